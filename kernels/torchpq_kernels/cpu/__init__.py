@@ -1,0 +1,1 @@
+"""Numba kernels. They allocate nothing and release the GIL; their launchers allocate."""

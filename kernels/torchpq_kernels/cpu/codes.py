@@ -1,0 +1,39 @@
+"""Codes: int64 values that order as the priorities do. -0.0 gets the code of 0.0, and NaN the largest."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
+
+
+@intrinsic
+def encode(_: Any, priority: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        code = args[0]
+        if isinstance(priority, types.Float):
+            word = ir.IntType(priority.bitwidth)
+            top = word(2 ** (priority.bitwidth - 1) - 1)
+            bits = builder.bitcast(code, word)
+            sign = builder.ashr(bits, word(priority.bitwidth - 1))
+            signed = builder.sub(builder.xor(builder.and_(bits, top), sign), sign)
+            code = builder.select(builder.fcmp_unordered("uno", code, code), top, signed)
+        return builder.sext(code, ir.IntType(64))
+
+    return types.int64(priority), generate
+
+
+@intrinsic
+def decode(_: Any, code: Any, like: Any) -> Any:
+    """The priority with this code, in the dtype of the array `like`."""
+    dtype = like.dtype
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = ir.IntType(dtype.bitwidth)
+        bits = builder.trunc(args[0], word)
+        if isinstance(dtype, types.Float):
+            negative = builder.or_(builder.neg(bits), word(-(2 ** (dtype.bitwidth - 1))))
+            bits = builder.select(builder.icmp_signed("<", bits, word(0)), negative, bits)
+        return builder.bitcast(bits, context.get_value_type(dtype))
+
+    return dtype(types.int64, like), generate

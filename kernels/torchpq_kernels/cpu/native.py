@@ -1,0 +1,87 @@
+"""How kernels are compiled, and the few machine operations that Numba does not offer."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numba
+import numpy as np
+import torch
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+Array: TypeAlias = np.ndarray[Any, Any]
+Pointer: TypeAlias = Any
+Number: TypeAlias = Any
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compiles without reference counting, and caches on disk wherever there is a place to write."""
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:
+        return numba.njit(function, **options)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compiles a helper that only kernels call."""
+    options = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, forceinline=True, **options)
+
+
+def empty(shape: int | tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
+    """`torch.empty` through NumPy, which asks for huge pages: filling a large result takes far fewer page faults."""
+    return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+
+
+@intrinsic
+def raw(_: Any, array: Any) -> Any:
+    """A pointer to a contiguous array's data. Indexing it skips the test for negative indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    """Starts loading `pointer[index]` into the cache. Any address is allowed."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        int32 = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        builder.call(function, [address, int32(0), int32(3), int32(1)])
+        return context.get_dummy_value()
+
+    return types.void(pointer, types.int64), generate
+
+
+@intrinsic
+def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """`yes if condition else no`, marked unpredictable so that it stays a conditional move."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.select(*args)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    kind = types.unliteral(yes)
+    return kind(types.boolean, kind, kind), generate
+
+
+@inline
+def mix(x: Number) -> Number:
+    """Scrambles 64 bits: the finaliser of SplitMix64 (Steele, Lea and Flood), less its last shift."""
+    h = np.uint64(x)
+    h = (h ^ (h >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    return (h ^ (h >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+
+
+@inline
+def scale(hashed: Number, n: int) -> Number:
+    """Maps a hash to `[0, n)` by its top 32 bits."""
+    return np.int64(((np.uint64(hashed) >> np.uint64(32)) * np.uint64(n)) >> np.uint64(32))

@@ -1,0 +1,39 @@
+"""Codes: signed integers that order as the priorities do. -0.0 gets the code of 0.0, and NaN the largest."""
+
+import torch
+import triton
+import triton.language as tl
+
+
+def code_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.int32 if dtype.itemsize == 4 else torch.int64
+
+
+@triton.jit
+def largest(DTYPE: tl.constexpr) -> tl.tensor:
+    return tl.full((), (1 << (DTYPE.primitive_bitwidth - 1)) - 1, DTYPE)
+
+
+@triton.jit
+def to_bits(x: tl.tensor) -> tl.tensor:
+    if x.dtype.primitive_bitwidth == 32:
+        bits = x.to(tl.int32, bitcast=True)
+    else:
+        bits = x.to(tl.int64, bitcast=True)
+    return bits
+
+
+@triton.jit
+def encode(x: tl.tensor) -> tl.tensor:
+    code = to_bits(x)
+    if x.dtype.is_floating():
+        top = largest(code.dtype)
+        code = tl.where(x != x, top, tl.where(code < 0, -(code & top), code))
+    return code
+
+
+@triton.jit
+def decode(code: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
+    if DTYPE.is_floating():
+        code = tl.where(code < 0, -code | (-largest(code.dtype) - 1), code)
+    return code.to(DTYPE, bitcast=True)

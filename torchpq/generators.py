@@ -1,0 +1,37 @@
+"""Seeded graphs for examples, tests and benchmarks. Each returns `edge_index` and `edge_weight`."""
+
+import numpy as np
+import torch
+
+from ._inputs import as_count
+
+
+def dense_dag(num_nodes: int, num_edges: int, seed: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
+    """The paper's test graph: a path of unit edges, and random forward edges u -> v of weight 2(v - u).
+
+    Edges are spread as evenly over the vertices as their room allows. The distance from 0 to v is v.
+
+    >>> dense_dag(3, 3)[1]
+    tensor([1, 4, 1], dtype=torch.int32)
+    """
+    n = as_count(num_nodes, "num_nodes", 1)
+    if not n - 1 <= num_edges <= n * (n - 1) // 2:
+        raise ValueError(f"num_edges must be from {n - 1} to {n * (n - 1) // 2} for {n} vertices, not {num_edges}")
+    room = np.arange(n - 1, 0, -1)
+    degrees = np.minimum(room, np.searchsorted(np.cumsum(room), num_edges) + 1)
+    degrees[: degrees.sum() - num_edges] -= 1
+    edges, random, end = np.empty((2, num_edges), np.int32), np.random.default_rng(seed), 0
+    for u, degree in enumerate(degrees):
+        start, end = end, end + degree
+        edges[0, start:end], edges[1, start] = u, u + 1
+        edges[1, start + 1 : end] = u + 2 + np.sort(random.choice(n - u - 2, degree - 1, replace=False, shuffle=False))
+    weights = torch.from_numpy(edges[1] - edges[0]).mul_(2)
+    return torch.from_numpy(edges), weights.masked_fill_(weights == 2, 1)
+
+
+def grid(height: int, width: int, seed: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
+    """Streets in both directions, of random length from 1 to 100. Vertex `y * width + x` lies at (x, y)."""
+    at = torch.arange(height * width).view(height, width)
+    edges = torch.cat([torch.stack([at[:, :-1], at[:, 1:]]).flatten(1), torch.stack([at[:-1], at[1:]]).flatten(1)], 1)
+    weights = torch.randint(1, 101, (edges.shape[1],), generator=torch.Generator().manual_seed(seed))
+    return torch.cat([edges, edges.flip(0)], 1), weights.repeat(2)
