@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torchpq_kernels.graph import Csr, Query
@@ -18,6 +18,12 @@ from .paths import DistanceGradient, Paths, Tree, unreached_value
 Method = Callable[[str, Csr, torch.Tensor, Query, torch.Tensor], None]
 
 
+class SourceSets(NamedTuple):
+    """For use as `source`: each row of this int32 tensor is the distinct sources of one search."""
+
+    vertices: torch.Tensor
+
+
 def _as_vertices(value: Any, name: str, graph: Graph) -> torch.Tensor:
     vertices = to_int64(as_vector(value, name), name)
     if len(vertices):
@@ -27,7 +33,7 @@ def _as_vertices(value: Any, name: str, graph: Graph) -> torch.Tensor:
     return vertices.to(graph.device)
 
 
-def _choose_dtypes(graph: Graph, dtype: torch.dtype | None) -> tuple[torch.dtype, torch.dtype]:
+def choose_dtypes(graph: Graph, dtype: torch.dtype | None) -> tuple[torch.dtype, torch.dtype]:
     """The dtype of the result, and that of the sums."""
     if dtype is None:
         dtype = graph.weights.dtype if graph.weights.is_floating_point() else torch.int64
@@ -54,11 +60,14 @@ def solve(
 ) -> Paths:  # fmt: skip
     backend = choose_backend(graph.device, backend)
     module = kernels(backend, "sssp")
-    source = as_tensor(source, "source")
-    sources = _as_vertices(source, "source", graph).int()
-    sources = sources.unique()[None] if nearest else sources[:, None]
+    if isinstance(source, SourceSets):
+        sources, one_row = source.vertices, False
+    else:
+        source = as_tensor(source, "source")
+        sources, one_row = _as_vertices(source, "source", graph).int(), nearest or source.dim() == 0
+        sources = sources.unique()[None] if nearest else sources[:, None]
     targets = None if targets is None else _as_vertices(targets, "target", graph)
-    dtype, sum_dtype = _choose_dtypes(graph, dtype)
+    dtype, sum_dtype = choose_dtypes(graph, dtype)
     csr, unreached = graph.csr(sum_dtype), unreached_value(sum_dtype)
     query = Query(sources.new_empty(0) if targets is None else targets.int(), _as_cutoff(cutoff, sum_dtype), unreached)
     learning = graph.differentiable is not None and torch.is_grad_enabled() and dtype.is_floating_point
@@ -80,7 +89,7 @@ def solve(
                 labels[rows] = module.grow_trees(csr, chunk, full, bounds)
         return len(chunk)
 
-    _run_chunks(run_chunk, len(sources), module.rows_at_once(csr), backend == "cpu", progress)
+    run_chunks(run_chunk, len(sources), module.rows_at_once(csr), backend == "cpu", progress)
     if cutoff is not None:
         distances.masked_fill_(distances > query.cutoff, unreached)
     result = _narrowed(distances, dtype)
@@ -89,10 +98,10 @@ def solve(
     tree = None if labels is None else Tree(graph, labels)
     if learning:
         result = DistanceGradient.apply(graph.differentiable, result, tree, targets)
-    return Paths(result, tree, targets, nearest or source.dim() == 0, predecessors, nearest)
+    return Paths(result, tree, targets, one_row, predecessors, nearest)
 
 
-def _run_chunks(run: Callable[[slice], int], n_rows: int, most: int, threaded: bool, progress: bool) -> None:
+def run_chunks(run: Callable[[slice], int], n_rows: int, most: int, threaded: bool, progress: bool) -> None:
     chunks = [slice(start, start + most) for start in range(0, n_rows, most)]
     n_threads = min(torch.get_num_threads(), len(chunks)) if threaded else 1
     pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
@@ -116,7 +125,7 @@ def _narrowed(distances: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
 
 
 def _check_no_overflow(
-    graph: Graph, source: torch.Tensor, targets: Any, nearest: bool, backend: str, distances: torch.Tensor
+    graph: Graph, source: Any, targets: Any, nearest: bool, backend: str, distances: torch.Tensor
 ) -> None:
     """A sum that overflows leaves its vertex unreached, so compare with a search in which every edge is free."""
     from .shortest_paths import sssp

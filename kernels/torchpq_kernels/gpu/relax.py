@@ -36,7 +36,7 @@ def extend(code: tl.tensor, weight: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def enqueue(sink: tuple, v: tl.tensor, wanted: tl.tensor) -> None:
+def enqueue(sink: tl.tuple, v: tl.tensor, wanted: tl.tensor) -> None:
     pile, size, stamps, stamp = sink
     new = wanted & (tl.atomic_max(stamps + v, stamp, mask=wanted, sem="relaxed") < stamp)
     ones = new.to(tl.int32)
@@ -47,7 +47,7 @@ def enqueue(sink: tuple, v: tl.tensor, wanted: tl.tensor) -> None:
 @triton.jit
 def relax(
     edges: Edges, labels: tl.tensor, distances: tl.tensor, u: tl.tensor, label: tl.tensor, active: tl.tensor,
-    part: tl.tensor, n_parts: tl.tensor, bound: tl.tensor, sink: tuple,
+    part: tl.tensor, n_parts: tl.tensor, bound: tl.tensor, sink: tl.tuple,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """Relaxes one of `n_parts` slices of each active vertex's edges. Returns their number, and the least new label.
 

@@ -26,7 +26,7 @@ def load_flagged(values: tl.tensor, flags: tl.tensor, i: tl.tensor, n: tl.tensor
 
 
 @triton.jit
-def rank_rows(values: tl.tensor, flags: tl.tensor, n: tl.tensor, start: tl.tensor, out: tuple) -> None:
+def rank_rows(values: tl.tensor, flags: tl.tensor, n: tl.tensor, start: tl.tensor, out: tl.tuple) -> None:
     out_values, out_order, out_lengths = out
     i = start + tl.arange(0, _ROWS)
     value, present = load_flagged(values, flags, i, n)
@@ -47,7 +47,7 @@ def rank_rows(values: tl.tensor, flags: tl.tensor, n: tl.tensor, start: tl.tenso
 
 
 @triton.jit
-def merge_rows(source: tuple, n: tl.tensor, bits: tl.tensor, start: tl.tensor, out: tuple) -> None:
+def merge_rows(source: tl.tuple, n: tl.tensor, bits: tl.tensor, start: tl.tensor, out: tl.tuple) -> None:
     """Merges runs that lie `1 << bits` apart."""
     values, order, lengths = source
     out_values, out_order, out_lengths = out

@@ -52,7 +52,7 @@ def _plan(now: tl.tensor, n: tl.tensor, least_step: tl.tensor, DTYPE: tl.constex
 
 
 @triton.jit
-def _settle_targets(labels: tl.tensor, goal: tuple, now: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def _settle_targets(labels: tl.tensor, goal: tl.tuple, now: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """How many leading targets are settled, and the cutoff, which falls to the least distance once all are."""
     targets, n_targets = goal
     n_settled, cutoff = tl.load(now + _SETTLED), tl.load(now + _CUTOFF)
@@ -69,7 +69,7 @@ def _settle_targets(labels: tl.tensor, goal: tuple, now: tl.tensor) -> tuple[tl.
 
 @triton.jit
 def run_round(
-    edges: Edges, searches: Searches, distances: tl.tensor, goal: tuple, shape: tuple, row: tl.tensor,
+    edges: Edges, searches: Searches, distances: tl.tensor, goal: tl.tuple, shape: tl.tuple, row: tl.tensor,
     number: tl.tensor, worker: tl.tensor, n_workers: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """One worker's share of a round. Returns the size of the pile, 0 when the search is over, and the work done."""

@@ -1,0 +1,80 @@
+"""Distances between all vertices of each graph in a batch."""
+
+from typing import Any
+
+import torch
+
+from ._backend import check_size, choose_backend, kernels
+from ._eager import eager
+from ._inputs import as_vector, check_lengths, to_int64
+from ._query import SourceSets, choose_dtypes, run_chunks
+from .graph import Graph, as_graph
+from .paths import unreached_value
+from .shortest_paths import sssp
+
+
+def _starts(graph: Graph, batch: torch.Tensor, n_graphs: int) -> torch.Tensor:
+    """Where each graph's vertices begin, and where the last one's end."""
+    check_lengths(vertices=graph.num_nodes, batch=len(batch))
+    if len(batch) and (batch[0] < 0 or (batch[1:] < batch[:-1]).any()):
+        raise ValueError("batch must be sorted, and not negative")
+    starts = torch.searchsorted(batch, torch.arange(n_graphs + 1, device=batch.device))
+    edge_starts = graph.offsets[starts].long()
+    owners = torch.repeat_interleave(edge_starts.diff(), output_size=len(graph.heads))
+    if len(strays := (batch.index_select(0, graph.heads) != owners).nonzero()):
+        raise ValueError(f"edge {int(graph.edge_ids[strays[0]])} joins two graphs of the batch")
+    return starts
+
+
+@eager
+def all_pairs(
+    graph: Any,
+    batch: Any = None,
+    *,
+    edge_weight: Any = None,
+    num_nodes: int | None = None,
+    dtype: torch.dtype | None = None,
+    backend: str | None = None,
+) -> torch.Tensor:
+    """`[B, N, N]` distances, from row to column, for B graphs of at most N vertices. Padding counts as unreached.
+
+    `batch` gives each vertex's graph, as in PyG. By default it is that of a `Batch`, else there is one graph.
+    The other arguments, the dtype and the gradients are those of `sssp`.
+
+    >>> all_pairs([[0, 2], [1, 3]], [0, 0, 1, 1], edge_weight=[2.0, 5.0])[:, 0]
+    tensor([[0., 2.],
+            [0., 5.]])
+    """
+    n_graphs = getattr(graph, "num_graphs", 0) if batch is None else 0
+    batch = getattr(graph, "batch", None) if batch is None else batch
+    if batch is not None and num_nodes is None:
+        num_nodes = len(batch)
+    graph = as_graph(graph, edge_weight, num_nodes)
+    if batch is None:
+        batch = graph.heads.new_zeros(graph.num_nodes)
+    batch = to_int64(as_vector(batch, "batch", graph.device), "batch")
+    starts = _starts(graph, batch, max(n_graphs, int(batch.max()) + 1 if len(batch) else 0))
+    sizes, backend = starts.diff(), choose_backend(graph.device, backend)
+    width = int(sizes.max()) if len(sizes) else 0
+    check_size(len(sizes) * width**2, "distances")
+    dtype, sum_dtype = choose_dtypes(graph, dtype)
+    unreached, shape = unreached_value(dtype), (len(sizes), width, width)
+    plain = graph.differentiable is None and dtype == sum_dtype and graph.largest_weight * width < 2**62
+    if backend == "cpu" and plain and 0 < width <= (module := kernels(backend, "all_pairs")).MAX_NODES:
+        out, csr = kernels(backend, "native").empty(shape, dtype), graph.csr(dtype)
+
+        def run_chunk(rows: slice) -> int:
+            module.all_pairs(csr, starts[rows.start : rows.stop + 1], unreached, out[rows])
+            return len(out[rows])
+
+        run_chunks(run_chunk, len(sizes), 2**20 // width**2, True, False)
+        return out
+
+    # The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all.
+    local = torch.arange(width, device=graph.device)
+    vertices = starts[:-1, None] + local.minimum(sizes[:, None] - 1).clamp(min=0)
+    sources = SourceSets(vertices[sizes > 0].T.int().contiguous())
+    rows = sssp(graph, sources, dtype=dtype, backend=backend).distances
+    real = local < sizes[:, None]
+    out = rows[local[None, :, None], vertices.clamp(max=graph.num_nodes - 1)[:, None, :]]
+    return out.where(real[:, :, None] & real[:, None, :], unreached)
