@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import torch
+
 from torchpq_kernels.cpu import heap as operations
 from torchpq_kernels.cpu.resolve import N_LIVE, N_STORED, STATE_SIZE
 from torchpq_kernels.cpu.table import rehash

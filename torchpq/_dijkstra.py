@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+
 from torchpq_kernels.graph import Csr, Query
 
 from ._backend import kernels

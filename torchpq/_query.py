@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import torch
+
 from torchpq_kernels.graph import Csr, Query
 
 from ._backend import choose_backend, kernels, launching_on

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+
 from torchpq_kernels.nodes import Moves, Nodes
 
 from ._backend import check_size, kernels, launching_on

@@ -8,6 +8,7 @@ import contextlib
 from collections.abc import Iterator
 
 import torch
+
 from torchpq_kernels.gpu import heap as operations
 from torchpq_kernels.gpu.codes import code_dtype
 from torchpq_kernels.gpu.phases import new_gate

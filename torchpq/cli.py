@@ -67,7 +67,9 @@ def main(argv: list[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     try:
         if args.command == "check":
-            return 0 if run_checks(resolve_device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))) else 1
+            return (
+                0 if run_checks(resolve_device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))) else 1
+            )
         _print_distances(args)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

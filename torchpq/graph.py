@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+
 from torchpq_kernels.graph import Csr
 
 from ._backend import check_size, choose_backend, kernels

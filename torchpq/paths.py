@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+
 from torchpq_kernels.graph import NO_LABEL
 
 from ._inputs import as_count

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
+
 from torchpq_kernels.nodes import N_BAD_COSTS, N_IMPROVED, N_NEW
 
 from ._backend import choose_backend

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import torch
+
 from torchpq_kernels.graph import Csr, Query
 
 from ._backend import kernels

@@ -18,7 +18,11 @@ def _parse_quickly(body: str, n_nodes: int) -> np.ndarray | None:
         kinds = [("tag", "U2"), ("arc", np.int64, (3,))]
         rows = np.loadtxt(io.StringIO(re.sub(r"\nc.*", "", body)), kinds, comments=None, ndmin=1)
         arcs = rows["arc"]
-        if (rows["tag"] == "a").all() and arcs[:, 2].min() >= 0 and 1 <= arcs[:, :2].min() <= arcs[:, :2].max() <= n_nodes:
+        if (
+            (rows["tag"] == "a").all()
+            and arcs[:, 2].min() >= 0
+            and 1 <= arcs[:, :2].min() <= arcs[:, :2].max() <= n_nodes
+        ):
             return arcs
     return None
 

@@ -78,7 +78,7 @@ def read_edge_list(
     text: str, directed: bool, columns: Sequence[str | int] | None, header: bool | None, separator: str | None,
     decimal: str | None, listed: list[str],
 ) -> Graph:  # fmt: skip
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;|\"\u00a0")]
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"\u00a0')]
     if lines and (hint := re.fullmatch(r"sep=(.)", lines[0][1])):
         separator, lines = separator or hint[1], lines[1:]
     comments = [(number, line.lstrip()) for number, line in lines if line.lstrip().startswith(_COMMENT)]

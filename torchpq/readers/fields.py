@@ -22,7 +22,9 @@ def parse_vertices(names: Sequence[str], lines: Sequence[int]) -> tuple[list[Any
         meaning = Decimal(plain) if NUMBER.fullmatch(plain) else plain
         if not name or spellings.setdefault(meaning, name) != name:
             line = lines[names.index(name) % len(lines)]
-            fault = f"{name!r} and {spellings[meaning]!r} may be one vertex: spell it one way" if name else "an empty id"
+            fault = (
+                f"{name!r} and {spellings[meaning]!r} may be one vertex: spell it one way" if name else "an empty id"
+            )
             raise ValueError(f"line {line}: {fault}")
         if _WHOLE.fullmatch(name) or (NUMBER.fullmatch(name) and "." in name and meaning == int(Decimal(name))):
             distinct[name] = int(meaning)

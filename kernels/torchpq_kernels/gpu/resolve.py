@@ -50,9 +50,7 @@ def classify(merged: Signals, i: tl.tensor, hi: tl.tensor, limit: tl.tensor) -> 
 
 
 @triton.jit
-def count_sides(
-    merged: Signals, limit: tl.tensor, counts: tl.tensor, worker: tl.tensor, n_workers: tl.tensor
-) -> None:
+def count_sides(merged: Signals, limit: tl.tensor, counts: tl.tensor, worker: tl.tensor, n_workers: tl.tensor) -> None:
     lo, hi = share(tl.load(merged.size), worker, n_workers)
     n_under, n_tied, n_kept = 0, 0, 0
     for start in range(lo, hi, TILE):

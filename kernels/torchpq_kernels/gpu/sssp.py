@@ -42,9 +42,9 @@ def _plan(now: tl.tensor, n: tl.tensor, least_step: tl.tensor, DTYPE: tl.constex
     wanted = tl.maximum(tl.load(now + _SCANNED), _ROUND_WORK)
     step = tl.where(n_edges > 2 * wanted, 0.6 * step, tl.where((n_edges < wanted) & (n > 0), 1.5 * step, step))
     step = tl.minimum(tl.maximum(step, least_step.to(tl.float64, bitcast=True)), 1e30)
-    if DTYPE == tl.float32:
+    if tl.float32 == DTYPE:
         limit = (least.to(tl.int32).to(DTYPE, bitcast=True) + step.to(DTYPE)).to(tl.int32, bitcast=True).to(tl.int64)
-    elif DTYPE == tl.float64:
+    elif tl.float64 == DTYPE:
         limit = (least.to(DTYPE, bitcast=True) + step).to(tl.int64, bitcast=True)
     else:
         limit = least + tl.minimum(step, 1e18).to(tl.int64)

@@ -86,16 +86,16 @@ def absorb_kernel(
         costs = nodes.costs.to(tl.pointer_type(tl.int64))
         place = tl.load(places + i, mask=real & (phase > 0), other=0)
         marked = tl.load(marks + i, mask=real & (phase > 1), other=0) != 0
-        if phase == 0:  # find or claim a slot
+        if phase <= 0:  # find or claim a slot
             sizes = (n_slots, n_nodes, width, n_actions, hash_mask)
             tl.store(places + i, _probe(nodes, moves, table, sizes, i, problem, real), mask=real)
             tl.atomic_add(tally + _N_BAD_COSTS, tl.sum((~(step >= 0)).to(tl.int64)), sem="relaxed")
-        elif phase == 1:  # flag the first appearances
+        elif phase <= 1:  # flag the first appearances
             first = real & (_number(tl.load(table + place, mask=real, other=0)) == n_nodes + i)
             tl.store(marks + i, first.to(tl.int8), mask=real)
             offset += tl.sum(first.to(tl.int32))
             tl.atomic_add(tally + 3 * problem + _N_NEW, 1, mask=first, sem="relaxed")
-        elif phase == 2:  # make their nodes
+        elif phase <= 2:  # make their nodes
             rank, offset = scan(marked, offset)
             node = (n_nodes + rank).to(tl.int64)
             tl.store(table + place, tl.load(table + place, mask=marked, other=0) >> 32 << 32 | (node + 1), mask=marked)
@@ -104,17 +104,17 @@ def absorb_kernel(
             for w in range(width):
                 word = tl.load(moves.words + i.to(tl.int64) * width + w, mask=marked, other=0)
                 tl.store(nodes.words + node * width + w, word, mask=marked)
-        elif phase == 3:  # flag the cheaper routes
+        elif phase <= 3:  # flag the cheaper routes
             found = _number(tl.load(table + place, mask=real, other=1))
             tl.store(places + i, found, mask=real)
             tl.store(marks + i, (cost < tl.load(costs + found, mask=real, other=0)).to(tl.int8), mask=real)
-        elif phase == 4:  # keep the cheapest
+        elif phase <= 4:  # keep the cheapest
             tl.atomic_min(costs + place, cost, mask=marked, sem="relaxed")
             tl.atomic_max(nodes.links + place, largest(tl.int64), mask=marked, sem="relaxed")
-        elif phase == 5:  # and of those the first
+        elif phase <= 5:  # and of those the first
             cheapest = marked & (cost == tl.load(costs + place, mask=marked, other=0))
             tl.atomic_min(nodes.links + place, i.to(tl.int64), mask=cheapest, sem="relaxed")
-        elif phase == 6:  # flag the winners
+        elif phase <= 6:  # flag the winners
             won = marked & (tl.load(nodes.links + place, mask=marked, other=0) == i)
             tl.store(marks + i, won.to(tl.int8), mask=real)
             offset += tl.sum(won.to(tl.int32))

@@ -1,0 +1,76 @@
+"""One suite for the cpu backend, for Triton on CPU tensors, and for CUDA."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+import torch
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@dataclass
+class Target:
+    backend: str
+    device: str
+    interpreted: bool = False
+
+    def size(self, full, interpreted):
+        """Triton's interpreter bears only small inputs."""
+        return interpreted if self.interpreted else full
+
+    def skip_if_interpreted(self):
+        if self.interpreted:
+            pytest.skip("too slow for Triton's interpreter")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=["cpu", "cuda"], help="test on this device only, and fail without it")
+
+
+def pytest_configure(config):
+    if config.getoption("--device") == "cuda" and not torch.cuda.is_available():
+        raise pytest.UsageError("--device cuda: PyTorch finds no GPU")
+
+
+def pytest_generate_tests(metafunc):
+    names = {"triton-cuda": torch.cuda.is_available(), "cpu": True, "triton": "TRITON_INTERPRET" in os.environ}
+    device = metafunc.config.getoption("--device")
+    chosen = [
+        name for name, usable in names.items() if usable and device in (None, "cuda" if "cuda" in name else "cpu")
+    ]
+    if "target" in metafunc.fixturenames:
+        if "on_streams" in metafunc.fixturenames:
+            chosen = [name for name in chosen if name != "cpu"]
+        metafunc.parametrize("target", chosen, indirect=True)
+
+
+@pytest.fixture
+def target(request, monkeypatch):
+    """Makes its backend the default for the test."""
+    backend, _, device = request.param.partition("-")
+    if backend == "triton":
+        pytest.importorskip("triton")
+    monkeypatch.setenv("TORCHPQ_BACKEND", backend)
+    return Target(backend, device or "cpu", backend == "triton" and os.environ.get("TRITON_INTERPRET") == "1")
+
+
+@pytest.fixture
+def on_streams():
+    """Leaves out the cpu backend."""
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def data():
+    if "TORCHPQ_DATA" not in os.environ:
+        pytest.skip("TORCHPQ_DATA does not name a folder of real graphs and puzzles")
+    return Path(os.environ["TORCHPQ_DATA"])

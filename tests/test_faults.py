@@ -1,0 +1,109 @@
+import itertools
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+import torchpq
+from torchpq import BucketHeap, Graph, sssp
+
+
+def interrupted(call, n_lines):
+    """Raises KeyboardInterrupt before the package's n-th line. Says whether the call got that far."""
+    lines, package = itertools.count(), os.path.dirname(torchpq.__file__) + os.sep
+
+    def trace(frame, event, arg):
+        if event == "line" and next(lines) == n_lines:
+            raise KeyboardInterrupt
+        return trace if frame.f_code.co_filename.startswith(package) and frame.f_code.co_name != "__del__" else None
+
+    sys.settrace(trace)
+    try:
+        call()
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.settrace(None)
+    return False
+
+
+def test_an_interrupt_leaves_the_heap_whole_or_refusing(target):
+    before, after, outcomes = [0], list(range(300 if target.backend == "cpu" else 9)), set()
+    for n_lines in itertools.count(0, 1 if target.backend == "cpu" else target.size(7, 60)):
+        heap = BucketHeap(2, device=target.device)
+        heap.update(before, before)
+        if not interrupted(lambda heap=heap: heap.update(after, after), n_lines):
+            break
+        try:
+            assert heap.items()[0].tolist() in (before, after)
+            outcomes.add("whole")
+        except RuntimeError as error:
+            assert "unusable" in str(error)
+            outcomes.add("refusing")
+            heap.clear()
+            assert len(heap) == 0
+    assert outcomes == {"whole", "refusing"}
+
+
+def test_a_failure_to_grow_leaves_the_heap_whole(target, monkeypatch):
+    def fail(*args, **kwargs):
+        raise MemoryError
+
+    heap, keys = BucketHeap(2, device=target.device), torch.arange(5000, device=target.device)
+    heap.update([7], [1.0])
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(np if target.backend == "cpu" else torch, "empty", fail)
+        heap.update(keys, keys)
+    assert heap.items()[0].tolist() == [7]
+
+
+def test_ctrl_c_stops_a_long_run():
+    graph = Graph(*torchpq.generators.grid(200, 200))
+    sssp(graph, 0)
+    with pytest.raises(KeyboardInterrupt):
+        threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+        sssp(graph, torch.zeros(10**6, dtype=torch.int64), targets=[39_999])
+
+
+def test_heaps_in_threads():
+    def drain(priorities):
+        heap = BucketHeap()
+        for keys in torch.arange(len(priorities)).split(100):
+            heap.update(keys, priorities[keys])
+        return torch.equal(heap.extract_min(10**6)[0], priorities.argsort(stable=True))
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(drain, torch.rand(4, 30_000)))
+
+
+def farthest(graphs):
+    return sssp(graphs[0], [0, 1]).distances.max()
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_dataloader_workers(start):
+    graphs = [Graph(*torchpq.generators.grid(n, n)) for n in (5, 9)]
+    expected = [farthest([graph]) for graph in graphs]
+    loader = torch.utils.data.DataLoader(graphs, num_workers=1, collate_fn=farthest, multiprocessing_context=start)
+    assert list(loader) == expected
+
+
+def test_without_triton_or_a_place_for_the_cache():
+    script = """
+import sys, numba.core.caching
+sys.modules["triton"] = None
+numba.core.caching.CacheImpl._locator_classes = []  # what Numba is left with when nothing is writable
+import torchpq
+heap = torchpq.BucketHeap()
+heap.update(3, 1.0)
+print(heap.extract_min()[0].item(), torchpq.sssp([[0], [1]], 0).distances.tolist())
+torchpq.BucketHeap(backend="triton")
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.stdout == "3 [0, 1]\n" and "needs the triton package" in run.stderr

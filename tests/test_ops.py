@@ -1,0 +1,78 @@
+import pytest
+import torch
+
+from torchpq import ops
+
+dtypes = pytest.mark.parametrize("dtype", [torch.int32, torch.int64, torch.float32, torch.float64], ids=str)
+
+
+def samples(target, dtype):
+    """Awkward lengths across tile borders; the last gives each of the most programs several tiles."""
+    info = torch.finfo(dtype) if dtype.is_floating_point else torch.iinfo(dtype)
+    extremes = [info.min, info.max, 0, *([-0.0, torch.inf, -torch.inf, info.tiny / 4] * dtype.is_floating_point)]
+    for n in target.size([0, 1, 2, 511, 512, 513, 5000, 300_001], [0, 1, 513]):
+        yield (torch.randn(n, dtype=torch.float64) * n).to(dtype).to(target.device)
+    yield torch.full((1025,), 7, dtype=dtype, device=target.device)
+    yield torch.tensor(extremes * 9, dtype=dtype, device=target.device)
+
+
+@dtypes
+def test_merge_equals_a_stable_sort(target, dtype):
+    for values in samples(target, dtype):
+        for cut in {0, len(values) // 3, len(values)}:
+            a, b = values[:cut].sort().values, values[cut:].sort().values
+            places = torch.arange(len(values), device=target.device)
+            keys, order = ops.merge(a, places[:cut], b, places[cut:])
+            expected = torch.cat([a, b]).sort(stable=True)
+            assert torch.equal(keys, expected.values) and torch.equal(order, expected.indices)
+
+
+@dtypes
+def test_compact_keeps_each_keys_least(target, dtype):
+    for values in samples(target, dtype):
+        for n_keys, kind in (1, torch.int64), (len(values) // 3 + 1, torch.int32):
+            keys = torch.randint(n_keys, values.shape, dtype=kind, device=target.device).sort().values
+            unique, inverse = keys.unique_consecutive(return_inverse=True)
+            least = values.new_zeros(len(unique)).scatter_reduce(0, inverse, values, "amin", include_self=False)
+            torch.testing.assert_close(ops.compact_duplicates(keys, values), (unique, least), rtol=0, atol=0)
+
+
+@dtypes
+def test_select_equals_kthvalue(target, dtype):
+    for values in filter(len, samples(target, dtype)):
+        for k in {1, len(values) // 2 + 1, len(values)}:
+            assert torch.equal(ops.select_kth(values, k), values.kthvalue(k).values)
+
+
+def test_strided_input_and_nan_last_without_validation(target):
+    values = torch.tensor([2.0, 0, torch.nan, 0, torch.inf], device=target.device)[::2]
+    assert ops.select_kth(values, 2, validate=False) == torch.inf
+    assert ops.merge(values[:2], values[:2], values[2:], values[2:], validate=False)[0][2].isnan()
+
+
+@pytest.mark.parametrize(
+    "call, cause",
+    [
+        (lambda t: ops.merge(t([1, 2]), t([1]), t([1]), t([1])), "lengths differ"),
+        (lambda t: ops.merge(t([2, 1]), t([1, 1]), t([1]), t([1])), "a_keys must be sorted"),
+        (lambda t: ops.merge(t([1.0]), t([1]), t([1]), t([1])), "one dtype"),
+        (lambda t: ops.merge(t([1.0]), t([1]), t([torch.nan]), t([1])), "b_keys.0. is NaN"),
+        (lambda t: ops.compact_duplicates(t([1.0]), t([1])), "keys must be integers"),
+        (lambda t: ops.select_kth(t([1, 2]), 3), "k must be from 1"),
+        (lambda t: ops.select_kth(t([1, 2]), 0), "k must be at least 1"),
+        (lambda t: ops.select_kth(t([1]).expand(2**30 + 1), 1), "limit"),
+    ],
+)
+def test_bad_input(call, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        call(torch.tensor)
+
+
+def test_opcheck():
+    keys, values, registered = torch.tensor([1, 1, 4]), torch.rand(3), torch.ops.torchpq
+    for op, args in (
+        (registered.merge, (keys, values, keys, values)),
+        (registered.compact_duplicates, (keys, values)),
+        (registered.select_kth, (values, 2)),
+    ):
+        assert set(torch.library.opcheck(op.default, (*args, None, True)).values()) == {"SUCCESS"}

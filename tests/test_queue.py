@@ -1,0 +1,38 @@
+import pytest
+import torch
+
+from torchpq import PriorityQueue
+
+
+@pytest.mark.parametrize("largest, dtype", [(False, torch.float32), (True, torch.int64)], ids=str)
+def test_equals_a_stable_sort_and_gives_memory_back(target, largest, dtype):
+    queue, held, n = PriorityQueue(dtype, target.device, largest=largest, batch_size=256), [], target.size(250, 4)
+    for step in range(target.size(30, 3)):
+        priorities, ids = torch.randint(-3, 3, (n,)), torch.arange(step * n, step * n + n, device=target.device)
+        queue.push(priorities.tolist(), {"id": ids, "more": (ids[:, None].repeat(1, 2).half(),)})
+        held = sorted(
+            held + list(zip(priorities.tolist(), ids.tolist(), strict=True)), key=lambda row: row[0], reverse=largest
+        )
+        assert queue.peek(2)[1]["id"].tolist() == [row[1] for row in held[:2]]
+        popped, payload = queue.pop(n - 2)
+        assert list(zip(popped.tolist(), payload["id"].tolist(), strict=True)) == held[: n - 2]
+        assert torch.equal(payload["more"][0][:, 1], payload["id"].half())
+        held = held[n - 2 :]
+        assert len(queue) == len(held) and queue._store.room < 2500
+
+
+@pytest.mark.parametrize(
+    "priorities, payload, cause",
+    [
+        ([1, 2], [[1, 1]], "lengths differ"),
+        ([1], [[1]], "shape"),
+        ([1], ([[1, 1]],), "form"),
+        ([torch.nan], [[1, 1]], "NaN"),
+    ],
+)
+def test_bad_input_changes_nothing(priorities, payload, cause):
+    queue = PriorityQueue()
+    queue.push(5, [7, 8])
+    with pytest.raises(ValueError, match=cause):
+        queue.push(priorities, payload)
+    assert [part.tolist() for part in queue.pop(9)] == [[5], [[7, 8]]]

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import torch
+from scipy.sparse.csgraph import dijkstra
+
+from grid_paths import read_map
+from puzzle import Puzzle, read_korf
+from sssp import to_scipy
+from torchpq import best_first_search, best_first_search_many, par_dijkstra, read_graph, sssp
+
+
+@pytest.mark.parametrize(
+    "name, n_nodes, n_edges",
+    [
+        ("USA-road-d.NY.gr.gz", 264_346, 733_846),
+        ("rome99.gr", 3353, 8870),
+        ("netscience.mtx", 1589, 5484),
+        ("bcspwr10.mtx", 5300, 21_842),
+        ("Wiki-Vote.txt.gz", 7115, 103_689),
+    ],
+)
+def test_graphs_give_scipys_distances(target, data, name, n_nodes, n_edges):
+    target.skip_if_interpreted()
+    graph = read_graph(data / name)
+    assert (graph.num_nodes, graph.num_edges) == (n_nodes, n_edges)
+    simulated = (target.backend, target.device) == ("triton", "cpu")
+    for method in [sssp] if simulated and n_nodes > 10**5 else [sssp, par_dijkstra]:
+        paths = method(graph.to(target.device), 0)
+        assert np.array_equal(
+            paths.distances.double().where(paths.reached, np.inf).cpu(), dijkstra(to_scipy(graph), indices=0)
+        )
+
+
+@pytest.mark.parametrize("kind, source", [("directed", 1), ("undirected", 2)])
+def test_ldbc_answers(target, data, kind, source):
+    graph = read_graph(data / f"example-{kind}.e", directed=kind == "directed")
+    ids, expected = np.loadtxt(data / f"example-{kind}-SSSP", unpack=True)
+    assert list(graph.labels) == ids.tolist()
+    np.testing.assert_allclose(sssp(graph.to(target.device), graph.labels.index(source)).distances.cpu(), expected)
+
+
+@pytest.mark.parametrize("name", ["arena.map", "Berlin_0_256.map"])
+def test_moving_ai_lengths(data, name):
+    grid, queries, lengths = read_map(str(data / name))
+    np.testing.assert_allclose([r.cost for part in queries.split(100) for r in grid.solve(part)], lengths, atol=1e-3)
+
+
+def test_korf_optimal(data):
+    puzzle, instances = Puzzle(), read_korf(data / "korf100.txt")
+    for start, length in map(instances.get, (12, 19, 31, 42, 48, 55, 73, 79, 85, 94)):
+        assert best_first_search(start, puzzle.expand, puzzle.is_goal, puzzle.manhattan).cost == length
+
+
+def test_korf_weighted(data):
+    puzzle, (starts, lengths) = Puzzle(), zip(*read_korf(data / "korf100.txt").values(), strict=True)
+    results = best_first_search_many(torch.stack(starts), puzzle.expand, puzzle.is_goal, puzzle.manhattan, weight=2)
+    for start, length, result in zip(starts, lengths, results, strict=True):
+        assert length <= result.cost == len(result.actions) <= 2 * length
+        assert torch.equal(result.states[[0, -1]], torch.stack([start, puzzle.goal]))
+        children, _ = puzzle.expand(result.states[:-1])
+        assert torch.equal(children[range(len(children)), result.actions], result.states[1:])

@@ -1,0 +1,82 @@
+import contextlib
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from torchpq import BucketHeap
+from torchpq._schedule import Schedule
+
+
+class Recorder:
+    """Streams and events that keep vector clocks."""
+
+    def __init__(self, ignored_wait=None):
+        self.current, self.ignored_wait = self.Stream(), ignored_wait
+
+    def Stream(self, device=None):
+        recorder = self
+
+        class Stream:
+            clock = Counter()
+
+            def wait_event(self, event):
+                if recorder.resolving != recorder.ignored_wait:
+                    self.clock = self.clock | event.clock
+
+        return Stream()
+
+    def Event(self):
+        event = SimpleNamespace()
+        event.record = lambda stream: setattr(event, "clock", stream.clock)
+        return event
+
+    def current_stream(self, device):
+        return self.current
+
+    @contextlib.contextmanager
+    def stream(self, stream):
+        outer, self.current = self.current, stream or self.current
+        yield
+        self.current = outer
+
+
+def record(monkeypatch, ignored_wait=None):
+    """The level and clock of each Resolve under full batches."""
+    recorder, runs = Recorder(ignored_wait), []
+    monkeypatch.setattr(torch, "get_device_module", lambda device: recorder)
+    schedule = Schedule(8, 5, torch.device("cpu"))
+    for _ in range(257):
+        for recorder.resolving in schedule.due(0, 8, 0):
+            with schedule.resolving(recorder.resolving):
+                recorder.current.clock = recorder.current.clock + Counter([recorder.current])
+                runs.append((recorder.resolving, recorder.current.clock))
+        schedule.charge(0, 8, 0)
+    return runs
+
+
+def unordered_levels(runs):
+    return {abs(a - b) for i, (a, earlier) in enumerate(runs) for b, later in runs[i + 1 :] if not earlier <= later}
+
+
+def test_only_resolves_that_share_a_level_are_ordered(monkeypatch):
+    runs = record(monkeypatch)
+    assert Counter(level for level, _ in runs) == {0: 256, 1: 64, 2: 16, 3: 4}
+    assert unordered_levels(runs) == {2, 3}
+
+
+@pytest.mark.parametrize("level", range(4))
+def test_a_missing_wait_is_noticed(monkeypatch, level):
+    assert 1 in unordered_levels(record(monkeypatch, level))
+
+
+def test_the_caller_changes_stream_between_calls(target, on_streams):
+    module, n = torch.get_device_module(target.device), target.size(150, 6)
+    heap, streams = BucketHeap(2, device=target.device), [module.Stream() for _ in range(3)]
+    for i in range(n):
+        with module.stream(streams[i % 3]):
+            heap.update([2 * i, 2 * i + 1], [-i, -i])
+    for i in reversed(range(n)):
+        with module.stream(streams[i % 2]):
+            assert heap.extract_min(2)[0].tolist() == [2 * i, 2 * i + 1]
