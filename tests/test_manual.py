@@ -20,7 +20,9 @@ def test_pages(page):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
-@pytest.mark.parametrize("name", ["_all_pairs", "generators", "graph", "heap", "ops", "queue", "search", "shortest_paths"])
+@pytest.mark.parametrize(
+    "name", ["_all_pairs", "generators", "graph", "heap", "ops", "queue", "search", "shortest_paths"]
+)
 def test_docstrings(name):
     failed, attempted = doctest.testmod(importlib.import_module(f"torchpq.{name}"))
     assert attempted and not failed

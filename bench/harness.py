@@ -1,0 +1,83 @@
+"""Timing, verification and the table of results."""
+
+import csv
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+_ENOUGH_SECONDS, _MOST_RUNS = 1.5, 9
+
+
+@dataclass
+class Row:
+    work: str
+    peer: str
+    unit: str
+    ours: float
+    theirs: float
+    ratio: float
+
+
+@dataclass
+class Run:
+    device: torch.device
+    data: Path | None
+    full: bool
+    rows: list[Row] = field(default_factory=list)
+
+    def time(self, function: Callable[[], Any], prepare: bool = False) -> tuple[float, Any]:
+        """The best of several runs, and the answer. With `prepare`, `function` returns what is to be timed."""
+        times, module = list[float](), torch.get_device_module(self.device)
+        while sum(times) < _ENOUGH_SECONDS and len(times) < _MOST_RUNS:
+            timed, answer = function() if prepare else function, None
+            module.synchronize()
+            start = time.perf_counter()
+            answer = timed()
+            module.synchronize()
+            times.append(time.perf_counter() - start)
+        return min(times), answer
+
+    def compare(
+        self, work: str, ours: Callable[[], Any], peers: dict[str, Callable[[], Any]], n_items: int | None = None,
+        read: Callable[[Any], Any] = lambda answer: answer, prepare: bool = False,
+    ) -> None:  # fmt: skip
+        """Records a row for each peer whose answer, after `read`, equals ours. Any other answer ends the run."""
+        ours()() if prepare else ours()  # compiles
+        seconds, answer = self.time(ours, prepare)
+        unit, scale = ("ns an item", 1e9 / n_items) if n_items else ("ms", 1e3)
+        for name, peer in peers.items():
+            their_seconds, their_answer = self.time(peer, prepare)
+            if not _equal(read(answer), read(their_answer)):
+                raise SystemExit(f"{work}: the answer differs from that of {name}")
+            row = Row(work, name, unit, seconds * scale, their_seconds * scale, their_seconds / seconds)
+            print(f"{work:50}{name:24}{row.ours:10.1f}{row.theirs:10.1f} {unit:11}{row.ratio:7.1f}x", flush=True)
+            self.rows.append(row)
+
+    def save(self, folder: Path) -> None:
+        from matplotlib.figure import Figure
+
+        folder.mkdir(parents=True, exist_ok=True)
+        with open(folder / "results.csv", "w", newline="") as file:
+            writer = csv.DictWriter(file, list(Row.__annotations__))
+            writer.writeheader()
+            writer.writerows(map(asdict, self.rows))
+        figure = Figure(figsize=(11, 1 + 0.25 * len(self.rows)), layout="constrained")
+        axes, rows = figure.subplots(), self.rows[::-1]
+        axes.barh([f"{row.work}: {row.peer}" for row in rows], [row.ratio - 1 for row in rows], left=1)
+        axes.set(xscale="log", xlabel=f"the peer's time over torchpq's, on {self.device}")
+        figure.savefig(folder / "results.png")
+
+
+def to_numpy(value: Any) -> np.ndarray:
+    return value.cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if isinstance(a, tuple):
+        return all(_equal(x, y) for x, y in zip(a, b, strict=True))
+    return np.array_equal(to_numpy(a), to_numpy(b))

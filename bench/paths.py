@@ -1,0 +1,133 @@
+"""Shortest paths beside SciPy, NetworKit and rustworkx. Each is given its own built graph, unless the row says so."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import networkit
+import numpy as np
+import rustworkx
+import scipy.sparse
+import torch
+from scipy.sparse.csgraph import dijkstra
+
+from sssp import to_scipy
+from torchpq import Graph, Paths, all_pairs, par_dijkstra, read_graph, sssp
+from torchpq.generators import dense_dag, grid
+
+from .harness import Run, to_numpy
+
+
+def _read(answer: Any) -> np.ndarray:
+    if isinstance(answer, Paths):
+        return to_numpy(answer.distances.double().where(answer.reached, np.inf))
+    return answer() if callable(answer) else answer
+
+
+def _tails(graph: Graph) -> np.ndarray:
+    return np.repeat(np.arange(graph.num_nodes), graph.offsets.diff().numpy())
+
+
+def _scipy(graph: Graph) -> Callable[[], Any]:
+    matrix = to_scipy(graph)
+    return lambda: dijkstra(matrix, indices=0)
+
+
+def _networkit(graph: Graph) -> Callable[[], Any]:
+    theirs, tails = networkit.Graph(graph.num_nodes, weighted=True, directed=True), _tails(graph)
+    for start in range(0, len(tails), 2**24):
+        part = slice(start, start + 2**24)
+        theirs.addEdges((graph.weights[part].double().numpy(), (tails[part], graph.heads[part].long().numpy())))
+
+    def search() -> Callable[[], np.ndarray]:
+        done = networkit.distance.Dijkstra(theirs, 0, storePaths=False).run()
+        return lambda: np.where((distances := np.array(done.getDistances())) > 1e308, np.inf, distances)
+
+    return search
+
+
+def _rustworkx(graph: Graph) -> Callable[[], Any]:
+    theirs, vertices = rustworkx.PyDiGraph[None, float](), range(graph.num_nodes)
+    theirs.add_nodes_from([None] * graph.num_nodes)
+    theirs.add_edges_from(
+        zip(_tails(graph).tolist(), graph.heads.tolist(), graph.weights.double().tolist(), strict=True)
+    )
+
+    def search() -> Callable[[], np.ndarray]:
+        lengths = rustworkx.dijkstra_shortest_path_lengths(theirs, 0, float)
+        return lambda: np.array(list(map(({0: 0.0} | dict(lengths)).get, vertices, [np.inf] * len(vertices))))
+
+    return search
+
+
+_PEERS = {"SciPy": _scipy, "NetworKit": _networkit, "rustworkx": _rustworkx}
+
+
+def _one_source(run: Run, name: str, graph: Graph, *peers: str, methods: Any = (sssp,)) -> None:
+    ours, theirs = graph.to(run.device), {peer: _PEERS[peer](graph) for peer in peers}
+    for method in methods:
+        run.compare(f"{method.__name__}, {name}", functools.partial(method, ours, 0), theirs, read=_read)
+
+
+def _roads(run: Run) -> None:
+    name = "New York" if run.data else "a 500 x 500 grid"
+    graph = read_graph(run.data / "USA-road-d.NY.gr.gz") if run.data else Graph(*grid(500, 500))
+    _one_source(run, name, graph, *_PEERS, methods=(sssp, par_dijkstra))
+    ours, matrix, sources = graph.to(run.device), to_scipy(graph), torch.randint(graph.num_nodes, (64,))
+    peers = {"SciPy": lambda: dijkstra(matrix, indices=sources.numpy())}
+    run.compare(f"sssp, {name}, 64 sources", lambda: sssp(ours, sources), peers, read=_read)
+
+    # SciPy's constructor adds up parallel edges, so both sides get one edge of each pair of ends.
+    rows = np.column_stack([_tails(graph), graph.heads.numpy(), graph.weights.numpy()])
+    rows = np.random.default_rng(0).permutation(rows[np.unique(rows[:, :2], axis=0, return_index=True)[1]]).T.copy()
+    edges, lengths = torch.from_numpy(rows).to(run.device), rows[2].astype(float)
+    peers = {"SciPy": lambda: dijkstra(scipy.sparse.csr_array((lengths, (rows[0], rows[1])), matrix.shape), indices=0)}
+    run.compare(
+        f"sssp, {name}, shuffled, with building", lambda: sssp(edges[:2], 0, edge_weight=edges[2]), peers, read=_read
+    )
+
+
+def _small_graphs(run: Run) -> None:
+    """Like molecules: a random tree, and three more edges."""
+    sizes, random = np.random.default_rng(0).integers(20, 31, 10_000), np.random.default_rng(1)
+    edges = [
+        np.hstack([[np.arange(1, n), random.integers(np.arange(1, n))], random.integers(n, size=(2, 3))]) for n in sizes
+    ]
+    matrices = [to_scipy(Graph(part, directed=False)) for part in edges]
+    joined = np.hstack([part + start for part, start in zip(edges, np.cumsum(sizes) - sizes, strict=True)])
+    graph = Graph(joined, torch.ones(joined.shape[1]), directed=False).to(run.device)
+    batch = torch.from_numpy(sizes).repeat_interleave().to(run.device)
+
+    def loop() -> np.ndarray:
+        out = np.full((len(sizes), 30, 30), np.inf, np.float32)
+        for i, n in enumerate(sizes):
+            out[i, :n, :n] = dijkstra(matrices[i])
+        return out
+
+    run.compare("all_pairs, 10,000 graphs of 20 to 30 vertices", lambda: all_pairs(graph, batch), {"SciPy loop": loop})
+
+
+def measure(run: Run) -> None:
+    _roads(run)
+    n, line = 10**6, torch.arange(10**6)
+    weights = torch.rand(8 * n, dtype=torch.float64)
+    _one_source(
+        run, "random, 1M vertices, 8M edges", Graph(torch.randint(n, (2, 8 * n)), weights), "SciPy", "NetworKit"
+    )
+    _one_source(run, "a star of 1M", Graph(torch.stack([0 * line, line + 1]), weights[:n]), "SciPy")
+    _one_source(run, "a path of 1M", Graph(torch.stack([line, line + 1]), weights[:n]), "SciPy")
+    for name, edges in ("random", torch.randint(n, (2, 4 * n))), ("grid", grid(1000, 1000)[0]):
+        _one_source(
+            run, f"{name}, weights 1e-9 to 1e9", Graph(edges, 10 ** (18 * weights[: edges.shape[1]] - 9)), "SciPy"
+        )
+    _small_graphs(run)
+    graph = Graph(*dense_dag(8000, 19_000_000))
+    _one_source(run, "the paper's DAG, 19M edges", graph, "NetworKit")
+    _one_source(run, "the paper's DAG, 19M edges", graph, "SciPy", "NetworKit", methods=[par_dijkstra])
+    if run.full:
+        largest(run)
+
+
+def largest(run: Run) -> None:
+    graph = Graph(*dense_dag(30_000, 300_000_000))
+    _one_source(run, "the paper's DAG, 300M edges", graph, "NetworKit", methods=(sssp, par_dijkstra))

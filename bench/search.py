@@ -1,0 +1,84 @@
+"""The 15-puzzle beside two usual designs of batched A*, all with the same callbacks. The answer is the optimal cost."""
+
+import heapq
+import math
+from collections.abc import Callable
+
+import torch
+
+from puzzle import Puzzle
+from torchpq import best_first_search
+
+from .harness import Run
+
+BATCH = 4096
+START = [14, 7, 1, 9, 12, 3, 6, 15, 8, 11, 2, 5, 10, 0, 4, 13]  # instance 6 of Korf (1985)
+
+
+class Closed:
+    """The cheapest known cost of each state, in a dict keyed by its bytes."""
+
+    def __init__(self, puzzle: Puzzle, start: torch.Tensor) -> None:
+        self.puzzle, self.best = puzzle, math.inf
+        self.costs = {bytes(start.tolist()): 0.0}
+
+    def expand(
+        self, states: torch.Tensor, g: torch.Tensor
+    ) -> tuple[list[bytes], torch.Tensor, torch.Tensor, torch.Tensor]:
+        """The children with a cheaper route: as bytes, as a tensor, their g and their f."""
+        children, steps = self.puzzle.expand(states)
+        children, g = children.flatten(0, 1), (g[:, None] + steps).flatten()
+        keys, kept, costs = children.cpu().numpy().view("V16")[:, 0].tolist(), [], self.costs
+        for i, (key, cost) in enumerate(zip(keys, g.tolist(), strict=True)):
+            if cost < costs.get(key, math.inf):
+                costs[key] = cost
+                kept.append(i)
+        rows = torch.tensor(kept, dtype=torch.int64, device=g.device)
+        children, g = children[rows], g[rows]
+        self.best = min([self.best, *g[self.puzzle.is_goal(children)].tolist()])
+        return [keys[i] for i in kept], children, g, g + self.puzzle.manhattan(children)
+
+
+def with_heapq(puzzle: Puzzle, start: torch.Tensor) -> float:
+    closed, heap, serial = Closed(puzzle, start), [(0.0, 0, 0.0, bytes(start.tolist()))], 0
+    while True:
+        batch: list[tuple[float, bytes]] = []
+        while heap and len(batch) < BATCH and heap[0][0] < closed.best:
+            _, _, cost, key = heapq.heappop(heap)
+            if cost == closed.costs[key]:
+                batch.append((cost, key))
+        if not batch:
+            return closed.best
+        states = torch.frombuffer(bytearray().join(key for _, key in batch), dtype=torch.uint8).view(-1, 16)
+        keys, _, g, f = closed.expand(states.to(start.device), torch.tensor([c for c, _ in batch], device=start.device))
+        for entry in zip(f.tolist(), range(serial, serial - len(keys), -1), g.tolist(), keys, strict=True):
+            heapq.heappush(heap, entry)
+        serial -= len(keys)
+
+
+def with_sorting(puzzle: Puzzle, start: torch.Tensor) -> float:
+    closed, states = Closed(puzzle, start), start[None]
+    g = f = torch.zeros(1, device=start.device)
+    while len(f) and f.min() < closed.best:
+        order = f.argsort(stable=True)
+        top, rest = order[:BATCH], order[BATCH:]
+        top = top[f[top] < closed.best]
+        _, *new = closed.expand(states[top], g[top])
+        states, g, f = (torch.cat([a, b.index_select(0, rest)]) for a, b in zip(new, (states, g, f), strict=True))
+    return closed.best
+
+
+def measure(run: Run) -> None:
+    puzzle, start = Puzzle(4, run.device), torch.tensor(START, dtype=torch.uint8, device=run.device)
+
+    def ours() -> float:
+        result = best_first_search(start, puzzle.expand, puzzle.is_goal, puzzle.manhattan, batch_size=BATCH)
+        if result.generated < 5 * 10**6:
+            raise SystemExit(f"the search saw only {result.generated:,} states")
+        return result.cost
+
+    peers: dict[str, Callable[[], float]] = {
+        "heapq and dict": lambda: with_heapq(puzzle, start),
+        "sorted open list": lambda: with_sorting(puzzle, start),
+    }
+    run.compare("best_first_search, 15-puzzle", ours, peers)
