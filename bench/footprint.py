@@ -61,9 +61,7 @@ def measure(run: Run) -> None:
     end = time.perf_counter()
     if not torch.equal(torch.cat(popped), torch.cat([priorities, scalars]).topk(n_calls, largest=False).values):
         raise SystemExit("single operations: wrong answer")
-    print(
-        f"one update: {(middle - start) / n_calls * 1e6:.1f} us; one extract_min: {(end - middle) / n_calls * 1e6:.1f} us"
-    )
+    print(f"update: {(middle - start) / n_calls * 1e6:.1f} us; extract_min: {(end - middle) / n_calls * 1e6:.1f} us")
 
     puzzle = Puzzle()
     problem = torch.tensor(START, dtype=torch.uint8), puzzle.expand, puzzle.is_goal, puzzle.manhattan

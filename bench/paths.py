@@ -96,7 +96,7 @@ def _small_graphs(run: Run) -> None:
     matrices = [to_scipy(Graph(part, directed=False)) for part in edges]
     joined = np.hstack([part + start for part, start in zip(edges, np.cumsum(sizes) - sizes, strict=True)])
     graph = Graph(joined, torch.ones(joined.shape[1]), directed=False).to(run.device)
-    batch = torch.from_numpy(sizes).repeat_interleave().to(run.device)
+    batch = torch.repeat_interleave(torch.from_numpy(sizes)).to(run.device)
 
     def loop() -> np.ndarray:
         out = np.full((len(sizes), 30, 30), np.inf, np.float32)

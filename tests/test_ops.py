@@ -9,7 +9,13 @@ dtypes = pytest.mark.parametrize("dtype", [torch.int32, torch.int64, torch.float
 def samples(target, dtype):
     """Awkward lengths across tile borders; the last gives each of the most programs several tiles."""
     info = torch.finfo(dtype) if dtype.is_floating_point else torch.iinfo(dtype)
-    extremes = [info.min, info.max, 0, *([-0.0, torch.inf, -torch.inf, info.tiny / 4] * dtype.is_floating_point)]
+    extremes = [
+        info.min,
+        info.max,
+        0,
+    ]
+    if dtype.is_floating_point:
+        extremes += [-0.0, torch.inf, -torch.inf, info.tiny / 4]
     for n in target.size([0, 1, 2, 511, 512, 513, 5000, 300_001], [0, 1, 513]):
         yield (torch.randn(n, dtype=torch.float64) * n).to(dtype).to(target.device)
     yield torch.full((1025,), 7, dtype=dtype, device=target.device)

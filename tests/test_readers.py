@@ -78,7 +78,7 @@ def test_a_broken_file(file, content, cause):
 def test_the_command(file, tmp_path, capsys):
     graph, output = file('from,to\n"New York, NY",=A1\n=A1,007\nx,007\n'), tmp_path / "out.csv"
     assert main(["sssp", graph, "--source", "New York, NY", "-o", str(output)]) == 0
-    assert output.read_text().split("\n") == ["node,distance", '"New York, NY",0', "'=A1,1", "x,inf", "'007,2", ""]
+    assert output.read_text().split("\n") == ["node,distance", '"New York, NY",0', "'=A1,1", "'007,2", "x,inf", ""]
     assert main(["sssp", graph, "--source", "Rome"]) == 1
     assert "no vertex 'Rome'" in capsys.readouterr().err
 

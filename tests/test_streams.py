@@ -19,7 +19,8 @@ class Recorder:
         recorder = self
 
         class Stream:
-            clock = Counter()
+            def __init__(self):
+                self.clock = Counter()
 
             def wait_event(self, event):
                 if recorder.resolving != recorder.ignored_wait:

@@ -4,6 +4,8 @@ from typing import Any
 
 import torch
 
+from torchpq_kernels.memory import empty
+
 from ._backend import check_size, choose_backend, kernels
 from ._eager import eager
 from ._inputs import as_vector, check_lengths, to_int64
@@ -41,9 +43,9 @@ def all_pairs(
     `batch` gives each vertex's graph, as in PyG. By default it is that of a `Batch`, else there is one graph.
     The other arguments, the dtype and the gradients are those of `sssp`.
 
-    >>> all_pairs([[0, 2], [1, 3]], [0, 0, 1, 1], edge_weight=[2.0, 5.0])[:, 0]
-    tensor([[0., 2.],
-            [0., 5.]])
+    >>> all_pairs([[0, 2], [1, 3]], [0, 0, 1, 1], edge_weight=[2, 5])[:, 0]
+    tensor([[0, 2],
+            [0, 5]])
     """
     n_graphs = getattr(graph, "num_graphs", 0) if batch is None else 0
     batch = getattr(graph, "batch", None) if batch is None else batch
@@ -61,7 +63,7 @@ def all_pairs(
     unreached, shape = unreached_value(dtype), (len(sizes), width, width)
     plain = graph.differentiable is None and dtype == sum_dtype and graph.largest_weight * width < 2**62
     if backend == "cpu" and plain and 0 < width <= (module := kernels(backend, "all_pairs")).MAX_NODES:
-        out, csr = kernels(backend, "native").empty(shape, dtype), graph.csr(dtype)
+        out, csr = empty(starts, *shape, dtype=dtype), graph.csr(dtype)
 
         def run_chunk(rows: slice) -> int:
             module.all_pairs(csr, starts[rows.start : rows.stop + 1], unreached, out[rows])

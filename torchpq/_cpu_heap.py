@@ -22,7 +22,7 @@ class CpuHeap:
         self._dtype = np.dtype(str(dtype).removeprefix("torch."))
         self.table, self.pairs = np.zeros(2, np.int64), np.zeros(2, np.int64)
         self.state = np.zeros(STATE_SIZE, np.int64)
-        self._words = memoryview(self.state)  # yields plain integers, which are faster than NumPy's
+        self._words = self.state.data  # a memoryview: yields plain integers, which are faster than NumPy's
         self._key_room = self._entry_room = 0
         self._may_shrink = n_keys is None
         self._key, self._priority = np.zeros(1, np.int64), np.zeros(1, self._dtype)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchpq_kernels.graph import Csr, Query
+from torchpq_kernels.memory import empty
 
 from ._backend import choose_backend, kernels, launching_on
 from ._inputs import as_tensor, as_vector, to_int64
@@ -73,13 +74,13 @@ def solve(
     query = Query(sources.new_empty(0) if targets is None else targets.int(), _as_cutoff(cutoff, sum_dtype), unreached)
     learning = graph.differentiable is not None and torch.is_grad_enabled() and dtype.is_floating_point
     shape = len(sources), graph.num_nodes
-    distances = sources.new_empty(shape if targets is None else (len(sources), len(targets)), dtype=sum_dtype)
-    labels = sources.new_empty(shape, dtype=torch.int64) if predecessors or nearest or learning else None
+    distances = empty(sources, len(sources), graph.num_nodes if targets is None else len(targets), dtype=sum_dtype)
+    labels = empty(sources, *shape, dtype=torch.int64) if predecessors or nearest or learning else None
 
     def run_chunk(rows: slice) -> int:
         chunk = sources[rows]
         with torch.inference_mode(distances.is_inference()), launching_on(graph.device):
-            full = distances[rows] if targets is None else distances.new_empty(len(chunk), graph.num_nodes)
+            full = distances[rows] if targets is None else empty(distances, len(chunk), graph.num_nodes)
             method(backend, csr, chunk, query, full)
             if targets is not None:
                 distances[rows] = full[:, targets]

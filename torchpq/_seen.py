@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 
+from torchpq_kernels.memory import empty
 from torchpq_kernels.nodes import Moves, Nodes
 
 from ._backend import check_size, kernels, launching_on
@@ -40,8 +41,7 @@ class Seen:
         return data.view(-1).view(torch.int64).view(len(data), -1)
 
     def _grown(self, old: torch.Tensor, room: int) -> torch.Tensor:
-        shape = (room, *old.shape[1:])
-        new = kernels("cpu", "native").empty(shape, old.dtype) if self._backend == "cpu" else old.new_empty(shape)
+        new = empty(old, room, *old.shape[1:])
         new[: self.size] = old[: self.size]
         return new
 

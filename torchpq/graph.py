@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchpq_kernels.graph import Csr
+from torchpq_kernels.memory import empty
 
 from ._backend import check_size, choose_backend, kernels
 from ._eager import eager
@@ -86,10 +87,10 @@ class Graph:
             raise ValueError(f"edge_index: edge {e} ({u} -> {v}) is out of range for {self.num_nodes} vertices")
         check_size(self.num_nodes, "vertices")
 
-        edges = edges.int()
+        edges = edges.int().contiguous()
         tails, heads = edges if directed else torch.cat([edges, edges.flip(0)], 1)
-        self.offsets, order = kernels(backend, "csr").group_edges(tails.contiguous(), self.num_nodes)
-        self.heads = heads.index_select(0, order)
+        self.offsets, order = kernels(backend, "csr").group_edges(tails, self.num_nodes)
+        self.heads = torch.index_select(heads, 0, order, out=empty(heads, len(order)))
         self.edge_ids = order if directed else order % max(self.num_edges, 1)  # the column of each edge in CSR order
         self.labels: Sequence[Any] = range(self.num_nodes)
         self._set_weights(own_weight if edge_weight is None else edge_weight)
@@ -101,7 +102,7 @@ class Graph:
             self.weights, self.largest_weight = torch.ones_like(self.heads), 1
             return
         given = _check_weights(edge_weight, self.num_edges, self.device)
-        weights = given.detach().index_select(0, self.edge_ids)
+        weights = torch.index_select(given.detach(), 0, self.edge_ids, out=empty(given, len(self.edge_ids)))
         least, most = torch.stack(weights.aminmax()).tolist() if len(weights) else (0, 0)
         if not least >= 0:
             at = (~(weights >= 0)).nonzero()[0]

@@ -112,9 +112,10 @@ def read_edge_list(
             raise ValueError(f"line {number} has {len(row)} fields, not {width}")
         if row == names:
             raise ValueError(f"line {number} repeats the header")
-    numbers, fields = [number for number, _ in rows], [[row[i] for _, row in rows] for i in chosen]
-    labels, vertices = parse_vertices(fields[0] + fields[1] + listed, numbers)
-    weights = parse_weights(fields[2], numbers, separator, decimal) if len(fields) == 3 else None
-    graph = Graph(vertices[: 2 * len(rows)].reshape(2, -1), weights, len(labels), directed)
+    numbers, weights = [number for number, _ in rows], None
+    labels, vertices = parse_vertices([row[i] for _, row in rows for i in chosen[:2]] + listed, numbers)
+    if len(chosen) == 3:
+        weights = parse_weights([row[chosen[2]] for _, row in rows], numbers, separator, decimal)
+    graph = Graph(vertices[: 2 * len(rows)].reshape(-1, 2).T, weights, len(labels), directed)
     graph.labels = labels
     return graph

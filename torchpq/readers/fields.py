@@ -14,14 +14,14 @@ _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".
 
 
 def parse_vertices(names: Sequence[str], lines: Sequence[int]) -> tuple[list[Any], np.ndarray]:
-    """The labels, and each name's vertex. Whole numbers go in ascending order, other names in order of appearance."""
+    """Labels, and each name's vertex, for two names a line. Whole numbers ascend; others keep their first order."""
     distinct: dict[str, Any] = dict.fromkeys(names)
     spellings: dict[Any, str] = {}
     for name in distinct:
         plain = unicodedata.normalize("NFKC", name).lstrip("'")
         meaning = Decimal(plain) if NUMBER.fullmatch(plain) else plain
         if not name or spellings.setdefault(meaning, name) != name:
-            line = lines[names.index(name) % len(lines)]
+            line = lines[min(names.index(name) // 2, len(lines) - 1)]
             fault = (
                 f"{name!r} and {spellings[meaning]!r} may be one vertex: spell it one way" if name else "an empty id"
             )

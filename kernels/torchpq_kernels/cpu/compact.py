@@ -2,8 +2,9 @@
 
 import torch
 
+from ..memory import empty
 from .codes import decode, encode
-from .native import Array, empty, jit, pick, raw
+from .native import Array, jit, pick, raw
 
 
 @jit
@@ -28,7 +29,7 @@ def _scatter_runs(keys: Array, priorities: Array, out_keys: Array, out_prioritie
 
 def compact_duplicates(keys: torch.Tensor, priorities: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     n_runs = _count_runs(keys.numpy())
-    out_keys, out_priorities = empty(n_runs, keys.dtype), empty(n_runs, priorities.dtype)
+    out_keys, out_priorities = empty(keys, n_runs), empty(priorities, n_runs)
     if n_runs:
         _scatter_runs(keys.numpy(), priorities.numpy(), out_keys.numpy(), out_priorities.numpy())
     return out_keys, out_priorities

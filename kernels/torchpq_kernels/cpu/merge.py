@@ -6,8 +6,9 @@ and one loop advances three tiles at once.
 
 import torch
 
+from ..memory import empty
 from .codes import encode
-from .native import Array, Pointer, empty, inline, jit, pick, raw
+from .native import Array, Pointer, inline, jit, pick, raw
 
 _TILE = 1 << 14
 
@@ -64,6 +65,6 @@ def merge(
     a: torch.Tensor, a_values: torch.Tensor, b: torch.Tensor, b_values: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor]:
     n = len(a) + len(b)
-    keys, values = empty(n, a.dtype), empty(n, a_values.dtype)
+    keys, values = empty(a, n), empty(a_values, n)
     _merge(a.numpy(), a_values.numpy(), b.numpy(), b_values.numpy(), keys.numpy(), values.numpy())
     return keys, values

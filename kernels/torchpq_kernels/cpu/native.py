@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import numba
 import numpy as np
-import torch
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
@@ -28,11 +27,6 @@ def inline(function: Callable[..., Any]) -> Any:
     """Compiles a helper that only kernels call."""
     options = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(function, forceinline=True, **options)
-
-
-def empty(shape: int | tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
-    """`torch.empty` through NumPy, which asks for huge pages: filling a large result takes far fewer page faults."""
-    return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
 
 
 @intrinsic

@@ -13,6 +13,7 @@ from .native import Array, Number, Pointer, inline, jit, pick, prefetch, raw
 
 _PATIENCE = 6  # the work allowed, in multiples of the edges and vertices seen
 _SEEN, _QUEUED = 1, 2
+_SCATTERED = 1024  # a round this large reaches distances that are out of cache
 
 
 def as_array(tensor: torch.Tensor) -> Array:
@@ -81,6 +82,31 @@ def finish_exactly(
                 n += new
 
 
+@inline
+def _split(
+    pile: Pointer, n: int, near: Pointer, distance: Pointer, limit: Number, least: Number, few: bool
+) -> tuple[int, int, Number]:
+    """Moves the vertices within `limit` to `near`. Returns both sizes, and the least distance left in the pile."""
+    n_far = n_near = 0
+    unreached = least
+    if few:  # the branch predicts well, and far vertices need not move
+        while n_far < n:
+            v = pile[n_far]
+            if distance[v] > limit:
+                least, n_far = min(least, distance[v]), n_far + 1
+            else:
+                near[n_near], pile[n_far] = v, pile[n - 1]
+                n, n_near = n - 1, n_near + 1
+        return n_far, n_near, least
+    for i in range(n):
+        v = pile[i]
+        far = distance[v] > limit
+        least = min(least, pick(far, distance[v], unreached))
+        pile[n_far] = near[n_near] = v
+        n_far, n_near = n_far + far, n_near + 1 - far
+    return n_far, n_near, least
+
+
 @jit
 def _search(
     offsets: Array, heads: Array, weights: Array, distances: Array, sources: Array, targets: Array, bounds: Array,
@@ -94,7 +120,7 @@ def _search(
     n = len(sources)
     for i in range(n):
         pile[i], distance[sources[i]], mark[sources[i]] = sources[i], zero, _QUEUED
-    least, step, n_settled, credit = zero, least_step, 0, 4096 + len(heads) // 8
+    least, step, n_near, n_settled, credit = zero, least_step, n, 0, 4096 + len(heads) // 8
     while n > 0 and least <= cutoff:
         n_settled = _settle_targets(distance, targets, n_settled, least)
         if 0 < n_settled == len(targets):
@@ -103,38 +129,47 @@ def _search(
             finish_exactly(offsets, heads, weights, distances, pile_array, n, near_array, targets, cutoff)
             return
         bounds[3] = min(np.float64(least) + step, np.float64(cutoff))
-        limit, least, n_scanned = max(bounds[3], least), unreached, n
-        n = n_near = 0
-        for i in range(n_scanned):
-            v = pile[i]
-            far = distance[v] > limit
-            least = min(least, pick(far, distance[v], unreached))
-            pile[n] = near[n_near] = v
-            n, n_near = n + far, n_near + 1 - far
+        n_scanned, few = n, 32 * n_near < n
+        n, n_near, least = _split(pile, n, near, distance, max(bounds[3], least), unreached, few)
 
         n_edges = n_repeated = 0
         for i in range(n_near):
-            prefetch(offset, near[min(i + 16, n_near - 1)])
-            ahead = offset[near[min(i + 8, n_near - 1)]]
-            prefetch(head, ahead)
-            prefetch(weight, ahead)
+            if n_near > 16:
+                prefetch(offset, near[min(i + 16, n_near - 1)])
+                ahead = offset[near[min(i + 8, n_near - 1)]]
+                prefetch(head, ahead)
+                prefetch(weight, ahead)
+            if n_near > _SCATTERED:
+                soon = near[min(i + 3, n_near - 1)]
+                for e in range(offset[soon], min(offset[soon + 1], offset[soon] + 16)):
+                    prefetch(distance, head[e])
+                    prefetch(mark, head[e])
             u = near[i]
-            reached, work = distance[u], offset[u + 1] - offset[u] + 2
-            n_edges, n_repeated = n_edges + work, n_repeated + work * (mark[u] & _SEEN)
+            reached, first, end = distance[u], offset[u], offset[u + 1]
+            n_edges += end - first + 2
+            n_repeated += (end - first + 2) * (mark[u] & _SEEN)
             mark[u] = _SEEN
-            for e in range(offset[u], offset[u + 1]):
+            if end - first > 32:  # in a long row, nearly all edges improve or nearly none: branches predict well
+                for e in range(first, end):
+                    v, offer = head[e], reached + weight[e]
+                    if offer < distance[v]:
+                        distance[v], least = offer, min(least, offer)
+                        if mark[v] < _QUEUED:
+                            mark[v], pile[n], n = mark[v] | _QUEUED, v, n + 1
+                continue
+            for e in range(first, end):
                 v, offer = head[e], reached + weight[e]
                 old, its_mark = distance[v], mark[v]
                 better = offer < old
-                distance[v], mark[v], pile[n] = pick(better, offer, old), its_mark | 2 * better, v
+                distance[v], mark[v], pile[n] = pick(better, offer, old), its_mark | _QUEUED * better, v
                 n += better & (its_mark < _QUEUED)
                 least = min(least, pick(better, offer, unreached))
 
         credit += _PATIENCE * (n_edges - n_repeated) - 2 * n_repeated - (n_scanned >> 2)
-        if 8 * n_repeated > n_edges or n_edges > 2 * n_scanned + 64:
+        if (8 * n_repeated > n_edges and 8 * n_repeated > n_scanned) or n_edges > 3 * n_scanned + 64:
             step = max(0.7 * step, least_step)
         elif n_near < n_scanned and n_edges < n_scanned + 32:
-            step *= 1.5
+            step *= 1.5 if 16 * n_edges > n_scanned else 4
 
 
 @jit

@@ -16,11 +16,7 @@ def largest(DTYPE: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def to_bits(x: tl.tensor) -> tl.tensor:
-    if x.dtype.primitive_bitwidth == 32:
-        bits = x.to(tl.int32, bitcast=True)
-    else:
-        bits = x.to(tl.int64, bitcast=True)
-    return bits
+    return x.to(tl.int32 if x.dtype.primitive_bitwidth == 32 else tl.int64, bitcast=True)
 
 
 @triton.jit

@@ -17,10 +17,10 @@ SOLE = tl.constexpr(5)  # this priority, and nothing lies deeper
 
 
 class Signals(NamedTuple):
-    keys: torch.Tensor
-    codes: torch.Tensor
-    kinds: torch.Tensor
-    size: torch.Tensor
+    keys: tl.tensor
+    codes: tl.tensor
+    kinds: tl.tensor
+    size: tl.tensor
 
 
 def new_signals(capacity: int, dtype: torch.dtype, device: torch.device) -> Signals:

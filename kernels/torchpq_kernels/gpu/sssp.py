@@ -20,7 +20,7 @@ from .relax import N_WARPS, VERTICES, Edges, enqueue, relax
 # A search's record has three slots: a round reads one, fills the next and clears the third. Its totals follow.
 _LEAST, _EDGES, _SCANNED, _STEP, _SETTLED, _CUTOFF, _SLOT = (tl.constexpr(i) for i in (0, 1, 2, 3, 4, 5, 8))
 _ROUND, _WORK, _RECORD = (tl.constexpr(i) for i in (24, 25, 32))
-_ROUND_WORK = tl.constexpr(2048)  # about what one program does in the time of an idle round
+_ROUND_WORK = tl.constexpr(512)  # about what one program does in the time of an idle round
 _SOLO_ROUNDS, _SOLO_WORK, _WIDE_ROUNDS, _WIDE_WORKERS = 2**14, 2**14, 24, 128
 _PATIENCE = 64  # the work allowed, in multiples of the edges and vertices
 
@@ -100,17 +100,18 @@ def run_round(
     # With workers to spare, several share a tile and each takes a slice of its vertices' edges.
     n_tiles = tl.cdiv(n, VERTICES)
     n_parts = tl.maximum(n_workers // tl.maximum(n_tiles, 1), 1)
-    n_edges, least = 0, top
+    degrees, leasts = tl.zeros((VERTICES,), tl.int32), tl.full((VERTICES,), top, top.dtype)
     for task in range(worker, n_tiles * n_parts, n_workers):
         i = task // n_parts * VERTICES + tl.arange(0, VERTICES)
         u = tl.load(pile + i, mask=i < n, other=0)
         label = tl.load(labels + u, mask=i < n, other=0, volatile=True)
         far = (i < n) & (label > limit)
-        enqueue(sink, u, far)
+        enqueue(sink, u, far, False)
         near = (i < n) & ~far
-        n_relaxed, offered = relax(edges, labels, distances, u, label, near, task % n_parts, n_parts, bound, sink)
-        n_edges += n_relaxed
-        least = tl.minimum(least, tl.minimum(offered, tl.min(tl.where(far, label, top))))
+        degree, offered = relax(edges, labels, distances, u, label, near, task % n_parts, n_parts, bound, sink)
+        degrees += degree
+        leasts = tl.minimum(leasts, tl.minimum(offered, tl.where(far, label, top)))
+    n_edges, least = tl.sum(degrees), tl.min(leasts)
     tl.atomic_min(after + _LEAST, least.to(tl.int64), sem="relaxed")
     tl.atomic_add(after + _EDGES, n_edges.to(tl.int64), sem="relaxed")
     tl.atomic_add(record + _WORK, (n_edges + tl.where(worker == 0, n, 0)).to(tl.int64), sem="relaxed")
