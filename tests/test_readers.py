@@ -60,6 +60,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(file, content, cause
         (CSV + "3,4\n", "line 4 has 2 fields"),
         (CSV + "3,4,x\n", "line 4.*not a number"),
         (CSV + "3,4,-1\n", "line 4.*negative"),
+        (CSV + "n/a,4,1\n", "line 4.*where a vertex number belongs"),
+        ("from,to\nann,bob\n#tag,bob\n", "line 3 may be a comment or an edge"),
         (CSV + "03,4,1\n", "line 4.*may be one vertex"),
         ("p sp 2 1\na 1 3 1\n", "line 2 has a vertex outside"),
         ("p sp 2 2\na 1 2 1\n", "claims 2 arcs"),
@@ -73,6 +75,11 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(file, content, cause
 def test_a_broken_file(file, content, cause):
     with pytest.raises(ValueError, match=cause):
         read_graph(file(content))
+
+
+def test_names_that_look_alike_are_pointed_out(file):
+    with pytest.warns(UserWarning, match="look alike"):
+        assert read_graph(file("from,to\nBern,Basel\nBASEL,Chur\n")).num_nodes == 4
 
 
 def test_the_command(file, tmp_path, capsys):

@@ -116,6 +116,16 @@ def read_edge_list(
     labels, vertices = parse_vertices([row[i] for _, row in rows for i in chosen[:2]] + listed, numbers)
     if len(chosen) == 3:
         weights = parse_weights([row[chosen[2]] for _, row in rows], numbers, separator, decimal)
+    for number, line in comments:
+        named = isinstance(labels[0] if labels else 0, str) and re.match(r"[#%]\w", line)
+        if (
+            (named or re.match(r"#[A-Z/0]+[!?A]", line))
+            and len(row := _split(line, separator)) == width
+            and not all(_named_columns(row)[:2])
+        ):
+            raise ValueError(
+                f"line {number} may be a comment or an edge: quote the name, or add a space after the mark"
+            )
     graph = Graph(vertices[: 2 * len(rows)].reshape(-1, 2).T, weights, len(labels), directed)
     graph.labels = labels
     return graph

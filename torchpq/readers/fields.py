@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
@@ -10,25 +11,43 @@ import numpy as np
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _WHOLE = re.compile(r"-?(0|[1-9]\d*)", re.ASCII)
+_MISSING = re.compile(r"nan|n/?a|null|none|inf(inity)?|-|#.*", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+
+
+def _warn_of_lookalikes(names: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        if (other := seen.setdefault(name.casefold().rstrip("."), name)) != name:
+            warnings.warn(f"{other!r} and {name!r} look alike, but are read as two vertices", stacklevel=5)
+            return
 
 
 def parse_vertices(names: Sequence[str], lines: Sequence[int]) -> tuple[list[Any], np.ndarray]:
     """Labels, and each name's vertex, for two names a line. Whole numbers ascend; others keep their first order."""
+
+    def line_of(name: str) -> int:
+        return lines[min(names.index(name) // 2, len(lines) - 1)]
+
     distinct: dict[str, Any] = dict.fromkeys(names)
     spellings: dict[Any, str] = {}
     for name in distinct:
         plain = unicodedata.normalize("NFKC", name).lstrip("'")
         meaning = Decimal(plain) if NUMBER.fullmatch(plain) else plain
         if not name or spellings.setdefault(meaning, name) != name:
-            line = lines[min(names.index(name) // 2, len(lines) - 1)]
             fault = (
                 f"{name!r} and {spellings[meaning]!r} may be one vertex: spell it one way" if name else "an empty id"
             )
-            raise ValueError(f"line {line}: {fault}")
-        if _WHOLE.fullmatch(name) or (NUMBER.fullmatch(name) and "." in name and meaning == int(Decimal(name))):
+            raise ValueError(f"line {line_of(name)}: {fault}")
+        if _WHOLE.fullmatch(name) or (
+            NUMBER.fullmatch(name) and re.search("[.E]", name) and meaning == int(Decimal(name))
+        ):
             distinct[name] = int(meaning)
-    numbered = None not in distinct.values()
+    texts = [name for name, number in distinct.items() if number is None]
+    numbered = not texts
+    if texts and len(texts) < len(distinct) and all(map(_MISSING.fullmatch, texts)):
+        raise ValueError(f"line {line_of(texts[0])}: {texts[0]!r} stands where a vertex number belongs")
+    _warn_of_lookalikes(texts)
     order = sorted(distinct, key=distinct.__getitem__) if numbered else list(distinct)
     vertices = {name: v for v, name in enumerate(order)}
     labels = [distinct[name] for name in order] if numbered else order

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import unicodedata
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -43,6 +44,7 @@ def read_text(path: Path, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is not {error.encoding}: give the file's encoding, such as cp1252") from None
+    text = unicodedata.normalize("NFC", text)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -30,7 +30,7 @@ def rank_rows(values: tl.tensor, flags: tl.tensor, n: tl.tensor, start: tl.tenso
     out_values, out_order, out_lengths = out
     i = start + tl.arange(0, _ROWS)
     value, present = load_flagged(values, flags, i, n)
-    run = start >> _RUN_BITS << _RUN_BITS
+    run = start // _RUN * _RUN
     ahead = tl.zeros((_ROWS, _ROWS), tl.int32)
     length = tl.zeros((_ROWS,), tl.int32)
     for column in range(run, tl.minimum(run + _RUN, n), _ROWS):
@@ -43,7 +43,7 @@ def rank_rows(values: tl.tensor, flags: tl.tensor, n: tl.tensor, start: tl.tenso
     tl.store(out_values + place, value, mask=present)
     tl.store(out_order + place, i, mask=present)
     if start == run:
-        tl.store(out_lengths + (run >> _RUN_BITS), tl.sum(length))
+        tl.store(out_lengths + run // _RUN, tl.sum(length))
 
 
 @triton.jit
