@@ -15,7 +15,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import CompiledKernel
 
-from torchpq_kernels.gpu import compact, dijkstra, heap, merge, phases, relax, select, signals, sssp, states
+from torchpq_kernels.gpu import compact, dijkstra, heap, merge, phases, select, signals, sssp, states
 from torchpq_kernels.graph import Csr, Query
 from torchpq_kernels.nodes import Moves, Nodes
 
@@ -23,7 +23,7 @@ backend, arch = sys.argv[1:3]
 target = GPUTarget("cuda", int(arch), 32) if backend == "cuda" else GPUTarget("hip", arch, 64)
 compiled = {}
 if backend == "hip":
-    del relax.LAUNCH["maxnreg"]  # as under a ROCm build of torch
+    phases.NO_SPILLS.clear()  # as under a ROCm build of torch
 
 
 def launch(n, dtype):

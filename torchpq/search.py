@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
 from torchpq_kernels.nodes import N_BAD_COSTS, N_IMPROVED, N_NEW
@@ -107,8 +108,8 @@ class _Search:
         children, steps, parents, problems, costs = moves
         improved = seen.absorb(children, steps, parents, problems, costs, report)
         report.view(torch.float64)[n, 0] = self.spread
-        report = report.cpu()
-        tally, spread = report.numpy()[:n], report.numpy().view("f8")[n, 0]
+        received = np.array(report.tolist(), np.int64)
+        tally, spread = received[:n], received.view(np.float64)[n, 0]
         self.check_estimates(math.isnan(spread))
         if tally[0, N_BAD_COSTS]:
             raise ValueError(f"expand returned a cost that is {'NaN' if steps.isnan().any() else 'negative'}")

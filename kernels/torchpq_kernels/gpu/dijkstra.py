@@ -5,8 +5,8 @@ import triton.language as tl
 
 from ..graph import Csr
 from .codes import code_dtype
-from .phases import count_workers, enter, kernel, leave, new_gate
-from .relax import LAUNCH, VERTICES, Edges, relax
+from .phases import NO_SPILLS, count_workers, enter, kernel, leave, new_gate
+from .relax import N_WARPS, VERTICES, Edges, relax
 
 
 @kernel
@@ -56,6 +56,6 @@ class Relaxer:
         n_workers = count_workers(len(self._keys), 2 * VERTICES.value)
         relax_kernel[(2 * n_workers,)](
             self._edges, self._labels, batch, valid, len(batch), self._bound, self._stamps, self._round, self._sizes,
-            self._keys, self._codes, self._mask, len(self._keys), self._gate, n_workers, **LAUNCH,
+            self._keys, self._codes, self._mask, len(self._keys), self._gate, n_workers, num_warps=N_WARPS, **NO_SPILLS,
         )  # fmt: skip
         return self._keys, self._priorities, self._mask

@@ -16,6 +16,8 @@ import triton.language as tl
 TILE = tl.constexpr(512)
 MAX_WORKERS = tl.constexpr(512)
 _LEFT = tl.constexpr(32)  # a gate holds the tickets taken and, a cache line further, the programs that have left
+# Left to itself, NVIDIA's assembler spills a few registers of a large kernel to fit more programs.
+NO_SPILLS = {} if torch.version.hip else {"maxnreg": 128}
 
 
 def kernel(function: Callable[..., None]) -> Any:

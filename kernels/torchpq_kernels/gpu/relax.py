@@ -6,7 +6,6 @@ most once a round, which its stamp records: a pile never outgrows the vertices.
 
 from typing import NamedTuple
 
-import torch
 import triton
 import triton.language as tl
 
@@ -16,8 +15,7 @@ VERTICES = tl.constexpr(512)
 _VERTEX_BITS = tl.constexpr(9)
 _FEW_EDGES = tl.constexpr(12)
 _AT_ONCE = tl.constexpr(4)
-# Left to itself, NVIDIA's assembler spills a few registers to fit more programs. AMD's has no such option.
-LAUNCH = {"num_warps": 16} | ({} if torch.version.hip else {"maxnreg": 128})
+N_WARPS = 16
 
 
 class Edges(NamedTuple):

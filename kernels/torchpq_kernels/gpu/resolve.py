@@ -10,7 +10,7 @@ import triton.language as tl
 
 from .codes import largest
 from .merge import load_either, merge_path, merge_tile
-from .phases import TILE, count_workers, enter, kernel, leave, scan, share, sum_before
+from .phases import NO_SPILLS, TILE, count_workers, enter, kernel, leave, scan, share, sum_before
 from .select import TALLY_SIZE, choose, clear_tally, count_digit
 from .signals import GAP, Signals, compose, new_signals, settle, store_signals
 
@@ -122,4 +122,6 @@ def resolve(upper: Signals, lower: Signals, keep: int, is_last: bool, gate: torc
     n_workers = count_workers(capacity)
     tally = upper.keys.new_empty(TALLY_SIZE + 3 * n_workers)
     n_digits = upper.codes.itemsize if keep else 0
-    resolve_kernel[((3 + n_digits) * n_workers,)](upper, lower, merged, keep, int(is_last), tally, gate, n_workers)
+    resolve_kernel[((3 + n_digits) * n_workers,)](
+        upper, lower, merged, keep, int(is_last), tally, gate, n_workers, **NO_SPILLS
+    )

@@ -91,7 +91,7 @@ def sort_kernel(
         if phase == 0:
             rank_rows(values, flags, n, start, out)
         else:
-            merge_rows(source, n, _RUN_BITS + (phase - 1) * _FAN_BITS, start, out)
+            merge_rows(source, n, (phase - 1) * _FAN_BITS + _RUN_BITS, tl.cast(start, tl.int32), out)
     leave(gate)
 
 

@@ -14,8 +14,8 @@ import triton.language as tl
 
 from ..graph import NO_LABEL, Csr, Query
 from .codes import code_dtype, largest
-from .phases import enter, kernel, leave, new_gate
-from .relax import LAUNCH, VERTICES, Edges, enqueue, relax
+from .phases import NO_SPILLS, enter, kernel, leave, new_gate
+from .relax import N_WARPS, VERTICES, Edges, enqueue, relax
 
 # A search's record has three slots: a round reads one, fills the next and clears the third. Its totals follow.
 _LEAST, _EDGES, _SCANNED, _STEP, _SETTLED, _CUTOFF, _SLOT = (tl.constexpr(i) for i in (0, 1, 2, 3, 4, 5, 8))
@@ -166,13 +166,15 @@ def _run(
     most_work = _SOLO_WORK if n_workers > 1 else 2**31 - 1
     patience, n_done = _PATIENCE * (len(csr.heads) + n_nodes) + 2**24, 0
     while True:
-        solo_kernel[(n_rows,)](*shared, n_done, _SOLO_ROUNDS, most_work, **LAUNCH)
+        solo_kernel[(n_rows,)](*shared, n_done, _SOLO_ROUNDS, most_work, num_warps=N_WARPS, **NO_SPILLS)
         status = torch.cat([records[:, _ROUND.value : _WORK.value + 1], sizes], 1).tolist()
         left = [(row, number, work, n[number % 3]) for row, (number, work, *n) in enumerate(status) if n[number % 3]]
         if all(distances is None and work > patience for _, _, work, _ in left):
             return [(row, piles[row, number % 2, :n]) for row, number, _, n in left]
         if n_workers > 1:
-            wide_kernel[(_WIDE_ROUNDS * n_rows * n_workers,)](*shared, gate, n_rows, n_workers, **LAUNCH)
+            wide_kernel[(_WIDE_ROUNDS * n_rows * n_workers,)](
+                *shared, gate, n_rows, n_workers, num_warps=N_WARPS, **NO_SPILLS
+            )
             n_done = _WIDE_ROUNDS
 
 
