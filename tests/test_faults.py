@@ -21,7 +21,8 @@ def interrupted(call, n_lines):
     def trace(frame, event, arg):
         if event == "line" and next(lines) == n_lines:
             raise KeyboardInterrupt
-        return trace if frame.f_code.co_filename.startswith(package) and frame.f_code.co_name != "__del__" else None
+        finalising = "__del__" in (frame.f_code.co_name, frame.f_back.f_code.co_name)  # Python drops what those raise
+        return trace if frame.f_code.co_filename.startswith(package) and not finalising else None
 
     sys.settrace(trace)
     try:
