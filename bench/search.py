@@ -12,7 +12,7 @@ from torchpq import best_first_search
 from .harness import Run
 
 BATCH = 4096
-START = [14, 7, 1, 9, 12, 3, 6, 15, 8, 11, 2, 5, 10, 0, 4, 13]  # instance 6 of Korf (1985)
+START = [6, 12, 11, 3, 13, 7, 9, 15, 2, 14, 8, 10, 4, 1, 5, 0]  # instance 20 of Korf (1985)
 
 
 class Closed:

@@ -99,6 +99,7 @@ def _split(
                 n, n_near = n - 1, n_near + 1
         return n_far, n_near, least
     for i in range(n):
+        prefetch(distance, pile[min(i + 32, n - 1)])
         v = pile[i]
         far = distance[v] > limit
         least = min(least, pick(far, distance[v], unreached))
@@ -135,12 +136,17 @@ def _search(
         n_edges = n_repeated = 0
         for i in range(n_near):
             if n_near > 16:
-                prefetch(offset, near[min(i + 16, n_near - 1)])
-                ahead = offset[near[min(i + 8, n_near - 1)]]
+                later = near[min(i + 24, n_near - 1)]
+                prefetch(offset, later)
+                prefetch(distance, later)
+                prefetch(mark, later)
+                ahead = offset[near[min(i + 12, n_near - 1)]]
                 prefetch(head, ahead)
                 prefetch(weight, ahead)
+                prefetch(weight, ahead + 7)
+                prefetch(head, ahead + 7)
             if n_near > _SCATTERED:
-                soon = near[min(i + 3, n_near - 1)]
+                soon = near[min(i + 4, n_near - 1)]
                 for e in range(offset[soon], min(offset[soon + 1], offset[soon] + 16)):
                     prefetch(distance, head[e])
                     prefetch(mark, head[e])
