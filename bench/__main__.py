@@ -9,13 +9,13 @@ import torch
 
 from .harness import Run
 
-SUITES = ["ops", "heap", "paths", "search", "footprint"]
+SUITES = ["ops", "heap", "paths", "search", "footprint", "paper"]
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; by default all")
+parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; by default all but the last")
 parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
 parser.add_argument("--data", type=Path, default=os.environ.get("TORCHPQ_DATA"), help="holds USA-road-d.NY.gr.gz")
-parser.add_argument("--full", action="store_true", help="every size and batch, and the paper's largest graph")
+parser.add_argument("--full", action="store_true", help="the heap at every size and batch")
 parser.add_argument("--output", type=Path, default=Path("bench/results"))
 args = parser.parse_args()
 if unknown := set(args.suites) - set(SUITES):
@@ -23,7 +23,7 @@ if unknown := set(args.suites) - set(SUITES):
 
 run = Run(torch.device(args.device), args.data, args.full)
 print(f"{'work':50}{'peer':24}{'torchpq':>10}{'peer':>10}  on {run.device}, {torch.get_num_threads()} threads")
-for suite in args.suites or SUITES:
+for suite in args.suites or SUITES[:-1]:
     torch.manual_seed(0)
     importlib.import_module(f"bench.{suite}").measure(run)
 if run.rows:

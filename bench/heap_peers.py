@@ -10,55 +10,76 @@ import torch
 Pair = tuple[torch.Tensor, torch.Tensor]
 
 
-def _push(heap: Any, best: Any, keys: Any, priorities: Any) -> None:
-    for i in range(len(keys)):
-        key, priority = keys[i], priorities[i]
-        if priority < best.get(key, np.inf):
-            best[key] = priority
-            heapq.heappush(heap, (priority, key))
-
-
-def _pop(heap: Any, best: Any, keys: Any, priorities: Any) -> int:
-    n = 0
-    while n < len(keys) and len(heap):
-        priority, key = heapq.heappop(heap)
-        if best.get(key, np.inf) == priority:
-            del best[key]
-            keys[n], priorities[n] = key, priority
-            n += 1
-    return n
-
-
 class Heapq:
     """CPython's heapq with a dict of current priorities."""
 
     def __init__(self) -> None:
-        self.state: tuple[Any, Any] = [], {}
+        self.heap: list[tuple[float, int]] = []
+        self.best: dict[int, float] = {}
 
     def update(self, keys: torch.Tensor, priorities: torch.Tensor) -> None:
-        _push(*self.state, keys.tolist(), priorities.tolist())
+        heap, best = self.heap, self.best
+        for key, priority in zip(keys.tolist(), priorities.tolist(), strict=True):
+            if priority < best.get(key, np.inf):
+                best[key] = priority
+                heapq.heappush(heap, (priority, key))
 
     def extract_min(self, k: int) -> Pair:
-        keys, priorities = [0] * k, [0.0] * k
-        n = _pop(*self.state, keys, priorities)
-        return torch.tensor(keys[:n]), torch.tensor(priorities[:n])
+        heap, best, keys, priorities = self.heap, self.best, list[int](), list[float]()
+        while heap and len(keys) < k:
+            priority, key = heapq.heappop(heap)
+            if best.get(key) == priority:
+                del best[key]
+                keys.append(key)
+                priorities.append(priority)
+        return torch.tensor(keys), torch.tensor(priorities)
+
+
+@numba.njit
+def _push(heap_keys: Any, heap: Any, n: int, best: Any, keys: Any, priorities: Any) -> int:
+    for i in range(len(keys)):
+        key, priority = keys[i], priorities[i]
+        if priority < best.get(key, np.float32(np.inf)):
+            best[key], at, n = priority, n, n + 1
+            while at > 0 and (priority, key) < (heap[(at - 1) >> 1], heap_keys[(at - 1) >> 1]):
+                heap[at], heap_keys[at] = heap[(at - 1) >> 1], heap_keys[(at - 1) >> 1]
+                at = (at - 1) >> 1
+            heap[at], heap_keys[at] = priority, key
+    return n
+
+
+@numba.njit
+def _pop(heap_keys: Any, heap: Any, n: int, best: Any, keys: Any, priorities: Any) -> tuple[int, int]:
+    n_popped = 0
+    while n_popped < len(keys) and n > 0:
+        if best.get(heap_keys[0], np.float32(np.inf)) == heap[0]:
+            del best[heap_keys[0]]
+            keys[n_popped], priorities[n_popped] = heap_keys[0], heap[0]
+            n_popped += 1
+        n, at = n - 1, 0
+        while (child := 2 * at + 1) < n:
+            if child + 1 < n and (heap[child + 1], heap_keys[child + 1]) < (heap[child], heap_keys[child]):
+                child += 1
+            if (heap[n], heap_keys[n]) <= (heap[child], heap_keys[child]):
+                break
+            heap[at], heap_keys[at], at = heap[child], heap_keys[child], child
+        heap[at], heap_keys[at] = heap[n], heap_keys[n]
+    return n, n_popped
 
 
 class NumbaHeap:
-    """The same binary heap and dict, compiled."""
-
-    push, pop = staticmethod(numba.njit(_push)), staticmethod(numba.njit(_pop))
+    """A binary heap in preallocated arrays with a dict of current priorities, compiled."""
 
     def __init__(self) -> None:
-        entry = numba.types.Tuple((numba.float32, numba.int64))
-        self.state = numba.typed.List.empty_list(entry), numba.typed.Dict.empty(numba.int64, numba.float32)
+        self.arrays, self.n = (np.empty(2**25, np.int64), np.empty(2**25, np.float32)), 0
+        self.best = numba.typed.Dict.empty(numba.int64, numba.float32)
 
     def update(self, keys: torch.Tensor, priorities: torch.Tensor) -> None:
-        self.push(*self.state, keys.cpu().numpy(), priorities.cpu().numpy())
+        self.n = _push(*self.arrays, self.n, self.best, keys.cpu().numpy(), priorities.cpu().numpy())
 
     def extract_min(self, k: int) -> Pair:
         keys, priorities = np.empty(k, np.int64), np.empty(k, np.float32)
-        n = self.pop(*self.state, keys, priorities)
+        self.n, n = _pop(*self.arrays, self.n, self.best, keys, priorities)
         return torch.from_numpy(keys[:n]), torch.from_numpy(priorities[:n])
 
 

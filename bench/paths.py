@@ -63,7 +63,7 @@ def _rustworkx(graph: Graph) -> Callable[[], Any]:
 _PEERS = {"SciPy": _scipy, "NetworKit": _networkit, "rustworkx": _rustworkx}
 
 
-def _one_source(run: Run, name: str, graph: Graph, *peers: str, methods: Any = (sssp,)) -> None:
+def one_source(run: Run, name: str, graph: Graph, *peers: str, methods: Any = (sssp,)) -> None:
     ours, theirs = graph.to(run.device), {peer: _PEERS[peer](graph) for peer in peers}
     for method in methods:
         run.compare(f"{method.__name__}, {name}", functools.partial(method, ours, 0), theirs, read=_read)
@@ -72,7 +72,7 @@ def _one_source(run: Run, name: str, graph: Graph, *peers: str, methods: Any = (
 def _roads(run: Run) -> None:
     name = "New York" if run.data else "a 500 x 500 grid"
     graph = read_graph(run.data / "USA-road-d.NY.gr.gz") if run.data else Graph(*grid(500, 500))
-    _one_source(run, name, graph, *_PEERS, methods=(sssp, par_dijkstra))
+    one_source(run, name, graph, *_PEERS, methods=(sssp, par_dijkstra))
     ours, matrix, sources = graph.to(run.device), to_scipy(graph), torch.randint(graph.num_nodes, (64,))
     peers = {"SciPy": lambda: dijkstra(matrix, indices=sources.numpy())}
     run.compare(f"sssp, {name}, 64 sources", lambda: sssp(ours, sources), peers, read=_read)
@@ -111,23 +111,14 @@ def measure(run: Run) -> None:
     _roads(run)
     n, line = 10**6, torch.arange(10**6)
     weights = torch.rand(8 * n, dtype=torch.float64)
-    _one_source(
-        run, "random, 1M vertices, 8M edges", Graph(torch.randint(n, (2, 8 * n)), weights), "SciPy", "NetworKit"
-    )
-    _one_source(run, "a star of 1M", Graph(torch.stack([0 * line, line + 1]), weights[:n]), "SciPy")
-    _one_source(run, "a path of 1M", Graph(torch.stack([line, line + 1]), weights[:n]), "SciPy")
+    one_source(run, "random, 1M vertices, 8M edges", Graph(torch.randint(n, (2, 8 * n)), weights), "SciPy", "NetworKit")
+    one_source(run, "a star of 1M", Graph(torch.stack([0 * line, line + 1]), weights[:n]), "SciPy")
+    one_source(run, "a path of 1M", Graph(torch.stack([line, line + 1]), weights[:n]), "SciPy")
     for name, edges in ("random", torch.randint(n, (2, 4 * n))), ("grid", grid(1000, 1000)[0]):
-        _one_source(
+        one_source(
             run, f"{name}, weights 1e-9 to 1e9", Graph(edges, 10 ** (18 * weights[: edges.shape[1]] - 9)), "SciPy"
         )
     _small_graphs(run)
     graph = Graph(*dense_dag(8000, 19_000_000))
-    _one_source(run, "the paper's DAG, 19M edges", graph, "NetworKit")
-    _one_source(run, "the paper's DAG, 19M edges", graph, "SciPy", "NetworKit", methods=[par_dijkstra])
-    if run.full:
-        largest(run)
-
-
-def largest(run: Run) -> None:
-    graph = Graph(*dense_dag(30_000, 300_000_000))
-    _one_source(run, "the paper's DAG, 300M edges", graph, "NetworKit", methods=(sssp, par_dijkstra))
+    one_source(run, "the paper's DAG, 19M edges", graph, "NetworKit")
+    one_source(run, "the paper's DAG, 19M edges", graph, "SciPy", "NetworKit", methods=[par_dijkstra])

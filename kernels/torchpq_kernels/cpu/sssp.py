@@ -92,8 +92,10 @@ def _split(
     if few:  # the branch predicts well, and far vertices need not move
         while n_far < n:
             v = pile[n_far]
-            if distance[v] > limit:
-                least, n_far = min(least, distance[v]), n_far + 1
+            if distance[v] >= least:
+                n_far += 1
+            elif distance[v] > limit:
+                least, n_far = distance[v], n_far + 1
             else:
                 near[n_near], pile[n_far] = v, pile[n - 1]
                 n, n_near = n - 1, n_near + 1
@@ -173,8 +175,8 @@ def _search(
 
         credit += _PATIENCE * (n_edges - n_repeated) - 2 * n_repeated - (n_scanned >> 2)
         if (8 * n_repeated > n_edges and 8 * n_repeated > n_scanned) or n_edges > 3 * n_scanned + 64:
-            step = max(0.7 * step, least_step)
-        elif n_near < n_scanned and n_edges < n_scanned + 32:
+            step = max(0.7 * step, least_step / 2)
+        elif n_near < n_scanned and n_edges * (1 + 2 * few) < n_scanned + 32:
             step *= 1.5 if 16 * n_edges > n_scanned else 4
 
 

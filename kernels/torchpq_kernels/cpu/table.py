@@ -4,6 +4,8 @@ A slot is two words, the key and its code. Key 0 marks an empty slot, so the rea
 the `n_slots` others, whose first word says whether it is there.
 """
 
+import numpy as np
+
 from .native import Array, Pointer, inline, jit, mix, prefetch, raw, scale
 
 LOOKAHEAD = 16  # how many keys ahead a loop asks for their slots, so that the cache misses overlap
@@ -15,8 +17,14 @@ def count_slots(table: Array) -> int:
 
 
 @inline
+def _home(key: int, n_slots: int) -> int:
+    """Keys are often dense ids: the golden ratio spreads neighbours without collisions, and `mix` scatters blocks."""
+    return scale(mix(key >> 16) + np.uint64(key) * np.uint64(0x9E3779B97F4A7C15), n_slots)
+
+
+@inline
 def expect(slots: Pointer, n_slots: int, key: int) -> None:
-    at = 2 * scale(mix(key), n_slots)
+    at = 2 * _home(key, n_slots)
     prefetch(slots, at)
     prefetch(slots, at + 8)
 
@@ -26,7 +34,7 @@ def find(slots: Pointer, n_slots: int, key: int) -> int:
     """The slot that holds `key`, or the empty one where it belongs."""
     if key == 0:
         return n_slots
-    slot = scale(mix(key), n_slots)
+    slot = _home(key, n_slots)
     while (slots[2 * slot] != key) & (slots[2 * slot] != 0):
         slot = slot + 1 if slot + 1 < n_slots else 0
     return slot
@@ -46,7 +54,7 @@ def remove(slots: Pointer, n_slots: int, hole: int) -> None:
         key = slots[2 * slot]
         if key == 0:
             break
-        home = scale(mix(key), n_slots)
+        home = _home(key, n_slots)
         movable = (home <= hole) ^ (home > slot) ^ (slot < hole)
         slots[2 * hole], slots[2 * hole + 1] = key, slots[2 * slot + 1]
         hole += (slot - hole) * movable
