@@ -49,15 +49,16 @@ def _push(heap_keys: Any, heap: Any, n: int, best: Any, keys: Any, priorities: A
 
 
 @numba.njit
-def _pop(heap_keys: Any, heap: Any, n: int, best: Any, keys: Any, priorities: Any) -> tuple[int, int]:
-    n_popped = 0
+def _pop(heap_keys: Any, heap: Any, size: int, best: Any, keys: Any, priorities: Any) -> tuple[int, int]:
+    n, n_popped = size, 0
     while n_popped < len(keys) and n > 0:
         if best.get(heap_keys[0], np.float32(np.inf)) == heap[0]:
             del best[heap_keys[0]]
             keys[n_popped], priorities[n_popped] = heap_keys[0], heap[0]
             n_popped += 1
         n, at = n - 1, 0
-        while (child := 2 * at + 1) < n:
+        while 2 * at + 1 < n:
+            child = 2 * at + 1
             if child + 1 < n and (heap[child + 1], heap_keys[child + 1]) < (heap[child], heap_keys[child]):
                 child += 1
             if (heap[n], heap_keys[n]) <= (heap[child], heap_keys[child]):

@@ -36,8 +36,9 @@ def _narrow(values: Array, k: int, kept: Array, counts: Array) -> tuple[int, int
     n = 0
     for i in range(len(values)):
         code = encode(value[i])
-        out[n] = code
-        n += (np.uint64(code) - base) >> shift == np.uint64(digit)
+        if (np.uint64(code) - base) >> shift == np.uint64(digit):
+            out[n] = code
+            n += 1
     return n, k
 
 
