@@ -1,4 +1,4 @@
-"""The paper's largest graph. With NetworKit's copy, it takes about 18 GB."""
+"""The paper's largest graph. With NetworKit's copy, it takes over 15 GB."""
 
 from torchpq import Graph, par_dijkstra, sssp
 from torchpq.generators import dense_dag
