@@ -1,5 +1,7 @@
 """How kernels are compiled, and the few machine operations that Numba does not offer."""
 
+import contextlib
+import secrets
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -18,9 +20,16 @@ def jit(function: Callable[..., Any]) -> Any:
     """Compiles without reference counting, and caches on disk wherever there is a place to write."""
     options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     try:
-        return numba.njit(function, cache=True, **options)
+        compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:
         return numba.njit(function, **options)
+    # Numba numbers a function's cache files 1, 2, ... without a lock, so processes that compile different signatures
+    # at once can each file theirs under the other's name. Random numbers cannot meet.
+    with contextlib.suppress(AttributeError):
+        files = compiled._cache._cache_file
+        numbered = files._data_name
+        files._data_name = lambda _: numbered(secrets.randbits(63))
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:
