@@ -15,32 +15,33 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import CompiledKernel
 
-from torchpq_kernels.gpu import compact, dijkstra, heap, merge, phases, select, signals, sssp, states
+from torchpq_kernels.gpu import compact, dense, dijkstra, heap, merge, select, sssp, states
 from torchpq_kernels.graph import Csr, Query
 from torchpq_kernels.nodes import Moves, Nodes
 
 backend, arch = sys.argv[1:3]
 target = GPUTarget("cuda", int(arch), 32) if backend == "cuda" else GPUTarget("hip", arch, 64)
 compiled = {}
-if backend == "hip":
-    phases.NO_SPILLS.clear()  # as under a ROCm build of torch
 
 
 def launch(n, dtype):
     ints, longs, values = torch.ones(n, dtype=torch.int32), torch.ones(n + 1).long()[1:], torch.ones(n, dtype=dtype)
-    gate, doubles = phases.new_gate(values.device), values.double()
+    doubles = values.double()
     merge.merge(values, longs, values, longs)
     select.select_kth(values, n)
     compact.compact_duplicates(longs, values)
-    level = signals.new_signals(n, ints.dtype if dtype.itemsize == 4 else longs.dtype, values.device)
-    heap.post(level, n == 1, n, longs, values, values.bool(), gate)
-    heap.post(level, True, 2, longs, None, None, gate)
-    heap.take(level, n, True, dtype, gate)
+    level = heap.Level(n, dtype, values.device)
+    level.post(1, longs, values, values.bool(), n)
+    heap.Level(n, dtype, values.device).post(2, longs, None, None, 0)
+    level.take(n, True)
+    level.resolve(level, n, n)
     csr = Csr(ints, ints, values, 1.0)
     distances = values[None] if dtype.is_floating_point else longs[None]
     sssp.search(csr, ints.new_zeros(1, 1), Query(ints, 1, 2), distances)
+    dense.finish(csr, Query(ints[:0], 1, 2), distances, distances.bool())
     sssp.grow_trees(csr, ints.new_zeros(1, 1), distances, distances[:, 0])
-    dijkstra.Relaxer(csr, distances[0], distances[0], n)(longs, values.bool())
+    top = heap.Level(n, distances.dtype, values.device)
+    dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, n + 1, n).run(n, n, n)
     moves = Moves(longs[:, None], doubles[:, None], longs, ints, doubles)
     states.absorb(Nodes(longs[:, None], ints, doubles, doubles, longs), longs, n, moves, -1, longs)
     states.rehash(longs, n)
@@ -61,7 +62,7 @@ triton.runtime.driver.set_active(driver)
 for name in sys.argv[3:]:
     launch(1, getattr(torch, name))
     n_compiled = len(compiled)
-    for size in 16, 1001, 70_000:
+    for size in 16, 1001, 140_000:
         launch(size, getattr(torch, name))
     assert len(compiled) == n_compiled, "a larger size caused another compilation"
 
@@ -73,4 +74,5 @@ for kernel in compiled.values():
             file.flush()
             usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
         spilled = sum(map(int, re.findall(r"(?:STACK|LOCAL):(\d+)", usage)))
-    print(json.dumps({"name": kernel.name, "bytes": len(kernel.kernel), "spilled": spilled}))
+    threads = kernel.metadata.num_warps * target.warp_size
+    print(json.dumps({"name": kernel.name, "bytes": len(kernel.kernel), "spilled": spilled, "threads": threads}))

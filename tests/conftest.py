@@ -1,6 +1,7 @@
 """One suite for the cpu backend, for Triton on CPU tensors, and for CUDA."""
 
 import os
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,6 +47,8 @@ def pytest_generate_tests(metafunc):
     if "target" in metafunc.fixturenames:
         if "on_streams" in metafunc.fixturenames:
             chosen = [name for name in chosen if name != "cpu"]
+        if "gpu" in metafunc.fixturenames:
+            chosen = [name for name in chosen if "cuda" in name]
         metafunc.parametrize("target", chosen, indirect=True)
 
 
@@ -55,7 +58,7 @@ def target(request, monkeypatch):
     backend, _, device = request.param.partition("-")
     if backend == "triton":
         pytest.importorskip("triton")
-    monkeypatch.setenv("TORCHPQ_BACKEND", backend)
+    monkeypatch.setenv("TORCHPQ_BACKEND", "" if device else backend)  # on a GPU, each tensor's device chooses
     return Target(backend, device or "cpu", backend == "triton" and os.environ.get("TRITON_INTERPRET") == "1")
 
 
@@ -74,3 +77,17 @@ def data():
     if "TORCHPQ_DATA" not in os.environ:
         pytest.skip("TORCHPQ_DATA does not name a folder of real graphs and puzzles")
     return Path(os.environ["TORCHPQ_DATA"])
+
+
+@pytest.fixture
+def gpu(target):
+    """The device of a test that needs CUDA, real or pretend."""
+    return torch.device(target.device)
+
+
+@pytest.fixture
+def gpusim(target, on_streams):
+    """The simulator, for a test that reads its counts."""
+    if "gpusim" not in sys.modules:
+        pytest.skip("needs the simulator")
+    return sys.modules["gpusim"]

@@ -20,5 +20,9 @@ def test_every_kernel_compiles_once_and_spills_nothing(args):
     assert run.returncode == 0, run.stderr[-3000:]
     kernels = [json.loads(line) for line in run.stdout.splitlines()]
     sources = "".join(path.read_text() for path in Path(torchpq_kernels.__file__).parent.glob("gpu/*.py"))
-    assert {kernel["name"] for kernel in kernels if kernel["bytes"]} == set(re.findall(r"@kernel\ndef (\w+)", sources))
+    assert {kernel["name"] for kernel in kernels if kernel["bytes"]} == set(
+        re.findall(r"@kernel.*\ndef (\w+)", sources)
+    )
     assert [kernel for kernel in kernels if kernel["spilled"]] == []
+    # With more threads than a tile has lanes, the copies of a racy load could disagree.
+    assert max(kernel["threads"] for kernel in kernels) <= 512

@@ -12,7 +12,8 @@ from torchpq import BucketHeap, Graph, distributed, generators, sssp
 def work(rank, n_ranks, store):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     timeout = datetime.timedelta(seconds=90)
-    dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=n_ranks, timeout=timeout)
+    backend = "gloo" if n_ranks == 2 or torch.cuda.is_available() else None  # without a name, it is "undefined"
+    dist.init_process_group(backend, f"file://{store}", rank=rank, world_size=n_ranks, timeout=timeout)
     torch.manual_seed(0)
     sharded, single = distributed.ShardedBucketHeap(), BucketHeap()
     for step in range(24):
@@ -50,3 +51,28 @@ def test_ranks_answer_as_one_and_fail_together(n_ranks, tmp_path):
     while not context.join():
         pass
     assert [process.exitcode for process in context.processes] == [0] * n_ranks
+
+
+@pytest.mark.parametrize("config", ["cuda:nccl", "cpu:gloo,cuda:nccl", "cpu:gloo,cuda:gloo", "cpu:gloo"])
+@pytest.mark.parametrize("home", ["cpu", "cuda"])
+def test_collectives_use_a_device_that_the_group_serves(gpu, config, home, monkeypatch):
+    """A stand-in for a group of one rank, which refuses what the real backends refuse."""
+
+    def all_gather(parts, tensor, group):
+        assert f"{tensor.device.type}:" in config
+        parts[0].copy_(tensor)
+
+    def all_to_all_single(received, sent, *args):
+        assert f"{sent.device.type}:" in config.replace("cuda:gloo", "")
+        received.copy_(sent)
+
+    answers = {"get_rank": 0, "get_world_size": 1, "get_backend": "undefined", "get_backend_config": config}
+    for name, answer in answers.items():
+        monkeypatch.setattr(dist, name, lambda group=None, answer=answer: answer)
+    monkeypatch.setattr(dist, "all_gather", all_gather)
+    monkeypatch.setattr(dist, "all_to_all_single", all_to_all_single)
+    heap, graph = distributed.ShardedBucketHeap(device=home), Graph(*generators.grid(3, 3)).to(home)
+    heap.update([4, 5], [2.0, 1.0])
+    keys, distances = heap.extract_min()[0], distributed.sssp(graph, [0, 1]).distances
+    assert (len(heap), keys.tolist(), keys.device.type, distances.device.type) == (1, [5], home, home)
+    assert torch.equal(distances, sssp(graph, [0, 1]).distances)

@@ -1,3 +1,4 @@
+import pickle
 import random
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
 from torchpq import BucketHeap
+from torchpq_kernels.cpu.resolve import HORIZON
 
 
 def pairs(result):
@@ -59,9 +61,9 @@ def test_state_machine(target, dtype):
     class Machine(RuleBasedStateMachine):
         def __init__(self):
             super().__init__()
-            self.checked = Checked(BucketHeap(2, dtype, target.device))
+            self.checked = Checked(BucketHeap(1, dtype, target.device))
             self.checked.write("update", list(range(300)), [key % 3 for key in range(300)])
-            assert target.backend == "cpu" or len(self.checked.heap._store.engine.levels.signals) >= 5
+            assert target.backend == "cpu" or len(self.checked.heap._store.engine.levels.levels) >= 5
 
         @rule(name=st.sampled_from(["update", "assign", "delete"]), rows=rows)
         def write(self, name, rows):
@@ -83,11 +85,15 @@ def test_state_machine(target, dtype):
     run_state_machine_as_test(Machine, settings=options)
 
 
-@pytest.mark.parametrize("d, dtype", [(1, torch.int32), (4, torch.float32), (300, torch.float64)], ids=str)
-def test_long_history(target, d, dtype):
+@pytest.mark.parametrize(
+    "d, dtype, dense",
+    [(1, torch.int32, False), (2, torch.int64, True), (4, torch.float32, False), (300, torch.float64, False)],
+    ids=str,
+)
+def test_long_history(target, d, dtype, dense):
     target.skip_if_interpreted()
-    r, checked = random.Random(d), Checked(BucketHeap(d, dtype, target.device))
     n_keys, n_steps = (3000, 150) if d < 100 else (40_000, 25)
+    r, checked = random.Random(d), Checked(BucketHeap(d, dtype, target.device, num_keys=n_keys if dense else None))
     for phase in range(6):
         mix = [r.random() ** 2 for _ in range(5)] if phase else [1, 0, 0, 0, 0]
         for step in range(n_steps):
@@ -115,6 +121,67 @@ def test_descending_pushes_toggled_keys_and_shrinking():
     checked.read("extract_min", 215_000)
     assert checked.heap._store.engine.table.nbytes < 200_000
     checked.check_all()
+
+
+@pytest.mark.parametrize("num_keys", [None, 3000])
+def test_keys_that_change_faster_than_they_leave(num_keys):
+    """The CPU heap then keeps only a near share in its levels, and must find the rest again."""
+    r, checked, horizons = random.Random(0), Checked(BucketHeap(dtype=torch.int64, num_keys=num_keys)), set()
+    for step in range(60):
+        for name in "update", "assign":
+            checked.write(name, r.sample(range(3000), 2000), [r.randrange(900) - 9 * step for _ in range(2000)])
+        checked.starve("delete", 5, r.choice([0, 200]))
+        checked.read("extract_min", 2)
+        horizons.add(int(checked.heap._store.engine.state[HORIZON]))
+        checked.read(r.choice(["peek", "extract_min"]), r.choice([1, 400]))
+    assert len(horizons) > 10
+    checked.check_all()
+
+
+def test_a_long_masked_batch(target):
+    target.skip_if_interpreted()
+    keys, priorities = torch.randint(50_000, (2, 2**17), device=target.device)
+    heap, mask = BucketHeap(dtype=torch.int64, device=target.device), priorities % 3 > 0
+    heap.assign(keys, priorities, mask)
+    truth = dict(zip(keys[mask].tolist(), priorities[mask].tolist(), strict=True))
+    assert len(heap) == len(truth)
+    assert pairs(heap.extract_min(3000)) == sorted((priority, key) for key, priority in truth.items())[:3000]
+
+
+def test_num_keys(target):
+    heap = BucketHeap(device=target.device, num_keys=4)
+    heap.update([3, 0, 9, 3, 3, 3], [2.0, 5.0, 0.0, 1.0, 4.0, 6.0], [True, True, False, True, True, True])
+    for call in lambda: heap.update(4, 0.0), lambda: heap.assign([1, -1], [0, 0]), lambda: heap.delete([0, 4]):
+        with pytest.raises(ValueError, match=r"keys\[\d\] is -?\d, which is out of range for num_keys=4"):
+            call()
+    assert pairs(heap.extract_min()) == [(1, 3)] and len(heap) == 1
+    assert pickle.loads(pickle.dumps(heap)).num_keys == 4
+    wider = BucketHeap(device=target.device)
+    wider.update(4, 0.0)
+    with pytest.raises(RuntimeError, match="out of range"):
+        heap.load_state_dict(wider.state_dict())
+    assert pairs(heap.items()) == [(5, 0)]
+
+
+def test_unchecked_keys_out_of_range_harm_nothing(target):
+    heap, keys = BucketHeap(device=target.device, validate=False, num_keys=2), list(range(-9, 9))
+    if target.backend == "cpu":
+        with pytest.raises(ValueError, match="out of range"):
+            heap.update(keys, keys)
+    else:
+        heap.update(keys, keys)
+    assert heap.items()[0].tolist() == ([] if target.backend == "cpu" else [0, 1])
+
+
+def test_num_keys_never_waits_and_takes_few_launches(target, gpusim):
+    heap = BucketHeap(8, device=target.device, validate=False, num_keys=5000)
+    keys, priorities = torch.randperm(5000, device=target.device), torch.rand(5000, device=target.device)
+    heap.update(keys, priorities)
+    with gpusim.watch() as counts:
+        for rows in zip(keys[:512].split(8), priorities[:512].split(8), strict=True):
+            heap.extract_padded(8)
+            heap.update(*rows)
+    assert counts.host_syncs == 0 and counts.launches + counts.torch_ops <= 1.5 * 128 and len(counts.streams) > 2
 
 
 def test_forms_of_input(target):

@@ -50,6 +50,14 @@ def test_select_equals_kthvalue(target, dtype):
             assert torch.equal(ops.select_kth(values, k), values.kthvalue(k).values)
 
 
+@pytest.mark.parametrize("sampled_value", [-1, 2])
+def test_select_when_the_sample_misleads(target, sampled_value):
+    target.skip_if_interpreted()
+    values = torch.rand(4096 * 17, device=target.device)
+    values[::17] = sampled_value  # all that the sample sees
+    assert torch.equal(ops.select_kth(values, 30_000), values.kthvalue(30_000).values)
+
+
 def test_strided_input_and_nan_last_without_validation(target):
     values = torch.tensor([2.0, 0, torch.nan, 0, torch.inf], device=target.device)[::2]
     assert ops.select_kth(values, 2, validate=False) == torch.inf

@@ -9,9 +9,10 @@ from scipy.sparse.csgraph import dijkstra
 
 import torchpq
 from sssp import to_scipy
-from torchpq import Graph, par_dijkstra, sssp
+from torchpq import Graph, _dijkstra, par_dijkstra, sssp
 from torchpq._backend import kernels
 from torchpq.generators import dense_dag, grid
+from torchpq_kernels.graph import Csr
 
 methods = pytest.mark.parametrize("method", [sssp, par_dijkstra], ids=["sssp", "par_dijkstra"])
 
@@ -90,17 +91,58 @@ def test_hard_shapes(target, shape, monkeypatch):
     graph = Graph(edges, 10 ** (18 * weights - 9) if shape == "spread" else weights, n)
     wide = []
     if target.backend == "triton" and shape == "random":
-        monkeypatch.setattr(kernels("triton", "sssp").wide_kernel, "pre_run_hooks", [lambda *a, **k: wide.append(1)])
+        monkeypatch.setattr(
+            kernels("triton", "sssp").wide_kernel.function, "pre_run_hooks", [lambda *a, **k: wide.append(1)]
+        )
     paths = sssp(graph.to(target.device), 0, predecessors=shape == "random")
     assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0))
     assert wide or target.backend == "cpu" or shape != "random"
 
 
-def test_the_host_finishes_a_search_that_runs_out_of_patience(target, on_streams, monkeypatch):
-    monkeypatch.setattr(kernels("triton", "sssp"), "_PATIENCE", -(2**24))
-    monkeypatch.setattr(kernels("triton", "sssp"), "_SOLO_ROUNDS", 3)
-    graph = Graph(*grid(12, 12))
-    assert np.array_equal(floats(sssp(graph.to(target.device), 0)), dijkstra(to_scipy(graph), indices=0))
+@methods
+def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, on_streams, method, monkeypatch):
+    monkeypatch.setattr(kernels("triton", "sssp"), "rounds_worth_running", lambda *args: 3)
+    monkeypatch.setattr(_dijkstra, "_ROUNDS_A_LAUNCH", 3)
+    graph, finished = Graph(*grid(12, 12)), []
+    monkeypatch.setattr(Csr, "on_host", lambda csr, copy=Csr.on_host: finished.append(1) or copy(csr))
+    paths = method(graph.to(target.device), 0, predecessors=True)
+    assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0)) and len(finished) == 2
+    assert torch.equal(paths.predecessors.cpu(), sssp(graph, 0, predecessors=True, backend="cpu").predecessors)
+
+
+def test_a_long_path_does_not_crawl(target, gpusim):
+    line = torch.arange(10**5, device=target.device)
+    graph = Graph(torch.stack([line, line + 1]))
+    with gpusim.watch(timed=True) as counts:
+        assert sssp(graph, 0, predecessors=True).distances[-1] == 10**5
+    assert counts.span_us < 50_000  # a round for each vertex would take twenty times that
+
+
+@pytest.mark.parametrize(
+    "sources, options", [(0, {}), ([0, 7, 2], {"cutoff": 90}), (range(130), {"targets": [70, 5]})], ids=str
+)
+def test_a_dense_graph_with_long_paths(target, on_streams, sources, options, monkeypatch):
+    target.skip_if_interpreted()
+    dense, finished, n = kernels("triton", "dense"), [], 600 if sources == 0 else 150
+    monkeypatch.setattr(dense, "_ROUNDS_A_LAUNCH", 40)
+    monkeypatch.setattr(dense.dense_kernel.function, "pre_run_hooks", [lambda *a, **k: finished.append(1)])
+    edges, weights = dense_dag(n, n * n // 3)
+    graph = Graph(edges, weights * (torch.rand(len(weights)) > 0.0002).float())
+    ours = sssp(graph.to(target.device), sources, predecessors=True, **options)
+    theirs = sssp(graph, sources, predecessors=True, backend="cpu", **options)
+    assert torch.equal(ours.distances.cpu(), theirs.distances) and finished
+    assert torch.equal(ours.predecessors.cpu(), theirs.predecessors)
+
+
+@pytest.mark.parametrize("batch", [1, 5])
+def test_par_dijkstra_on_a_heap_of_many_levels(target, gpusim, batch):
+    tails = torch.arange(900).repeat_interleave(3)
+    heads = (torch.randint(300, (900, 3)) + torch.tensor([0, 300, 600])).flatten()
+    graph = Graph(torch.stack([tails, heads]), torch.randint(50, (2700,)))
+    with gpusim.watch() as counts:
+        paths = par_dijkstra(graph.to(target.device), 0, batch=batch)
+    assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0))
+    assert len(counts.streams) > 1 and 20 < counts.launches < 2 * int(paths.reached.sum()) / batch
 
 
 def test_forms_of_a_graph():

@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torchpq import BucketHeap
-from torchpq._schedule import Schedule
+from torchpq import BucketHeap, PriorityQueue
 
 
 class Recorder:
@@ -25,6 +24,9 @@ class Recorder:
             def wait_event(self, event):
                 if recorder.resolving != recorder.ignored_wait:
                     self.clock = self.clock | event.clock
+
+            def wait_stream(self, stream):
+                self.clock = self.clock | stream.clock
 
         return Stream()
 
@@ -45,15 +47,20 @@ class Recorder:
 
 def record(monkeypatch, ignored_wait=None):
     """The level and clock of each Resolve under full batches."""
+    levels_module = pytest.importorskip("torchpq._levels")
     recorder, runs = Recorder(ignored_wait), []
+
+    def resolve(level, *args):
+        recorder.current.clock = recorder.current.clock + Counter([recorder.current])
+        runs.append((recorder.resolving, recorder.current.clock))
+
     monkeypatch.setattr(torch, "get_device_module", lambda device: recorder)
-    schedule = Schedule(8, 5, torch.device("cpu"))
+    monkeypatch.setattr(levels_module.Level, "resolve", resolve)
+    levels = levels_module.Levels(8, 8 * 4**5, torch.float32, torch.device("cpu"))
     for _ in range(257):
-        for recorder.resolving in schedule.due(0, 8, 0):
-            with schedule.resolving(recorder.resolving):
-                recorder.current.clock = recorder.current.clock + Counter([recorder.current])
-                runs.append((recorder.resolving, recorder.current.clock))
-        schedule.charge(0, 8, 0)
+        for recorder.resolving in levels.schedule.due(0, 8, 0):
+            levels.resolve(recorder.resolving)
+        levels.close(0, 8, 0)
     return runs
 
 
@@ -81,3 +88,29 @@ def test_the_caller_changes_stream_between_calls(target, on_streams):
     for i in reversed(range(n)):
         with module.stream(streams[i % 2]):
             assert heap.extract_min(2)[0].tolist() == [2 * i, 2 * i + 1]
+
+
+def test_a_queue_changes_stream_between_calls(target, on_streams):
+    """Its logs grow and are compacted, so some are freed on another stream than they came from."""
+    module, n = torch.get_device_module(target.device), target.size(700, 2)
+    queue, streams = PriorityQueue(device=target.device), [module.Stream() for _ in range(3)]
+    for i in range(6):
+        with module.stream(streams[i % 3]):
+            ids = torch.arange(i * n, i * n + n, device=target.device)
+            queue.push(ids, ids)
+    popped = []
+    for i in range(6):
+        with module.stream(streams[i % 2]):
+            popped.append(queue.pop(n)[1])
+    del queue
+    module.synchronize()
+    assert torch.cat(popped).tolist() == list(range(6 * n))
+
+
+def test_heaps_share_their_side_streams(target, gpusim):
+    with gpusim.watch() as counts:
+        for _ in range(2):
+            heap = BucketHeap(1, device=target.device)
+            for size in range(9):
+                heap.update(range(2**size), range(2**size))
+    assert 2 < len(counts.streams) == heap._store.engine.levels.last

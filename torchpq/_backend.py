@@ -4,6 +4,8 @@ import contextlib
 import functools
 import importlib
 import os
+import shutil
+import subprocess
 from typing import Any
 
 import torch
@@ -37,6 +39,8 @@ def _check_triton(device_type: str) -> None:
         raise RuntimeError(
             "the triton backend needs the triton package, which exists for Linux only: use CPU tensors instead"
         ) from error
+    if device_type == "cuda" and not triton.knobs.runtime.interpret:
+        _check_c_compiler()
     if device_type == "cpu" and not triton.knobs.runtime.interpret:
         try:
             launches_on = triton.runtime.driver.active.get_active_torch_device().type
@@ -49,6 +53,23 @@ def _check_triton(device_type: str) -> None:
             )
 
 
+def _check_c_compiler() -> None:
+    """Triton builds its driver with a C compiler on first use, which must not fail in the middle of a change."""
+    import triton
+
+    advice = (
+        "Triton needs a C compiler and Python's headers to launch kernels on a GPU. Install them (on Debian or Ubuntu, "
+        "`apt install gcc python3-dev`), or name your compiler in the environment variable CC"
+    )
+    names = [os.environ["CC"]] if "CC" in os.environ else ["gcc", "clang"]
+    if triton.knobs.build.impl is None and not any(map(shutil.which, names)):
+        raise RuntimeError(f"found no C compiler called {' or '.join(names)}. {advice}")
+    try:
+        triton.runtime.driver.active.get_current_target()
+    except (subprocess.CalledProcessError, OSError) as error:
+        raise RuntimeError(f"Triton could not build its driver. {advice}") from error
+
+
 @functools.cache
 def kernels(backend: str, name: str) -> Any:
     """The backend's kernel module of this name."""
@@ -58,6 +79,14 @@ def kernels(backend: str, name: str) -> Any:
 def launching_on(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Triton launches on the current device, not on its arguments' device."""
     return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+
+
+def refuse_capture() -> None:
+    if torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "a heap or queue cannot be used while a CUDA graph is being captured: the host schedules its work anew for "
+            "each call, which a replay would not do. Nothing has changed; make the call outside the capture"
+        )
 
 
 def resolve_device(device: torch.device | str | int | None) -> torch.device:

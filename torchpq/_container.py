@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 
 import torch
 
-from ._backend import choose_backend, resolve_device
+from ._backend import choose_backend, refuse_capture, resolve_device
 from ._eager import eager
 
 FORMAT_VERSION = 1
@@ -16,9 +16,10 @@ R = TypeVar("R")
 
 
 class Guard:
-    """Serialises calls, and remembers a change that was cut short and may be half-applied."""
+    """Serialises calls, makes their GPU the current one, and remembers a change that was cut short."""
 
-    def __init__(self) -> None:
+    def __init__(self, device: torch.device) -> None:
+        self._gpu = device if device.type == "cuda" else None
         self._lock = threading.RLock()
         self._broken = False
 
@@ -29,7 +30,11 @@ class Guard:
                     "the heap is unusable: an earlier call was interrupted, or failed, while changing it. "
                     "Call clear() or load_state_dict() to use it again"
                 )
-            return function(*args)
+            if self._gpu is None:
+                return function(*args)
+            with torch.cuda.device(self._gpu):
+                refuse_capture()
+                return function(*args)
 
     def change(self, function: Callable[..., R], *args: Any) -> R:
         """For use inside `call`."""

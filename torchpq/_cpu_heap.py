@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchpq_kernels.cpu import heap as operations
-from torchpq_kernels.cpu.resolve import N_LIVE, N_STORED, STATE_SIZE
+from torchpq_kernels.cpu.resolve import HORIZON, N_LIVE, N_STALE, N_STORED, STATE_SIZE
 from torchpq_kernels.cpu.table import rehash
 
 from ._backend import check_size
@@ -18,34 +18,32 @@ _GROWTH = 1.45
 
 
 class CpuHeap:
-    def __init__(self, dtype: torch.dtype, n_keys: int | None = None) -> None:
+    def __init__(self, dtype: torch.dtype, num_keys: int | None = None) -> None:
         self._dtype = np.dtype(str(dtype).removeprefix("torch."))
         self.table, self.pairs = np.zeros(2, np.int64), np.zeros(2, np.int64)
         self.state = np.zeros(STATE_SIZE, np.int64)
+        self.state[HORIZON] = operations.NO_HORIZON
         self._words = self.state.data  # a memoryview: yields plain integers, which are faster than NumPy's
         self._key_room = self._entry_room = 0
-        self._may_shrink = n_keys is None
+        self._hashed = num_keys is None
         self._key, self._priority = np.zeros(1, np.int64), np.zeros(1, self._dtype)
-        self._resize_table(n_keys or _LEAST_ROOM)
+        if num_keys is None:
+            self._resize_table(_LEAST_ROOM)
+        else:
+            self.table, self._key_room = np.zeros((num_keys, 2), np.int64), num_keys
         self._resize_pairs(_LEAST_ROOM)
 
     def reserve(self, n: int) -> None:
         """Allocates what a batch of `n` needs. The contents are untouched, so a failure here loses nothing."""
-        n_live = self._words[N_LIVE]
-        if n_live + n > self._key_room:
+        n_live, n_stored = self._words[N_LIVE], self._words[N_STORED]
+        if n_live + n > self._key_room and self._hashed:
             check_size(n_live + n, "entries")
             self._resize_table(max(n_live + n, int(_GROWTH * self._key_room)))
-        self.reserve_entries(n)
-
-    def reserve_entries(self, n: int) -> None:
-        """Room in the levels alone, for a caller who knows that the table has enough."""
-        n_live, n_stored = self._words[N_LIVE], self._words[N_STORED]
-        if n_stored + n > self._entry_room:
-            if n_stored - n_live > self._key_room // 4:
-                operations.purge(self.table, self.pairs, self.state)
-                n_stored = n_live
-            if n_stored + n > self._entry_room:
-                self._resize_pairs(max(n_stored + n, int(_GROWTH * self._entry_room)))
+        if n_stored + n > self._entry_room and self._words[N_STALE] > self._key_room // 4:
+            operations.purge(self.table, self.pairs, self.state)
+            n_stored = n_live
+        if (needed := max(n_stored, n_live) + n) > self._entry_room:
+            self._resize_pairs(max(needed, int(_GROWTH * self._entry_room)))
 
     def reserve_deletes(self, n: int) -> None:
         """Deleting takes no room."""
@@ -65,7 +63,7 @@ class CpuHeap:
         self._entry_room = room
 
     def _shrink(self) -> None:
-        if self._may_shrink and 16 * (self._words[N_LIVE] + 4096) < self._key_room:
+        if self._hashed and 16 * (self._words[N_LIVE] + 4096) < self._key_room:
             operations.purge(self.table, self.pairs, self.state)
             room = 2 * self._words[N_LIVE] + _LEAST_ROOM
             with contextlib.suppress(MemoryError):
@@ -90,7 +88,7 @@ class CpuHeap:
     def extract(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
         n = min(k, self._words[N_LIVE])
         keys, priorities = np.empty(n, np.int64), np.empty(n, self._dtype)
-        operations.extract(self.table, self.pairs, self.state, keys, priorities, remove)
+        operations.extract(self.table, self.pairs, self.state, keys, priorities, remove, True)
         self._shrink()
         return torch.from_numpy(keys), torch.from_numpy(priorities)
 
@@ -98,7 +96,7 @@ class CpuHeap:
         n = min(k, self._words[N_LIVE])
         keys, priorities, valid = np.zeros(k, np.int64), np.empty(k, self._dtype), np.zeros(k, np.bool_)
         priorities[n:], valid[:n] = np.inf if self._dtype.kind == "f" else np.iinfo(self._dtype).max, True
-        operations.extract(self.table, self.pairs, self.state, keys[:n], priorities[:n], True)
+        operations.extract(self.table, self.pairs, self.state, keys[:n], priorities[:n], True, True)
         self._shrink()
         return torch.from_numpy(keys), torch.from_numpy(priorities), torch.from_numpy(valid)
 

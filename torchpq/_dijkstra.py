@@ -1,63 +1,99 @@
-"""The loop of `par_dijkstra` on each backend's heap."""
+"""The loop of `par_dijkstra` on each backend's heap. Vertex ids are dense, so the heap is given `num_keys`."""
 
-from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchpq_kernels.graph import Csr, Query
 
-from ._backend import kernels
-from .heap import new_engine
+from ._backend import MAX_ITEMS, kernels
 
-_EDGES_A_ROUND = {"cpu": 128, "triton": 4096}
-_ROUNDS_A_WAIT = 32
-_EDGES_A_CALL = 2**18  # between calls, Python sees Ctrl-C and the targets are looked at
+_EDGES_A_ROUND = {"cpu": 384, "triton": 4096}  # what the default batch aims at
+# Between calls and launches, Python sees Ctrl-C and the cutoff falls to the furthest target.
+_EDGES_A_CALL = 2**18
+_ROUNDS_A_LAUNCH, _ROUNDS_A_LAUNCH_TO_TARGETS = 1024, 32
+_MOST_LAUNCHES_A_WAIT = 16
+_LOOSE_BOUND = 4  # times an average batch's edges
+
+
+class _Batch(NamedTuple):
+    size: int  # the vertices that a round extracts
+    most_improved: int  # by their edges, and so the most keys of a bulk update on a GPU
+    most_edges: int
+
+
+def _plan_batch(size: int | None, backend: str, csr: Csr) -> _Batch:
+    n_nodes = len(csr.offsets) - 1
+    size = min(size or max(1, _EDGES_A_ROUND[backend] * n_nodes // max(len(csr.heads), 1)), n_nodes)
+    degrees = csr.offsets.diff()
+    most_edges = size * int(degrees.max())
+    if most_edges > _LOOSE_BOUND * size * len(csr.heads) // n_nodes:  # a few hubs: worth a selection
+        most_edges = int(degrees.topk(size, sorted=False).values.sum())
+    most_edges = max(1, min(most_edges, len(csr.heads)))
+    return _Batch(size, min(most_edges, n_nodes), most_edges)
 
 
 def run_dijkstra(
     batch: int | None, backend: str, csr: Csr, sources: torch.Tensor, query: Query, distances: torch.Tensor
 ) -> None:
-    n_nodes, n_edges = distances.shape[1], len(csr.heads)
+    distances.fill_(query.unreached)
     if not sources.numel():
-        distances.fill_(query.unreached)
         return
-    batch = min(batch or max(1, _EDGES_A_ROUND[backend] * n_nodes // max(n_edges, 1)), n_nodes)
-    most_edges = max(1, int(csr.offsets.diff().topk(batch, sorted=False).values.sum()))
-    rounds = _triton_rounds if backend == "triton" else _cpu_rounds
+    planned, search = _plan_batch(batch, backend, csr), _on_triton if backend == "triton" else _on_cpu
     for row, keys in zip(distances, sources.long(), strict=True):
-        row.fill_(query.unreached).index_fill_(0, keys, 0)
-        heap = new_engine(backend, max(batch, min(most_edges, n_nodes)), row.dtype, row.device, n_nodes)
-        heap.reserve(len(keys))
-        heap.write(keys, row[keys], None, False)
-        cutoff = row.new_full((1,), query.cutoff)
-        for _ in rounds(heap, csr, row, cutoff, batch, most_edges):
-            if len(query.targets):  # nothing past the furthest target matters
-                cutoff.clamp_(max=row[query.targets].max())
-            if heap.is_empty():
-                break
+        search(planned, csr, query, row.index_fill_(0, keys, 0), keys)
 
 
-def _triton_rounds(
-    heap: Any, csr: Csr, distances: torch.Tensor, cutoff: torch.Tensor, batch: int, most_edges: int
-) -> Iterator[None]:
-    relax = kernels("triton", "dijkstra").Relaxer(csr, distances, cutoff, min(most_edges, len(distances)))
+def _lower_to_targets(cutoff: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
+    if len(query.targets):  # nothing past the furthest target matters
+        cutoff.clamp_(max=distances[query.targets].max())
+
+
+def _on_triton(batch: _Batch, csr: Csr, query: Query, distances: torch.Tensor, pending: torch.Tensor) -> None:
+    """Runs the search from the `pending` vertices. The host takes over if the rounds are too many to pay."""
+    from ._triton_heap import TritonHeap
+
+    heap = TritonHeap(max(batch.size, batch.most_improved), distances.dtype, distances.device, len(distances))
+    heap.write(pending, distances[pending], None, False)
+    levels, cutoff = heap.levels, distances.new_full((1,), query.cutoff)
+    module = kernels("triton", "dijkstra")
+    rounds = module.Rounds(csr, distances, cutoff, levels.levels[0], batch.size, batch.most_improved)
+    width, capacity = (levels.schedule.widths[0], levels.buckets[0].capacity) if levels.last else (0, 2 * MAX_ITEMS - 1)
+    n_rounds = _ROUNDS_A_LAUNCH_TO_TARGETS if len(query.targets) else _ROUNDS_A_LAUNCH
+    most_rounds, n_launches = kernels("triton", "sssp").rounds_worth_running(csr), 1
     while True:
-        for _ in range(min(_ROUNDS_A_WAIT, len(distances))):
-            vertices, _, valid = heap.extract_padded(batch)
-            heap.write(*relax(vertices, valid), False)
-        yield
+        for _ in range(n_launches):
+            levels.open(0, width, width)
+            with levels.orders[0]:
+                rounds.run(width, capacity, n_rounds)
+            levels.close(0, width, width)
+            _lower_to_targets(cutoff, query, distances)
+        n_done, finished = rounds.status()
+        if finished:
+            return
+        if n_done >= most_rounds:
+            break
+        n_launches = min(2 * n_launches, _MOST_LAUNCHES_A_WAIT, -((n_done - most_rounds) // n_rounds))
+    heap.forget_size()
+    csr, on_host = csr.on_host(), distances.cpu()
+    _on_cpu(batch, csr, query.on_host(), on_host, heap.extract(len(distances), False)[0].cpu())
+    distances.copy_(on_host)
 
 
-def _cpu_rounds(
-    heap: Any, csr: Csr, distances: torch.Tensor, cutoff: torch.Tensor, batch: int, most_edges: int
-) -> Iterator[None]:
-    as_array, dtype = kernels("cpu", "sssp").as_array, distances.numpy().dtype
-    graph = csr.offsets.numpy(), csr.heads.numpy(), as_array(csr.weights), as_array(distances)
-    buffers = [np.empty(n, kind) for n in (batch, most_edges + 1) for kind in (np.int64, dtype)]
-    while True:
-        heap.reserve_entries(len(distances) + 2 * most_edges + 1)
-        arrays = heap.table, heap.pairs, heap.state, *graph, *buffers, as_array(cutoff)
-        kernels("cpu", "dijkstra").run_rounds(*arrays, _EDGES_A_CALL)
-        yield
+def _on_cpu(batch: _Batch, csr: Csr, query: Query, distances: torch.Tensor, pending: torch.Tensor) -> None:
+    from ._cpu_heap import CpuHeap
+
+    heap, cutoff = CpuHeap(distances.dtype, len(distances)), distances.new_full((1,), query.cutoff)
+    heap.reserve(len(pending))
+    heap.write(pending, distances[pending], None, False)
+    module, as_array = kernels("cpu", "dijkstra"), kernels("cpu", "sssp").as_array
+    edges, labels = module.Edges(csr.offsets.numpy(), csr.heads.numpy(), as_array(csr.weights)), as_array(distances)
+    n_improved = batch.most_edges + module.SHORT_ROW
+    extracted = module.Entries(np.empty(batch.size, np.int64), np.empty(batch.size, distances.numpy().dtype))
+    improved = module.Entries(np.empty(n_improved, np.int64), np.empty(n_improved, labels.dtype))
+    search = edges, labels, as_array(cutoff), extracted, improved
+    while not heap.is_empty():
+        heap.reserve(len(distances) + n_improved)
+        module.run_rounds(heap.table, heap.pairs, heap.state, *search, _EDGES_A_CALL)
+        _lower_to_targets(cutoff, query, distances)

@@ -75,6 +75,16 @@ def as_keys(value: Any, device: torch.device) -> torch.Tensor:
     return to_int64(as_vector(value, "keys", device), "keys")
 
 
+def check_key_range(keys: torch.Tensor, mask: torch.Tensor | None, num_keys: int) -> None:
+    """Only the keys under `mask` are checked."""
+    if keys.is_cpu and mask is None and (not len(keys) or keys.numpy().view(np.uint64).max() < num_keys):
+        return
+    outside = (keys < 0) | (keys >= num_keys)
+    if len(strays := (outside if mask is None else outside & mask).nonzero()):
+        at = int(strays[0])
+        raise ValueError(f"keys[{at}] is {int(keys[at])}, which is out of range for num_keys={num_keys}")
+
+
 def as_mask(value: Any, n: int, device: torch.device) -> torch.Tensor | None:
     if value is None:
         return None

@@ -88,7 +88,7 @@ def solve(
                 bounds = full.new_full((len(chunk),), query.cutoff)
                 if targets is not None and len(targets):
                     bounds = bounds.minimum(distances[rows].amax(1))
-                labels[rows] = module.grow_trees(csr, chunk, full, bounds)
+                labels[rows] = _grow_trees(backend, csr, chunk, full, bounds)
         return len(chunk)
 
     run_chunks(run_chunk, len(sources), module.rows_at_once(csr), backend == "cpu", progress)
@@ -101,6 +101,16 @@ def solve(
     if learning:
         result = DistanceGradient.apply(graph.differentiable, result, tree, targets)
     return Paths(result, tree, targets, one_row, predecessors, nearest)
+
+
+def _grow_trees(
+    backend: str, csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor
+) -> torch.Tensor:
+    labels, rows = kernels(backend, "sssp").grow_trees(csr, sources, distances, bounds)
+    if rows:  # these trees are so deep and thin that the host grows them faster
+        on_host = (tensor[rows].cpu() for tensor in (sources, distances, bounds))
+        labels[rows] = _grow_trees("cpu", csr.on_host(), *on_host).to(labels.device)
+    return labels
 
 
 def run_chunks(run: Callable[[slice], int], n_rows: int, most: int, threaded: bool, progress: bool) -> None:

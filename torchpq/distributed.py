@@ -1,48 +1,24 @@
 """Shortest paths and a heap across the ranks of `torch.distributed`, on gloo or NCCL.
 
 Every rank makes the same calls in the same order. Ranks agree that their input is good before anything changes, so
-bad input on one raises on all. A rank that dies makes the collectives raise, at the latest at the group's timeout.
+bad input on one raises on all. When a rank dies, the others raise under gloo; under NCCL, its watchdog ends them.
 """
 
 import contextlib
-import zlib
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from . import shortest_paths
+from ._channel import Channel
 from ._container import Guard
 from ._inputs import as_count, as_keys, as_mask, as_tensor, as_vector, check_lengths, to_priorities
-from .graph import as_graph
+from .graph import as_graph, device_of
 from .heap import BucketHeap
 from .paths import Paths, unreached_value
 
 _Pair = tuple[torch.Tensor, torch.Tensor]
-
-
-def _gather(tensor: torch.Tensor, group: Any) -> torch.Tensor:
-    parts = [torch.empty_like(tensor) for _ in range(dist.get_world_size(group))]
-    dist.all_gather(parts, tensor.contiguous(), group)
-    return torch.stack(parts)
-
-
-@contextlib.contextmanager
-def _agreed(call: list[Any], device: torch.device, group: Any) -> Iterator[None]:
-    """Raises on every rank if the block raised on any, or if `call`, which the block may extend, differs."""
-    error = None
-    try:
-        yield
-    except Exception as caught:
-        error = caught
-    verdicts = _gather(torch.tensor([error is not None, zlib.crc32(repr(call).encode())], device=device), group).cpu()
-    if error is not None:
-        raise error
-    if failed := verdicts[:, 0].nonzero()[:, 0].tolist():
-        raise RuntimeError(f"{call[0]} failed on rank {failed[0]}, which reports the cause")
-    if len(verdicts[:, 1].unique()) > 1:
-        raise RuntimeError(f"the ranks made different calls; this one's is {call[0]}, with {call[1:]!r:.200}")
 
 
 def sssp(
@@ -52,10 +28,9 @@ def sssp(
 
     `options` are `targets`, `cutoff`, `dtype`, `backend` and `progress`. The result carries no gradient.
     """
-    on_gpu = dist.get_backend(group) == "nccl"
-    device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
-    rank, n_ranks, call = dist.get_rank(group), dist.get_world_size(group), list[Any](["sssp"])
-    with _agreed(call, device, group), torch.no_grad():
+    channel, call = Channel(group, device_of(graph, edge_weight)), list[object](["sssp"])
+    rank, n_ranks = channel.rank, channel.n_ranks
+    with channel.agreed(call), torch.no_grad():
         if options.get("nearest") or options.get("predecessors"):
             raise ValueError("distributed.sssp shares out distances only: use torchpq.sssp for nearest or predecessors")
         graph, sources = as_graph(graph, edge_weight, num_nodes), as_vector(source, "source")
@@ -64,7 +39,7 @@ def sssp(
         call += [graph, mine.dtype, options.get("cutoff"), sources.tolist(), targets]
         padded = mine.new_zeros(-(-len(sources) // n_ranks), mine.shape[1])
         padded[: len(mine)] = mine
-    distances = _gather(padded, group).transpose(0, 1).flatten(0, 1)[: len(sources)]
+    distances = channel.gather(padded).transpose(0, 1).flatten(0, 1)[: len(sources)]
     return Paths(distances, None, None, as_tensor(source, "source").dim() == 0, False, False)
 
 
@@ -86,7 +61,7 @@ class ShardedBucketHeap(torch.nn.Module):
         group: Any = None,
     ) -> None:
         super().__init__()
-        self.group, self._guard = group, Guard()
+        self.group, self._guard = group, Guard(torch.device("cpu"))
         self.shard = BucketHeap(batch_size, dtype, device, backend=backend, validate=validate)
 
     def update(self, keys: Any, priorities: Any, mask: Any = None) -> None:
@@ -119,12 +94,12 @@ class ShardedBucketHeap(torch.nn.Module):
         with self._agreed(["clear"]):
             pass
         self.shard.clear()
-        self._guard = Guard()
+        self._guard = Guard(torch.device("cpu"))
 
     def __len__(self) -> int:
         with self._agreed(["len"]):
             size = torch.tensor(self._guard.call(len, self.shard), device=self.shard.device)
-        return int(_gather(size, self.group).sum())
+        return int(self._channel.gather(size).sum())
 
     def get_extra_state(self) -> torch.Tensor:
         return torch.tensor([dist.get_rank(self.group), dist.get_world_size(self.group)])
@@ -133,9 +108,13 @@ class ShardedBucketHeap(torch.nn.Module):
         if state.tolist() != self.get_extra_state().tolist():
             raise RuntimeError("the checkpoint is the shard of rank {} of {}, not this rank's".format(*state.tolist()))
 
+    @property
+    def _channel(self) -> Channel:
+        return Channel(self.group, self.shard.device)
+
     def _agreed(self, call: list[Any]) -> contextlib.AbstractContextManager[None]:
         call.append(self.shard.dtype)
-        return _agreed(call, self.shard.device, self.group)
+        return self._channel.agreed(call)
 
     def _route(self, name: str, keys: Any, priorities: Any, mask: Any) -> None:
         shard, n_ranks = self.shard, dist.get_world_size(self.group)
@@ -151,11 +130,9 @@ class ShardedBucketHeap(torch.nn.Module):
             order, n_sent = owners.argsort(stable=True), owners.bincount(minlength=n_ranks)
 
         def exchange() -> None:
-            n_received = torch.empty_like(n_sent)
-            dist.all_to_all_single(n_received, n_sent, group=self.group)
-            received = [column.new_empty(int(n_received.sum())) for column in columns]
-            for into, column in zip(received, columns, strict=True):
-                dist.all_to_all_single(into, column[order], n_received.tolist(), n_sent.tolist(), self.group)
+            channel = self._channel
+            counts = n_sent.tolist(), channel.exchange(n_sent, [1] * n_ranks, [1] * n_ranks).tolist()
+            received = [channel.exchange(column[order], *counts) for column in columns]
             with self._agreed([f"{name} on its shard"]):
                 getattr(shard, name)(*received)
 
@@ -166,13 +143,14 @@ class ShardedBucketHeap(torch.nn.Module):
         with self._agreed(call):
             call.append(k := as_count(k, "k"))
             mine = self.shard.peek(k)
-        sizes = _gather(torch.tensor(len(mine[0]), device=self.shard.device), self.group)
+        channel = self._channel
+        sizes = channel.gather(torch.tensor(len(mine[0]), device=self.shard.device))
         real = torch.arange(max(int(sizes.max()), 1), device=sizes.device) < sizes[:, None]
         padding = (0, real.shape[1] - len(mine[0]))
-        keys, priorities = (_gather(torch.nn.functional.pad(column, padding), self.group)[real] for column in mine)
+        keys, priorities = (channel.gather(torch.nn.functional.pad(column, padding))[real] for column in mine)
         order = keys.argsort()
         order = order[priorities[order].argsort(stable=True)][:k]
         if remove:
-            n_mine = int((real.nonzero()[order, 0] == dist.get_rank(self.group)).sum())
+            n_mine = int((real.nonzero()[order, 0] == channel.rank).sum())
             self._guard.change(self.shard.extract_padded, n_mine)
         return keys[order], priorities[order]

@@ -1,9 +1,16 @@
-"""Seeded graphs for examples, tests and benchmarks. Each returns `edge_index` and `edge_weight`."""
+"""Seeded graphs for examples, tests and benchmarks.
+
+Each returns `edge_index` and `edge_weight` on the default device, with the same values on any.
+"""
 
 import numpy as np
 import torch
 
 from ._inputs import as_count
+
+
+def _on_default_device(edges: torch.Tensor, weights: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    return edges.to(torch.get_default_device()), weights.to(torch.get_default_device())
 
 
 def dense_dag(num_nodes: int, num_edges: int, seed: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
@@ -26,12 +33,12 @@ def dense_dag(num_nodes: int, num_edges: int, seed: int = 0) -> tuple[torch.Tens
         edges[0, start:end], edges[1, start] = u, u + 1
         edges[1, start + 1 : end] = u + 2 + np.sort(random.choice(n - u - 2, degree - 1, replace=False, shuffle=False))
     weights = torch.from_numpy(edges[1] - edges[0]).mul_(2)
-    return torch.from_numpy(edges), weights.masked_fill_(weights == 2, 1)
+    return _on_default_device(torch.from_numpy(edges), weights.masked_fill_(weights == 2, 1))
 
 
 def grid(height: int, width: int, seed: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
     """Streets in both directions, of random length from 1 to 100. Vertex `y * width + x` lies at (x, y)."""
-    at = torch.arange(height * width).view(height, width)
+    at = torch.arange(height * width, device="cpu").view(height, width)
     edges = torch.cat([torch.stack([at[:, :-1], at[:, 1:]]).flatten(1), torch.stack([at[:-1], at[1:]]).flatten(1)], 1)
-    weights = torch.randint(1, 101, (edges.shape[1],), generator=torch.Generator().manual_seed(seed))
-    return torch.cat([edges, edges.flip(0)], 1), weights.repeat(2)
+    weights = torch.randint(1, 101, (edges.shape[1],), generator=torch.Generator().manual_seed(seed), device="cpu")
+    return _on_default_device(torch.cat([edges, edges.flip(0)], 1), weights.repeat(2))

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchpq_kernels.graph import Csr
@@ -23,7 +24,7 @@ def _unpack(graph: Any) -> tuple[Any, Any, int | None]:
             raise ValueError(f"an adjacency matrix must be square, not {list(graph.shape)}")
         if from_scipy:
             coo = graph.tocoo()
-            return torch.stack([as_tensor(coo.row, "rows"), as_tensor(coo.col, "columns")]), coo.data, graph.shape[0]
+            return np.stack([coo.row, coo.col]), coo.data, graph.shape[0]
         coo = graph.to_sparse_coo()
         if coo.is_coalesced():
             return coo.indices(), coo.values(), graph.shape[0]
@@ -70,8 +71,9 @@ class Graph:
     def __init__(
         self, edge_index: Any, edge_weight: Any = None, num_nodes: int | None = None, directed: bool = True
     ) -> None:
+        device = device_of(edge_index, edge_weight)
         edge_index, own_weight, own_num_nodes = _unpack(edge_index)
-        edges = as_tensor(edge_index, "edge_index").as_subclass(torch.Tensor)
+        edges = as_tensor(edge_index, "edge_index", device).as_subclass(torch.Tensor)
         if edges.dim() != 2 or len(edges) != 2:
             raise ValueError(f"edge_index must have the shape [2, E], not {list(edges.shape)}")
         backend = choose_backend(edges.device, "cpu" if edges.is_cpu else "triton")
@@ -148,6 +150,14 @@ class Graph:
 
     def __repr__(self) -> str:
         return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges}, directed={self.directed})"
+
+
+def device_of(graph: Any, edge_weight: Any) -> torch.device:
+    """Where a graph lives: with its edges, or with its weights if the edges are no tensor."""
+    for part in graph, getattr(graph, "edge_index", None), edge_weight, getattr(graph, "edge_weight", None):
+        if isinstance(part, torch.Tensor | Graph):
+            return part.device
+    return torch.device("cpu")
 
 
 def as_graph(graph: Any, edge_weight: Any, num_nodes: int | None) -> Graph:

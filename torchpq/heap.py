@@ -7,7 +7,7 @@ import torch
 from ._backend import check_size
 from ._container import Container, Contents, Guard
 from ._eager import eager
-from ._inputs import as_count, as_keys, as_mask, as_vector, check_dtype, check_lengths, to_priorities
+from ._inputs import as_count, as_keys, as_mask, as_vector, check_dtype, check_key_range, check_lengths, to_priorities
 
 _Pair = tuple[torch.Tensor, torch.Tensor]
 
@@ -18,16 +18,16 @@ class _Store(NamedTuple):
 
 
 def new_engine(
-    backend: str, batch_size: int, dtype: torch.dtype, device: torch.device, n_keys: int | None = None
+    backend: str, batch_size: int, dtype: torch.dtype, device: torch.device, num_keys: int | None = None
 ) -> Any:
-    """The unchecked heap behind `BucketHeap`. `n_keys` promises how many distinct keys it will see at most."""
+    """The unchecked heap behind `BucketHeap`."""
     if backend == "triton":
         from ._triton_heap import TritonHeap
 
-        return TritonHeap(batch_size, dtype, device, n_keys)
+        return TritonHeap(batch_size, dtype, device, num_keys)
     from ._cpu_heap import CpuHeap
 
-    return CpuHeap(dtype, n_keys)
+    return CpuHeap(dtype, num_keys)
 
 
 class BucketHeap(Container):
@@ -41,6 +41,8 @@ class BucketHeap(Container):
         dtype: of the priorities: float32, float64, int32 or int64.
         backend: "cpu" or "triton". By default `TORCHPQ_BACKEND`, else the device's own.
         validate: False skips the checks that make the host wait for the device. NaN then sorts last.
+        num_keys: a promise that keys lie in `range(num_keys)`. The heap then hashes nothing, and on a GPU it allocates
+            once and never waits to grow.
 
     >>> heap = BucketHeap()
     >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
@@ -50,6 +52,7 @@ class BucketHeap(Container):
     """
 
     _store: _Store
+    num_keys: int | None = None  # also for pickles that lack it
 
     def __init__(
         self,
@@ -59,10 +62,14 @@ class BucketHeap(Container):
         *,
         backend: str | None = None,
         validate: bool = True,
+        num_keys: int | None = None,
     ) -> None:
         check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend)
         self.batch_size, self.validate = as_count(batch_size, "batch_size", 1), validate
+        if num_keys is not None:
+            self.num_keys = as_count(num_keys, "num_keys", 1)
+            check_size(self.num_keys, "keys")
         self.clear()
 
     @eager
@@ -78,8 +85,6 @@ class BucketHeap(Container):
     @eager
     def delete(self, keys: Any, mask: Any = None) -> None:
         """Removes the keys. An absent key is no error."""
-        keys = as_keys(keys, self.device)
-        mask = as_mask(mask, len(keys), self.device)
         self._store.guard.call(self._delete, keys, mask)
 
     @eager
@@ -124,7 +129,8 @@ class BucketHeap(Container):
         return not guard.call(guard.change, engine.is_empty)
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
-        return _Store(new_engine(backend, self.batch_size, self.dtype, device), Guard())
+        guard = Guard(device)
+        return _Store(guard.call(new_engine, backend, self.batch_size, self.dtype, device, self.num_keys), guard)
 
     def _write(self, store: _Store, keys: Any, priorities: Any, mask: Any, replace: bool) -> None:
         engine, guard = store
@@ -137,20 +143,29 @@ class BucketHeap(Container):
             check_lengths(keys=n, priorities=len(priorities))
         mask = as_mask(mask, n, self.device)
         priorities = to_priorities(priorities, self.dtype, mask, self.validate)
+        self._check_keys(keys, mask)
         if n:
             engine.reserve(n)
             guard.change(engine.write, keys, priorities, mask, replace)
 
     def _is_plain_entry(self, key: Any, priority: Any) -> bool:
         """Whether these are Python numbers that need no further check, and so no tensors."""
-        if type(key) is not int or not -(2**63) <= key < 2**63:
+        if type(key) is not int or not (0 <= key < self.num_keys if self.num_keys else -(2**63) <= key < 2**63):
             return False
         if type(priority) is int:
             return -(2**31) <= priority < 2**31
         return type(priority) is float and -1e38 < priority < 1e38 and self.dtype.is_floating_point
 
-    def _delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
+    def _check_keys(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
+        """The cpu backend indexes a table with them, and has no device to wait for, so it always checks."""
+        if self.num_keys and (self.validate or self.backend == "cpu"):
+            check_key_range(keys, mask, self.num_keys)
+
+    def _delete(self, keys: Any, mask: Any) -> None:
         engine, guard = self._store
+        keys = as_keys(keys, self.device)
+        mask = as_mask(mask, len(keys), self.device)
+        self._check_keys(keys, mask)
         if len(keys):
             engine.reserve_deletes(len(keys))
             guard.change(engine.delete, keys, mask)
@@ -162,8 +177,10 @@ class BucketHeap(Container):
         if contents.keys() != {"keys", "priorities"}:
             raise ValueError("it is not a BucketHeap's")
         keys, priorities = contents["keys"], to_priorities(contents["priorities"], self.dtype, None, self.validate)
-        store = self._new_store(device, backend)
+        if self.num_keys:
+            check_key_range(keys, None, self.num_keys)
+        engine, guard = store = self._new_store(device, backend)
         if len(keys):
-            store.engine.reserve(len(keys))
-            store.engine.write(keys.contiguous(), priorities.contiguous(), None, False)
+            guard.call(engine.reserve, len(keys))
+            guard.call(engine.write, keys.contiguous(), priorities.contiguous(), None, False)
         return store

@@ -5,14 +5,16 @@ which keeps memory in proportion to what is held.
 """
 
 import ast
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
-from ._container import Container, Contents, Guard
+from ._container import Container, Contents, Guard, R
 from ._eager import eager
 from ._inputs import as_count, as_tensor, as_vector, check_dtype, check_lengths, to_priorities
+from ._schedule import StreamOrder
 from .heap import BucketHeap
 
 _LEAST_ROOM = 1024
@@ -44,23 +46,31 @@ def _fill(outline: Any, tensors: dict[str, torch.Tensor]) -> Any:
     return None if outline is None else tensors[outline]
 
 
-def _with_room(rows: torch.Tensor, room: int) -> torch.Tensor:
-    with torch.inference_mode(False):  # the log is written to in any mode
-        log = torch.empty((room, *rows.shape[1:]), dtype=rows.dtype, device=rows.device)
-    log[: len(rows)] = rows
-    return log
-
-
 @dataclass
 class _Store:
     heap: BucketHeap
+    guard: Guard
+    order: StreamOrder  # of all work on the logs
     outline: Any = None
     logs: dict[str, torch.Tensor] = field(default_factory=dict)
     shaped: bool = False  # whether a push has fixed the payload's form
     room: int = 0
     n_used: int = 0
     n_held: int = 0
-    guard: Guard = field(default_factory=Guard)
+
+    def call(self, function: Callable[..., R], *args: Any) -> R:
+        def ordered() -> R:
+            with self.order:
+                return function(*args)
+
+        return self.guard.call(ordered)
+
+    def new_log(self, rows: torch.Tensor, room: int) -> torch.Tensor:
+        with torch.inference_mode(False):  # the log is written to in any mode
+            log = torch.empty((room, *rows.shape[1:]), dtype=rows.dtype, device=rows.device)
+        self.order.protect(log)
+        log[: len(rows)] = rows
+        return log
 
 
 class PriorityQueue(Container):
@@ -93,19 +103,17 @@ class PriorityQueue(Container):
     @eager
     def push(self, priorities: Any, payload: Any = None) -> None:
         """Adds a row of the payload under each priority. Under a scalar priority, the payload is that one row."""
-        given = as_tensor(priorities, "priorities", self.device)
-        priorities = to_priorities(as_vector(given, "priorities"), self.dtype, None, True)
-        self._store.guard.call(self._push, priorities, payload, given.dim() == 0)
+        self._store.call(self._push, priorities, payload)
 
     @eager
     def pop(self, k: int = 1) -> tuple[torch.Tensor, Any]:
         """Removes and returns the priorities and the payload of the best `k`, or of all if there are fewer."""
-        return self._store.guard.call(self._pop, as_count(k, "k"))
+        return self._store.call(self._pop, as_count(k, "k"))
 
     @eager
     def peek(self, k: int = 1) -> tuple[torch.Tensor, Any]:
         """What `pop(k)` would return. Nothing is removed."""
-        return self._store.guard.call(lambda: self._look_up(*self._store.heap.peek(k)))
+        return self._store.call(lambda: self._look_up(*self._store.heap.peek(k)))
 
     @eager
     def clear(self) -> None:
@@ -117,14 +125,17 @@ class PriorityQueue(Container):
         return self._store.guard.call(lambda: self._store.n_held)
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
-        return _Store(BucketHeap(self.batch_size, self.dtype, device, backend=backend, validate=False))
+        heap = BucketHeap(self.batch_size, self.dtype, device, backend=backend, validate=False)
+        return _Store(heap, Guard(device), StreamOrder(device))
 
     def _turned(self, priorities: torch.Tensor) -> torch.Tensor:
         if not self.largest:
             return priorities
         return 0 - priorities if priorities.is_floating_point() else ~priorities
 
-    def _push(self, priorities: torch.Tensor, payload: Any, one_row: bool) -> None:
+    def _push(self, priorities: Any, payload: Any) -> None:
+        given = as_tensor(priorities, "priorities", self.device)
+        priorities, one_row = to_priorities(as_vector(given, "priorities"), self.dtype, None, True), given.dim() == 0
         store, outline, n, rows = self._store, _outline(payload), len(priorities), {}
         if store.shaped and outline != store.outline:
             raise ValueError(f"the payload has the form {outline}, but earlier ones had {store.outline}")
@@ -144,7 +155,7 @@ class PriorityQueue(Container):
         logs, room = store.logs, store.room
         if end > room:
             room = max(end, 3 * room // 2, _LEAST_ROOM)
-            logs = {name: _with_room(logs.get(name, row)[: store.n_used], room) for name, row in rows.items()}
+            logs = {name: store.new_log(logs.get(name, row)[: store.n_used], room) for name, row in rows.items()}
         for name, row in rows.items():
             logs[name][store.n_used : end] = row
 
@@ -182,7 +193,7 @@ class PriorityQueue(Container):
         }
 
     def _export(self) -> Contents:
-        return self._store.guard.call(self._contents)
+        return self._store.call(self._contents)
 
     def _import(self, contents: Contents, device: torch.device, backend: str) -> _Store:
         if "form" not in contents:
@@ -193,7 +204,8 @@ class PriorityQueue(Container):
         if form := bytes(contents["form"].tolist()).decode():
             store.outline, store.shaped = ast.literal_eval(form), True
             names = sorted(name for name, _ in _leaves(store.outline, store.outline))
-            store.logs = {name: _with_room(contents[f"payload_{i}"], n) for i, name in enumerate(names)}
+            with store.order:
+                store.logs = {name: store.new_log(contents[f"payload_{i}"], n) for i, name in enumerate(names)}
         store.room = store.n_used = store.n_held = n
         store.heap.update(torch.arange(n, device=device), self._turned(contents["priorities"]))
         return store

@@ -19,8 +19,7 @@ from .paths import Paths
 def _run_rounds(backend: str, csr: Csr, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
     unfinished = kernels(backend, "sssp").search(csr, sources, query, distances)
     if unfinished:  # these searches offer too little to do in parallel: the host finishes them faster
-        csr = Csr(csr.offsets.cpu(), csr.heads.cpu(), csr.weights.cpu(), csr.least_weight)
-        query = query._replace(targets=query.targets.cpu())
+        csr, query = csr.on_host(), query.on_host()
     for row, pile in unfinished:
         on_host = distances[row].cpu()
         kernels("cpu", "sssp").finish(csr, pile.cpu(), query, on_host)

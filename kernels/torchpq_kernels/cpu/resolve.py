@@ -9,7 +9,7 @@ from .native import Array, Pointer, inline, jit, mix, raw, scale
 from .select import select_code
 
 # The words of the state array.
-N_LIVE, N_STORED, N_POSTED, TOP, _DRAWS = range(5)
+N_LIVE, N_STORED, N_POSTED, N_STALE, HORIZON, TOP, _DRAWS = range(7)
 _MAX_LEVELS, _N_SAMPLES = 96, 127
 _START = 8
 _LIMIT = _START + _MAX_LEVELS
@@ -67,13 +67,14 @@ def _median_of_three(entries: Pointer, state: Pointer, lo: int, hi: int) -> tupl
     return entries[at], entries[at + 1]
 
 
-@inline
-def _median_of_sample(entries: Pointer, words: Array, lo: int, hi: int) -> tuple[int, int]:
-    state, scratch, bins = raw(words), words[_SCRATCH:_BINS], words[_BINS:TAKEN]
+@jit
+def sample_limit(pairs: Array, words: Array, lo: int, hi: int, share: int) -> tuple[int, int]:
+    """A (code, key) that about one in `share` of the entries is less than."""
+    entries, state, scratch, bins = raw(pairs), raw(words), words[_SCRATCH:_BINS], words[_BINS:TAKEN]
     for i in range(_N_SAMPLES):
         state[_SAMPLE + i] = _draw(state, lo, hi)
         scratch[i] = entries[state[_SAMPLE + i]]
-    rank = _N_SAMPLES // 2 + 1
+    rank = _N_SAMPLES // share + 1
     code, n_tied = select_code(scratch, rank, scratch, bins), 0
     for i in range(_N_SAMPLES):
         at = state[_SAMPLE + i]
@@ -135,14 +136,16 @@ def post(pairs: Array, words: Array) -> None:
 
 
 @jit
-def take(pairs: Array, words: Array, k: int) -> int:
-    """Moves the `k` least entries, or all, to `words[TAKEN:]` in order, and returns how many. `k <= MAX_TAKEN`."""
+def take(pairs: Array, words: Array, k: int, in_order: bool) -> int:
+    """Moves the `k` least entries, or all, to `words[TAKEN:]`, and returns how many. `k <= MAX_TAKEN`."""
     entries, state = raw(pairs), raw(words)
     n, end = 0, state[N_POSTED]
     while n < k and end > 0:
         lo = state[_START + state[TOP]]
-        if end - lo <= _SORTED:
-            _sort(entries, lo, end)
+        whole = not in_order and end - lo <= k - n
+        if whole or end - lo <= _SORTED:
+            if not whole:
+                _sort(entries, lo, end)
             for _ in range(min(k - n, end - lo)):
                 end -= 1
                 state[TAKEN + 2 * n], state[TAKEN + 2 * n + 1] = entries[2 * end], entries[2 * end + 1]
@@ -152,10 +155,11 @@ def take(pairs: Array, words: Array, k: int) -> int:
         if end - lo < _SAMPLED:
             code, key = _median_of_three(entries, state, lo, end)
         else:
-            code, key = _median_of_sample(entries, words, lo, end)
+            code, key = sample_limit(pairs, words, lo, end, 2)
         cut = _partition(entries, lo, end, code, key)
         if cut == end:
             end = _drop_copies(entries, lo, end, code, key)
+            state[N_STALE] -= cut - end
             continue
         if state[TOP] == _MAX_LEVELS - 1:
             _join_thin_levels(state, end)

@@ -226,10 +226,15 @@ def finish(csr: Csr, pile: torch.Tensor, query: Query, distances: torch.Tensor) 
     finish_exactly(*graph, row, heap, len(pile), np.empty_like(heap), query.targets.numpy(), cutoff)
 
 
-def grow_trees(csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor) -> torch.Tensor:
-    """Labels the vertices within each row's bound by a breadth-first search along the edges of shortest paths."""
+def grow_trees(
+    csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor
+) -> tuple[torch.Tensor, list[int]]:
+    """Labels the vertices within each row's bound by a breadth-first search along the edges of shortest paths.
+
+    No row is left unfinished.
+    """
     labels, queue = np.empty(distances.shape, np.int64), np.empty(distances.shape[1] + 1, np.int32)
     graph = csr.offsets.numpy(), csr.heads.numpy(), as_array(csr.weights)
     for row in zip(as_array(distances), sources.numpy(), as_array(bounds), labels, strict=True):
         _grow_tree(*graph, *row, queue)
-    return torch.from_numpy(labels)
+    return torch.from_numpy(labels), []

@@ -1,7 +1,8 @@
-"""The heap's table from key to current code: open addressing with linear probing.
+"""The heap's table from key to current code. A slot is two words: a mark that is 0 if it is empty, and the code.
 
-A slot is two words, the key and its code. Key 0 marks an empty slot, so the real key 0 has a slot of its own after
-the `n_slots` others, whose first word says whether it is there.
+A hashed table is a flat array with linear probing, and a slot's mark is its key. The key 0 therefore has a slot of its
+own after the `count_slots` others. A direct table has the shape `[num_keys, 2]`, and a key is its own slot. Numba
+compiles each kernel for one or the other.
 """
 
 import numpy as np
@@ -9,10 +10,13 @@ import numpy as np
 from .native import Array, Pointer, inline, jit, mix, prefetch, raw, scale
 
 LOOKAHEAD = 16  # how many keys ahead a loop asks for their slots, so that the cache misses overlap
+_DIRECT = 2  # dimensions
 
 
 @inline
 def count_slots(table: Array) -> int:
+    if table.ndim == _DIRECT:
+        return len(table)
     return (len(table) >> 1) - 1
 
 
@@ -23,15 +27,21 @@ def _home(key: int, n_slots: int) -> int:
 
 
 @inline
-def expect(slots: Pointer, n_slots: int, key: int) -> None:
-    at = 2 * _home(key, n_slots)
-    prefetch(slots, at)
-    prefetch(slots, at + 8)
+def expect(table: Array, key: int) -> None:
+    if table.ndim == _DIRECT:
+        prefetch(raw(table), 2 * key)
+    else:
+        at = 2 * _home(key, count_slots(table))
+        prefetch(raw(table), at)
+        prefetch(raw(table), at + 8)  # a probe may run into the next cache line
 
 
 @inline
-def find(slots: Pointer, n_slots: int, key: int) -> int:
+def find(table: Array, key: int) -> int:
     """The slot that holds `key`, or the empty one where it belongs."""
+    if table.ndim == _DIRECT:
+        return key
+    slots, n_slots = raw(table), count_slots(table)
     if key == 0:
         return n_slots
     slot = _home(key, n_slots)
@@ -46,10 +56,10 @@ def put(slots: Pointer, slot: int, key: int, code: int) -> None:
 
 
 @inline
-def remove(slots: Pointer, n_slots: int, hole: int) -> None:
+def remove(table: Array, hole: int) -> None:
     """Empties a slot, and moves back the keys that probed past it."""
-    slot = hole
-    while slot < n_slots:
+    slots, n_slots, slot = raw(table), count_slots(table), hole
+    while table.ndim != _DIRECT and slot < n_slots:
         slot = slot + 1 if slot + 1 < n_slots else 0
         key = slots[2 * slot]
         if key == 0:
@@ -65,18 +75,19 @@ def remove(slots: Pointer, n_slots: int, hole: int) -> None:
 def dump(table: Array, entries: Pointer) -> int:
     """Writes every (code, key) pair to `entries`, which needs room for one more, and returns how many."""
     slots, n_slots, n = raw(table), count_slots(table), 0
-    for slot in range(n_slots + 1):
-        entries[2 * n], entries[2 * n + 1] = slots[2 * slot + 1], slots[2 * slot] * (slot < n_slots)
+    for slot in range(table.size >> 1):
+        key = slot if table.ndim == _DIRECT else slots[2 * slot] * (slot < n_slots)
+        entries[2 * n], entries[2 * n + 1] = slots[2 * slot + 1], key
         n += slots[2 * slot] != 0
     return n
 
 
 @jit
 def rehash(old: Array, new: Array) -> None:
-    """Copies a table into an empty one. Slots are in order of hash, so both are walked from front to back."""
-    source, slots, n_slots = raw(old), raw(new), count_slots(new)
+    """Copies a hashed table into an empty one. Slots are in order of hash, so both are walked from front to back."""
+    source = raw(old)
     for slot in range(count_slots(old)):
         key = source[2 * slot]
         if key != 0:
-            put(slots, find(slots, n_slots, key), key, source[2 * slot + 1])
+            put(raw(new), find(new, key), key, source[2 * slot + 1])
     new[-2], new[-1] = old[-2], old[-1]

@@ -15,6 +15,16 @@ def largest(DTYPE: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
+def smallest(DTYPE: tl.constexpr) -> tl.tensor:
+    return -largest(DTYPE) - 1
+
+
+@triton.jit
+def to_unsigned(x: tl.tensor) -> tl.tensor:
+    return x.to(tl.uint32 if x.dtype.primitive_bitwidth == 32 else tl.uint64, bitcast=True)
+
+
+@triton.jit
 def to_bits(x: tl.tensor) -> tl.tensor:
     return x.to(tl.int32 if x.dtype.primitive_bitwidth == 32 else tl.int64, bitcast=True)
 
@@ -31,5 +41,5 @@ def encode(x: tl.tensor) -> tl.tensor:
 @triton.jit
 def decode(code: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
     if DTYPE.is_floating():
-        code = tl.where(code < 0, -code | (-largest(code.dtype) - 1), code)
+        code = tl.where(code < 0, -code | smallest(code.dtype), code)
     return code.to(DTYPE, bitcast=True)

@@ -1,84 +1,107 @@
 """Duplicate compaction: flag the first of each run of equal keys, scan the flags, and scatter."""
 
+from typing import NamedTuple
+
 import torch
 import triton
 import triton.language as tl
 
 from .codes import code_dtype, decode, encode, largest
-from .phases import TILE, count_workers, enter, kernel, leave, new_gate, scan, share, sum_before
+from .launch import Buffer, kernel
+from .phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
+
+_COUNT, _SCATTER, _DECODE = (tl.constexpr(step) for step in (1, 2, 3))
+
+
+class Compacted(NamedTuple):
+    keys: Buffer
+    codes: Buffer
+    size: Buffer
 
 
 @triton.jit
-def load_ordered(values: tl.tensor, order: tl.tensor, i: tl.tensor, mask: tl.tensor) -> tl.tensor:
-    if order is not None:
-        i = tl.load(order + i, mask=mask, other=0)
-    return tl.load(values + i, mask=mask, other=0)
+def _flag_runs(keys: tl.tensor, i: tl.tensor, hi: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    key = tl.load(keys + i, mask=i < hi, other=0)
+    return key, (i < hi) & ((i == 0) | (key != tl.load(keys + i - 1, mask=(i > 0) & (i < hi), other=0)))
 
 
 @triton.jit
-def flag_runs(keys: tl.tensor, order: tl.tensor, i: tl.tensor, hi: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    key = load_ordered(keys, order, i, i < hi)
-    return key, (i < hi) & ((i == 0) | (key != load_ordered(keys, order, i - 1, (i > 0) & (i < hi))))
-
-
-@triton.jit
-def count_runs(keys: tl.tensor, order: tl.tensor, lo: tl.tensor, hi: tl.tensor, codes: tl.tensor) -> tl.tensor:
-    """The runs that begin in `[lo, hi)`. Also readies that range of `codes` for `scatter_runs`."""
-    n_runs = 0
+def count_runs(keys: tl.tensor, n: tl.tensor, out: Compacted, counts: tl.tensor, worker: tl.tensor) -> None:
+    """Counts the runs that begin in the worker's share of the sorted `keys`, and readies `out` for `scatter_runs`."""
+    lo, hi = share(n, worker)
+    n_runs = tl.zeros((TILE,), tl.int32)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        _, first = flag_runs(keys, order, i, hi)
-        n_runs += tl.sum(first.to(tl.int32))
-        tl.store(codes + i, largest(codes.dtype.element_ty), mask=i < hi)
-    return n_runs
+        _, first = _flag_runs(keys, i, hi)
+        n_runs += first.to(tl.int32)
+        tl.store(out.codes + i, largest(out.codes.dtype.element_ty), mask=i < hi)
+    tl.store(counts + worker, tl.sum(n_runs))
 
 
 @triton.jit
 def scatter_runs(
-    keys: tl.tensor, priorities: tl.tensor, order: tl.tensor, n: tl.tensor, lo: tl.tensor, hi: tl.tensor,
-    offset: tl.tensor, keep_last: tl.tensor, out_keys: tl.tensor, codes: tl.tensor,
-) -> tl.tensor:  # fmt: skip
-    """Writes each run's key, and the code of its least or its last priority. Returns the offset after them."""
+    keys: tl.tensor,
+    n: tl.tensor,
+    priorities: tl.tensor,
+    order: tl.tensor,
+    keep_last: tl.tensor,
+    out: Compacted,
+    counts: tl.tensor,
+    worker: tl.tensor,
+) -> None:
+    """Writes each run's key, and the code of its least or its last priority.
+
+    With an `order`, the priority of `keys[i]` is `priorities[order[i]]`.
+    """
+    lo, hi = share(n, worker)
+    offset = sum_before(counts, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        key, first = flag_runs(keys, order, i, hi)
+        source = i
+        if order is not None:
+            source = tl.load(order + i, mask=i < hi, other=0)
+        key, first = _flag_runs(keys, i, hi)
+        code, competes = encode(tl.load(priorities + source, mask=i < hi, other=0)), i < hi
+        if keep_last:
+            competes &= (i == n - 1) | (key != tl.load(keys + i + 1, mask=i < n - 1, other=0))
         place, offset = scan(first, offset)
-        tl.store(out_keys + place, key, mask=first)
-        if priorities is not None:
-            counts = i < hi
-            if keep_last:
-                counts &= (i == n - 1) | (key != load_ordered(keys, order, i + 1, counts & (i < n - 1)))
-            code = encode(load_ordered(priorities, order, i, counts))
-            tl.atomic_min(codes + place - 1 + first.to(tl.int32), code, mask=counts, sem="relaxed")
-    return offset
+        tl.store(out.keys + place, key, mask=first)
+        tl.atomic_min(out.codes + place - 1 + first.to(tl.int32), code, mask=competes, sem="relaxed")
+    if worker == tl.num_programs(0) - 1:
+        tl.store(out.size, offset)
 
 
-@kernel
+@triton.jit
+def _decode_in_place(out: Compacted, worker: tl.tensor, DTYPE: tl.constexpr) -> None:
+    lo, hi = share(tl.load(out.size), worker)
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        priority = decode(tl.load(out.codes + i, mask=i < hi, other=0), DTYPE)
+        tl.store(out.codes + i, priority.to(out.codes.dtype.element_ty, bitcast=True), mask=i < hi)
+
+
+@kernel()
 def compact_kernel(
-    keys: tl.tensor, priorities: tl.tensor, n: tl.tensor, out_keys: tl.tensor, codes: tl.tensor, counts: tl.tensor,
-    gate: tl.tensor, n_workers: tl.tensor,
-) -> None:  # fmt: skip
-    phase, worker = enter(gate, n_workers)
-    lo, hi = share(n, worker, n_workers)
-    if phase == 0:
-        tl.store(counts + worker, count_runs(keys, None, lo, hi, codes))
-    elif phase == 1:
-        offset = scatter_runs(keys, priorities, None, n, lo, hi, sum_before(counts, worker), False, out_keys, codes)
-        if worker == n_workers - 1:
-            tl.store(counts + n_workers, offset)
-    else:
-        for start in range(lo, hi, TILE):
-            i = start + tl.arange(0, TILE)
-            priority = decode(tl.load(codes + i, mask=i < hi, other=0), priorities.dtype.element_ty)
-            tl.store(codes + i, priority.to(codes.dtype.element_ty, bitcast=True), mask=i < hi)
+    keys: tl.tensor, priorities: tl.tensor, n: tl.tensor, out: Compacted, counts: tl.tensor, gate: tl.tensor
+) -> None:
+    DTYPE: tl.constexpr = priorities.dtype.element_ty
+    LAST_STEP: tl.constexpr = _DECODE if DTYPE.is_floating() else _SCATTER
+    phase, worker, step = enter(gate, _COUNT)
+    while step != DONE:
+        if step == _COUNT:
+            count_runs(keys, n, out, counts, worker)
+        elif step == _SCATTER:
+            scatter_runs(keys, n, priorities, None, False, out, counts, worker)
+        else:
+            _decode_in_place(out, worker, DTYPE)
+        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == LAST_STEP, DONE, step + 1))
     leave(gate)
 
 
 def compact_duplicates(keys: torch.Tensor, priorities: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     n, n_workers = len(keys), count_workers(len(keys))
-    out_keys, codes = keys.new_empty(n), keys.new_empty(n, dtype=code_dtype(priorities.dtype))
-    counts = keys.new_empty(n_workers + 1, dtype=torch.int32)
-    grid = ((3 if priorities.is_floating_point() else 2) * n_workers,)
-    compact_kernel[grid](keys, priorities, n, out_keys, codes, counts, new_gate(keys.device), n_workers)
-    n_runs = int(counts[-1])
-    return out_keys[:n_runs], codes[:n_runs].view(priorities.dtype)
+    size, counts = keys.new_empty(1, dtype=torch.int32), keys.new_empty(n_workers, dtype=torch.int32)
+    out = Compacted(keys.new_empty(n), keys.new_empty(n, dtype=code_dtype(priorities.dtype)), size)
+    compact_kernel[n_workers](keys, priorities, n, out, counts, new_gate(keys.device))
+    n_runs = int(size)
+    return out.keys[:n_runs], out.codes[:n_runs].view(priorities.dtype)

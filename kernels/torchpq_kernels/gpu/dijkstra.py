@@ -1,61 +1,217 @@
-"""The middle of a parDijkstra round: relax the extracted vertices' edges, and list the improved ones for the heap."""
+"""The rounds of parDijkstra on the heap's top level: extract the least vertices, relax their edges, bulk-update.
+
+One launch runs round after round with the heap's own steps, until the level needs a Resolve. A round leaves out what it
+does not need: the extracted vertices are not sorted, the least one takes no selection, and one vertex's edges are a
+batch as they stand if their heads ascend.
+"""
+
+from typing import NamedTuple
 
 import torch
+import triton
 import triton.language as tl
 
 from ..graph import Csr
-from .codes import code_dtype
-from .phases import NO_SPILLS, count_workers, enter, kernel, leave, new_gate
-from .relax import N_WARPS, VERTICES, Edges, relax
+from .codes import code_dtype, largest
+from .heap import Level
+from .launch import Bound, kernel
+from .level import Scratch, classify, count_entries, count_wanted, find_span, merge_signals, new_scratch, pack
+from .phases import DONE, TILE, advance, append, count_workers, enter, leave, share
+from .relax import VERTICES, Edges, offer_edges, relax
+from .select import MAX_PASSES, Span, clear_tally
+from .signals import GAP, HAS_DEEPER, LOWER, SIZE, Signals, extracted, load_signals, new_signals, store_signals
+from .sort import Runs, count_sorters, new_runs, sort_pass
+
+_BEGIN, _MERGE, _RELAX, _RELAX_ROW, _LABEL, _SELECT = (tl.constexpr(step) for step in range(1, 7))
+_SORT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
+# The words of `counts`. The first two are for the host, the next two end a launch, and the rest last for a round.
+_ROUND, _FINISHED, _LAST_ROUND, _MOST_SIGNALS, _N_EXTRACTED, _N_TIED, _N_IMPROVED, _N_COUNTS = (
+    tl.constexpr(word) for word in range(8)
+)
+_MOST_WORKERS = 128
+_ONE_PROGRAM = 2 * TILE.value  # up to this many signals, phases would cost more than sharing the work saves
 
 
-@kernel
-def relax_kernel(
-    edges: Edges, labels: tl.tensor, batch: tl.tensor, valid: tl.tensor, k: tl.tensor, bound: tl.tensor,
-    stamps: tl.tensor, stamp: tl.tensor, sizes: tl.tensor, keys: tl.tensor, codes: tl.tensor, mask: tl.tensor,
-    capacity: tl.tensor, gate: tl.tensor, n_workers: tl.tensor,
-) -> None:  # fmt: skip
-    phase, worker = enter(gate, n_workers)
-    size = sizes + stamp % 2
-    if phase == 0:
-        n_tiles = tl.cdiv(k, VERTICES)
-        n_parts = tl.maximum(n_workers // n_tiles, 1)
-        for task in range(worker, n_tiles * n_parts, n_workers):
-            i = task // n_parts * VERTICES + tl.arange(0, VERTICES)
-            active = tl.load(valid + i, mask=i < k, other=0)
-            u = tl.load(batch + i, mask=active, other=0)
-            label = tl.load(labels + u, mask=active, other=0, volatile=True)
-            sink = (keys, size, stamps, stamp)
-            relax(edges, labels, None, u, label, active, task % n_parts, n_parts, tl.load(bound), sink)
+class Search(NamedTuple):
+    labels: torch.Tensor  # [N]: the codes of the distances
+    bound: torch.Tensor  # [1]: the code of the cutoff
+    stamps: torch.Tensor  # [N]: the round in which each vertex last improved
+    vertices: torch.Tensor  # those extracted in this round
+    codes: torch.Tensor  # and their labels
+    improved: torch.Tensor  # the vertices that got a better label in this round
+    counts: torch.Tensor
+
+
+@triton.jit
+def _begin(counts: tl.tensor, level: Signals, batch: Signals, k: tl.tensor, allowance: tl.tuple) -> None:
+    """Sets this launch's limits. A level that holds the whole heap needs no Resolve until it is full."""
+    width, capacity, n_rounds = allowance
+    has_deeper = tl.load(level.header + HAS_DEEPER) != 0
+    n_rounds = tl.where(has_deeper, tl.minimum(n_rounds, width // k), n_rounds)
+    tl.store(counts + _LAST_ROUND, tl.load(counts + _ROUND) + n_rounds)
+    tl.store(counts + _MOST_SIGNALS, tl.where(has_deeper, tl.load(level.header + SIZE) + width, capacity))
+    tl.store(batch.header + SIZE, 0)
+
+
+@triton.jit
+def _extract(level: Signals, lo: tl.tensor, hi: tl.tensor, span: Span, n_tied: tl.tensor, search: Search) -> None:
+    """Moves the entries of `level[lo:hi]` under the span to `search.vertices`, and `n_tied` in all from within it."""
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        key, code, kind = load_signals(level, i, i < hi)
+        taken, tied = classify(code, kind, span)
+        if n_tied < span.n_within:
+            tied &= append(search.counts + _N_TIED, tied) < n_tied
+        taken |= tied
+        place = append(search.counts + _N_EXTRACTED, taken)
+        tl.store(search.vertices + place, key, mask=taken)
+        tl.store(search.codes + place, code, mask=taken)
+        tl.store(level.kinds + i, extracted(kind), mask=taken)
+
+
+@triton.jit
+def _select(
+    level: Signals, scratch: Scratch, search: Search, sizes: tl.tuple, n_passes: tl.tensor, worker: tl.tensor
+) -> tl.tensor:
+    """Narrows down the `k` least of the merged entries; then writes the level back, and extracts them from it."""
+    k, most_improved, rows_ascend = sizes
+    fits = tl.load(scratch.merged.header + SIZE) <= tl.load(search.counts + _MOST_SIGNALS) - most_improved
+    allowed = fits & (tl.load(search.counts + _ROUND) < tl.load(search.counts + _LAST_ROUND))
+    span = find_span(scratch, k, n_passes)
+    n_tied, following = count_wanted(span, k, k), DONE
+    if allowed & (n_tied < 0):
+        count_entries(scratch, span, n_passes, worker)
+        following = _SELECT + n_passes + 1
     else:
-        if worker == 0:
-            tl.store(sizes + (stamp + 1) % 2, 0)
-        for start in range(worker * VERTICES, capacity, n_workers * VERTICES):
-            i = start + tl.arange(0, VERTICES)
-            improved = i < tl.load(size)
-            v = tl.load(keys + i, mask=improved, other=0)
-            tl.store(codes + i, tl.load(labels + v, mask=improved, other=0), mask=improved)
-            tl.store(mask + i, improved, mask=i < capacity)
+        lo, hi = pack(scratch, level, worker)
+        if allowed & (span.n_within > 0):
+            tl.debug_barrier()
+            _extract(level, lo, hi, span, n_tied, search)
+            following = tl.where(rows_ascend != 0, _RELAX_ROW, _RELAX)
+        elif worker == 0:
+            tl.store(search.counts + _FINISHED, allowed.to(tl.int32))
+    return following
+
+
+@triton.jit
+def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) -> None:
+    """Makes the extracted vertex's edges the batch, with a gap for each that improves nothing."""
+    u, label, bound = tl.load(search.vertices), tl.load(search.codes), tl.load(search.bound)
+    first = tl.load(edges.offsets + u)
+    degree = tl.load(edges.offsets + u + 1) - first
+    lo, hi = share(degree, worker)
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        v, offer = offer_edges(edges, search.labels, None, u, label, first + i, i < hi, bound)
+        store_signals(batch, i, v, offer, tl.where(offer < largest(offer.dtype), LOWER, GAP), i < hi)
+    if worker == 0:
+        tl.store(batch.header + SIZE, degree)
+        tl.atomic_add(search.counts + _ROUND, 1, sem="relaxed")
+
+
+@triton.jit
+def _relax_all(edges: Edges, search: Search, worker: tl.tensor) -> None:
+    """With workers to spare, several share a tile of vertices and each takes a slice of their edges."""
+    n, bound, n_workers = tl.load(search.counts + _N_EXTRACTED), tl.load(search.bound), tl.num_programs(0)
+    sink = (search.improved, search.counts + _N_IMPROVED, search.stamps, tl.load(search.counts + _ROUND) + 1)
+    n_tiles = tl.cdiv(n, VERTICES)
+    n_parts = tl.maximum(n_workers // n_tiles, 1)
+    for task in range(worker, n_tiles * n_parts, n_workers):
+        i = task // n_parts * VERTICES + tl.arange(0, VERTICES)
+        u, label = tl.load(search.vertices + i, mask=i < n, other=0), tl.load(search.codes + i, mask=i < n, other=0)
+        relax(edges, search.labels, None, u, label, i < n, task % n_parts, n_parts, bound, sink)
+
+
+@triton.jit
+def _label(search: Search, runs: Runs, batch: Signals, worker: tl.tensor) -> None:
+    """Makes the improved vertices, now sorted, the batch."""
+    n = tl.load(search.counts + _N_IMPROVED)
+    lo, hi = share(n, worker)
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        v = tl.load(runs.items + i, mask=i < hi, other=0)
+        store_signals(batch, i, v, tl.load(search.labels + v, mask=i < hi, other=0), LOWER, i < hi)
+    if worker == 0:
+        tl.store(batch.header + SIZE, n)
+        tl.atomic_add(search.counts + _ROUND, 1, sem="relaxed")
+
+
+@kernel(n_threads=256)
+def rounds_kernel(
+    edges: Edges,
+    search: Search,
+    k: tl.tensor,
+    most_improved: tl.tensor,
+    rows_ascend: tl.tensor,
+    width: tl.tensor,
+    capacity: tl.tensor,
+    n_rounds: tl.tensor,
+    level: Signals,
+    runs: Runs,
+    batch: Signals,
+    scratch: Scratch,
+    gate: tl.tensor,
+) -> None:
+    phase, worker, step = enter(gate, _BEGIN)
+    while step != DONE:
+        following = _MERGE
+        if step >= _SORT:
+            n_improved = tl.load(search.counts + _N_IMPROVED)
+            is_last = sort_pass(search.improved, None, False, n_improved, runs, step - _SORT, worker)
+            following = tl.where(is_last, _LABEL, step + 1)
+        elif step >= _SELECT:
+            following = _select(level, scratch, search, (k, most_improved, rows_ascend), step - _SELECT, worker)
+        elif step == _MERGE:
+            if worker == 0:
+                clear_tally(scratch.tally)
+                for word in tl.static_range(_N_EXTRACTED, _N_COUNTS):
+                    tl.store(search.counts + word, 0)
+            merge_signals(batch, level, None, scratch, worker)
+            following = _SELECT
+        elif step == _RELAX:
+            _relax_all(edges, search, worker)
+            following = _SORT
+        elif step == _RELAX_ROW:
+            _relax_row(edges, search, batch, worker)
+        elif step == _LABEL:
+            _label(search, runs, batch, worker)
+        elif worker == 0:
+            _begin(search.counts, level, batch, k, (width, capacity, n_rounds))
+        phase, worker, step = advance(gate, phase, worker, step, following)
     leave(gate)
 
 
-class Relaxer:
-    """Holds the buffers of one search. No round improves more than `capacity` vertices."""
+def heads_ascend(csr: Csr) -> bool:
+    """Whether the heads of each vertex's edges are distinct and in order."""
+    rises = torch.ones(len(csr.heads) + 1, dtype=torch.bool, device=csr.heads.device)
+    rises[1:-1] = csr.heads[1:] > csr.heads[:-1]
+    return bool(rises.index_fill_(0, csr.offsets.long(), True).all())
 
-    def __init__(self, csr: Csr, distances: torch.Tensor, cutoff: torch.Tensor, capacity: int) -> None:
-        codes = code_dtype(distances.dtype)
-        self._edges, self._labels, self._bound = Edges(*csr[:3]), distances.view(codes), cutoff.view(codes)
-        self._stamps, self._sizes = csr.heads.new_zeros(len(distances)), csr.heads.new_zeros(2)
-        self._keys, self._priorities = distances.new_zeros(capacity, dtype=torch.int64), distances.new_zeros(capacity)
-        self._codes, self._mask = self._priorities.view(codes), distances.new_empty(capacity, dtype=torch.bool)
-        self._gate, self._round = new_gate(distances.device), 0
 
-    def __call__(self, batch: torch.Tensor, valid: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """The keys, priorities and mask of the bulk update."""
-        self._round += 1
-        n_workers = count_workers(len(self._keys), 2 * VERTICES.value)
-        relax_kernel[(2 * n_workers,)](
-            self._edges, self._labels, batch, valid, len(batch), self._bound, self._stamps, self._round, self._sizes,
-            self._keys, self._codes, self._mask, len(self._keys), self._gate, n_workers, num_warps=N_WARPS, **NO_SPILLS,
-        )  # fmt: skip
-        return self._keys, self._priorities, self._mask
+class Rounds:
+    """One search on the heap's top `level`. A round extracts `k` vertices, and improves at most `most_improved`."""
+
+    def __init__(
+        self, csr: Csr, distances: torch.Tensor, cutoff: torch.Tensor, level: Level, k: int, most_improved: int
+    ) -> None:
+        codes, device, heads = code_dtype(distances.dtype), distances.device, csr.heads
+        extracted_vertices = heads.new_empty(k), heads.new_empty(k, dtype=codes)
+        self._counts = heads.new_zeros(_N_COUNTS.value)
+        labels, bound, stamps = distances.view(codes), cutoff.view(codes), heads.new_zeros(len(distances))
+        search = Search(labels, bound, stamps, *extracted_vertices, heads.new_empty(most_improved), self._counts)
+        rows_ascend, n_merged = k == 1 and heads_ascend(csr), level.capacity + most_improved
+        self._problem = Edges(*csr[:3]), search, k, most_improved, int(rows_ascend)
+        runs, batch = new_runs(most_improved, heads.dtype, device), new_signals(most_improved, codes, device)
+        self._buffers = level.signals, runs, batch, new_scratch(n_merged, codes, device), level.gate
+        n_workers = 1 if n_merged <= _ONE_PROGRAM else count_workers(n_merged)
+        self._n_workers = min(max(n_workers, 1 if rows_ascend else count_sorters(most_improved)), _MOST_WORKERS)
+        self._launch = Bound(rounds_kernel)
+
+    def run(self, width: int, capacity: int, n_rounds: int) -> None:
+        """At most `n_rounds`, which the level's schedule counts as one operation on `width` entries."""
+        self._launch(self._n_workers, *self._problem, width, capacity, n_rounds, *self._buffers)
+
+    def status(self) -> tuple[int, bool]:
+        """The rounds so far, and whether the heap is empty. This waits for the device."""
+        counts = self._counts.tolist()
+        return counts[_ROUND.value], bool(counts[_FINISHED.value])

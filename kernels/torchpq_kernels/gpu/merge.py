@@ -1,7 +1,7 @@
 """Merge-path merge. Stable: of equal keys, those of `a` come first.
 
-A search along a diagonal cuts the output into equal tiles. Within a tile, each item finds its rank among the items
-that the other input has there.
+A search along a diagonal gives each worker an equal range of the output. Within a tile of that range, each lane makes
+the same search for its own output, in shared memory.
 """
 
 import torch
@@ -9,10 +9,10 @@ import triton
 import triton.language as tl
 
 from .codes import encode
-from .phases import TILE, count_workers, kernel, share
+from .launch import kernel
+from .phases import TILE, count_workers, share
 
 _PROBES = tl.constexpr(128)
-_TILE_BITS = tl.constexpr(TILE.value.bit_length())
 
 
 @triton.jit
@@ -35,47 +35,52 @@ def merge_path(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, diago
 def merge_tile(
     a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, start: tl.tensor, a_start: tl.tensor
 ) -> tuple[tl.tensor, ...]:
-    """Places the tile of outputs from `start`, given that `a_start` earlier outputs came from `a`.
+    """Finds the tile of outputs from `start`, given that `a_start` earlier outputs came from `a`.
 
-    A lane holds one item. Returns its key, whether it is from `a`, whether from `b`, its index there, and its rank in
-    the other input (index plus rank is its place); then the `a_start` of the next tile.
+    Returns, for each output, its key, whether it is from `a`, whether from `b`, and how many items of `a` and of `b`
+    precede it; then the `a_start` of the next tile.
     """
-    b_start = start - a_start
-    n = tl.minimum(n_a + n_b - start, TILE)
-    n_from_a = merge_path(a + a_start, n_a - a_start, b + b_start, n_b - b_start, n)
-    lane = tl.arange(0, TILE)
-    in_a = lane < n_from_a
-    in_b = ~in_a & (lane < n)
-    index = tl.where(in_a, a_start + lane, b_start + lane - n_from_a)
-    key = load_either(a, b, index, in_a, in_b)
-    code = encode(key)
-
-    rank = tl.where(in_a, b_start, a_start)
-    end = tl.where(in_a, b_start + n - n_from_a, a_start + n_from_a)
-    for bit in range(_TILE_BITS):
-        probe = rank + (TILE >> bit) - 1
-        inside = (probe < end) & (lane < n)
-        other = encode(load_either(b, a, probe, inside & in_a, inside & in_b))
-        rank = tl.where(inside & ((other < code) | (in_b & (other == code))), probe + 1, rank)
-    return key, in_a, in_b, index, rank, a_start + n_from_a
-
-
-@triton.jit
-def load_either(a: tl.tensor, b: tl.tensor, index: tl.tensor, in_a: tl.tensor, in_b: tl.tensor) -> tl.tensor:
-    return tl.where(in_a, tl.load(a + index, mask=in_a, other=0), tl.load(b + index, mask=in_b, other=0))
+    lane, b_start = tl.arange(0, TILE), start - a_start
+    a_left, b_left = n_a - a_start, n_b - b_start
+    a_keys = tl.load(a + a_start + lane, mask=lane < a_left, other=0)
+    b_keys = tl.load(b + b_start + lane, mask=lane < b_left, other=0)
+    x, y = encode(a_keys), encode(b_keys)
+    i, most = tl.minimum(tl.maximum(lane - b_left, 0), a_left), tl.minimum(lane, a_left)
+    stride = TILE // 2
+    while stride > tl.minimum(a_left, b_left):  # no lane's search is longer than the shorter side
+        stride >>= 1
+    while stride > 0:
+        more, stride = i + stride, stride >> 1
+        inside = more <= most
+        probe = tl.where(inside, more, 0)
+        a_first = tl.gather(x, (probe - 1) & (TILE - 1), 0) <= tl.gather(y, lane - probe, 0)
+        i = tl.where(inside & a_first, more, i)
+    j = lane - i
+    a_key, b_key = tl.gather(a_keys, i, 0), tl.gather(b_keys, j, 0)
+    in_a = (i < a_left) & ((j >= b_left) | (encode(a_key) <= encode(b_key)))
+    in_b, n_from_a = ~in_a & (j < b_left), tl.sum(in_a.to(tl.int32))
+    return tl.where(in_a, a_key, b_key), in_a, in_b, a_start + i, b_start + j, a_start + n_from_a
 
 
-@kernel
+@kernel()
 def merge_kernel(
-    a: tl.tensor, a_values: tl.tensor, n_a: tl.tensor, b: tl.tensor, b_values: tl.tensor, n_b: tl.tensor,
-    keys: tl.tensor, values: tl.tensor,
-) -> None:  # fmt: skip
-    lo, hi = share(n_a + n_b, tl.program_id(0), tl.num_programs(0))
+    a: tl.tensor,
+    a_values: tl.tensor,
+    n_a: tl.tensor,
+    b: tl.tensor,
+    b_values: tl.tensor,
+    n_b: tl.tensor,
+    keys: tl.tensor,
+    values: tl.tensor,
+) -> None:
+    lo, hi = share(n_a + n_b, tl.program_id(0))
     a_start = merge_path(a, n_a, b, n_b, lo)
     for start in range(lo, hi, TILE):
-        key, in_a, in_b, index, rank, a_start = merge_tile(a, n_a, b, n_b, start, a_start)
-        tl.store(keys + index + rank, key, mask=in_a | in_b)
-        tl.store(values + index + rank, load_either(a_values, b_values, index, in_a, in_b), mask=in_a | in_b)
+        key, in_a, in_b, i, j, a_start = merge_tile(a, n_a, b, n_b, start, a_start)
+        value = tl.load(tl.where(in_a, a_values + i, b_values + j), mask=in_a | in_b, other=0)
+        place = start + tl.arange(0, TILE)
+        tl.store(keys + place, key, mask=place < hi)
+        tl.store(values + place, value, mask=place < hi)
 
 
 def merge(
@@ -83,5 +88,5 @@ def merge(
 ) -> tuple[torch.Tensor, torch.Tensor]:
     n = len(a) + len(b)
     keys, values = a.new_empty(n), a_values.new_empty(n)
-    merge_kernel[(count_workers(n),)](a, a_values, len(a), b, b_values, len(b), keys, values)
+    merge_kernel[count_workers(n)](a, a_values, len(a), b, b_values, len(b), keys, values)
     return keys, values

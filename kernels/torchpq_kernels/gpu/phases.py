@@ -1,72 +1,118 @@
-"""Several dependent passes in one launch, because a launch costs the host more than a small pass costs the device.
+"""Dependent passes as phases of one launch, because a launch costs the host more than a small pass costs the device.
 
-A launch has `n_phases * n_workers` programs. Each takes a ticket, which names its phase and its share of the work,
-and waits until every program of the earlier phases has left. Tickets are handed out in order, so a program only waits
-for programs that are already running: nothing depends on launch order or on how many programs fit on the device.
+A phase runs one step of a kernel, shared among as many workers as the launch has programs. Each step names the next,
+so a kernel leaves out the passes that its data do not need:
+
+    phase, worker, step = enter(gate, FIRST_STEP)
+    while step != DONE:
+        following = ...  # this worker's share of `step`; all workers must choose alike
+        phase, worker, step = advance(gate, phase, worker, step, following)
+    leave(gate)
+
+A program takes a ticket, which names a phase and a worker, and waits until every ticket of the earlier phases is done.
+Tickets are handed out in order, so a program only waits for programs that are running: nothing depends on launch order
+or on how many programs fit on the device. A lone program needs no tickets, and passes a barrier instead.
 """
-
-import inspect
-from collections.abc import Callable
-from typing import Any
 
 import torch
 import triton
 import triton.language as tl
 
+DONE = tl.constexpr(0)
 TILE = tl.constexpr(512)
 MAX_WORKERS = tl.constexpr(512)
-_LEFT = tl.constexpr(32)  # a gate holds the tickets taken and, a cache line further, the programs that have left
-# Left to itself, NVIDIA's assembler spills a few registers of a large kernel to fit more programs.
-NO_SPILLS = {} if torch.version.hip else {"maxnreg": 128}
+
+# A gate's first word counts the tickets taken in its low half, and the tickets done in its high half. A cache line
+# further lie the number of programs that have left, and the steps of the even and of the odd phases.
+_ONE_DONE = tl.constexpr(2**32)
+_N_LEFT, _STEPS = tl.constexpr(16), tl.constexpr(17)
+GATE_SIZE = tl.constexpr(32)
 
 
-def kernel(function: Callable[..., None]) -> Any:
-    """`triton.jit` for an entry point: no length, offset or alignment causes another compilation."""
-    parameters = inspect.signature(function).parameters.values()
-    names = [p.name for p in parameters if p.annotation is not tl.constexpr]
-    return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
+def new_gate(device: torch.device, n_gates: int = 1) -> torch.Tensor:
+    """Each launch leaves its gate ready for another, so launches that are ordered can share one."""
+    return torch.zeros(n_gates * GATE_SIZE.value, dtype=torch.int64, device=device)
 
 
-def new_gate(device: torch.device) -> torch.Tensor:
-    """The counters of a phased launch. Each launch leaves them zero, so launches that are ordered can share a gate."""
-    return torch.zeros(2 * _LEFT.value, dtype=torch.int32, device=device)
-
-
-def count_workers(n: int, tile: int = TILE.value) -> int:
-    return max(1, min(-(-n // tile), MAX_WORKERS.value))
+def count_workers(n: int, tile: int = TILE.value, most: int = MAX_WORKERS.value) -> int:
+    return max(1, min(-(-n // tile), most))
 
 
 @triton.jit
-def enter(gate: tl.tensor, n_workers: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """This program's phase and worker number, once the earlier phases are complete."""
-    ticket = tl.atomic_add(gate, 1, sem="relaxed")
-    worker = ticket % n_workers
-    while tl.atomic_add(gate + _LEFT, 0, sem="acquire") < ticket - worker:
+def _wait(gate: tl.tensor, n_tickets: tl.tensor) -> None:
+    """Polls relaxed, because each acquire empties the L1 cache. The compiler deletes an acquire outside a loop."""
+    while tl.atomic_add(gate, 0, sem="relaxed") >> 32 < n_tickets:
         pass
+    while tl.atomic_add(gate, 0, sem="acquire") >> 32 < n_tickets:
+        pass
+
+
+@triton.jit
+def enter(gate: tl.tensor, first_step: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """This program's first phase, its worker number and its step, once the earlier phases are done."""
+    phase, worker, step = 0, 0, tl.cast(first_step, tl.int32)
+    n_workers = tl.num_programs(0)
+    if n_workers > 1:
+        worker = tl.atomic_add(gate, 1, sem="relaxed").to(tl.int32)
+        if worker >= n_workers:
+            phase, worker = worker // n_workers, worker % n_workers
+            _wait(gate, phase * n_workers)
+            tl.debug_barrier()
+            step = tl.load(gate + _STEPS + phase % 2).to(tl.int32)
+    return phase, worker, step
+
+
+@triton.jit
+def advance(
+    gate: tl.tensor, phase: tl.tensor, worker: tl.tensor, step: tl.tensor, following: tl.tensor
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """Hands in this program's ticket, and takes another."""
+    following, n_workers = tl.cast(following, tl.int32), tl.num_programs(0)
+    if (n_workers > 1) & (worker == 0):
+        tl.store(gate + _STEPS + (phase + 1) % 2, following)
     tl.debug_barrier()
-    return ticket // n_workers, worker
+    if n_workers > 1:
+        counts = tl.atomic_add(gate, _ONE_DONE + 1, sem="acq_rel")
+        ticket = counts.to(tl.int32)
+        n_ahead, worker = ticket // n_workers - phase, ticket % n_workers
+        phase += n_ahead
+        step = tl.where(n_ahead == 0, step, following)
+        if ((counts >> 32) + 1 < ticket - worker) & ((step != DONE) | (n_ahead > 1)):
+            _wait(gate, ticket - worker)
+        tl.debug_barrier()
+        if n_ahead > 1:  # others have run whole phases without this program
+            step = tl.load(gate + _STEPS + phase % 2).to(tl.int32)
+    else:
+        phase, step = phase + 1, following
+    return phase, worker, step
 
 
 @triton.jit
 def leave(gate: tl.tensor) -> None:
-    tl.debug_barrier()
-    if tl.atomic_add(gate + _LEFT, 1, sem="acq_rel") == tl.num_programs(0) - 1:
-        tl.atomic_xchg(gate, 0, sem="relaxed")
-        tl.atomic_xchg(gate + _LEFT, 0, sem="relaxed")
+    if tl.num_programs(0) > 1:  # noqa: SIM102 (`&` would run the atomic regardless)
+        if tl.atomic_add(gate + _N_LEFT, 1, sem="acq_rel") == tl.num_programs(0) - 1:
+            tl.atomic_xchg(gate, 0, sem="relaxed")
+            tl.atomic_xchg(gate + _N_LEFT, 0, sem="relaxed")
 
 
 @triton.jit
-def share(n: tl.tensor, worker: tl.tensor, n_workers: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def share(n: tl.tensor, worker: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """The worker's range of `n` items, in whole tiles."""
-    width = tl.cdiv(tl.cdiv(n, TILE), n_workers) * TILE
+    width = tl.cdiv(tl.cdiv(n, TILE), tl.num_programs(0)) * TILE
     return tl.minimum(worker * width, n), tl.minimum(worker * width + width, n)
+
+
+@triton.jit
+def load_partials(partials: tl.tensor, n_workers: tl.tensor, other: tl.tensor) -> tl.tensor:
+    """What the first `n_workers` workers stored in an earlier phase, one word each, padded with `other`."""
+    workers = tl.arange(0, MAX_WORKERS)
+    return tl.load(partials + workers, mask=workers < n_workers, other=other)
 
 
 @triton.jit
 def sum_before(counts: tl.tensor, worker: tl.tensor) -> tl.tensor:
     """The sum of the counts that lower-numbered workers stored in an earlier phase."""
-    others = tl.arange(0, MAX_WORKERS)
-    return tl.sum(tl.load(counts + others, mask=others < worker, other=0).to(tl.int32))
+    return tl.sum(load_partials(counts, worker, 0).to(tl.int32))
 
 
 @triton.jit
@@ -74,3 +120,10 @@ def scan(flags: tl.tensor, offset: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """For each lane, `offset` plus the flags before it; and the offset for the next tile."""
     ones = flags.to(tl.int32)
     return offset + tl.cumsum(ones, 0) - ones, offset + tl.sum(ones)
+
+
+@triton.jit
+def append(size: tl.tensor, flags: tl.tensor) -> tl.tensor:
+    """Places for the flagged lanes at the end of a list that many programs add to. They share one atomic."""
+    place, n = scan(flags, 0)
+    return place + tl.atomic_add(size, n, sem="relaxed").to(tl.int32)

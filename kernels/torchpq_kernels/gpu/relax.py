@@ -10,18 +10,27 @@ import triton
 import triton.language as tl
 
 from .codes import largest, to_bits
+from .phases import append
 
 VERTICES = tl.constexpr(512)
 _VERTEX_BITS = tl.constexpr(9)
 _FEW_EDGES = tl.constexpr(12)
 _AT_ONCE = tl.constexpr(4)
-N_WARPS = 16
 
 
 class Edges(NamedTuple):
     offsets: tl.tensor
     heads: tl.tensor
     weights: tl.tensor
+
+
+class Rows(NamedTuple):
+    """A tile of vertices, each with a range of its edges."""
+
+    u: tl.tensor
+    label: tl.tensor
+    first: tl.tensor
+    degree: tl.tensor
 
 
 @triton.jit
@@ -40,16 +49,12 @@ def enqueue(sink: tl.tuple, v: tl.tensor, wanted: tl.tensor, MANY: tl.constexpr)
     """Where `MANY` lanes may append, they share one atomic through a scan; otherwise each makes its own."""
     pile, size, stamps, stamp = sink
     new = wanted & (tl.atomic_max(stamps + v, stamp, mask=wanted, sem="relaxed") < stamp)
-    ones = new.to(tl.int32)
-    if MANY:
-        place = tl.atomic_add(size, tl.sum(ones), sem="relaxed") + tl.cumsum(ones, 0) - 1
-    else:
-        place = tl.atomic_add(size + 0 * v, ones, mask=new, sem="relaxed")
+    place = append(size, new) if MANY else tl.atomic_add(size + 0 * v, 1, mask=new, sem="relaxed")
     tl.store(pile + place, v, mask=new)
 
 
 @triton.jit
-def _offer(
+def offer_edges(
     edges: Edges, labels: tl.tensor, distances: tl.tensor, u: tl.tensor, label: tl.tensor, e: tl.tensor,
     counts: tl.tensor, bound: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
@@ -68,6 +73,40 @@ def _offer(
 
 
 @triton.jit
+def _relax_by_vertex(graph: tl.tuple, rows: Rows, most: tl.tensor, sink: tl.tuple, least: tl.tensor) -> tl.tensor:
+    """Each lane takes its own vertex's edges, several at once to overlap their latencies."""
+    edges, labels, distances, bound = graph
+    for start in range(0, most, _AT_ONCE):
+        column = start + tl.arange(0, _AT_ONCE)[:, None]
+        e, counts = rows.first[None, :] + column, column < rows.degree[None, :]
+        v, offer = offer_edges(edges, labels, distances, rows.u[None, :] + 0 * e, rows.label[None, :], e, counts, bound)
+        enqueue(sink, v, offer < largest(offer.dtype), False)
+        least = tl.minimum(least, tl.min(offer, 0))
+    return least
+
+
+@triton.jit
+def _relax_by_edge(graph: tl.tuple, rows: Rows, sink: tl.tuple, least: tl.tensor) -> tl.tensor:
+    """Each lane takes an edge. It searches for the edge's owner, unless one vertex owns the whole tile of edges."""
+    edges, labels, distances, bound = graph
+    ends, n_edges = tl.cumsum(rows.degree, 0), tl.sum(rows.degree)
+    for start in range(0, n_edges, VERTICES):
+        slot = start + tl.arange(0, VERTICES)
+        owner = tl.zeros((VERTICES,), tl.int32) + tl.sum((ends <= start).to(tl.int32))
+        if tl.max(((ends > start) & (ends < tl.minimum(start + VERTICES, n_edges))).to(tl.int32)) > 0:
+            owner = tl.zeros((VERTICES,), tl.int32)
+            for bit in range(_VERTEX_BITS):
+                step = VERTICES // 2 >> bit
+                owner += tl.where(tl.gather(ends, owner + (step - 1), 0) <= slot, step, 0)
+        e = tl.gather(rows.first + rows.degree - ends, owner, 0) + slot
+        u, label = tl.gather(rows.u, owner, 0), tl.gather(rows.label, owner, 0)
+        v, offer = offer_edges(edges, labels, distances, u, label, e, slot < n_edges, bound)
+        enqueue(sink, v, offer < largest(offer.dtype), True)
+        least = tl.minimum(least, offer)
+    return least
+
+
+@triton.jit
 def relax(
     edges: Edges, labels: tl.tensor, distances: tl.tensor, u: tl.tensor, label: tl.tensor, active: tl.tensor,
     part: tl.tensor, n_parts: tl.tensor, bound: tl.tensor, sink: tl.tuple,
@@ -82,28 +121,9 @@ def relax(
     if n_parts > 1:
         width = tl.cdiv(degree, n_parts)
         first, degree = first + part * width, tl.minimum(tl.maximum(degree - part * width, 0), width)
-    top = largest(label.dtype)
-    least = tl.full((VERTICES,), top, label.dtype)
-    most = tl.max(degree)
-    if most <= _FEW_EDGES:  # each lane takes its own vertex's edges, several at once to overlap their latencies
-        for start in range(0, most, _AT_ONCE):
-            column = start + tl.arange(0, _AT_ONCE)[:, None]
-            e, counts = first[None, :] + column, column < degree[None, :]
-            heads, offers = _offer(edges, labels, distances, u[None, :] + 0 * e, label[None, :], e, counts, bound)
-            enqueue(sink, heads, offers < top, False)
-            least = tl.minimum(least, tl.min(offers, 0))
-    else:  # each lane takes an edge, and searches for its owner
-        ends = tl.cumsum(degree, 0)
-        n_edges = tl.sum(degree)
-        for start in range(0, n_edges, VERTICES):
-            slot = start + tl.arange(0, VERTICES)
-            owner = tl.zeros((VERTICES,), tl.int32)
-            for bit in tl.static_range(_VERTEX_BITS):
-                step = VERTICES >> (bit + 1)
-                owner += tl.where(tl.gather(ends, owner + (step - 1), 0) <= slot, step, 0)
-            edge = tl.gather(first + degree - ends, owner, 0) + slot
-            tail, its_label = tl.gather(u, owner, 0), tl.gather(label, owner, 0)
-            v, offer = _offer(edges, labels, distances, tail, its_label, edge, slot < n_edges, bound)
-            enqueue(sink, v, offer < top, True)
-            least = tl.minimum(least, offer)
+    least, most = tl.full((VERTICES,), largest(label.dtype), label.dtype), tl.max(degree)
+    if most <= _FEW_EDGES:
+        least = _relax_by_vertex((edges, labels, distances, bound), Rows(u, label, first, degree), most, sink, least)
+    else:
+        least = _relax_by_edge((edges, labels, distances, bound), Rows(u, label, first, degree), sink, least)
     return degree, least

@@ -1,81 +1,50 @@
 """Resolve, in one launch: merge two adjacent levels, select a limit, and split the signals at it.
 
 The entries at or under the limit go to the upper level, and all other signals to the lower. The merged signals are
-sorted by key, so taking ties in order of position makes the limit a (priority, key) pair.
+sorted by key, so taking ties in order of position makes the limit a (priority, key) pair. The upper level's size may
+lie anywhere in a range, which lets the selection stop after a pass or two.
 """
 
-import torch
 import triton
 import triton.language as tl
 
-from .codes import largest
-from .merge import load_either, merge_path, merge_tile
-from .phases import NO_SPILLS, TILE, count_workers, enter, kernel, leave, scan, share, sum_before
-from .select import TALLY_SIZE, choose, clear_tally, count_digit
-from .signals import GAP, Signals, compose, new_signals, settle, store_signals
+from .launch import kernel
+from .level import N_KEPT, N_TIED, N_UNDER, Scratch, classify, count_entries, count_wanted, find_span, merge_signals
+from .phases import DONE, TILE, advance, enter, leave, scan, share, sum_before
+from .select import MAX_PASSES, Span, clear_tally
+from .signals import GAP, HAS_DEEPER, SIZE, Signals, load_signals, store_signals
 
-_COUNTS = tl.constexpr(TALLY_SIZE)  # where the workers' counts follow the tally
-
-
-@triton.jit
-def merge_levels(
-    upper: Signals, lower: Signals, merged: Signals, is_last: tl.tensor, worker: tl.tensor, n_workers: tl.tensor
-) -> None:
-    """Where both levels have a key, the upper signal absorbs the lower and leaves a gap in its place."""
-    n_upper, n_lower = tl.load(upper.size), tl.load(lower.size)
-    if worker == 0:
-        tl.store(merged.size, n_upper + n_lower)
-    lo, hi = share(n_upper + n_lower, worker, n_workers)
-    taken = merge_path(upper.keys, n_upper, lower.keys, n_lower, lo)
-    for start in range(lo, hi, TILE):
-        key, newer, older, index, rank, taken = merge_tile(upper.keys, n_upper, lower.keys, n_lower, start, taken)
-        twin = tl.where(newer, rank, rank - 1)
-        look_down, look_up = newer & (rank < n_lower), older & (rank > 0)
-        paired = (look_down | look_up) & (load_either(lower.keys, upper.keys, twin, look_down, look_up) == key)
-        kind, code = compose(
-            tl.load(lower.kinds + twin, mask=paired & newer, other=GAP),
-            tl.load(lower.codes + twin, mask=paired & newer, other=0),
-            load_either(upper.kinds, lower.kinds, index, newer, older & ~paired),
-            load_either(upper.codes, lower.codes, index, newer, older),
-        )
-        store_signals(merged, index + rank, key, code, tl.where(is_last != 0, settle(kind), kind), newer | older)
+# `_SELECT + n` and `_SPLIT + n` follow n passes of the selection.
+_MERGE, _SELECT = tl.constexpr(1), tl.constexpr(2)
+_SPLIT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
 
 
 @triton.jit
-def classify(merged: Signals, i: tl.tensor, hi: tl.tensor, limit: tl.tensor) -> tuple[tl.tensor, ...]:
-    """Code and kind, then whether each signal is an entry under the limit, and whether one at it."""
-    code = tl.load(merged.codes + i, mask=i < hi, other=0)
-    kind = tl.load(merged.kinds + i, mask=i < hi, other=GAP)
-    return code, kind, (kind & 1 != 0) & (code < limit), (kind & 1 != 0) & (code == limit)
-
-
-@triton.jit
-def count_sides(merged: Signals, limit: tl.tensor, counts: tl.tensor, worker: tl.tensor, n_workers: tl.tensor) -> None:
-    lo, hi = share(tl.load(merged.size), worker, n_workers)
-    n_under, n_tied, n_kept = 0, 0, 0
-    for start in range(lo, hi, TILE):
-        _, kind, under, tied = classify(merged, start + tl.arange(0, TILE), hi, limit)
-        n_under += tl.sum(under.to(tl.int32))
-        n_tied += tl.sum(tied.to(tl.int32))
-        n_kept += tl.sum((kind != GAP).to(tl.int32))
-    tl.store(counts + worker, n_under)
-    tl.store(counts + n_workers + worker, n_tied)
-    tl.store(counts + 2 * n_workers + worker, n_kept)
-
-
-@triton.jit
-def split(
-    merged: Signals, upper: Signals, lower: Signals, limit: tl.tensor, n_ties_up: tl.tensor, counts: tl.tensor,
-    worker: tl.tensor, n_workers: tl.tensor,
-) -> None:  # fmt: skip
-    lo, hi = share(tl.load(merged.size), worker, n_workers)
-    n_under = sum_before(counts, worker)
-    n_tied = sum_before(counts + n_workers, worker)
-    n_kept = sum_before(counts + 2 * n_workers, worker)
+def _count_sides(scratch: Scratch, span: Span, worker: tl.tensor) -> None:
+    merged = scratch.merged
+    lo, hi = share(tl.load(merged.header + SIZE), worker)
+    n_under, n_tied = tl.zeros((TILE,), tl.int32), tl.zeros((TILE,), tl.int32)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        key = tl.load(merged.keys + i, mask=i < hi, other=0)
-        code, kind, under, tied = classify(merged, i, hi, limit)
+        code, kind = tl.load(merged.codes + i, mask=i < hi, other=0), tl.load(merged.kinds + i, mask=i < hi, other=GAP)
+        under, tied = classify(code, kind, span)
+        n_under, n_tied = n_under + under.to(tl.int32), n_tied + tied.to(tl.int32)
+    tl.store(scratch.partials + N_UNDER + worker, tl.sum(n_under))
+    tl.store(scratch.partials + N_TIED + worker, tl.sum(n_tied))
+
+
+@triton.jit
+def _split(
+    scratch: Scratch, upper: Signals, lower: Signals, span: Span, n_ties_up: tl.tensor, worker: tl.tensor
+) -> None:
+    lo, hi = share(tl.load(scratch.merged.header + SIZE), worker)
+    n_under = sum_before(scratch.partials + N_UNDER, worker)
+    n_tied = sum_before(scratch.partials + N_TIED, worker)
+    n_kept = sum_before(scratch.partials + N_KEPT, worker)
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        key, code, kind = load_signals(scratch.merged, i, i < hi)
+        under, tied = classify(code, kind, span)
         under_before, n_under = scan(under, n_under)
         tied_before, n_tied = scan(tied, n_tied)
         kept_before, n_kept = scan(kind != GAP, n_kept)
@@ -83,45 +52,51 @@ def split(
         up_before = under_before + tl.minimum(tied_before, n_ties_up)
         store_signals(upper, up_before, key, code, kind, up)
         store_signals(lower, kept_before - up_before, key, code, kind, (kind != GAP) & ~up)
-    if worker == n_workers - 1:
+    if worker == tl.num_programs(0) - 1:
         n_up = n_under + tl.minimum(n_tied, n_ties_up)
-        tl.store(upper.size, n_up)
-        tl.store(lower.size, n_kept - n_up)
+        tl.store(upper.header + SIZE, n_up)
+        tl.store(lower.header + SIZE, n_kept - n_up)
+        tl.store(upper.header + HAS_DEEPER, tl.load(lower.header + HAS_DEEPER) | (n_kept > n_up).to(tl.int32))
 
 
-@kernel
-def resolve_kernel(
-    upper: Signals, lower: Signals, merged: Signals, keep: tl.tensor, is_last: tl.tensor, tally: tl.tensor,
-    gate: tl.tensor, n_workers: tl.tensor,
-) -> None:  # fmt: skip
-    phase, worker = enter(gate, n_workers)
-    n_digits = tl.num_programs(0) // n_workers - 3
-    if phase == 0:
+@triton.jit
+def _begin(upper: Signals, lower: Signals, most: tl.tensor, scratch: Scratch, worker: tl.tensor) -> tl.tensor:
+    """Merges the levels, unless the upper holds the whole heap and may keep it. Returns the next step."""
+    following = DONE
+    if (most == 0) | (tl.load(upper.header + HAS_DEEPER) != 0) | (tl.load(upper.header + SIZE) > most):
         if worker == 0:
-            clear_tally(tally, n_digits)
-        merge_levels(upper, lower, merged, is_last, worker, n_workers)
-    elif phase <= n_digits:
-        lo, hi = share(tl.load(merged.size), worker, n_workers)
-        count_digit(merged.codes, merged.kinds, lo, hi, keep, phase - 1, tally)
-    else:
-        limit, n_ties_up = -largest(merged.codes.dtype.element_ty) - 1, 0
-        if keep > 0:
-            code, n_ties_up = choose(tally, n_digits)
-            limit = code.to(limit.dtype)
-        if phase == n_digits + 1:
-            count_sides(merged, limit, tally + _COUNTS, worker, n_workers)
+            clear_tally(scratch.tally)
+        merge_signals(upper, lower, None, scratch, worker)
+        following = _SELECT
+    return following
+
+
+@kernel()
+def resolve_kernel(
+    upper: Signals, lower: Signals, least: tl.tensor, most: tl.tensor, scratch: Scratch, gate: tl.tensor
+) -> None:
+    """Leaves the `least` to `most` least entries of both levels in `upper`, and every other signal in `lower`.
+
+    With `most` 0 it empties `upper`, so that the caller can work on `lower`.
+    """
+    phase, worker, step = enter(gate, _MERGE)
+    while step != DONE:
+        following = DONE
+        if step == _MERGE:
+            following = _begin(upper, lower, most, scratch, worker)
         else:
-            split(merged, upper, lower, limit, n_ties_up, tally + _COUNTS, worker, n_workers)
+            n_passes = step - tl.where(step < _SPLIT, _SELECT, _SPLIT)
+            span = find_span(scratch, least, n_passes)
+            n_ties_up = count_wanted(span, least, most)
+            if n_ties_up < 0:
+                count_entries(scratch, span, n_passes, worker)
+                following = step + 1
+            elif step < _SPLIT:
+                _count_sides(scratch, span, worker)
+                following = _SPLIT + n_passes
+            else:
+                _split(scratch, upper, lower, span, n_ties_up, worker)
+                if (most == 0) & (worker == tl.num_programs(0) - 1):  # the caller is about to write to `lower`
+                    tl.store(upper.header + HAS_DEEPER, 1)
+        phase, worker, step = advance(gate, phase, worker, step, following)
     leave(gate)
-
-
-def resolve(upper: Signals, lower: Signals, keep: int, is_last: bool, gate: torch.Tensor) -> None:
-    """Leaves the `keep` least entries of both levels in `upper`, and every other signal in `lower`."""
-    capacity = len(upper.keys) + len(lower.keys)
-    merged = new_signals(capacity, upper.codes.dtype, gate.device)
-    n_workers = count_workers(capacity)
-    tally = upper.keys.new_empty(TALLY_SIZE + 3 * n_workers)
-    n_digits = upper.codes.itemsize if keep else 0
-    resolve_kernel[((3 + n_digits) * n_workers,)](
-        upper, lower, merged, keep, int(is_last), tally, gate, n_workers, **NO_SPILLS
-    )

@@ -9,34 +9,44 @@ import torch
 import triton
 import triton.language as tl
 
-GAP = tl.constexpr(0)  # nothing: dropped by the next Resolve
+from .launch import Buffer
+
+GAP = tl.constexpr(0)  # nothing: dropped when the level is next rewritten
 LOWER = tl.constexpr(1)  # this priority, or a deeper one if that is less
 DELETE = tl.constexpr(2)  # no entry, whatever lies deeper
 ASSIGN = tl.constexpr(3)  # this priority, whatever lies deeper
 SOLE = tl.constexpr(5)  # this priority, and nothing lies deeper
 
+# The words of a header: the number of signals, and whether any deeper level may hold one.
+SIZE, HAS_DEEPER = tl.constexpr(0), tl.constexpr(1)
+
 
 class Signals(NamedTuple):
-    keys: tl.tensor
-    codes: tl.tensor
-    kinds: tl.tensor
-    size: tl.tensor
+    keys: Buffer
+    codes: Buffer
+    kinds: Buffer
+    header: Buffer
 
 
 def new_signals(capacity: int, dtype: torch.dtype, device: torch.device) -> Signals:
-    """Uninitialised, the size too."""
+    """Uninitialised, the header too."""
     return Signals(
         torch.empty(capacity, dtype=torch.int64, device=device),
         torch.empty(capacity, dtype=dtype, device=device),
         torch.empty(capacity, dtype=torch.uint8, device=device),
-        torch.empty(1, dtype=torch.int32, device=device),
+        torch.empty(2, dtype=torch.int32, device=device),
     )
+
+
+@triton.jit
+def is_entry(kind: tl.tensor) -> tl.tensor:
+    return kind & 1 != 0
 
 
 @triton.jit
 def compose(old_kind: tl.tensor, old: tl.tensor, new_kind: tl.tensor, new: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """The kind and code of the one signal that does what the old and then the new would do."""
-    lowers = (new_kind == LOWER) & (old_kind & 1 != 0)
+    lowers = (new_kind == LOWER) & is_entry(old_kind)
     kind = tl.where(lowers, old_kind, tl.where((new_kind == LOWER) & (old_kind == DELETE), ASSIGN, new_kind))
     kind = tl.where(old_kind == SOLE, settle(kind), kind)
     code = tl.where(lowers, tl.minimum(old, new), new)
@@ -46,7 +56,19 @@ def compose(old_kind: tl.tensor, old: tl.tensor, new_kind: tl.tensor, new: tl.te
 @triton.jit
 def settle(kind: tl.tensor) -> tl.tensor:
     """What a signal becomes when nothing lies deeper."""
-    return tl.where(kind & 1 != 0, SOLE, GAP).to(tl.uint8)
+    return tl.where(is_entry(kind), SOLE, GAP).to(tl.uint8)
+
+
+@triton.jit
+def extracted(kind: tl.tensor) -> tl.tensor:
+    """What an entry leaves behind: a delete signal, if an older copy may lie deeper."""
+    return tl.where(kind == SOLE, GAP, DELETE).to(tl.uint8)
+
+
+@triton.jit
+def load_signals(signals: Signals, i: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    key, code = tl.load(signals.keys + i, mask=mask, other=0), tl.load(signals.codes + i, mask=mask, other=0)
+    return key, code, tl.load(signals.kinds + i, mask=mask, other=GAP)
 
 
 @triton.jit

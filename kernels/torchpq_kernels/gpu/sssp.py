@@ -2,7 +2,8 @@
 
 The step adapts so that a round's edges about pay for scanning the pile. While its pile is small, a search is one
 program that runs round after round. A large pile gets the whole device, `_WIDE_ROUNDS` rounds to a launch. A search
-whose work outgrows the graph is handed back unfinished, for an exact method.
+whose work outgrows the graph, or whose rounds are too many to pay, is left to an exact method: that of `dense` on a
+dense graph, and otherwise the host's.
 """
 
 from typing import NamedTuple
@@ -13,9 +14,11 @@ import triton
 import triton.language as tl
 
 from ..graph import NO_LABEL, Csr, Query
+from . import dense
 from .codes import code_dtype, largest
-from .phases import NO_SPILLS, enter, kernel, leave, new_gate
-from .relax import N_WARPS, VERTICES, Edges, enqueue, relax
+from .launch import kernel
+from .phases import DONE, GATE_SIZE, advance, enter, leave, new_gate
+from .relax import VERTICES, Edges, enqueue, relax
 
 # A search's record has three slots: a round reads one, fills the next and clears the third. Its totals follow.
 _LEAST, _EDGES, _SCANNED, _STEP, _SETTLED, _CUTOFF, _SLOT = (tl.constexpr(i) for i in (0, 1, 2, 3, 4, 5, 8))
@@ -23,6 +26,10 @@ _ROUND, _WORK, _RECORD = (tl.constexpr(i) for i in (24, 25, 32))
 _ROUND_WORK = tl.constexpr(512)  # about what one program does in the time of an idle round
 _SOLO_ROUNDS, _SOLO_WORK, _WIDE_ROUNDS, _WIDE_WORKERS = 2**14, 2**14, 24, 128
 _PATIENCE = 64  # the work allowed, in multiples of the edges and vertices
+_HOST_ITEMS_A_ROUND = 512  # the edges and vertices that the host gets through in the time of a round
+_SPARE_ROUNDS = 2048  # for a small graph: a hand-over has fixed costs too
+_ROWS_SIDE_BY_SIDE = 256  # about how many searches a device runs at once
+_DENSE_ROUNDS_A_ROUND, _SPARE_DENSE_ROUNDS = 64, 48  # the same for `dense`, which takes a round for each vertex
 
 
 class Searches(NamedTuple):
@@ -118,7 +125,7 @@ def run_round(
     return n, n + n_edges
 
 
-@kernel
+@kernel(n_threads=VERTICES.value)
 def solo_kernel(
     edges: Edges, searches: Searches, distances: tl.tensor, targets: tl.tensor, n_targets: tl.tensor,
     n_nodes: tl.tensor, least_step: tl.int64, n_done: tl.tensor, n_rounds: tl.tensor, most_work: tl.tensor,
@@ -136,46 +143,58 @@ def solo_kernel(
     tl.store(counter, number)
 
 
-@kernel
+@kernel(n_threads=VERTICES.value)
 def wide_kernel(
     edges: Edges, searches: Searches, distances: tl.tensor, targets: tl.tensor, n_targets: tl.tensor,
-    n_nodes: tl.tensor, least_step: tl.int64, gate: tl.tensor, n_rows: tl.tensor, n_workers: tl.tensor,
+    n_nodes: tl.tensor, least_step: tl.int64, n_rounds: tl.tensor, gates: tl.tensor,
 ) -> None:  # fmt: skip
-    phase, worker = enter(gate, n_rows * n_workers)
-    row = worker // n_workers
-    number = tl.load(searches.records + row * _RECORD + _ROUND).to(tl.int32) + phase
-    goal, shape = (targets, n_targets), (n_nodes, least_step)
-    run_round(edges, searches, distances, goal, shape, row, number, worker % n_workers, n_workers)
+    row = tl.program_id(1)
+    first = tl.load(searches.records + row * _RECORD + _ROUND).to(tl.int32)
+    gate, goal, shape = gates + row * GATE_SIZE, (targets, n_targets), (n_nodes, least_step)
+    phase, worker, step = enter(gate, 1)
+    while step != DONE:
+        run_round(edges, searches, distances, goal, shape, row, first + phase, worker, tl.num_programs(0))
+        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == n_rounds, DONE, step + 1))
     leave(gate)
 
 
-def _run(
-    csr: Csr, labels: torch.Tensor, distances: torch.Tensor | None, sources: torch.Tensor, targets: torch.Tensor,
-    bounds: torch.Tensor,
-) -> list[tuple[int, torch.Tensor]]:  # fmt: skip
+def rounds_worth_running(csr: Csr, n_searches: int = 1) -> int:
+    """After this many rounds, a GPU has spent about as long as the host would on these searches from their start."""
+    n_items = (len(csr.heads) + len(csr.offsets)) * min(n_searches, _ROWS_SIDE_BY_SIDE)
+    return n_items // _HOST_ITEMS_A_ROUND + _SPARE_ROUNDS
+
+
+def _new_searches(labels: torch.Tensor, sources: torch.Tensor, bounds: torch.Tensor) -> Searches:
     n_rows, n_nodes = labels.shape
     labels.scatter_(1, sources.long(), 0)
     piles, sizes = sources.new_empty(n_rows, 2, n_nodes), sources.new_zeros(n_rows, 3)
     piles[:, 0, : sources.shape[1]], sizes[:, 0] = sources, sources.shape[1]
     records = labels.new_zeros(n_rows, _RECORD.value, dtype=torch.int64)
     records[:, _CUTOFF.value] = records[:, _SLOT.value + _LEAST.value] = NO_LABEL
-    searches = Searches(labels, sources.new_zeros(n_rows, n_nodes), piles, sizes, records, bounds)
+    return Searches(labels, sources.new_zeros(n_rows, n_nodes), piles, sizes, records, bounds)
+
+
+def _run(
+    csr: Csr, searches: Searches, distances: torch.Tensor | None, targets: torch.Tensor, most_rounds: int
+) -> list[tuple[int, torch.Tensor]]:
+    """Returns the rows that it gave up on, and their piles."""
+    n_rows, n_nodes = searches.labels.shape
     least_step = int(np.float64(csr.least_weight).view(np.int64))
     shared = Edges(*csr[:3]), searches, distances, targets, len(targets), n_nodes, least_step
-    n_workers, gate = _WIDE_WORKERS // n_rows, new_gate(labels.device)
-    most_work = _SOLO_WORK if n_workers > 1 else 2**31 - 1
-    patience, n_done = _PATIENCE * (len(csr.heads) + n_nodes) + 2**24, 0
+    n_workers = _WIDE_WORKERS // n_rows
+    most_work, gates = (_SOLO_WORK, new_gate(targets.device, n_rows)) if n_workers > 1 else (2**31 - 1, None)
+    patience, n_wide, n_run = _PATIENCE * (len(csr.heads) + n_nodes) + 2**24, 0, 0
     while True:
-        solo_kernel[(n_rows,)](*shared, n_done, _SOLO_ROUNDS, most_work, num_warps=N_WARPS, **NO_SPILLS)
-        status = torch.cat([records[:, _ROUND.value : _WORK.value + 1], sizes], 1).tolist()
+        solo_kernel[n_rows](*shared, n_wide, min(_SOLO_ROUNDS, max(most_rounds - n_run, 1)), most_work)
+        status = torch.cat([searches.records[:, _ROUND.value : _WORK.value + 1], searches.sizes], 1).tolist()
         left = [(row, number, work, n[number % 3]) for row, (number, work, *n) in enumerate(status) if n[number % 3]]
-        if all(distances is None and work > patience for _, _, work, _ in left):
-            return [(row, piles[row, number % 2, :n]) for row, number, _, n in left]
-        if n_workers > 1:
-            wide_kernel[(_WIDE_ROUNDS * n_rows * n_workers,)](
-                *shared, gate, n_rows, n_workers, num_warps=N_WARPS, **NO_SPILLS
-            )
-            n_done = _WIDE_ROUNDS
+        hopeful = [number for _, number, work, _ in left if number < most_rounds and work <= patience]
+        if not hopeful:
+            return [(row, searches.piles[row, number % 2, :n]) for row, number, _, n in left]
+        if gates is not None:
+            wide_kernel[n_workers, n_rows](*shared, _WIDE_ROUNDS, gates)
+            n_wide = _WIDE_ROUNDS
+        n_run = min(hopeful) + n_wide
 
 
 def rows_at_once(csr: Csr) -> int:
@@ -187,11 +206,25 @@ def search(csr: Csr, sources: torch.Tensor, query: Query, distances: torch.Tenso
     """Fills a row of `distances` from each row of distinct `sources`. Returns the unfinished rows and their piles."""
     codes = code_dtype(distances.dtype)
     bounds = distances.new_full((len(sources),), query.cutoff).view(codes)
-    return _run(csr, distances.fill_(query.unreached).view(codes), None, sources, query.targets, bounds)
+    searches = _new_searches(distances.fill_(query.unreached).view(codes), sources, bounds)
+    if not dense.is_dense(csr):
+        return _run(csr, searches, None, query.targets, rounds_worth_running(csr, len(sources)))
+    most_rounds = distances.shape[1] // _DENSE_ROUNDS_A_ROUND + _SPARE_DENSE_ROUNDS
+    if rows := [row for row, _ in _run(csr, searches, None, query.targets, most_rounds)]:
+        unfinished = distances[rows]
+        least_pending = searches.records[rows, _LEAST.value : _ROUND.value : _SLOT.value].amin(1, keepdim=True)
+        dense.finish(csr, query, unfinished, unfinished.view(codes) < least_pending)
+        distances[rows] = unfinished
+    return []
 
 
-def grow_trees(csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor) -> torch.Tensor:
-    """Labels the vertices within each row's bound by a breadth-first search along the edges of shortest paths."""
+def grow_trees(
+    csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor
+) -> tuple[torch.Tensor, list[int]]:
+    """Labels the vertices within each row's bound by a breadth-first search along the edges of shortest paths.
+
+    Returns the labels, and the rows that are left to the host.
+    """
     labels, codes = torch.full_like(distances, NO_LABEL, dtype=torch.int64), code_dtype(distances.dtype)
-    _run(csr, labels, distances.view(codes), sources, sources.new_empty(0), bounds.view(codes))
-    return labels
+    searches, most_rounds = _new_searches(labels, sources, bounds.view(codes)), rounds_worth_running(csr, len(sources))
+    return labels, [row for row, _ in _run(csr, searches, distances.view(codes), sources.new_empty(0), most_rounds)]

@@ -12,10 +12,11 @@ import triton.language as tl
 from .. import nodes as layout
 from ..nodes import Moves, Nodes
 from .codes import largest, to_bits
-from .phases import TILE, count_workers, enter, kernel, leave, new_gate, scan, share, sum_before
+from .launch import kernel
+from .phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
 
 _N_NEW, _N_IMPROVED, _N_BAD_COSTS = (tl.constexpr(i) for i in (layout.N_NEW, layout.N_IMPROVED, layout.N_BAD_COSTS))
-_N_PHASES = 8
+_N_PHASES = tl.constexpr(8)
 
 
 @triton.jit
@@ -65,15 +66,15 @@ def _probe(
     return at
 
 
-@kernel
-def absorb_kernel(
-    nodes: Nodes, moves: Moves, table: tl.tensor, n_slots: tl.tensor, n_nodes: tl.tensor, width: tl.tensor,
-    n_actions: tl.tensor, hash_mask: tl.int64, m: tl.tensor, tally: tl.tensor, improved: tl.tensor, places: tl.tensor,
-    marks: tl.tensor, counts: tl.tensor, gate: tl.tensor, n_workers: tl.tensor,
+@triton.jit
+def _absorb_phase(
+    nodes: Nodes, moves: Moves, table: tl.tensor, sizes: tl.tuple, m: tl.tensor, tally: tl.tensor, improved: tl.tensor,
+    scratch: tl.tuple, phase: tl.tensor, worker: tl.tensor,
 ) -> None:  # fmt: skip
     """`places` holds each child's slot, later its node; `marks` whether it is still in the running in its phase."""
-    phase, worker = enter(gate, n_workers)
-    lo, hi = share(m, worker, n_workers)
+    n_nodes, width, n_actions = sizes[1], sizes[2], sizes[3]
+    places, marks, counts = scratch
+    lo, hi = share(m, worker)
     offset = 0
     if (phase == 2) | (phase == 7):
         offset = sum_before(counts, worker)
@@ -87,7 +88,6 @@ def absorb_kernel(
         place = tl.load(places + i, mask=real & (phase > 0), other=0)
         marked = tl.load(marks + i, mask=real & (phase > 1), other=0) != 0
         if phase <= 0:  # find or claim a slot
-            sizes = (n_slots, n_nodes, width, n_actions, hash_mask)
             tl.store(places + i, _probe(nodes, moves, table, sizes, i, problem, real), mask=real)
             tl.atomic_add(tally + _N_BAD_COSTS, tl.sum((~(step >= 0)).to(tl.int64)), sem="relaxed")
         elif phase <= 1:  # flag the first appearances
@@ -127,10 +127,23 @@ def absorb_kernel(
             tl.store(improved + rank, place, mask=marked)
     if (phase == 1) | (phase == 6):
         tl.store(counts + worker, offset)
+
+
+@kernel(n_threads=256)
+def absorb_kernel(
+    nodes: Nodes, moves: Moves, table: tl.tensor, n_slots: tl.tensor, n_nodes: tl.tensor, width: tl.tensor,
+    n_actions: tl.tensor, hash_mask: tl.int64, m: tl.tensor, tally: tl.tensor, improved: tl.tensor, scratch: tl.tuple,
+    gate: tl.tensor,
+) -> None:  # fmt: skip
+    sizes = (n_slots, n_nodes, width, n_actions, hash_mask)
+    phase, worker, step = enter(gate, 1)
+    while step != DONE:
+        _absorb_phase(nodes, moves, table, sizes, m, tally, improved, scratch, phase, worker)
+        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == _N_PHASES, DONE, step + 1))
     leave(gate)
 
 
-@kernel
+@kernel()
 def rehash_kernel(old: tl.tensor, n_old: tl.tensor, table: tl.tensor, n_slots: tl.tensor) -> None:
     i = tl.program_id(0) * TILE + tl.arange(0, TILE)
     slot = tl.load(old + i, mask=i < n_old, other=0)
@@ -149,14 +162,14 @@ def absorb(
     n_workers = count_workers(m)
     improved = table.new_empty(m)
     scratch = table.new_empty(m), table.new_empty(m, dtype=torch.int8), table.new_empty(n_workers, dtype=torch.int32)
-    absorb_kernel[(_N_PHASES * n_workers,)](
+    absorb_kernel[n_workers](
         nodes, moves, table, len(table), n_nodes, width, moves.steps.shape[1], hash_mask, m, tally, improved,
-        *scratch, new_gate(table.device), n_workers, num_warps=8,
+        scratch, new_gate(table.device),
     )  # fmt: skip
     return improved
 
 
 def rehash(table: torch.Tensor, n_slots: int) -> torch.Tensor:
     new = table.new_zeros(n_slots)
-    rehash_kernel[(-(-len(table) // TILE.value),)](table, len(table), new, n_slots)
+    rehash_kernel[-(-len(table) // TILE.value)](table, len(table), new, n_slots)
     return new

@@ -1,0 +1,67 @@
+"""How kernels are declared and launched."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import triton
+import triton.language as tl
+
+# A member of a tuple argument: a tensor on the host, and a pointer to its data in the kernel.
+Buffer: TypeAlias = tl.tensor
+
+_DEFAULT_THREADS = 128
+_REGISTERS_A_PROGRAM, _REGISTERS_A_THREAD = 2**16, 255  # NVIDIA's limits
+
+
+class Kernel:
+    """An entry point, launched as `kernel[n_programs](*args)`. No length, offset or alignment makes it compile anew.
+
+    Triton does specialise on the members of a tuple. So tuples hold whole tensors, and never integers or slices.
+    """
+
+    def __init__(self, function: Callable[..., None], n_threads: int) -> None:
+        parameters = inspect.signature(function).parameters.values()
+        names = [p.name for p in parameters if p.annotation is not tl.constexpr]
+        self.function = triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
+        self._n_threads = n_threads
+
+    @functools.cached_property
+    def _options(self) -> dict[str, int]:
+        """A program has the same number of threads whatever the width of a warp, which is 64 on most of AMD's GPUs.
+
+        That matters because a tile with fewer lanes than threads is loaded more than once, and the copies of a value
+        that others are changing may disagree.
+        """
+        if triton.knobs.runtime.interpret:
+            return {}
+        target = triton.runtime.driver.active.get_current_target()
+        options = {"num_warps": self._n_threads // target.warp_size}
+        if target.backend == "cuda":  # left to itself, the assembler spills registers to fit more programs
+            options["maxnreg"] = min(_REGISTERS_A_PROGRAM // self._n_threads, _REGISTERS_A_THREAD)
+        return options
+
+    def __getitem__(self, grid: int | tuple[int, int]) -> Callable[..., Any]:
+        return functools.partial(self.function[grid if isinstance(grid, tuple) else (grid,)], **self._options)
+
+
+def kernel(n_threads: int = _DEFAULT_THREADS) -> Callable[[Callable[..., None]], Kernel]:
+    return lambda function: Kernel(function, n_threads)
+
+
+class Bound:
+    """Launches one compiled form of a kernel, and so skips Triton's dispatch, which is most of a launch's cost.
+
+    The first launch chooses the form. Every later one must be on the same device, with the same types.
+    """
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel = kernel
+        self._compiled: Any = None  # stays None under the interpreter
+
+    def __call__(self, n_programs: int, *args: object) -> None:
+        if self._compiled is None:
+            self._compiled = self._kernel[n_programs](*args)
+        else:
+            self._compiled[n_programs, 1, 1](*args)
