@@ -36,6 +36,8 @@ def _peak_bytes(work: Callable[[], int]) -> float:
 
 
 def measure(run: Run) -> None:
+    if run.trial:
+        return
     with tempfile.TemporaryDirectory() as cache:
         for name in "first call, compiling", "first call, in a later process":
             seconds = subprocess.check_output(

@@ -28,12 +28,16 @@ class Run:
     device: torch.device
     data: Path | None
     full: bool
+    trial: bool  # small inputs, run once: the answers count, and the times mean nothing
     rows: list[Row] = field(default_factory=list)
+
+    def size(self, usual: int, for_a_trial: int) -> int:
+        return for_a_trial if self.trial else usual
 
     def time(self, function: Callable[[], Any], prepare: bool = False) -> tuple[float, Any]:
         """The best of several runs, and the answer. With `prepare`, `function` returns what is to be timed."""
         times, module = list[float](), torch.get_device_module(self.device)
-        while sum(times) < _ENOUGH_SECONDS and len(times) < _MOST_RUNS:
+        while sum(times) < _ENOUGH_SECONDS and len(times) < self.size(_MOST_RUNS, 1):
             timed, answer = function() if prepare else function, None
             module.synchronize()
             start = time.perf_counter()

@@ -69,11 +69,19 @@ def _compare(run: Run, workload: str, n: int, batch: int, peers: dict[str, Calla
 def measure(run: Run) -> None:
     _prepare(NumbaHeap, WORKLOADS[0], _entries(WORKLOADS[0], 8, run.device), 8, 8)()  # compiles the peer
     compiled: dict[str, Callable[[], Any]] = {"Numba heap and dict": NumbaHeap}
-    _compare(run, WORKLOADS[0], 2**22, 4096, compiled | {"heapq and dict": Heapq, "flat topk": FlatTopk})
+    _compare(
+        run,
+        WORKLOADS[0],
+        run.size(2**22, 2**10),
+        run.size(4096, 128),
+        compiled | {"heapq and dict": Heapq, "flat topk": FlatTopk},
+    )
     cases = [(workload, 2**22, 4096) for workload in WORKLOADS[1:]]
     cases += [(WORKLOADS[0], n, 4096) for n in (2**16, 419_430)] + [("steady", 2**20, batch) for batch in (1, 64)]
     if run.full:
         sizes, batches = (2**16, 2**20, 2**22, 2**24), (1, 64, 1024, 4096, 16384)
         cases = [(w, n, b) for w in WORKLOADS for n in sizes for b in batches if n <= 2**18 * b or w == "steady"]
+    if run.trial:
+        cases = [(workload, 2**10, 128) for workload in WORKLOADS[1:]]
     for case in cases:
         _compare(run, *case, compiled)

@@ -7,12 +7,11 @@ from torchpq import ops
 
 from .harness import Run
 
-N = 2**22
-
 
 def measure(run: Run) -> None:
-    a, b = torch.randint(2**62, (2, N // 2), device=run.device).sort().values
-    values, keys = torch.rand(N, device=run.device), torch.randint(N // 2, (N,), device=run.device).sort().values
+    n = run.size(2**22, 2**12)
+    a, b = torch.randint(2**62, (2, n // 2), device=run.device).sort().values
+    values, keys = torch.rand(n, device=run.device), torch.randint(n // 2, (n,), device=run.device).sort().values
     a_values, b_values = values.chunk(2)
 
     def cat_and_sort() -> tuple[torch.Tensor, torch.Tensor]:
@@ -23,16 +22,16 @@ def measure(run: Run) -> None:
         unique, inverse = keys.unique_consecutive(return_inverse=True)
         return unique, values.new_empty(len(unique)).scatter_reduce_(0, inverse, values, "amin", include_self=False)
 
-    run.compare("merge, 4M", lambda: ops.merge(a, a_values, b, b_values), {"cat and sort": cat_and_sort}, N)
+    run.compare("merge, 4M", lambda: ops.merge(a, a_values, b, b_values), {"cat and sort": cat_and_sort}, n)
     run.compare(
         "compact_duplicates, 4M",
         lambda: ops.compact_duplicates(keys, values),
         {"unique and reduce": unique_and_reduce},
-        N,
+        n,
     )
     host = values.cpu().numpy()
     peers = {
-        "torch.kthvalue": lambda: values.kthvalue(N // 2).values,
-        "numpy.partition": lambda: np.partition(host, N // 2 - 1)[N // 2 - 1],
+        "torch.kthvalue": lambda: values.kthvalue(n // 2).values,
+        "numpy.partition": lambda: np.partition(host, n // 2 - 1)[n // 2 - 1],
     }
-    run.compare("select_kth, 4M", lambda: ops.select_kth(values, N // 2), peers, N)
+    run.compare("select_kth, 4M", lambda: ops.select_kth(values, n // 2), peers, n)

@@ -8,5 +8,5 @@ from .paths import one_source
 
 
 def measure(run: Run) -> None:
-    graph = Graph(*dense_dag(30_000, 300_000_000))
+    graph = Graph(*dense_dag(run.size(30_000, 30), run.size(300_000_000, 300)))
     one_source(run, "the paper's DAG, 300M edges", graph, "NetworKit", methods=(sssp, par_dijkstra))

@@ -70,8 +70,11 @@ def one_source(run: Run, name: str, graph: Graph, *peers: str, methods: Any = (s
 
 
 def _roads(run: Run) -> None:
-    name = "New York" if run.data else "a 500 x 500 grid"
-    graph = read_graph(run.data / "USA-road-d.NY.gr.gz") if run.data else Graph(*grid(500, 500))
+    if run.data and not run.trial:
+        name, graph = "New York", read_graph(run.data / "USA-road-d.NY.gr.gz")
+    else:
+        side = run.size(500, 8)
+        name, graph = f"a {side} x {side} grid", Graph(*grid(side, side))
     one_source(run, name, graph, *_PEERS, methods=(sssp, par_dijkstra))
     ours, matrix, sources = graph.to(run.device), to_scipy(graph), torch.randint(graph.num_nodes, (64,))
     peers = {"SciPy": lambda: dijkstra(matrix, indices=sources.numpy())}
@@ -89,7 +92,7 @@ def _roads(run: Run) -> None:
 
 def _small_graphs(run: Run) -> None:
     """Like molecules: a random tree, and three more edges."""
-    sizes, random = np.random.default_rng(0).integers(20, 31, 10_000), np.random.default_rng(1)
+    sizes, random = np.random.default_rng(0).integers(20, 31, run.size(10_000, 20)), np.random.default_rng(1)
     edges = [
         np.hstack([[np.arange(1, n), random.integers(np.arange(1, n))], random.integers(n, size=(2, 3))]) for n in sizes
     ]
@@ -109,16 +112,17 @@ def _small_graphs(run: Run) -> None:
 
 def measure(run: Run) -> None:
     _roads(run)
-    n, line = 10**6, torch.arange(10**6)
+    side = run.size(1000, 12)
+    n, line = side**2, torch.arange(side**2)
     weights = torch.rand(8 * n, dtype=torch.float64)
     one_source(run, "random, 1M vertices, 8M edges", Graph(torch.randint(n, (2, 8 * n)), weights), "SciPy", "NetworKit")
     one_source(run, "a star of 1M", Graph(torch.stack([0 * line, line + 1]), weights[:n]), "SciPy")
     one_source(run, "a path of 1M", Graph(torch.stack([line, line + 1]), weights[:n]), "SciPy")
-    for name, edges in ("random", torch.randint(n, (2, 4 * n))), ("grid", grid(1000, 1000)[0]):
+    for name, edges in ("random", torch.randint(n, (2, 4 * n))), ("grid", grid(side, side)[0]):
         one_source(
             run, f"{name}, weights 1e-9 to 1e9", Graph(edges, 10 ** (18 * weights[: edges.shape[1]] - 9)), "SciPy"
         )
     _small_graphs(run)
-    graph = Graph(*dense_dag(8000, 19_000_000))
+    graph = Graph(*dense_dag(run.size(8000, 80), run.size(19_000_000, 1900)))
     one_source(run, "the paper's DAG, 19M edges", graph, "NetworKit")
     one_source(run, "the paper's DAG, 19M edges", graph, "SciPy", "NetworKit", methods=[par_dijkstra])

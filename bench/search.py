@@ -70,10 +70,12 @@ def with_sorting(puzzle: Puzzle, start: torch.Tensor) -> float:
 
 def measure(run: Run) -> None:
     puzzle, start = Puzzle(4, run.device), torch.tensor(START, dtype=torch.uint8, device=run.device)
+    if run.trial:
+        start = Puzzle(4).scramble(1, 10)[0].to(run.device)
 
     def ours() -> float:
         result = best_first_search(start, puzzle.expand, puzzle.is_goal, puzzle.manhattan, batch_size=BATCH)
-        if result.generated < 5 * 10**6:
+        if result.generated < run.size(5 * 10**6, 1):
             raise SystemExit(f"the search saw only {result.generated:,} states")
         return result.cost
 
