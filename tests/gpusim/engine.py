@@ -1,0 +1,59 @@
+"""Builds and loads the C++ engine in `cpp/`, and mirrors the structures that it shares with Python."""
+
+import ctypes as C
+import functools
+import hashlib
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+PLAIN, COLLECTIVE, BRANCH, BARRIER, EXIT = range(5)  # an instruction's flow
+SHARED, SIGNED, ATOMIC, ACQUIRE, RELEASE, TRANS = (1 << i for i in range(6))  # its flags
+NO_REG = 2**31 - 1
+SHARED_WINDOW = 1 << 60  # where shared memory lies among generic addresses
+
+
+class Ins(C.Structure):
+    _fields_ = [
+        ("run", C.c_void_p),
+        ("offset", C.c_int64),
+        *((name, C.c_int32) for name in ("flow", "guard", "negate", "nd", "ns")),
+        ("d", C.c_int32 * 8),
+        ("s", C.c_int32 * 10),
+        *((name, C.c_int32) for name in ("aux", "flags", "target", "latency")),
+    ]
+
+
+class Report(C.Structure):
+    _fields_ = [
+        *((name, C.c_uint64) for name in ("instructions", "sectors_read", "sectors_written", "atomics", "barriers")),
+        ("cycles", C.c_uint64),
+        ("busiest_word", C.c_uint64),
+        ("pc", C.c_int64),
+        ("other_pc", C.c_int64),
+        ("error", C.c_char * 400),
+    ]
+
+
+@functools.cache
+def engine() -> C.CDLL:
+    """Builds the engine once per machine and loads it."""
+    source = Path(__file__).with_name("cpp") / "engine.cpp"
+    text = b"".join(path.read_bytes() for path in sorted(source.parent.iterdir()))
+    name = f"gpusim-{os.getuid()}-{hashlib.sha256(text).hexdigest()[:16]}.so"
+    built = Path(tempfile.gettempdir(), name)
+    if not built.exists():
+        partial = f"{built}.{os.getpid()}"
+        flags = ["-O3", "-march=native", "-std=c++17", "-ffp-contract=off", "-fno-strict-aliasing"]
+        subprocess.run(["g++", *flags, "-shared", "-fPIC", source, "-o", partial], check=True)
+        os.replace(partial, built)
+    library = C.CDLL(str(built))
+    library.find_handler.restype = C.c_void_p
+    library.touched_ranges.restype = C.c_uint64
+    return library
+
+
+@functools.cache
+def handler(name: str) -> int | None:
+    return engine().find_handler(name.encode())
