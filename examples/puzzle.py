@@ -54,12 +54,13 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?")
     parser.add_argument("--instances", type=int, nargs="+", default=[12, 79])
+    parser.add_argument("--moves", type=int, default=120, help="that scramble the board, without a file")
     parser.add_argument("--weight", type=float, default=1.0)
     parser.add_argument("--device", default="cpu")
     args = parser.parse_args(argv)
     torch.manual_seed(0)
     puzzle = Puzzle(4, args.device)
-    starts = [read_korf(args.file)[i][0] for i in args.instances] if args.file else list(puzzle.scramble(1, 120))
+    starts = [read_korf(args.file)[i][0] for i in args.instances] if args.file else list(puzzle.scramble(1, args.moves))
     for start in starts:
         callbacks = puzzle.expand, puzzle.is_goal, puzzle.manhattan
         result = torchpq.best_first_search(start.to(args.device), *callbacks, weight=args.weight, max_nodes=10**8)

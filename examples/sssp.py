@@ -20,9 +20,12 @@ def to_scipy(graph: torchpq.Graph) -> scipy.sparse.csr_array:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?")
+    parser.add_argument("--side", type=int, default=200, help="of the generated map")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     args = parser.parse_args(argv)
-    graph = torchpq.read_graph(args.file) if args.file else torchpq.Graph(*torchpq.generators.grid(200, 200))
+    graph = (
+        torchpq.read_graph(args.file) if args.file else torchpq.Graph(*torchpq.generators.grid(args.side, args.side))
+    )
     expected = dijkstra(to_scipy(graph), indices=0)
     graph = graph.to(args.device)
     print(graph)

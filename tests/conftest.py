@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
+collect_ignore = [] if "gpusim" in sys.modules else ["gpusim"]  # importing the simulator turns it on
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -91,3 +92,25 @@ def gpusim(target, on_streams):
     if "gpusim" not in sys.modules:
         pytest.skip("needs the simulator")
     return sys.modules["gpusim"]
+
+
+@pytest.fixture
+def lone_rank(monkeypatch):
+    """Sets up a stand-in for a process group of one rank, which refuses what the real backends refuse."""
+
+    def set_up(config):
+        def all_gather(parts, tensor, group):
+            assert f"{tensor.device.type}:" in config
+            parts[0].copy_(tensor)
+
+        def all_to_all_single(received, sent, *args):
+            assert f"{sent.device.type}:" in config.replace("cuda:gloo", "")
+            received.copy_(sent)
+
+        answers = {"get_rank": 0, "get_world_size": 1, "get_backend": "undefined", "get_backend_config": config}
+        for name, answer in answers.items():
+            monkeypatch.setattr(torch.distributed, name, lambda group=None, answer=answer: answer)
+        monkeypatch.setattr(torch.distributed, "all_gather", all_gather)
+        monkeypatch.setattr(torch.distributed, "all_to_all_single", all_to_all_single)
+
+    return set_up

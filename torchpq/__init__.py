@@ -1,14 +1,13 @@
 """An exact, batched priority queue for PyTorch, with shortest paths and best-first search on top of it."""
 
 from . import distributed, generators, ops
-from ._all_pairs import all_pairs
 from .graph import Graph
 from .heap import BucketHeap
 from .paths import Paths
 from .queue import PriorityQueue
 from .readers import read_graph
 from .search import SearchResult, best_first_search, best_first_search_many
-from .shortest_paths import par_dijkstra, sssp
+from .shortest_paths import all_pairs, par_dijkstra, sssp
 
 __version__ = "0.1.0"
 __all__ = [

@@ -3,7 +3,7 @@
 import torch
 
 from . import ops
-from ._backend import choose_backend
+from ._core.backend import choose_backend
 from .generators import grid
 from .heap import BucketHeap
 from .search import best_first_search

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from ._backend import resolve_device
+from ._core.backend import resolve_device
 from .check import run_checks
 from .graph import Graph
 from .readers import read_graph

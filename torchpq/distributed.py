@@ -11,18 +11,33 @@ import torch
 import torch.distributed as dist
 
 from . import shortest_paths
-from ._channel import Channel
-from ._container import Guard
-from ._inputs import as_count, as_keys, as_mask, as_tensor, as_vector, check_lengths, to_priorities
+from ._core.channel import Channel
+from ._core.container import Guard
+from ._core.inputs import (
+    TensorLike,
+    as_batch,
+    as_count,
+    as_keys,
+    as_mask,
+    as_tensor,
+    as_vector,
+    largest_value,
+)
 from .graph import as_graph, device_of
 from .heap import BucketHeap
-from .paths import Paths, unreached_value
+from .paths import Paths
 
 _Pair = tuple[torch.Tensor, torch.Tensor]
 
 
 def sssp(
-    graph: Any, source: Any, *, edge_weight: Any = None, num_nodes: int | None = None, group: Any = None, **options: Any
+    graph: Any,
+    source: Any,
+    *,
+    edge_weight: Any = None,
+    num_nodes: int | None = None,
+    group: dist.ProcessGroup | None = None,
+    **options: Any,
 ) -> Paths:
     """`torchpq.sssp` with the sources shared among the ranks. Each passes the same arguments and gets all distances.
 
@@ -58,19 +73,19 @@ class ShardedBucketHeap(torch.nn.Module):
         *,
         backend: str | None = None,
         validate: bool = True,
-        group: Any = None,
+        group: dist.ProcessGroup | None = None,
     ) -> None:
         super().__init__()
         self.group, self._guard = group, Guard(torch.device("cpu"))
         self.shard = BucketHeap(batch_size, dtype, device, backend=backend, validate=validate)
 
-    def update(self, keys: Any, priorities: Any, mask: Any = None) -> None:
+    def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
         self._guard.call(self._route, "update", keys, priorities, mask)
 
-    def assign(self, keys: Any, priorities: Any, mask: Any = None) -> None:
+    def assign(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
         self._guard.call(self._route, "assign", keys, priorities, mask)
 
-    def delete(self, keys: Any, mask: Any = None) -> None:
+    def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
         self._guard.call(self._route, "delete", keys, None, mask)
 
     def extract_min(self, k: int = 1) -> _Pair:
@@ -80,7 +95,7 @@ class ShardedBucketHeap(torch.nn.Module):
         """Unlike a single heap's, this waits for the device."""
         keys, priorities = self.extract_min(k)
         pad, padding = torch.nn.functional.pad, (0, k - len(keys))
-        padded = priorities.new_full((k,), unreached_value(priorities.dtype))
+        padded = priorities.new_full((k,), largest_value(priorities.dtype))
         padded[: len(keys)] = priorities
         return pad(keys, padding), padded, pad(torch.ones_like(keys, dtype=torch.bool), padding)
 
@@ -116,15 +131,15 @@ class ShardedBucketHeap(torch.nn.Module):
         call.append(self.shard.dtype)
         return self._channel.agreed(call)
 
-    def _route(self, name: str, keys: Any, priorities: Any, mask: Any) -> None:
+    def _route(self, name: str, keys: TensorLike, priorities: TensorLike, mask: TensorLike) -> None:
         shard, n_ranks = self.shard, dist.get_world_size(self.group)
         with self._agreed([name]):
-            columns = [as_keys(keys, shard.device)]
-            mask = as_mask(mask, len(columns[0]), shard.device)
-            if name != "delete":
-                priorities = as_vector(priorities, "priorities", shard.device)
-                check_lengths(keys=len(columns[0]), priorities=len(priorities))
-                columns.append(to_priorities(priorities, shard.dtype, mask, shard.validate))
+            if name == "delete":
+                columns = [as_keys(keys, shard.device)]
+                mask = as_mask(mask, len(columns[0]), shard.device)
+            else:
+                keys, priorities, mask = as_batch(keys, priorities, mask, shard.dtype, shard.device, shard.validate)
+                columns = [keys, priorities]
             columns = columns if mask is None else [column[mask] for column in columns]
             owners = ((columns[0] ^ (columns[0] >> 32)) * 0x2545F4914F6CDD1D >> 32) % n_ranks
             order, n_sent = owners.argsort(stable=True), owners.bincount(minlength=n_ranks)

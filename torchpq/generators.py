@@ -6,7 +6,7 @@ Each returns `edge_index` and `edge_weight` on the default device, with the same
 import numpy as np
 import torch
 
-from ._inputs import as_count
+from ._core.inputs import as_count
 
 
 def _on_default_device(edges: torch.Tensor, weights: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

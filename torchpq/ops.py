@@ -6,9 +6,9 @@ Inputs have one dimension, and results carry no gradient. `validate=False` skips
 
 import torch
 
-from ._backend import check_size, choose_backend, kernels, launching_on
-from ._eager import eager
-from ._inputs import as_count, as_vector, check_dtype, check_lengths, check_not_nan
+from ._core.backend import check_size, choose_backend, kernels, launching_on
+from ._core.eager import eager
+from ._core.inputs import as_count, as_vector, check_dtype, check_lengths, check_not_nan
 
 __all__ = ["compact_duplicates", "merge", "select_kth"]
 
@@ -86,7 +86,7 @@ def _merge(
     backend: str | None,
     validate: bool,
 ) -> _Pair:
-    module = kernels(choose_backend(a_keys.device, backend), "merge")
+    module = kernels(choose_backend(a_keys.device, backend))
     check_lengths(a_keys=len(a_keys), a_values=len(a_values))
     check_lengths(b_keys=len(b_keys), b_values=len(b_values))
     check_size(len(a_keys) + len(b_keys), "keys")
@@ -100,7 +100,7 @@ def _merge(
 
 
 def _compact_duplicates(keys: torch.Tensor, priorities: torch.Tensor, backend: str | None, validate: bool) -> _Pair:
-    module = kernels(choose_backend(keys.device, backend), "compact")
+    module = kernels(choose_backend(keys.device, backend))
     check_lengths(keys=len(keys), priorities=len(priorities))
     if validate:
         _check_sorted(keys, "keys")
@@ -110,7 +110,7 @@ def _compact_duplicates(keys: torch.Tensor, priorities: torch.Tensor, backend: s
 
 
 def _select_kth(values: torch.Tensor, k: int, backend: str | None, validate: bool) -> torch.Tensor:
-    module = kernels(choose_backend(values.device, backend), "select")
+    module = kernels(choose_backend(values.device, backend))
     if not 1 <= k <= len(values):
         raise ValueError(f"k must be from 1 to the number of values, {len(values)}, not {k}")
     if validate:

@@ -8,12 +8,10 @@ import torch
 
 from torchpq_kernels.graph import NO_LABEL
 
-from ._inputs import as_count
+from ._core.inputs import as_count, largest_value
 from .graph import Graph
 
-
-def unreached_value(dtype: torch.dtype) -> float:
-    return torch.inf if dtype.is_floating_point else torch.iinfo(dtype).max
+unreached_value = largest_value  # the distance of a vertex that is not reached
 
 
 class Tree:
@@ -70,9 +68,14 @@ class Paths:
     """
 
     def __init__(
-        self, distances: torch.Tensor, tree: Tree | None, targets: torch.Tensor | None, one_row: bool,
-        predecessors: bool, nearest: bool,
-    ) -> None:  # fmt: skip
+        self,
+        distances: torch.Tensor,
+        tree: Tree | None,
+        targets: torch.Tensor | None,
+        one_row: bool,
+        predecessors: bool,
+        nearest: bool,
+    ) -> None:
         self._tree, self._targets, self._one_row, self._has_nearest = tree, targets, one_row, nearest
         self.distances = distances[0] if one_row else distances
         self.predecessors = self._select(tree.parents) if tree and predecessors else None

@@ -1,4 +1,4 @@
-"""The kernels behind torchpq: `gpu` in Triton and `cpu` in Numba.
+"""The kernels behind torchpq: `gpu` in Triton and `cpu` in Numba. `interface` declares what both offer.
 
-Modules of the same name offer the same launchers. Launchers trust their input: torchpq checks it first.
+Launchers trust their input, because torchpq checks it first. Nothing here is public.
 """

@@ -75,9 +75,14 @@ def _choose_columns(names: list[str] | None, width: int, columns: Sequence[str |
 
 
 def read_edge_list(
-    text: str, directed: bool, columns: Sequence[str | int] | None, header: bool | None, separator: str | None,
-    decimal: str | None, listed: list[str],
-) -> Graph:  # fmt: skip
+    text: str,
+    directed: bool,
+    columns: Sequence[str | int] | None,
+    header: bool | None,
+    separator: str | None,
+    decimal: str | None,
+    listed: list[str],
+) -> Graph:
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"\u00a0')]
     if lines and (hint := re.fullmatch(r"sep=(.)", lines[0][1])):
         separator, lines = separator or hint[1], lines[1:]

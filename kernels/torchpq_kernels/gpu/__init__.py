@@ -1,1 +1,23 @@
-"""Triton kernels. Tile functions do the work, kernels compose them, and launchers allocate and launch."""
+"""Triton kernels. Tile functions do the work, kernels compose them, and launchers allocate and launch.
+
+This module implements `interface.Kernels`.
+"""
+
+from .primitives.compact import compact_duplicates
+from .primitives.merge import merge
+from .primitives.select import select_kth
+from .search.states import absorb, rehash
+from .shortest_paths.csr import group_edges
+from .shortest_paths.distances import find_distances, grow_trees, rows_at_once
+
+__all__ = [
+    "absorb",
+    "compact_duplicates",
+    "find_distances",
+    "group_edges",
+    "grow_trees",
+    "merge",
+    "rehash",
+    "rows_at_once",
+    "select_kth",
+]

@@ -1,0 +1,120 @@
+"""The CPU heap's operations, on its table, its levels and their state.
+
+The table says each key's current code. An entry in the levels that disagrees with it is stale and is dropped when it
+surfaces, so no delete signal travels. When keys change much faster than they leave, the levels keep only the codes up
+to a horizon, and the table itself is the deepest level: a change past the horizon then costs one store.
+
+Callers make room first: in the table for the new keys, and in `pairs` for as many more entries than either the table
+or the levels hold, plus one.
+"""
+
+from ..primitives.codes import decode, encode
+from ..primitives.native import Array, inline, jit, pick, raw
+from .levels import HORIZON, MAX_TAKEN, N_LIVE, N_POSTED, N_STALE, N_STORED, TAKEN, TOP, post, sample_limit, take
+from .table import LOOKAHEAD, count_slots, dump, expect, find, put, remove
+
+NO_HORIZON = 2**63 - 1
+_NEAR_SHARE = 32  # one entry in this many is within a new horizon
+_CACHED_WORDS = 2**15  # a table this small needs no prefetching
+_FEW_ENTRIES = 1024  # these are not worth a horizon
+
+
+@inline
+def _keep(pairs: Array, state: Array, lo: int, hi: int) -> None:
+    """Makes one level of the stored entries whose codes lie from `lo` to the horizon `hi`."""
+    entries, n = raw(pairs), 0
+    for i in range(state[N_STORED]):
+        code = entries[2 * i]
+        entries[2 * n], entries[2 * n + 1] = code, entries[2 * i + 1]
+        n += (lo <= code) & (code <= hi)
+    state[N_STORED], state[N_POSTED], state[HORIZON] = n, n, hi
+
+
+@jit
+def purge(table: Array, pairs: Array, state: Array) -> None:
+    """Drops every stale entry by making one level of the whole table."""
+    state[N_STORED] = state[N_POSTED] = dump(table, raw(pairs))
+    state[TOP], state[N_STALE], state[HORIZON] = 0, 0, NO_HORIZON
+
+
+@jit
+def write(table: Array, pairs: Array, state: Array, keys: Array, priorities: Array, replace: bool) -> None:
+    """Inserts absent keys, and lowers or replaces the priorities of the others."""
+    slots, entries = raw(table), raw(pairs)
+    n_live, n_stored, n_stale, horizon = state[N_LIVE], state[N_STORED], state[N_STALE], state[HORIZON]
+    n_expected = len(keys) if table.size > _CACHED_WORDS else 0
+    for i in range(min(LOOKAHEAD, n_expected)):
+        expect(table, raw(keys)[i])
+    for i in range(len(keys)):
+        if i + LOOKAHEAD < n_expected:
+            expect(table, raw(keys)[i + LOOKAHEAD])
+        key, code = raw(keys)[i], encode(raw(priorities)[i])
+        slot = find(table, key)
+        absent, old = slots[2 * slot] == 0, slots[2 * slot + 1]
+        changes = absent | (code < old) | (replace & (code != old))
+        put(slots, slot, key, pick(changes, code, old))
+        entries[2 * n_stored], entries[2 * n_stored + 1] = code, key
+        n_live, n_stored = n_live + absent, n_stored + (changes & (code <= horizon))
+        n_stale += changes & (not absent) & (old <= horizon)
+    state[N_LIVE], state[N_STORED], state[N_STALE] = n_live, n_stored, n_stale
+
+
+@jit
+def delete(table: Array, state: Array, keys: Array) -> None:
+    slots = raw(table)
+    for i in range(len(keys)):
+        expect(table, keys[min(i + LOOKAHEAD, len(keys) - 1)])
+        slot = find(table, keys[i])
+        if slots[2 * slot] != 0:
+            state[N_LIVE] -= 1
+            state[N_STALE] += slots[2 * slot + 1] <= state[HORIZON]
+            remove(table, slot)
+
+
+@inline
+def _mostly_stale(table: Array, state: Array) -> bool:
+    """Whether dropping the stale entries one by one would cost more than a pass over the table."""
+    return state[N_STALE] > state[N_LIVE] // 2 + count_slots(table) // 8
+
+
+@jit
+def extract(
+    table: Array, pairs: Array, state: Array, keys: Array, priorities: Array, removing: bool, in_order: bool
+) -> None:
+    """Fills `keys` and `priorities` with the least entries. The heap must hold that many. A peek is `in_order`."""
+    slots, taken = raw(table), raw(state[TAKEN:])
+    if _mostly_stale(table, state):
+        purge(table, pairs, state)
+        if state[N_LIVE] > max(_FEW_ENTRIES, 2 * _NEAR_SHARE * len(keys)):
+            _keep(pairs, state, -NO_HORIZON - 1, sample_limit(pairs, state, 0, state[N_STORED], _NEAR_SHARE)[0])
+    post(pairs, state)
+    n = 0
+    while n < len(keys):
+        if state[N_STORED] == 0:  # all up to the horizon are taken, though a peek has left them in the table
+            horizon = state[HORIZON]
+            purge(table, pairs, state)
+            _keep(pairs, state, horizon + 1, NO_HORIZON)
+        n_taken = take(pairs, state, min(len(keys) - n, MAX_TAKEN), in_order)
+        for i in range(min(LOOKAHEAD, n_taken)):
+            expect(table, taken[2 * i + 1])
+        for i in range(n_taken):
+            expect(table, taken[2 * min(i + LOOKAHEAD, n_taken - 1) + 1])
+            code, key = taken[2 * i], taken[2 * i + 1]
+            slot = find(table, key)
+            if slots[2 * slot] == 0 or slots[2 * slot + 1] != code:
+                state[N_STALE] -= 1
+                continue
+            if removing:
+                remove(table, slot)
+            elif n > 0 and raw(keys)[n - 1] == key:
+                state[N_STALE] -= 1  # a key that returned to an earlier priority has two entries that agree
+                continue
+            raw(keys)[n], raw(priorities)[n] = key, decode(code, priorities)
+            n += 1
+    if removing:
+        state[N_LIVE] -= n
+        return
+    back = raw(pairs[2 * state[N_STORED] :])
+    for i in range(n):
+        back[2 * i], back[2 * i + 1] = encode(priorities[i]), keys[i]
+    state[N_STORED] += n

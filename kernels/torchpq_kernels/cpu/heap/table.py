@@ -1,0 +1,93 @@
+"""The heap's table from key to current code. A slot is two words: a mark that is 0 if it is empty, and the code.
+
+A hashed table is a flat array with linear probing, and a slot's mark is its key. The key 0 therefore has a slot of its
+own after the `count_slots` others. A direct table has the shape `[num_keys, 2]`, and a key is its own slot. Numba
+compiles each kernel for one or the other.
+"""
+
+import numpy as np
+
+from ..primitives.native import Array, Pointer, inline, jit, mix, prefetch, raw, scale
+
+LOOKAHEAD = 16  # how many keys ahead a loop asks for their slots, so that the cache misses overlap
+_DIRECT = 2  # dimensions
+
+
+@inline
+def count_slots(table: Array) -> int:
+    if table.ndim == _DIRECT:
+        return len(table)
+    return (len(table) >> 1) - 1
+
+
+@inline
+def _home(key: int, n_slots: int) -> int:
+    """Keys are often dense ids: the golden ratio spreads neighbours without collisions, and `mix` scatters blocks."""
+    return scale(mix(key >> 16) + np.uint64(key) * np.uint64(0x9E3779B97F4A7C15), n_slots)
+
+
+@inline
+def expect(table: Array, key: int) -> None:
+    if table.ndim == _DIRECT:
+        prefetch(raw(table), 2 * key)
+    else:
+        at = 2 * _home(key, count_slots(table))
+        prefetch(raw(table), at)
+        prefetch(raw(table), at + 8)  # a probe may run into the next cache line
+
+
+@inline
+def find(table: Array, key: int) -> int:
+    """The slot that holds `key`, or the empty one where it belongs."""
+    if table.ndim == _DIRECT:
+        return key
+    slots, n_slots = raw(table), count_slots(table)
+    if key == 0:
+        return n_slots
+    slot = _home(key, n_slots)
+    while (slots[2 * slot] != key) & (slots[2 * slot] != 0):
+        slot = slot + 1 if slot + 1 < n_slots else 0
+    return slot
+
+
+@inline
+def put(slots: Pointer, slot: int, key: int, code: int) -> None:
+    slots[2 * slot], slots[2 * slot + 1] = key + (key == 0), code
+
+
+@inline
+def remove(table: Array, hole: int) -> None:
+    """Empties a slot, and moves back the keys that probed past it."""
+    slots, n_slots, slot = raw(table), count_slots(table), hole
+    while table.ndim != _DIRECT and slot < n_slots:
+        slot = slot + 1 if slot + 1 < n_slots else 0
+        key = slots[2 * slot]
+        if key == 0:
+            break
+        home = _home(key, n_slots)
+        movable = (home <= hole) ^ (home > slot) ^ (slot < hole)
+        slots[2 * hole], slots[2 * hole + 1] = key, slots[2 * slot + 1]
+        hole += (slot - hole) * movable
+    slots[2 * hole] = 0
+
+
+@inline
+def dump(table: Array, entries: Pointer) -> int:
+    """Writes every (code, key) pair to `entries`, which needs room for one more, and returns how many."""
+    slots, n_slots, n = raw(table), count_slots(table), 0
+    for slot in range(table.size >> 1):
+        key = slot if table.ndim == _DIRECT else slots[2 * slot] * (slot < n_slots)
+        entries[2 * n], entries[2 * n + 1] = slots[2 * slot + 1], key
+        n += slots[2 * slot] != 0
+    return n
+
+
+@jit
+def rehash(old: Array, new: Array) -> None:
+    """Copies a hashed table into an empty one. Slots are in order of hash, so both are walked from front to back."""
+    source = raw(old)
+    for slot in range(count_slots(old)):
+        key = source[2 * slot]
+        if key != 0:
+            put(raw(new), find(new, key), key, source[2 * slot + 1])
+    new[-2], new[-1] = old[-2], old[-1]

@@ -1,0 +1,70 @@
+"""Merge-path merge. Stable: of equal keys, those of `a` come first.
+
+Each step of a branch-free merge waits for the step before it. So diagonal searches cut the output into equal tiles,
+and one loop advances three tiles at once.
+"""
+
+import torch
+
+from ...memory import empty
+from .codes import encode
+from .native import Array, Pointer, inline, jit, pick, raw
+
+_TILE = 1 << 14
+
+
+@inline
+def merge_path(a: Pointer, n_a: int, b: Pointer, n_b: int, diagonal: int) -> int:
+    """How many of the first `diagonal` outputs come from `a`."""
+    lo, hi = max(0, diagonal - n_b), min(diagonal, n_a)
+    while lo < hi:
+        middle = (lo + hi) >> 1
+        if encode(a[middle]) <= encode(b[diagonal - 1 - middle]):
+            lo = middle + 1
+        else:
+            hi = middle
+    return lo
+
+
+@inline
+def _step(buffers: tuple[Pointer, ...], i: int, place: int) -> int:
+    a, a_values, b, b_values, keys, values = buffers
+    x, y = a[i], b[place - i]
+    from_a = (x <= y) | (y != y)
+    keys[place] = pick(from_a, x, y)
+    values[place] = pick(from_a, a_values[i], b_values[place - i])
+    return i + from_a
+
+
+@jit
+def _merge(a: Array, a_values: Array, b: Array, b_values: Array, keys: Array, values: Array) -> None:
+    buffers = raw(a), raw(a_values), raw(b), raw(b_values), raw(keys), raw(values)
+    n_a, n_b = len(a), len(b)
+    i = place = 0
+    while i < n_a and place - i < n_b:
+        # A tile is no longer than what is left of either input, so no step needs a bounds check.
+        tile = min(_TILE, (n_a - i) // 3, (n_b - place + i) // 3)
+        if tile < 16:
+            i = _step(buffers, i, place)
+            place += 1
+            continue
+        rest_a, rest_b = raw(a[i:]), raw(b[place - i :])
+        second = i + merge_path(rest_a, 2 * tile, rest_b, 2 * tile, tile)
+        third = i + merge_path(rest_a, 2 * tile, rest_b, 2 * tile, 2 * tile)
+        for at in range(place, place + tile):
+            i = _step(buffers, i, at)
+            second = _step(buffers, second, at + tile)
+            third = _step(buffers, third, at + 2 * tile)
+        i, place = third, place + 3 * tile
+    rest, rest_values, first = (a, a_values, i) if i < n_a else (b, b_values, place - i)
+    for t in range(n_a + n_b - place):
+        raw(keys)[place + t], raw(values)[place + t] = raw(rest)[first + t], raw(rest_values)[first + t]
+
+
+def merge(
+    a: torch.Tensor, a_values: torch.Tensor, b: torch.Tensor, b_values: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor]:
+    n = len(a) + len(b)
+    keys, values = empty(a, n), empty(a_values, n)
+    _merge(a.numpy(), a_values.numpy(), b.numpy(), b_values.numpy(), keys.numpy(), values.numpy())
+    return keys, values

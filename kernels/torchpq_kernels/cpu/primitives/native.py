@@ -1,0 +1,111 @@
+"""How kernels are compiled, and the few machine operations that Numba does not offer."""
+
+import contextlib
+import functools
+import hashlib
+import secrets
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numba
+import numpy as np
+import torch
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+Array: TypeAlias = np.ndarray[Any, Any]
+# What a kernel's values are to Numba, which mypy cannot follow.
+Pointer: TypeAlias = Any
+Number: TypeAlias = Any
+F = TypeVar("F", bound=Callable[..., object])
+
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _sources_digest() -> bytes:
+    package = Path(__file__).parents[2]
+    sources = sorted([*package.glob("*.py"), *package.glob("cpu/**/*.py")])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
+
+
+def jit(function: F) -> F:
+    """Compiles without reference counting, and caches on disk wherever there is a place to write."""
+    try:
+        compiled = numba.njit(function, cache=True, nogil=True, **_OPTIONS)
+    except RuntimeError:
+        return numba.njit(function, nogil=True, **_OPTIONS)
+    with contextlib.suppress(AttributeError):  # these are private to Numba; the tests notice if they change
+        files = compiled._cache._cache_file
+        # Numba watches only the function's own file, but the compiled code includes helpers from others.
+        files._source_stamp = files._source_stamp, _sources_digest()
+        # Numba numbers a function's cache files 1, 2, ... without a lock, so processes that compile different
+        # signatures at once can each file theirs under the other's name. Random numbers cannot meet.
+        numbered = files._data_name
+        files._data_name = lambda _: numbered(secrets.randbits(63))
+    return compiled
+
+
+def inline(function: F) -> F:
+    """Compiles a helper that only kernels call."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def as_unsigned(tensor: torch.Tensor) -> Array:
+    """The tensor's data. Integers become unsigned, so that a sum of two that passes int64 compares as too large."""
+    array = tensor.numpy()
+    return array.view(f"u{array.itemsize}") if array.dtype.kind == "i" else array
+
+
+@intrinsic
+def raw(_: Any, array: Any) -> Any:
+    """A pointer to a contiguous array's data. Indexing it skips the test for negative indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    """Starts loading `pointer[index]` into the cache. Any address is allowed."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        int32 = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        builder.call(function, [address, int32(0), int32(3), int32(1)])
+        return context.get_dummy_value()
+
+    return types.void(pointer, types.int64), generate
+
+
+@intrinsic
+def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """`yes if condition else no`, marked unpredictable so that it stays a conditional move."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.select(*args)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    kind = types.unliteral(yes)
+    return kind(types.boolean, kind, kind), generate
+
+
+@inline
+def mix(x: Number) -> Number:
+    """Scrambles 64 bits: the finaliser of SplitMix64 (Steele, Lea and Flood), less its last shift."""
+    h = np.uint64(x)
+    h = (h ^ (h >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    return (h ^ (h >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+
+
+@inline
+def scale(hashed: Number, n: int) -> Number:
+    """Maps a hash to `[0, n)` by its top 32 bits."""
+    return np.int64(((np.uint64(hashed) >> np.uint64(32)) * np.uint64(n)) >> np.uint64(32))

@@ -1,0 +1,172 @@
+"""Shortest paths from one set of sources, by the near-far method.
+
+A round splits the frontier at a threshold, one step above its least distance, and relaxes the near part. The step
+adapts so that a round's edges about pay for scanning the frontier. If the work still outgrows the graph, Dijkstra's
+algorithm finishes the search, so no graph makes it quadratic.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..primitives.native import Array, Number, Pointer, inline, jit, pick, prefetch, raw
+from .edges import Edges, settle_targets
+from .exact import finish_exactly
+
+_RELAXED, _IN_FRONTIER = 1, 2  # the bits of a vertex's mark
+_ZERO, _CUTOFF, _UNREACHED, _THRESHOLD = range(4)  # the words of `bounds`, which has the distances' dtype
+
+# Work is counted in edges. A search starts with some credit, earns more by each edge that it relaxes for the first
+# time, and pays for repeated edges and for scans. Without credit it goes to Dijkstra's algorithm.
+_VERTEX_COST = 2
+_FIRST_CREDIT, _EDGES_A_FIRST_CREDIT = 4096, 8
+_CREDIT_AN_EDGE, _COST_OF_A_REPEAT, _SCANS_AN_EDGE = 6, 2, 4
+
+# A smaller step repeats fewer edges, and a larger one scans the frontier less often.
+_SHRINK, _GROW, _GROW_FAST = 0.7, 1.5, 4.0
+_EDGES_A_REPEAT = 8  # the step shrinks if more than one edge in this many is a repeat,
+_MOST_EDGES_A_SCAN = 3  # or if a round has this many edges for each vertex scanned
+_FAR_TOO_FEW = 16  # it grows fast if a round scans this many vertices for each edge
+_ROUND_COST = 32  # the fixed cost of a round
+
+_FEW_NEAR = 32  # with one near vertex in this many, the split's branch predicts well
+_LONG_ROW = 32  # in such a row nearly all edges improve or nearly none, so branches predict well too
+
+# How many vertices ahead each stage of a chain of cache misses is asked for, and from which size of round on.
+_SPLIT_AHEAD, _VERTEX_AHEAD, _ROW_AHEAD, _HEADS_AHEAD = 32, 24, 12, 4
+_PREFETCHED, _SCATTERED = 16, 1024
+_ROW_PREFETCHED, _HEADS_PREFETCHED = 8, 16  # edges of a row
+
+
+class Scratch(NamedTuple):
+    frontier: Array  # [N + 1]
+    near: Array  # [N + 1]
+    marks: Array  # [N]
+
+
+@inline
+def _split_few(
+    scratch: Scratch, n: int, distance: Pointer, threshold: Number, least: Number
+) -> tuple[int, int, Number]:
+    """Moves the vertices within `threshold` to `near`. Returns both sizes, and the least distance that is far."""
+    frontier, near, n_far, n_near = raw(scratch.frontier), raw(scratch.near), 0, 0
+    while n_far < n:
+        v = frontier[n_far]
+        if distance[v] >= least:
+            n_far += 1
+        elif distance[v] > threshold:
+            least, n_far = distance[v], n_far + 1
+        else:
+            near[n_near], frontier[n_far] = v, frontier[n - 1]
+            n, n_near = n - 1, n_near + 1
+    return n_far, n_near, least
+
+
+@inline
+def _split(
+    scratch: Scratch, n: int, distance: Pointer, threshold: Number, unreached: Number
+) -> tuple[int, int, Number]:
+    """`_split_few` without a branch, for when many are near."""
+    frontier, near, n_far, n_near, least = raw(scratch.frontier), raw(scratch.near), 0, 0, unreached
+    for i in range(n):
+        prefetch(distance, frontier[min(i + _SPLIT_AHEAD, n - 1)])
+        v = frontier[i]
+        far = distance[v] > threshold
+        least = min(least, pick(far, distance[v], unreached))
+        frontier[n_far] = near[n_near] = v
+        n_far, n_near = n_far + far, n_near + 1 - far
+    return n_far, n_near, least
+
+
+@inline
+def _look_ahead(edges: Edges, distance: Pointer, scratch: Scratch, i: int, n_near: int) -> None:
+    offset, head, weight = raw(edges.offsets), raw(edges.heads), raw(edges.weights)
+    near, mark = raw(scratch.near), raw(scratch.marks)
+    if n_near > _PREFETCHED:
+        later = near[min(i + _VERTEX_AHEAD, n_near - 1)]
+        prefetch(offset, later)
+        prefetch(distance, later)
+        prefetch(mark, later)
+        first = offset[near[min(i + _ROW_AHEAD, n_near - 1)]]
+        prefetch(head, first)
+        prefetch(weight, first)
+        prefetch(head, first + _ROW_PREFETCHED - 1)
+        prefetch(weight, first + _ROW_PREFETCHED - 1)
+    if n_near > _SCATTERED:
+        soon = near[min(i + _HEADS_AHEAD, n_near - 1)]
+        for e in range(offset[soon], min(offset[soon + 1], offset[soon] + _HEADS_PREFETCHED)):
+            prefetch(distance, head[e])
+            prefetch(mark, head[e])
+
+
+@inline
+def _relax(
+    edges: Edges, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number, unreached: Number
+) -> tuple[int, Number, int]:
+    """Relaxes the edges of `u`. Returns the frontier's new size and least distance, and the number of edges."""
+    head, weight, frontier, mark = raw(edges.heads), raw(edges.weights), raw(scratch.frontier), raw(scratch.marks)
+    reached, first, end = distance[u], raw(edges.offsets)[u], raw(edges.offsets)[u + 1]
+    if end - first > _LONG_ROW:
+        for e in range(first, end):
+            v, offer = head[e], reached + weight[e]
+            if offer < distance[v]:
+                distance[v], least = offer, min(least, offer)
+                if mark[v] < _IN_FRONTIER:
+                    mark[v], frontier[n], n = mark[v] | _IN_FRONTIER, v, n + 1
+    else:
+        for e in range(first, end):
+            v, offer = head[e], reached + weight[e]
+            old, its_mark = distance[v], mark[v]
+            better = offer < old
+            distance[v], mark[v], frontier[n] = pick(better, offer, old), its_mark | _IN_FRONTIER * better, v
+            n += better & (its_mark < _IN_FRONTIER)
+            least = min(least, pick(better, offer, unreached))
+    return n, least, end - first
+
+
+@inline
+def _step_factor(n_scanned: int, n_near: int, n_edges: int, n_repeated: int, scan_was_cheap: bool) -> float:
+    if _EDGES_A_REPEAT * n_repeated > max(n_edges, n_scanned):
+        return _SHRINK
+    if n_edges > _MOST_EDGES_A_SCAN * n_scanned + 2 * _ROUND_COST:
+        return _SHRINK
+    if n_near < n_scanned and n_edges * (_MOST_EDGES_A_SCAN if scan_was_cheap else 1) < n_scanned + _ROUND_COST:
+        return _GROW if _FAR_TOO_FEW * n_edges > n_scanned else _GROW_FAST
+    return 1.0
+
+
+@jit
+def search(
+    edges: Edges, distances: Array, sources: Array, targets: Array, bounds: Array, least_step: float, scratch: Scratch
+) -> None:
+    distance, near, mark = raw(distances), raw(scratch.near), raw(scratch.marks)
+    least, cutoff, unreached, n = bounds[_ZERO], bounds[_CUTOFF], bounds[_UNREACHED], len(sources)
+    for v in range(len(distances)):
+        distance[v], mark[v] = unreached, 0
+    for i in range(n):
+        scratch.frontier[i], distance[sources[i]], mark[sources[i]] = sources[i], least, _IN_FRONTIER
+    step, n_near, n_settled, credit = least_step, n, 0, _FIRST_CREDIT + len(edges.heads) // _EDGES_A_FIRST_CREDIT
+    while n > 0 and least <= cutoff:
+        n_settled = settle_targets(distance, targets, n_settled, least)
+        if 0 < n_settled == len(targets):
+            cutoff = least
+        if credit < 0:
+            finish_exactly(edges, distances, scratch.frontier, n, scratch.near, targets, cutoff)
+            return
+        bounds[_THRESHOLD] = min(np.float64(least) + step, np.float64(cutoff))
+        threshold, n_scanned, few = max(bounds[_THRESHOLD], least), n, _FEW_NEAR * n_near < n
+        if few:
+            n, n_near, least = _split_few(scratch, n, distance, threshold, unreached)
+        else:
+            n, n_near, least = _split(scratch, n, distance, threshold, unreached)
+
+        n_edges = n_repeated = 0
+        for i in range(n_near):
+            _look_ahead(edges, distance, scratch, i, n_near)
+            repeated, mark[near[i]] = mark[near[i]] & _RELAXED, _RELAXED
+            n, least, degree = _relax(edges, near[i], distance, scratch, n, least, unreached)
+            n_edges, n_repeated = n_edges + degree + _VERTEX_COST, n_repeated + (degree + _VERTEX_COST) * repeated
+        credit += (
+            _CREDIT_AN_EDGE * (n_edges - n_repeated) - _COST_OF_A_REPEAT * n_repeated - n_scanned // _SCANS_AN_EDGE
+        )
+        step = max(step * _step_factor(n_scanned, n_near, n_edges, n_repeated, few), least_step / 2)

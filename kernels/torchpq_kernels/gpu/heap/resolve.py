@@ -1,0 +1,102 @@
+"""Resolve, in one launch: merge two adjacent levels, select a limit, and split the signals at it.
+
+The entries at or under the limit go to the upper level, and all other signals to the lower. The merged signals are
+sorted by key, so taking ties in order of position makes the limit a (priority, key) pair. The upper level's size may
+lie anywhere in a range, which lets the selection stop after a pass or two.
+"""
+
+import triton
+import triton.language as tl
+
+from ..primitives.launch import kernel
+from ..primitives.phases import DONE, TILE, advance, enter, leave, scan, share, sum_before
+from ..primitives.select import MAX_PASSES, Span, clear_tally
+from .signals import GAP, HAS_DEEPER, SIZE, Signals, load_signals, store_signals
+from .steps import N_KEPT, N_TIED, N_UNDER, Scratch, classify, count_entries, count_wanted, find_span, merge_signals
+
+# `_SELECT + n` and `_SPLIT + n` follow n passes of the selection.
+_MERGE, _SELECT = tl.constexpr(1), tl.constexpr(2)
+_SPLIT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
+
+
+@triton.jit
+def _count_sides(scratch: Scratch, span: Span, worker: tl.tensor) -> None:
+    merged = scratch.merged
+    lo, hi = share(tl.load(merged.header + SIZE), worker)
+    n_under, n_tied = tl.zeros((TILE,), tl.int32), tl.zeros((TILE,), tl.int32)
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        code, kind = tl.load(merged.codes + i, mask=i < hi, other=0), tl.load(merged.kinds + i, mask=i < hi, other=GAP)
+        under, tied = classify(code, kind, span)
+        n_under, n_tied = n_under + under.to(tl.int32), n_tied + tied.to(tl.int32)
+    tl.store(scratch.partials + N_UNDER + worker, tl.sum(n_under))
+    tl.store(scratch.partials + N_TIED + worker, tl.sum(n_tied))
+
+
+@triton.jit
+def _split(
+    scratch: Scratch, upper: Signals, lower: Signals, span: Span, n_ties_up: tl.tensor, worker: tl.tensor
+) -> None:
+    lo, hi = share(tl.load(scratch.merged.header + SIZE), worker)
+    n_under = sum_before(scratch.partials + N_UNDER, worker)
+    n_tied = sum_before(scratch.partials + N_TIED, worker)
+    n_kept = sum_before(scratch.partials + N_KEPT, worker)
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        key, code, kind = load_signals(scratch.merged, i, i < hi)
+        under, tied = classify(code, kind, span)
+        under_before, n_under = scan(under, n_under)
+        tied_before, n_tied = scan(tied, n_tied)
+        kept_before, n_kept = scan(kind != GAP, n_kept)
+        up = under | (tied & (tied_before < n_ties_up))
+        up_before = under_before + tl.minimum(tied_before, n_ties_up)
+        store_signals(upper, up_before, key, code, kind, up)
+        store_signals(lower, kept_before - up_before, key, code, kind, (kind != GAP) & ~up)
+    if worker == tl.num_programs(0) - 1:
+        n_up = n_under + tl.minimum(n_tied, n_ties_up)
+        tl.store(upper.header + SIZE, n_up)
+        tl.store(lower.header + SIZE, n_kept - n_up)
+        tl.store(upper.header + HAS_DEEPER, tl.load(lower.header + HAS_DEEPER) | (n_kept > n_up).to(tl.int32))
+
+
+@triton.jit
+def _begin(upper: Signals, lower: Signals, most: tl.tensor, scratch: Scratch, worker: tl.tensor) -> tl.tensor:
+    """Merges the levels, unless the upper holds the whole heap and may keep it. Returns the next step."""
+    following = DONE
+    if (most == 0) | (tl.load(upper.header + HAS_DEEPER) != 0) | (tl.load(upper.header + SIZE) > most):
+        if worker == 0:
+            clear_tally(scratch.tally)
+        merge_signals(upper, lower, None, scratch, worker)
+        following = _SELECT
+    return following
+
+
+@kernel()
+def resolve_kernel(
+    upper: Signals, lower: Signals, least: tl.tensor, most: tl.tensor, scratch: Scratch, gate: tl.tensor
+) -> None:
+    """Leaves the `least` to `most` least entries of both levels in `upper`, and every other signal in `lower`.
+
+    With `most` 0 it empties `upper`, so that the caller can work on `lower`.
+    """
+    phase, worker, step = enter(gate, _MERGE)
+    while step != DONE:
+        following = DONE
+        if step == _MERGE:
+            following = _begin(upper, lower, most, scratch, worker)
+        else:
+            n_passes = step - tl.where(step < _SPLIT, _SELECT, _SPLIT)
+            span = find_span(scratch, least, n_passes)
+            n_ties_up = count_wanted(span, least, most)
+            if n_ties_up < 0:
+                count_entries(scratch, span, n_passes, worker)
+                following = step + 1
+            elif step < _SPLIT:
+                _count_sides(scratch, span, worker)
+                following = _SPLIT + n_passes
+            else:
+                _split(scratch, upper, lower, span, n_ties_up, worker)
+                if (most == 0) & (worker == tl.num_programs(0) - 1):  # the caller is about to write to `lower`
+                    tl.store(upper.header + HAS_DEEPER, 1)
+        phase, worker, step = advance(gate, phase, worker, step, following)
+    leave(gate)

@@ -1,0 +1,220 @@
+"""The rounds of parDijkstra on the heap's top level: extract the least vertices, relax their edges, bulk-update.
+
+One launch runs round after round with the heap's own steps, until the level needs a Resolve. A round leaves out what it
+does not need: the extracted vertices are not sorted, the least one takes no selection, and one vertex's edges are a
+batch as they stand if their heads ascend.
+"""
+
+from typing import NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+
+from ...graph import Csr
+from ..heap.operations import Level
+from ..heap.signals import GAP, HAS_DEEPER, LOWER, SIZE, Signals, extracted, load_signals, new_signals, store_signals
+from ..heap.steps import Scratch, classify, count_entries, count_wanted, find_span, merge_signals, new_scratch, pack
+from ..primitives.codes import code_dtype, largest
+from ..primitives.launch import Bound, kernel
+from ..primitives.phases import DONE, TILE, advance, append, count_workers, enter, leave, share
+from ..primitives.select import MAX_PASSES, Span, clear_tally
+from ..primitives.sort import Runs, count_sorters, new_runs, sort_pass
+from .relax import VERTICES, Edges, Frontier, Labels, load_rows, offer_edges, relax
+
+_BEGIN, _MERGE, _RELAX, _RELAX_ROW, _LABEL, _SELECT = (tl.constexpr(step) for step in range(1, 7))
+_SORT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
+# The words of `counts`. The first two are for the host, the next two end a launch, and the rest last for a round.
+_ROUND, _FINISHED, _LAST_ROUND, _MOST_SIGNALS, _N_EXTRACTED, _N_TIED, _N_IMPROVED, _N_COUNTS = (
+    tl.constexpr(word) for word in range(8)
+)
+_MOST_WORKERS = 128
+_ONE_PROGRAM = 2 * TILE.value  # up to this many signals, phases would cost more than sharing the work saves
+
+
+class Search(NamedTuple):
+    labels: torch.Tensor  # [N]: the codes of the distances
+    bound: torch.Tensor  # [1]: the code of the cutoff
+    stamps: torch.Tensor  # [N]: the round in which each vertex last improved
+    vertices: torch.Tensor  # those extracted in this round
+    codes: torch.Tensor  # and their labels
+    improved: torch.Tensor  # the vertices that got a better label in this round
+    counts: torch.Tensor
+
+
+@triton.jit
+def _begin(counts: tl.tensor, level: Signals, batch: Signals, k: tl.tensor, allowance: tl.tuple) -> None:
+    """Sets this launch's limits. A level that holds the whole heap needs no Resolve until it is full."""
+    width, capacity, n_rounds = allowance
+    has_deeper = tl.load(level.header + HAS_DEEPER) != 0
+    n_rounds = tl.where(has_deeper, tl.minimum(n_rounds, width // k), n_rounds)
+    tl.store(counts + _LAST_ROUND, tl.load(counts + _ROUND) + n_rounds)
+    tl.store(counts + _MOST_SIGNALS, tl.where(has_deeper, tl.load(level.header + SIZE) + width, capacity))
+    tl.store(batch.header + SIZE, 0)
+
+
+@triton.jit
+def _extract(level: Signals, lo: tl.tensor, hi: tl.tensor, span: Span, n_tied: tl.tensor, search: Search) -> None:
+    """Moves the entries of `level[lo:hi]` under the span to `search.vertices`, and `n_tied` in all from within it."""
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        key, code, kind = load_signals(level, i, i < hi)
+        taken, tied = classify(code, kind, span)
+        if n_tied < span.n_within:
+            tied &= append(search.counts + _N_TIED, tied) < n_tied
+        taken |= tied
+        place = append(search.counts + _N_EXTRACTED, taken)
+        tl.store(search.vertices + place, key, mask=taken)
+        tl.store(search.codes + place, code, mask=taken)
+        tl.store(level.kinds + i, extracted(kind), mask=taken)
+
+
+@triton.jit
+def _select(
+    level: Signals, scratch: Scratch, search: Search, sizes: tl.tuple, n_passes: tl.tensor, worker: tl.tensor
+) -> tl.tensor:
+    """Narrows down the `k` least of the merged entries; then writes the level back, and extracts them from it."""
+    k, most_improved, rows_ascend = sizes
+    fits = tl.load(scratch.merged.header + SIZE) <= tl.load(search.counts + _MOST_SIGNALS) - most_improved
+    allowed = fits & (tl.load(search.counts + _ROUND) < tl.load(search.counts + _LAST_ROUND))
+    span = find_span(scratch, k, n_passes)
+    n_tied, following = count_wanted(span, k, k), DONE
+    if allowed & (n_tied < 0):
+        count_entries(scratch, span, n_passes, worker)
+        following = _SELECT + n_passes + 1
+    else:
+        lo, hi = pack(scratch, level, worker)
+        if allowed & (span.n_within > 0):
+            tl.debug_barrier()
+            _extract(level, lo, hi, span, n_tied, search)
+            following = tl.where(rows_ascend != 0, _RELAX_ROW, _RELAX)
+        elif worker == 0:
+            tl.store(search.counts + _FINISHED, allowed.to(tl.int32))
+    return following
+
+
+@triton.jit
+def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) -> None:
+    """Makes the extracted vertex's edges the batch, with a gap for each that improves nothing."""
+    u, label, bound = tl.load(search.vertices), tl.load(search.codes), tl.load(search.bound)
+    first = tl.load(edges.offsets + u)
+    degree = tl.load(edges.offsets + u + 1) - first
+    lo, hi = share(degree, worker)
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        v, offer = offer_edges(edges, Labels(search.labels, None, bound), u, label, first + i, i < hi)
+        store_signals(batch, i, v, offer, tl.where(offer < largest(offer.dtype), LOWER, GAP), i < hi)
+    if worker == 0:
+        tl.store(batch.header + SIZE, degree)
+        tl.atomic_add(search.counts + _ROUND, 1, sem="relaxed")
+
+
+@triton.jit
+def _relax_all(edges: Edges, search: Search, worker: tl.tensor) -> None:
+    """With workers to spare, several share a tile of vertices and each takes a slice of their edges."""
+    n, bound, n_workers = tl.load(search.counts + _N_EXTRACTED), tl.load(search.bound), tl.num_programs(0)
+    improved = Frontier(
+        search.improved, search.counts + _N_IMPROVED, search.stamps, tl.load(search.counts + _ROUND) + 1
+    )
+    n_tiles = tl.cdiv(n, VERTICES)
+    n_parts = tl.maximum(n_workers // n_tiles, 1)
+    for task in range(worker, n_tiles * n_parts, n_workers):
+        i = task // n_parts * VERTICES + tl.arange(0, VERTICES)
+        u, label = tl.load(search.vertices + i, mask=i < n, other=0), tl.load(search.codes + i, mask=i < n, other=0)
+        rows = load_rows(edges, u, label, i < n, task % n_parts, n_parts)
+        relax(edges, Labels(search.labels, None, bound), rows, improved)
+
+
+@triton.jit
+def _label(search: Search, runs: Runs, batch: Signals, worker: tl.tensor) -> None:
+    """Makes the improved vertices, now sorted, the batch."""
+    n = tl.load(search.counts + _N_IMPROVED)
+    lo, hi = share(n, worker)
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        v = tl.load(runs.items + i, mask=i < hi, other=0)
+        store_signals(batch, i, v, tl.load(search.labels + v, mask=i < hi, other=0), LOWER, i < hi)
+    if worker == 0:
+        tl.store(batch.header + SIZE, n)
+        tl.atomic_add(search.counts + _ROUND, 1, sem="relaxed")
+
+
+@kernel(n_threads=256)
+def rounds_kernel(
+    edges: Edges,
+    search: Search,
+    k: tl.tensor,
+    most_improved: tl.tensor,
+    rows_ascend: tl.tensor,
+    width: tl.tensor,
+    capacity: tl.tensor,
+    n_rounds: tl.tensor,
+    level: Signals,
+    runs: Runs,
+    batch: Signals,
+    scratch: Scratch,
+    gate: tl.tensor,
+) -> None:
+    phase, worker, step = enter(gate, _BEGIN)
+    while step != DONE:
+        following = _MERGE
+        if step >= _SORT:
+            n_improved = tl.load(search.counts + _N_IMPROVED)
+            is_last = sort_pass(search.improved, None, False, n_improved, runs, step - _SORT, worker)
+            following = tl.where(is_last, _LABEL, step + 1)
+        elif step >= _SELECT:
+            following = _select(level, scratch, search, (k, most_improved, rows_ascend), step - _SELECT, worker)
+        elif step == _MERGE:
+            if worker == 0:
+                clear_tally(scratch.tally)
+                for word in tl.static_range(_N_EXTRACTED, _N_COUNTS):
+                    tl.store(search.counts + word, 0)
+            merge_signals(batch, level, None, scratch, worker)
+            following = _SELECT
+        elif step == _RELAX:
+            _relax_all(edges, search, worker)
+            following = _SORT
+        elif step == _RELAX_ROW:
+            _relax_row(edges, search, batch, worker)
+        elif step == _LABEL:
+            _label(search, runs, batch, worker)
+        elif worker == 0:
+            _begin(search.counts, level, batch, k, (width, capacity, n_rounds))
+        phase, worker, step = advance(gate, phase, worker, step, following)
+    leave(gate)
+
+
+def heads_ascend(csr: Csr) -> bool:
+    """Whether the heads of each vertex's edges are distinct and in order."""
+    rises = torch.ones(len(csr.heads) + 1, dtype=torch.bool, device=csr.heads.device)
+    rises[1:-1] = csr.heads[1:] > csr.heads[:-1]
+    return bool(rises.index_fill_(0, csr.offsets.long(), True).all())
+
+
+class Rounds:
+    """One search on the heap's top `level`. A round extracts `k` vertices, and improves at most `most_improved`."""
+
+    def __init__(
+        self, csr: Csr, distances: torch.Tensor, cutoff: torch.Tensor, level: Level, k: int, most_improved: int
+    ) -> None:
+        codes, device, heads = code_dtype(distances.dtype), distances.device, csr.heads
+        extracted_vertices = heads.new_empty(k), heads.new_empty(k, dtype=codes)
+        self._counts = heads.new_zeros(_N_COUNTS.value)
+        labels, bound, stamps = distances.view(codes), cutoff.view(codes), heads.new_zeros(len(distances))
+        search = Search(labels, bound, stamps, *extracted_vertices, heads.new_empty(most_improved), self._counts)
+        rows_ascend, n_merged = k == 1 and heads_ascend(csr), level.capacity + most_improved
+        self._problem = Edges(*csr[:3]), search, k, most_improved, int(rows_ascend)
+        runs, batch = new_runs(most_improved, heads.dtype, device), new_signals(most_improved, codes, device)
+        self._buffers = level.signals, runs, batch, new_scratch(n_merged, codes, device), level.gate
+        n_workers = 1 if n_merged <= _ONE_PROGRAM else count_workers(n_merged)
+        self._n_workers = min(max(n_workers, 1 if rows_ascend else count_sorters(most_improved)), _MOST_WORKERS)
+        self._launch = Bound(rounds_kernel)
+
+    def run(self, width: int, capacity: int, n_rounds: int) -> None:
+        """At most `n_rounds`, which the level's schedule counts as one operation on `width` entries."""
+        self._launch(self._n_workers, *self._problem, width, capacity, n_rounds, *self._buffers)
+
+    def status(self) -> tuple[int, bool]:
+        """The rounds so far, and whether the heap is empty. This waits for the device."""
+        counts = self._counts.tolist()
+        return counts[_ROUND.value], bool(counts[_FINISHED.value])

@@ -1,0 +1,43 @@
+"""What each backend's kernels offer. The packages `cpu` and `gpu` implement it, and give the same bits."""
+
+from typing import Protocol
+
+import torch
+
+from .graph import Csr, Query
+from .nodes import Moves, Nodes
+
+
+class Kernels(Protocol):
+    def merge(
+        self, a: torch.Tensor, a_values: torch.Tensor, b: torch.Tensor, b_values: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The stable merge of two sequences that are sorted by key. Of equal keys, those of `a` come first."""
+
+    def compact_duplicates(self, keys: torch.Tensor, priorities: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each of the sorted keys once, with its least priority."""
+
+    def select_kth(self, values: torch.Tensor, k: int) -> torch.Tensor:
+        """The k-th least value, counting from 1."""
+
+    def group_edges(self, tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
+        """Sorts edges stably by their tail. Returns each vertex's first place, and the edge at each place."""
+
+    def rows_at_once(self, csr: Csr) -> int:
+        """How many searches one call should be given."""
+
+    def find_distances(self, csr: Csr, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
+        """Fills a row of `distances` from each row of distinct `sources`."""
+
+    def grow_trees(
+        self, csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor
+    ) -> torch.Tensor:
+        """Labels the vertices within each row's bound, breadth first along the edges of shortest paths."""
+
+    def absorb(
+        self, nodes: Nodes, table: torch.Tensor, n_nodes: int, moves: Moves, hash_mask: int, tally: torch.Tensor
+    ) -> torch.Tensor:
+        """Adds new children and records cheaper routes. Returns a buffer that begins with the nodes that got one."""
+
+    def rehash(self, table: torch.Tensor, n_slots: int) -> torch.Tensor:
+        """The table of seen states, with more slots."""

@@ -1,0 +1,116 @@
+import contextlib
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from torchpq import BucketHeap, PriorityQueue
+
+
+class Recorder:
+    """Streams and events that keep vector clocks."""
+
+    def __init__(self, ignored_wait=None):
+        self.current, self.ignored_wait = self.Stream(), ignored_wait
+
+    def Stream(self, device=None):
+        recorder = self
+
+        class Stream:
+            def __init__(self):
+                self.clock = Counter()
+
+            def wait_event(self, event):
+                if recorder.resolving != recorder.ignored_wait:
+                    self.clock = self.clock | event.clock
+
+            def wait_stream(self, stream):
+                self.clock = self.clock | stream.clock
+
+        return Stream()
+
+    def Event(self):
+        event = SimpleNamespace()
+        event.record = lambda stream: setattr(event, "clock", stream.clock)
+        return event
+
+    def current_stream(self, device):
+        return self.current
+
+    @contextlib.contextmanager
+    def stream(self, stream):
+        outer, self.current = self.current, stream or self.current
+        yield
+        self.current = outer
+
+
+def record(monkeypatch, ignored_wait=None):
+    """The level and clock of each Resolve under full batches."""
+    levels_module = pytest.importorskip("torchpq.heap.levels")
+    recorder, runs = Recorder(ignored_wait), []
+
+    def resolve(level, *args):
+        recorder.current.clock = recorder.current.clock + Counter([recorder.current])
+        runs.append((recorder.resolving, recorder.current.clock))
+
+    monkeypatch.setattr(torch, "get_device_module", lambda device: recorder)
+    monkeypatch.setattr(levels_module.Level, "resolve", resolve)
+    levels = levels_module.Levels(8, 8 * 4**5, torch.float32, torch.device("cpu"))
+    for _ in range(257):
+        for recorder.resolving in levels.schedule.due(0, 8, 0):
+            levels.resolve(recorder.resolving)
+        levels.close(0, 8, 0)
+    return runs
+
+
+def unordered_levels(runs):
+    return {abs(a - b) for i, (a, earlier) in enumerate(runs) for b, later in runs[i + 1 :] if not earlier <= later}
+
+
+def test_only_resolves_that_share_a_level_are_ordered(monkeypatch):
+    runs = record(monkeypatch)
+    assert Counter(level for level, _ in runs) == {0: 256, 1: 64, 2: 16, 3: 4}
+    assert unordered_levels(runs) == {2, 3}
+
+
+@pytest.mark.parametrize("level", range(4))
+def test_a_missing_wait_is_noticed(monkeypatch, level):
+    assert 1 in unordered_levels(record(monkeypatch, level))
+
+
+def test_the_caller_changes_stream_between_calls(target, on_streams):
+    module, n = torch.get_device_module(target.device), target.size(150, 6)
+    heap, streams = BucketHeap(2, device=target.device), [module.Stream() for _ in range(3)]
+    for i in range(n):
+        with module.stream(streams[i % 3]):
+            heap.update([2 * i, 2 * i + 1], [-i, -i])
+    for i in reversed(range(n)):
+        with module.stream(streams[i % 2]):
+            assert heap.extract_min(2)[0].tolist() == [2 * i, 2 * i + 1]
+
+
+def test_a_queue_changes_stream_between_calls(target, on_streams):
+    """Its logs grow and are compacted, so some are freed on another stream than they came from."""
+    module, n = torch.get_device_module(target.device), target.size(700, 2)
+    queue, streams = PriorityQueue(device=target.device), [module.Stream() for _ in range(3)]
+    for i in range(6):
+        with module.stream(streams[i % 3]):
+            ids = torch.arange(i * n, i * n + n, device=target.device)
+            queue.push(ids, ids)
+    popped = []
+    for i in range(6):
+        with module.stream(streams[i % 2]):
+            popped.append(queue.pop(n)[1])
+    del queue
+    module.synchronize()
+    assert torch.cat(popped).tolist() == list(range(6 * n))
+
+
+def test_heaps_share_their_side_streams(target, gpusim):
+    with gpusim.watch() as counts:
+        for _ in range(2):
+            heap = BucketHeap(1, device=target.device)
+            for size in range(9):
+                heap.update(range(2**size), range(2**size))
+    assert 2 < len(counts.streams) == heap._store.engine.levels.last

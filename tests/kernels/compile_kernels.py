@@ -1,0 +1,80 @@
+"""Compiles every Triton kernel for one target with no GPU: `python compile_kernels.py cuda 80`.
+
+A driver that launches nothing lets the real launchers supply the signatures. Prints a JSON line for each compilation.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from types import SimpleNamespace
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import CompiledKernel
+
+from torchpq_kernels import gpu
+from torchpq_kernels.gpu.heap.operations import Level
+from torchpq_kernels.gpu.shortest_paths import dense, dijkstra, rounds
+from torchpq_kernels.graph import Csr, Query
+from torchpq_kernels.nodes import Moves, Nodes
+
+backend, arch = sys.argv[1:3]
+target = GPUTarget("cuda", int(arch), 32) if backend == "cuda" else GPUTarget("hip", arch, 64)
+compiled = {}
+
+
+def launch(n, dtype):
+    ints, longs, values = torch.ones(n, dtype=torch.int32), torch.ones(n + 1).long()[1:], torch.ones(n, dtype=dtype)
+    doubles = values.double()
+    gpu.merge(values, longs, values, longs)
+    gpu.select_kth(values, n)
+    gpu.compact_duplicates(longs, values)
+    level = Level(n, dtype, values.device)
+    level.post(1, longs, values, values.bool(), n)
+    Level(n, dtype, values.device).post(2, longs, None, None, 0)
+    level.take(n, True)
+    level.resolve(level, n, n)
+    csr = Csr(ints, ints, values, 1.0)
+    distances = values[None] if dtype.is_floating_point else longs[None]
+    gpu.find_distances(csr, ints.new_zeros(1, 1), Query(ints, 1, 2), distances)
+    dense.finish(csr, Query(ints[:0], 1, 2), distances, distances.bool())
+    gpu.grow_trees(csr, ints.new_zeros(1, 1), distances, distances[:, 0])
+    top = Level(n, distances.dtype, values.device)
+    dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, n + 1, n).run(n, n, n)
+    moves = Moves(longs[:, None], doubles[:, None], longs, ints, doubles)
+    gpu.absorb(Nodes(longs[:, None], ints, doubles, doubles, longs), longs, n, moves, -1, longs)
+    gpu.rehash(longs, n)
+
+
+def skip_launch(kernel, *args):
+    compiled[kernel.hash] = kernel
+    if kernel.name == "wide_kernel":  # end the search, so that its host loop stops
+        next(arg for arg in args if isinstance(arg, rounds.Searches)).sizes.zero_()
+
+
+CompiledKernel.run = property(lambda kernel: lambda *args: skip_launch(kernel, *args))
+CompiledKernel._init_handles = lambda kernel: None
+driver = SimpleNamespace(
+    get_current_target=lambda: target, get_current_device=lambda: 0, get_current_stream=lambda _: 0
+)
+triton.runtime.driver.set_active(driver)
+for name in sys.argv[3:]:
+    launch(1, getattr(torch, name))
+    n_compiled = len(compiled)
+    for size in 16, 1001, 140_000:
+        launch(size, getattr(torch, name))
+    assert len(compiled) == n_compiled, "a larger size caused another compilation"
+
+for kernel in compiled.values():
+    spilled = None
+    if arch == "80":
+        with tempfile.NamedTemporaryFile() as file:
+            file.write(kernel.asm["cubin"])
+            file.flush()
+            usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
+        spilled = sum(map(int, re.findall(r"(?:STACK|LOCAL):(\d+)", usage)))
+    threads = kernel.metadata.num_warps * target.warp_size
+    print(json.dumps({"name": kernel.name, "bytes": len(kernel.kernel), "spilled": spilled, "threads": threads}))

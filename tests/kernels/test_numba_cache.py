@@ -1,0 +1,60 @@
+"""`native.jit` reaches into Numba's cache. These tests run on a copy of the kernels, with a cache of its own."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchpq_kernels
+
+KERNEL = """
+from .helper import helper
+from .primitives.native import jit
+
+@jit
+def kernel(x):
+    return helper(x)
+"""
+HELPER = """
+from .primitives.native import inline
+
+@inline
+def helper(x):
+    return x + {}
+"""
+
+
+@pytest.fixture
+def kernels(tmp_path):
+    copy = tmp_path / "torchpq_kernels"
+    shutil.copytree(Path(torchpq_kernels.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    (copy / "cpu/kernel.py").write_text(KERNEL)
+    (copy / "cpu/helper.py").write_text(HELPER.format(1))
+    return copy
+
+
+def run(kernels, argument):
+    """The kernel's answer in a new process, and whether it came from the cache."""
+    script = f"from torchpq_kernels.cpu.kernel import kernel; print(kernel({argument}), len(kernel.stats.cache_hits))"
+    env = os.environ | {"PYTHONPATH": str(kernels.parent), "NUMBA_CACHE_DIR": str(kernels.parent / "cache")}
+    return subprocess.check_output([sys.executable, "-c", script], text=True, env=env).strip()
+
+
+def test_editing_a_helper_compiles_anew(kernels):
+    assert [run(kernels, 1), run(kernels, 1)] == ["2 0", "2 1"]
+    (kernels / "cpu/helper.py").write_text(HELPER.format(100))
+    assert run(kernels, 1) == "101 0"
+
+
+def test_processes_that_fill_a_cold_cache_at_once_do_not_mix_up_their_files(kernels):
+    """Each sees no index, and the first one's index is written last."""
+    run(kernels, 1)
+    (index,) = kernels.parent.glob("cache/**/*.nbi")
+    first = index.read_bytes()
+    index.unlink()
+    run(kernels, 1.5)
+    index.write_bytes(first)
+    assert run(kernels, 2**60) == f"{2**60 + 1} 1"

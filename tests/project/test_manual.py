@@ -1,0 +1,85 @@
+"""The code in the docs, the docstrings and the examples runs."""
+
+import doctest
+import importlib
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[2]
+PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if ">>>" in path.read_text()]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_pages(page):
+    test = doctest.DocTestParser().get_doctest(page.read_text().replace("```", "\n"), {}, page.name, None, 0)
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "generators",
+        "graph",
+        "heap",
+        "ops",
+        "queue",
+        "search.best_first",
+        "shortest_paths.methods",
+        "shortest_paths.pairs",
+    ],
+)
+def test_docstrings(name):
+    failed, attempted = doctest.testmod(importlib.import_module(f"torchpq.{name}"))
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize(
+    "name, options, says",
+    [
+        ("sssp", ["--side=20"], "equal to SciPy's"),
+        ("puzzle", ["--moves=20"], "found"),
+        ("demo", ["--size=20"], "optimal"),
+    ],
+)
+def test_examples(target, name, options, says, capsys):
+    target.skip_if_interpreted()
+    importlib.import_module(name).main([*options, "--device", target.device])
+    assert says in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["draw_paths", "grid_paths"])
+def test_pictures(name, tmp_path):
+    importlib.import_module(name).main(["-o", str(tmp_path / "picture.png")])
+    assert (tmp_path / "picture.png").stat().st_size > 10_000
+
+
+def test_learning_examples():
+    assert importlib.import_module("learn_weights").main() < 0.01
+    expansions = importlib.import_module("learn_heuristic").main(15)
+    assert expansions["network"] < expansions["Manhattan"]
+
+
+def test_torchrun_example():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    command = [sys.executable, "-m", "torch.distributed.run", *options, ROOT / "examples/sharded.py"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    output = subprocess.check_output(command, text=True, timeout=200, env=os.environ | loopback)
+    assert "2000 entries, the best keys [1000, 999, 1001]" in output
+
+
+def test_the_torchrun_example_on_a_gpu(gpu, lone_rank, monkeypatch, capsys):
+    for name in "init_process_group", "destroy_process_group":
+        monkeypatch.setattr(torch.distributed, name, lambda *args: None)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "1")
+    monkeypatch.setenv("LOCAL_RANK", "0")
+    lone_rank("cuda:nccl")
+    importlib.import_module("sharded").main()
+    assert "1000 entries, the best keys [999, 998, 997]" in capsys.readouterr().out

@@ -1,0 +1,110 @@
+"""Chooses the backend, and reaches its kernels. Neither Numba nor Triton is imported before it is needed."""
+
+import contextlib
+import functools
+import os
+import shutil
+import subprocess
+
+import torch
+
+from torchpq_kernels.interface import Kernels
+
+BACKENDS = ("cpu", "triton")
+MAX_ITEMS = 2**30  # kernels index with int32, and add two offsets at times
+
+
+def choose_backend(device: torch.device, backend: str | None) -> str:
+    """The argument if given, else `TORCHPQ_BACKEND`, else the device's own."""
+    if device.type not in ("cpu", "cuda"):
+        raise ValueError(f"torchpq has no backend for the device '{device}': move the data to 'cpu' or 'cuda'")
+    origin = "backend"
+    if backend is None:
+        origin = "TORCHPQ_BACKEND"
+        backend = os.environ.get(origin) or ("cpu" if device.type == "cpu" else "triton")
+    if backend not in BACKENDS:
+        raise ValueError(f"{origin} must be 'cpu' or 'triton', not {backend!r}")
+    if backend == "cpu" and device.type != "cpu":
+        raise ValueError(f"{origin} is 'cpu', which cannot work on the device '{device}'")
+    if backend == "triton":
+        _check_triton(device.type)
+    return backend
+
+
+@functools.cache
+def _check_triton(device_type: str) -> None:
+    try:
+        import triton
+    except ImportError as error:
+        raise RuntimeError(
+            "the triton backend needs the triton package, which GPU builds of torch for Linux bring along: "
+            "install one of those, or `pip install triton`, or use CPU tensors and the cpu backend"
+        ) from error
+    if device_type == "cuda" and not triton.knobs.runtime.interpret:
+        _check_c_compiler()
+    if device_type == "cpu" and not triton.knobs.runtime.interpret:
+        try:
+            launches_on = triton.runtime.driver.active.get_active_torch_device().type
+        except RuntimeError:
+            launches_on = None
+        if launches_on != "cpu":
+            raise RuntimeError(
+                "the triton backend runs on CPU tensors only under Triton's interpreter: "
+                "set TRITON_INTERPRET=1, move the data to a GPU, or use the cpu backend"
+            )
+
+
+def _check_c_compiler() -> None:
+    """Triton builds its driver with a C compiler on first use, which must not fail in the middle of a change."""
+    import triton
+
+    advice = (
+        "Triton needs a C compiler and Python's headers to launch kernels on a GPU. Install them (on Debian or Ubuntu, "
+        "`apt install gcc python3-dev`), or name your compiler in the environment variable CC"
+    )
+    names = [os.environ["CC"]] if "CC" in os.environ else ["gcc", "clang"]
+    if triton.knobs.build.impl is None and not any(map(shutil.which, names)):
+        raise RuntimeError(f"found no C compiler called {' or '.join(names)}. {advice}")
+    try:
+        triton.runtime.driver.active.get_current_target()
+    except (subprocess.CalledProcessError, OSError) as error:
+        raise RuntimeError(f"Triton could not build its driver. {advice}") from error
+
+
+@functools.cache
+def kernels(backend: str) -> Kernels:
+    if backend == "triton":
+        from torchpq_kernels import gpu
+
+        return gpu
+    from torchpq_kernels import cpu
+
+    return cpu
+
+
+def launching_on(device: torch.device) -> contextlib.AbstractContextManager[None]:
+    """Triton launches on the current device, not on its arguments' device."""
+    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+
+
+def refuse_capture() -> None:
+    if torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "a heap or queue cannot be used while a CUDA graph is being captured: the host schedules its work anew for "
+            "each call, which a replay would not do. Nothing has changed; make the call outside the capture"
+        )
+
+
+def resolve_device(device: torch.device | str | int | None) -> torch.device:
+    """The device as its tensors will report it, so that the two compare equal."""
+    device = torch.get_default_device() if device is None else torch.device(device)
+    if device.type == "cuda":
+        if not torch.cuda.is_available():
+            raise RuntimeError(f"the device '{device}' was asked for, but PyTorch finds no GPU")
+        return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
+    return torch.device("cpu") if device.type == "cpu" else device
+
+
+def check_size(n: int, what: str) -> None:
+    if n > MAX_ITEMS:
+        raise ValueError(f"{n:,} {what} are more than the limit of {MAX_ITEMS:,}")

@@ -1,0 +1,149 @@
+"""What `BucketHeap` and `PriorityQueue` share: being a module with exact contents, and surviving faults."""
+
+import threading
+import zlib
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, Self, TypeVar
+
+import torch
+
+from .backend import choose_backend, refuse_capture, resolve_device
+from .eager import eager
+
+FORMAT_VERSION = 1
+Contents = dict[str, torch.Tensor]
+P = ParamSpec("P")
+R = TypeVar("R")
+Store = TypeVar("Store")
+
+
+class Guard:
+    """Serialises calls, makes their GPU the current one, and remembers a change that was cut short."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._gpu = device if device.type == "cuda" else None
+        self._lock = threading.RLock()
+        self._broken = False
+
+    def call(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+        with self._lock:
+            if self._broken:
+                raise RuntimeError(
+                    "the heap is unusable: an earlier call was interrupted, or failed, while changing it. "
+                    "Call clear() or load_state_dict() to use it again"
+                )
+            if self._gpu is None:
+                return function(*args, **kwargs)
+            with torch.cuda.device(self._gpu):
+                refuse_capture()
+                return function(*args, **kwargs)
+
+    def change(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+        """For use inside `call`."""
+        self._broken = True
+        result = function(*args, **kwargs)
+        self._broken = False
+        return result
+
+
+def _checksum(contents: Contents) -> int:
+    crc = 0
+    for name, tensor in sorted(contents.items()):
+        crc = zlib.crc32(f"{name} {tensor.dtype} {list(tensor.shape)}".encode(), crc)
+        if tensor.numel():
+            crc = zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, crc)
+    return crc
+
+
+def _verified(saved: dict[str, Any]) -> Contents:
+    """The contents of a checkpoint, once its version and checksum are found right."""
+    for name, value in saved.items():
+        if not isinstance(value, torch.Tensor):
+            raise ValueError(f"it is damaged: '{name}' is no tensor")
+    contents = dict(saved)
+    for name in "version", "checksum":
+        if name not in contents or contents[name].numel() != 1:
+            raise ValueError(f"it is damaged: it has no {name}")
+        value = contents.pop(name).item()
+        if name == "version" and value != FORMAT_VERSION:
+            kind = "it is from a newer release" if value > FORMAT_VERSION else "it is damaged"
+            raise ValueError(f"{kind}: its format version is {value}, and this release reads {FORMAT_VERSION}")
+    if value != _checksum(contents):
+        raise ValueError("it is damaged: its contents do not match their checksum")
+    return contents
+
+
+class Container(torch.nn.Module, Generic[Store]):
+    """A module whose contents are no parameters or buffers, so that `half()` and the like cannot round them.
+
+    Subclasses say what they hold with `_export`, and take it back with `_import`. Checkpoints, pickles and moves
+    between devices all go that way.
+    """
+
+    _store: Store  # all that `_import` builds
+
+    def __init__(self, dtype: torch.dtype, device: torch.device | str | int | None, backend: str | None) -> None:
+        super().__init__()
+        self.dtype, self.device = dtype, resolve_device(device)
+        self.backend = choose_backend(self.device, backend)
+
+    def _export(self) -> Contents:
+        """The logical contents, with their priorities under "priorities"."""
+        raise NotImplementedError
+
+    def _import(self, contents: Contents, device: torch.device, backend: str) -> Store:
+        """A new store that holds `contents`. Raises ValueError if they do not suit this container."""
+        raise NotImplementedError
+
+    def _restore(self, contents: Contents, device: torch.device, backend: str) -> None:
+        given = contents["priorities"].dtype
+        if given.is_floating_point != self.dtype.is_floating_point or given.itemsize > self.dtype.itemsize:
+            raise ValueError(f"its priorities are {given}, which {self.dtype} cannot hold")
+        store = self._import({name: tensor.to(device) for name, tensor in contents.items()}, device, backend)
+        self.__dict__.update(_store=store, device=device, backend=backend)
+
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
+        device = fn(torch.empty(0, dtype=torch.int64, device=self.device)).device
+        if device != self.device:
+            backend = choose_backend(device, None)
+            self._restore(self._export(), device, backend)
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_store": self._export()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        device = state["_store"]["priorities"].device  # `map_location` may have changed it
+        self._restore(state["_store"], device, choose_backend(device, self.backend if device == self.device else None))
+
+    @eager
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        contents = self._export()
+        marks = {"version": torch.tensor(FORMAT_VERSION), "checksum": torch.tensor(_checksum(contents))}
+        destination.update({prefix + name: tensor for name, tensor in (marks | contents).items()})
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        unclaimed: list[str] = []  # what belongs to no parameter, buffer or child of a subclass
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, True, missing_keys, unclaimed, error_msgs)
+        if not unclaimed:
+            missing_keys.append(prefix + "version")
+            return
+        try:
+            contents = _verified({key.removeprefix(prefix): state_dict[key] for key in unclaimed})
+            self._restore(contents, self.device, self.backend)
+        except ValueError as error:
+            error_msgs.append(f"the checkpoint of {prefix[:-1] or type(self).__name__} is refused: {error}")
+
+    def extra_repr(self) -> str:
+        return f"dtype={self.dtype}, device={self.device}, backend={self.backend}"

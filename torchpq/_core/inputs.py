@@ -1,0 +1,150 @@
+"""Turns what callers pass into checked, contiguous, detached tensors. Inputs are never written to."""
+
+import operator
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+
+from .backend import check_size
+
+PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
+TensorLike: TypeAlias = Any  # what a caller may pass for a tensor: a tensor, an array, a sequence or a number
+
+
+class Batch(NamedTuple):
+    """The checked arguments of a write to a heap."""
+
+    keys: torch.Tensor
+    priorities: torch.Tensor
+    mask: torch.Tensor | None
+
+
+def largest_value(dtype: torch.dtype) -> float:
+    """What pads a batch of priorities, and stands for a vertex that is not reached."""
+    return torch.inf if dtype.is_floating_point else torch.iinfo(dtype).max
+
+
+def check_dtype(dtype: torch.dtype, name: str) -> None:
+    if dtype not in PRIORITY_DTYPES:
+        raise TypeError(f"{name} must be float32, float64, int32 or int64, not {dtype}")
+
+
+def as_count(value: Any, name: str, least: int = 0) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, not {count}")
+    return count
+
+
+def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
+    """A tensor must be on `device` already, unless it is a CPU scalar. Anything else is copied there."""
+    if isinstance(value, torch.Tensor):
+        if device is None or value.device == device:
+            return value
+        if value.dim() or not value.is_cpu:
+            raise ValueError(f"{name} is on the device '{value.device}', but must be on '{device}'")
+        return value.to(device)
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{name} is not a regular array of numbers: {error}") from None
+    if array.size == 0 and not isinstance(value, np.ndarray):
+        array = array.astype(np.int64)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be real numbers, and fit in 64 bits; got {array.dtype} values")
+    if array.dtype.kind == "u" and array.dtype.itemsize > 1:
+        if array.size and array.max() > np.iinfo(np.int64).max:
+            raise OverflowError(f"{name} holds {array.max()}, which does not fit in int64")
+        array = array.astype(np.int64)
+    tensor = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A"]))
+    return tensor if device is None else tensor.to(device)
+
+
+def as_vector(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
+    tensor = as_tensor(value, name, device)
+    if tensor.dim() != 1:
+        if tensor.dim():
+            raise ValueError(f"{name} must be a scalar or have one dimension, not the shape {list(tensor.shape)}")
+        tensor = tensor.reshape(1)
+    check_size(tensor.shape[0], name)
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous()
+
+
+def to_int64(tensor: torch.Tensor, name: str) -> torch.Tensor:
+    if tensor.dtype == torch.int64:
+        return tensor
+    if tensor.numel() and (tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool):
+        raise TypeError(f"{name} must be integers, not {tensor.dtype}")
+    converted = tensor.to(torch.int64)
+    if tensor.dtype == torch.uint64 and (converted < 0).any():
+        raise OverflowError(f"{name} holds a value that does not fit in int64")
+    return converted
+
+
+def as_keys(value: TensorLike, device: torch.device) -> torch.Tensor:
+    return to_int64(as_vector(value, "keys", device), "keys")
+
+
+def check_key_range(keys: torch.Tensor, mask: torch.Tensor | None, num_keys: int) -> None:
+    """Only the keys under `mask` are checked."""
+    if keys.is_cpu and mask is None and (not len(keys) or keys.numpy().view(np.uint64).max() < num_keys):
+        return
+    outside = (keys < 0) | (keys >= num_keys)
+    if len(strays := (outside if mask is None else outside & mask).nonzero()):
+        at = int(strays[0])
+        raise ValueError(f"keys[{at}] is {int(keys[at])}, which is out of range for num_keys={num_keys}")
+
+
+def as_mask(value: TensorLike, n: int, device: torch.device) -> torch.Tensor | None:
+    if value is None:
+        return None
+    mask = as_vector(value, "mask", device)
+    if mask.dtype != torch.bool and len(mask):
+        raise TypeError(f"mask must be boolean, not {mask.dtype}")
+    check_lengths(keys=n, mask=len(mask))
+    return mask.bool()
+
+
+def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | None, validate: bool) -> torch.Tensor:
+    """Converts to `dtype`. Only the values under `mask` are checked."""
+    priorities = given
+    if given.dtype != dtype:
+        if given.is_complex() or (given.is_floating_point() and not dtype.is_floating_point and len(given)):
+            raise TypeError(f"priorities are {given.dtype}, which {dtype} cannot hold")
+        if given.dtype == torch.uint64:
+            given = to_int64(given, "priorities")
+        priorities = given.to(dtype)
+        if validate and dtype == torch.int32:
+            lost = priorities.long() != given.long()
+            if (lost if mask is None else lost & mask).any():
+                raise OverflowError("priorities hold a value that does not fit in int32")
+    if validate and dtype.is_floating_point:
+        check_not_nan(priorities if mask is None else priorities.where(mask, 0), "priorities")
+    return priorities
+
+
+def as_batch(
+    keys: TensorLike, priorities: TensorLike, mask: TensorLike, dtype: torch.dtype, device: torch.device, validate: bool
+) -> Batch:
+    keys, priorities = as_keys(keys, device), as_vector(priorities, "priorities", device)
+    n = keys.shape[0]
+    if n != priorities.shape[0]:
+        check_lengths(keys=n, priorities=len(priorities))
+    mask = as_mask(mask, n, device)
+    return Batch(keys, to_priorities(priorities, dtype, mask, validate), mask)
+
+
+def check_not_nan(values: torch.Tensor, name: str) -> None:
+    if values.is_floating_point() and values.numel():
+        least = values.numpy().min() if values.is_cpu else values.min().item()
+        if least != least:
+            raise ValueError(f"{name}[{int(values.isnan().nonzero()[0])}] is NaN, which has no place in an order")
+
+
+def check_lengths(**lengths: int) -> None:
+    if len(set(lengths.values())) > 1:
+        raise ValueError("lengths differ: " + ", ".join(f"{name} has {n}" for name, n in lengths.items()))

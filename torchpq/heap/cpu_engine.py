@@ -1,0 +1,109 @@
+"""The bucket heap on Numba kernels: owns their arrays, and keeps those in proportion to the entries."""
+
+import contextlib
+
+import numpy as np
+import torch
+
+from torchpq_kernels.cpu.heap import operations
+from torchpq_kernels.cpu.heap.levels import HORIZON, N_LIVE, N_STALE, N_STORED, STATE_SIZE
+from torchpq_kernels.cpu.heap.table import rehash
+
+from .._core.backend import check_size
+from .._core.inputs import Batch, largest_value
+
+_LEAST_ROOM = 256
+_MAX_LOAD = 0.72
+# With this growth, the old table, the new table and the levels together stay under 80 bytes an entry.
+_GROWTH = 1.45
+
+
+class CpuHeap:
+    def __init__(self, dtype: torch.dtype, num_keys: int | None = None) -> None:
+        self._dtype = np.dtype(str(dtype).removeprefix("torch."))
+        self._padding = largest_value(dtype)
+        self.table, self.pairs = np.zeros(2, np.int64), np.zeros(2, np.int64)
+        self.state = np.zeros(STATE_SIZE, np.int64)
+        self.state[HORIZON] = operations.NO_HORIZON
+        self._words = self.state.data  # a memoryview: yields plain integers, which are faster than NumPy's
+        self._key_room = self._entry_room = 0
+        self._hashed = num_keys is None
+        self._key, self._priority = np.zeros(1, np.int64), np.zeros(1, self._dtype)
+        if num_keys is None:
+            self._resize_table(_LEAST_ROOM)
+        else:
+            self.table, self._key_room = np.zeros((num_keys, 2), np.int64), num_keys
+        self._resize_pairs(_LEAST_ROOM)
+
+    def reserve(self, n: int) -> None:
+        n_live, n_stored = self._words[N_LIVE], self._words[N_STORED]
+        if n_live + n > self._key_room and self._hashed:
+            check_size(n_live + n, "entries")
+            self._resize_table(max(n_live + n, int(_GROWTH * self._key_room)))
+        if n_stored + n > self._entry_room and self._words[N_STALE] > self._key_room // 4:
+            operations.purge(self.table, self.pairs, self.state)
+            n_stored = n_live
+        if (needed := max(n_stored, n_live) + n) > self._entry_room:
+            self._resize_pairs(max(needed, int(_GROWTH * self._entry_room)))
+
+    def reserve_deletes(self, n: int) -> None:
+        """Deleting takes no room."""
+
+    def _resize_table(self, room: int) -> None:
+        table = np.zeros(2 * int(room / _MAX_LOAD) + 4, np.int64)
+        rehash(self.table, table)
+        self._key_room = 0  # an interrupt between these lines leaves too little room on record, never too much
+        self.table = table
+        self._key_room = room
+
+    def _resize_pairs(self, room: int) -> None:
+        pairs, n_words = np.empty(2 * room + 2, np.int64), 2 * self._words[N_STORED]
+        pairs[:n_words] = self.pairs[:n_words]
+        self._entry_room = 0
+        self.pairs = pairs
+        self._entry_room = room
+
+    def _shrink(self) -> None:
+        if self._hashed and 16 * (self._words[N_LIVE] + 4096) < self._key_room:
+            operations.purge(self.table, self.pairs, self.state)
+            room = 2 * self._words[N_LIVE] + _LEAST_ROOM
+            with contextlib.suppress(MemoryError):
+                self._resize_table(room)
+                self._resize_pairs(room)
+
+    def write(self, batch: Batch, replace: bool) -> None:
+        keys, priorities, mask = batch
+        key_array, priority_array = keys.numpy(), priorities.numpy()
+        if mask is not None:
+            chosen = np.flatnonzero(mask.numpy())
+            key_array, priority_array = key_array[chosen], priority_array[chosen]
+        operations.write(self.table, self.pairs, self.state, key_array, priority_array, replace)
+
+    def write_one(self, key: int, priority: float, replace: bool) -> None:
+        self._key[0], self._priority[0] = key, priority
+        operations.write(self.table, self.pairs, self.state, self._key, self._priority, replace)
+
+    def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
+        operations.delete(self.table, self.state, keys.numpy() if mask is None else keys.numpy()[mask.numpy()])
+        self._shrink()
+
+    def extract(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
+        n = min(k, self._words[N_LIVE])
+        keys, priorities = np.empty(n, np.int64), np.empty(n, self._dtype)
+        operations.extract(self.table, self.pairs, self.state, keys, priorities, remove, True)
+        self._shrink()
+        return torch.from_numpy(keys), torch.from_numpy(priorities)
+
+    def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        n = min(k, self._words[N_LIVE])
+        keys, priorities, valid = np.zeros(k, np.int64), np.empty(k, self._dtype), np.zeros(k, np.bool_)
+        priorities[n:], valid[:n] = self._padding, True
+        operations.extract(self.table, self.pairs, self.state, keys[:n], priorities[:n], True, True)
+        self._shrink()
+        return torch.from_numpy(keys), torch.from_numpy(priorities), torch.from_numpy(valid)
+
+    def size(self) -> int:
+        return self._words[N_LIVE]
+
+    def is_empty(self) -> bool:
+        return not self._words[N_LIVE]

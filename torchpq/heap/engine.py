@@ -1,0 +1,46 @@
+"""The unchecked heap behind `BucketHeap`, which each backend implements."""
+
+from typing import Protocol
+
+import torch
+
+from .._core.inputs import Batch
+
+
+class Engine(Protocol):
+    """Callers check their input, reserve room before each change, and make the engine's device the current one."""
+
+    def reserve(self, n: int) -> None:
+        """Allocates what a write of `n` keys needs. The contents are untouched, so a failure here loses nothing."""
+
+    def reserve_deletes(self, n: int) -> None:
+        """The same for a delete."""
+
+    def write(self, batch: Batch, replace: bool) -> None:
+        """Inserts absent keys, and lowers or replaces the priorities of the others."""
+
+    def write_one(self, key: int, priority: float, replace: bool) -> None: ...
+
+    def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None: ...
+
+    def extract(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
+        """The keys and priorities of the `k` least entries, or of all if there are fewer."""
+
+    def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """Removes the `k` least entries without waiting for the device. The third tensor says which rows are valid."""
+
+    def size(self) -> int: ...
+
+    def is_empty(self) -> bool: ...
+
+
+def new_engine(
+    backend: str, batch_size: int, dtype: torch.dtype, device: torch.device, num_keys: int | None = None
+) -> Engine:
+    if backend == "triton":
+        from .triton_engine import TritonHeap
+
+        return TritonHeap(batch_size, dtype, device, num_keys)
+    from .cpu_engine import CpuHeap
+
+    return CpuHeap(dtype, num_keys)

@@ -1,0 +1,91 @@
+"""Distances between all vertices of each graph in a batch."""
+
+import torch
+
+from torchpq_kernels.graph import Csr
+from torchpq_kernels.memory import empty
+
+from .._core.backend import check_size, choose_backend
+from .._core.eager import eager
+from .._core.inputs import TensorLike, as_vector, check_lengths, largest_value, to_int64
+from .._core.threads import run_chunks
+from ..graph import Graph, as_graph
+from ..graph.forms import GraphLike
+from .methods import sssp
+from .options import choose_dtypes
+from .query import SourceSets
+
+_MOST_SWEPT = 128  # vertices of a graph; past that, a search from each vertex is faster
+_DISTANCES_A_CHUNK = 2**20
+
+
+def _sweep(csr: Csr, starts: torch.Tensor, out: torch.Tensor) -> torch.Tensor:
+    """The CPU's way for small graphs, which takes all sources at once."""
+    from torchpq_kernels.cpu.shortest_paths.all_pairs import all_pairs
+
+    def run_chunk(rows: slice) -> int:
+        all_pairs(csr, starts[rows.start : rows.stop + 1], largest_value(out.dtype), out[rows])
+        return len(out[rows])
+
+    run_chunks(run_chunk, len(out), _DISTANCES_A_CHUNK // out[0].numel(), True, False)
+    return out
+
+
+def _starts(graph: Graph, batch: torch.Tensor, n_graphs: int) -> torch.Tensor:
+    """Where each graph's vertices begin, and where the last one's end."""
+    check_lengths(vertices=graph.num_nodes, batch=len(batch))
+    if len(batch) and (batch[0] < 0 or (batch[1:] < batch[:-1]).any()):
+        raise ValueError("batch must be sorted, and not negative")
+    starts = torch.searchsorted(batch, torch.arange(n_graphs + 1, device=batch.device))
+    edge_starts = graph.offsets[starts].long()
+    owners = torch.repeat_interleave(edge_starts.diff(), output_size=len(graph.heads))
+    if len(strays := (batch.index_select(0, graph.heads) != owners).nonzero()):
+        raise ValueError(f"edge {int(graph.edge_ids[strays[0]])} joins two graphs of the batch")
+    return starts
+
+
+@eager
+def all_pairs(
+    graph: GraphLike,
+    batch: TensorLike = None,
+    *,
+    edge_weight: TensorLike = None,
+    num_nodes: int | None = None,
+    dtype: torch.dtype | None = None,
+    backend: str | None = None,
+) -> torch.Tensor:
+    """`[B, N, N]` distances, from row to column, for B graphs of at most N vertices. Padding counts as unreached.
+
+    `batch` gives each vertex's graph, as in PyG. By default it is that of a `Batch`, else there is one graph.
+    The other arguments, the dtype and the gradients are those of `sssp`.
+
+    >>> all_pairs([[0, 2], [1, 3]], [0, 0, 1, 1], edge_weight=[2, 5])[:, 0]
+    tensor([[0, 2],
+            [0, 5]])
+    """
+    n_graphs = getattr(graph, "num_graphs", 0) if batch is None else 0
+    batch = getattr(graph, "batch", None) if batch is None else batch
+    if batch is not None and num_nodes is None:
+        num_nodes = len(batch)
+    graph = as_graph(graph, edge_weight, num_nodes)
+    if batch is None:
+        batch = graph.heads.new_zeros(graph.num_nodes)
+    batch = to_int64(as_vector(batch, "batch", graph.device), "batch")
+    starts = _starts(graph, batch, max(n_graphs, int(batch.max()) + 1 if len(batch) else 0))
+    sizes, backend = starts.diff(), choose_backend(graph.device, backend)
+    width = int(sizes.max()) if len(sizes) else 0
+    check_size(len(sizes) * width**2, "distances")
+    dtype, sum_dtype = choose_dtypes(graph, dtype)
+    unreached, shape = largest_value(dtype), (len(sizes), width, width)
+    plain = graph.differentiable is None and dtype == sum_dtype and graph.largest_weight * width < 2**62
+    if backend == "cpu" and plain and 0 < width <= _MOST_SWEPT:
+        return _sweep(graph.csr(dtype), starts, empty(starts, *shape, dtype=dtype))
+
+    # The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all.
+    local = torch.arange(width, device=graph.device)
+    vertices = starts[:-1, None] + local.minimum(sizes[:, None] - 1).clamp(min=0)
+    sources = SourceSets(vertices[sizes > 0].T.int().contiguous())
+    rows = sssp(graph, sources, dtype=dtype, backend=backend).distances
+    real = local < sizes[:, None]
+    out = rows[local[None, :, None], vertices.clamp(max=graph.num_nodes - 1)[:, None, :]]
+    return out.where(real[:, :, None] & real[:, None, :], unreached)
