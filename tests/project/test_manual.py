@@ -35,7 +35,7 @@ def test_pages(page):
     ],
 )
 def test_docstrings(name):
-    failed, attempted = doctest.testmod(importlib.import_module(f"torchpq.{name}"))
+    failed, attempted = doctest.testmod(importlib.import_module(f"torchpq.{name}"), extraglobs={"torch": torch})
     assert attempted and not failed
 
 
