@@ -6,10 +6,18 @@ from pathlib import Path
 
 import torch
 
-from . import footprint, heap, ops, paper, paths, search
+from . import footprint, heap, ops, paper, paths, queue, search
 from .harness import Run
 
-SUITES = {"ops": ops, "heap": heap, "paths": paths, "search": search, "footprint": footprint, "paper": paper}
+SUITES = {
+    "ops": ops,
+    "heap": heap,
+    "queue": queue,
+    "paths": paths,
+    "search": search,
+    "footprint": footprint,
+    "paper": paper,
+}
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -8,12 +8,12 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-import gpusim  # before anything imports Triton
 import torch
 import triton
 import triton.language as tl
 
-from torchpq import BucketHeap, Graph, Paths, ops, par_dijkstra, read_graph, sssp
+import gpusim  # before anything imports Triton
+from torchpq import BatchedQueue, BucketHeap, Graph, Paths, ops, par_dijkstra, read_graph, sssp
 from torchpq.generators import dense_dag, grid
 
 N_ENTRIES, N_ITEMS = 2**20, 2**22
@@ -67,6 +67,24 @@ def heap(data: Path | None) -> None:
     steady_heap(16_384, 64)
 
 
+def queue(data: Path | None) -> None:
+    n_queues, n_held, n_pushed, n_popped = 256, 2000, 32, 8
+    priorities = torch.rand(n_queues, n_held + n_pushed)
+    ids = torch.arange(priorities.shape[1]).repeat(n_queues, 1)
+    queues = BatchedQueue(n_queues, 4096, backend="triton", validate=False)
+    queues.push(priorities[:, :n_held], ids[:, :n_held])
+    rows = priorities[:, n_held:].contiguous(), ids[:, n_held:].contiguous()
+    expected = priorities.argsort(dim=1, stable=True)
+    with gpusim.watch(timed=True) as counts:
+        queues.push(*rows)
+    report("256 queues of 2,000: push 32 to each", counts, torch.equal(queues.peek(expected.shape[1])[1], expected))
+    with gpusim.watch(timed=True) as counts:
+        _, popped, _ = queues.pop(n_popped)
+    report("256 queues of 2,000: pop 8 from each", counts, torch.equal(popped, expected[:, :n_popped]))
+    report_host_time("a push to 256 queues", lambda: queues.push(*rows), 1)
+    report_host_time("a pop from 256 queues", lambda: queues.pop(n_popped), 1)
+
+
 def kernels(data: Path | None) -> None:
     values, (a, b) = torch.rand(N_ITEMS), torch.randint(2**62, (2, N_ITEMS // 2)).sort().values
     with gpusim.watch(timed=True) as counts:
@@ -95,7 +113,7 @@ def paths(data: Path | None) -> None:
 
 
 def main() -> None:
-    suites = {suite.__name__: suite for suite in (kernels, heap, paths)}
+    suites = {suite.__name__: suite for suite in (kernels, heap, queue, paths)}
     parser = argparse.ArgumentParser(prog="python -m bench.modelled", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(suites)}; by default all")
     parser.add_argument("--data", type=Path, default=os.environ.get("TORCHPQ_DATA"), help="holds USA-road-d.NY.gr.gz")

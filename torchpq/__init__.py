@@ -4,13 +4,14 @@ from . import distributed, generators, ops
 from .graph import Graph
 from .heap import BucketHeap
 from .paths import Paths
-from .queue import PriorityQueue
+from .queue import BatchedQueue, PriorityQueue
 from .readers import read_graph
 from .search import SearchResult, best_first_search, best_first_search_many
 from .shortest_paths import all_pairs, par_dijkstra, sssp
 
 __version__ = "0.1.0"
 __all__ = [
+    "BatchedQueue",
     "BucketHeap",
     "Graph",
     "Paths",

@@ -10,19 +10,12 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from torchpq_kernels.dtypes import largest_value
+
 from . import shortest_paths
 from ._core.channel import Channel
-from ._core.container import Guard
-from ._core.inputs import (
-    TensorLike,
-    as_batch,
-    as_count,
-    as_keys,
-    as_mask,
-    as_tensor,
-    as_vector,
-    largest_value,
-)
+from ._core.guard import Guard
+from ._core.inputs import TensorLike, as_batch, as_count, as_keys, as_mask, as_tensor, as_vector
 from .graph import as_graph, device_of
 from .heap import BucketHeap
 from .paths import Paths
@@ -56,6 +49,24 @@ def sssp(
         padded[: len(mine)] = mine
     distances = channel.gather(padded).transpose(0, 1).flatten(0, 1)[: len(sources)]
     return Paths(distances, None, None, as_tensor(source, "source").dim() == 0, False, False)
+
+
+class _Route:
+    """Takes rows to the ranks that own their keys, and answers back."""
+
+    def __init__(self, keys: torch.Tensor, channel: Channel) -> None:
+        owners = ((keys ^ (keys >> 32)) * 0x2545F4914F6CDD1D >> 32) % channel.n_ranks
+        self._channel, self._order = channel, owners.argsort(stable=True)
+        self._sizes = owners.bincount(minlength=channel.n_ranks)
+
+    def send(self, *columns: torch.Tensor) -> list[torch.Tensor]:
+        ones = [1] * self._channel.n_ranks
+        self._n_sent, self._n_received = self._sizes.tolist(), self._channel.exchange(self._sizes, ones, ones).tolist()
+        return [self._channel.exchange(column[self._order], self._n_sent, self._n_received) for column in columns]
+
+    def reply(self, answers: torch.Tensor) -> torch.Tensor:
+        returned = self._channel.exchange(answers, self._n_received, self._n_sent)
+        return torch.empty_like(returned).index_copy_(0, self._order, returned)
 
 
 class ShardedBucketHeap(torch.nn.Module):
@@ -102,6 +113,13 @@ class ShardedBucketHeap(torch.nn.Module):
     def peek(self, k: int = 1) -> _Pair:
         return self._guard.call(self._least, k, False)
 
+    def get(self, keys: TensorLike) -> _Pair:
+        """Each rank gets the answer for the keys that it asks about."""
+        return self._guard.call(self._get, keys)
+
+    def __contains__(self, key: TensorLike) -> bool:
+        return bool(self.get(key)[1])
+
     def items(self) -> _Pair:
         return self.peek(len(self))
 
@@ -132,7 +150,7 @@ class ShardedBucketHeap(torch.nn.Module):
         return self._channel.agreed(call)
 
     def _route(self, name: str, keys: TensorLike, priorities: TensorLike, mask: TensorLike) -> None:
-        shard, n_ranks = self.shard, dist.get_world_size(self.group)
+        shard = self.shard
         with self._agreed([name]):
             if name == "delete":
                 columns = [as_keys(keys, shard.device)]
@@ -141,17 +159,20 @@ class ShardedBucketHeap(torch.nn.Module):
                 keys, priorities, mask = as_batch(keys, priorities, mask, shard.dtype, shard.device, shard.validate)
                 columns = [keys, priorities]
             columns = columns if mask is None else [column[mask] for column in columns]
-            owners = ((columns[0] ^ (columns[0] >> 32)) * 0x2545F4914F6CDD1D >> 32) % n_ranks
-            order, n_sent = owners.argsort(stable=True), owners.bincount(minlength=n_ranks)
+            route = _Route(columns[0], self._channel)
 
         def exchange() -> None:
-            channel = self._channel
-            counts = n_sent.tolist(), channel.exchange(n_sent, [1] * n_ranks, [1] * n_ranks).tolist()
-            received = [channel.exchange(column[order], *counts) for column in columns]
+            received = route.send(*columns)
             with self._agreed([f"{name} on its shard"]):
                 getattr(shard, name)(*received)
 
         self._guard.change(exchange)
+
+    def _get(self, keys: TensorLike) -> _Pair:
+        with self._agreed(["get"]):
+            route = _Route(keys := as_keys(keys, self.shard.device), self._channel)
+        priorities, present = self.shard.get(*route.send(keys))
+        return route.reply(priorities), route.reply(present.to(torch.uint8)).bool()
 
     def _least(self, k: int, remove: bool) -> _Pair:
         call: list[Any] = ["extract_min" if remove else "peek"]

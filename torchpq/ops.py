@@ -7,8 +7,8 @@ Inputs have one dimension, and results carry no gradient. `validate=False` skips
 import torch
 
 from ._core.backend import check_size, choose_backend, kernels, launching_on
-from ._core.eager import eager
 from ._core.inputs import as_count, as_vector, check_dtype, check_lengths, check_not_nan
+from ._core.operators import register
 
 __all__ = ["compact_duplicates", "merge", "select_kth"]
 
@@ -133,13 +133,6 @@ def _fake_select_kth(values: torch.Tensor, *_: object) -> torch.Tensor:
     return values.new_empty(())
 
 
-# `torch.library.custom_op` would do the same, but its first call imports the compiler.
-_library = torch.library.Library("torchpq", "DEF")
-for _name, _real, _fake in (
-    ("merge", _merge, _fake_merge),
-    ("compact_duplicates", _compact_duplicates, _fake_compact_duplicates),
-    ("select_kth", _select_kth, _fake_select_kth),
-):
-    _library.define(_name + torch.library.infer_schema(_real, mutates_args=()))
-    _library.impl(_name, eager(_real), "CompositeExplicitAutograd")
-    torch.library.register_fake(f"torchpq::{_name}", _fake, lib=_library)
+register("merge", _merge, _fake_merge)
+register("compact_duplicates", _compact_duplicates, _fake_compact_duplicates)
+register("select_kth", _select_kth, _fake_select_kth)

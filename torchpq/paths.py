@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 
+from torchpq_kernels.dtypes import largest_value
 from torchpq_kernels.graph import NO_LABEL
 
-from ._core.inputs import as_count, largest_value
+from ._core.inputs import as_count
 from .graph import Graph
 
 unreached_value = largest_value  # the distance of a vertex that is not reached

@@ -6,6 +6,7 @@ import torch
 
 from .graph import Csr, Query
 from .nodes import Moves, Nodes
+from .rings import Popped, Rings
 
 
 class Kernels(Protocol):
@@ -19,6 +20,14 @@ class Kernels(Protocol):
 
     def select_kth(self, values: torch.Tensor, k: int) -> torch.Tensor:
         """The k-th least value, counting from 1."""
+
+    def push_rows(
+        self, rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, largest: bool
+    ) -> torch.Tensor:
+        """Pushes a row of `priorities` to each queue. Returns the place of each one's payload."""
+
+    def pop_rows(self, rings: Rings, remove: bool, largest: bool, out: Popped) -> None:
+        """Fills a row of `out` with the best entries of each queue."""
 
     def group_edges(self, tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
         """Sorts edges stably by their tail. Returns each vertex's first place, and the edge at each place."""

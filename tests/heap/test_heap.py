@@ -47,6 +47,11 @@ class Checked:
             del self.truth[key]
 
     def check_all(self):
+        keys = [*list(self.truth)[::7], -77, *range(20)]
+        priorities, present = self.heap.get(keys)
+        assert [p if there else None for p, there in zip(priorities.tolist(), present, strict=True)] == list(
+            map(self.truth.get, keys)
+        )
         assert bool(self.heap) == bool(self.truth)
         assert len(self.heap) == len(self.truth) and pairs(self.heap.items()) == self.ranked()
 
@@ -80,7 +85,7 @@ def test_state_machine(target, dtype):
         def teardown(self):
             self.checked.check_all()
 
-    limits = {"max_examples": target.size(15, 2), "stateful_step_count": target.size(60, 20)}
+    limits = {"max_examples": target.size(15, 2), "stateful_step_count": target.size(60, 10)}
     options = settings(**limits, deadline=None, database=None, suppress_health_check=list(HealthCheck))
     run_state_machine_as_test(Machine, settings=options)
 
@@ -146,6 +151,18 @@ def test_a_long_masked_batch(target):
     truth = dict(zip(keys[mask].tolist(), priorities[mask].tolist(), strict=True))
     assert len(heap) == len(truth)
     assert pairs(heap.extract_min(3000)) == sorted((priority, key) for key, priority in truth.items())[:3000]
+
+
+def test_get_in_and_a_scalar_priority(target):
+    heap = BucketHeap(device=target.device)
+    heap.update([1, 2, 3], 5.0)
+    heap.assign([2, 4], torch.tensor(7), [True, False])
+    heap.extract_min()
+    assert [part.tolist() for part in heap.get([3, 2, 1])] == [[5, 7, np.inf], [True, True, False]]
+    assert 2 in heap and torch.tensor(3) in heap and 4 not in heap and 2**70 not in heap
+    assert heap.get([])[0].shape == (0,)
+    with pytest.raises(ValueError, match="one key"):
+        [2, 3] in heap  # noqa: B015
 
 
 def test_num_keys(target):

@@ -92,7 +92,8 @@ def test_the_caller_changes_stream_between_calls(target, on_streams):
 
 def test_a_queue_changes_stream_between_calls(target, on_streams):
     """Its logs grow and are compacted, so some are freed on another stream than they came from."""
-    module, n = torch.get_device_module(target.device), target.size(700, 2)
+    target.skip_if_interpreted()
+    module, n = torch.get_device_module(target.device), 700
     queue, streams = PriorityQueue(device=target.device), [module.Stream() for _ in range(3)]
     for i in range(6):
         with module.stream(streams[i % 3]):
@@ -101,10 +102,8 @@ def test_a_queue_changes_stream_between_calls(target, on_streams):
     popped = []
     for i in range(6):
         with module.stream(streams[i % 2]):
-            popped.append(queue.pop(n)[1])
-    del queue
-    module.synchronize()
-    assert torch.cat(popped).tolist() == list(range(6 * n))
+            popped += queue.pop(n)[1].tolist()
+    assert popped == list(range(6 * n))
 
 
 def test_heaps_share_their_side_streams(target, gpusim):

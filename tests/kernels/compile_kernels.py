@@ -20,6 +20,7 @@ from torchpq_kernels.gpu.heap.operations import Level
 from torchpq_kernels.gpu.shortest_paths import dense, dijkstra, rounds
 from torchpq_kernels.graph import Csr, Query
 from torchpq_kernels.nodes import Moves, Nodes
+from torchpq_kernels.rings import new_popped, new_rings
 
 backend, arch = sys.argv[1:3]
 target = GPUTarget("cuda", int(arch), 32) if backend == "cuda" else GPUTarget("hip", arch, 64)
@@ -36,6 +37,11 @@ def launch(n, dtype):
     level.post(1, longs, values, values.bool(), n)
     Level(n, dtype, values.device).post(2, longs, None, None, 0)
     level.take(n, True)
+    level.append(2**40 * (n - 1), values)
+    level.look_up(longs, True, values, values.bool())
+    rings = new_rings(1, n, dtype, values.device)
+    gpu.push_rows(rings, values[None], None, n == 1)
+    gpu.pop_rows(rings, True, n == 1, new_popped(rings, n, dtype))
     level.resolve(level, n, n)
     csr = Csr(ints, ints, values, 1.0)
     distances = values[None] if dtype.is_floating_point else longs[None]

@@ -22,6 +22,9 @@ def work(rank, n_ranks, store):
         getattr(sharded, name)(*(column.split(sizes)[rank] for column in batch))
         getattr(single, name)(*batch)
         torch.testing.assert_close(sharded.extract_padded(step), single.extract_padded(step), rtol=0, atol=0)
+    asked = torch.arange(-99 + 50 * rank, 99)
+    torch.testing.assert_close(sharded.get(asked), single.get(asked), rtol=0, atol=0)
+    assert (rank in sharded) == (rank in single)
     sharded.update([rank], [1.0])
     single.update(range(n_ranks), [1.0] * n_ranks)
 

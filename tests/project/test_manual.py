@@ -44,6 +44,7 @@ def test_docstrings(name):
     [
         ("sssp", ["--side=20"], "equal to SciPy's"),
         ("puzzle", ["--moves=20"], "found"),
+        ("decode", [], "equal to exhaustive search"),
         ("demo", ["--size=20"], "optimal"),
     ],
 )

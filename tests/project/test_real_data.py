@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -23,7 +25,7 @@ def test_graphs_give_scipys_distances(target, data, name, n_nodes, n_edges):
     target.skip_if_interpreted()
     graph = read_graph(data / name)
     assert (graph.num_nodes, graph.num_edges) == (n_nodes, n_edges)
-    simulated = (target.backend, target.device) == ("triton", "cpu")
+    simulated = target.backend == "triton" and "gpusim" in sys.modules  # par_dijkstra takes minutes there on New York
     for method in [sssp] if simulated and n_nodes > 10**5 else [sssp, par_dijkstra]:
         paths = method(graph.to(target.device), 0)
         assert np.array_equal(

@@ -1,3 +1,6 @@
+import collections
+import copy
+
 import pytest
 import torch
 
@@ -36,3 +39,36 @@ def test_bad_input_changes_nothing(priorities, payload, cause):
     with pytest.raises(ValueError, match=cause):
         queue.push(priorities, payload)
     assert [part.tolist() for part in queue.pop(9)] == [[5], [[7, 8]]]
+
+
+def test_truncate_keeps_the_best_and_their_order(target):
+    queue, n = PriorityQueue(device=target.device, largest=True), target.size(3000, 20)
+    priorities = torch.randint(5, (n,), device=target.device).float()
+    queue.push(priorities, torch.arange(n, device=target.device))
+    queue.truncate(n + 1)
+    assert len(queue) == n
+    queue.truncate(n // 3)
+    queue.push(3, n)
+    kept = [*priorities.argsort(descending=True, stable=True)[: n // 3].tolist(), n]
+    assert queue.pop(n)[1].tolist() == sorted(kept, key=[*priorities.tolist(), 3].__getitem__, reverse=True)
+    queue.truncate(0)
+    assert queue.pop()[1].shape == (0,)
+
+
+Step = collections.namedtuple("Step", "token more")
+
+
+def test_a_payload_keeps_its_types():
+    local = collections.namedtuple("Local", "value")
+    payload = Step([7], collections.OrderedDict(top=torch.ones(1, 3).topk(2), local=local([8])))
+    queue, loaded = PriorityQueue(), PriorityQueue()
+    queue.push([1.0], payload)
+    loaded.load_state_dict(queue.state_dict())
+    for either in copy.deepcopy(queue), loaded, queue:
+        step = either.pop()[1]
+        assert (type(step), type(step.more), type(step.more["top"])) == (
+            Step,
+            type(payload.more),
+            torch.return_types.topk,
+        )
+        assert (step.token.tolist(), step.more["local"].value.tolist()) == ([7], [8])

@@ -1,49 +1,17 @@
-"""What `BucketHeap` and `PriorityQueue` share: being a module with exact contents, and surviving faults."""
+"""What heaps and queues share: being a module whose contents stay exact through moves, pickles and checkpoints."""
 
-import threading
 import zlib
 from collections.abc import Callable
-from typing import Any, Generic, ParamSpec, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import torch
 
-from .backend import choose_backend, refuse_capture, resolve_device
+from .backend import choose_backend, resolve_device
 from .eager import eager
 
 FORMAT_VERSION = 1
 Contents = dict[str, torch.Tensor]
-P = ParamSpec("P")
-R = TypeVar("R")
 Store = TypeVar("Store")
-
-
-class Guard:
-    """Serialises calls, makes their GPU the current one, and remembers a change that was cut short."""
-
-    def __init__(self, device: torch.device) -> None:
-        self._gpu = device if device.type == "cuda" else None
-        self._lock = threading.RLock()
-        self._broken = False
-
-    def call(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
-        with self._lock:
-            if self._broken:
-                raise RuntimeError(
-                    "the heap is unusable: an earlier call was interrupted, or failed, while changing it. "
-                    "Call clear() or load_state_dict() to use it again"
-                )
-            if self._gpu is None:
-                return function(*args, **kwargs)
-            with torch.cuda.device(self._gpu):
-                refuse_capture()
-                return function(*args, **kwargs)
-
-    def change(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
-        """For use inside `call`."""
-        self._broken = True
-        result = function(*args, **kwargs)
-        self._broken = False
-        return result
 
 
 def _checksum(contents: Contents) -> int:

@@ -20,11 +20,6 @@ class Batch(NamedTuple):
     mask: torch.Tensor | None
 
 
-def largest_value(dtype: torch.dtype) -> float:
-    """What pads a batch of priorities, and stands for a vertex that is not reached."""
-    return torch.inf if dtype.is_floating_point else torch.iinfo(dtype).max
-
-
 def check_dtype(dtype: torch.dtype, name: str) -> None:
     if dtype not in PRIORITY_DTYPES:
         raise TypeError(f"{name} must be float32, float64, int32 or int64, not {dtype}")
@@ -113,7 +108,7 @@ def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | 
     """Converts to `dtype`. Only the values under `mask` are checked."""
     priorities = given
     if given.dtype != dtype:
-        if given.is_complex() or (given.is_floating_point() and not dtype.is_floating_point and len(given)):
+        if given.is_complex() or (given.is_floating_point() and not dtype.is_floating_point and given.numel()):
             raise TypeError(f"priorities are {given.dtype}, which {dtype} cannot hold")
         if given.dtype == torch.uint64:
             given = to_int64(given, "priorities")
@@ -130,8 +125,10 @@ def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | 
 def as_batch(
     keys: TensorLike, priorities: TensorLike, mask: TensorLike, dtype: torch.dtype, device: torch.device, validate: bool
 ) -> Batch:
-    keys, priorities = as_keys(keys, device), as_vector(priorities, "priorities", device)
+    """A scalar priority serves all keys."""
+    keys, priorities = as_keys(keys, device), as_tensor(priorities, "priorities", device)
     n = keys.shape[0]
+    priorities = as_vector(priorities if priorities.dim() else priorities.expand(n), "priorities")
     if n != priorities.shape[0]:
         check_lengths(keys=n, priorities=len(priorities))
     mask = as_mask(mask, n, device)
@@ -139,10 +136,10 @@ def as_batch(
 
 
 def check_not_nan(values: torch.Tensor, name: str) -> None:
-    if values.is_floating_point() and values.numel():
-        least = values.numpy().min() if values.is_cpu else values.min().item()
+    if values.is_floating_point() and (n := values.numel()):
+        least = values.item() if n == 1 else values.numpy().min() if values.is_cpu else values.min().item()
         if least != least:
-            raise ValueError(f"{name}[{int(values.isnan().nonzero()[0])}] is NaN, which has no place in an order")
+            raise ValueError(f"{name}{values.isnan().nonzero()[0].tolist()} is NaN, which has no place in an order")
 
 
 def check_lengths(**lengths: int) -> None:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 
 from .._core.backend import check_size
-from .._core.container import Container, Contents, Guard
+from .._core.container import Container, Contents
 from .._core.eager import eager
+from .._core.guard import Guard
 from .._core.inputs import (
     Batch,
     TensorLike,
@@ -20,6 +21,7 @@ from .._core.inputs import (
 )
 from .engine import Engine, new_engine
 
+_SINGLE = (1,), ()
 _Pair = tuple[torch.Tensor, torch.Tensor]
 
 
@@ -28,11 +30,16 @@ class _Store(NamedTuple):
     guard: Guard
 
 
+def _item(value: TensorLike) -> TensorLike:
+    """The number in a CPU tensor of one element, which is cheaper to check than the tensor. Else the value itself."""
+    return value.item() if type(value) is torch.Tensor and value.shape in _SINGLE and value.is_cpu else value
+
+
 class BucketHeap(Container[_Store]):
     """An exact priority queue of distinct int64 keys, which works on batches and grows as needed.
 
     Entries leave in ascending order of (priority, key). Arguments may be tensors on the heap's device, arrays, lists
-    or scalars. A call with bad input raises before anything changes.
+    or scalars, and a scalar priority serves all keys. A call with bad input raises before anything changes.
 
     Args:
         batch_size: the batch that the triton backend is tuned for. Any batch is allowed.
@@ -106,6 +113,20 @@ class BucketHeap(Container[_Store]):
         engine, guard = self._store
         return guard.call(guard.change, engine.extract, as_count(k, "k"), False)
 
+    @eager
+    def get(self, keys: TensorLike) -> _Pair:
+        """The priority of each key, and whether it is present. An absent key gets the largest priority of the dtype."""
+        engine, guard = self._store
+        return guard.call(lambda: engine.get(as_keys(keys, self.device)))
+
+    def __contains__(self, key: TensorLike) -> bool:
+        if isinstance(key, int) and not -(2**63) <= key < 2**63:
+            return False
+        _, present = self.get(key)
+        if len(present) != 1:
+            raise ValueError(f"`in` takes one key, not {len(present)}: use get() for a batch")
+        return bool(present)
+
     def items(self) -> _Pair:
         """The keys and priorities of all entries, in order."""
         return self.peek(len(self))
@@ -131,9 +152,11 @@ class BucketHeap(Container[_Store]):
 
     def _write(self, store: _Store, keys: TensorLike, priorities: TensorLike, mask: TensorLike, replace: bool) -> None:
         engine, guard = store
-        if mask is None and self._is_plain_entry(keys, priorities):
-            engine.reserve(1)
-            return guard.change(engine.write_one, keys, priorities, replace)
+        if mask is None:
+            key, priority = (_item(keys), _item(priorities)) if self.backend == "cpu" else (keys, priorities)
+            if self._is_plain_entry(key, priority):
+                engine.reserve(1)
+                return guard.change(engine.write_one, key, priority, replace)
         batch = as_batch(keys, priorities, mask, self.dtype, self.device, self.validate)
         self._check_keys(batch.keys, batch.mask)
         if n := batch.keys.shape[0]:

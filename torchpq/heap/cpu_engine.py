@@ -8,9 +8,10 @@ import torch
 from torchpq_kernels.cpu.heap import operations
 from torchpq_kernels.cpu.heap.levels import HORIZON, N_LIVE, N_STALE, N_STORED, STATE_SIZE
 from torchpq_kernels.cpu.heap.table import rehash
+from torchpq_kernels.dtypes import largest_value
 
 from .._core.backend import check_size
-from .._core.inputs import Batch, largest_value
+from .._core.inputs import Batch
 
 _LEAST_ROOM = 256
 _MAX_LOAD = 0.72
@@ -101,6 +102,11 @@ class CpuHeap:
         operations.extract(self.table, self.pairs, self.state, keys[:n], priorities[:n], True, True)
         self._shrink()
         return torch.from_numpy(keys), torch.from_numpy(priorities), torch.from_numpy(valid)
+
+    def get(self, keys: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        priorities, present = np.full(len(keys), self._padding, self._dtype), np.zeros(len(keys), np.bool_)
+        operations.look_up(self.table, keys.numpy(), priorities, present)
+        return torch.from_numpy(priorities), torch.from_numpy(present)
 
     def size(self) -> int:
         return self._words[N_LIVE]

@@ -29,6 +29,9 @@ class Engine(Protocol):
     def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Removes the `k` least entries without waiting for the device. The third tensor says which rows are valid."""
 
+    def get(self, keys: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each key's priority, or the padding, and whether it is there."""
+
     def size(self) -> int: ...
 
     def is_empty(self) -> bool: ...

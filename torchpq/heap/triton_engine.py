@@ -3,8 +3,11 @@
 Sizes stay on the device; the host knows only a bound on their sum.
 """
 
+from collections.abc import Callable
+
 import torch
 
+from torchpq_kernels.gpu.heap.operations import Level
 from torchpq_kernels.gpu.heap.signals import ASSIGN, DELETE, LOWER
 
 from .._core.backend import MAX_ITEMS, check_size
@@ -57,18 +60,28 @@ class TritonHeap:
         self._post(DELETE.value, keys, None, mask)
 
     def _post(self, kind: int, keys: torch.Tensor, priorities: torch.Tensor | None, mask: torch.Tensor | None) -> None:
+        n = keys.shape[0]
+        n_removed = 0 if kind == LOWER.value else n  # a raised or deleted entry may leave any bucket
+        self._add(n, n_removed, lambda level: level.post(kind, keys, priorities, mask, self._num_keys or 0))
+        self._size = None
+
+    def append(self, first_key: int, priorities: torch.Tensor) -> None:
+        """A faster `write`, for consecutive keys that the heap has never held."""
+        self._add(len(priorities), 0, lambda level: level.append(first_key, priorities))
+        self._size = None if self._size is None else self._size + len(priorities)
+
+    def _add(self, n: int, n_removed: int, launch: Callable[[Level], None]) -> None:
         if self._larger is not None:
             if self._bound:
                 self._larger.move_from(self.levels)
             self.levels, self._larger = self._larger, None
-        levels, n = self.levels, keys.shape[0]
-        n_removed = 0 if kind == LOWER.value else n  # a raised or deleted entry may leave any bucket
+        levels = self.levels
         i = levels.schedule.level_for(n)
         level = levels.open(i, n, n_removed)
         with levels.orders[i]:
-            level.post(kind, keys, priorities, mask, self._num_keys or 0)
+            launch(level)
         levels.close(i, n, n_removed)
-        self._bound, self._size = self._bound + n, None
+        self._bound += n
 
     def _take(self, k: int, remove: bool, counted: bool) -> tuple[tuple[torch.Tensor, torch.Tensor, torch.Tensor], int]:
         """The padded entries; and how many are valid if `counted`, which waits for the device, else `k`."""
@@ -93,6 +106,14 @@ class TritonHeap:
             self._size = 0 if remove else n
             return keys[:n].clone(), priorities[:n].clone()
         return keys, priorities
+
+    def get(self, keys: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        priorities, present = torch.empty_like(keys, dtype=self._dtype), torch.empty_like(keys, dtype=torch.bool)
+        levels = self.levels
+        for i in range(levels.last, -1, -1) if len(keys) else ():
+            with levels.orders[i]:
+                levels.levels[i].look_up(keys, i == levels.last, priorities, present)
+        return priorities, present
 
     def forget_size(self) -> None:
         """For a caller whose own kernels have worked on the levels."""

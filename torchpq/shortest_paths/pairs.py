@@ -2,12 +2,13 @@
 
 import torch
 
+from torchpq_kernels.dtypes import largest_value
 from torchpq_kernels.graph import Csr
 from torchpq_kernels.memory import empty
 
 from .._core.backend import check_size, choose_backend
 from .._core.eager import eager
-from .._core.inputs import TensorLike, as_vector, check_lengths, largest_value, to_int64
+from .._core.inputs import TensorLike, as_vector, check_lengths, to_int64
 from .._core.threads import run_chunks
 from ..graph import Graph, as_graph
 from ..graph.forms import GraphLike

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import torch
 
+from torchpq_kernels.dtypes import largest_value
 from torchpq_kernels.graph import Csr, Query
 from torchpq_kernels.memory import empty
 
 from .._core.backend import choose_backend, kernels, launching_on
-from .._core.inputs import TensorLike, as_tensor, largest_value
+from .._core.inputs import TensorLike, as_tensor
 from .._core.threads import run_chunks
 from ..graph import Graph
 from ..paths import DistanceGradient, Paths, Tree

@@ -6,6 +6,7 @@ This module implements `interface.Kernels`.
 from .primitives.compact import compact_duplicates
 from .primitives.merge import merge
 from .primitives.select import select_kth
+from .queue.rings import pop_rows, push_rows
 from .search.states import absorb, rehash
 from .shortest_paths.csr import group_edges
 from .shortest_paths.distances import find_distances, grow_trees, rows_at_once
@@ -17,6 +18,8 @@ __all__ = [
     "group_edges",
     "grow_trees",
     "merge",
+    "pop_rows",
+    "push_rows",
     "rehash",
     "rows_at_once",
     "select_kth",

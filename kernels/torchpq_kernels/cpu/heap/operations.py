@@ -11,7 +11,7 @@ or the levels hold, plus one.
 from ..primitives.codes import decode, encode
 from ..primitives.native import Array, inline, jit, pick, raw
 from .levels import HORIZON, MAX_TAKEN, N_LIVE, N_POSTED, N_STALE, N_STORED, TAKEN, TOP, post, sample_limit, take
-from .table import LOOKAHEAD, count_slots, dump, expect, find, put, remove
+from .table import LOOKAHEAD, admits, count_slots, dump, expect, find, put, remove
 
 NO_HORIZON = 2**63 - 1
 _NEAR_SHARE = 32  # one entry in this many is within a new horizon
@@ -69,6 +69,18 @@ def delete(table: Array, state: Array, keys: Array) -> None:
             state[N_LIVE] -= 1
             state[N_STALE] += slots[2 * slot + 1] <= state[HORIZON]
             remove(table, slot)
+
+
+@jit
+def look_up(table: Array, keys: Array, priorities: Array, present: Array) -> None:
+    """Fills in the priorities of the keys that are there, and leaves the others."""
+    slots = raw(table)
+    for i in range(len(keys)):
+        expect(table, keys[min(i + LOOKAHEAD, len(keys) - 1)])
+        if admits(table, keys[i]):
+            slot = find(table, keys[i])
+            if slots[2 * slot] != 0:
+                priorities[i], present[i] = decode(slots[2 * slot + 1], priorities), True
 
 
 @inline

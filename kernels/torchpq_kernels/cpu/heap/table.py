@@ -21,6 +21,11 @@ def count_slots(table: Array) -> int:
 
 
 @inline
+def admits(table: Array, key: int) -> bool:
+    return table.ndim != _DIRECT or 0 <= key < len(table)
+
+
+@inline
 def _home(key: int, n_slots: int) -> int:
     """Keys are often dense ids: the golden ratio spreads neighbours without collisions, and `mix` scatters blocks."""
     return scale(mix(key >> 16) + np.uint64(key) * np.uint64(0x9E3779B97F4A7C15), n_slots)

@@ -37,3 +37,15 @@ def decode(_: Any, code: Any, like: Any) -> Any:
         return builder.bitcast(bits, context.get_value_type(dtype))
 
     return dtype(types.int64, like), generate
+
+
+@intrinsic
+def turn(_: Any, priority: Any, largest_first: Any) -> Any:
+    """Reverses the order of priorities if `largest_first`. Turning twice gives them back."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x = args[0]
+        turned = builder.fsub(x.type(0), x) if isinstance(priority, types.Float) else builder.not_(x)
+        return builder.select(args[1], turned, x)
+
+    return priority(priority, types.boolean), generate

@@ -85,6 +85,18 @@ def prefetch(_: Any, pointer: Any, index: Any) -> Any:
 
 
 @intrinsic
+def move(_: Any, pointer: Any, to: Any, start: Any, n: Any) -> Any:
+    """`pointer[to : to + n] = pointer[start : start + n]`, where the two may overlap."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target, source = (builder.gep(args[0], [index]) for index in args[1:3])
+        cgutils.raw_memmove(builder, target, source, args[3], pointer.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return types.void(pointer, types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
 def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
     """`yes if condition else no`, marked unpredictable so that it stays a conditional move."""
 

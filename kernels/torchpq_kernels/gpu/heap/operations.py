@@ -6,16 +6,30 @@ import torch
 import triton
 import triton.language as tl
 
-from ..primitives.codes import code_dtype, decode, largest
+from ...dtypes import code_dtype
+from ..primitives.codes import decode, encode, padding
 from ..primitives.compact import Compacted, count_runs, scatter_runs
-from ..primitives.launch import Bound, Buffer, kernel
+from ..primitives.launch import Bound, Buffer, Kernel, bound, kernel
+from ..primitives.merge import Ring, count_before
 from ..primitives.phases import DONE, MAX_WORKERS, TILE, advance, count_workers, enter, leave, new_gate, share
 from ..primitives.sort import Runs, count_sorters, new_runs, sort_pass, sort_with_torch
 from .resolve import resolve_kernel
-from .signals import ASSIGN, SIZE, Signals, extracted, load_signals, new_signals
+from .signals import (
+    ASSIGN,
+    GAP,
+    SIZE,
+    SOLE,
+    Signals,
+    compose,
+    extracted,
+    is_entry,
+    load_signals,
+    new_signals,
+    store_signals,
+)
 from .steps import N_KEPT, Scratch, merge_signals, new_scratch, pack
 
-_COUNT_RUNS, _SCATTER_RUNS, _MERGE, _PACK, _EMIT, _SORT = (tl.constexpr(step) for step in range(1, 7))
+_COUNT_RUNS, _SCATTER_RUNS, _MERGE, _PACK, _EMIT, _NUMBER, _SORT = (tl.constexpr(step) for step in range(1, 8))
 _SORTED_BY_TORCH = 2**17  # from this many keys on
 
 
@@ -66,6 +80,56 @@ def post_kernel(
     leave(gate)
 
 
+@kernel()
+def append_kernel(
+    first_key: tl.int64,
+    priorities: tl.tensor,
+    n: tl.tensor,
+    level: Signals,
+    batch: Signals,
+    scratch: Scratch,
+    gate: tl.tensor,
+) -> None:
+    """Adds entries under consecutive new keys, which need no sort or compaction, and will leave no delete signals."""
+    phase, worker, step = enter(gate, _NUMBER)
+    while step != DONE:
+        following = DONE
+        if step == _NUMBER:
+            lo, hi = share(n, worker)
+            for start in range(lo, hi, TILE):
+                i = start + tl.arange(0, TILE)
+                store_signals(
+                    batch, i, first_key + i, encode(tl.load(priorities + i, mask=i < hi, other=0)), SOLE, i < hi
+                )
+            tl.store(batch.header + SIZE, n, mask=worker == 0)
+            following = _MERGE
+        elif step == _MERGE:
+            merge_signals(batch, level, None, scratch, worker)
+            following = _PACK
+        else:
+            pack(scratch, level, worker)
+        phase, worker, step = advance(gate, phase, worker, step, following)
+    leave(gate)
+
+
+@kernel()
+def look_up_kernel(
+    level: Signals, keys: tl.tensor, n: tl.tensor, is_last: tl.tensor, priorities: tl.tensor, present: tl.tensor
+) -> None:
+    """Applies the level's signals for `keys` to what the deeper levels have left in `priorities` and `present`."""
+    DTYPE: tl.constexpr = priorities.dtype.element_ty
+    i = tl.program_id(0) * TILE + tl.arange(0, TILE)
+    key, size = tl.load(keys + i, mask=i < n, other=0), tl.load(level.header + SIZE)
+    deeper = tl.load(present + i, mask=(i < n) & (is_last == 0), other=0) != 0
+    old = encode(tl.load(priorities + i, mask=deeper, other=0))
+    at = count_before(Ring(level.keys, 0, size), size, key, False)
+    its_key, code, kind = load_signals(level, at, at < size)
+    kind, code = compose(tl.where(deeper, SOLE, GAP).to(tl.uint8), old, tl.where(its_key == key, kind, GAP), code)
+    tl.debug_barrier()
+    tl.store(priorities + i, tl.where(is_entry(kind), decode(code, DTYPE), padding(DTYPE)), mask=i < n)
+    tl.store(present + i, is_entry(kind), mask=i < n)
+
+
 class Taken(NamedTuple):
     """The least entries in order, padded with key 0 and the largest priority."""
 
@@ -77,7 +141,6 @@ class Taken(NamedTuple):
 @triton.jit
 def _emit(level: Signals, runs: Runs, k: tl.tensor, remove: tl.tensor, out: Taken, worker: tl.tensor) -> None:
     DTYPE: tl.constexpr = out.priorities.dtype.element_ty
-    padding = float("inf") if DTYPE.is_floating() else largest(DTYPE)
     n_entries = tl.load(runs.lengths)
     lo, hi = share(k, worker)
     for start in range(lo, hi, TILE):
@@ -86,7 +149,7 @@ def _emit(level: Signals, runs: Runs, k: tl.tensor, remove: tl.tensor, out: Take
         at = tl.load(runs.order + i, mask=present, other=0)
         key, code, kind = load_signals(level, at, present)
         tl.store(out.keys + i, key, mask=i < hi)
-        tl.store(out.priorities + i, tl.where(present, decode(code, DTYPE), padding), mask=i < hi)
+        tl.store(out.priorities + i, tl.where(present, decode(code, DTYPE), padding(DTYPE)), mask=i < hi)
         tl.store(out.valid + i, present, mask=i < hi)
         tl.store(level.kinds + at, extracted(kind), mask=present & (remove != 0))
 
@@ -116,7 +179,6 @@ class Level:
         self.capacity, self._dtype, self._codes, self._device = capacity, dtype, code_dtype(dtype), device
         self.signals, self.gate = new_signals(capacity, self._codes, device), new_gate(device)
         self.signals.header.zero_()
-        self._post, self._take, self._resolve = Bound(post_kernel), Bound(take_kernel), Bound(resolve_kernel)
         self._no_mask = torch.empty(0, dtype=torch.bool, device=device)
         self._n_usual = 0
         self._post_scratch: tuple[Runs, Signals, Scratch] | None = None
@@ -130,12 +192,17 @@ class Level:
 
     def keep_scratch(self, n_usual: int, below: "Level | None") -> None:
         """Allocates once for posts of up to `n_usual` keys, for takes, and for Resolves with the level `below`."""
-        self._post_scratch, self._n_usual = self.new_post_scratch(n_usual), n_usual
+        self._post_scratch, self._n_usual = self._scratch_for(n_usual), n_usual
         self._take_scratch = new_runs(self.capacity, self._codes, self._device)
         if below is not None:
             self._resolve_scratch = new_scratch(self.capacity + below.capacity, self._codes, self._device)
 
-    def new_post_scratch(self, n: int) -> tuple[Runs, Signals, Scratch]:
+    def _bound(self, launched: Kernel) -> Bound:
+        return bound(launched, self._device, self._dtype)
+
+    def _scratch_for(self, n: int) -> tuple[Runs, Signals, Scratch]:
+        if self._post_scratch is not None and n <= self._n_usual:
+            return self._post_scratch
         runs, batch = new_runs(n, torch.int64, self._device), new_signals(n, self._codes, self._device)
         return runs, batch, new_scratch(self.capacity + n, self._codes, self._device)
 
@@ -144,7 +211,7 @@ class Level:
     ) -> None:
         """Adds a signal of this kind for each key under the mask. `num_keys` is 0 if any key is allowed."""
         n, first_step = keys.shape[0], _SORT.value
-        runs, batch, scratch = (n <= self._n_usual and self._post_scratch) or self.new_post_scratch(n)
+        runs, batch, scratch = self._scratch_for(n)
         if n >= _SORTED_BY_TORCH:
             runs, first_step = sort_with_torch(keys, mask), _COUNT_RUNS.value
         if priorities is None:  # a delete signal's code is never used, so any `n` readable priorities will do
@@ -152,7 +219,18 @@ class Level:
         rows = keys, priorities, self._no_mask if mask is None else mask
         n_workers = max(count_sorters(n), count_workers(self.capacity + n))
         options = int(mask is not None), n, kind, first_step, num_keys
-        self._post(n_workers, *rows, *options, self.signals, runs, batch, scratch, self.gate)
+        self._bound(post_kernel)(n_workers, *rows, *options, self.signals, runs, batch, scratch, self.gate)
+
+    def append(self, first_key: int, priorities: torch.Tensor) -> None:
+        """Adds entries under the keys from `first_key` on, which the heap has never held."""
+        n = priorities.shape[0]
+        _, batch, scratch = self._scratch_for(n)
+        launch = self._bound(append_kernel)
+        launch(count_workers(self.capacity + n), first_key, priorities, n, self.signals, batch, scratch, self.gate)
+
+    def look_up(self, keys: torch.Tensor, is_last: bool, priorities: torch.Tensor, present: torch.Tensor) -> None:
+        n = keys.shape[0]
+        self._bound(look_up_kernel)(-(-n // TILE.value), self.signals, keys, n, int(is_last), priorities, present)
 
     def take(self, k: int, remove: bool) -> tuple[Taken, torch.Tensor]:
         """The `k` least entries, and a buffer that begins with the number of entries that the level had."""
@@ -163,7 +241,7 @@ class Level:
             torch.empty(k, dtype=torch.bool, device=self._device),
         )
         n_workers = max(count_sorters(self.capacity), count_workers(k))
-        self._take(n_workers, self.signals, k, int(remove), taken, runs, self.gate)
+        self._bound(take_kernel)(n_workers, self.signals, k, int(remove), taken, runs, self.gate)
         return taken, runs.lengths
 
     def resolve(self, below: "Level", least: int, most: int, most_workers: int = MAX_WORKERS.value) -> None:
@@ -171,4 +249,4 @@ class Level:
         n = self.capacity + below.capacity
         scratch = self._resolve_scratch or new_scratch(n, self._codes, self._device)
         n_workers = count_workers(n, most=most_workers)
-        self._resolve(n_workers, self.signals, below.signals, least, most, scratch, self.gate)
+        self._bound(resolve_kernel)(n_workers, self.signals, below.signals, least, most, scratch, self.gate)

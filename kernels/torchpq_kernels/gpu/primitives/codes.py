@@ -1,12 +1,7 @@
 """Codes: signed integers that order as the priorities do. -0.0 gets the code of 0.0, and NaN the largest."""
 
-import torch
 import triton
 import triton.language as tl
-
-
-def code_dtype(dtype: torch.dtype) -> torch.dtype:
-    return torch.int32 if dtype.itemsize == 4 else torch.int64
 
 
 @triton.jit
@@ -43,3 +38,15 @@ def decode(code: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
     if DTYPE.is_floating():
         code = tl.where(code < 0, -code | smallest(code.dtype), code)
     return code.to(DTYPE, bitcast=True)
+
+
+@triton.jit
+def turn(x: tl.tensor, largest_first: tl.tensor) -> tl.tensor:
+    """Reverses the order of priorities if `largest_first`. Turning twice gives them back."""
+    return tl.where(largest_first != 0, 0 - x if x.dtype.is_floating() else ~x, x)
+
+
+@triton.jit
+def padding(DTYPE: tl.constexpr) -> tl.tensor:
+    """The priority of a row that holds no entry."""
+    return tl.full((), float("inf"), DTYPE) if DTYPE.is_floating() else largest(DTYPE)

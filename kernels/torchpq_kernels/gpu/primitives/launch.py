@@ -5,11 +5,14 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import torch
 import triton
 import triton.language as tl
 
 # A member of a tuple argument: a tensor on the host, and a pointer to its data in the kernel.
 Buffer: TypeAlias = tl.tensor
+
+Grid: TypeAlias = int | tuple[int, ...]
 
 _DEFAULT_THREADS = 128
 _REGISTERS_A_PROGRAM, _REGISTERS_A_THREAD = 2**16, 255  # NVIDIA's limits
@@ -42,7 +45,7 @@ class Kernel:
             options["maxnreg"] = min(_REGISTERS_A_PROGRAM // self._n_threads, _REGISTERS_A_THREAD)
         return options
 
-    def __getitem__(self, grid: int | tuple[int, int]) -> Callable[..., Any]:
+    def __getitem__(self, grid: Grid) -> Callable[..., Any]:
         return functools.partial(self.function[grid if isinstance(grid, tuple) else (grid,)], **self._options)
 
 
@@ -60,8 +63,14 @@ class Bound:
         self._kernel = kernel
         self._compiled: Any = None  # stays None under the interpreter
 
-    def __call__(self, n_programs: int, *args: object) -> None:
+    def __call__(self, grid: int | tuple[int, int, int], *args: object) -> None:
         if self._compiled is None:
-            self._compiled = self._kernel[n_programs](*args)
+            self._compiled = self._kernel[grid](*args)
         else:
-            self._compiled[n_programs, 1, 1](*args)
+            self._compiled[grid if isinstance(grid, tuple) else (grid, 1, 1)](*args)
+
+
+@functools.cache
+def bound(kernel: Kernel, device: torch.device, *dtypes: torch.dtype) -> Bound:
+    """The shared `Bound` for a launcher that keeps no state. `dtypes` must settle the types of all arguments."""
+    return Bound(kernel)

@@ -4,15 +4,30 @@ A search along a diagonal gives each worker an equal range of the output. Within
 the same search for its own output, in shared memory.
 """
 
+from typing import NamedTuple
+
 import torch
 import triton
 import triton.language as tl
 
 from .codes import encode
-from .launch import kernel
+from .launch import Buffer, kernel
 from .phases import TILE, count_workers, share
 
 _PROBES = tl.constexpr(128)
+
+
+class Ring(NamedTuple):
+    """An array that begins at `head` and wraps around. A plain array is a ring whose head is 0."""
+
+    items: Buffer
+    head: tl.tensor
+    capacity: tl.tensor
+
+
+@triton.jit
+def wrap(ring: Ring, i: tl.tensor) -> tl.tensor:
+    return ring.head + tl.where(i < ring.capacity - ring.head, i, i - ring.capacity)
 
 
 @triton.jit
@@ -29,6 +44,19 @@ def merge_path(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, diago
         hi = tl.minimum(hi, lo + n_taken * step)
         lo = tl.maximum(lo, lo + (n_taken - 1) * step + 1)
     return lo
+
+
+@triton.jit
+def count_before(ring: Ring, n: tl.tensor, code: tl.tensor, WITH_TIES: tl.constexpr) -> tl.tensor:
+    """For each lane, how many of the ring's first `n` sorted items are less than `code`, or are at most `code`."""
+    rank, stride = tl.zeros(code.shape, tl.int32), 1
+    while stride <= n >> 1:
+        stride <<= 1
+    while stride > 0:
+        more, stride = rank + stride, stride >> 1
+        item = tl.load(ring.items + wrap(ring, more - 1), mask=more <= n, other=0)
+        rank = tl.where((more <= n) & (item <= code if WITH_TIES else item < code), more, rank)
+    return rank
 
 
 @triton.jit

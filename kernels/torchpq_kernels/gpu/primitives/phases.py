@@ -18,6 +18,8 @@ import torch
 import triton
 import triton.language as tl
 
+from ... import rings
+
 DONE = tl.constexpr(0)
 TILE = tl.constexpr(512)
 MAX_WORKERS = tl.constexpr(512)
@@ -26,7 +28,7 @@ MAX_WORKERS = tl.constexpr(512)
 # further lie the number of programs that have left, and the steps of the even and of the odd phases.
 _ONE_DONE = tl.constexpr(2**32)
 _N_LEFT, _STEPS = tl.constexpr(16), tl.constexpr(17)
-GATE_SIZE = tl.constexpr(32)
+GATE_SIZE = tl.constexpr(rings.GATE_SIZE)
 
 
 def new_gate(device: torch.device, n_gates: int = 1) -> torch.Tensor:

@@ -10,7 +10,8 @@ import torch
 import triton
 import triton.language as tl
 
-from .codes import code_dtype, decode, encode, largest, smallest, to_unsigned
+from ...dtypes import code_dtype
+from .codes import decode, encode, largest, smallest, to_unsigned
 from .launch import kernel
 from .phases import DONE, TILE, advance, append, count_workers, enter, leave, new_gate, share
 

@@ -31,11 +31,11 @@ class Runs(NamedTuple):
     lengths: torch.Tensor  # of the runs; in the end, of the result
 
 
-def new_runs(capacity: int, dtype: torch.dtype, device: torch.device) -> Runs:
+def new_runs(capacity: int, dtype: torch.dtype, device: torch.device, n_rows: int = 1) -> Runs:
     return Runs(
-        torch.empty(2 * capacity, dtype=dtype, device=device),
-        torch.empty(2 * capacity, dtype=torch.int32, device=device),
-        torch.empty(2 * (capacity >> _SHORT_RUN_BITS.value) + 2, dtype=torch.int32, device=device),
+        torch.empty(2 * n_rows * capacity, dtype=dtype, device=device),
+        torch.empty(2 * n_rows * capacity, dtype=torch.int32, device=device),
+        torch.empty(2 * n_rows * ((capacity >> _SHORT_RUN_BITS.value) + 1), dtype=torch.int32, device=device),
     )
 
 
@@ -122,6 +122,12 @@ def _merge_rows(source: Runs, n: tl.tensor, bits: tl.tensor, start: tl.tensor, o
 @triton.jit
 def _half(runs: Runs, n: tl.tensor, half: tl.tensor) -> Runs:
     return Runs(runs.items + half * n, runs.order + half * n, runs.lengths + half * ((n >> _SHORT_RUN_BITS) + 1))
+
+
+@triton.jit
+def runs_of_row(runs: Runs, capacity: tl.tensor, row: tl.tensor) -> Runs:
+    """One sort's buffers, of those that `new_runs` made for many."""
+    return _half(runs, capacity, 2 * row)
 
 
 @triton.jit

@@ -10,8 +10,9 @@ import torch
 import triton
 import triton.language as tl
 
+from ...dtypes import code_dtype
 from ...graph import Csr, Query
-from ..primitives.codes import code_dtype, largest
+from ..primitives.codes import largest
 from ..primitives.launch import kernel
 from ..primitives.phases import DONE, GATE_SIZE, advance, count_workers, enter, leave, new_gate
 from .relax import Edges, Labels, offer_edges

@@ -11,11 +11,12 @@ import torch
 import triton
 import triton.language as tl
 
+from ...dtypes import code_dtype
 from ...graph import Csr
 from ..heap.operations import Level
 from ..heap.signals import GAP, HAS_DEEPER, LOWER, SIZE, Signals, extracted, load_signals, new_signals, store_signals
 from ..heap.steps import Scratch, classify, count_entries, count_wanted, find_span, merge_signals, new_scratch, pack
-from ..primitives.codes import code_dtype, largest
+from ..primitives.codes import largest
 from ..primitives.launch import Bound, kernel
 from ..primitives.phases import DONE, TILE, advance, append, count_workers, enter, leave, share
 from ..primitives.select import MAX_PASSES, Span, clear_tally

@@ -7,8 +7,8 @@ on a dense graph, and otherwise the host's.
 import numpy as np
 import torch
 
+from ...dtypes import code_dtype
 from ...graph import NO_LABEL, Csr, Query
-from ..primitives.codes import code_dtype
 from ..primitives.phases import new_gate
 from . import dense
 from .relax import Edges

@@ -1,0 +1,108 @@
+"""The two queues: many small ones against `topk` on one tensor, and one large one against sorting."""
+
+import heapq
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from torchpq import BatchedQueue, PriorityQueue
+
+from .harness import Run
+
+Pair = tuple[torch.Tensor, torch.Tensor]
+N_PUSHED, N_POPPED, N_STEPS = 32, 8, 16
+
+
+def _batched(run: Run) -> None:
+    """The queues start at 1,800 entries and end at 2,184. Priorities are distinct, so `topk` has no ties to break."""
+    n_queues, n_first = run.size(256, 3), run.size(1800, 40)
+    n_all = n_first + N_STEPS * N_PUSHED
+    priorities = torch.rand(n_queues, n_all, device=run.device).argsort(1).float()
+    ids = torch.randint(2**62, priorities.shape, device=run.device)
+    columns = [slice(start, start + N_PUSHED) for start in range(n_first, n_all, N_PUSHED)]
+    pushes = [(priorities[:, part].contiguous(), ids[:, part].contiguous()) for part in columns]
+
+    def ours() -> Callable[[], list[Pair]]:
+        queues = BatchedQueue(n_queues, n_all, device=run.device)
+        queues.push(priorities[:, :n_first], ids[:, :n_first])
+
+        def step(rows: Pair) -> Pair:
+            queues.push(*rows)
+            return queues.pop(N_POPPED)[:2]
+
+        return lambda: [step(rows) for rows in pushes]
+
+    def with_topk() -> Callable[[], list[Pair]]:
+        """A preallocated tensor, in which a push fills the next columns and a pop leaves inf behind."""
+        held, held_ids = priorities.clone(), ids.clone()
+
+        def step(part: slice, rows: Pair) -> Pair:
+            held[:, part], held_ids[:, part] = rows
+            best, places = held[:, : part.stop].topk(N_POPPED, largest=False)
+            held.scatter_(1, places, torch.inf)
+            return best, held_ids.gather(1, places)
+
+        return lambda: list(map(step, columns, pushes))
+
+    work = f"{n_queues} queues, push {N_PUSHED} and pop {N_POPPED}, {N_STEPS} steps"
+    run.compare(work, ours, {"topk on one tensor": with_topk}, read=_joined, prepare=True)
+
+
+def _joined(popped: list[Pair]) -> tuple[torch.Tensor, ...]:
+    return tuple(torch.cat(column) for column in zip(*popped, strict=True))
+
+
+def _fill_and_drain(run: Run) -> None:
+    n, batch = run.size(2**22, 2**10), run.size(4096, 128)
+    priorities, ids = torch.rand(n), torch.randint(2**62, (n,))
+    batches = list(zip(priorities.to(run.device).split(batch), ids.to(run.device).split(batch), strict=True))
+
+    def ours() -> list[Pair]:
+        queue = PriorityQueue(device=run.device, batch_size=batch)
+        for rows in batches:
+            queue.push(*rows)
+        return [queue.pop(batch) for _ in batches]
+
+    def one_sort() -> list[Pair]:
+        """No queue, but the least that one must do. Each word packs a priority's bits above its position."""
+        words = np.sort(priorities.numpy().view(np.uint32).astype(np.uint64) << 32 | np.arange(n, dtype=np.uint64))
+        ordered = (words >> 32).astype(np.uint32).view(np.float32), ids.numpy()[words.astype(np.uint32)]
+        return [(torch.from_numpy(ordered[0]), torch.from_numpy(ordered[1]))]
+
+    run.compare(
+        f"queue, fill then drain, {n:,} in batches of {batch:,}", ours, {"one NumPy sort": one_sort}, n, _joined
+    )
+
+
+def _single_rows(run: Run) -> None:
+    n_held, n = run.size(10**5, 50), run.size(10**4, 5)
+    priorities, ids = torch.rand(n_held + n, device=run.device), torch.arange(n_held + n, device=run.device)
+    pushes = list(zip(priorities[n_held:].split(1), ids[n_held:].split(1), strict=True))
+
+    def ours() -> Callable[[], list[Pair]]:
+        queue = PriorityQueue(device=run.device)
+        queue.push(priorities[:n_held], ids[:n_held])
+
+        def step(rows: Pair) -> Pair:
+            queue.push(*rows)
+            return queue.pop()
+
+        return lambda: list(map(step, pushes))
+
+    def with_heapq() -> Callable[[], list[Pair]]:
+        heap = sorted(zip(priorities[:n_held].tolist(), range(n_held), strict=True))
+
+        def step(rows: Pair) -> Pair:
+            priority, row = heapq.heappushpop(heap, (rows[0].item(), int(rows[1])))
+            return torch.tensor([priority]), torch.tensor([row])
+
+        return lambda: list(map(step, pushes))
+
+    run.compare("queue, one push and one pop of a single row", ours, {"heapq": with_heapq}, n, _joined, prepare=True)
+
+
+def measure(run: Run) -> None:
+    _batched(run)
+    _fill_and_drain(run)
+    _single_rows(run)

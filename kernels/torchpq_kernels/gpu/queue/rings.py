@@ -1,0 +1,187 @@
+"""Pushes to and pops from a batch of queues, each in one launch.
+
+A push sorts each row, finds where its entries belong, and moves the later entries of the ring back to make room. All
+state is on the device, so a recorded launch can be replayed.
+"""
+
+from typing import NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+
+from ... import rings as layout
+from ...rings import Popped, Rings
+from ..primitives.codes import decode, encode, padding, turn
+from ..primitives.launch import Buffer, bound, kernel
+from ..primitives.merge import Ring, count_before, wrap
+from ..primitives.phases import DONE, GATE_SIZE, MAX_WORKERS, TILE, advance, enter, leave, share
+from ..primitives.sort import Runs, count_sorters, new_runs, runs_of_row, sort_pass
+
+_HEAD, _SIZE, _DROPPED, _N_COUNTS = map(tl.constexpr, (layout.HEAD, layout.SIZE, layout.DROPPED, layout.N_COUNTS))
+_DISCARD, _BLANK = tl.constexpr(layout.DISCARD), tl.constexpr(layout.BLANK)
+_ENCODE, _INSERT, _SORT = (tl.constexpr(step) for step in (1, 2, 3))
+_NEW, _MOVED = tl.constexpr(128), tl.constexpr(1024)  # the entries of a tile
+_MOST_ROWS = 2**15  # along one axis of the grid
+
+
+class _Queue(NamedTuple):
+    ring: Ring  # of the codes
+    slots: Buffer
+    counts: Buffer
+    first_place: tl.tensor
+
+
+class _Row(NamedTuple):
+    """What a push has for each of its entries. The first two are in the caller's order, and the others sorted."""
+
+    codes: Buffer
+    places: Buffer
+    positions: Buffer  # in the ring
+    slots: Buffer
+
+
+@triton.jit
+def _queue_at(rings: Rings, capacity: tl.tensor, row: tl.tensor) -> _Queue:
+    counts, first = rings.counts + row * _N_COUNTS, row * capacity
+    ring = Ring(rings.codes + first, tl.load(counts + _HEAD).to(tl.int32), capacity)
+    return _Queue(ring, rings.slots + first, counts, first)
+
+
+@triton.jit
+def _find_positions(queue: _Queue, n_old: tl.tensor, runs: Runs, n_new: tl.tensor, row: _Row) -> tl.tensor:
+    """Each new entry goes after the old ones that it ties with. Returns how many fall within the capacity."""
+    n_kept, n = 0, tl.minimum(n_new, queue.ring.capacity)
+    for start in range(0, n, _NEW):
+        j = start + tl.arange(0, _NEW)
+        position = j + count_before(queue.ring, n_old, tl.load(runs.items + j, mask=j < n, other=0), True)
+        tl.store(row.positions + j, position, mask=j < n)
+        n_kept += tl.sum(((j < n) & (position < queue.ring.capacity)).to(tl.int32))
+    return n_kept
+
+
+@triton.jit
+def _claim_slots(queue: _Queue, n_staying: tl.tensor, runs: Runs, n_kept: tl.tensor, row: _Row) -> None:
+    """The new entries get the slots just past the old ones that stay. Those are free, or about to be dropped."""
+    for start in range(0, n_kept, _NEW):
+        j = start + tl.arange(0, _NEW)
+        slot = tl.load(queue.slots + wrap(queue.ring, n_staying + j), mask=j < n_kept, other=0)
+        tl.store(row.slots + j, slot, mask=j < n_kept)
+        origin = tl.load(runs.order + j, mask=j < n_kept, other=0)
+        tl.store(row.places + origin, queue.first_place + slot, mask=j < n_kept)
+
+
+@triton.jit
+def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, runs: Runs, n_kept: tl.tensor) -> None:
+    """Moves each old entry back by the number of new ones before it. From the back, this can be done in place."""
+    ring = queue.ring
+    while end > first:
+        end -= _MOVED
+        i = end + tl.arange(0, _MOVED)
+        code = tl.load(ring.items + wrap(ring, i), mask=i >= first, other=0)
+        slot = tl.load(queue.slots + wrap(ring, i), mask=i >= first, other=0)
+        to = wrap(ring, i + count_before(Ring(runs.items, 0, n_kept), n_kept, code, False))
+        tl.debug_barrier()
+        tl.store(ring.items + to, code, mask=i >= first)
+        tl.store(queue.slots + to, slot, mask=i >= first)
+
+
+@triton.jit
+def _insert(queue: _Queue, runs: Runs, row: _Row) -> None:
+    n_old, n_new = tl.load(queue.counts + _SIZE).to(tl.int32), tl.load(runs.lengths)
+    size = n_old + tl.minimum(n_new, queue.ring.capacity - n_old)
+    n_kept = _find_positions(queue, n_old, runs, n_new, row)
+    if n_kept > 0:
+        _claim_slots(queue, size - n_kept, runs, n_kept, row)
+        tl.debug_barrier()
+        _make_room(queue, tl.load(row.positions), size - n_kept, runs, n_kept)
+        for start in range(0, n_kept, _NEW):
+            j = start + tl.arange(0, _NEW)
+            at = wrap(queue.ring, tl.load(row.positions + j, mask=j < n_kept, other=0))
+            tl.store(queue.ring.items + at, tl.load(runs.items + j, mask=j < n_kept, other=0), mask=j < n_kept)
+            tl.store(queue.slots + at, tl.load(row.slots + j, mask=j < n_kept, other=0), mask=j < n_kept)
+    tl.debug_barrier()
+    tl.store(queue.counts + _SIZE, size)
+    tl.atomic_add(queue.counts + _DROPPED, (n_new - (size - n_old)).to(tl.int64), sem="relaxed")
+
+
+@kernel()
+def push_kernel(
+    rings: Rings,
+    n_queues: tl.tensor,
+    capacity: tl.tensor,
+    priorities: tl.tensor,
+    mask: tl.tensor,
+    masked: tl.tensor,
+    n: tl.tensor,
+    largest_first: tl.tensor,
+    all_runs: Runs,
+    rows: _Row,
+) -> None:
+    number = tl.program_id(2).to(tl.int64) * tl.num_programs(1) + tl.program_id(1)
+    if number < n_queues:
+        first, runs, gate = number * n, runs_of_row(all_runs, n, number), rings.gates + number * GATE_SIZE
+        row = _Row(rows.codes + first, rows.places + first, rows.positions + first, rows.slots + first)
+        phase, worker, step = enter(gate, _ENCODE)
+        while step != DONE:
+            following = DONE
+            if step == _ENCODE:
+                lo, hi = share(n, worker)
+                for start in range(lo, hi, TILE):
+                    i = start + tl.arange(0, TILE)
+                    priority = tl.load(priorities + first + i, mask=i < hi, other=0)
+                    tl.store(row.codes + i, encode(turn(priority, largest_first)), mask=i < hi)
+                    tl.store(row.places + i, n_queues.to(tl.int64) * capacity + _DISCARD, mask=i < hi)
+                following = _SORT
+            elif step >= _SORT:
+                flags = mask.to(tl.pointer_type(tl.uint8)) + first
+                following = tl.where(
+                    sort_pass(row.codes, flags, masked, n, runs, step - _SORT, worker), _INSERT, step + 1
+                )
+            elif worker == 0:
+                _insert(_queue_at(rings, capacity, number), runs, row)
+            phase, worker, step = advance(gate, phase, worker, step, following)
+        leave(gate)
+
+
+@kernel()
+def pop_kernel(
+    rings: Rings, capacity: tl.tensor, k: tl.tensor, remove: tl.tensor, largest_first: tl.tensor, out: Popped
+) -> None:
+    DTYPE: tl.constexpr = out.priorities.dtype.element_ty  # type: ignore[attr-defined]
+    number = tl.program_id(0).to(tl.int64)
+    queue, blank = _queue_at(rings, capacity, number), tl.num_programs(0).to(tl.int64) * capacity + _BLANK
+    size = tl.load(queue.counts + _SIZE).to(tl.int32)
+    n = tl.minimum(size, k)
+    for start in range(0, k, _NEW):
+        i = start + tl.arange(0, _NEW)
+        code = tl.load(queue.ring.items + wrap(queue.ring, i), mask=i < n, other=0)
+        slot = tl.load(queue.slots + wrap(queue.ring, i), mask=i < n, other=0)
+        priority = turn(tl.where(i < n, decode(code, DTYPE), padding(DTYPE)), largest_first)
+        tl.store(out.priorities + number * k + i, priority, mask=i < k)
+        tl.store(out.places + number * k + i, tl.where(i < n, queue.first_place + slot, blank), mask=i < k)
+        tl.store(out.valid + number * k + i, i < n, mask=i < k)
+    if remove:
+        tl.debug_barrier()
+        tl.store(queue.counts + _HEAD, wrap(queue.ring, n))
+        tl.store(queue.counts + _SIZE, size - n)
+
+
+def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, largest: bool) -> torch.Tensor:
+    (n_queues, n), device, codes = priorities.shape, priorities.device, rings.codes.dtype
+    rows = _Row(
+        *(torch.empty_like(priorities, dtype=dtype) for dtype in (codes, torch.int64, torch.int32, torch.int32))
+    )
+    n_workers = max(1, min(count_sorters(n), MAX_WORKERS.value // n_queues))
+    grid = n_workers, min(n_queues, _MOST_ROWS), -(-n_queues // _MOST_ROWS)
+    flags = priorities.new_empty(0, dtype=torch.bool) if mask is None else mask
+    pushed = priorities, flags, int(mask is not None), n, int(largest)
+    launch = bound(push_kernel, device, priorities.dtype)
+    launch(grid, rings, *rings.codes.shape, *pushed, new_runs(n, codes, device, n_queues), rows)
+    return rows.places
+
+
+def pop_rows(rings: Rings, remove: bool, largest: bool, out: Popped) -> None:
+    (n_queues, capacity), k = rings.codes.shape, out.valid.shape[1]
+    launch = bound(pop_kernel, rings.codes.device, out.priorities.dtype)
+    launch(n_queues, rings, capacity, k, int(remove), int(largest), out)

@@ -1,0 +1,46 @@
+"""The state of a batch of queues, as the launchers of both backends take it.
+
+Each queue is a ring of entries, sorted best first from its head, so a pop only moves the head. An entry's slot says
+where its payload lies. A ring's slots are always a permutation: those past its last entry are the free ones.
+
+A place is a row of the payload's storage: `queue * capacity + slot`, or one of the two rows that follow those.
+"""
+
+from typing import NamedTuple
+
+import torch
+
+from .dtypes import code_dtype
+
+HEAD, SIZE, DROPPED, N_COUNTS = range(4)  # the columns of `counts`
+DISCARD, BLANK, N_EXTRA_PLACES = range(3)  # for what a push does not keep, and for the padding of a pop
+GATE_SIZE = 32
+
+
+class Rings(NamedTuple):
+    codes: torch.Tensor  # [B, C], integers as wide as the priorities
+    slots: torch.Tensor  # int32 [B, C]
+    counts: torch.Tensor  # int64 [B, N_COUNTS]
+    gates: torch.Tensor  # int64 [B, GATE_SIZE]: zeros, for a GPU launch of several phases
+
+
+class Popped(NamedTuple):
+    priorities: torch.Tensor  # [B, k]
+    places: torch.Tensor  # int64 [B, k]
+    valid: torch.Tensor  # bool [B, k]
+
+
+def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
+    return Rings(
+        torch.zeros(n_queues, capacity, dtype=code_dtype(dtype), device=device),
+        torch.arange(capacity, dtype=torch.int32, device=device).repeat(n_queues, 1),
+        torch.zeros(n_queues, N_COUNTS, dtype=torch.int64, device=device),
+        torch.zeros(n_queues, GATE_SIZE, dtype=torch.int64, device=device),
+    )
+
+
+def new_popped(rings: Rings, k: int, dtype: torch.dtype) -> Popped:
+    shape, counts = (rings.counts.shape[0], k), rings.counts
+    return Popped(
+        counts.new_empty(shape, dtype=dtype), counts.new_empty(shape), counts.new_empty(shape, dtype=torch.bool)
+    )

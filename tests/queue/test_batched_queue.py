@@ -1,0 +1,169 @@
+import copy
+import io
+import pickle
+from math import inf, nan
+
+import pytest
+import torch
+
+from torchpq import BatchedQueue, PriorityQueue
+
+
+class Checked:
+    """Queues beside sorted lists. A payload is the number of its entry."""
+
+    def __init__(self, queues):
+        self.queues, self.n_pushed = queues, 0
+        self.lists, self.dropped = [[] for _ in range(queues.num_queues)], [0] * queues.num_queues
+
+    def push(self, priorities, mask=None):
+        device, ids = self.queues.device, torch.arange(priorities.numel()).view(priorities.shape) + self.n_pushed + 1
+        self.queues.push(priorities.to(device), ids.to(device), None if mask is None else mask.to(device))
+        self.n_pushed += ids.numel()
+        for row, held in enumerate(self.lists):
+            chosen = slice(None) if mask is None else mask[row]
+            held += zip(priorities[row, chosen].tolist(), ids[row, chosen].tolist(), strict=True)
+            held.sort(key=lambda entry: entry[0], reverse=self.queues.largest)
+            self.dropped[row] += len(held[self.queues.capacity :])
+            del held[self.queues.capacity :]
+
+    def read(self, name, k):
+        dtype, largest = self.queues.dtype, self.queues.largest
+        worst = (-inf, inf) if dtype.is_floating_point else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+        priorities, ids, valid = (part.tolist() for part in getattr(self.queues, name)(k))
+        for row, held in enumerate(self.lists):
+            expected = held[:k] + [(worst[not largest], 0)] * (k - len(held))
+            assert list(zip(priorities[row], ids[row], strict=True)) == expected
+            assert valid[row] == [i < len(held) for i in range(k)]
+            del held[: k * (name == "pop")]
+        assert self.queues.sizes.tolist() == list(map(len, self.lists)) and self.queues.dropped.tolist() == self.dropped
+
+
+@pytest.mark.parametrize(
+    "capacity, widths, dtype, largest",
+    [
+        (1, [1, 3], torch.int32, True),
+        (7, [0, 2, 5, 20], torch.float32, False),
+        (300, [1, 40, 700], torch.int64, False),
+        (2500, [33, 1500], torch.float64, True),
+    ],
+    ids=str,
+)
+def test_equals_sorted_lists(target, capacity, widths, dtype, largest):
+    if capacity != 7:
+        target.skip_if_interpreted()
+    checked = Checked(BatchedQueue(4, capacity, dtype, target.device, largest=largest))
+    limits = torch.finfo(dtype) if dtype.is_floating_point else torch.iinfo(dtype)
+    values = torch.tensor([limits.min, limits.max, *range(-9, 9)], dtype=dtype)
+    checked.push(values[None, :1].expand(4, 1))
+    for step in range(target.size(24, 4)):
+        shape, shares = (4, widths[step % len(widths)]), torch.tensor([[0], [0.2], [0.9], [1]])
+        checked.push(values[torch.randint(len(values), shape)], torch.rand(shape) < shares if step % 3 else None)
+        checked.read("peek", capacity + 1)
+        checked.read("pop", int(torch.randint(capacity // 2 + 2, ())))
+    checked.queues.clear([True, False, False, True])
+    for row in 0, 3:
+        checked.lists[row], checked.dropped[row] = [], 0
+    checked.push(values[None].expand(4, -1))
+    checked.read("pop", capacity)
+
+
+def test_the_largest_capacity_and_a_larger_push(target):
+    target.skip_if_interpreted()
+    checked = Checked(BatchedQueue(1, 65_536, device=target.device))
+    for n in 70_000, 3000:
+        checked.push(torch.randint(5000, (1, n)).float())
+        checked.read("pop", 1000)
+    checked.read("pop", 65_536)
+
+
+def test_nan_is_last_without_validation_and_unchecked_under_the_mask(target):
+    queues = BatchedQueue(1, 4, device=target.device, largest=True, validate=False)
+    queues.push([[nan, -inf, -0.0]], [[1, 2, 3]])
+    assert queues.pop(3)[1].tolist() == [[3, 2, 1]]
+    queues = BatchedQueue(1, 4, device=target.device)
+    queues.push([[nan, 1]], mask=[[False, True]])
+    assert queues.pop(2)[1] is None and queues.sizes.tolist() == [0]
+
+
+@pytest.mark.parametrize(
+    "arguments, cause",
+    [
+        (([1.0, 2.0], [1, 2]), r"shape \[2, K\]"),
+        (([[1.0], [nan]], [[1], [2]]), r"priorities\[1, 0\] is NaN"),
+        (([[1.0], [2.0]], [[1, 1], [2, 2]]), "must begin with"),
+        (([[1.0], [2.0]], [[1.0], [2.0]]), "earlier ones were torch.int64"),
+        (([[1.0], [2.0]], None), "form"),
+        (([[1.0], [2.0]], [[1], [2]], [True, True]), "mask must have the shape"),
+        (([[1.0], [2.0]], [[1], [2]], [[1], [1]]), "mask must be boolean"),
+    ],
+)
+def test_bad_input_changes_nothing(arguments, cause):
+    queues = BatchedQueue(2, 3)
+    queues.push([[5.0], [6.0]], [[50], [60]])
+    with pytest.raises((ValueError, TypeError), match=cause):
+        queues.push(*arguments)
+    assert queues.pop(2)[1].tolist() == [[50, 0], [60, 0]]
+
+
+def test_contents_survive(target):
+    def contents(queues):
+        priorities, payload, valid = queues.peek(3)
+        return [part.tolist() for part in (priorities, payload["id"], valid, queues.dropped)]
+
+    with torch.inference_mode():
+        queues = BatchedQueue(2, 3, device=target.device)
+        queues.push([[2, 1, 1, 0], [9] * 4], {"id": [[1, 2, 3, 4]] * 2}, [[True] * 4, [False, True, False, False]])
+    queues.pop(0)
+    file, other = io.BytesIO(), BatchedQueue(2, 50, torch.float64, backend="cpu")
+    torch.save(queues.state_dict(), file)
+    other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    expected = [[[0, 1, 1], [9, inf, inf]], [[4, 2, 3], [2, 0, 0]], [[True] * 3, [True, False, False]], [1, 0]]
+    for module in other, copy.deepcopy(queues), pickle.loads(pickle.dumps(queues)), queues.half().to("cpu"):
+        assert contents(module) == expected
+    for unfit in BatchedQueue(2, 2), BatchedQueue(3, 3), BatchedQueue(2, 3, largest=True), PriorityQueue():
+        with pytest.raises(RuntimeError, match="is refused"):
+            unfit.load_state_dict(queues.state_dict())
+
+
+@pytest.mark.parametrize("validate", [False, True])
+def test_a_step_compiles_whole(validate):
+    def step(queues, priorities):
+        queues.push(priorities.cos(), {"row": priorities[:, :, None].expand(-1, -1, 2)}, priorities > 0.2)
+        best, payload, valid = queues.pop(2)
+        queues.clear(queues.dropped > 5)
+        return best, payload["row"], valid, queues.sizes, queues.peek()[0]
+
+    both, compiled = (
+        [BatchedQueue(3, 5, validate=validate) for _ in range(2)],
+        torch.compile(step, backend="aot_eager", fullgraph=True),
+    )
+    first, *rest = torch.rand(9, 3, 4)
+    for queues in both:
+        step(queues, first)
+    for priorities in rest:
+        torch.testing.assert_close(compiled(both[0], priorities), step(both[1], priorities), rtol=0, atol=0)
+
+
+def test_a_step_never_waits_and_its_launches_can_be_replayed(target, gpusim, monkeypatch):
+    queues = BatchedQueue(3, 200, device=target.device, validate=False)
+    priorities, twin = torch.rand(3, 150, device=target.device), BatchedQueue(3, 200, backend="cpu")
+    launch, recorded = gpusim.driver.Launcher.__call__, []
+    monkeypatch.setattr(gpusim.driver.Launcher, "__call__", lambda *args: recorded.append(args) or launch(*args))
+    with gpusim.watch() as counts:
+        queues.push(priorities)
+        popped, _, _ = queues.pop(40)
+    assert (counts.launches, counts.torch_ops, counts.host_syncs) == (2, 0, 0)
+    for _ in range(4):
+        twin.push(priorities.cpu())
+        assert torch.equal(popped.cpu(), twin.pop(40)[0])
+        priorities.copy_(torch.rand(3, 150))
+        for args in recorded:
+            launch(*args)
+
+
+def test_calls_may_be_captured(gpu, monkeypatch):
+    queues = BatchedQueue(1, 2, device=gpu, validate=False)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    queues.push([[2.0, 1.0]])
+    assert queues.pop()[0].tolist() == [[1]]

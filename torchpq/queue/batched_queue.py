@@ -1,0 +1,218 @@
+"""`BatchedQueue`: a queue for each row of a batch, with all state on the device and every shape fixed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import torch
+
+from torchpq_kernels.rings import DROPPED, N_EXTRA_PLACES, SIZE, Rings, new_rings
+
+from .._core.backend import check_size
+from .._core.container import Container, Contents
+from .._core.guard import Guard
+from .._core.inputs import TensorLike, as_count, as_tensor, check_dtype, to_priorities
+from .operators import pop_rows, push_rows
+from .payloads import Form, Payload, check_direction, check_rows, export_payload, import_payload
+
+R = TypeVar("R")
+_Popped = tuple[torch.Tensor, Payload, torch.Tensor]
+
+
+@dataclass
+class _Store:
+    rings: Rings
+    guard: Guard
+    backend: str
+    form: Form | None = None
+    logs: list[torch.Tensor] = field(default_factory=list)  # for each payload tensor, a row for each place
+
+    def call(self, function: Callable[..., R], *args: object) -> R:
+        """Compiled code cannot take the guard's lock."""
+        return function(*args) if torch.compiler.is_compiling() else self.guard.call(function, *args)
+
+    def new_log(self, rows: torch.Tensor) -> torch.Tensor:
+        with torch.inference_mode(False):  # the log is written to in any mode
+            log = rows.new_zeros((self.rings.codes.numel() + N_EXTRA_PLACES, *rows.shape[2:]))
+        self.guard.protect(log)
+        return log
+
+    def gather(self, places: torch.Tensor) -> list[torch.Tensor]:
+        return [log.index_select(0, places.flatten()).unflatten(0, places.shape) for log in self.logs]
+
+
+class BatchedQueue(Container[_Store]):
+    """`num_queues` independent priority queues with payloads. Each keeps its best `capacity` entries.
+
+    Ties leave first-in first-out. After a first push has fixed the payload's form, calls compile under
+    `torch.compile(fullgraph=True)`, and with `validate=False` they can be captured in a CUDA graph.
+
+    Args:
+        largest: whether the largest priority is the best.
+        validate: False skips the checks that make the host wait for the device. NaN then sorts last.
+
+    >>> queues = BatchedQueue(2, capacity=2)
+    >>> mask = [[True, True, True], [True, False, False]]
+    >>> queues.push([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]], [[30, 10, 20], [50, 40, 60]], mask)
+    >>> priorities, payload, valid = queues.pop(2)
+    >>> payload.tolist(), valid.tolist(), queues.dropped.tolist()
+    ([[10, 20], [50, 0]], [[True, True], [True, False]], [1, 0])
+    """
+
+    def __init__(
+        self,
+        num_queues: int,
+        capacity: int,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str | int | None = None,
+        *,
+        largest: bool = False,
+        backend: str | None = None,
+        validate: bool = True,
+    ) -> None:
+        check_dtype(dtype, "dtype")
+        super().__init__(dtype, device, backend)
+        self.num_queues, self.capacity = as_count(num_queues, "num_queues", 1), as_count(capacity, "capacity", 1)
+        check_size(self.num_queues * self.capacity, "entries")
+        self.largest, self.validate = bool(largest), bool(validate)
+        self._store = self._new_store(self.device, self.backend)
+
+    def push(self, priorities: TensorLike, payload: Payload = None, mask: TensorLike = None) -> None:
+        """Adds a row of `priorities[B, K]` to each queue, with payload tensors `[B, K, ...]`, where `mask` is true."""
+        self._store.call(self._push, priorities, payload, mask)
+
+    def pop(self, k: int = 1) -> _Popped:
+        """Removes and returns each queue's best `k`: priorities `[B, k]`, the payload, and which of them are `valid`.
+
+        Rows that are not valid come last, with the worst priority of the dtype and a payload of zeros.
+        """
+        return self._store.call(self._pop, k, True)
+
+    def peek(self, k: int = 1) -> _Popped:
+        """What `pop(k)` would return. Nothing is removed."""
+        return self._store.call(self._pop, k, False)
+
+    @property
+    def sizes(self) -> torch.Tensor:
+        """`[B]`: the entries that each queue holds."""
+        return self._store.call(self._count, SIZE)
+
+    @property
+    def dropped(self) -> torch.Tensor:
+        """`[B]`: the entries that each queue has let go for lack of room, since it was last cleared."""
+        return self._store.call(self._count, DROPPED)
+
+    def clear(self, mask: TensorLike = None) -> None:
+        """Empties all queues, or those of a `[B]` mask. The payload keeps its form."""
+        if mask is None and not torch.compiler.is_compiling():
+            self._store.guard.mend()
+        self._store.call(self._clear, mask)
+
+    def _new_store(self, device: torch.device, backend: str) -> _Store:
+        guard = Guard(device, ordered=backend == "triton", capturable=True)
+        with torch.inference_mode(False):
+            rings = guard.call(new_rings, self.num_queues, self.capacity, self.dtype, device)
+        for buffer in rings:
+            guard.protect(buffer)
+        return _Store(rings, guard, backend)
+
+    def _as_mask(self, value: TensorLike, shape: tuple[int, ...]) -> torch.Tensor:
+        mask = as_tensor(value, "mask", self.device)
+        if mask.dtype != torch.bool and mask.numel():
+            raise TypeError(f"mask must be boolean, not {mask.dtype}")
+        if mask.shape != shape:
+            raise ValueError(f"mask must have the shape {list(shape)}, not {list(mask.shape)}")
+        return mask
+
+    def _push(self, priorities: TensorLike, payload: Payload, mask: TensorLike) -> None:
+        store, priorities = self._store, as_tensor(priorities, "priorities", self.device).detach()
+        if priorities.dim() != 2 or priorities.shape[0] != self.num_queues:
+            raise ValueError(f"priorities must have the shape [{self.num_queues}, K], not {list(priorities.shape)}")
+        check_size(priorities.numel(), "priorities")
+        mask = None if mask is None else self._as_mask(mask, priorities.shape)
+        form, tensors = store.form or Form.of(payload), []
+        for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True)):
+            tensors.append(as_tensor(value, name, self.device).detach())
+            check_rows(name, tensors[i], priorities.shape, store.logs[i] if store.logs else None)
+        if priorities.shape[1]:
+            self._add(priorities, mask, form, tensors)
+
+    def _add(
+        self, priorities: torch.Tensor, mask: torch.Tensor | None, form: Form, tensors: list[torch.Tensor]
+    ) -> None:
+        store, rows = self._store, [tensor.flatten(0, 1) for tensor in tensors]
+        if torch.compiler.is_compiling():
+            if store.form is None:
+                raise RuntimeError("make a first push outside torch.compile, to fix the payload's form")
+            options = self.dtype, self.largest, self.validate, store.backend
+            return _write(store.logs, torch.ops.torchpq.push_rows(list(store.rings), priorities, mask, *options), rows)
+        priorities = to_priorities(priorities, self.dtype, mask, self.validate)
+        logs = store.logs or [store.new_log(tensor) for tensor in tensors]
+
+        def commit() -> None:
+            places = push_rows(list(store.rings), priorities, mask, self.dtype, self.largest, False, store.backend)
+            _write(logs, places, rows)
+            store.form, store.logs = form, logs
+
+        store.guard.change(commit)
+
+    def _take(self, k: int, remove: bool) -> tuple[torch.Tensor, list[torch.Tensor], torch.Tensor]:
+        store, pop = self._store, torch.ops.torchpq.pop_rows if torch.compiler.is_compiling() else pop_rows
+        priorities, places, valid = pop(list(store.rings), k, remove, self.dtype, self.largest, store.backend)
+        return priorities, store.gather(places), valid
+
+    def _pop(self, k: int, remove: bool) -> _Popped:
+        k, form = as_count(k, "k"), self._store.form
+        check_size(self.num_queues * k, "entries")
+        priorities, tensors, valid = self._take(k, remove)
+        return priorities, None if form is None else form.fill(tensors), valid
+
+    def _count(self, column: int) -> torch.Tensor:
+        return self._store.rings.counts[:, column].clone(memory_format=torch.contiguous_format)
+
+    def _clear(self, mask: TensorLike) -> None:
+        counts = self._store.rings.counts
+        if mask is None:
+            counts.zero_()
+        else:
+            counts.masked_fill_(self._as_mask(mask, (self.num_queues,))[:, None], 0)
+
+    def _export(self) -> Contents:
+        def contents() -> Contents:
+            sizes, dropped = self._count(SIZE), self._count(DROPPED)
+            priorities, tensors, _ = self._take(int(sizes.max()), False)
+            counts = {"sizes": sizes, "dropped": dropped, "largest": torch.tensor(self.largest)}
+            return export_payload(self._store.form, tensors) | counts | {"priorities": priorities}
+
+        return self._store.call(contents)
+
+    def _import(self, contents: Contents, device: torch.device, backend: str) -> _Store:
+        if "sizes" not in contents:
+            raise ValueError("it is not a BatchedQueue's")
+        check_direction(contents, self.largest)
+        n_queues, width = contents["priorities"].shape
+        if n_queues != self.num_queues or width > self.capacity:
+            raise ValueError(
+                f"it has {n_queues} queues of up to {width} entries, which do not fit ({self.extra_repr()})"
+            )
+        store, (form, tensors) = self._new_store(device, backend), import_payload(contents)
+
+        def fill() -> None:
+            store.form, store.logs = form, [store.new_log(tensor) for tensor in tensors]
+            if width:
+                mask = torch.arange(width, device=device) < contents["sizes"][:, None]
+                priorities = contents["priorities"].to(self.dtype)
+                places = push_rows(list(store.rings), priorities, mask, self.dtype, self.largest, False, backend)
+                _write(store.logs, places, [tensor.flatten(0, 1) for tensor in tensors])
+            store.rings.counts[:, DROPPED] = contents["dropped"]
+
+        store.call(fill)
+        return store
+
+    def extra_repr(self) -> str:
+        return f"num_queues={self.num_queues}, capacity={self.capacity}, {super().extra_repr()}"
+
+
+def _write(logs: list[torch.Tensor], places: torch.Tensor, rows: list[torch.Tensor]) -> None:
+    for log, its_rows in zip(logs, rows, strict=True):
+        log.index_put_((places.flatten(),), its_rows)

@@ -1,0 +1,40 @@
+"""A queue's order on Numba kernels: the CPU heap's levels, with no table of keys."""
+
+import numpy as np
+import torch
+
+from torchpq_kernels.cpu.heap.levels import N_STORED, STATE_SIZE
+from torchpq_kernels.cpu.queue import entries
+
+from .._core.backend import check_size
+
+_GROWTH = 2  # memory that is not yet written to costs nothing
+
+
+class CpuRanking:
+    def __init__(self, dtype: torch.dtype, largest: bool) -> None:
+        self._dtype, self._largest = np.dtype(str(dtype).removeprefix("torch.")), bool(largest)
+        self._pairs, self._state = np.empty(0, np.int64), np.zeros(STATE_SIZE, np.int64)
+        self._words = self._state.data  # a memoryview: yields plain integers, which are faster than NumPy's
+
+    def reserve(self, n: int) -> None:
+        n_stored = self._words[N_STORED]
+        if 2 * (n_stored + n) > len(self._pairs):
+            check_size(n_stored + n, "entries")
+            pairs = np.empty(max(2 * (n_stored + n), _GROWTH * len(self._pairs)), np.int64)
+            pairs[: 2 * n_stored] = self._pairs[: 2 * n_stored]
+            self._pairs = pairs
+
+    def append(self, first_place: int, priorities: torch.Tensor) -> None:
+        entries.append(self._pairs, self._state, first_place, priorities.numpy(), self._largest)
+
+    def take(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
+        places, priorities = np.empty(k, np.int64), np.empty(k, self._dtype)
+        entries.extract(self._pairs, self._state, places, priorities, self._largest, remove)
+        return torch.from_numpy(places), torch.from_numpy(priorities)
+
+    def entries(self, n_held: int, n_places: int) -> tuple[torch.Tensor, torch.Tensor]:
+        priorities, held = np.empty(n_places, self._dtype), np.zeros(n_places, np.bool_)
+        entries.spread(self._pairs, n_held, self._largest, priorities, held)
+        places = np.flatnonzero(held)
+        return torch.from_numpy(places), torch.from_numpy(priorities[places])

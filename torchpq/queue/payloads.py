@@ -1,0 +1,137 @@
+"""Payloads: tensors with a row for each entry, nested in dicts and tuples. The first push fixes their form."""
+
+import ast
+import collections
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self, TypeAlias
+
+import torch
+
+from .._core.container import Contents
+from .._core.inputs import check_lengths
+
+Payload: TypeAlias = Any  # the caller's own nesting, which comes back as it went in
+# A payload's dicts and tuples, plain, with its path in place of each tensor: {"id": "payload['id']"}.
+Outline: TypeAlias = "dict[str | int, Outline] | tuple[Outline, ...] | str | None"
+_ROOT = "payload"
+
+
+def _outline(payload: Payload, path: str = _ROOT) -> Outline:
+    if isinstance(payload, dict):
+        if not all(type(key) in (str, int) for key in payload):
+            raise TypeError(f"the keys of {path} must be strings or integers")
+        return {key: _outline(value, f"{path}[{key!r}]") for key, value in payload.items()}
+    if isinstance(payload, tuple):
+        return tuple(_outline(value, f"{path}[{i}]") for i, value in enumerate(payload))
+    return None if payload is None else path
+
+
+def _walk(payload: Payload, path: str = _ROOT) -> Iterator[tuple[str, Payload]]:
+    """Every part of a payload with its path, dicts and tuples included."""
+    yield path, payload
+    if isinstance(payload, dict | tuple):
+        for key, value in payload.items() if isinstance(payload, dict) else enumerate(payload):
+            yield from _walk(value, f"{path}[{key!r}]")
+
+
+def _field_names(kind: type) -> tuple[str, ...] | None:
+    """Those of a named tuple, be it Python's or one such as `torch.topk` returns."""
+    return getattr(kind, "_fields", getattr(kind, "__match_args__", None)) if issubclass(kind, tuple) else None
+
+
+def _is_kept(kind: type) -> bool:
+    """Whether this type can be rebuilt from its items. Other subclasses come back as plain dicts or tuples."""
+    if issubclass(kind, dict):
+        return kind is not dict and kind.__init__ in (dict.__init__, collections.OrderedDict.__init__)
+    return _field_names(kind) is not None
+
+
+def _find_type(module: str, name: str, fields: tuple[str, ...] | None) -> type:
+    """The type that a checkpoint names, if it is imported already. Otherwise a stand-in with the same fields."""
+    found: object = sys.modules.get(module)
+    for part in name.split("."):
+        found = getattr(found, "__dict__", {}).get(part)
+    if isinstance(found, type) and _is_kept(found) and _field_names(found) == fields:
+        return found
+    return dict if fields is None else collections.namedtuple(name.rpartition(".")[2], fields, rename=True)
+
+
+def _as_bytes(literal: str) -> torch.Tensor:
+    return torch.tensor(list(literal.encode()), dtype=torch.uint8, device="cpu")
+
+
+def _as_text(data: torch.Tensor) -> str:
+    return bytes(data.tolist()).decode()
+
+
+class Form:
+    """A payload's nesting. Its tensors are always listed in the order of `names`."""
+
+    def __init__(self, outline: Outline, types: dict[str, type]) -> None:
+        self._outline, self._types = outline, types
+        self.names = sorted(part for _, part in _walk(outline) if isinstance(part, str))
+
+    @classmethod
+    def of(cls, payload: Payload) -> Self:
+        return cls(_outline(payload), {path: type(part) for path, part in _walk(payload) if _is_kept(type(part))})
+
+    def flatten(self, payload: Payload) -> list[Payload]:
+        if self._outline == _ROOT and isinstance(payload, torch.Tensor):
+            return [payload]
+        if (outline := _outline(payload)) != self._outline:
+            raise ValueError(f"the payload has the form {outline}, but earlier ones had {self._outline}")
+        parts = dict(_walk(payload))
+        return [parts[name] for name in self.names]
+
+    def fill(self, tensors: list[torch.Tensor]) -> Payload:
+        if self._outline == _ROOT:
+            return tensors[0]
+        return self._fill(self._outline, _ROOT, dict(zip(self.names, tensors, strict=True)))
+
+    def _fill(self, outline: Outline, path: str, tensors: dict[str, torch.Tensor]) -> Payload:
+        if isinstance(outline, dict):
+            items = {key: self._fill(value, f"{path}[{key!r}]", tensors) for key, value in outline.items()}
+            return self._types[path](items) if path in self._types else items
+        if isinstance(outline, tuple):
+            values = [self._fill(value, f"{path}[{i}]", tensors) for i, value in enumerate(outline)]
+            kind: Callable[..., Payload] = self._types.get(path, tuple)
+            return kind(*values) if hasattr(kind, "_fields") else kind(values)
+        return None if outline is None else tensors[outline]
+
+
+def export_payload(form: Form | None, tensors: list[torch.Tensor]) -> Contents:
+    """A checkpoint's entries for the payload. Without a form, nothing has been pushed."""
+    contents = {f"payload_{i}": tensor for i, tensor in enumerate(tensors)}
+    contents["form"] = _as_bytes(repr(form._outline) if form else "")
+    if form and form._types:
+        types = {path: (kind.__module__, kind.__qualname__, _field_names(kind)) for path, kind in form._types.items()}
+        contents["types"] = _as_bytes(repr(types))
+    return contents
+
+
+def import_payload(contents: Contents) -> tuple[Form | None, list[torch.Tensor]]:
+    if not (outline := _as_text(contents["form"])):
+        return None, []
+    types = ast.literal_eval(_as_text(contents["types"])) if "types" in contents else {}
+    form = Form(ast.literal_eval(outline), {path: _find_type(*named) for path, named in types.items()})
+    return form, [contents[f"payload_{i}"] for i in range(len(form.names))]
+
+
+def check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], log: torch.Tensor | None) -> None:
+    """`rows` must begin with the `shape` of the priorities, and continue as the earlier rows in `log` do."""
+    n_dims = len(shape)
+    if rows.shape[:n_dims] != shape:
+        if n_dims == 1:
+            check_lengths(**{"priorities": shape[0], name: len(rows)})
+        raise ValueError(f"{name} has the shape {list(rows.shape)}, but must begin with the priorities' {list(shape)}")
+    if log is not None and 0 not in shape and (rows.dtype != log.dtype or rows.shape[n_dims:] != log.shape[1:]):
+        raise ValueError(
+            f"{name} has {rows.dtype} rows of shape {list(rows.shape[n_dims:])}, "
+            f"but earlier ones were {log.dtype} of shape {list(log.shape[1:])}"
+        )
+
+
+def check_direction(contents: Contents, largest: bool) -> None:
+    if bool(contents["largest"]) != largest:
+        raise ValueError(f"it is of a queue with largest={not largest}")
