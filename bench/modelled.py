@@ -81,8 +81,6 @@ def queue(data: Path | None) -> None:
     with gpusim.watch(timed=True) as counts:
         _, popped, _ = queues.pop(n_popped)
     report("256 queues of 2,000: pop 8 from each", counts, torch.equal(popped, expected[:, :n_popped]))
-    report_host_time("a push to 256 queues", lambda: queues.push(*rows), 1)
-    report_host_time("a pop from 256 queues", lambda: queues.pop(n_popped), 1)
 
 
 def kernels(data: Path | None) -> None:

@@ -1,6 +1,6 @@
 """The state of a batch of queues, as the launchers of both backends take it.
 
-Each queue is a ring of entries, sorted best first from its head, so a pop only moves the head. An entry's slot says
+Each queue is a ring of entries, best first from its head, so a pop only moves the head. An entry's slot says
 where its payload lies. A ring's slots are always a permutation: those past its last entry are the free ones.
 
 A place is a row of the payload's storage: `queue * capacity + slot`, or one of the two rows that follow those.
@@ -12,7 +12,7 @@ import torch
 
 from .dtypes import code_dtype
 
-HEAD, SIZE, DROPPED, N_COUNTS = range(4)  # the columns of `counts`
+HEAD, SIZE, DROPPED, N_SORTED, N_COUNTS = range(5)  # the columns of `counts`; a GPU keeps all entries sorted
 DISCARD, BLANK, N_EXTRA_PLACES = range(3)  # for what a push does not keep, and for the padding of a pop
 GATE_SIZE = 32
 

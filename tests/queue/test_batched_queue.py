@@ -68,6 +68,17 @@ def test_equals_sorted_lists(target, capacity, widths, dtype, largest):
     checked.read("pop", capacity)
 
 
+@pytest.mark.parametrize("n_values", [1, 4, 10**6])
+def test_a_queue_that_fills_slowly(n_values):
+    """The cpu backend sorts only a front, until the queue overflows."""
+    checked = Checked(BatchedQueue(3, 3000))
+    for step in range(150):
+        checked.push(torch.randint(n_values, (3, 50)).float() - (step > 60) * step, torch.rand(3, 50) < 0.9)
+        checked.read("pop", 400 if step % 50 == 49 else 12)
+    assert min(checked.dropped) > 0
+    checked.read("pop", 3000)
+
+
 def test_the_largest_capacity_and_a_larger_push(target):
     target.skip_if_interpreted()
     checked = Checked(BatchedQueue(1, 65_536, device=target.device))

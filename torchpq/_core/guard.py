@@ -25,6 +25,7 @@ class Guard:
     def __init__(self, device: torch.device, ordered: bool = False, capturable: bool = False) -> None:
         self._device, self._on_gpu, self._capturable = device, device.type == "cuda", capturable
         self._order = StreamOrder(device) if ordered else None
+        self._plain = not self._on_gpu and not ordered
         self._lock = threading.RLock()
         self._broken = False
 
@@ -35,7 +36,7 @@ class Guard:
                     "the heap is unusable: an earlier call was interrupted, or failed, while changing it. "
                     "Call clear() or load_state_dict() to use it again"
                 )
-            if not self._on_gpu and self._order is None:
+            if self._plain:
                 return function(*args, **kwargs)
             with launching_on(self._device), self._ordering():
                 return function(*args, **kwargs)

@@ -9,6 +9,7 @@ import torch
 from .backend import check_size
 
 PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
+_CPU = torch.device("cpu")
 TensorLike: TypeAlias = Any  # what a caller may pass for a tensor: a tensor, an array, a sequence or a number
 
 
@@ -55,17 +56,19 @@ def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) 
         if array.size and array.max() > np.iinfo(np.int64).max:
             raise OverflowError(f"{name} holds {array.max()}, which does not fit in int64")
         array = array.astype(np.int64)
-    tensor = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A"]))
-    return tensor if device is None else tensor.to(device)
+    if not (array.flags.carray and array.dtype.isnative):  # contiguous, aligned and writable
+        array = np.array(array, array.dtype.newbyteorder("="), order="C")
+    tensor = torch.from_numpy(array)
+    return tensor if device is None or device == _CPU else tensor.to(device)
 
 
 def as_vector(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
-    tensor = as_tensor(value, name, device)
+    tensor = value if device is None and type(value) is torch.Tensor else as_tensor(value, name, device)
     if tensor.dim() != 1:
         if tensor.dim():
             raise ValueError(f"{name} must be a scalar or have one dimension, not the shape {list(tensor.shape)}")
         tensor = tensor.reshape(1)
-    check_size(tensor.shape[0], name)
+    check_size(tensor.numel(), name)
     return (tensor.detach() if tensor.requires_grad else tensor).contiguous()
 
 

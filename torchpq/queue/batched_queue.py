@@ -215,4 +215,4 @@ class BatchedQueue(Container[_Store]):
 
 def _write(logs: list[torch.Tensor], places: torch.Tensor, rows: list[torch.Tensor]) -> None:
     for log, its_rows in zip(logs, rows, strict=True):
-        log.index_put_((places.flatten(),), its_rows)
+        log.index_copy_(0, places.flatten(), its_rows)

@@ -15,6 +15,7 @@ class CpuRanking:
     def __init__(self, dtype: torch.dtype, largest: bool) -> None:
         self._dtype, self._largest = np.dtype(str(dtype).removeprefix("torch.")), bool(largest)
         self._pairs, self._state = np.empty(0, np.int64), np.zeros(STATE_SIZE, np.int64)
+        self._one = np.empty(1, self._dtype)
         self._words = self._state.data  # a memoryview: yields plain integers, which are faster than NumPy's
 
     def reserve(self, n: int) -> None:
@@ -26,7 +27,11 @@ class CpuRanking:
             self._pairs = pairs
 
     def append(self, first_place: int, priorities: torch.Tensor) -> None:
-        entries.append(self._pairs, self._state, first_place, priorities.numpy(), self._largest)
+        if priorities.numel() == 1:  # cheaper than making an array
+            array, self._one[0] = self._one, priorities.item()
+        else:
+            array = priorities.numpy()
+        entries.append(self._pairs, self._state, first_place, array, self._largest)
 
     def take(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
         places, priorities = np.empty(k, np.int64), np.empty(k, self._dtype)

@@ -121,6 +121,8 @@ def import_payload(contents: Contents) -> tuple[Form | None, list[torch.Tensor]]
 def check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], log: torch.Tensor | None) -> None:
     """`rows` must begin with the `shape` of the priorities, and continue as the earlier rows in `log` do."""
     n_dims = len(shape)
+    if log is not None and log.dim() == 1 and rows.shape == shape and rows.dtype == log.dtype:
+        return  # the usual case, which a push of one row must not pay much for
     if rows.shape[:n_dims] != shape:
         if n_dims == 1:
             check_lengths(**{"priorities": shape[0], name: len(rows)})

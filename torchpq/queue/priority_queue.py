@@ -8,12 +8,11 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torchpq_kernels.memory import empty
-
 from .._core.container import Container, Contents
 from .._core.eager import eager
 from .._core.guard import Guard
 from .._core.inputs import TensorLike, as_count, as_tensor, as_vector, check_dtype, to_priorities
+from .log import Log
 from .payloads import Form, Payload, check_direction, check_rows, export_payload, import_payload
 from .ranking import Ranking, new_ranking
 
@@ -26,38 +25,31 @@ _MOST_SPENT = 4  # places for each entry held, before the logs are compacted
 class _Store:
     ranking: Ranking
     guard: Guard
+    on_host: bool
     form: Form | None = None
-    logs: list[torch.Tensor] = field(default_factory=list)
+    logs: list[Log] = field(default_factory=list)
     room: int = 0
     n_used: int = 0
     n_held: int = 0
 
-    def new_log(self, rows: torch.Tensor, room: int) -> torch.Tensor:
-        with torch.inference_mode(False):  # the log is written to in any mode
-            log = empty(rows, room, *rows.shape[1:])
-        self.guard.protect(log)
-        log[: len(rows)] = rows
-        return log
-
     def add(self, priorities: torch.Tensor, form: Form | None, tensors: list[torch.Tensor]) -> None:
         """All that can fail comes before the change."""
-        logs, room, start, end = self.logs, self.room, self.n_used, self.n_used + priorities.shape[0]
-        if end > room or len(logs) != len(tensors):
-            room = max(end, _GROWTH * room, _LEAST_ROOM)
-            logs = [self.new_log(log[:start], room) for log in logs or tensors]
-        for log, rows in zip(logs, tensors, strict=True):
-            log[start:end] = rows
-        self.ranking.reserve(end - start)
+        logs, room, start, n = self.logs, self.room, self.n_used, priorities.shape[0]
+        if start + n > room or len(logs) != len(tensors):
+            room, kept = max(start + n, _GROWTH * room, _LEAST_ROOM), [log.tensor for log in logs] or tensors
+            logs = [Log(rows[:start], room, self.guard, self.on_host) for rows in kept]
+        for i, rows in enumerate(tensors):
+            logs[i].write(start, start + n, rows)
+        self.ranking.reserve(n)
+        self.guard.change(self._commit, priorities, n, form, logs, room)
 
-        def commit() -> None:
-            if end > start:
-                self.ranking.append(start, priorities)
-            self.form, self.logs, self.room, self.n_used, self.n_held = form, logs, room, end, self.n_held + end - start
-
-        self.guard.change(commit)
+    def _commit(self, priorities: torch.Tensor, n: int, form: Form | None, logs: list[Log], room: int) -> None:
+        if n:
+            self.ranking.append(self.n_used, priorities)
+        self.form, self.logs, self.room, self.n_used, self.n_held = form, logs, room, self.n_used + n, self.n_held + n
 
     def gather(self, places: torch.Tensor) -> list[torch.Tensor]:
-        return [log.index_select(0, places) for log in self.logs]
+        return [log.gather(places) for log in self.logs]
 
 
 class PriorityQueue(Container[_Store]):
@@ -118,7 +110,10 @@ class PriorityQueue(Container[_Store]):
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
         guard = Guard(device, ordered=backend == "triton")
-        return _Store(guard.call(new_ranking, backend, self.batch_size, self.dtype, device, self.largest), guard)
+        return guard.call(self._empty_store, device, backend, guard)
+
+    def _empty_store(self, device: torch.device, backend: str, guard: Guard) -> _Store:
+        return _Store(new_ranking(backend, self.batch_size, self.dtype, device, self.largest), guard, backend == "cpu")
 
     def _push(self, priorities: TensorLike, payload: Payload) -> None:
         store, given = self._store, as_tensor(priorities, "priorities", self.device)
@@ -128,7 +123,7 @@ class PriorityQueue(Container[_Store]):
             rows = as_tensor(value, name, self.device)
             rows = rows.detach() if rows.requires_grad else rows
             tensors.append(rows if given.dim() and rows.dim() else rows.unsqueeze(0))
-            check_rows(name, tensors[i], priorities.shape, store.logs[i] if store.logs else None)
+            check_rows(name, tensors[i], priorities.shape, store.logs[i].tensor if store.logs else None)
         if priorities.shape[0]:
             store.add(priorities, form, tensors)
 
@@ -151,7 +146,7 @@ class PriorityQueue(Container[_Store]):
     def _keep_only(self, places: torch.Tensor, priorities: torch.Tensor) -> None:
         """Starts new logs with just these entries. The guard stays, because other threads may be waiting at it."""
         old = self._store
-        new = _Store(new_ranking(self.backend, self.batch_size, self.dtype, self.device, self.largest), old.guard)
+        new = self._empty_store(self.device, self.backend, old.guard)
         new.add(priorities, old.form, old.gather(places))
         self._store = new
 

@@ -5,11 +5,11 @@ import torch
 from torchpq_kernels.dtypes import largest_value
 from torchpq_kernels.graph import Csr
 from torchpq_kernels.memory import empty
+from torchpq_kernels.threads import run_chunks
 
 from .._core.backend import check_size, choose_backend
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_vector, check_lengths, to_int64
-from .._core.threads import run_chunks
 from ..graph import Graph, as_graph
 from ..graph.forms import GraphLike
 from .methods import sssp
@@ -24,11 +24,10 @@ def _sweep(csr: Csr, starts: torch.Tensor, out: torch.Tensor) -> torch.Tensor:
     """The CPU's way for small graphs, which takes all sources at once."""
     from torchpq_kernels.cpu.shortest_paths.all_pairs import all_pairs
 
-    def run_chunk(rows: slice) -> int:
+    def run_chunk(rows: slice) -> None:
         all_pairs(csr, starts[rows.start : rows.stop + 1], largest_value(out.dtype), out[rows])
-        return len(out[rows])
 
-    run_chunks(run_chunk, len(out), _DISTANCES_A_CHUNK // out[0].numel(), True, False)
+    run_chunks(run_chunk, len(out), _DISTANCES_A_CHUNK // out[0].numel())
     return out
 
 

@@ -8,10 +8,11 @@ import torch
 from torchpq_kernels.dtypes import largest_value
 from torchpq_kernels.graph import Csr, Query
 from torchpq_kernels.memory import empty
+from torchpq_kernels.threads import run_chunks
 
 from .._core.backend import choose_backend, kernels, launching_on
 from .._core.inputs import TensorLike, as_tensor
-from .._core.threads import run_chunks
+from .._core.progress import progress_bar
 from ..graph import Graph
 from ..paths import DistanceGradient, Paths, Tree
 from .options import Options, as_cutoff, as_vertices, choose_dtypes
@@ -56,7 +57,7 @@ class _Searches:
         distances = empty(sources, len(sources), n_nodes if targets is None else len(targets), dtype=dtype)
         labels = empty(sources, len(sources), n_nodes, dtype=torch.int64) if with_trees else None
 
-        def run_chunk(rows: slice) -> int:
+        def run_chunk(rows: slice) -> None:
             chunk = sources[rows]
             with torch.inference_mode(distances.is_inference()), launching_on(self.graph.device):
                 full = distances[rows] if targets is None else empty(distances, len(chunk), n_nodes)
@@ -68,10 +69,11 @@ class _Searches:
                     if len(query.targets):
                         bounds = bounds.minimum(distances[rows].amax(1))
                     labels[rows] = kernels(self.backend).grow_trees(csr, chunk, full, bounds)
-            return len(chunk)
+            advance(len(chunk))
 
         most = kernels(self.backend).rows_at_once(csr)
-        run_chunks(run_chunk, len(sources), most, self.backend == "cpu", self.progress)
+        with progress_bar(self.progress, len(sources), "source") as advance:
+            run_chunks(run_chunk, len(sources), most, self.backend == "cpu")
         return distances, labels
 
     def check_no_overflow(self, distances: torch.Tensor) -> None:

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .native import Array, inline, pick, raw
 
 _RUN = 32
+SPARE = _RUN  # the codes that may be read past the end of the items
 
 
 class Items(NamedTuple):
@@ -14,14 +17,15 @@ class Items(NamedTuple):
 
 @inline
 def _rank_runs(source: Items, n: int, out: Items) -> None:
-    codes = raw(source.codes)
+    """The inner loop has a fixed length and 32-bit counts, so that it becomes a few vector operations."""
     for lo in range(0, n, _RUN):
-        hi = min(lo + _RUN, n)
-        for i in range(lo, hi):
-            code, place = codes[i], lo
-            for j in range(lo, hi):
-                place += (codes[j] < code) | ((codes[j] == code) & (j < i))
-            raw(out.codes)[place], raw(out.origins)[place] = code, raw(source.origins)[i]
+        codes, length = raw(source.codes[lo:]), np.int32(min(_RUN, n - lo))
+        for i in range(length):
+            code, rank = codes[i], np.int32(0)
+            for j in range(_RUN):
+                before = (codes[j] < code) | ((codes[j] == code) & (np.int32(j) < np.int32(i)))
+                rank = np.int32(rank + (before & (np.int32(j) < length)))
+            raw(out.codes)[lo + rank], raw(out.origins)[lo + rank] = code, raw(source.origins)[lo + i]
 
 
 @inline

@@ -1,0 +1,126 @@
+"""The ways to rearrange one queue's ring. Among equal codes, entries always stay in order of arrival."""
+
+from typing import NamedTuple
+
+from ..primitives.native import Array, Pointer, inline, mix, move, pick, raw, scale
+from ..primitives.sort import Items, sort
+
+N_SAMPLES = 32
+
+
+class Ring(NamedTuple):
+    codes: Pointer
+    slots: Pointer
+    head: int
+    capacity: int
+
+
+class Scratch(NamedTuple):
+    items: Items
+    spare: Items
+    ranks: Array  # of each new entry among the old
+    slots: Array
+
+
+@inline
+def wrap(ring: Ring, i: int) -> int:
+    return ring.head + pick(i < ring.capacity - ring.head, i, i - ring.capacity)
+
+
+@inline
+def _rank(ring: Ring, n_old: int, codes: Pointer, n_new: int, ranks: Pointer) -> None:
+    """Counts the old entries at or before each sorted code. Those past where the ring wraps are searched apart."""
+    n_front, j = min(n_old, ring.capacity - ring.head), n_new
+    while j > 0 and n_front < n_old and codes[j - 1] >= ring.codes[0]:
+        j -= 1
+    _search(ring.codes, ring.head, n_front, codes, 0, j, ranks)
+    _search(ring.codes, 0, n_old - n_front, codes, j, n_new, ranks)
+    for i in range(n_new):
+        ranks[i] += pick(i < j, -ring.head, n_front)
+
+
+@inline
+def _search(items: Pointer, first: int, n: int, codes: Pointer, lo: int, hi: int, ends: Pointer) -> None:
+    """Where `codes[lo:hi]` go among `n` sorted items. All searches advance together, so that their loads overlap."""
+    for j in range(lo, hi):
+        ends[j] = first
+    span = n + 1
+    while span > 1:
+        half = span >> 1
+        for j in range(lo, hi):
+            ends[j] = pick(items[ends[j] + half - 1] <= codes[j], ends[j] + half, ends[j])
+        span -= half
+
+
+@inline
+def _move_back(ring: Ring, lo: int, hi: int, by: int) -> None:
+    """Moves the entries from `lo` to `hi`, the last first, in pieces that do not wrap around."""
+    while hi > lo:
+        source_end, target_end = wrap(ring, hi - 1) + 1, wrap(ring, hi - 1 + by) + 1
+        n = min(hi - lo, source_end, target_end)
+        move(ring.codes, target_end - n, source_end - n, n)
+        move(ring.slots, target_end - n, source_end - n, n)
+        hi -= n
+
+
+@inline
+def insert(ring: Ring, n_old: int, new: Items, n_new: int, scratch: Scratch) -> int:
+    """Merges sorted entries into a sorted ring, and returns how many fit. `scratch.slots` gets their slots."""
+    ranks, slots, n_kept = raw(scratch.ranks), raw(scratch.slots), min(n_new, ring.capacity)
+    _rank(ring, n_old, raw(new.codes), n_kept, ranks)
+    while n_kept > 0 and ranks[n_kept - 1] + n_kept > ring.capacity:
+        n_kept -= 1
+    end = min(n_old, ring.capacity - n_kept)
+    for j in range(n_kept):  # these slots are free, or about to be dropped
+        slots[j] = ring.slots[wrap(ring, end + j)]
+    for j in range(n_kept - 1, -1, -1):
+        _move_back(ring, ranks[j], end, j + 1)
+        at, end = wrap(ring, ranks[j] + j), ranks[j]
+        ring.codes[at], ring.slots[at] = raw(new.codes)[j], slots[j]
+    return n_kept
+
+
+@inline
+def insert_from_front(ring: Ring, n_sorted: int, code: int) -> Ring:
+    """Inserts into the first `n_sorted` entries by moving the head back. The entry's slot is the ring's last."""
+    ring = Ring(ring.codes, ring.slots, wrap(ring, ring.capacity - 1), ring.capacity)
+    slot, at = ring.slots[ring.head], ring.head
+    for i in range(1, n_sorted + 1):
+        following = wrap(ring, i)
+        if ring.codes[following] > code:
+            break
+        ring.codes[at], ring.slots[at], at = ring.codes[following], ring.slots[following], following
+    ring.codes[at], ring.slots[at] = code, slot
+    return ring
+
+
+@inline
+def _sample_limit(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
+    """A code that somewhat more than `wanted` entries are likely to be under."""
+    for i in range(N_SAMPLES):
+        scratch.items.codes[i] = ring.codes[wrap(ring, scale(mix(i + size * (ring.head + wanted)), size))]
+    return sort(scratch.items, N_SAMPLES, scratch.spare).codes[N_SAMPLES * wanted // size]
+
+
+@inline
+def sort_front(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
+    """Brings about `wanted` of the best entries to the front, in order. Returns how many."""
+    codes, slots, n_front = raw(scratch.items.codes), raw(scratch.items.origins), 0
+    if 2 * wanted >= size:
+        for i in range(size):
+            codes[i], slots[i] = ring.codes[wrap(ring, i)], ring.slots[wrap(ring, i)]
+        n_front = size
+    else:
+        limit, n_ties = _sample_limit(ring, size, wanted, scratch), wanted
+        for i in range(size):
+            code, slot = ring.codes[wrap(ring, i)], ring.slots[wrap(ring, i)]
+            if code < limit or (code == limit and n_ties > 0):
+                codes[n_front], slots[n_front] = code, slot
+                n_front, n_ties = n_front + 1, n_ties - (code == limit)
+            else:
+                ring.codes[wrap(ring, i - n_front)], ring.slots[wrap(ring, i - n_front)] = code, slot
+        _move_back(ring, 0, size - n_front, n_front)
+    front = sort(scratch.items, n_front, scratch.spare)
+    for i in range(n_front):
+        ring.codes[wrap(ring, i)], ring.slots[wrap(ring, i)] = front.codes[i], front.origins[i]
+    return n_front
