@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from . import footprint, heap, ops, paper, paths, queue, search
+from . import footprint, grids, heap, ops, paper, paths, queue, search
 from .harness import Run
 
 SUITES = {
@@ -14,6 +14,7 @@ SUITES = {
     "heap": heap,
     "queue": queue,
     "paths": paths,
+    "grids": grids,
     "search": search,
     "footprint": footprint,
     "paper": paper,

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 
 from puzzle import Puzzle
-from torchpq import BucketHeap, best_first_search
+from torchpq import BucketHeap, best_first_search, grid_distances
 
 from .harness import Run
 from .search import BATCH, START
@@ -64,6 +64,11 @@ def measure(run: Run) -> None:
     if not torch.equal(torch.cat(popped), torch.cat([priorities, scalars]).topk(n_calls, largest=False).values):
         raise SystemExit("single operations: wrong answer")
     print(f"update: {(middle - start) / n_calls * 1e6:.1f} us; extract_min: {(end - middle) / n_calls * 1e6:.1f} us")
+
+    costs = 1 + 9 * torch.rand(2048, 2048)
+    seeds = costs == costs.min()
+    grid_distances(costs[:9], seeds[:9])
+    print(f"distance field: {_peak_bytes(lambda: grid_distances(costs, seeds).numel()):.0f} bytes a cell at the peak")
 
     puzzle = Puzzle()
     problem = torch.tensor(START, dtype=torch.uint8), puzzle.expand, puzzle.is_goal, puzzle.manhattan

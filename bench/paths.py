@@ -20,7 +20,7 @@ from .harness import Run, to_numpy
 
 def _read(answer: Any) -> np.ndarray:
     if isinstance(answer, Paths):
-        return to_numpy(answer.distances.double().where(answer.reached, np.inf))
+        return to_numpy(answer.distances.detach().double().where(answer.reached, np.inf))
     return answer() if callable(answer) else answer
 
 
@@ -69,6 +69,35 @@ def one_source(run: Run, name: str, graph: Graph, *peers: str, methods: Any = (s
         run.compare(f"{method.__name__}, {name}", functools.partial(method, ours, 0), theirs, read=_read)
 
 
+def _beyond_distances(run: Run, name: str, graph: Graph) -> None:
+    """What paths and gradients add. Each answer is checked, and then gives way to its distances."""
+    ours, edge_weight = graph.to(run.device), torch.empty(graph.num_edges, dtype=torch.float64)
+    edge_weight = edge_weight.index_put_((graph.edge_ids,), graph.weights.double()).to(run.device).requires_grad_()
+
+    def with_predecessors() -> Callable[[], np.ndarray]:
+        paths = sssp(ours, 0, predecessors=True)
+        return lambda: _checked(paths, edge_weight[paths.edges(graph.num_nodes - 1)].sum() == paths.distances[-1])
+
+    def with_nearest() -> Callable[[], np.ndarray]:
+        paths = sssp(ours, [0], nearest=True)
+        nearest = paths.nearest
+        return lambda: _checked(paths, nearest is not None and torch.equal(nearest == 0, paths.reached))
+
+    def with_gradient() -> Callable[[], np.ndarray]:
+        paths = sssp(ours, 0, edge_weight=edge_weight)
+        (grad,) = torch.autograd.grad(paths.distances, edge_weight, torch.ones_like(paths.distances))
+        return lambda: _checked(paths, grad @ edge_weight == paths.distances[paths.reached].sum())
+
+    for more, work in ("predecessors", with_predecessors), ("nearest", with_nearest), ("a gradient", with_gradient):
+        run.compare(f"sssp, {name}, with {more}", work, {"distances alone": lambda: sssp(ours, 0)}, read=_read)
+
+
+def _checked(paths: Paths, right: bool | torch.Tensor) -> np.ndarray:
+    if not right:
+        raise SystemExit("the paths or the gradient do not match the distances")
+    return _read(paths)
+
+
 def _roads(run: Run) -> None:
     if run.data and not run.trial:
         name, graph = "New York", read_graph(run.data / "USA-road-d.NY.gr.gz")
@@ -76,6 +105,7 @@ def _roads(run: Run) -> None:
         side = run.size(500, 8)
         name, graph = f"a {side} x {side} grid", Graph(*grid(side, side))
     one_source(run, name, graph, *_PEERS, methods=(sssp, par_dijkstra))
+    _beyond_distances(run, name, graph)
     ours, matrix, sources = graph.to(run.device), to_scipy(graph), torch.randint(graph.num_nodes, (64,))
     peers = {"SciPy": lambda: dijkstra(matrix, indices=sources.numpy())}
     run.compare(f"sssp, {name}, 64 sources", lambda: sssp(ours, sources), peers, read=_read)
@@ -123,6 +153,12 @@ def measure(run: Run) -> None:
             run, f"{name}, weights 1e-9 to 1e9", Graph(edges, 10 ** (18 * weights[: edges.shape[1]] - 9)), "SciPy"
         )
     _small_graphs(run)
+    small, n_calls = Graph(*grid(12, 12)), run.size(1000, 1)
+    ours, peer = small.to(run.device), _scipy(small)
+    peers = {"SciPy": lambda: [peer() for _ in range(n_calls)][-1]}
+    run.compare(
+        "sssp, one call on 144 vertices", lambda: [sssp(ours, 0) for _ in range(n_calls)][-1], peers, n_calls, _read
+    )
     graph = Graph(*dense_dag(run.size(8000, 80), run.size(19_000_000, 1900)))
     one_source(run, "the paper's DAG, 19M edges", graph, "NetworKit")
     one_source(run, "the paper's DAG, 19M edges", graph, "SciPy", "NetworKit", methods=[par_dijkstra])

@@ -7,7 +7,7 @@ from .paths import Paths
 from .queue import BatchedQueue, PriorityQueue
 from .readers import read_graph
 from .search import SearchResult, best_first_search, best_first_search_many
-from .shortest_paths import all_pairs, par_dijkstra, sssp
+from .shortest_paths import all_pairs, grid_distances, grid_path, par_dijkstra, sssp
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,6 +22,8 @@ __all__ = [
     "best_first_search_many",
     "distributed",
     "generators",
+    "grid_distances",
+    "grid_path",
     "ops",
     "par_dijkstra",
     "read_graph",

@@ -42,6 +42,8 @@ def sssp(
         if options.get("nearest") or options.get("predecessors"):
             raise ValueError("distributed.sssp shares out distances only: use torchpq.sssp for nearest or predecessors")
         graph, sources = as_graph(graph, edge_weight, num_nodes), as_vector(source, "source")
+        if graph.batch_size is not None:
+            raise ValueError("distributed.sssp takes one weight for each edge: edge_weight must have the shape [E]")
         mine = shortest_paths.sssp(graph, sources[rank::n_ranks], **options).distances
         targets = None if options.get("targets") is None else as_vector(options["targets"], "targets").tolist()
         call += [graph, mine.dtype, options.get("cutoff"), sources.tolist(), targets]

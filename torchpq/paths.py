@@ -1,61 +1,37 @@
-"""`Paths`, the result of a shortest-path query, and the gradient of its distances."""
+"""`Paths`, the result of a shortest-path query."""
 
 import functools
-from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchpq_kernels.dtypes import largest_value
-from torchpq_kernels.graph import NO_LABEL
+from torchpq_kernels.graph import ROOT, UNREACHED, Forest
 
+from ._core.backend import choose_backend
 from ._core.inputs import as_count
+from ._core.tree_sums import sum_paths
 from .graph import Graph
 
 unreached_value = largest_value  # the distance of a vertex that is not reached
 
 
 class Tree:
-    """A tree of shortest paths for each row of labels, `[S, N]`."""
+    """A tree of shortest paths for each search. `Forest` says what `parents` and `places` hold."""
 
-    def __init__(self, graph: Graph, labels: torch.Tensor) -> None:
-        self.graph, self.reached = graph, labels != NO_LABEL
-        self.places = (labels & 0xFFFFFFFF).where(self.reached & (labels != 0), -1)  # each vertex's edge, in CSR order
-        self.parents = graph.tails_of(self.places)
+    def __init__(self, graph: Graph, forest: Forest, backend: str | None) -> None:
+        self.graph, (self.parents, self.places), self._backend = graph, forest, backend
 
-    def ancestors(self) -> Iterator[torch.Tensor]:
-        """Each vertex's ancestor 1, 2, 4, ... edges up, or -1, until no vertex has one."""
-        up = self.parents
-        while (up >= 0).any():
-            yield up
-            up = up.gather(1, up.clamp(min=0)).where(up >= 0, -1)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _backend=None)  # the tensors may be on another device now
+        if "reached" in state:  # format version 1 had -1 for a root too
+            self.places = self.places.masked_fill(self.__dict__.pop("reached") & (self.places < 0), ROOT).int()
 
     def roots(self) -> torch.Tensor:
-        vertices = torch.arange(self.graph.num_nodes, device=self.graph.device)
-        roots = self.parents.where(self.parents >= 0, vertices)
-        for _ in self.ancestors():
-            roots = roots.gather(1, roots)
-        return roots.where(self.reached, -1)
-
-
-class DistanceGradient(torch.autograd.Function):
-    """An edge's gradient is the sum of the gradients of the distances whose paths use it: those of its subtree."""
-
-    @staticmethod
-    def forward(ctx: Any, weight: torch.Tensor, distances: torch.Tensor, tree: Tree, targets: Any) -> torch.Tensor:
-        ctx.tree, ctx.targets, ctx.dtype = tree, targets, weight.dtype
-        return distances.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *grads: torch.Tensor) -> tuple[torch.Tensor, None, None, None]:
-        tree, total = ctx.tree, grads[0].to(torch.promote_types(grads[0].dtype, torch.float32))
-        if ctx.targets is not None:
-            total = total.new_zeros(tree.parents.shape).index_add(1, ctx.targets, total)
-        for up in tree.ancestors():
-            total = total.scatter_add(1, up.clamp(min=0), total.where(up >= 0, 0))
-        used = tree.places >= 0
-        edges = tree.graph.edge_ids[tree.places[used]]
-        return total.new_zeros(tree.graph.num_edges).index_add(0, edges, total[used]).to(ctx.dtype), None, None, None
+        numbers = torch.arange(1, self.parents.shape[1] + 1, dtype=torch.int32, device=self.parents.device)
+        backend = choose_backend(self.parents.device, self._backend)
+        return sum_paths(numbers * (self.places == ROOT), self.parents, backend).long() - 1
 
 
 class Paths:
@@ -94,24 +70,38 @@ class Paths:
         return self._select(self._tree.roots()) if self._tree and self._has_nearest else None
 
     @functools.cached_property
-    def _on_host(self) -> list[tuple[Any, Any]]:
+    def _host_trees(self) -> list[tuple[np.ndarray, np.ndarray]]:
         if self._tree is None or self.predecessors is None:
-            raise ValueError("path() needs the query to be made with predecessors=True")
-        return list(zip(self._tree.parents.cpu().numpy(), self._tree.reached.cpu().numpy(), strict=True))
+            raise ValueError("path() and edges() need the query to be made with predecessors=True")
+        return list(zip(self._tree.parents.cpu().numpy(), self._tree.places.cpu().numpy(), strict=True))
 
-    def path(self, target: int) -> Any:
-        """The vertices from the source to the vertex `target`, empty if unreached. A list of such for many sources."""
+    def _trace(self, target: int) -> list[np.ndarray]:
+        """The vertices of each search's path."""
         target, paths = as_count(target, "target"), []
         if self._targets is not None and target not in self._targets:
             raise ValueError(f"vertex {target} was not among the targets")
-        for parents, reached in self._on_host:
+        for parents, places in self._host_trees:
             if target >= len(parents):
                 raise ValueError(f"target {target} is out of range for {len(parents)} vertices")
-            vertices, v = [], target if reached[target] else -1
+            vertices, v = [], -1 if places[target] == UNREACHED else target
             while v >= 0:
                 vertices.append(v)
                 v = int(parents[v])
-            paths.append(torch.tensor(vertices[::-1], dtype=torch.int64, device=self.distances.device))
+            paths.append(np.array(vertices[::-1], np.int64))
+        return paths
+
+    def path(self, target: int) -> Any:
+        """The vertices from the source to the vertex `target`, empty if unreached. A list of such for many sources."""
+        paths = [torch.from_numpy(vertices).to(self.distances.device) for vertices in self._trace(target)]
+        return paths[0] if self._one_row else paths
+
+    def edges(self, target: int) -> Any:
+        """The same path as the numbers of its columns in `edge_index`, which tell parallel edges apart."""
+        traced, paths = self._trace(target), []
+        assert self._tree is not None
+        for vertices, (_, places) in zip(traced, self._host_trees, strict=True):
+            edge_ids = self._tree.graph.edge_ids
+            paths.append(edge_ids[torch.from_numpy(places[vertices[1:]]).to(edge_ids.device)].long())
         return paths[0] if self._one_row else paths
 
     def __repr__(self) -> str:

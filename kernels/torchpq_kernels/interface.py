@@ -4,7 +4,7 @@ from typing import Protocol
 
 import torch
 
-from .graph import Csr, Query
+from .graph import Forest, Network, Query
 from .nodes import Moves, Nodes
 from .rings import Popped, Rings
 
@@ -32,16 +32,22 @@ class Kernels(Protocol):
     def group_edges(self, tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
         """Sorts edges stably by their tail. Returns each vertex's first place, and the edge at each place."""
 
-    def rows_at_once(self, csr: Csr) -> int:
+    def rows_at_once(self, network: Network, n_nodes: int) -> int:
         """How many searches one call should be given."""
 
-    def find_distances(self, csr: Csr, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
-        """Fills a row of `distances` from each row of distinct `sources`."""
+    def find_distances(self, network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
+        """Fills a row of `distances` from each row of `sources`."""
 
     def grow_trees(
-        self, csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor
-    ) -> torch.Tensor:
-        """Labels the vertices within each row's bound, breadth first along the edges of shortest paths."""
+        self, network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
+    ) -> None:
+        """Finds the parents of the vertices within each row's bound, whose `distances` must be final."""
+
+    def sum_subtrees(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+        """For each vertex, the sum of its own value and those of its descendants."""
+
+    def sum_paths(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+        """For each vertex, the sum of its own value and those of its ancestors."""
 
     def absorb(
         self, nodes: Nodes, table: torch.Tensor, n_nodes: int, moves: Moves, hash_mask: int, tally: torch.Tensor

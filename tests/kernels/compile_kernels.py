@@ -18,7 +18,7 @@ from triton.compiler import CompiledKernel
 from torchpq_kernels import gpu
 from torchpq_kernels.gpu.heap.operations import Level
 from torchpq_kernels.gpu.shortest_paths import dense, dijkstra, rounds
-from torchpq_kernels.graph import Csr, Query
+from torchpq_kernels.graph import Csr, Forest, Grid, Query
 from torchpq_kernels.nodes import Moves, Nodes
 from torchpq_kernels.rings import new_popped, new_rings
 
@@ -43,11 +43,16 @@ def launch(n, dtype):
     gpu.push_rows(rings, values[None], None, n == 1)
     gpu.pop_rows(rings, True, n == 1, new_popped(rings, n, dtype))
     level.resolve(level, n, n)
-    csr = Csr(ints, ints, values, 1.0)
-    distances = values[None] if dtype.is_floating_point else longs[None]
-    gpu.find_distances(csr, ints.new_zeros(1, 1), Query(ints, 1, 2), distances)
-    dense.finish(csr, Query(ints[:0], 1, 2), distances, distances.bool())
-    gpu.grow_trees(csr, ints.new_zeros(1, 1), distances, distances[:, 0])
+    csr, marks = Csr(ints, ints, values[None], 1.0), ints.to(torch.uint8)
+    distances, query = values[None] if dtype.is_floating_point else longs[None].clone(), Query(ints[None], 1, 2)
+    grids = [Grid(marks, ints, marks, halves, values[None], 1.0) for halves in (values, values[:0])]
+    for network in [csr, *grids] if dtype.is_floating_point else [csr]:
+        gpu.find_distances(network, ints.new_zeros(1, 1), query, distances)
+        gpu.grow_trees(
+            network, ints.new_zeros(1, 1), distances, distances[:, 0], Forest(longs[None].clone(), ints[None])
+        )
+    dense.finish(csr, Query(ints[None, :0], 1, 2), distances, distances.bool())
+    gpu.sum_subtrees(longs[None], values[None])
     top = Level(n, distances.dtype, values.device)
     dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, n + 1, n).run(n, n, n)
     moves = Moves(longs[:, None], doubles[:, None], longs, ints, doubles)
@@ -57,7 +62,7 @@ def launch(n, dtype):
 
 def skip_launch(kernel, *args):
     compiled[kernel.hash] = kernel
-    if kernel.name == "wide_kernel":  # end the search, so that its host loop stops
+    if kernel.name == "near_far_kernel":  # end the search, so that its host loop stops
         next(arg for arg in args if isinstance(arg, rounds.Searches)).sizes.zero_()
 
 

@@ -30,6 +30,7 @@ def test_pages(page):
         "ops",
         "queue",
         "search.best_first",
+        "shortest_paths.grids",
         "shortest_paths.methods",
         "shortest_paths.pairs",
     ],

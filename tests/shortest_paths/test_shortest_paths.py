@@ -95,11 +95,11 @@ def test_hard_shapes(target, shape, monkeypatch):
     wide = []
     if target.backend == "triton" and shape == "random":
         monkeypatch.setattr(
-            gpu_module("rounds").wide_kernel.function, "pre_run_hooks", [lambda *a, **k: wide.append(1)]
+            gpu_module("rounds").near_far_kernel.function, "pre_run_hooks", [lambda *a, **k: wide.append(a[-2])]
         )
     paths = sssp(graph.to(target.device), 0, predecessors=shape == "random")
     assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0))
-    assert wide or target.backend == "cpu" or shape != "random"
+    assert any(wide) or target.backend == "cpu" or shape != "random"
 
 
 @methods

@@ -38,12 +38,14 @@ def unpack(graph: GraphLike) -> tuple[TensorLike, TensorLike, int | None]:
 
 
 def as_weights(edge_weight: TensorLike, n_edges: int, device: torch.device) -> torch.Tensor:
+    """`[E]` or `[B, E]`, of a float type, int32 or int64. The values are not checked."""
     weights = as_tensor(edge_weight, "edge_weight", device)
-    if weights.dim() == 2 and weights.shape[1] == 1:
+    if weights.shape == (n_edges, 1):
         weights = weights[:, 0]
-    if weights.dim() != 1:
-        raise ValueError(f"edge_weight must have the shape [E], not {list(weights.shape)}")
-    check_lengths(edge_index=n_edges, edge_weight=len(weights))
+    if weights.dim() == 1:
+        check_lengths(edge_index=n_edges, edge_weight=len(weights))
+    elif weights.dim() != 2 or weights.shape[1] != n_edges:
+        raise ValueError(f"edge_weight must have the shape [{n_edges}] or [B, {n_edges}], not {list(weights.shape)}")
     if not weights.is_floating_point() and weights.dtype != torch.int32:
         weights = weights.long() if weights.dtype == torch.bool else to_int64(weights, "edge_weight")
     return weights

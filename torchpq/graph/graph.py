@@ -11,7 +11,9 @@ from torchpq_kernels.memory import empty
 from .._core.backend import check_size, choose_backend, kernels
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_count, as_tensor, to_int64
+from .._core.transforms import plainly, under_transforms
 from .forms import GraphLike, as_weights, device_of, unpack
+from .weights import Weights
 
 
 class Graph:
@@ -20,7 +22,8 @@ class Graph:
     Args:
         edge_index: `[2, E]` integers, a PyG `Data` or `Batch`, or a sparse adjacency matrix of torch or SciPy.
         edge_weight: `[E]`, none negative; an infinite weight is no edge. By default the weights that `edge_index`
-            carries, else ones. The graph keeps a copy of the values, and gradients flow to the tensor given.
+            carries, else ones. `[B, E]` gives each of B searches its own. The graph keeps a copy of the values, unless
+            they are being learned: a parameter, or a tensor that requires gradients, is read anew at each query.
         num_nodes: by default the largest vertex plus one.
         directed: if False, each edge also runs backwards.
 
@@ -32,17 +35,22 @@ class Graph:
     def __init__(
         self, edge_index: GraphLike, edge_weight: TensorLike = None, num_nodes: int | None = None, directed: bool = True
     ) -> None:
-        device = device_of(edge_index, edge_weight)
+        self.directed, self.device = directed, device_of(edge_index, edge_weight)
         edge_index, own_weight, own_num_nodes = unpack(edge_index)
-        edges = as_tensor(edge_index, "edge_index", device).as_subclass(torch.Tensor)
+        edges = as_tensor(edge_index, "edge_index", self.device)
+        plainly(self._index_edges, edges, own_num_nodes if num_nodes is None else num_nodes)
+        self.labels: Sequence[Any] = range(self.num_nodes)
+        self._set_weights(own_weight if edge_weight is None else edge_weight)
+
+    def _index_edges(self, edges: torch.Tensor, num_nodes: int | None) -> None:
+        edges = edges.as_subclass(torch.Tensor)
         if edges.dim() != 2 or len(edges) != 2:
             raise ValueError(f"edge_index must have the shape [2, E], not {list(edges.shape)}")
         backend = choose_backend(edges.device, "cpu" if edges.is_cpu else "triton")
-        self.num_edges, self.directed, self.device = edges.shape[1], directed, edges.device
-        check_size(self.num_edges * (1 if directed else 2), "edges")
+        self.num_edges = edges.shape[1]
+        check_size(self.num_edges * (1 if self.directed else 2), "edges")
         edges = edges if edges.dtype == torch.int32 else to_int64(edges, "edge_index")
         least, most = torch.stack(edges.aminmax()).tolist() if self.num_edges else (0, -1)
-        num_nodes = own_num_nodes if num_nodes is None else num_nodes
         self.num_nodes = most + 1 if num_nodes is None else as_count(num_nodes, "num_nodes")
         if least < 0 or most >= self.num_nodes:
             e = int(((edges < 0) | (edges >= self.num_nodes)).any(0).nonzero()[0])
@@ -51,31 +59,66 @@ class Graph:
         check_size(self.num_nodes, "vertices")
 
         edges = edges.int().contiguous()
-        tails, heads = edges if directed else torch.cat([edges, edges.flip(0)], 1)
+        tails, heads = edges if self.directed else torch.cat([edges, edges.flip(0)], 1)
         self.offsets, order = kernels(backend).group_edges(tails, self.num_nodes)
         self.heads = torch.index_select(heads, 0, order, out=empty(heads, len(order)))
-        self.edge_ids = order if directed else order % max(self.num_edges, 1)  # the column of each edge in CSR order
-        self.labels: Sequence[Any] = range(self.num_nodes)
-        self._set_weights(own_weight if edge_weight is None else edge_weight)
+        self.edge_ids = order if self.directed else order % max(self.num_edges, 1)  # each edge's column, in CSR order
 
-    def _set_weights(self, edge_weight: TensorLike) -> None:
-        self._csr: dict[torch.dtype, Csr] = {}
+    def _set_weights(self, edge_weight: TensorLike, check_now: bool = True) -> None:
+        """Either `differentiable` is the tensor to read at each query, or `_weights` the copy to keep."""
         self.differentiable: torch.Tensor | None = None
-        if edge_weight is None:
-            self.weights, self.largest_weight = torch.ones_like(self.heads), 1
-            return
-        given = as_weights(edge_weight, self.num_edges, self.device)
-        weights = torch.index_select(given.detach(), 0, self.edge_ids, out=empty(given, len(self.edge_ids)))
-        least, most = torch.stack(weights.aminmax()).tolist() if len(weights) else (0, 0)
-        if not least >= 0:
-            at = (~(weights >= 0)).nonzero()[0]
-            fault = "NaN" if weights[at].isnan() else f"negative ({weights[at].item()})"
-            edge = f"{int(self.edge_ids[at])} ({int(self.tails_of(at))} -> {int(self.heads[at])})"
-            raise ValueError(f"edge_weight: the weight of edge {edge} is {fault}")
-        self.weights, self.largest_weight = weights, most
-        self.differentiable = given if given.requires_grad else None
+        self._weights: Weights | None = None
+        given = None if edge_weight is None else as_weights(edge_weight, self.num_edges, self.device)
+        self.batch_size = len(given) if given is not None and given.dim() == 2 else None
+        if given is None or not (
+            given.requires_grad or isinstance(edge_weight, torch.nn.Parameter) or under_transforms()
+        ):
+            self._weights = plainly(self.read_weights, given)
+        else:
+            self.differentiable = given
+            if check_now and not under_transforms():
+                self.read_weights(given)
 
-    def _copy(self, **changes: Any) -> "Graph":
+    def read_weights(self, given: torch.Tensor | None) -> Weights:
+        """Checks weights that are in the order of `edge_index`, and puts them in CSR order. None stands for ones."""
+        if given is None:
+            return Weights(torch.ones_like(self.heads)[None], self._describe)
+        given, n_places = given.detach().to(self.device), len(self.heads)
+        if given.dim() == 1 or len(given) == 1:  # much the faster form of `index_select`
+            values = torch.index_select(given.flatten(), 0, self.edge_ids, out=empty(given, n_places))[None]
+        else:
+            values = given.gather(1, self.edge_ids.long().expand(len(given), -1))
+        return Weights(values, self._describe)
+
+    def _describe(self, row: int, place: int) -> str:
+        tail, its_row = int(self.tails_of(self.heads.new_tensor(place))), f" in row {row}" if self.batch_size else ""
+        return (
+            f"edge_weight: the weight of edge {int(self.edge_ids[place])} ({tail} -> {int(self.heads[place])}){its_row}"
+        )
+
+    def current_weights(self) -> Weights:
+        return self._weights or self.read_weights(self.differentiable)
+
+    @property
+    def weights(self) -> torch.Tensor:
+        """In CSR order."""
+        values = self.current_weights().values
+        return values[0] if self.batch_size is None else values
+
+    @property
+    def largest_weight(self) -> float:
+        return self.current_weights().largest
+
+    def csr(self, dtype: torch.dtype, weights: Weights | None = None) -> Csr:
+        """The arrays for sums in float32, float64 or int64."""
+        weights = weights or self.current_weights()
+        return Csr(self.offsets, self.heads, weights.for_sums_in(dtype), weights.least_positive)
+
+    @property
+    def weight_dtype(self) -> torch.dtype:
+        return (self.current_weights().values if self.differentiable is None else self.differentiable).dtype
+
+    def _copy(self, **changes: object) -> "Graph":
         graph = Graph.__new__(Graph)
         graph.__dict__.update(self.__dict__, **changes)
         return graph
@@ -87,35 +130,39 @@ class Graph:
         return graph
 
     def to(self, device: torch.device | str) -> "Graph":
-        """The graph on another device."""
-        moved = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, torch.Tensor)}
-        return self._copy(**moved, device=moved["heads"].device, _csr={})
+        """The graph on another device. Weights that are being learned stay where they are, and are read from there."""
+        moved = {name: getattr(self, name).to(device) for name in ("offsets", "heads", "edge_ids")}
+        graph = self._copy(**moved, device=moved["heads"].device)
+        if self._weights is not None:
+            graph._weights = Weights(self._weights.values.to(device), graph._describe)
+        return graph
+
+    def __getstate__(self) -> dict[str, object]:
+        """Plain tensors, under the names of format version 1."""
+        state = {name: value for name, value in vars(self).items() if name != "_weights"}
+        return state | {"weights": self.weights}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        kept = {name: value for name, value in state.items() if name not in ("weights", "largest_weight", "_csr")}
+        self.__dict__.update({"batch_size": None} | kept, device=state["heads"].device, _weights=None)
+        if self.differentiable is None:
+            self._weights = Weights(torch.atleast_2d(state["weights"]), self._describe)
 
     def tails_of(self, places: torch.Tensor) -> torch.Tensor:
         """The vertex that each of these edges leaves, for places in CSR order; -1 for -1."""
         return torch.searchsorted(self.offsets, places.int().contiguous(), right=True) - 1
-
-    def csr(self, dtype: torch.dtype) -> Csr:
-        """The arrays for sums in float32, float64 or int64."""
-        if dtype not in self._csr:
-            weights = self.weights
-            if not dtype.is_floating_point and weights.is_floating_point():
-                if not self.largest_weight < 2**63 or (weights != weights.floor()).any():
-                    raise ValueError("dtype is an integer type, but some weights are no whole numbers within int64")
-                weights = weights.long()
-            weights = weights.to(torch.int32 if dtype == torch.int64 and self.largest_weight < 2**31 else dtype)
-            sample = weights[:: len(weights) // 2**16 + 1].double()
-            least = float(sample.where(sample > 0, 1e30).min()) if len(sample) else 1.0
-            self._csr[dtype] = Csr(self.offsets, self.heads, weights, min(least, 1e30))
-        return self._csr[dtype]
 
     def __repr__(self) -> str:
         return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges}, directed={self.directed})"
 
 
 def as_graph(graph: GraphLike, edge_weight: TensorLike, num_nodes: int | None) -> Graph:
+    """The graph of one query, which will check any weights that are being learned."""
     if not isinstance(graph, Graph):
         return Graph(graph, edge_weight, num_nodes)
     if num_nodes is not None and num_nodes != graph.num_nodes:
         raise ValueError(f"num_nodes is {num_nodes}, but the Graph has {graph.num_nodes} vertices")
-    return graph if edge_weight is None else graph.with_weights(edge_weight)
+    if edge_weight is not None:
+        graph = graph._copy()
+        graph._set_weights(edge_weight, check_now=False)
+    return graph

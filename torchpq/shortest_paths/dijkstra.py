@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchpq_kernels.graph import Csr, Query
+from torchpq_kernels.graph import Csr, Network, Query, rows_of
 
 from .._core.backend import MAX_ITEMS
 from .._core.inputs import Batch
@@ -36,18 +36,21 @@ def _plan_round(size: int | None, backend: str, csr: Csr) -> _Round:
 
 
 def run_dijkstra(
-    batch: int | None, backend: str, csr: Csr, sources: torch.Tensor, query: Query, distances: torch.Tensor
+    batch: int | None, backend: str, network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor
 ) -> None:
-    distances.fill_(query.unreached)
-    if not sources.numel():
+    assert isinstance(network, Csr)
+    if not distances.fill_(query.unreached).numel():
         return
-    planned, search = _plan_round(batch, backend, csr), _on_triton if backend == "triton" else _on_cpu
-    for row, keys in zip(distances, sources.long(), strict=True):
-        search(planned, csr, query, row.index_fill_(0, keys, 0), keys)
+    planned, search = _plan_round(batch, backend, network), _on_triton if backend == "triton" else _on_cpu
+    for i, row in enumerate(distances):
+        keys = sources[i].nonzero()[:, 0] if sources.dtype == torch.bool else sources[i].long()
+        if len(keys):
+            csr = network._replace(weights=rows_of(network.weights, [i]))
+            search(planned, csr, query._replace(targets=rows_of(query.targets, [i])), row.index_fill_(0, keys, 0), keys)
 
 
 def _lower_to_targets(cutoff: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
-    if len(query.targets):  # nothing past the furthest target matters
+    if query.targets.numel():  # nothing past the furthest target matters
         cutoff.clamp_(max=distances[query.targets].max())
 
 
@@ -63,7 +66,7 @@ def _on_triton(batch: _Round, csr: Csr, query: Query, distances: torch.Tensor, p
     levels, cutoff = heap.levels, distances.new_full((1,), query.cutoff)
     rounds = Rounds(csr, distances, cutoff, levels.levels[0], batch.size, batch.most_improved)
     width, capacity = (levels.schedule.widths[0], levels.buckets[0].capacity) if levels.last else (0, 2 * MAX_ITEMS - 1)
-    n_rounds = _ROUNDS_A_LAUNCH_TO_TARGETS if len(query.targets) else _ROUNDS_A_LAUNCH
+    n_rounds = _ROUNDS_A_LAUNCH_TO_TARGETS if query.targets.numel() else _ROUNDS_A_LAUNCH
     most_rounds, n_launches = rounds_worth_running(csr), 1
     while True:
         for _ in range(n_launches):

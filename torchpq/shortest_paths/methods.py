@@ -11,7 +11,8 @@ from ..graph.forms import GraphLike
 from ..paths import Paths
 from .dijkstra import run_dijkstra
 from .options import Options
-from .query import run_rounds, solve
+from .problem import near_far
+from .query import solve
 
 
 @eager
@@ -34,6 +35,7 @@ def sssp(
     Args:
         graph: a `Graph`, or anything that `Graph` takes.
         source: a vertex, for results of shape `[N]`; or a sequence of them, for `[S, N]`.
+        edge_weight: `[E]`; or `[B, E]`, for one search a row from one source or from B, and results of shape `[B, N]`.
         targets: the only vertices of interest. The search stops early, and the last dimension runs over them.
         cutoff: vertices further than this count as unreached.
         nearest: the distance to the nearest of the sources, `[N]`.
@@ -45,7 +47,7 @@ def sssp(
     (tensor([0, 2, 7]), tensor([0, 1, 2]))
     """
     graph = as_graph(graph, edge_weight, num_nodes)
-    return solve(run_rounds, graph, source, Options(targets, cutoff, nearest, predecessors, dtype, backend, progress))
+    return solve(near_far, graph, source, Options(targets, cutoff, nearest, predecessors, dtype, backend, progress))
 
 
 @eager

@@ -1,16 +1,16 @@
 """The options of a shortest-path query, and their checks."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 
 from .._core.inputs import TensorLike, as_vector, to_int64
+from .._core.transforms import plainly
 from ..graph import Graph
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     """As the caller gave them; `sssp` says what they mean."""
 
     targets: TensorLike = None
@@ -22,19 +22,22 @@ class Options:
     progress: bool = False
 
 
+def _check_range(vertices: torch.Tensor, name: str, num_nodes: int) -> None:
+    for v in torch.stack(vertices.aminmax()).tolist() if vertices.numel() else ():
+        if not 0 <= v < num_nodes:
+            raise ValueError(f"{name} {v} is out of range for {num_nodes} vertices")
+
+
 def as_vertices(value: TensorLike, name: str, graph: Graph) -> torch.Tensor:
     vertices = to_int64(as_vector(value, name), name)
-    if len(vertices):
-        for v in torch.stack(vertices.aminmax()).tolist():
-            if not 0 <= v < graph.num_nodes:
-                raise ValueError(f"{name} {v} is out of range for {graph.num_nodes} vertices")
+    plainly(_check_range, vertices, name, graph.num_nodes)
     return vertices.to(graph.device)
 
 
-def choose_dtypes(graph: Graph, dtype: torch.dtype | None) -> tuple[torch.dtype, torch.dtype]:
+def choose_dtypes(weight_dtype: torch.dtype, dtype: torch.dtype | None) -> tuple[torch.dtype, torch.dtype]:
     """The dtype of the result, and that of the sums."""
     if dtype is None:
-        dtype = graph.weights.dtype if graph.weights.is_floating_point() else torch.int64
+        dtype = weight_dtype if weight_dtype.is_floating_point else torch.int64
     if dtype in (torch.int32, torch.int64):
         return dtype, torch.int64
     if dtype not in (torch.float16, torch.bfloat16, torch.float32, torch.float64):

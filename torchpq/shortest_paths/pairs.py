@@ -68,6 +68,8 @@ def all_pairs(
     if batch is not None and num_nodes is None:
         num_nodes = len(batch)
     graph = as_graph(graph, edge_weight, num_nodes)
+    if graph.batch_size is not None:
+        raise ValueError("all_pairs takes one weight for each edge: edge_weight must have the shape [E]")
     if batch is None:
         batch = graph.heads.new_zeros(graph.num_nodes)
     batch = to_int64(as_vector(batch, "batch", graph.device), "batch")
@@ -75,7 +77,7 @@ def all_pairs(
     sizes, backend = starts.diff(), choose_backend(graph.device, backend)
     width = int(sizes.max()) if len(sizes) else 0
     check_size(len(sizes) * width**2, "distances")
-    dtype, sum_dtype = choose_dtypes(graph, dtype)
+    dtype, sum_dtype = choose_dtypes(graph.weight_dtype, dtype)
     unreached, shape = largest_value(dtype), (len(sizes), width, width)
     plain = graph.differentiable is None and dtype == sum_dtype and graph.largest_weight * width < 2**62
     if backend == "cpu" and plain and 0 < width <= _MOST_SWEPT:

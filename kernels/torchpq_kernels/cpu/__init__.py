@@ -10,6 +10,7 @@ from .queue.rings import pop_rows, push_rows
 from .search.states import absorb, rehash
 from .shortest_paths.csr import group_edges
 from .shortest_paths.distances import find_distances, grow_trees, rows_at_once
+from .shortest_paths.sums import sum_paths, sum_subtrees
 
 __all__ = [
     "absorb",
@@ -23,4 +24,6 @@ __all__ = [
     "rehash",
     "rows_at_once",
     "select_kth",
+    "sum_paths",
+    "sum_subtrees",
 ]

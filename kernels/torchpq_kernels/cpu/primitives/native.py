@@ -13,13 +13,14 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 Array: TypeAlias = np.ndarray[Any, Any]
 # What a kernel's values are to Numba, which mypy cannot follow.
 Pointer: TypeAlias = Any
 Number: TypeAlias = Any
 F = TypeVar("F", bound=Callable[..., object])
+R = TypeVar("R")
 
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -51,6 +52,20 @@ def jit(function: F) -> F:
 def inline(function: F) -> F:
     """Compiles a helper that only kernels call."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def by_type(choices: dict[type, Callable[..., R]]) -> Callable[..., R]:
+    """A helper that is, for each class of named tuple that its first argument may be, another inline function."""
+
+    def chosen(first: object, *rest: object) -> R:
+        raise TypeError("only kernels can call this")
+
+    @overload(chosen, jit_options={"forceinline": True, **_OPTIONS}, strict=False)
+    def choose(first: Any, *rest: object) -> Callable[..., object]:
+        function = choices[first.instance_class]
+        return lambda first, *rest: function(first, *rest)
+
+    return chosen
 
 
 def as_unsigned(tensor: torch.Tensor) -> Array:

@@ -3,39 +3,41 @@
 import numpy as np
 import torch
 
-from ...graph import Csr, Query
+from ...graph import Forest, Network, Query
 from ..primitives.native import as_unsigned
-from .edges import as_edges
+from .edges import as_graph
+from .ends import as_sources
 from .exact import finish_exactly
-from .rounds import Scratch, search
-from .trees import grow_tree
+from .rounds import search_rows
+from .trees import MAX_TIGHT, grow_rows
 
-_ITEMS_A_CALL = 2**20  # edges and vertices: a task of a few milliseconds
-
-
-def rows_at_once(csr: Csr) -> int:
-    return max(1, _ITEMS_A_CALL // (len(csr.heads) + len(csr.offsets)))
+_ITEMS_A_CALL = 2**18  # edges and vertices: a task of about a millisecond
 
 
-def find_distances(csr: Csr, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
-    n, rows, edges = distances.shape[1], as_unsigned(distances), as_edges(csr)
-    bounds = np.array([0, query.cutoff, query.unreached, 0], rows.dtype)
-    scratch = Scratch(np.empty(n + 1, np.int32), np.empty(n + 1, np.int32), np.empty(n, np.uint8))
-    for row, row_sources in zip(rows, sources.numpy(), strict=True):
-        search(edges, row, row_sources, query.targets.numpy(), bounds, csr.least_weight, scratch)
+def rows_at_once(network: Network, n_nodes: int) -> int:
+    return max(1, _ITEMS_A_CALL // max(network.n_items, 1))
 
 
-def finish_distances(csr: Csr, frontier: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
-    """Completes a search that a GPU began."""
+def find_distances(network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
+    rows = as_unsigned(distances)
+    bounds, tuning = (
+        np.array([0, query.cutoff, query.unreached, 0], rows.dtype),
+        (network.least_weight, network.n_items),
+    )
+    words = np.empty((2, rows.shape[1] + 1), np.int32), np.empty(rows.shape[1], np.uint8)
+    search_rows(as_graph(network), rows, as_sources(sources), query.targets.numpy(), bounds, tuning, words)
+
+
+def finish_distances(network: Network, frontier: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
+    """Completes one search that a GPU began."""
     row, heap = as_unsigned(distances), np.resize(frontier.numpy(), len(distances))
-    cutoff = row.dtype.type(query.cutoff)
-    finish_exactly(as_edges(csr), row, heap, len(frontier), np.empty_like(heap), query.targets.numpy(), cutoff)
+    targets, cutoff = query.targets.numpy()[0], row.dtype.type(query.cutoff)
+    finish_exactly(as_graph(network), row, heap, len(frontier), np.empty_like(heap), targets, cutoff)
 
 
-def grow_trees(csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor) -> torch.Tensor:
-    labels, queue = np.empty(distances.shape, np.int64), np.empty(distances.shape[1] + 1, np.int32)
-    for row, row_sources, bound, row_labels in zip(
-        as_unsigned(distances), sources.numpy(), as_unsigned(bounds), labels, strict=True
-    ):
-        grow_tree(as_edges(csr), row, row_sources, bound, row_labels, queue)
-    return torch.from_numpy(labels)
+def grow_trees(
+    network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
+) -> None:
+    words = np.empty((2, distances.shape[1]), np.int32), np.empty(3 * MAX_TIGHT, np.int32)
+    trees = out.parents.numpy(), out.places.numpy()
+    grow_rows(as_graph(network), as_unsigned(distances), as_sources(sources), as_unsigned(bounds), trees, words)

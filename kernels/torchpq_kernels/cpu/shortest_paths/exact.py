@@ -1,7 +1,8 @@
 """Dijkstra's algorithm on a 4-ary heap. It finishes the searches that rounds do badly on."""
 
 from ..primitives.native import Array, Number, Pointer, inline, jit, pick, raw
-from .edges import Edges, settle_targets
+from .edges import Graph, follow, span
+from .ends import settle_targets
 
 
 @inline
@@ -32,10 +33,10 @@ def _sift_down(heap: Pointer, place: Pointer, distance: Pointer, n: int, v: int)
 
 @jit
 def finish_exactly(
-    edges: Edges, distances: Array, frontier: Array, n: int, places: Array, targets: Array, cutoff: Number
+    graph: Graph, distances: Array, frontier: Array, n: int, places: Array, targets: Array, cutoff: Number
 ) -> None:
     """Completes a search in progress. `frontier[:n]` holds the vertices whose edges are not yet relaxed."""
-    offset, head, weight, distance = raw(edges.offsets), raw(edges.heads), raw(edges.weights), raw(distances)
+    distance = raw(distances)
     heap, place, n_settled = raw(frontier), raw(places), 0
     for v in range(len(distances)):
         place[v] = -1
@@ -48,8 +49,10 @@ def finish_exactly(
         n_settled = settle_targets(distance, targets, n_settled, reached)
         if 0 < n_settled == len(targets):
             cutoff = reached
-        for e in range(offset[u], offset[u + 1]):
-            v, offer = head[e], reached + weight[e]
+        first, end = span(graph, u)
+        for e in range(first, end):
+            v, weight = follow(graph, u, e)
+            offer = reached + weight
             if offer < distance[v]:
                 distance[v] = offer
                 new = place[v] < 0

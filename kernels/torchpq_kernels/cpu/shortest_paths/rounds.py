@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..primitives.native import Array, Number, Pointer, inline, jit, pick, prefetch, raw
-from .edges import Edges, settle_targets
+from .edges import Graph, expect_edges, expect_heads, expect_vertex, follow, for_search, span
+from .ends import Sources, list_sources, settle_targets
 from .exact import finish_exactly
 
 _RELAXED, _IN_FRONTIER = 1, 2  # the bits of a vertex's mark
@@ -19,7 +20,7 @@ _ZERO, _CUTOFF, _UNREACHED, _THRESHOLD = range(4)  # the words of `bounds`, whic
 # Work is counted in edges. A search starts with some credit, earns more by each edge that it relaxes for the first
 # time, and pays for repeated edges and for scans. Without credit it goes to Dijkstra's algorithm.
 _VERTEX_COST = 2
-_FIRST_CREDIT, _EDGES_A_FIRST_CREDIT = 4096, 8
+_FIRST_CREDIT, _ITEMS_A_FIRST_CREDIT = 4096, 8
 _CREDIT_AN_EDGE, _COST_OF_A_REPEAT, _SCANS_AN_EDGE = 6, 2, 4
 
 # A smaller step repeats fewer edges, and a larger one scans the frontier less often.
@@ -30,12 +31,11 @@ _FAR_TOO_FEW = 16  # it grows fast if a round scans this many vertices for each 
 _ROUND_COST = 32  # the fixed cost of a round
 
 _FEW_NEAR = 32  # with one near vertex in this many, the split's branch predicts well
-_LONG_ROW = 32  # in such a row nearly all edges improve or nearly none, so branches predict well too
+_LONG_ROW = 20  # in such a row nearly all edges improve or nearly none, so branches predict well too
 
 # How many vertices ahead each stage of a chain of cache misses is asked for, and from which size of round on.
 _SPLIT_AHEAD, _VERTEX_AHEAD, _ROW_AHEAD, _HEADS_AHEAD = 32, 24, 12, 4
 _PREFETCHED, _SCATTERED = 16, 1024
-_ROW_PREFETCHED, _HEADS_PREFETCHED = 8, 16  # edges of a row
 
 
 class Scratch(NamedTuple):
@@ -79,44 +79,36 @@ def _split(
 
 
 @inline
-def _look_ahead(edges: Edges, distance: Pointer, scratch: Scratch, i: int, n_near: int) -> None:
-    offset, head, weight = raw(edges.offsets), raw(edges.heads), raw(edges.weights)
+def _look_ahead(graph: Graph, distance: Pointer, scratch: Scratch, i: int, n_near: int) -> None:
     near, mark = raw(scratch.near), raw(scratch.marks)
     if n_near > _PREFETCHED:
         later = near[min(i + _VERTEX_AHEAD, n_near - 1)]
-        prefetch(offset, later)
+        expect_vertex(graph, later)
         prefetch(distance, later)
         prefetch(mark, later)
-        first = offset[near[min(i + _ROW_AHEAD, n_near - 1)]]
-        prefetch(head, first)
-        prefetch(weight, first)
-        prefetch(head, first + _ROW_PREFETCHED - 1)
-        prefetch(weight, first + _ROW_PREFETCHED - 1)
+        expect_edges(graph, near[min(i + _ROW_AHEAD, n_near - 1)], distance)
     if n_near > _SCATTERED:
-        soon = near[min(i + _HEADS_AHEAD, n_near - 1)]
-        for e in range(offset[soon], min(offset[soon + 1], offset[soon] + _HEADS_PREFETCHED)):
-            prefetch(distance, head[e])
-            prefetch(mark, head[e])
+        expect_heads(graph, near[min(i + _HEADS_AHEAD, n_near - 1)], distance, mark)
 
 
 @inline
 def _relax(
-    edges: Edges, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number, unreached: Number
+    graph: Graph, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number, unreached: Number
 ) -> tuple[int, Number, int]:
     """Relaxes the edges of `u`. Returns the frontier's new size and least distance, and the number of edges."""
-    head, weight, frontier, mark = raw(edges.heads), raw(edges.weights), raw(scratch.frontier), raw(scratch.marks)
-    reached, first, end = distance[u], raw(edges.offsets)[u], raw(edges.offsets)[u + 1]
+    frontier, mark, reached, (first, end) = raw(scratch.frontier), raw(scratch.marks), distance[u], span(graph, u)
     if end - first > _LONG_ROW:
         for e in range(first, end):
-            v, offer = head[e], reached + weight[e]
+            v, weight = follow(graph, u, e)
+            offer = reached + weight
             if offer < distance[v]:
                 distance[v], least = offer, min(least, offer)
                 if mark[v] < _IN_FRONTIER:
                     mark[v], frontier[n], n = mark[v] | _IN_FRONTIER, v, n + 1
     else:
         for e in range(first, end):
-            v, offer = head[e], reached + weight[e]
-            old, its_mark = distance[v], mark[v]
+            v, weight = follow(graph, u, e)
+            offer, old, its_mark = reached + weight, distance[v], mark[v]
             better = offer < old
             distance[v], mark[v], frontier[n] = pick(better, offer, old), its_mark | _IN_FRONTIER * better, v
             n += better & (its_mark < _IN_FRONTIER)
@@ -135,23 +127,24 @@ def _step_factor(n_scanned: int, n_near: int, n_edges: int, n_repeated: int, sca
     return 1.0
 
 
-@jit
-def search(
-    edges: Edges, distances: Array, sources: Array, targets: Array, bounds: Array, least_step: float, scratch: Scratch
+@inline
+def _search(
+    graph: Graph, distances: Array, n: int, targets: Array, bounds: Array, tuning: tuple[float, int], scratch: Scratch
 ) -> None:
-    distance, near, mark = raw(distances), raw(scratch.near), raw(scratch.marks)
-    least, cutoff, unreached, n = bounds[_ZERO], bounds[_CUTOFF], bounds[_UNREACHED], len(sources)
+    """Searches from the `n` vertices that the frontier begins with."""
+    distance, frontier, near, mark = raw(distances), raw(scratch.frontier), raw(scratch.near), raw(scratch.marks)
+    least, cutoff, unreached, (least_step, n_items) = bounds[_ZERO], bounds[_CUTOFF], bounds[_UNREACHED], tuning
     for v in range(len(distances)):
         distance[v], mark[v] = unreached, 0
     for i in range(n):
-        scratch.frontier[i], distance[sources[i]], mark[sources[i]] = sources[i], least, _IN_FRONTIER
-    step, n_near, n_settled, credit = least_step, n, 0, _FIRST_CREDIT + len(edges.heads) // _EDGES_A_FIRST_CREDIT
+        distance[frontier[i]], mark[frontier[i]] = least, _IN_FRONTIER
+    step, n_near, n_settled, credit = least_step, n, 0, _FIRST_CREDIT + n_items // _ITEMS_A_FIRST_CREDIT
     while n > 0 and least <= cutoff:
         n_settled = settle_targets(distance, targets, n_settled, least)
         if 0 < n_settled == len(targets):
             cutoff = least
         if credit < 0:
-            finish_exactly(edges, distances, scratch.frontier, n, scratch.near, targets, cutoff)
+            finish_exactly(graph, distances, scratch.frontier, n, scratch.near, targets, cutoff)
             return
         bounds[_THRESHOLD] = min(np.float64(least) + step, np.float64(cutoff))
         threshold, n_scanned, few = max(bounds[_THRESHOLD], least), n, _FEW_NEAR * n_near < n
@@ -162,11 +155,29 @@ def search(
 
         n_edges = n_repeated = 0
         for i in range(n_near):
-            _look_ahead(edges, distance, scratch, i, n_near)
+            _look_ahead(graph, distance, scratch, i, n_near)
             repeated, mark[near[i]] = mark[near[i]] & _RELAXED, _RELAXED
-            n, least, degree = _relax(edges, near[i], distance, scratch, n, least, unreached)
+            n, least, degree = _relax(graph, near[i], distance, scratch, n, least, unreached)
             n_edges, n_repeated = n_edges + degree + _VERTEX_COST, n_repeated + (degree + _VERTEX_COST) * repeated
         credit += (
             _CREDIT_AN_EDGE * (n_edges - n_repeated) - _COST_OF_A_REPEAT * n_repeated - n_scanned // _SCANS_AN_EDGE
         )
         step = max(step * _step_factor(n_scanned, n_near, n_edges, n_repeated, few), least_step / 2)
+
+
+@jit
+def search_rows(
+    graph: Graph,
+    distances: Array,
+    sources: Sources,
+    targets: Array,
+    bounds: Array,
+    tuning: tuple[float, int],
+    words: tuple[Array, Array],
+) -> None:
+    """`tuning` is the least step, and the number of vertices and edges."""
+    lists, marks = words
+    scratch = Scratch(lists[0], lists[1], marks)
+    for row in range(len(distances)):
+        n = list_sources(sources, row, scratch.frontier)
+        _search(for_search(graph, row), distances[row], n, targets[min(row, len(targets) - 1)], bounds, tuning, scratch)

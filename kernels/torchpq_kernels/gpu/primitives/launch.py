@@ -40,7 +40,8 @@ class Kernel:
         if triton.knobs.runtime.interpret:
             return {}
         target = triton.runtime.driver.active.get_current_target()
-        options = {"num_warps": self._n_threads // target.warp_size}
+        # A fused multiply-add rounds once where the CPU rounds twice.
+        options = {"num_warps": self._n_threads // target.warp_size, "enable_fp_fusion": False}
         if target.backend == "cuda":  # left to itself, the assembler spills registers to fit more programs
             options["maxnreg"] = min(_REGISTERS_A_PROGRAM // self._n_threads, _REGISTERS_A_THREAD)
         return options

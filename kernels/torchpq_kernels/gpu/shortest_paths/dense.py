@@ -11,11 +11,12 @@ import triton
 import triton.language as tl
 
 from ...dtypes import code_dtype
-from ...graph import Csr, Query
+from ...graph import Csr, Network, Query
 from ..primitives.codes import largest
 from ..primitives.launch import kernel
 from ..primitives.phases import DONE, GATE_SIZE, advance, count_workers, enter, leave, new_gate
-from .relax import Edges, Labels, offer_edges
+from .edges import Edges, as_edges, for_search
+from .relax import Labels, offer_edges
 
 _LANES = tl.constexpr(512)
 _MOST_WORKERS = tl.constexpr(32)  # for one search: one warp can then compare their reports
@@ -73,7 +74,9 @@ def _settle(
 
 
 @kernel()
-def dense_kernel(edges: Edges, searches: Searches, n_nodes: tl.tensor, n_rounds: tl.tensor, gates: tl.tensor) -> None:
+def dense_kernel(
+    edges: Edges, stride: tl.tensor, searches: Searches, n_nodes: tl.tensor, n_rounds: tl.tensor, gates: tl.tensor
+) -> None:
     row = tl.program_id(1).to(tl.int64)
     labels, settled, bound = (
         searches.labels + row * n_nodes,
@@ -91,7 +94,7 @@ def dense_kernel(edges: Edges, searches: Searches, n_nodes: tl.tensor, n_rounds:
         )
         following = DONE
         if (step == _SCAN) | (label <= bound):
-            label, u = _settle(edges, labels, settled, n_nodes, (label, u), bound, worker)
+            label, u = _settle(for_search(edges, stride, row), labels, settled, n_nodes, (label, u), bound, worker)
             tl.store(searches.least_labels + after + worker, label)
             tl.store(searches.least_vertices + after + worker, u)
             following = tl.where(step - _SCAN < n_rounds, step + 1, DONE)
@@ -99,7 +102,7 @@ def dense_kernel(edges: Edges, searches: Searches, n_nodes: tl.tensor, n_rounds:
     leave(gate)
 
 
-def finish(csr: Csr, query: Query, distances: torch.Tensor, settled: torch.Tensor) -> None:
+def finish(network: Network, query: Query, distances: torch.Tensor, settled: torch.Tensor) -> None:
     """Completes each row's search, without a wait. The `settled` vertices are final, and their edges are relaxed."""
     (n_rows, n_nodes), codes = distances.shape, code_dtype(distances.dtype)
     cutoffs, reports = distances.new_full((n_rows,), query.cutoff), (n_rows, 2, _MOST_WORKERS.value)
@@ -108,6 +111,6 @@ def finish(csr: Csr, query: Query, distances: torch.Tensor, settled: torch.Tenso
     n_workers = count_workers(n_nodes, _LANES.value, min(_MOST_WORKERS.value, _MOST_PROGRAMS // n_rows))
     gates = new_gate(distances.device, n_rows)
     for _ in range(0, n_nodes, _ROUNDS_A_LAUNCH):
-        if len(query.targets):
-            cutoffs.clamp_(max=distances[:, query.targets].amax(1))
-        dense_kernel[n_workers, n_rows](Edges(*csr[:3]), searches, n_nodes, _ROUNDS_A_LAUNCH, gates)
+        if query.targets.numel():
+            cutoffs.clamp_(max=distances.gather(1, query.targets.long().expand(n_rows, -1)).amax(1))
+        dense_kernel[n_workers, n_rows](*as_edges(network), searches, n_nodes, _ROUNDS_A_LAUNCH, gates)

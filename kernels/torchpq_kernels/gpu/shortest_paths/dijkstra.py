@@ -21,7 +21,8 @@ from ..primitives.launch import Bound, kernel
 from ..primitives.phases import DONE, TILE, advance, append, count_workers, enter, leave, share
 from ..primitives.select import MAX_PASSES, Span, clear_tally
 from ..primitives.sort import Runs, count_sorters, new_runs, sort_pass
-from .relax import VERTICES, Edges, Frontier, Labels, load_rows, offer_edges, relax
+from .edges import Edges, as_edges, edge_range
+from .relax import VERTICES, Frontier, Labels, load_rows, offer_edges, relax
 
 _BEGIN, _MERGE, _RELAX, _RELAX_ROW, _LABEL, _SELECT = (tl.constexpr(step) for step in range(1, 7))
 _SORT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
@@ -98,8 +99,7 @@ def _select(
 def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) -> None:
     """Makes the extracted vertex's edges the batch, with a gap for each that improves nothing."""
     u, label, bound = tl.load(search.vertices), tl.load(search.codes), tl.load(search.bound)
-    first = tl.load(edges.offsets + u)
-    degree = tl.load(edges.offsets + u + 1) - first
+    first, degree = edge_range(edges, u, True)
     lo, hi = share(degree, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
@@ -204,7 +204,7 @@ class Rounds:
         labels, bound, stamps = distances.view(codes), cutoff.view(codes), heads.new_zeros(len(distances))
         search = Search(labels, bound, stamps, *extracted_vertices, heads.new_empty(most_improved), self._counts)
         rows_ascend, n_merged = k == 1 and heads_ascend(csr), level.capacity + most_improved
-        self._problem = Edges(*csr[:3]), search, k, most_improved, int(rows_ascend)
+        self._problem = as_edges(csr)[0], search, k, most_improved, int(rows_ascend)
         runs, batch = new_runs(most_improved, heads.dtype, device), new_signals(most_improved, codes, device)
         self._buffers = level.signals, runs, batch, new_scratch(n_merged, codes, device), level.gate
         n_workers = 1 if n_merged <= _ONE_PROGRAM else count_workers(n_merged)

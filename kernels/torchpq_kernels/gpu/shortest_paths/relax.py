@@ -12,6 +12,7 @@ import triton.language as tl
 from ..primitives.codes import largest, to_bits
 from ..primitives.launch import Buffer
 from ..primitives.phases import append
+from .edges import Edges, edge_range, follow
 
 VERTICES = tl.constexpr(512)
 _VERTEX_BITS = tl.constexpr(9)
@@ -19,16 +20,10 @@ _FEW_EDGES = tl.constexpr(12)  # up to this degree, a lane takes all of its vert
 _AT_ONCE = tl.constexpr(4)  # of them
 
 
-class Edges(NamedTuple):
-    offsets: Buffer
-    heads: Buffer
-    weights: Buffer
-
-
 class Labels(NamedTuple):
     """What a search lowers: the codes of distances up to `bound`.
 
-    If final `distances` are given too, the labels are those of a tree, and only the edges of shortest paths count.
+    If final `distances` are given too, the labels are those of a tree, `hops << 32 | edge`, and only tight edges count.
     """
 
     labels: Buffer
@@ -78,8 +73,7 @@ def offer_edges(
     edges: Edges, search: Labels, u: tl.tensor, label: tl.tensor, e: tl.tensor, counts: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """Relaxes the edges `e` that leave `u`. Returns their heads, and their new labels or else the largest."""
-    v = tl.load(edges.heads + e, mask=counts, other=0)
-    weight = tl.load(edges.weights + e, mask=counts, other=0)
+    v, weight, counts = follow(edges, u, e, counts)
     if search.distances is None:
         offer = extend(label, weight)
         counts &= offer <= search.bound
@@ -96,8 +90,7 @@ def load_rows(
     edges: Edges, u: tl.tensor, label: tl.tensor, active: tl.tensor, part: tl.tensor, n_parts: tl.tensor
 ) -> Rows:
     """One of `n_parts` slices of each active vertex's edges."""
-    first = tl.load(edges.offsets + u, mask=active, other=0)
-    degree = tl.load(edges.offsets + u + 1, mask=active, other=0) - first
+    first, degree = edge_range(edges, u, active)
     if n_parts > 1:
         width = tl.cdiv(degree, n_parts)
         first, degree = first + part * width, tl.minimum(tl.maximum(degree - part * width, 0), width)
@@ -142,7 +135,7 @@ def _relax_by_edge(edges: Edges, search: Labels, rows: Rows, frontier: Frontier)
 def relax(edges: Edges, search: Labels, rows: Rows, frontier: Frontier) -> tl.tensor:
     """Relaxes the rows, and adds the vertices that improve to `frontier`. Returns their least label by lane."""
     most = tl.max(rows.degree)
-    if most <= _FEW_EDGES:
+    if edges.sides is not None or most <= _FEW_EDGES:
         least = _relax_by_vertex(edges, search, rows, most, frontier)
     else:
         least = _relax_by_edge(edges, search, rows, frontier)

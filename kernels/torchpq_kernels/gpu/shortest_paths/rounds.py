@@ -12,12 +12,14 @@ import triton.language as tl
 
 from ..primitives.codes import largest
 from ..primitives.launch import Buffer, kernel
-from ..primitives.phases import DONE, GATE_SIZE, advance, enter, leave
-from .relax import VERTICES, Edges, Frontier, Labels, enqueue, load_rows, relax
+from ..primitives.phases import DONE, GATE_SIZE, TILE, advance, append, enter, leave
+from .edges import Edges, for_search
+from .relax import VERTICES, Frontier, Labels, enqueue, load_rows, relax
 
 # A search's record has three slots: a round reads one, fills the next and clears the third. Its totals follow.
-LEAST, _EDGES, _SCANNED, _STEP, _SETTLED, CUTOFF, SLOT = (tl.constexpr(i) for i in (0, 1, 2, 3, 4, 5, 8))
+LEAST, _EDGES, _SCANNED, _STEP, _SETTLED, _CUTOFF, SLOT = (tl.constexpr(i) for i in (0, 1, 2, 3, 4, 5, 8))
 ROUND, WORK, RECORD = (tl.constexpr(i) for i in (24, 25, 32))
+_RUN, _COUNT = tl.constexpr(1), tl.constexpr(2)
 _ROUND_WORK = tl.constexpr(512)  # about what one program does in the time of an idle round
 _SHRINK, _GROW = tl.constexpr(0.6), tl.constexpr(1.5)
 _LARGEST_STEP, _LARGEST_WHOLE_STEP = tl.constexpr(1e30), tl.constexpr(1e18)
@@ -27,15 +29,17 @@ class Searches(NamedTuple):
     labels: Buffer  # [S, N]
     distances: Buffer | None  # [S, N], if the labels are those of trees
     bounds: Buffer  # [S]
-    targets: Buffer
+    targets: Buffer  # [S or 1, T]
     stamps: Buffer  # [S, N]
     frontiers: Buffer  # [S, 2, N]: of the even and the odd rounds
     sizes: Buffer  # [S, 3]: of the frontier, for each slot
     records: Buffer  # [S, RECORD]
+    gates: Buffer  # [S, GATE_SIZE]
 
 
 class _Shape(NamedTuple):
     n_nodes: tl.tensor
+    targets: Buffer
     n_targets: tl.tensor
     least_step: tl.tensor  # the bits of a float64
 
@@ -64,7 +68,7 @@ def _settle_targets(
     labels: tl.tensor, targets: tl.tensor, n_targets: tl.tensor, now: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """How many leading targets are settled, and the cutoff, which falls to the least distance once all are."""
-    n_settled, cutoff = tl.load(now + _SETTLED), tl.load(now + CUTOFF)
+    n_settled, cutoff = tl.load(now + _SETTLED), tl.load(now + _CUTOFF)
     if n_settled < n_targets:
         least = tl.load(now + LEAST)
         i = n_settled + tl.arange(0, VERTICES)
@@ -80,12 +84,13 @@ def _settle_targets(
 def _run_round(
     edges: Edges, searches: Searches, shape: _Shape, number: tl.tensor, worker: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """One worker's share of a round. Returns the size of the frontier, 0 when the search is over, and the work done."""
+    """One worker's share of a round. Returns the frontier's size, 0 once the search is over, and the rough work."""
     row, n_nodes = tl.program_id(1), shape.n_nodes
     record, sizes = searches.records + row * RECORD, searches.sizes + row * 3
     now, after = record + number % 3 * SLOT, record + (number + 1) % 3 * SLOT
     first = row.to(tl.int64) * n_nodes
-    n = tl.where(tl.load(now + LEAST) <= tl.load(now + CUTOFF), tl.load(sizes + number % 3), 0)
+    n = tl.where(tl.load(now + LEAST) <= tl.load(now + _CUTOFF), tl.load(sizes + number % 3), 0)
+    work = n + tl.load(now + _EDGES)
     step, threshold = _plan(now, n, shape.least_step, edges.weights.dtype.element_ty)
     if searches.distances is None:
         search = Labels(searches.labels + first, None, tl.load(searches.bounds + row))
@@ -93,9 +98,9 @@ def _run_round(
         search = Labels(searches.labels + first, searches.distances + first, tl.load(searches.bounds + row))
         threshold = largest(tl.int64)
     if worker == 0:
-        n_settled, cutoff = _settle_targets(search.labels, searches.targets, shape.n_targets, now)
+        n_settled, cutoff = _settle_targets(search.labels, shape.targets, shape.n_targets, now)
         tl.store(after + _SETTLED, n_settled)
-        tl.store(after + CUTOFF, cutoff)
+        tl.store(after + _CUTOFF, cutoff)
         tl.store(after + _STEP, step.to(tl.int64, bitcast=True))
         tl.store(after + _SCANNED, n)
         tl.store(record + (number + 2) % 3 * SLOT + LEAST, largest(tl.int64))
@@ -109,7 +114,7 @@ def _run_round(
     tl.atomic_min(after + LEAST, least.to(tl.int64), sem="relaxed")
     tl.atomic_add(after + _EDGES, n_edges.to(tl.int64), sem="relaxed")
     tl.atomic_add(record + WORK, (n_edges + tl.where(worker == 0, n, 0)).to(tl.int64), sem="relaxed")
-    return n, n + n_edges
+    return n, work
 
 
 @triton.jit
@@ -142,42 +147,45 @@ def _relax_near(
 
 
 @kernel(n_threads=VERTICES.value)
-def solo_kernel(
+def near_far_kernel(
     edges: Edges,
+    weight_stride: tl.tensor,
     searches: Searches,
     n_nodes: tl.tensor,
     n_targets: tl.tensor,
+    target_stride: tl.tensor,
     least_step: tl.int64,
-    n_wide: tl.tensor,
     n_rounds: tl.tensor,
+    least_work: tl.tensor,
     most_work: tl.tensor,
 ) -> None:
-    """Stops early after a round of more than `most_work`. `n_wide` is the rounds that a wide launch has just run."""
-    counter = searches.records + tl.program_id(1) * RECORD + ROUND
-    number = tl.load(counter).to(tl.int32) + n_wide
-    end = number + n_rounds
-    while number < end:
-        n, work = _run_round(edges, searches, _Shape(n_nodes, n_targets, least_step), number, 0)
-        number += 1
-        end = tl.where((n == 0) | (work > most_work), number, end)
-        tl.debug_barrier()
-    tl.store(counter, number)
-
-
-@kernel(n_threads=VERTICES.value)
-def wide_kernel(
-    edges: Edges,
-    searches: Searches,
-    n_nodes: tl.tensor,
-    n_targets: tl.tensor,
-    least_step: tl.int64,
-    n_rounds: tl.tensor,
-    gates: tl.tensor,
-) -> None:
-    first = tl.load(searches.records + tl.program_id(1) * RECORD + ROUND).to(tl.int32)
-    gate = gates + tl.program_id(1) * GATE_SIZE
-    phase, worker, step = enter(gate, 1)
+    """Runs up to `n_rounds` of each search, while a round's work suits this many programs."""
+    row = tl.program_id(1)
+    record, gate = searches.records + row * RECORD, searches.gates + row * GATE_SIZE
+    shape = _Shape(n_nodes, searches.targets + row.to(tl.int64) * target_stride, n_targets, least_step)
+    phase, worker, step = enter(gate, _RUN)
+    first = tl.load(record + ROUND, mask=step == _RUN, other=0).to(tl.int32)
     while step != DONE:
-        _run_round(edges, searches, _Shape(n_nodes, n_targets, least_step), first + phase, worker)
-        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == n_rounds, DONE, step + 1))
+        following = DONE
+        if step == _RUN:
+            n, work = _run_round(for_search(edges, weight_stride, row), searches, shape, first + phase, worker)
+            suits = (phase == 0) | ((work >= least_work) & (work <= most_work))
+            following = tl.where((n > 0) & suits & (phase + 1 < n_rounds), _RUN, _COUNT)
+        elif worker == 0:
+            tl.atomic_add(record + ROUND, phase.to(tl.int64), sem="relaxed")
+        phase, worker, step = advance(gate, phase, worker, step, following)
     leave(gate)
+
+
+@kernel()
+def start_kernel(searches: Searches, sources: tl.tensor, n_nodes: tl.tensor, unreached: tl.int64) -> None:
+    """Sets up each search from its row of a mask. The sizes and the records must be zero."""
+    row, v = tl.program_id(1), tl.program_id(0) * TILE + tl.arange(0, TILE)
+    first = row.to(tl.int64) * n_nodes
+    is_source = tl.load(sources + first + v, mask=v < n_nodes, other=0) != 0
+    tl.store(searches.labels + first + v, tl.where(is_source, 0, unreached), mask=v < n_nodes)
+    tl.store(searches.stamps + first + v, 0, mask=v < n_nodes)
+    tl.store(searches.frontiers + 2 * first + append(searches.sizes + row * 3, is_source), v, mask=is_source)
+    if tl.program_id(0) == 0:
+        tl.store(searches.records + row * RECORD + _CUTOFF, largest(tl.int64))
+        tl.store(searches.records + row * RECORD + SLOT + LEAST, largest(tl.int64))

@@ -1,0 +1,98 @@
+"""Sums over trees by pointer jumping, in one launch. Phase p works with each vertex's ancestor 2 ** p edges up."""
+
+from typing import NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+
+from ..primitives.launch import Buffer, kernel
+from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, share
+
+_START, _JUMP = tl.constexpr(1), tl.constexpr(2)
+_MAX_PHASES = 34
+_MOST_VERTICES = 2**25  # of one launch, unless a single tree has more
+
+
+class _Jumps(NamedTuple):
+    ancestors: Buffer  # [2, n]: a phase reads one row and writes the other
+    totals: Buffer  # [3, n]: a phase reads one row, adds to the next and clears the third
+    unfinished: Buffer  # [_MAX_PHASES]: whether any vertex has an ancestor in this phase
+
+
+@triton.jit
+def _start(
+    parents: tl.tensor, values: tl.tensor, n_nodes: tl.tensor, jumps: _Jumps, n: tl.tensor, i: tl.tensor
+) -> tl.tensor:
+    """Numbers the vertices of all trees together. Returns the parents so numbered."""
+    parent = tl.load(parents + i, mask=i < n, other=-1).to(tl.int32)
+    tl.store(jumps.totals + n + i, tl.load(values + i, mask=i < n, other=0), mask=i < n)
+    tl.store(jumps.totals + 2 * n + i, 0, mask=i < n)
+    return tl.where(parent >= 0, parent + (i - i % n_nodes), -1)
+
+
+@triton.jit
+def _jump(jumps: _Jumps, upwards: tl.tensor, phase: tl.tensor, n: tl.tensor, i: tl.tensor) -> tl.tensor:
+    """Doubles the length of the paths that the totals cover. Returns the ancestors twice as far up."""
+    ancestors, now, after = (
+        jumps.ancestors + phase % 2 * n,
+        jumps.totals + phase % 3 * n,
+        jumps.totals + (phase + 1) % 3 * n,
+    )
+    up, total = tl.load(ancestors + i, mask=i < n, other=-1), tl.load(now + i, mask=i < n, other=0)
+    if upwards:
+        tl.atomic_add(after + i, total, mask=i < n, sem="relaxed")
+        tl.atomic_add(after + up, total, mask=(up >= 0) & (total != 0), sem="relaxed")
+        tl.store(jumps.totals + (phase + 2) % 3 * n + i, 0, mask=i < n)
+    else:
+        tl.store(after + i, total + tl.load(now + up, mask=up >= 0, other=0), mask=i < n)
+    return tl.load(ancestors + up, mask=up >= 0, other=-1)
+
+
+@kernel()
+def sum_kernel(
+    parents: tl.tensor,
+    values: tl.tensor,
+    n_nodes: tl.tensor,
+    n_all: tl.tensor,
+    upwards: tl.tensor,
+    jumps: _Jumps,
+    out: tl.tensor,
+    gate: tl.tensor,
+) -> None:
+    n = n_all.to(tl.int64)
+    phase, worker, step = enter(gate, _START)
+    while step != DONE:
+        lo, hi = share(n_all, worker)
+        going, highest = (step == _START) | (tl.load(jumps.unfinished + phase) != 0), tl.full((TILE,), -1, tl.int32)
+        for start in range(lo, hi, TILE):
+            i = start + tl.arange(0, TILE)
+            if going:
+                up = _start(parents, values, n_nodes, jumps, n, i) if phase == 0 else _jump(jumps, upwards, phase, n, i)
+                tl.store(jumps.ancestors + (phase + 1) % 2 * n + i, up, mask=i < hi)
+                highest = tl.maximum(highest, up)
+            else:
+                tl.store(out + i, tl.load(jumps.totals + phase % 3 * n + i, mask=i < hi, other=0), mask=i < hi)
+        tl.atomic_max(jumps.unfinished + phase + 1, 1, mask=tl.max(highest) >= 0, sem="relaxed")
+        phase, worker, step = advance(gate, phase, worker, step, tl.where(going, _JUMP, DONE))
+    leave(gate)
+
+
+def _sum_rows(parents: torch.Tensor, values: torch.Tensor, upwards: bool) -> torch.Tensor:
+    out, n_nodes = torch.empty_like(values), parents.shape[1]
+    for rows in zip(
+        *(tensor.split(_MOST_VERTICES // (n_nodes + 1) + 1) for tensor in (parents, values, out)), strict=True
+    ):
+        if n := rows[0].numel():
+            unfinished = parents.new_zeros(_MAX_PHASES, dtype=torch.int32)
+            jumps = _Jumps(parents.new_empty(2, n, dtype=torch.int32), values.new_empty(3, n), unfinished)
+            sum_kernel[count_workers(n)](*rows[:2], n_nodes, n, int(upwards), jumps, rows[2], new_gate(values.device))
+    return out
+
+
+def sum_subtrees(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+    return _sum_rows(parents, values, True)
+
+
+def sum_paths(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+    return _sum_rows(parents, values, False)

@@ -1,0 +1,40 @@
+"""Reading data under `torch.func.grad` and `vmap`, whose tensors have no memory of their own."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+
+R = TypeVar("R")
+
+
+def under_transforms() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+def batch_first(tensor: torch.Tensor, dim: int | None, batch_size: int) -> torch.Tensor:
+    """What a `vmap` rule is given, with the batch as its first dimension."""
+    return tensor.expand(batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+
+
+class _Plainly(torch.autograd.Function):
+    """An `autograd.Function` is the public way to get plain tensors. Its result hides in an object that is no tree."""
+
+    @staticmethod
+    def forward(function: Callable[..., object], *args: object) -> Callable[[], object]:
+        result = function(*args)
+        return lambda: result
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: object, output: object) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[object, None]:
+        moved = (arg.movedim(dim, 0) if isinstance(dim, int) else arg for arg, dim in zip(args, dims, strict=True))
+        return _Plainly.apply(*moved), None
+
+
+def plainly(function: Callable[..., R], *args: object) -> R:
+    """Calls `function` outside all transforms. A tensor that `vmap` batches gets its batch dimension in front."""
+    return _Plainly.apply(function, *args)() if under_transforms() else function(*args)

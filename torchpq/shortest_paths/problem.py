@@ -1,0 +1,130 @@
+"""What searches on graphs and on grids share: the chunks of rows, the trees, and the check for overflow."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from torchpq_kernels.dtypes import largest_value
+from torchpq_kernels.graph import Forest, Network, Query, restrict
+from torchpq_kernels.memory import empty
+from torchpq_kernels.threads import run_chunks
+
+from .._core.backend import choose_backend, kernels, launching_on
+from .._core.progress import progress_bar
+from ..graph import Weights
+from .options import Options, as_cutoff, choose_dtypes
+
+# Fills a row of distances from each row of sources: backend, network, sources, query, distances.
+Method = Callable[[str, Network, torch.Tensor, Query, torch.Tensor], None]
+
+
+def near_far(backend: str, network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
+    kernels(backend).find_distances(network, sources, query, distances)
+
+
+class Ends(NamedTuple):
+    sources: torch.Tensor  # as the kernels take them
+    targets: torch.Tensor | None  # int64 [S or 1, T]
+
+
+class Problem:
+    """A graph or a grid, and how to search it. The weights and the ends come apart, because `vmap` may batch them."""
+
+    def __init__(
+        self, n_nodes: int, device: torch.device, weight_dtype: torch.dtype, options: Options, method: Method = near_far
+    ) -> None:
+        self.n_nodes, self.device, self.backend = n_nodes, device, choose_backend(device, options.backend)
+        self.dtype, self.sum_dtype = choose_dtypes(weight_dtype, options.dtype)
+        self._cutoff, self._options, self._method = as_cutoff(options.cutoff, self.sum_dtype), options, method
+
+    def read_weights(self, given: torch.Tensor) -> Weights:
+        """Checks `[S or 1, W]` weights, and puts them in the kernels' order."""
+        raise NotImplementedError
+
+    def network(self, weights: Weights, dtype: torch.dtype) -> Network:
+        raise NotImplementedError
+
+    def longest_edge(self, weights: Weights) -> float:
+        return weights.largest
+
+    def spread(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
+        """The gradient of the `n_rows` of weights, given that of the edge into each vertex."""
+        raise NotImplementedError
+
+    def solve(self, weights: Weights, ends: Ends, with_trees: bool) -> tuple[torch.Tensor, Forest | None]:
+        """The distances, of the targets if there are any; and the trees."""
+        network, sources = self.network(weights, self.sum_dtype), ends.sources
+        shape, forest = (sources.shape[0], self.n_nodes), None
+        if with_trees:
+            forest = Forest(empty(sources, *shape, dtype=torch.int64), empty(sources, *shape, dtype=torch.int32))
+        distances = self._run(network, ends, self.sum_dtype, self._cutoff, forest)
+        if self._options.cutoff is not None:
+            distances.masked_fill_(distances > self._cutoff, largest_value(self.sum_dtype))
+        if 2 * self.longest_edge(weights) * self.n_nodes >= self._cutoff == as_cutoff(None, self.sum_dtype):
+            self._check_no_overflow(weights, ends, distances)
+        return _narrowed(distances, self.dtype), forest
+
+    def _run(
+        self, network: Network, ends: Ends, dtype: torch.dtype, cutoff: float, forest: Forest | None
+    ) -> torch.Tensor:
+        (sources, targets), n_rows = ends, ends.sources.shape[0]
+        stops = sources.new_empty((1, 0), dtype=torch.int32) if targets is None else targets.int().contiguous()
+        query = Query(stops, cutoff, largest_value(dtype))
+        distances = empty(sources, n_rows, self.n_nodes if targets is None else targets.shape[1], dtype=dtype)
+        most = kernels(self.backend).rows_at_once(network, self.n_nodes)
+        if 0 < n_rows <= most and not self._options.progress:
+            with launching_on(self.device):
+                self._run_chunk(network, query, sources, targets is not None, distances, forest)
+            return distances
+
+        def run_chunk(rows: slice) -> None:
+            trees = forest and Forest(forest.parents[rows], forest.places[rows])
+            with torch.inference_mode(distances.is_inference()), launching_on(self.device):
+                self._run_chunk(
+                    *restrict(network, query, rows), sources[rows], targets is not None, distances[rows], trees
+                )
+            advance(rows.stop - rows.start)
+
+        with progress_bar(self._options.progress, n_rows, "source") as advance:
+            run_chunks(run_chunk, n_rows, most, self.backend == "cpu")
+        return distances
+
+    def _run_chunk(
+        self,
+        network: Network,
+        query: Query,
+        sources: torch.Tensor,
+        to_targets: bool,
+        out: torch.Tensor,
+        forest: Forest | None,
+    ) -> None:
+        distances = empty(out, len(out), self.n_nodes) if to_targets else out
+        self._method(self.backend, network, sources, query, distances)
+        if to_targets:
+            torch.gather(distances, 1, query.targets.long().expand(len(out), -1), out=out)
+        if forest is not None:
+            bounds = (
+                out.amax(1).clamp_(max=query.cutoff)
+                if query.targets.numel()
+                else out.new_full((len(out),), query.cutoff)
+            )
+            kernels(self.backend).grow_trees(network, sources, distances, bounds, forest)
+
+    def _check_no_overflow(self, weights: Weights, ends: Ends, distances: torch.Tensor) -> None:
+        """A sum that overflows leaves its vertex unreached, so compare with a search in which every edge is free."""
+        missing = distances == largest_value(distances.dtype)
+        if missing.any():
+            free = Weights(torch.where(weights.values.isinf(), torch.inf, 0.0).float(), lambda row, column: "")
+            if (missing & (self._run(self.network(free, torch.float32), ends, torch.float32, 0, None) == 0)).any():
+                raise OverflowError(f"a distance overflows {distances.dtype}: scale the weights, or use torch.float64")
+
+
+def _narrowed(distances: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+    if dtype == distances.dtype:
+        return distances
+    reached = distances != largest_value(distances.dtype)
+    largest = torch.finfo(dtype).max if dtype.is_floating_point else largest_value(dtype) - 1
+    if (reached & (distances > largest)).any():
+        raise OverflowError(f"a distance overflows {dtype}: ask for a wider dtype")
+    return distances.where(reached, largest_value(dtype)).to(dtype)
