@@ -23,7 +23,7 @@ def _field(run: Run, shape: tuple[int, ...]) -> None:
 def _paths(run: Run, side: int) -> None:
     """The answer is each path's cost, from the gradient. The costs are multiples of 2 ** -10, so sums are exact."""
     costs, goal = torch.randint(1024, 10_240, (run.size(256, 3), side, side)) / 1024, (side - 1, side - 1)
-    ours, maps = costs.to(run.device).requires_grad_(), costs.numpy()
+    ours, maps = costs.to(run.device, copy=True).requires_grad_(), costs.numpy()
 
     def with_gradient() -> torch.Tensor:
         lengths, _ = grid_path(ours, (0, 0), goal)

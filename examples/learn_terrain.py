@@ -21,10 +21,17 @@ def make_maps(n: int) -> tuple[torch.Tensor, torch.Tensor]:
     return COLOURS[terrain].movedim(3, 1) + 0.04 * torch.randn(n, 3, SIDE, SIDE), COSTS[terrain]
 
 
+class Costs(torch.nn.Module):
+    """Positive, and of a fixed mean: paths do not depend on the scale, so training could let it drift to nothing."""
+
+    def forward(self, logits: torch.Tensor) -> torch.Tensor:
+        return SIDE**2 * logits.flatten(1).softmax(1).view_as(logits)
+
+
 def new_network() -> torch.nn.Module:
     nn = torch.nn
     layers = nn.Conv2d(3, 16, 3, padding=1), nn.BatchNorm2d(16), nn.ReLU(), nn.Conv2d(16, 16, 1), nn.ReLU()
-    return nn.Sequential(*layers, nn.Conv2d(16, 1, 1), nn.Softplus(), nn.Flatten(1, 2))
+    return nn.Sequential(*layers, nn.Conv2d(16, 1, 1), nn.Flatten(1, 2), Costs())
 
 
 def train(network: torch.nn.Module, n_steps: int, device: str) -> None:

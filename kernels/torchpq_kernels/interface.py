@@ -4,7 +4,7 @@ from typing import Protocol
 
 import torch
 
-from .graph import Forest, Network, Query
+from .graph import Forest, Grid, Network, Query
 from .nodes import Moves, Nodes
 from .rings import Popped, Rings
 
@@ -42,6 +42,11 @@ class Kernels(Protocol):
         self, network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
     ) -> None:
         """Finds the parents of the vertices within each row's bound, whose `distances` must be final."""
+
+    def trace_paths(
+        self, grid: Grid, starts: torch.Tensor, goals: torch.Tensor, distances: torch.Tensor, out: Forest
+    ) -> None:
+        """`grow_trees` for the path from each row's start to its goal alone. Both are int32 `[S, 1]`."""
 
     def sum_subtrees(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
         """For each vertex, the sum of its own value and those of its descendants."""

@@ -1,17 +1,17 @@
-"""Allocation of large buffers."""
-
-import math
+"""Allocation of buffers."""
 
 import numpy as np
 import torch
 
-_IN_NUMPY = {torch.bool, torch.int8, torch.int16, torch.int32, torch.int64, torch.float32, torch.float64}
-_LARGE = 2**16  # items; a smaller buffer gains nothing
+_IN_NUMPY = {
+    getattr(torch, name): np.dtype(name)
+    for name in ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
+}
 
 
 def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> torch.Tensor:
-    """`like.new_empty`, on the CPU through NumPy: it asks for huge pages, which saves page faults and TLB misses."""
+    """`like.new_empty`, on the CPU through NumPy: its call is cheaper, and its huge pages save page faults."""
     dtype = dtype or like.dtype
-    if like.is_cpu and dtype in _IN_NUMPY and math.prod(shape) >= _LARGE:
-        return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+    if like.is_cpu and dtype in _IN_NUMPY and all(shape):
+        return torch.from_numpy(np.empty(shape, _IN_NUMPY[dtype]))
     return like.new_empty(shape, dtype=dtype)

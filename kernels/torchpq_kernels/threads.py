@@ -21,6 +21,10 @@ if hasattr(os, "register_at_fork"):
 
 def run_chunks(run: Callable[[slice], object], n_rows: int, most: int, threaded: bool = True) -> None:
     """Calls `run` on each chunk of at most `most` rows, on as many threads as PyTorch uses. The caller's is one."""
+    n_chunks = -(-n_rows // most)
+    n_threads = min(torch.get_num_threads(), n_chunks) if threaded else 1
+    if n_threads > 1:  # equally many chunks for each
+        most = -(-n_rows // (-(-n_chunks // n_threads) * n_threads))
     chunks = collections.deque(slice(start, min(start + most, n_rows)) for start in range(0, n_rows, most))
 
     def work() -> None:
@@ -31,7 +35,7 @@ def run_chunks(run: Callable[[slice], object], n_rows: int, most: int, threaded:
                 return
             run(rows)
 
-    helpers = [_pool().submit(work) for _ in range(min(torch.get_num_threads(), len(chunks)) - 1 if threaded else 0)]
+    helpers = [_pool().submit(work) for _ in range(n_threads - 1)]
     try:
         work()
     finally:

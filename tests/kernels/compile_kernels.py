@@ -52,6 +52,7 @@ def launch(n, dtype):
             network, ints.new_zeros(1, 1), distances, distances[:, 0], Forest(longs[None].clone(), ints[None])
         )
     dense.finish(csr, Query(ints[None, :0], 1, 2), distances, distances.bool())
+    gpu.sum_paths(longs[None], ints[None])
     gpu.sum_subtrees(longs[None], values[None])
     top = Level(n, distances.dtype, values.device)
     dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, n + 1, n).run(n, n, n)

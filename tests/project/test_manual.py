@@ -61,7 +61,11 @@ def test_pictures(name, tmp_path):
     assert (tmp_path / "picture.png").stat().st_size > 10_000
 
 
-def test_learning_examples():
+def test_learning_examples(tmp_path):
+    assert (
+        importlib.import_module("learn_terrain").main(["--steps=300", "--device=cpu", "-o", str(tmp_path / "a.png")])
+        > 0.5
+    )
     assert importlib.import_module("learn_weights").main() < 0.01
     expansions = importlib.import_module("learn_heuristic").main(15)
     assert expansions["network"] < expansions["Manhattan"]

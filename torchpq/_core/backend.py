@@ -11,23 +11,25 @@ import torch
 from torchpq_kernels.interface import Kernels
 
 BACKENDS = ("cpu", "triton")
+_ANYWHERE = contextlib.nullcontext()
 MAX_ITEMS = 2**30  # kernels index with int32, and add two offsets at times
 
 
 def choose_backend(device: torch.device, backend: str | None) -> str:
     """The argument if given, else `TORCHPQ_BACKEND`, else the device's own."""
-    if device.type not in ("cpu", "cuda"):
+    kind = device.type
+    if kind not in ("cpu", "cuda"):
         raise ValueError(f"torchpq has no backend for the device '{device}': move the data to 'cpu' or 'cuda'")
     origin = "backend"
     if backend is None:
         origin = "TORCHPQ_BACKEND"
-        backend = os.environ.get(origin) or ("cpu" if device.type == "cpu" else "triton")
+        backend = os.environ.get(origin) or ("cpu" if kind == "cpu" else "triton")
     if backend not in BACKENDS:
         raise ValueError(f"{origin} must be 'cpu' or 'triton', not {backend!r}")
-    if backend == "cpu" and device.type != "cpu":
+    if backend == "cpu" and kind != "cpu":
         raise ValueError(f"{origin} is 'cpu', which cannot work on the device '{device}'")
     if backend == "triton":
-        _check_triton(device.type)
+        _check_triton(kind)
     return backend
 
 
@@ -84,7 +86,7 @@ def kernels(backend: str) -> Kernels:
 
 def launching_on(device: torch.device) -> contextlib.AbstractContextManager[None]:
     """Triton launches on the current device, not on its arguments' device."""
-    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+    return torch.cuda.device(device) if device.type == "cuda" else _ANYWHERE
 
 
 def refuse_capture() -> None:

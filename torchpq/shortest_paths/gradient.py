@@ -38,9 +38,11 @@ class _Distances(torch.autograd.Function):
         if (grad := grads[0]) is None:
             return (None,) * 5
         (targets, parents, places), grad = ctx.saved_tensors, grad.to(ctx.problem.sum_dtype)
-        if targets is not None:
-            grad = grad.new_zeros(parents.shape).scatter_add(1, targets.expand(grad.shape), grad)
-        totals = sum_subtrees(grad, parents, ctx.problem.backend).where(parents >= 0, 0)
+        if not ctx.problem.single_paths:
+            if targets is not None:
+                grad = grad.new_zeros(parents.shape).scatter_add(1, targets.expand(grad.shape), grad)
+            grad = sum_subtrees(grad, parents, ctx.problem.backend)
+        totals = grad.where(places >= 0, 0)
         return ctx.problem.spread(totals, Forest(parents, places), ctx.shape[0]).to(ctx.dtype), None, None, None, None
 
     @staticmethod

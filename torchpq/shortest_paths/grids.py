@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchpq_kernels.graph import UNREACHED
+
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_tensor, to_int64
 from .._core.transforms import plainly
-from .._core.tree_sums import sum_subtrees
 from .gradient import solve_tracked
 from .lattice import Lattice
 from .options import Options
@@ -142,9 +143,7 @@ def _find_paths(
 ) -> tuple[torch.Tensor, torch.Tensor]:
     lengths, forest = solve_tracked(lattice, costs, Ends(starts, goals), True)
     assert forest is not None
-    at_goals = lengths.detach().isfinite().to(lattice.sum_dtype)
-    at_goals = at_goals.new_zeros(forest.parents.shape).scatter(1, goals, at_goals)
-    return lengths, sum_subtrees(at_goals, forest.parents, lattice.backend).to(costs.dtype)  # a goal's ancestors get 1
+    return lengths, (forest.places != UNREACHED).to(costs.dtype)
 
 
 @eager
@@ -175,6 +174,7 @@ def grid_path(
     if smoothing is not None and not 0 < smoothing < math.inf:
         raise ValueError(f"smoothing must be positive and finite, not {smoothing}")
     lattice = Lattice(costs, dims, diagonal, _as_spacing(spacing, dims), Options(backend=backend))
+    lattice.single_paths = True
     starts, goals = _as_cells(start, "start", lattice), _as_cells(goal, "goal", lattice)
     batch = _broadcast(the_batch_of_costs=costs.shape[:-dims], start=starts.shape, goal=goals.shape)
     shape, (starts, goals) = (*batch, *lattice.shape), (cells.expand(batch).reshape(-1, 1) for cells in (starts, goals))

@@ -1,12 +1,13 @@
 """What searches on graphs and on grids share: the chunks of rows, the trees, and the check for overflow."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 
 from torchpq_kernels.dtypes import largest_value
-from torchpq_kernels.graph import Forest, Network, Query, restrict
+from torchpq_kernels.graph import Forest, Grid, Network, Query, restrict
 from torchpq_kernels.memory import empty
 from torchpq_kernels.threads import run_chunks
 
@@ -23,6 +24,11 @@ def near_far(backend: str, network: Network, sources: torch.Tensor, query: Query
     kernels(backend).find_distances(network, sources, query, distances)
 
 
+@functools.cache
+def _no_targets(device: torch.device) -> torch.Tensor:
+    return torch.empty(1, 0, dtype=torch.int32, device=device)
+
+
 class Ends(NamedTuple):
     sources: torch.Tensor  # as the kernels take them
     targets: torch.Tensor | None  # int64 [S or 1, T]
@@ -30,6 +36,8 @@ class Ends(NamedTuple):
 
 class Problem:
     """A graph or a grid, and how to search it. The weights and the ends come apart, because `vmap` may batch them."""
+
+    single_paths = False  # whether each search has one target, and its tree is just the path there
 
     def __init__(
         self, n_nodes: int, device: torch.device, weight_dtype: torch.dtype, options: Options, method: Method = near_far
@@ -69,7 +77,7 @@ class Problem:
         self, network: Network, ends: Ends, dtype: torch.dtype, cutoff: float, forest: Forest | None
     ) -> torch.Tensor:
         (sources, targets), n_rows = ends, ends.sources.shape[0]
-        stops = sources.new_empty((1, 0), dtype=torch.int32) if targets is None else targets.int().contiguous()
+        stops = _no_targets(self.device) if targets is None else targets.int().contiguous()
         query = Query(stops, cutoff, largest_value(dtype))
         distances = empty(sources, n_rows, self.n_nodes if targets is None else targets.shape[1], dtype=dtype)
         most = kernels(self.backend).rows_at_once(network, self.n_nodes)
@@ -103,7 +111,12 @@ class Problem:
         self._method(self.backend, network, sources, query, distances)
         if to_targets:
             torch.gather(distances, 1, query.targets.long().expand(len(out), -1), out=out)
-        if forest is not None:
+        if forest is not None and self.single_paths:
+            assert isinstance(network, Grid)
+            kernels(self.backend).trace_paths(
+                network, sources, query.targets.expand(len(out), 1).contiguous(), distances, forest
+            )
+        elif forest is not None:
             bounds = (
                 out.amax(1).clamp_(max=query.cutoff)
                 if query.targets.numel()

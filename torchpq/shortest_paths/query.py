@@ -46,7 +46,8 @@ class _GraphProblem(Problem):
 def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.Tensor, bool]:
     """A row of sources for each search, and whether the caller meant a single search."""
     if type(source) is int and 0 <= source < graph.num_nodes:  # the usual case, by the cheapest way
-        return torch.from_numpy(np.array([[source]], np.int32)).to(graph.device), True
+        sources = torch.from_numpy(np.array([[source]], np.int32))
+        return sources if graph.heads.is_cpu else sources.to(graph.device), True
     if isinstance(source, SourceSets):
         return source.vertices, False
     source = as_tensor(source, "source")

@@ -9,7 +9,7 @@ from .primitives.select import select_kth
 from .queue.rings import pop_rows, push_rows
 from .search.states import absorb, rehash
 from .shortest_paths.csr import group_edges
-from .shortest_paths.distances import find_distances, grow_trees, rows_at_once
+from .shortest_paths.distances import find_distances, grow_trees, rows_at_once, trace_paths
 from .shortest_paths.sums import sum_paths, sum_subtrees
 
 __all__ = [
@@ -26,4 +26,5 @@ __all__ = [
     "select_kth",
     "sum_paths",
     "sum_subtrees",
+    "trace_paths",
 ]

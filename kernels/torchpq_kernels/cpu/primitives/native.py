@@ -22,6 +22,7 @@ Number: TypeAlias = Any
 F = TypeVar("F", bound=Callable[..., object])
 R = TypeVar("R")
 
+_UNSIGNED = {np.dtype(np.int32): np.dtype(np.uint32), np.dtype(np.int64): np.dtype(np.uint64)}
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
@@ -71,7 +72,7 @@ def by_type(choices: dict[type, Callable[..., R]]) -> Callable[..., R]:
 def as_unsigned(tensor: torch.Tensor) -> Array:
     """The tensor's data. Integers become unsigned, so that a sum of two that passes int64 compares as too large."""
     array = tensor.numpy()
-    return array.view(f"u{array.itemsize}") if array.dtype.kind == "i" else array
+    return array.view(_UNSIGNED[array.dtype]) if array.dtype in _UNSIGNED else array
 
 
 @intrinsic
@@ -122,6 +123,16 @@ def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
 
     kind = types.unliteral(yes)
     return kind(types.boolean, kind, kind), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.true_bit)
+
+    return types.int64(types.int64), generate
 
 
 @inline

@@ -3,13 +3,13 @@
 import numpy as np
 import torch
 
-from ...graph import Forest, Network, Query
-from ..primitives.native import as_unsigned
-from .edges import as_graph
+from ...graph import Csr, Forest, Grid, Network, Query
+from ..primitives.native import Array, as_unsigned
+from .edges import as_cells, as_graph
 from .ends import as_sources
 from .exact import finish_exactly
 from .rounds import search_rows
-from .trees import MAX_TIGHT, grow_rows
+from .trees import MAX_TIGHT, grow_rows, trace_rows
 
 _ITEMS_A_CALL = 2**18  # edges and vertices: a task of about a millisecond
 
@@ -35,9 +35,18 @@ def finish_distances(network: Network, frontier: torch.Tensor, query: Query, dis
     finish_exactly(as_graph(network), row, heap, len(frontier), np.empty_like(heap), targets, cutoff)
 
 
+def _tree_scratch(n_nodes: int, most_edges: int) -> tuple[Array, Array]:
+    return np.empty((2, n_nodes), np.int32), np.empty(3 * (MAX_TIGHT + most_edges), np.int32)
+
+
 def grow_trees(
     network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
 ) -> None:
-    words = np.empty((2, distances.shape[1]), np.int32), np.empty(3 * MAX_TIGHT, np.int32)
-    trees = out.parents.numpy(), out.places.numpy()
+    most_edges = np.diff(network.offsets.numpy()).max(initial=0) if isinstance(network, Csr) else len(network.steps)
+    trees, words = (out.parents.numpy(), out.places.numpy()), _tree_scratch(distances.shape[1], most_edges)
     grow_rows(as_graph(network), as_unsigned(distances), as_sources(sources), as_unsigned(bounds), trees, words)
+
+
+def trace_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, distances: torch.Tensor, out: Forest) -> None:
+    trees, words = (out.parents.numpy(), out.places.numpy()), _tree_scratch(distances.shape[1], len(grid.steps))
+    trace_rows(as_cells(grid), distances.numpy(), (starts.numpy(), goals.numpy()), trees, words)

@@ -1,9 +1,9 @@
 """The two kinds of graph as kernels take them, behind one set of helpers. Integer weights are unsigned."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from ...graph import Csr, Network
+from ...graph import Csr, Grid, Network
 from ..primitives.native import Array, Number, Pointer, as_unsigned, by_type, inline, prefetch, raw
 
 _ROW_PREFETCHED, _HEADS_PREFETCHED = 8, 16  # edges of a row
@@ -30,11 +30,12 @@ def as_edges(csr: Csr) -> Edges:
     return Edges(csr.offsets.numpy(), csr.heads.numpy(), as_unsigned(csr.weights))
 
 
+def as_cells(grid: Grid) -> Cells:
+    return Cells(*(tensor.numpy() for tensor in (grid.sides, grid.steps, grid.exits, grid.halves, grid.weights)))
+
+
 def as_graph(network: Network) -> Graph:
-    if isinstance(network, Csr):
-        return as_edges(network)
-    tensors = network.sides, network.steps, network.exits, network.halves, network.weights
-    return Cells(*(tensor.numpy() for tensor in tensors))
+    return as_edges(network) if isinstance(network, Csr) else as_cells(network)
 
 
 @inline
@@ -111,7 +112,7 @@ def _expect_nothing(cells: Cells, u: int, distance: Pointer, mark: Pointer) -> N
 
 
 # The graph whose first row of weights is that of one search.
-for_search: Callable[..., Graph] = by_type({Edges: _edges_for, Cells: _cells_for})
+for_search: Callable[..., Any] = by_type({Edges: _edges_for, Cells: _cells_for})
 # The range of the numbers of a vertex's edges; and the head and the weight of one of them.
 span: Callable[..., tuple[int, int]] = by_type({Edges: _span_of_vertex, Cells: _span_of_cell})
 follow: Callable[..., tuple[int, Number]] = by_type({Edges: _follow_edge, Cells: _follow_step})

@@ -5,14 +5,16 @@ adapts so that a round's edges about pay for scanning the frontier. If the work 
 algorithm finishes the search, so no graph makes it quadratic.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..primitives.native import Array, Number, Pointer, inline, jit, pick, prefetch, raw
-from .edges import Graph, expect_edges, expect_heads, expect_vertex, follow, for_search, span
+from ..primitives.native import Array, Number, Pointer, by_type, inline, jit, lowest_bit, pick, prefetch, raw
+from .edges import Cells, Edges, Graph, expect_edges, expect_heads, expect_vertex, follow, for_search, span
 from .ends import Sources, list_sources, settle_targets
 from .exact import finish_exactly
+from .neighbours import compare_neighbours
 
 _RELAXED, _IN_FRONTIER = 1, 2  # the bits of a vertex's mark
 _ZERO, _CUTOFF, _UNREACHED, _THRESHOLD = range(4)  # the words of `bounds`, which has the distances' dtype
@@ -31,11 +33,12 @@ _FAR_TOO_FEW = 16  # it grows fast if a round scans this many vertices for each 
 _ROUND_COST = 32  # the fixed cost of a round
 
 _FEW_NEAR = 32  # with one near vertex in this many, the split's branch predicts well
-_LONG_ROW = 20  # in such a row nearly all edges improve or nearly none, so branches predict well too
+_LONG_ROW = 32  # in such a row nearly all edges improve or nearly none, so branches predict well too
 
 # How many vertices ahead each stage of a chain of cache misses is asked for, and from which size of round on.
 _SPLIT_AHEAD, _VERTEX_AHEAD, _ROW_AHEAD, _HEADS_AHEAD = 32, 24, 12, 4
 _PREFETCHED, _SCATTERED = 16, 1024
+_CACHED = 2**13  # a graph of so few vertices needs no prefetching
 
 
 class Scratch(NamedTuple):
@@ -92,28 +95,49 @@ def _look_ahead(graph: Graph, distance: Pointer, scratch: Scratch, i: int, n_nea
 
 
 @inline
-def _relax(
-    graph: Graph, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number, unreached: Number
+def _lower(v: int, offer: Number, distance: Pointer, scratch: Scratch, n: int) -> int:
+    """Gives `v` a better distance, and returns the frontier's new size."""
+    mark = raw(scratch.marks)[v]
+    distance[v], raw(scratch.marks)[v], raw(scratch.frontier)[n] = offer, mark | _IN_FRONTIER, v
+    return n + (mark < _IN_FRONTIER)
+
+
+@inline
+def _relax_vertex(
+    edges: Edges, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number, unreached: Number
 ) -> tuple[int, Number, int]:
     """Relaxes the edges of `u`. Returns the frontier's new size and least distance, and the number of edges."""
-    frontier, mark, reached, (first, end) = raw(scratch.frontier), raw(scratch.marks), distance[u], span(graph, u)
+    frontier, mark, reached, (first, end) = raw(scratch.frontier), raw(scratch.marks), distance[u], span(edges, u)
     if end - first > _LONG_ROW:
         for e in range(first, end):
-            v, weight = follow(graph, u, e)
-            offer = reached + weight
-            if offer < distance[v]:
-                distance[v], least = offer, min(least, offer)
-                if mark[v] < _IN_FRONTIER:
-                    mark[v], frontier[n], n = mark[v] | _IN_FRONTIER, v, n + 1
+            v, weight = follow(edges, u, e)
+            if reached + weight < distance[v]:
+                n, least = _lower(v, reached + weight, distance, scratch, n), min(least, reached + weight)
     else:
         for e in range(first, end):
-            v, weight = follow(graph, u, e)
+            v, weight = follow(edges, u, e)
             offer, old, its_mark = reached + weight, distance[v], mark[v]
             better = offer < old
             distance[v], mark[v], frontier[n] = pick(better, offer, old), its_mark | _IN_FRONTIER * better, v
             n += better & (its_mark < _IN_FRONTIER)
             least = min(least, pick(better, offer, unreached))
     return n, least, end - first
+
+
+@inline
+def _relax_cell(
+    cells: Cells, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number, unreached: Number
+) -> tuple[int, Number, int]:
+    """The same for a cell. Only one or two of its many neighbours improve, so they are found first."""
+    reached, directions = distance[u], compare_neighbours(cells, u, distance, False)
+    while directions:
+        v, weight = follow(cells, u, lowest_bit(directions))
+        directions &= directions - 1
+        n, least = _lower(v, reached + weight, distance, scratch, n), min(least, reached + weight)
+    return n, least, len(cells.steps)
+
+
+_relax: Callable[..., tuple[int, Number, int]] = by_type({Edges: _relax_vertex, Cells: _relax_cell})
 
 
 @inline
@@ -155,14 +179,15 @@ def _search(
 
         n_edges = n_repeated = 0
         for i in range(n_near):
-            _look_ahead(graph, distance, scratch, i, n_near)
+            if len(distances) > _CACHED:
+                _look_ahead(graph, distance, scratch, i, n_near)
             repeated, mark[near[i]] = mark[near[i]] & _RELAXED, _RELAXED
             n, least, degree = _relax(graph, near[i], distance, scratch, n, least, unreached)
             n_edges, n_repeated = n_edges + degree + _VERTEX_COST, n_repeated + (degree + _VERTEX_COST) * repeated
         credit += (
             _CREDIT_AN_EDGE * (n_edges - n_repeated) - _COST_OF_A_REPEAT * n_repeated - n_scanned // _SCANS_AN_EDGE
         )
-        step = max(step * _step_factor(n_scanned, n_near, n_edges, n_repeated, few), least_step / 2)
+        step = max(step * _step_factor(n_scanned, n_near, n_edges, n_repeated, few), least_step)
 
 
 @jit

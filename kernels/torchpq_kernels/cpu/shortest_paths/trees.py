@@ -3,14 +3,18 @@
 Whether an edge is tight is hard to predict. So the tight ones are first collected without a branch, and then followed.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from ...graph import ROOT, UNREACHED
-from ..primitives.native import Array, Number, Pointer, inline, jit, prefetch, raw
-from .edges import Graph, expect_edges, expect_vertex, follow, for_search, span
-from .ends import Sources, list_sources
+import numpy as np
 
-MAX_TIGHT = 256  # collected at a time
+from ...graph import ROOT, UNREACHED
+from ..primitives.native import Array, Number, Pointer, by_type, inline, jit, lowest_bit, prefetch, raw
+from .edges import Cells, Edges, Graph, expect_edges, expect_vertex, follow, for_search, span
+from .ends import Sources, list_sources
+from .neighbours import compare_neighbours
+
+MAX_TIGHT = 256  # edges, and then those of one more vertex, are collected at a time
 _VERTEX_AHEAD, _ROW_AHEAD = 16, 8
 
 
@@ -35,23 +39,56 @@ def _attach(tree: _Tree, n_queued: int, tight: Pointer, n_tight: int) -> int:
 
 
 @inline
+def _collect_edges(edges: Edges, u: int, distance: Pointer, bound: Number, tight: Pointer, n: int) -> int:
+    reached, (first, end) = distance[u], span(edges, u)
+    for e in range(first, end):
+        v, weight = follow(edges, u, e)
+        tight[3 * n], tight[3 * n + 1], tight[3 * n + 2] = u, e, v
+        n += (reached + weight == distance[v]) & (distance[v] <= bound)
+    return n
+
+
+@inline
+def _collect_steps(cells: Cells, u: int, distance: Pointer, bound: Number, tight: Pointer, n: int) -> int:
+    directions = compare_neighbours(cells, u, distance, True)
+    while directions:
+        e = lowest_bit(directions)
+        v, directions = follow(cells, u, e)[0], directions & (directions - 1)
+        tight[3 * n], tight[3 * n + 1], tight[3 * n + 2] = u, e, v
+        n += distance[v] <= bound
+    return n
+
+
+# Appends the tight edges of a vertex to the `n` that are there, and returns their new number.
+_collect: Callable[..., int] = by_type({Edges: _collect_edges, Cells: _collect_steps})
+
+
+@inline
 def _grow(graph: Graph, distance: Pointer, bound: Number, tree: _Tree, n_queued: int, tight: Pointer) -> None:
     i = n_tight = 0
     while i < n_queued:
-        later = tree.queue[min(i + _VERTEX_AHEAD, n_queued - 1)]
-        expect_vertex(graph, later)
-        prefetch(distance, later)
-        expect_edges(graph, tree.queue[min(i + _ROW_AHEAD, n_queued - 1)], distance)
-        u, i = tree.queue[i], i + 1
-        reached, (first, end) = distance[u], span(graph, u)
-        for e in range(first, end):
-            v, weight = follow(graph, u, e)
-            tight[3 * n_tight], tight[3 * n_tight + 1], tight[3 * n_tight + 2] = u, e, v
-            n_tight += (reached + weight == distance[v]) & (distance[v] <= bound)
-            if n_tight == MAX_TIGHT:
-                n_queued, n_tight = _attach(tree, n_queued, tight, n_tight), 0
-        if i + _ROW_AHEAD > n_queued:
+        if i + _VERTEX_AHEAD < n_queued:
+            expect_vertex(graph, tree.queue[i + _VERTEX_AHEAD])
+            prefetch(distance, tree.queue[i + _VERTEX_AHEAD])
+            expect_edges(graph, tree.queue[i + _ROW_AHEAD], distance)
+        n_tight, i = _collect(graph, tree.queue[i], distance, bound, tight, n_tight), i + 1
+        if n_tight >= MAX_TIGHT or i == n_queued:
             n_queued, n_tight = _attach(tree, n_queued, tight, n_tight), 0
+
+
+@inline
+def _clear(tree: _Tree, n_nodes: int) -> None:
+    for v in range(n_nodes):
+        tree.parents[v] = -1
+    for v in range(n_nodes):
+        tree.places[v] = UNREACHED
+
+
+@inline
+def _plant(tree: _Tree, n_roots: int) -> None:
+    """Makes roots of the vertices that the queue begins with."""
+    for i in range(n_roots):
+        tree.places[tree.queue[i]], tree.hops[tree.queue[i]] = ROOT, 0
 
 
 @jit
@@ -65,10 +102,56 @@ def grow_rows(
 ) -> None:
     (parents, places), (lists, tight) = out, words
     for row in range(len(distances)):
-        tree = _Tree(raw(parents[row]), raw(places[row]), raw(lists[0]), raw(lists[1]))
-        for v in range(distances.shape[1]):
-            tree.parents[v], tree.places[v] = -1, UNREACHED
-        n_roots = list_sources(sources, row, lists[1])
-        for i in range(n_roots):
-            tree.places[tree.queue[i]], tree.hops[tree.queue[i]] = ROOT, 0
+        tree, n_roots = (
+            _Tree(raw(parents[row]), raw(places[row]), raw(lists[0]), raw(lists[1])),
+            list_sources(sources, row, lists[1]),
+        )
+        _clear(tree, distances.shape[1])
+        _plant(tree, n_roots)
         _grow(for_search(graph, row), raw(distances[row]), bounds[row], tree, n_roots, raw(tight))
+
+
+@inline
+def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: _Tree) -> bool:
+    """Follows tight edges back from the goal, as long as there is no choice. Returns whether that reached the start."""
+    v, n_steps = goal, len(cells.steps)
+    while v != start:
+        n_tight = 0
+        for back in range(n_steps):
+            u, e = follow(cells, v, back)[0], n_steps - 1 - back
+            if u != v and distance[u] + follow(cells, u, e)[1] == distance[v]:
+                tree.parents[v], tree.places[v], n_tight = u, e, n_tight + 1
+        if n_tight != 1:
+            return False
+        v = tree.parents[v]
+    tree.places[start] = ROOT
+    return True
+
+
+@inline
+def _prune(tree: _Tree, n_nodes: int, goal: int) -> None:
+    """Keeps the path to the goal alone."""
+    path, places, n = tree.queue, tree.hops, 0
+    while goal >= 0:
+        path[n], places[n], goal, n = goal, tree.places[goal], tree.parents[goal], n + 1
+    _clear(tree, n_nodes)
+    for i in range(n):
+        tree.parents[path[i]], tree.places[path[i]] = path[i + 1] if i + 1 < n else -1, places[i]
+
+
+@jit
+def trace_rows(
+    cells: Cells, distances: Array, ends: tuple[Array, Array], out: tuple[Array, Array], words: tuple[Array, Array]
+) -> None:
+    """Finds each row's path from its start to its goal. Only where paths tie does that take the whole tree."""
+    (parents, places), (lists, tight), n_nodes = out, words, distances.shape[1]
+    for row in range(len(distances)):
+        tree, distance = _Tree(raw(parents[row]), raw(places[row]), raw(lists[0]), raw(lists[1])), raw(distances[row])
+        its_cells, start, goal = for_search(cells, row), ends[0][row, 0], ends[1][row, 0]
+        _clear(tree, n_nodes)
+        if distance[goal] < np.inf and not _walk_back(its_cells, distance, start, goal, tree):
+            _clear(tree, n_nodes)
+            tree.queue[0] = start
+            _plant(tree, 1)
+            _grow(its_cells, distance, distance[goal], tree, 1, raw(tight))
+            _prune(tree, n_nodes, goal)

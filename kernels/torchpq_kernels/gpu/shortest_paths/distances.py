@@ -10,11 +10,12 @@ import numpy as np
 import torch
 
 from ...dtypes import code_dtype
-from ...graph import Csr, Forest, Network, Query, restrict, rows_of
+from ...graph import UNREACHED, Csr, Forest, Grid, Network, Query, restrict, rows_of
 from ..primitives.phases import TILE, new_gate
 from . import dense
 from .edges import as_edges
 from .rounds import LEAST, RECORD, ROUND, SLOT, WORK, Searches, near_far_kernel, start_kernel
+from .sums import sum_subtrees
 from .trees import read_labels
 
 _ROUNDS_A_LAUNCH, _WIDE_ROUNDS_A_LAUNCH = 2**14, 2**8  # after which the host looks at the work done
@@ -128,3 +129,13 @@ def grow_trees(
         cpu.grow_trees(network, sources[rows].cpu(), distances[rows].cpu(), bounds[rows].cpu(), on_host)
         for part, grown in zip(out, on_host, strict=True):
             part[rows] = grown.to(part.device)
+
+
+def trace_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, distances: torch.Tensor, out: Forest) -> None:
+    goals = goals.long()
+    lengths = distances.gather(1, goals)
+    grow_trees(grid, starts, distances, lengths[:, 0].nan_to_num(posinf=0), out)
+    at_goals = torch.zeros_like(out.places).scatter_(1, goals, lengths.isfinite().int())
+    elsewhere = sum_subtrees(out.parents, at_goals) == 0  # a goal's ancestors get 1
+    out.parents.masked_fill_(elsewhere, -1)
+    out.places.masked_fill_(elsewhere, UNREACHED)

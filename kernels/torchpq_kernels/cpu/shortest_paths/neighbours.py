@@ -1,0 +1,53 @@
+"""Compares a cell's distance with those of all its neighbours, three at a time where they lie side by side."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
+
+from ..primitives.native import Pointer, inline, raw
+from .edges import Cells, follow
+
+_RUN = 3
+_WITHOUT_DIAGONALS = 6  # the most neighbours
+
+
+@intrinsic
+def _compare_run(_: Any, reached: Any, costs: Any, distances: Any, first: Any, tight: Any) -> Any:
+    """A bit for each of three cells from `first`: whether `reached` plus its cost is under, or equals, its distance."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(args[0].type, _RUN)
+        offers = vector(None)
+        for lane in range(_RUN):
+            offers = builder.insert_element(offers, args[0], ir.IntType(32)(lane))
+        cost, distance = (
+            builder.load(builder.bitcast(builder.gep(array, [args[3]]), vector.as_pointer()), align=1)
+            for array in args[1:3]
+        )
+        offers = builder.fadd(offers, cost)
+        less, equal = (
+            builder.bitcast(builder.fcmp_ordered(test, offers, distance), ir.IntType(_RUN)) for test in ("<", "==")
+        )
+        return builder.zext(builder.select(args[4], equal, less), ir.IntType(64))
+
+    return types.int64(reached, costs, distances, types.int64, types.boolean), generate
+
+
+@inline
+def compare_neighbours(cells: Cells, u: int, distance: Pointer, tight: bool) -> int:
+    """A bit for each direction in which a step from `u` beats the neighbour's distance, or if `tight`, equals it."""
+    reached, costs, steps, n, bits = distance[u], raw(cells.weights), raw(cells.steps), len(cells.steps), 0
+    if raw(cells.sides)[u] or len(cells.halves) or n <= _WITHOUT_DIAGONALS:
+        for e in range(n):
+            v, weight = follow(cells, u, e)
+            bits |= (reached + weight == distance[v] if tight else reached + weight < distance[v]) << e
+        return bits
+    # The directions before the cell's own row, and their mirror images after it.
+    n_before = n // 2 - 1
+    for e in range(0, n_before, _RUN):
+        bits |= _compare_run(reached, costs, distance, u + steps[e], tight) << e
+        bits |= _compare_run(reached, costs, distance, u - steps[e] - 2, tight) << (n - _RUN - e)
+    own = _compare_run(reached, costs, distance, u - 1, tight)
+    return bits | ((own & 1) | (own >> 2 << 1)) << n_before
