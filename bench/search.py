@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 
 from puzzle import Puzzle
-from torchpq import best_first_search
+from torchpq import best_first_search, best_first_search_many
 
 from .harness import Run
 
@@ -68,7 +68,22 @@ def with_sorting(puzzle: Puzzle, start: torch.Tensor) -> float:
     return closed.best
 
 
-def measure(run: Run) -> None:
+def _many_small(run: Run) -> None:
+    """From 1 to 49, double or add one to reach 200."""
+    starts = torch.arange(run.size(1000, 3), device=run.device) % 49 + 1
+
+    def expand(n: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2, device=run.device)
+
+    def solve(some: torch.Tensor) -> list[float]:
+        return [result.cost for result in best_first_search_many(some, expand, lambda n: n == 200, batch_size=64)]
+
+    work = f"{len(starts):,} small problems"
+    run.compare(work, lambda: solve(starts), {"one at a time": lambda: [solve(start)[0] for start in starts.split(1)]})
+    run.compare(work, lambda: solve(starts)[0], {"the first alone": lambda: solve(starts[:1])[0]})
+
+
+def _puzzle(run: Run) -> None:
     puzzle, start = Puzzle(4, run.device), torch.tensor(START, dtype=torch.uint8, device=run.device)
     if run.trial:
         start = Puzzle(4).scramble(1, 10)[0].to(run.device)
@@ -84,3 +99,8 @@ def measure(run: Run) -> None:
         "sorted open list": lambda: with_sorting(puzzle, start),
     }
     run.compare("best_first_search, 15-puzzle", ours, peers)
+
+
+def measure(run: Run) -> None:
+    _puzzle(run)
+    _many_small(run)

@@ -12,12 +12,12 @@ import torchpq
 
 
 class Grid:
-    """Eight neighbours, and no cutting of corners. A state is (x, y, goal x, goal y), so queries can share a search."""
+    """Eight neighbours, and no cutting of corners. A state is (x, y), and a query's goal is its context."""
 
     def __init__(self, free: torch.Tensor) -> None:
         steps = [(dx, dy) for dx in (-1, 0, 1) for dy in (-1, 0, 1) if dx or dy]
         self.free, padded = free, torch.nn.functional.pad(free, (1, 1, 1, 1))
-        self._steps = torch.tensor([[dx, dy, 0, 0] for dx, dy in steps], dtype=torch.int16)
+        self._steps = torch.tensor([[dx, dy] for dx, dy in steps], dtype=torch.int16)
 
         def shifted(dx: int, dy: int) -> torch.Tensor:
             return padded.roll((-dy, -dx), (0, 1))[1:-1, 1:-1]
@@ -25,18 +25,20 @@ class Grid:
         legal = torch.stack([shifted(dx, dy) & shifted(dx, 0) & shifted(0, dy) for dx, dy in steps], 2)
         self._costs = self._steps.double().norm(dim=1).where(legal, math.inf)
 
-    def expand(self, states: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    def expand(self, states: torch.Tensor, goals: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         return states[:, None] + self._steps, self._costs[states[:, 1].long(), states[:, 0].long()]
 
-    def is_goal(self, states: torch.Tensor) -> torch.Tensor:
-        return (states[:, :2] == states[:, 2:]).all(1)
+    def is_goal(self, states: torch.Tensor, goals: torch.Tensor) -> torch.Tensor:
+        return (states == goals).all(1)
 
-    def octile(self, states: torch.Tensor) -> torch.Tensor:
-        dx, dy = (states[:, :2] - states[:, 2:]).abs().double().T
+    def octile(self, states: torch.Tensor, goals: torch.Tensor) -> torch.Tensor:
+        dx, dy = (states - goals).abs().double().T
         return dx.maximum(dy) + (math.sqrt(2) - 1) * dx.minimum(dy)
 
     def solve(self, queries: torch.Tensor) -> list[torchpq.SearchResult]:
-        return torchpq.best_first_search_many(queries, self.expand, self.is_goal, self.octile, batch_size=256)
+        """Each row is the x and y of a start, and those of a goal."""
+        callbacks = self.expand, self.is_goal, self.octile
+        return torchpq.best_first_search_many(queries[:, :2], *callbacks, context=queries[:, 2:], batch_size=256)
 
 
 def read_map(path: str) -> tuple[Grid, torch.Tensor, list[float]]:

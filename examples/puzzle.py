@@ -1,6 +1,7 @@
 """The 15-puzzle under Manhattan distance: a scrambled board, or instances from Korf's korf100.txt."""
 
 import argparse
+import functools
 
 import numpy as np
 import torch
@@ -56,6 +57,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--instances", type=int, nargs="+", default=[12, 79])
     parser.add_argument("--moves", type=int, default=120, help="that scramble the board, without a file")
     parser.add_argument("--weight", type=float, default=1.0)
+    parser.add_argument("--beam", type=int, metavar="WIDTH", help="a beam search, which promises no optimum")
     parser.add_argument("--device", default="cpu")
     args = parser.parse_args(argv)
     torch.manual_seed(0)
@@ -63,7 +65,8 @@ def main(argv: list[str] | None = None) -> None:
     starts = [read_korf(args.file)[i][0] for i in args.instances] if args.file else list(puzzle.scramble(1, args.moves))
     for start in starts:
         callbacks = puzzle.expand, puzzle.is_goal, puzzle.manhattan
-        result = torchpq.best_first_search(start.to(args.device), *callbacks, weight=args.weight, max_nodes=10**8)
+        search = functools.partial(torchpq.beam_search, width=args.beam) if args.beam else torchpq.best_first_search
+        result = search(start.to(args.device), *callbacks, weight=args.weight, max_nodes=10**8)
         moves = "".join("UDLR"[action] for action in result.actions)
         print(f"{start.tolist()}: {result.status}, {len(moves)} moves, {result.generated:,} states seen\n{moves}")
 

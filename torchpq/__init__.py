@@ -6,7 +6,7 @@ from .heap import BucketHeap
 from .paths import Paths
 from .queue import BatchedQueue, PriorityQueue
 from .readers import read_graph
-from .search import SearchResult, best_first_search, best_first_search_many
+from .search import SearchResult, beam_search, best_first_search, best_first_search_many
 from .shortest_paths import all_pairs, grid_distances, grid_path, par_dijkstra, sssp
 
 __version__ = "0.1.0"
@@ -18,6 +18,7 @@ __all__ = [
     "PriorityQueue",
     "SearchResult",
     "all_pairs",
+    "beam_search",
     "best_first_search",
     "best_first_search_many",
     "distributed",

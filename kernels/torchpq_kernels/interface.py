@@ -5,7 +5,7 @@ from typing import Protocol
 import torch
 
 from .graph import Forest, Grid, Network, Query
-from .nodes import Moves, Nodes
+from .nodes import Children, Entries, Nodes, Parents, Table
 from .rings import Popped, Rings
 
 
@@ -54,10 +54,21 @@ class Kernels(Protocol):
     def sum_paths(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
         """For each vertex, the sum of its own value and those of its ancestors."""
 
-    def absorb(
-        self, nodes: Nodes, table: torch.Tensor, n_nodes: int, moves: Moves, hash_mask: int, tally: torch.Tensor
-    ) -> torch.Tensor:
-        """Adds new children and records cheaper routes. Returns a buffer that begins with the nodes that got one."""
+    def choose(self, nodes: Nodes, taken: Entries, weight: float, tally: torch.Tensor, out: Parents) -> None:
+        """Fills the start of `out` with the entries that are not stale, and might lead to a cheaper goal."""
 
-    def rehash(self, table: torch.Tensor, n_slots: int) -> torch.Tensor:
+    def absorb(
+        self, nodes: Nodes, table: Table, parents: Parents, children: Children, tally: torch.Tensor
+    ) -> torch.Tensor:
+        """Adds new children and records cheaper routes. Returns a buffer that begins with the nodes that got one.
+
+        New nodes are numbered in order of first appearance, and of equally cheap moves the first wins.
+        """
+
+    def make_entries(
+        self, nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, tally: torch.Tensor
+    ) -> Entries:
+        """The open entries of the improved nodes. A goal's have an f of inf, and its cost goes to the tally."""
+
+    def rehash(self, slots: torch.Tensor, n_slots: int) -> torch.Tensor:
         """The table of seen states, with more slots."""

@@ -1,11 +1,19 @@
-"""What the launchers of both backends' tables of seen states take. A node is a state of one problem."""
+"""What the search launchers of both backends take. A node is a state of one problem.
+
+An open entry is a node, or in Q* search a node and a move, under its f. Its key is `-(arrival << NODE_BITS | node)`, so
+that of equal f the latest leaves first. Arrivals count entries, and the move is the arrival modulo the number of moves.
+When a node gets a cheaper route, its old entries stay, and are known as stale by their f.
+"""
 
 from typing import NamedTuple
 
 import torch
 
-# The columns of the tally, which has a row for each problem.
-N_NEW, N_IMPROVED, N_BAD_COSTS = range(3)
+NODE_BITS, ACTION_BITS = 30, 32
+# The columns of the tally, which has a row for each problem. The first three only ever grow. The next three hold the
+# bits of a float64: the cheapest goal's cost, and the least and the greatest f of the entries that were last taken.
+N_GENERATED, N_IMPROVED, N_EXPANDED, BEST, FIRST_F, LAST_F, FAULTS, N_COLUMNS = range(8)
+BAD_COST, NAN_ESTIMATE = 1, 2  # the bits of row 0's FAULTS
 
 
 class Nodes(NamedTuple):
@@ -13,14 +21,35 @@ class Nodes(NamedTuple):
     problems: torch.Tensor  # int32
     costs: torch.Tensor  # float64: of the cheapest known route
     steps: torch.Tensor  # float64: the cost of that route's last move
-    links: torch.Tensor  # int64: `parent * n_actions + action` of that move
+    links: torch.Tensor  # int64: `parent << ACTION_BITS | action` of that move; negative for a start
+    estimates: torch.Tensor  # float64 [room, 1], or [room, A] in Q* search
+    goals: torch.Tensor  # bool
 
 
-class Moves(NamedTuple):
-    """The children of B parents under A actions."""
+class Table(NamedTuple):
+    """Finds a state's node. A slot is the top half of the state's hash beside the node's number plus one, or 0."""
 
+    slots: torch.Tensor  # int64
+    n_nodes: int
+    hash_mask: int  # the bits of the hash that count; fewer make it collide, which only costs time
+
+
+class Entries(NamedTuple):
+    """Open entries, grouped by problem."""
+
+    keys: torch.Tensor  # int64
+    f: torch.Tensor  # float64
+
+
+class Parents(NamedTuple):
+    """The B entries to expand."""
+
+    words: torch.Tensor  # int64 [B, W]
+    links: torch.Tensor  # int64: what the child in column 0 gets; later columns add to it
+    problems: torch.Tensor  # int32
+    costs: torch.Tensor  # float64
+
+
+class Children(NamedTuple):
     words: torch.Tensor  # int64 [B * A, W]
     steps: torch.Tensor  # float64 [B, A]; inf for no move
-    parents: torch.Tensor  # int64 [B]
-    problems: torch.Tensor  # int32 [B]
-    costs: torch.Tensor  # float64 [B]

@@ -10,6 +10,7 @@ import sys
 import tempfile
 from types import SimpleNamespace
 
+import numpy as np
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
@@ -17,9 +18,10 @@ from triton.compiler import CompiledKernel
 
 from torchpq_kernels import gpu
 from torchpq_kernels.gpu.heap.operations import Level
+from torchpq_kernels.gpu.search import open_lists
 from torchpq_kernels.gpu.shortest_paths import dense, dijkstra, rounds
 from torchpq_kernels.graph import Csr, Forest, Grid, Query
-from torchpq_kernels.nodes import Moves, Nodes
+from torchpq_kernels.nodes import Children, Entries, Nodes, Parents, Table
 from torchpq_kernels.rings import new_popped, new_rings
 
 backend, arch = sys.argv[1:3]
@@ -56,8 +58,14 @@ def launch(n, dtype):
     gpu.sum_subtrees(longs[None], values[None])
     top = Level(n, distances.dtype, values.device)
     dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, n + 1, n).run(n, n, n)
-    moves = Moves(longs[:, None], doubles[:, None], longs, ints, doubles)
-    gpu.absorb(Nodes(longs[:, None], ints, doubles, doubles, longs), longs, n, moves, -1, longs)
+    nodes = Nodes(longs[:, None].clone(), ints, doubles, doubles, longs.clone(), doubles[:, None], values.bool())
+    parents, entries = Parents(nodes.words, nodes.links, ints, doubles), Entries(nodes.links, doubles)
+    gpu.absorb(nodes, Table(longs, n, -1), parents, Children(longs[:, None], doubles[:, None]), longs)
+    gpu.make_entries(nodes, longs, n, n - 1.0, longs)
+    gpu.choose(nodes, entries, n - 1.0, longs, parents)
+    lists, counts = open_lists.new_lists(n, values.device), np.array([n])
+    open_lists.push(lists, counts, counts, entries, counts)
+    open_lists.take(lists, counts, counts)
     gpu.rehash(longs, n)
 
 

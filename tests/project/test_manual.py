@@ -29,7 +29,7 @@ def test_pages(page):
         "heap",
         "ops",
         "queue",
-        "search.best_first",
+        "search.methods",
         "shortest_paths.grids",
         "shortest_paths.methods",
         "shortest_paths.pairs",
@@ -46,6 +46,7 @@ def test_docstrings(name):
         ("sssp", ["--side=20"], "equal to SciPy's"),
         ("puzzle", ["--moves=20"], "found"),
         ("decode", [], "equal to exhaustive search"),
+        ("pancake", ["--pancakes=8", "--stacks=3"], "optimal"),
         ("demo", ["--size=20"], "optimal"),
     ],
 )

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 from grid_paths import read_map
 from puzzle import Puzzle, read_korf
 from sssp import to_scipy
-from torchpq import best_first_search, best_first_search_many, par_dijkstra, read_graph, sssp
+from torchpq import beam_search, best_first_search, best_first_search_many, par_dijkstra, read_graph, sssp
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_ldbc_answers(target, data, kind, source):
 @pytest.mark.parametrize("name", ["arena.map", "Berlin_0_256.map"])
 def test_moving_ai_lengths(data, name):
     grid, queries, lengths = read_map(str(data / name))
-    np.testing.assert_allclose([r.cost for part in queries.split(100) for r in grid.solve(part)], lengths, atol=1e-3)
+    np.testing.assert_allclose([result.cost for result in grid.solve(queries)], lengths, atol=1e-3)
 
 
 def test_korf_optimal(data):
@@ -53,11 +53,16 @@ def test_korf_optimal(data):
         assert best_first_search(start, puzzle.expand, puzzle.is_goal, puzzle.manhattan).cost == length
 
 
-def test_korf_weighted(data):
+@pytest.mark.parametrize("method", ["weighted", "beam"])
+def test_all_of_korfs_instances_get_solutions(data, method):
     puzzle, (starts, lengths) = Puzzle(), zip(*read_korf(data / "korf100.txt").values(), strict=True)
-    results = best_first_search_many(torch.stack(starts), puzzle.expand, puzzle.is_goal, puzzle.manhattan, weight=2)
+    callbacks = puzzle.expand, puzzle.is_goal, puzzle.manhattan
+    if method == "beam":
+        results = [beam_search(start, *callbacks) for start in starts]
+    else:
+        results = best_first_search_many(torch.stack(starts), *callbacks, weight=2)
     for start, length, result in zip(starts, lengths, results, strict=True):
-        assert length <= result.cost == len(result.actions) <= 2 * length
+        assert result.found and result.lower_bound <= length <= result.cost == len(result.actions) <= 2 * length
         assert torch.equal(result.states[[0, -1]], torch.stack([start, puzzle.goal]))
         children, _ = puzzle.expand(result.states[:-1])
         assert torch.equal(children[range(len(children)), result.actions], result.states[1:])

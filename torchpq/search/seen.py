@@ -1,38 +1,52 @@
 """The nodes of a search: each distinct state once, with the cheapest known route to it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from torchpq_kernels.interface import Kernels
 from torchpq_kernels.memory import empty
-from torchpq_kernels.nodes import Moves, Nodes
+from torchpq_kernels.nodes import ACTION_BITS, Children, Nodes, Parents, Table
 
-from .._core.backend import check_size, kernels, launching_on
+from .._core.backend import check_size
 
-HASH_MASK = -1  # the bits of the hash that count; fewer make it collide, which only costs time
+HASH_MASK = -1
 _MAX_LOAD = 0.6
-_GROWTH = 1.4
+_MOST_SLOTS = 2**31 - 2**10
+# Growing costs copies. A small store can afford to grow fast, and a large one is what bounds a search's memory.
+_LEAST_ROOM, _SMALL, _SMALL_GROWTH, _GROWTH = 2**10, 2**20, 4, 1.4
+
+
+class Route(NamedTuple):
+    states: torch.Tensor
+    actions: torch.Tensor
+    cost: float
+
+
+def to_host(tensor: torch.Tensor) -> np.ndarray:
+    return tensor.to("cpu").numpy()
 
 
 class Seen:
-    def __init__(self, like: torch.Tensor, backend: str) -> None:
+    def __init__(self, like: torch.Tensor, kernels: Kernels) -> None:
         """`like` is a batch of states."""
         self._shape, self._dtype, self.device = like.shape[1:], like.dtype, like.device
         self._n_bytes = math.prod(self._shape) * like.itemsize
-        self._backend, self.size = backend, 0
-        kinds = torch.int32, torch.float64, torch.float64, torch.int64
-        words = like.new_empty((0, -(-self._n_bytes // 8)), dtype=torch.int64)
-        self.nodes = Nodes(words, *(like.new_empty(0, dtype=kind) for kind in kinds))
-        self.estimates = like.new_empty(0, dtype=torch.float64)  # weight * h
-        self.goals = like.new_empty(0, dtype=torch.bool)
-        self._table = words.new_zeros(1)
+        self._kernels, self.size = kernels, 0
+        words, floats = (
+            like.new_empty((0, -(-self._n_bytes // 8)), dtype=torch.int64),
+            like.new_empty(0, dtype=torch.float64),
+        )
+        self.nodes = Nodes(words, floats.int(), floats, floats, floats.long(), floats[:, None], floats.bool())
+        self._slots = words.new_zeros(1)
 
-    def states(self, nodes: torch.Tensor) -> torch.Tensor:
-        data = self.nodes.words.index_select(0, nodes).view(torch.uint8)[:, : self._n_bytes]
-        return data.contiguous().view(self._dtype).view(len(nodes), *self._shape)
+    def as_states(self, words: torch.Tensor) -> torch.Tensor:
+        data = words.view(torch.uint8)[:, : self._n_bytes].contiguous() if self._n_bytes % 8 else words
+        return data.view(-1).view(self._dtype).view(len(words), *self._shape)
 
-    def _words(self, states: torch.Tensor) -> torch.Tensor:
+    def _as_words(self, states: torch.Tensor) -> torch.Tensor:
         data = states.contiguous().view(-1).view(torch.uint8).view(-1, self._n_bytes)
         if self._n_bytes % 8 or data.storage_offset() % 8 or data.data_ptr() % 8:
             padded = data.new_zeros(len(data), 8 * self.nodes.words.shape[1])
@@ -40,46 +54,79 @@ class Seen:
             data = padded
         return data.view(-1).view(torch.int64).view(len(data), -1)
 
-    def _grown(self, old: torch.Tensor, room: int) -> torch.Tensor:
-        new = empty(old, room, *old.shape[1:])
-        new[: self.size] = old[: self.size]
-        return new
+    def new_parents(self, n: int) -> Parents:
+        nodes = self.nodes
+        return Parents(
+            empty(nodes.words, n, nodes.words.shape[1]),
+            empty(nodes.links, n),
+            empty(nodes.problems, n),
+            empty(nodes.costs, n),
+        )
 
     def _reserve(self, n: int) -> None:
-        if n > len(self.goals):
+        if n > (room := len(self.nodes.goals)):
             check_size(n, "states")
-            room = max(n, int(_GROWTH * len(self.goals)))
+            room = max(n, _LEAST_ROOM, min(_SMALL_GROWTH * room, _SMALL), int(_GROWTH * room))
             for name in Nodes._fields:  # one at a time, so that only one old copy exists
-                self.nodes = self.nodes._replace(**{name: self._grown(getattr(self.nodes, name), room)})
-            self.estimates, self.goals = self._grown(self.estimates, room), self._grown(self.goals, room)
-        if n > _MAX_LOAD * len(self._table):
-            n_slots = min(int(2 * n / _MAX_LOAD), 2**31 - 2**10)
-            self._table = kernels(self._backend).rehash(self._table, n_slots)
+                old = getattr(self.nodes, name)
+                self.nodes = self.nodes._replace(**{name: empty(old, room, *old.shape[1:])})
+                getattr(self.nodes, name)[: self.size] = old[: self.size]
+        if n > _MAX_LOAD * len(self._slots):
+            room = max(2 * n, _LEAST_ROOM, min(_SMALL_GROWTH * n, _SMALL))
+            self._slots = self._kernels.rehash(self._slots, min(int(room / _MAX_LOAD), _MOST_SLOTS))
 
     def absorb(
-        self,
-        children: torch.Tensor,
-        steps: torch.Tensor,
-        parents: torch.Tensor,
-        problems: torch.Tensor,
-        costs: torch.Tensor,
-        tally: torch.Tensor,
+        self, parents: Parents, children: torch.Tensor, steps: torch.Tensor, tally: torch.Tensor
     ) -> torch.Tensor:
-        """Returns a buffer that begins with the nodes that got a cheaper route. The caller adds the new to `size`."""
-        with launching_on(self.device):
-            self._reserve(self.size + steps.numel())
-            moves = Moves(self._words(children), steps, parents, problems, costs)
-            module = kernels(self._backend)
-            return module.absorb(self.nodes, self._table, self.size, moves, HASH_MASK, tally)
+        """Returns a buffer that begins with the nodes that got a cheaper route. `describe` must follow for the new."""
+        self._reserve(self.size + steps.numel())
+        table = Table(self._slots, self.size, HASH_MASK)
+        return self._kernels.absorb(self.nodes, table, parents, Children(self._as_words(children), steps), tally)
 
-    def routes(self, ends: list[int], n_actions: int) -> list[tuple[torch.Tensor, torch.Tensor]]:
-        """The nodes and the actions from a start to each end."""
-        links, routes = self.nodes.links[: self.size].cpu().numpy(), []
-        for end in ends:
-            nodes = [end]
-            while links[nodes[-1]] >= 0:
-                nodes.append(links[nodes[-1]] // n_actions)
-            route = np.array(nodes[::-1], np.int64)
-            actions = links[route[1:]] % n_actions
-            routes.append((torch.from_numpy(route).to(self.device), torch.from_numpy(actions).to(self.device)))
-        return routes
+    def describe(self, goals: torch.Tensor, estimates: torch.Tensor) -> None:
+        """Completes the next new nodes."""
+        if (
+            estimates.shape[1] != self.nodes.estimates.shape[1]
+        ):  # the first action values have told how many moves there are
+            self.nodes = self.nodes._replace(
+                estimates=empty(self.nodes.costs, len(self.nodes.costs), estimates.shape[1])
+            )
+        rows = slice(self.size, self.size + len(goals))
+        self.nodes.goals[rows], self.nodes.estimates[rows], self.size = goals, estimates, rows.stop
+
+    def cheapest_goals(self, n_problems: int) -> np.ndarray:
+        """For each problem the first of its cheapest goals, or -1."""
+        goals = self.nodes.goals[: self.size].nonzero()[:, 0]
+        problems, costs, goals = (
+            to_host(each) for each in (self.nodes.problems[goals], self.nodes.costs[goals], goals)
+        )
+        order, ends = np.lexsort((costs, problems)), np.full(n_problems, -1)
+        order = order[np.isfinite(costs[order])]
+        solved, first = np.unique(problems[order], return_index=True)
+        ends[solved] = goals[order[first]]
+        return ends
+
+    def routes(self, ends: np.ndarray) -> list[Route]:
+        """The route from a start to each end. For -1 it is empty, and costs inf."""
+        links = to_host(self.nodes.links[: self.size])
+        owners, nodes = [np.flatnonzero(ends >= 0)], [ends[ends >= 0]]
+        while (going := links[nodes[-1]] >= 0).any():  # all routes take a step back at once
+            owners.append(owners[-1][going])
+            nodes.append(links[nodes[-1][going]] >> ACTION_BITS)
+        owner = np.concatenate(owners[::-1])
+        visited, lengths = (
+            np.concatenate(nodes[::-1])[owner.argsort(kind="stable")],
+            np.bincount(owner, minlength=len(ends)),
+        )
+        moves, on_device = links[visited], torch.from_numpy(visited).to(self.device)
+        states = self.as_states(self.nodes.words[on_device]).split(lengths.tolist())
+        actions = (
+            torch.from_numpy(moves[moves >= 0] % 2**ACTION_BITS)
+            .to(self.device)
+            .split(np.maximum(lengths - 1, 0).tolist())
+        )
+        steps, stops = self.nodes.steps[on_device].tolist(), np.cumsum(lengths).tolist()
+        costs = (
+            sum(steps[stop - n : stop]) if n else math.inf for stop, n in zip(stops, lengths.tolist(), strict=True)
+        )
+        return list(map(Route, states, actions, costs))

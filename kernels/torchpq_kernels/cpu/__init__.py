@@ -7,6 +7,7 @@ from .primitives.compact import compact_duplicates
 from .primitives.merge import merge
 from .primitives.select import select_kth
 from .queue.rings import pop_rows, push_rows
+from .search.entries import choose, make_entries
 from .search.states import absorb, rehash
 from .shortest_paths.csr import group_edges
 from .shortest_paths.distances import find_distances, grow_trees, rows_at_once, trace_paths
@@ -14,10 +15,12 @@ from .shortest_paths.sums import sum_paths, sum_subtrees
 
 __all__ = [
     "absorb",
+    "choose",
     "compact_duplicates",
     "find_distances",
     "group_edges",
     "grow_trees",
+    "make_entries",
     "merge",
     "pop_rows",
     "push_rows",

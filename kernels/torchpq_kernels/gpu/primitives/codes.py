@@ -1,7 +1,13 @@
 """Codes: signed integers that order as the priorities do. -0.0 gets the code of 0.0, and NaN the largest."""
 
+import numpy as np
 import triton
 import triton.language as tl
+
+
+def float_bits(x: float) -> int:
+    """How a float64 is passed to a kernel, because Triton would round it to float32."""
+    return int(np.float64(x).view(np.int64))
 
 
 @triton.jit

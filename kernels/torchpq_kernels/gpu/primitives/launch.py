@@ -15,6 +15,7 @@ Buffer: TypeAlias = tl.tensor
 Grid: TypeAlias = int | tuple[int, ...]
 
 _DEFAULT_THREADS = 128
+_MOST_ROWS = 2**15  # along one axis of a grid
 _REGISTERS_A_PROGRAM, _REGISTERS_A_THREAD = 2**16, 255  # NVIDIA's limits
 
 
@@ -75,3 +76,13 @@ class Bound:
 def bound(kernel: Kernel, device: torch.device, *dtypes: torch.dtype) -> Bound:
     """The shared `Bound` for a launcher that keeps no state. `dtypes` must settle the types of all arguments."""
     return Bound(kernel)
+
+
+def rows_grid(n_workers: int, n_rows: int) -> tuple[int, int, int]:
+    """A grid with `n_workers` for each of any number of rows. It may have a few rows more: see `row_number`."""
+    return n_workers, min(n_rows, _MOST_ROWS), -(-n_rows // _MOST_ROWS)
+
+
+@triton.jit
+def row_number() -> tl.tensor:
+    return tl.program_id(2).to(tl.int64) * tl.num_programs(1) + tl.program_id(1)

@@ -32,10 +32,11 @@ class Runs(NamedTuple):
 
 
 def new_runs(capacity: int, dtype: torch.dtype, device: torch.device, n_rows: int = 1) -> Runs:
+    """For sorting up to `capacity` items in all, as `n_rows` separate rows."""
     return Runs(
-        torch.empty(2 * n_rows * capacity, dtype=dtype, device=device),
-        torch.empty(2 * n_rows * capacity, dtype=torch.int32, device=device),
-        torch.empty(2 * n_rows * ((capacity >> _SHORT_RUN_BITS.value) + 1), dtype=torch.int32, device=device),
+        torch.empty(2 * capacity, dtype=dtype, device=device),
+        torch.empty(2 * capacity, dtype=torch.int32, device=device),
+        torch.empty(2 * ((capacity >> _SHORT_RUN_BITS.value) + n_rows), dtype=torch.int32, device=device),
     )
 
 
@@ -125,9 +126,9 @@ def _half(runs: Runs, n: tl.tensor, half: tl.tensor) -> Runs:
 
 
 @triton.jit
-def runs_of_row(runs: Runs, capacity: tl.tensor, row: tl.tensor) -> Runs:
-    """One sort's buffers, of those that `new_runs` made for many."""
-    return _half(runs, capacity, 2 * row)
+def runs_of_row(runs: Runs, start: tl.tensor, row: tl.tensor) -> Runs:
+    """The buffers of one of many sorts, whose items begin at `start` among those of all."""
+    return Runs(runs.items + 2 * start, runs.order + 2 * start, runs.lengths + 2 * ((start >> _SHORT_RUN_BITS) + row))
 
 
 @triton.jit

@@ -13,7 +13,7 @@ import triton.language as tl
 from ... import rings as layout
 from ...rings import Popped, Rings
 from ..primitives.codes import decode, encode, padding, turn
-from ..primitives.launch import Buffer, bound, kernel
+from ..primitives.launch import Buffer, bound, kernel, row_number, rows_grid
 from ..primitives.merge import Ring, count_before, wrap
 from ..primitives.phases import DONE, GATE_SIZE, MAX_WORKERS, TILE, advance, enter, leave, share
 from ..primitives.sort import Runs, count_sorters, new_runs, runs_of_row, sort_pass
@@ -22,7 +22,6 @@ _HEAD, _SIZE, _DROPPED, _N_COUNTS = map(tl.constexpr, (layout.HEAD, layout.SIZE,
 _DISCARD, _BLANK = tl.constexpr(layout.DISCARD), tl.constexpr(layout.BLANK)
 _ENCODE, _INSERT, _SORT = (tl.constexpr(step) for step in (1, 2, 3))
 _NEW, _MOVED = tl.constexpr(128), tl.constexpr(1024)  # the entries of a tile
-_MOST_ROWS = 2**15  # along one axis of the grid
 
 
 class _Queue(NamedTuple):
@@ -118,9 +117,9 @@ def push_kernel(
     all_runs: Runs,
     rows: _Row,
 ) -> None:
-    number = tl.program_id(2).to(tl.int64) * tl.num_programs(1) + tl.program_id(1)
+    number = row_number()
     if number < n_queues:
-        first, runs, gate = number * n, runs_of_row(all_runs, n, number), rings.gates + number * GATE_SIZE
+        first, runs, gate = number * n, runs_of_row(all_runs, number * n, number), rings.gates + number * GATE_SIZE
         row = _Row(rows.codes + first, rows.places + first, rows.positions + first, rows.slots + first)
         phase, worker, step = enter(gate, _ENCODE)
         while step != DONE:
@@ -173,11 +172,11 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
         *(torch.empty_like(priorities, dtype=dtype) for dtype in (codes, torch.int64, torch.int32, torch.int32))
     )
     n_workers = max(1, min(count_sorters(n), MAX_WORKERS.value // n_queues))
-    grid = n_workers, min(n_queues, _MOST_ROWS), -(-n_queues // _MOST_ROWS)
+    grid = rows_grid(n_workers, n_queues)
     flags = priorities.new_empty(0, dtype=torch.bool) if mask is None else mask
     pushed = priorities, flags, int(mask is not None), n, int(largest)
     launch = bound(push_kernel, device, priorities.dtype)
-    launch(grid, rings, *rings.codes.shape, *pushed, new_runs(n, codes, device, n_queues), rows)
+    launch(grid, rings, *rings.codes.shape, *pushed, new_runs(n_queues * n, codes, device, n_queues), rows)
     return rows.places
 
 

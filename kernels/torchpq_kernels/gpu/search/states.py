@@ -1,22 +1,61 @@
 """The table of seen states: open addressing on a hash, then a comparison of whole states.
 
-A slot is the top half of the hash beside the node's number plus one, or 0. While a batch is absorbed, a number past
-the old nodes stands for a child of the batch. New nodes are numbered in order of first appearance, and of equally
-cheap moves the first wins, so the result does not depend on the order in which programs run.
+While a batch is absorbed, a number past the old nodes stands for a child of the batch. Contests between children are
+settled by their position, so the result does not depend on the order in which programs run.
 """
+
+from typing import NamedTuple
 
 import torch
 import triton
 import triton.language as tl
 
-from ... import nodes as layout
-from ...nodes import Moves, Nodes
+from ...nodes import Children, Nodes, Parents, Table
 from ..primitives.codes import largest, to_bits
-from ..primitives.launch import kernel
+from ..primitives.launch import Buffer, bound, kernel
 from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
+from .tally import BAD_COST, N_GENERATED, N_IMPROVED, count, report
 
-_N_NEW, _N_IMPROVED, _N_BAD_COSTS = (tl.constexpr(i) for i in (layout.N_NEW, layout.N_IMPROVED, layout.N_BAD_COSTS))
-_N_PHASES = tl.constexpr(8)
+_PROBE, _FLAG_NEW, _ADD_NEW, _FLAG_CHEAPER, _KEEP_CHEAPEST, _KEEP_FIRST, _FLAG_WINNERS, _RECORD = (
+    tl.constexpr(step) for step in range(1, 9)
+)
+
+
+class _Scratch(NamedTuple):
+    places: Buffer  # each child's slot, and later its node
+    marks: Buffer  # whether it is still in the running
+    counts: Buffer  # of each worker's marks
+    improved: Buffer
+
+
+class _Sizes(NamedTuple):
+    n_slots: tl.tensor
+    n_nodes: tl.tensor
+    width: tl.tensor
+    n_actions: tl.tensor
+    hash_mask: tl.tensor
+
+
+class _Batch(NamedTuple):
+    """All that the steps share."""
+
+    nodes: Nodes
+    slots: Buffer
+    parents: Parents
+    children: Children
+    sizes: _Sizes
+    scratch: _Scratch
+    tally: Buffer
+
+
+class _Moves(NamedTuple):
+    """A tile of children."""
+
+    i: tl.tensor
+    real: tl.tensor
+    problem: tl.tensor
+    step: tl.tensor
+    cost: tl.tensor  # its bits, which order as it does
 
 
 @triton.jit
@@ -36,128 +75,177 @@ def _home(slot: tl.tensor, n_slots: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _probe(
-    nodes: Nodes, moves: Moves, table: tl.tensor, sizes: tl.tuple, i: tl.tensor, problem: tl.tensor, real: tl.tensor
-) -> tl.tensor:
+def _load_moves(batch: _Batch, start: tl.tensor, hi: tl.tensor) -> _Moves:
+    i = start + tl.arange(0, TILE)
+    step, parent = tl.load(batch.children.steps + i, mask=i < hi, other=float("inf")), i // batch.sizes.n_actions
+    cost = to_bits(tl.load(batch.parents.costs + parent, mask=i < hi, other=0) + step)
+    problem = tl.load(batch.parents.problems + parent, mask=i < hi, other=0)
+    return _Moves(i, (step >= 0) & (step < float("inf")), problem, step, cost)
+
+
+@triton.jit
+def _probe(batch: _Batch, moves: _Moves) -> tl.tensor:
     """The slot of each child's state. Equal new children leave the first of them there."""
-    n_slots, n_nodes, width, n_actions, hash_mask = sizes
-    child = moves.words + i.to(tl.int64) * width
-    hashed = problem.to(tl.uint64)
+    nodes, sizes, width = batch.nodes, batch.sizes, batch.sizes.width
+    child = batch.children.words + moves.i.to(tl.int64) * width
+    hashed = moves.problem.to(tl.uint64) * 0x2545F4914F6CDD1D
     for w in range(width):
-        hashed ^= (hashed >> 32) ^ tl.load(child + w, mask=real, other=0).to(tl.uint64)
+        hashed ^= (hashed >> 32) ^ tl.load(child + w, mask=moves.real, other=0).to(tl.uint64)
         hashed = (hashed ^ (hashed >> 30)) * 0x5851F42D4C957F2D
         hashed = (hashed ^ (hashed >> 27)) * 0x2545F4914F6CDD1D
-    mine = (hashed.to(tl.int64) & hash_mask) >> 32 << 32 | (n_nodes + i + 1)
-    at, searching = tl.where(real, _home(mine, n_slots), i % n_slots), real
+    mine = (hashed.to(tl.int64) & sizes.hash_mask) >> 32 << 32 | (sizes.n_nodes + moves.i + 1)
+    at, searching = tl.where(moves.real, _home(mine, sizes.n_slots), moves.i % sizes.n_slots), moves.real
     while tl.max(searching.to(tl.int32)) > 0:
-        slot = _claim(table, at, mine, searching)
+        slot = _claim(batch.slots, at, mine, searching)
         same = searching & (slot != 0) & (slot >> 32 == mine >> 32)
-        other = _number(slot).to(tl.int64)
-        old, young = same & (other < n_nodes), same & (other >= n_nodes)
-        its_problem = tl.load(moves.problems + (other - n_nodes) // n_actions, mask=young, other=0)
-        same &= problem == its_problem + tl.load(nodes.problems + other, mask=old, other=0)
+        other, sibling = _number(slot).to(tl.int64), _number(slot) - sizes.n_nodes
+        old, young = same & (sibling < 0), same & (sibling >= 0)
+        its_problem = tl.load(batch.parents.problems + sibling // sizes.n_actions, mask=young, other=0)
+        same &= moves.problem == its_problem + tl.load(nodes.problems + other, mask=old, other=0)
         for w in range(width):
             word = tl.load(nodes.words + other * width + w, mask=old, other=0)
-            word += tl.load(moves.words + (other - n_nodes) * width + w, mask=young, other=0)
+            word += tl.load(batch.children.words + sibling.to(tl.int64) * width + w, mask=young, other=0)
             same &= word == tl.load(child + w, mask=searching, other=0)
-        tl.atomic_min(table + at, mine, mask=same & young, sem="relaxed")
+        tl.atomic_min(batch.slots + at, mine, mask=same & young, sem="relaxed")
         searching &= (slot != 0) & ~same
-        at = tl.where(searching, tl.where(at + 1 < n_slots, at + 1, 0), at)
+        at = tl.where(searching, tl.where(at + 1 < sizes.n_slots, at + 1, 0), at)
     return at
 
 
 @triton.jit
-def _absorb_phase(
-    nodes: Nodes,
-    moves: Moves,
-    table: tl.tensor,
-    sizes: tl.tuple,
-    m: tl.tensor,
-    tally: tl.tensor,
-    improved: tl.tensor,
-    scratch: tl.tuple,
-    phase: tl.tensor,
-    worker: tl.tensor,
-) -> None:
-    """`places` holds each child's slot, later its node; `marks` whether it is still in the running in its phase."""
-    n_nodes, width, n_actions = sizes[1], sizes[2], sizes[3]
-    places, marks, counts = scratch
-    lo, hi = share(m, worker)
-    offset = 0
-    if (phase == 2) | (phase == 7):
-        offset = sum_before(counts, worker)
+def _find_slots(batch: _Batch, lo: tl.tensor, hi: tl.tensor) -> None:
     for start in range(lo, hi, TILE):
-        i = start + tl.arange(0, TILE)
-        step = tl.load(moves.steps + i, mask=i < hi, other=float("inf"))
-        real = (step >= 0) & (step < float("inf"))
-        problem = tl.load(moves.problems + i // n_actions, mask=real, other=0)
-        cost = to_bits(tl.load(moves.costs + i // n_actions, mask=real, other=0) + step)
-        costs = nodes.costs.to(tl.pointer_type(tl.int64))
-        place = tl.load(places + i, mask=real & (phase > 0), other=0)
-        marked = tl.load(marks + i, mask=real & (phase > 1), other=0) != 0
-        if phase <= 0:  # find or claim a slot
-            tl.store(places + i, _probe(nodes, moves, table, sizes, i, problem, real), mask=real)
-            tl.atomic_add(tally + _N_BAD_COSTS, tl.sum((~(step >= 0)).to(tl.int64)), sem="relaxed")
-        elif phase <= 1:  # flag the first appearances
-            first = real & (_number(tl.load(table + place, mask=real, other=0)) == n_nodes + i)
-            tl.store(marks + i, first.to(tl.int8), mask=real)
-            offset += tl.sum(first.to(tl.int32))
-            tl.atomic_add(tally + 3 * problem + _N_NEW, 1, mask=first, sem="relaxed")
-        elif phase <= 2:  # make their nodes
-            rank, offset = scan(marked, offset)
-            node = (n_nodes + rank).to(tl.int64)
-            tl.store(table + place, tl.load(table + place, mask=marked, other=0) >> 32 << 32 | (node + 1), mask=marked)
-            tl.store(nodes.problems + node, problem, mask=marked)
-            tl.store(nodes.costs + node, float("inf"), mask=marked)
-            for w in range(width):
-                word = tl.load(moves.words + i.to(tl.int64) * width + w, mask=marked, other=0)
-                tl.store(nodes.words + node * width + w, word, mask=marked)
-        elif phase <= 3:  # flag the cheaper routes
-            found = _number(tl.load(table + place, mask=real, other=1))
-            tl.store(places + i, found, mask=real)
-            tl.store(marks + i, (cost < tl.load(costs + found, mask=real, other=0)).to(tl.int8), mask=real)
-        elif phase <= 4:  # keep the cheapest
-            tl.atomic_min(costs + place, cost, mask=marked, sem="relaxed")
-            tl.atomic_max(nodes.links + place, largest(tl.int64), mask=marked, sem="relaxed")
-        elif phase <= 5:  # and of those the first
-            cheapest = marked & (cost == tl.load(costs + place, mask=marked, other=0))
-            tl.atomic_min(nodes.links + place, i.to(tl.int64), mask=cheapest, sem="relaxed")
-        elif phase <= 6:  # flag the winners
-            won = marked & (tl.load(nodes.links + place, mask=marked, other=0) == i)
-            tl.store(marks + i, won.to(tl.int8), mask=real)
-            offset += tl.sum(won.to(tl.int32))
-            tl.atomic_add(tally + 3 * problem + _N_IMPROVED, 1, mask=won, sem="relaxed")
-        else:  # record their moves
-            rank, offset = scan(marked, offset)
-            parent = tl.load(moves.parents + i // n_actions, mask=marked, other=0)
-            tl.store(nodes.links + place, parent * n_actions + i % n_actions, mask=marked)
-            tl.store(nodes.steps + place, step, mask=marked)
-            tl.store(improved + rank, place, mask=marked)
-    if (phase == 1) | (phase == 6):
-        tl.store(counts + worker, offset)
+        moves = _load_moves(batch, start, hi)
+        tl.store(batch.scratch.places + moves.i, _probe(batch, moves), mask=moves.real)
+        report(batch.tally, ~(moves.step >= 0), BAD_COST)
+
+
+@triton.jit
+def _load_marked(batch: _Batch, moves: _Moves) -> tuple[tl.tensor, tl.tensor]:
+    place = tl.load(batch.scratch.places + moves.i, mask=moves.real, other=0)
+    return place, tl.load(batch.scratch.marks + moves.i, mask=moves.real, other=0) != 0
+
+
+@triton.jit
+def _flag_new(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) -> None:
+    n_new = 0
+    for start in range(lo, hi, TILE):
+        moves = _load_moves(batch, start, hi)
+        slot = tl.load(batch.slots + tl.load(batch.scratch.places + moves.i, mask=moves.real, other=0))
+        first = moves.real & (_number(slot) == batch.sizes.n_nodes + moves.i)
+        tl.store(batch.scratch.marks + moves.i, first.to(tl.int8), mask=moves.real)
+        n_new += count(batch.tally, moves.problem, first, N_GENERATED)
+    tl.store(batch.scratch.counts + worker, n_new)
+
+
+@triton.jit
+def _add_new(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) -> None:
+    nodes, width, n_nodes = (
+        batch.nodes,
+        batch.sizes.width,
+        batch.sizes.n_nodes + sum_before(batch.scratch.counts, worker),
+    )
+    for start in range(lo, hi, TILE):
+        moves = _load_moves(batch, start, hi)
+        at, new = _load_marked(batch, moves)
+        node, n_nodes = scan(new, n_nodes)
+        tl.store(batch.slots + at, tl.load(batch.slots + at, mask=new, other=0) >> 32 << 32 | (node + 1), mask=new)
+        tl.store(nodes.problems + node, moves.problem, mask=new)
+        tl.store(nodes.costs + node, float("inf"), mask=new)
+        for w in range(width):
+            word = tl.load(batch.children.words + moves.i.to(tl.int64) * width + w, mask=new, other=0)
+            tl.store(nodes.words + node.to(tl.int64) * width + w, word, mask=new)
+
+
+@triton.jit
+def _flag_cheaper(batch: _Batch, lo: tl.tensor, hi: tl.tensor) -> None:
+    for start in range(lo, hi, TILE):
+        moves = _load_moves(batch, start, hi)
+        at, _ = _load_marked(batch, moves)
+        node = _number(tl.load(batch.slots + at, mask=moves.real, other=1))
+        cheaper = moves.cost < to_bits(tl.load(batch.nodes.costs + node, mask=moves.real, other=0))
+        tl.debug_barrier()
+        tl.store(batch.scratch.places + moves.i, node, mask=moves.real)
+        tl.store(batch.scratch.marks + moves.i, cheaper.to(tl.int8), mask=moves.real)
+
+
+@triton.jit
+def _contest(batch: _Batch, lo: tl.tensor, hi: tl.tensor, step: tl.tensor) -> None:
+    """First each node gets its least cost. Then its link holds the first child that has that cost."""
+    costs = batch.nodes.costs
+    for start in range(lo, hi, TILE):
+        moves = _load_moves(batch, start, hi)
+        node, cheaper = _load_marked(batch, moves)
+        if step == _KEEP_CHEAPEST:
+            tl.atomic_min(costs.to(tl.pointer_type(tl.int64)) + node, moves.cost, mask=cheaper, sem="relaxed")
+            tl.atomic_max(batch.nodes.links + node, largest(tl.int64), mask=cheaper, sem="relaxed")
+        else:
+            cheapest = cheaper & (moves.cost == to_bits(tl.load(costs + node, mask=cheaper, other=0)))
+            tl.atomic_min(batch.nodes.links + node, moves.i.to(tl.int64), mask=cheapest, sem="relaxed")
+
+
+@triton.jit
+def _flag_winners(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) -> None:
+    n_won = 0
+    for start in range(lo, hi, TILE):
+        moves = _load_moves(batch, start, hi)
+        node, cheaper = _load_marked(batch, moves)
+        won = cheaper & (tl.load(batch.nodes.links + node, mask=cheaper, other=0) == moves.i)
+        n_won += count(batch.tally, moves.problem, won, N_IMPROVED)
+        tl.store(batch.scratch.marks + moves.i, won.to(tl.int8), mask=moves.real)
+    tl.store(batch.scratch.counts + worker, n_won)
+
+
+@triton.jit
+def _record(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) -> None:
+    n_won, n_actions = sum_before(batch.scratch.counts, worker), batch.sizes.n_actions
+    for start in range(lo, hi, TILE):
+        moves = _load_moves(batch, start, hi)
+        node, won = _load_marked(batch, moves)
+        place, n_won = scan(won, n_won)
+        link = tl.load(batch.parents.links + moves.i // n_actions, mask=won, other=0) + moves.i % n_actions
+        tl.store(batch.nodes.links + node, link, mask=won)
+        tl.store(batch.nodes.steps + node, moves.step, mask=won)
+        tl.store(batch.scratch.improved + place, node, mask=won)
 
 
 @kernel(n_threads=256)
 def absorb_kernel(
     nodes: Nodes,
-    moves: Moves,
-    table: tl.tensor,
+    slots: tl.tensor,
+    parents: Parents,
+    child_words: tl.tensor,
+    child_steps: tl.tensor,
+    n_children: tl.tensor,
     n_slots: tl.tensor,
     n_nodes: tl.tensor,
     width: tl.tensor,
     n_actions: tl.tensor,
     hash_mask: tl.int64,
-    m: tl.tensor,
+    scratch: _Scratch,
     tally: tl.tensor,
-    improved: tl.tensor,
-    scratch: tl.tuple,
     gate: tl.tensor,
 ) -> None:
-    sizes = (n_slots, n_nodes, width, n_actions, hash_mask)
-    phase, worker, step = enter(gate, 1)
+    sizes = _Sizes(n_slots, n_nodes, width, n_actions, hash_mask)
+    batch = _Batch(nodes, slots, parents, Children(child_words, child_steps), sizes, scratch, tally)
+    phase, worker, step = enter(gate, _PROBE)
     while step != DONE:
-        _absorb_phase(nodes, moves, table, sizes, m, tally, improved, scratch, phase, worker)
-        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == _N_PHASES, DONE, step + 1))
+        lo, hi = share(n_children, worker)
+        if step <= _PROBE:  # a chain of `==` would become a jump table, which the simulator lacks
+            _find_slots(batch, lo, hi)
+        elif step <= _FLAG_NEW:
+            _flag_new(batch, lo, hi, worker)
+        elif step <= _ADD_NEW:
+            _add_new(batch, lo, hi, worker)
+        elif step <= _FLAG_CHEAPER:
+            _flag_cheaper(batch, lo, hi)
+        elif step <= _KEEP_FIRST:
+            _contest(batch, lo, hi, step)
+        elif step <= _FLAG_WINNERS:
+            _flag_winners(batch, lo, hi, worker)
+        else:
+            _record(batch, lo, hi, worker)
+        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == _RECORD, DONE, step + 1))
     leave(gate)
 
 
@@ -172,32 +260,17 @@ def rehash_kernel(old: tl.tensor, n_old: tl.tensor, table: tl.tensor, n_slots: t
         at = tl.where(searching, tl.where(at + 1 < n_slots, at + 1, 0), at)
 
 
-def absorb(
-    nodes: Nodes, table: torch.Tensor, n_nodes: int, moves: Moves, hash_mask: int, tally: torch.Tensor
-) -> torch.Tensor:
-    m, width = moves.words.shape
-    n_workers = count_workers(m)
-    improved = table.new_empty(m)
-    scratch = table.new_empty(m), table.new_empty(m, dtype=torch.int8), table.new_empty(n_workers, dtype=torch.int32)
-    absorb_kernel[n_workers](
-        nodes,
-        moves,
-        table,
-        len(table),
-        n_nodes,
-        width,
-        moves.steps.shape[1],
-        hash_mask,
-        m,
-        tally,
-        improved,
-        scratch,
-        new_gate(table.device),
-    )
-    return improved
+def absorb(nodes: Nodes, table: Table, parents: Parents, children: Children, tally: torch.Tensor) -> torch.Tensor:
+    (n, width), slots = children.words.shape, table.slots
+    n_workers, sizes = count_workers(n), (len(slots), table.n_nodes, width, children.steps.shape[1], table.hash_mask)
+    counts = slots.new_empty(n_workers, dtype=torch.int32)
+    scratch = _Scratch(slots.new_empty(n), slots.new_empty(n, dtype=torch.int8), counts, slots.new_empty(n))
+    launch = bound(absorb_kernel, slots.device)
+    launch(n_workers, nodes, slots, parents, *children, n, *sizes, scratch, tally, new_gate(slots.device))
+    return scratch.improved
 
 
-def rehash(table: torch.Tensor, n_slots: int) -> torch.Tensor:
-    new = table.new_zeros(n_slots)
-    rehash_kernel[-(-len(table) // TILE.value)](table, len(table), new, n_slots)
+def rehash(slots: torch.Tensor, n_slots: int) -> torch.Tensor:
+    new = slots.new_zeros(n_slots)
+    rehash_kernel[-(-len(slots) // TILE.value)](slots, len(slots), new, n_slots)
     return new

@@ -6,11 +6,11 @@ on a dense graph, and otherwise the host's.
 
 import itertools
 
-import numpy as np
 import torch
 
 from ...dtypes import code_dtype
 from ...graph import UNREACHED, Csr, Forest, Grid, Network, Query, restrict, rows_of
+from ..primitives.codes import float_bits
 from ..primitives.phases import TILE, new_gate
 from . import dense
 from .edges import as_edges
@@ -70,7 +70,7 @@ def _start(
 def _run(network: Network, searches: Searches, most_rounds: int) -> dict[int, torch.Tensor]:
     """Returns the frontiers of the rows that it gave up on."""
     (n_rows, n_nodes), (n_target_rows, n_targets) = searches.labels.shape, searches.targets.shape
-    least_step = int(np.float64(network.least_weight).view(np.int64))
+    least_step = float_bits(network.least_weight)
     shared = *as_edges(network), searches, n_nodes, n_targets, n_targets * (n_target_rows > 1), least_step
     n_workers, patience, n_run = _WIDE_WORKERS // n_rows, _PATIENCE * network.n_items + _SPARE_WORK, 0
     widths = (

@@ -1,0 +1,101 @@
+"""From improved nodes to open entries, and from the entries that are taken to parents."""
+
+import numpy as np
+import torch
+
+from ...nodes import (
+    ACTION_BITS,
+    BEST,
+    FAULTS,
+    FIRST_F,
+    LAST_F,
+    N_EXPANDED,
+    NAN_ESTIMATE,
+    NODE_BITS,
+    Entries,
+    Nodes,
+    Parents,
+)
+from ..primitives.native import Array, inline, jit, prefetch, raw
+
+_AHEAD = 16  # how many entries ahead their nodes are prefetched
+
+
+@inline
+def _f(cost: float, estimate: float, weight: float) -> float:
+    return cost + (estimate if np.isinf(estimate) else weight * estimate)
+
+
+@inline
+def _node(key: int) -> int:
+    return -key & (2**NODE_BITS - 1)
+
+
+@jit
+def _make(
+    nodes: tuple[Array, ...],
+    improved: Array,
+    arrival: int,
+    weight: float,
+    tallies: tuple[Array, Array],
+    out: tuple[Array, Array],
+) -> None:
+    (problems, costs, estimates, goals), (tally, as_floats), (keys, f), n = nodes, tallies, out, 0
+    for node in improved:
+        if goals[node]:
+            as_floats[problems[node], BEST] = min(as_floats[problems[node], BEST], costs[node])
+        for estimate in estimates[node]:
+            if estimate != estimate:
+                tally[0, FAULTS] |= NAN_ESTIMATE
+            raw(keys)[n] = -((arrival + n) << NODE_BITS | node)
+            raw(f)[n], n = np.inf if goals[node] else _f(costs[node], estimate, weight), n + 1
+
+
+@jit
+def _choose(
+    nodes: tuple[Array, ...],
+    taken: tuple[Array, Array],
+    weight: float,
+    tallies: tuple[Array, Array],
+    out: tuple[Array, ...],
+) -> None:
+    (words, problems, costs, estimates), (keys, f), (tally, as_floats) = nodes, taken, tallies
+    (out_words, links, out_problems, out_costs), width, n_moves = out, words.shape[1], estimates.shape[1]
+    n, previous = 0, -1
+    for i in range(len(keys)):
+        soon = _node(keys[min(i + _AHEAD, len(keys) - 1)])
+        prefetch(raw(words), soon * width)
+        prefetch(raw(problems), soon)
+        prefetch(raw(costs), soon)
+        prefetch(raw(estimates), soon * n_moves)
+        node, action = _node(keys[i]), (-keys[i] >> NODE_BITS) % n_moves if n_moves > 1 else 0
+        problem = problems[node]
+        if problem != previous:
+            as_floats[problem, FIRST_F], previous = f[i], problem
+        as_floats[problem, LAST_F] = f[i]
+        if f[i] < as_floats[problem, BEST] and f[i] == _f(costs[node], estimates[node, action], weight):
+            for w in range(width):
+                raw(out_words)[n * width + w] = raw(words)[node * width + w]
+            links[n], out_problems[n], out_costs[n] = node << ACTION_BITS | action, problem, costs[node]
+            tally[problem, N_EXPANDED] += 1
+            n += 1
+
+
+def _both_views(tally: torch.Tensor) -> tuple[Array, Array]:
+    array = tally.numpy()
+    return array, array.view(np.float64)
+
+
+def make_entries(
+    nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, tally: torch.Tensor
+) -> Entries:
+    n = len(improved) * nodes.estimates.shape[1]
+    keys, f = np.empty(n, np.int64), np.empty(n, np.float64)
+    known = nodes.problems.numpy(), nodes.costs.numpy(), nodes.estimates.numpy(), nodes.goals.numpy()
+    _make(known, improved.numpy(), first_arrival, weight, _both_views(tally), (keys, f))
+    return Entries(torch.from_numpy(keys), torch.from_numpy(f))
+
+
+def choose(nodes: Nodes, taken: Entries, weight: float, tally: torch.Tensor, out: Parents) -> None:
+    known = nodes.words.numpy(), nodes.problems.numpy(), nodes.costs.numpy(), nodes.estimates.numpy()
+    _choose(known, (taken.keys.numpy(), taken.f.numpy()), weight, _both_views(tally), tuple(t.numpy() for t in out))

@@ -1,0 +1,137 @@
+"""From improved nodes to open entries, and from the entries that are taken to parents."""
+
+import torch
+import triton
+import triton.language as tl
+
+from ... import nodes as layout
+from ...nodes import Entries, Nodes, Parents
+from ..primitives.codes import float_bits, to_bits
+from ..primitives.launch import bound, kernel
+from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
+from .tally import BEST, FIRST_F, LAST_F, N_COLUMNS, N_EXPANDED, NAN_ESTIMATE, count, report
+
+_NODE_BITS, _ACTION_BITS = tl.constexpr(layout.NODE_BITS), tl.constexpr(layout.ACTION_BITS)
+_COUNT, _COPY = tl.constexpr(1), tl.constexpr(2)
+
+
+@triton.jit
+def _f(cost: tl.tensor, estimate: tl.tensor, weight_bits: tl.tensor) -> tl.tensor:
+    weighted = weight_bits.to(tl.int64).to(tl.float64, bitcast=True) * estimate
+    return cost + tl.where(tl.abs(estimate) == float("inf"), estimate, weighted)
+
+
+@triton.jit
+def _node(key: tl.tensor) -> tl.tensor:
+    return -key & ((1 << _NODE_BITS) - 1)
+
+
+@kernel()
+def entries_kernel(
+    nodes: Nodes,
+    improved: tl.tensor,
+    n: tl.tensor,
+    n_moves: tl.tensor,
+    first_arrival: tl.int64,
+    weight_bits: tl.int64,
+    tally: tl.tensor,
+    out: Entries,
+) -> None:
+    i = tl.program_id(0) * TILE + tl.arange(0, TILE)
+    node = tl.load(improved + i // n_moves, mask=i < n, other=0)
+    cost, goal = tl.load(nodes.costs + node, mask=i < n, other=0), tl.load(nodes.goals + node, mask=i < n, other=0) != 0
+    estimate = tl.load(nodes.estimates + node * n_moves + i % n_moves, mask=i < n, other=0)
+    problem = tl.load(nodes.problems + node, mask=goal, other=0).to(tl.int64)
+    tl.atomic_min(tally + problem * N_COLUMNS + BEST, to_bits(cost), mask=goal, sem="relaxed")
+    report(tally, estimate != estimate, NAN_ESTIMATE)
+    tl.store(out.keys + i, -((first_arrival + i.to(tl.int64)) << _NODE_BITS | node), mask=i < n)
+    tl.store(out.f + i, tl.where(goal, float("inf"), _f(cost, estimate, weight_bits)), mask=i < n)
+
+
+@triton.jit
+def _problem_of(nodes: Nodes, taken: Entries, i: tl.tensor, n: tl.tensor) -> tl.tensor:
+    inside = (i >= 0) & (i < n)
+    return tl.load(nodes.problems + _node(tl.load(taken.keys + i, mask=inside, other=0)), mask=inside, other=-1)
+
+
+@triton.jit
+def _inspect(
+    nodes: Nodes,
+    taken: Entries,
+    i: tl.tensor,
+    n: tl.tensor,
+    n_moves: tl.tensor,
+    weight_bits: tl.tensor,
+    tally: tl.tensor,
+) -> tuple[tl.tensor, ...]:
+    """Each entry's node, move, problem and cost, and whether it is chosen."""
+    key, f = tl.load(taken.keys + i, mask=i < n, other=0), tl.load(taken.f + i, mask=i < n, other=float("inf"))
+    node, action, problem = _node(key), (-key >> _NODE_BITS) % n_moves, _problem_of(nodes, taken, i, n)
+    cost = tl.load(nodes.costs + node, mask=i < n, other=0)
+    estimate = tl.load(nodes.estimates + node * n_moves + action, mask=i < n, other=0)
+    best = tl.load(tally + problem.to(tl.int64) * N_COLUMNS + BEST, mask=i < n, other=0).to(tl.float64, bitcast=True)
+    return node, action, problem, cost, (f < best) & (f == _f(cost, estimate, weight_bits))
+
+
+@triton.jit
+def _note_ends(nodes: Nodes, taken: Entries, i: tl.tensor, n: tl.tensor, problem: tl.tensor, tally: tl.tensor) -> None:
+    row, bits = tally + problem.to(tl.int64) * N_COLUMNS, to_bits(tl.load(taken.f + i, mask=i < n, other=0))
+    tl.store(row + FIRST_F, bits, mask=(i < n) & (problem != _problem_of(nodes, taken, i - 1, n)))
+    tl.store(row + LAST_F, bits, mask=(i < n) & (problem != _problem_of(nodes, taken, i + 1, n)))
+
+
+@kernel()
+def choose_kernel(
+    nodes: Nodes,
+    taken: Entries,
+    n: tl.tensor,
+    n_moves: tl.tensor,
+    width: tl.tensor,
+    weight_bits: tl.int64,
+    tally: tl.tensor,
+    out: Parents,
+    counts: tl.tensor,
+    gate: tl.tensor,
+) -> None:
+    phase, worker, step = enter(gate, _COUNT)
+    while step != DONE:
+        lo, hi = share(n, worker)
+        if step == _COUNT:
+            n_chosen = 0
+            for start in range(lo, hi, TILE):
+                i = start + tl.arange(0, TILE)
+                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, tally)
+                _note_ends(nodes, taken, i, n, problem, tally)
+                n_chosen += count(tally, problem, chosen, N_EXPANDED)
+            tl.store(counts + worker, n_chosen)
+        else:
+            n_chosen = sum_before(counts, worker)
+            for start in range(lo, hi, TILE):
+                i = start + tl.arange(0, TILE)
+                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, tally)
+                place, n_chosen = scan(chosen, n_chosen)
+                tl.store(out.links + place, node << _ACTION_BITS | action, mask=chosen)
+                tl.store(out.problems + place, problem, mask=chosen)
+                tl.store(out.costs + place, cost, mask=chosen)
+                for w in range(width):
+                    word = tl.load(nodes.words + node * width + w, mask=chosen, other=0)
+                    tl.store(out.words + place.to(tl.int64) * width + w, word, mask=chosen)
+        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == _COUNT, _COPY, DONE))
+    leave(gate)
+
+
+def make_entries(
+    nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, tally: torch.Tensor
+) -> Entries:
+    n_moves = nodes.estimates.shape[1]
+    n = len(improved) * n_moves
+    out = Entries(improved.new_empty(n), improved.new_empty(n, dtype=torch.float64))
+    launch = bound(entries_kernel, tally.device)
+    launch(-(-n // TILE.value), nodes, improved, n, n_moves, first_arrival, float_bits(weight), tally, out)
+    return out
+
+
+def choose(nodes: Nodes, taken: Entries, weight: float, tally: torch.Tensor, out: Parents) -> None:
+    n_workers, sizes = count_workers(len(taken.f)), (len(taken.f), nodes.estimates.shape[1], nodes.words.shape[1])
+    scratch = tally.new_empty(n_workers, dtype=torch.int32), new_gate(tally.device)
+    bound(choose_kernel, tally.device)(n_workers, nodes, taken, *sizes, float_bits(weight), tally, out, *scratch)

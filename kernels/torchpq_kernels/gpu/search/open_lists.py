@@ -1,0 +1,137 @@
+"""The open lists of many problems as sorted runs in one buffer, each with its own programs.
+
+A take reads the front of each run. A push sorts each problem's new entries, and merges them with what is left of its
+run into a new buffer. The host knows all sizes, and sends a plan with a row for each problem.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+
+from ...nodes import Entries
+from ..primitives.codes import decode, encode
+from ..primitives.launch import Buffer, bound, kernel, row_number, rows_grid
+from ..primitives.merge import merge_path, merge_tile
+from ..primitives.phases import (
+    DONE,
+    GATE_SIZE,
+    MAX_WORKERS,
+    TILE,
+    advance,
+    count_workers,
+    enter,
+    leave,
+    new_gate,
+    share,
+)
+from ..primitives.sort import Runs, count_sorters, new_runs, runs_of_row, sort_pass
+
+_START, _SIZE, _OUT_START, _NEW_START, _N_NEW, _PLAN = (tl.constexpr(column) for column in range(6))
+_REVERSE, _MERGE, _SORT = (tl.constexpr(step) for step in (1, 2, 3))
+
+
+class Lists(NamedTuple):
+    keys: Buffer
+    codes: Buffer
+
+
+def new_lists(n: int, device: torch.device) -> Lists:
+    return Lists(*(torch.empty(n, dtype=torch.int64, device=device) for _ in Lists._fields))
+
+
+@triton.jit
+def _merge(lists: Lists, plan: tl.tensor, new_keys: tl.tensor, runs: Runs, out: Lists, worker: tl.tensor) -> None:
+    """The new entries were sorted latest first, and go before the old ones that they tie with."""
+    first, size, n_new = tl.load(plan + _START), tl.load(plan + _SIZE).to(tl.int32), tl.load(plan + _N_NEW).to(tl.int32)
+    lo, hi = share(size + n_new, worker)
+    n_taken = merge_path(runs.items, n_new, lists.codes + first, size, lo)
+    for start in range(lo, hi, TILE):
+        code, is_new, is_old, i, j, n_taken = merge_tile(runs.items, n_new, lists.codes + first, size, start, n_taken)
+        origin = n_new - 1 - tl.load(runs.order + i, mask=is_new, other=0)
+        key = tl.load(new_keys + origin, mask=is_new, other=0) + tl.load(lists.keys + first + j, mask=is_old, other=0)
+        place = tl.load(plan + _OUT_START) + start + tl.arange(0, TILE)
+        tl.store(out.keys + place, key, mask=is_new | is_old)
+        tl.store(out.codes + place, code, mask=is_new | is_old)
+
+
+@kernel()
+def merge_lists_kernel(
+    lists: Lists,
+    plans: tl.tensor,
+    n_rows: tl.tensor,
+    new: Entries,
+    codes: tl.tensor,
+    all_runs: Runs,
+    out: Lists,
+    gates: tl.tensor,
+) -> None:
+    row = row_number()
+    if row < n_rows:
+        plan, gate = plans + row * _PLAN, gates + row * GATE_SIZE
+        first, n = tl.load(plan + _NEW_START), tl.load(plan + _N_NEW).to(tl.int32)
+        runs = runs_of_row(all_runs, first, row)
+        phase, worker, step = enter(gate, _REVERSE)
+        while step != DONE:
+            following = DONE
+            if step == _REVERSE:
+                lo, hi = share(n, worker)
+                for start in range(lo, hi, TILE):
+                    i = start + tl.arange(0, TILE)
+                    tl.store(
+                        codes + first + i,
+                        encode(tl.load(new.f + first + (n - 1 - i), mask=i < hi, other=0)),
+                        mask=i < hi,
+                    )
+                following = _SORT
+            elif step >= _SORT:
+                following = tl.where(
+                    sort_pass(codes + first, None, False, n, runs, step - _SORT, worker), _MERGE, step + 1
+                )
+            else:
+                _merge(lists, plan, new.keys + first, runs, out, worker)
+            phase, worker, step = advance(gate, phase, worker, step, following)
+        leave(gate)
+
+
+@kernel()
+def take_lists_kernel(lists: Lists, plans: tl.tensor, out: Entries) -> None:
+    plan = plans + tl.program_id(0).to(tl.int64) * _PLAN
+    first, n, out_first = tl.load(plan + _START), tl.load(plan + _SIZE).to(tl.int32), tl.load(plan + _OUT_START)
+    for start in range(0, n, TILE):
+        i = start + tl.arange(0, TILE)
+        tl.store(out.keys + out_first + i, tl.load(lists.keys + first + i, mask=i < n, other=0), mask=i < n)
+        tl.store(
+            out.f + out_first + i, decode(tl.load(lists.codes + first + i, mask=i < n, other=0), tl.float64), mask=i < n
+        )
+
+
+def _plan(
+    starts: np.ndarray, sizes: np.ndarray, n_new: np.ndarray, device: torch.device
+) -> tuple[torch.Tensor, np.ndarray]:
+    """The plan on the device, and where each row's output starts."""
+    out_starts = np.cumsum(sizes + n_new) - sizes - n_new
+    plan = np.column_stack([starts, sizes, out_starts, np.cumsum(n_new) - n_new, n_new])
+    return torch.from_numpy(plan).to(device, non_blocking=True), out_starts
+
+
+def push(
+    lists: Lists, starts: np.ndarray, sizes: np.ndarray, new: Entries, n_new: np.ndarray
+) -> tuple[Lists, np.ndarray]:
+    """A new buffer with just these runs, and where they start in it."""
+    device, n_rows, longest = new.f.device, len(starts), int((sizes + n_new).max())
+    (plan, out_starts), out = _plan(starts, sizes, n_new, device), new_lists(int(sizes.sum()) + len(new.f), device)
+    n_workers = max(1, min(max(count_sorters(int(n_new.max())), count_workers(longest)), MAX_WORKERS.value // n_rows))
+    scratch = torch.empty_like(new.keys), new_runs(len(new.f), torch.int64, device, n_rows)
+    launch = bound(merge_lists_kernel, device)
+    launch(rows_grid(n_workers, n_rows), lists, plan, n_rows, new, *scratch, out, new_gate(device, n_rows))
+    return out, out_starts
+
+
+def take(lists: Lists, starts: np.ndarray, counts: np.ndarray) -> Entries:
+    n, device = int(counts.sum()), lists.keys.device
+    out = Entries(lists.keys.new_empty(n), lists.keys.new_empty(n, dtype=torch.float64))
+    bound(take_lists_kernel, device)(len(starts), lists, _plan(starts, counts, 0 * counts, device)[0], out)
+    return out

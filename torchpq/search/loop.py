@@ -1,0 +1,171 @@
+"""The loop of every search: take the best open entries of each problem, expand them together, and queue the children.
+
+A goal is not expanded: it becomes its problem's best solution so far. A problem is solved once no open entry has an f
+below that cost, which is what makes the result optimal at any batch size. A beam forgets the entries that it leaves.
+"""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchpq_kernels import nodes as layout
+from torchpq_kernels.nodes import BEST, FAULTS, FIRST_F, LAST_F, N_EXPANDED, N_GENERATED, N_IMPROVED, Parents
+
+from .._core.backend import MAX_ITEMS, check_size, kernels
+from .._core.inputs import as_count
+from .callbacks import Callbacks
+from .open_lists import new_open_lists
+from .result import SearchResult, Status
+from .seen import Seen, to_host
+
+_MOST_ARRIVALS = 2 ** (63 - layout.NODE_BITS)
+
+
+@dataclass
+class Settings:
+    batch_size: int
+    weight: float
+    chunk_size: int
+    max_nodes: int | None
+    time_limit: float | None
+    max_steps: int | None = None
+    is_beam: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.weight < math.inf:
+            raise ValueError(f"weight must be finite and not negative, not {self.weight}")
+        if self.time_limit is not None and not self.time_limit >= 0:
+            raise ValueError(f"time_limit must be zero or more seconds, not {self.time_limit}")
+        self.batch_size = as_count(self.batch_size, "width" if self.is_beam else "batch_size", 1)
+        self.weight, self.chunk_size = float(self.weight), as_count(self.chunk_size, "chunk_size", 1)
+        self.max_nodes = None if self.max_nodes is None else as_count(self.max_nodes, "max_nodes", 1)
+        self.max_steps = None if self.max_steps is None else as_count(self.max_steps, "max_steps")
+
+
+class Search:
+    """What the host knows of the problems is in arrays, so that no step loops over them."""
+
+    def __init__(self, starts: torch.Tensor, callbacks: Callbacks, settings: Settings, backend: str) -> None:
+        self._deadline = time.monotonic() + (math.inf if settings.time_limit is None else settings.time_limit)
+        self._callbacks, self._settings, self._kernels, n = callbacks, settings, kernels(backend), len(starts)
+        self.seen, self.active = Seen(starts, self._kernels), np.arange(n)
+        self._open = new_open_lists(backend, starts.device, n, settings.batch_size, settings.is_beam)
+        self._sizes = np.zeros(n, np.int64)  # of the open lists
+        self._left_out = np.full(n, math.inf)  # no entry that will never be expanded has a lower f
+        self._limits: dict[int, Status] = {}
+        self._n_steps = self._n_arrivals = 0
+        self._known = np.zeros((n, layout.N_COLUMNS), np.int64)  # the tally as it was last read
+        self._known.view(np.float64)[:, BEST] = math.inf
+        self._tally = torch.from_numpy(self._known.copy()).to(starts.device)
+        roots = self.seen.new_parents(n)
+        roots.links[:], roots.costs[:], roots.problems[:] = -1, 0, torch.arange(n, device=starts.device)
+        self._admit(roots, starts, roots.costs[:, None])
+
+    def step(self) -> None:
+        self._stop_at_limits()
+        self._n_steps += 1
+        if not len(self.active):
+            return
+        parents, hopeful = self._take(self.active, self._settings.batch_size)
+        if self._settings.is_beam:
+            cut = self.active[self._sizes[self.active] > 0]
+            self._left_out[cut], self._sizes[cut] = np.minimum(self._left_out[cut], self._floats(cut, LAST_F)), 0
+        self.active = self.active[hopeful]
+        if len(parents.costs):
+            children, steps = self._callbacks.children(self.seen.as_states(parents.words), parents.problems)
+            if self._callbacks.action_values is not None:  # only the move whose turn has come
+                moves = torch.arange(len(steps), device=steps.device), parents.links % 2**layout.ACTION_BITS
+                children, steps = children[moves], steps[moves][:, None]
+            self._admit(parents, children, steps)
+        self.active = self.active[self._sizes[self.active] > 0]
+
+    def _read_tally(self, problems: np.ndarray) -> tuple[np.ndarray, int]:
+        """Waits for the device. Returns how these problems' counts have grown, and the faults."""
+        tally = to_host(self._tally)
+        now = tally[problems]
+        grown, self._known[problems] = now - self._known[problems], now
+        return grown, tally[0, FAULTS]
+
+    def _floats(self, problems: np.ndarray, column: int) -> np.ndarray:
+        return self._known.view(np.float64)[problems, column]
+
+    def _take(self, problems: np.ndarray, k: int) -> tuple[Parents, np.ndarray]:
+        """The entries to expand of each problem's best `k`, and which problems might yet find a cheaper goal."""
+        counts = np.minimum(self._sizes[problems], min(k, MAX_ITEMS))
+        taken = self._open.take(problems, counts)
+        self._sizes[problems] -= counts
+        parents = self.seen.new_parents(len(taken.keys))
+        self._kernels.choose(self.seen.nodes, taken, self._settings.weight, self._tally, parents)
+        grown, faults = self._read_tally(problems)
+        if faults & layout.NAN_ESTIMATE:
+            raise ValueError(
+                f"{'heuristic' if self._callbacks.action_values is None else 'action_values'} returned NaN"
+            )
+        n = int(grown[:, N_EXPANDED].sum())
+        parents = parents if n == len(taken.keys) else Parents(*(column[:n] for column in parents))
+        return parents, self._floats(problems, FIRST_F) < self._floats(problems, BEST)
+
+    def _stop_at_limits(self) -> None:
+        settings = self._settings
+        if settings.max_nodes is not None:
+            self._stop(self._known[self.active, N_GENERATED] > settings.max_nodes, "max_nodes")
+        if self._n_steps == settings.max_steps:
+            self._stop(self.active >= 0, "max_steps")
+        if time.monotonic() >= self._deadline:
+            self._stop(self.active >= 0, "time_limit")
+
+    def _stop(self, which: np.ndarray, limit: Status) -> None:
+        """Looks at each one's best entry, which bounds what it leaves undone, and may prove that that is nothing."""
+        if len(problems := self.active[which]):
+            n_expanded = self._known[problems, N_EXPANDED]
+            _, hopeful = self._take(problems, 1)
+            self._known[problems, N_EXPANDED], self.active = n_expanded, self.active[~which]
+            self._left_out[problems] = np.minimum(self._left_out[problems], self._floats(problems, FIRST_F))
+            self._limits |= dict.fromkeys(problems[hopeful].tolist(), limit)
+
+    def _admit(self, parents: Parents, children: torch.Tensor, steps: torch.Tensor) -> None:
+        """Records the children, evaluates the new ones, and queues those with a cheaper route."""
+        seen, active = self.seen, self.active
+        improved = seen.absorb(parents, children, steps, self._tally)
+        grown, faults = self._read_tally(active)
+        if faults & layout.BAD_COST:
+            raise ValueError(f"expand returned a cost that is {'NaN' if steps.isnan().any() else 'negative'}")
+        self._evaluate(seen.size + int(grown[:, N_GENERATED].sum()))
+        if n_improved := int(grown[:, N_IMPROVED].sum()):
+            counts = grown[:, N_IMPROVED] * seen.nodes.estimates.shape[1]
+            check_size(int((self._sizes[active] + counts).sum()), "open entries")
+            entries = self._kernels.make_entries(
+                seen.nodes, improved[:n_improved], self._n_arrivals, self._settings.weight, self._tally
+            )
+            self._n_arrivals += len(entries.keys)
+            if self._n_arrivals >= _MOST_ARRIVALS:
+                raise OverflowError(f"a search can queue at most {_MOST_ARRIVALS:,} entries in all")
+            self._open.push(active, self._sizes[active], entries, counts)
+            self._sizes[active] += counts
+
+    def _evaluate(self, end: int) -> None:
+        seen = self.seen
+        while seen.size < end:
+            rows = slice(seen.size, min(seen.size + self._settings.chunk_size, end))
+            states, problems = seen.as_states(seen.nodes.words[rows].clone()), seen.nodes.problems[rows]
+            seen.describe(self._callbacks.goals(states, problems), self._callbacks.estimates(states, problems))
+
+    def _status(self, problem: int, cost: float) -> Status:
+        if cost < math.inf and (self._settings.is_beam or problem not in self._limits):
+            return "found"
+        return self._limits.get(problem, "no_path" if self._left_out[problem] == math.inf else "beam_empty")
+
+    def results(self) -> list[SearchResult]:
+        routes = self.seen.routes(self.seen.cheapest_goals(len(self._sizes)))
+        # Under a weight above 1, an entry's f is at most that many times the cost of any solution through it.
+        bounds = np.minimum(self._left_out, [route.cost for route in routes]).clip(0) / max(self._settings.weight, 1)
+        counts = zip(
+            *(self._known[:, column].tolist() for column in (N_EXPANDED, N_GENERATED)), bounds.tolist(), strict=True
+        )
+        return [
+            SearchResult(self._status(problem, route.cost), route.cost, route.states, route.actions, *numbers)
+            for problem, (route, numbers) in enumerate(zip(routes, counts, strict=True))
+        ]

@@ -1,0 +1,154 @@
+"""Best-first search (A*, weighted A* and Q*) and beam search over tensor states."""
+
+import torch
+
+from .._core.backend import choose_backend, launching_on
+from .._core.eager import eager
+from .._core.inputs import TensorLike, as_tensor
+from .._core.progress import progress_bar
+from .callbacks import Callback, Callbacks
+from .loop import Search, Settings
+from .result import SearchResult
+
+_CHUNK_SIZE = 2**15
+
+
+def _check(starts: torch.Tensor, callbacks: Callbacks) -> None:
+    if starts.is_floating_point() or starts.is_complex():
+        raise TypeError(f"start must be an integer or bool tensor, not {starts.dtype}")
+    if starts.dim() == 0 or 0 in starts.shape[1:]:
+        raise ValueError(f"starts must have the shape [P, *S] with no empty state, not {list(starts.shape)}")
+    if callbacks.heuristic is not None and callbacks.action_values is not None:
+        raise ValueError("action_values replaces heuristic: give only one of them")
+    if callbacks.context is not None and callbacks.context.shape[:1] != starts.shape[:1]:
+        shape = list(callbacks.context.shape)
+        raise ValueError(f"context must have a row for each of the {len(starts)} starts, not the shape {shape}")
+
+
+def _as_context(context: TensorLike, starts: torch.Tensor, one: bool) -> torch.Tensor | None:
+    if context is None:
+        return None
+    rows = as_tensor(context, "context", starts.device)
+    return rows[None] if one else rows
+
+
+def _run(
+    starts: torch.Tensor, callbacks: Callbacks, settings: Settings, backend: str | None, unit: str | None
+) -> list[SearchResult]:
+    """With a `unit`, "state" or "problem", a bar counts those."""
+    _check(starts, callbacks)
+    backend = choose_backend(starts.device, backend)
+    if len(starts) == 0:
+        return []
+    total, n_counted = len(starts) if unit == "problem" else None, 0
+    with torch.no_grad(), launching_on(starts.device), progress_bar(unit is not None, total, unit or "") as advance:
+        search = Search(starts, callbacks, settings, backend)
+        while len(search.active):
+            search.step()
+            n_done = search.seen.size if total is None else total - len(search.active)
+            advance(n_done - n_counted)
+            n_counted = n_done
+        return search.results()
+
+
+@eager
+def best_first_search(
+    start: TensorLike,
+    expand: Callback,
+    is_goal: Callback,
+    heuristic: Callback | None = None,
+    *,
+    batch_size: int = 1024,
+    weight: float = 1.0,
+    max_nodes: int | None = None,
+    time_limit: float | None = None,
+    context: TensorLike = None,
+    action_values: Callback | None = None,
+    chunk_size: int = _CHUNK_SIZE,
+    backend: str | None = None,
+    progress: bool = False,
+) -> SearchResult:
+    """Searches in order of f = g + weight * h, `batch_size` states at a time.
+
+    With an admissible heuristic the cost is optimal, or within `weight` times the optimum. A search that a limit stops
+    returns the best solution that it holds, and a `lower_bound`.
+
+    Args:
+        start: an integer or bool tensor of any shape S.
+        expand: `states[B, *S] -> children[B, A, *S], costs[B, A]`. A cost of inf means no such move.
+        is_goal: `states[B, *S] -> bool[B]`.
+        heuristic: `states[B, *S] -> [B]` or `[B, 1]`; inf marks a dead end. It sees each state once.
+        max_nodes: no further batch is expanded once more than this many distinct states are seen.
+        time_limit: nor after this many seconds.
+        context: a tensor that is no part of the state, such as a goal. Each callback gets a row of it for each state,
+            as a second argument.
+        action_values: `states[B, *S] -> [B, A]`, in place of `heuristic`, for Q* search. It estimates each move's cost
+            plus the rest of the way. A child is then stored and evaluated only when its turn comes.
+        chunk_size: the most states in one call of `heuristic`, `action_values` or `is_goal`.
+
+    >>> double_or_add = lambda n: (torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2))
+    >>> best_first_search(torch.tensor(2), double_or_add, lambda n: n == 10).states
+    tensor([ 2,  4,  5, 10])
+    """
+    starts, settings = as_tensor(start, "start")[None], Settings(batch_size, weight, chunk_size, max_nodes, time_limit)
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, True))
+    return _run(starts, callbacks, settings, backend, "state" if progress else None)[0]
+
+
+@eager
+def best_first_search_many(
+    starts: TensorLike,
+    expand: Callback,
+    is_goal: Callback,
+    heuristic: Callback | None = None,
+    *,
+    batch_size: int = 1024,
+    weight: float = 1.0,
+    max_nodes: int | None = None,
+    time_limit: float | None = None,
+    context: TensorLike = None,
+    action_values: Callback | None = None,
+    chunk_size: int = _CHUNK_SIZE,
+    backend: str | None = None,
+    progress: bool = False,
+) -> list[SearchResult]:
+    """`best_first_search` from each of `starts[P, *S]`, in one pass. Each problem takes the steps that it would alone.
+
+    `batch_size` and `max_nodes` hold for each problem, and `time_limit` for all together. `context` is `[P, ...]`.
+    """
+    starts, settings = as_tensor(starts, "start"), Settings(batch_size, weight, chunk_size, max_nodes, time_limit)
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, False))
+    return _run(starts, callbacks, settings, backend, "problem" if progress else None)
+
+
+@eager
+def beam_search(
+    start: TensorLike,
+    expand: Callback,
+    is_goal: Callback,
+    heuristic: Callback | None = None,
+    *,
+    width: int = 1024,
+    max_steps: int | None = None,
+    weight: float = 1.0,
+    max_nodes: int | None = None,
+    time_limit: float | None = None,
+    context: TensorLike = None,
+    action_values: Callback | None = None,
+    chunk_size: int = _CHUNK_SIZE,
+    backend: str | None = None,
+    progress: bool = False,
+) -> SearchResult:
+    """Keeps the `width` best children of each step, by f = g + weight * h. It promises no optimum, nor any solution.
+
+    A state that was seen before counts as a child only if its route is cheaper. The search ends once no state of the
+    beam has an f below the best solution's cost, or after `max_steps`. The other arguments are `best_first_search`'s.
+
+    >>> double_or_add = lambda n: (torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2))
+    >>> beam_search(torch.tensor(2), double_or_add, lambda n: n == 10, lambda n: (n - 10).abs() / 10, width=1).states
+    tensor([ 2,  4,  8,  9, 10])
+    """
+    starts = as_tensor(start, "start")[None]
+    settings = Settings(width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True)
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, True))
+    return _run(starts, callbacks, settings, backend, "state" if progress else None)[0]
