@@ -69,11 +69,12 @@ def with_sorting(puzzle: Puzzle, start: torch.Tensor) -> float:
 
 
 def _many_small(run: Run) -> None:
-    """From 1 to 49, double or add one to reach 200."""
+    """From 1 to 49, double or add one to reach 200. No move passes it."""
     starts = torch.arange(run.size(1000, 3), device=run.device) % 49 + 1
 
     def expand(n: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        return torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2, device=run.device)
+        children = torch.stack([2 * n, n + 1], 1)
+        return children, torch.where(children <= 200, 1.0, torch.inf)
 
     def solve(some: torch.Tensor) -> list[float]:
         return [result.cost for result in best_first_search_many(some, expand, lambda n: n == 200, batch_size=64)]

@@ -13,6 +13,7 @@ from torchpq_kernels.nodes import ACTION_BITS, Children, Nodes, Parents, Table
 from .._core.backend import check_size
 
 HASH_MASK = -1
+_SHORT_WORDS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
 _MAX_LOAD = 0.6
 _MOST_SLOTS = 2**31 - 2**10
 # Growing costs copies. A small store can afford to grow fast, and a large one is what bounds a search's memory.
@@ -43,16 +44,22 @@ class Seen:
         self._slots = words.new_zeros(1)
 
     def as_states(self, words: torch.Tensor) -> torch.Tensor:
-        data = words.view(torch.uint8)[:, : self._n_bytes].contiguous() if self._n_bytes % 8 else words
-        return data.view(-1).view(self._dtype).view(len(words), *self._shape)
+        if self._n_bytes in _SHORT_WORDS:
+            words = words.to(_SHORT_WORDS[self._n_bytes])
+        elif self._n_bytes % 8:
+            words = words.view(torch.uint8)[:, : self._n_bytes].contiguous()
+        return words.view(-1).view(self._dtype).view(len(words), *self._shape)
 
     def _as_words(self, states: torch.Tensor) -> torch.Tensor:
-        data = states.contiguous().view(-1).view(torch.uint8).view(-1, self._n_bytes)
-        if self._n_bytes % 8 or data.storage_offset() % 8 or data.data_ptr() % 8:
-            padded = data.new_zeros(len(data), 8 * self.nodes.words.shape[1])
-            padded[:, : self._n_bytes] = data
-            data = padded
-        return data.view(-1).view(torch.int64).view(len(data), -1)
+        """Equal states give equal words."""
+        data = states.contiguous().view(-1).view(torch.uint8)
+        if data.storage_offset() % 8 or data.data_ptr() % 8:
+            data = data.clone()
+        if self._n_bytes in _SHORT_WORDS:
+            return data.view(_SHORT_WORDS[self._n_bytes]).long()[:, None]
+        if self._n_bytes % 8:
+            data = torch.nn.functional.pad(data.view(-1, self._n_bytes), (0, -self._n_bytes % 8))
+        return data.view(-1).view(torch.int64).view(-1, self.nodes.words.shape[1])
 
     def new_parents(self, n: int) -> Parents:
         nodes = self.nodes
@@ -97,13 +104,11 @@ class Seen:
     def cheapest_goals(self, n_problems: int) -> np.ndarray:
         """For each problem the first of its cheapest goals, or -1."""
         goals = self.nodes.goals[: self.size].nonzero()[:, 0]
-        problems, costs, goals = (
-            to_host(each) for each in (self.nodes.problems[goals], self.nodes.costs[goals], goals)
-        )
+        problems, costs, numbers = map(to_host, (self.nodes.problems[goals], self.nodes.costs[goals], goals))
         order, ends = np.lexsort((costs, problems)), np.full(n_problems, -1)
         order = order[np.isfinite(costs[order])]
         solved, first = np.unique(problems[order], return_index=True)
-        ends[solved] = goals[order[first]]
+        ends[solved] = numbers[order[first]]
         return ends
 
     def routes(self, ends: np.ndarray) -> list[Route]:

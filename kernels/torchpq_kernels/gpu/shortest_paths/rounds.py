@@ -45,11 +45,11 @@ class _Shape(NamedTuple):
 
 
 @triton.jit
-def _plan(now: tl.tensor, n: tl.tensor, least_step: tl.tensor, DTYPE: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """This round's step, and the code of its threshold."""
-    least, n_edges = tl.load(now + LEAST), tl.load(now + _EDGES)
-    step = tl.load(now + _STEP).to(tl.float64, bitcast=True)
-    wanted = tl.maximum(tl.load(now + _SCANNED), _ROUND_WORK)
+def _plan(now: tl.tensor, size: tl.tensor, least_step: tl.tensor, DTYPE: tl.constexpr) -> tuple[tl.tensor, ...]:
+    """This round's frontier size, step and threshold, and about its work. The loads come first, to overlap."""
+    n, least, cutoff, n_edges = tl.load(size), tl.load(now + LEAST), tl.load(now + _CUTOFF), tl.load(now + _EDGES)
+    n_scanned, step = tl.load(now + _SCANNED), tl.load(now + _STEP).to(tl.float64, bitcast=True)
+    n, wanted = tl.where(least <= cutoff, n, 0), tl.maximum(n_scanned, _ROUND_WORK)
     step = tl.where(n_edges > 2 * wanted, _SHRINK * step, tl.where((n_edges < wanted) & (n > 0), _GROW * step, step))
     step = tl.minimum(tl.maximum(step, least_step.to(tl.float64, bitcast=True)), _LARGEST_STEP)
     if tl.float32 == DTYPE:
@@ -60,7 +60,7 @@ def _plan(now: tl.tensor, n: tl.tensor, least_step: tl.tensor, DTYPE: tl.constex
         threshold = (least.to(DTYPE, bitcast=True) + step).to(tl.int64, bitcast=True)
     else:
         threshold = least + tl.minimum(step, _LARGEST_WHOLE_STEP).to(tl.int64)
-    return step, tl.maximum(threshold, least)
+    return n, step, tl.maximum(threshold, least), n + n_edges
 
 
 @triton.jit
@@ -89,13 +89,12 @@ def _run_round(
     record, sizes = searches.records + row * RECORD, searches.sizes + row * 3
     now, after = record + number % 3 * SLOT, record + (number + 1) % 3 * SLOT
     first = row.to(tl.int64) * n_nodes
-    n = tl.where(tl.load(now + LEAST) <= tl.load(now + _CUTOFF), tl.load(sizes + number % 3), 0)
-    work = n + tl.load(now + _EDGES)
-    step, threshold = _plan(now, n, shape.least_step, edges.weights.dtype.element_ty)
+    bound = tl.load(searches.bounds + row)
+    n, step, threshold, work = _plan(now, sizes + number % 3, shape.least_step, edges.weights.dtype.element_ty)
     if searches.distances is None:
-        search = Labels(searches.labels + first, None, tl.load(searches.bounds + row))
+        search = Labels(searches.labels + first, None, bound)
     else:
-        search = Labels(searches.labels + first, searches.distances + first, tl.load(searches.bounds + row))
+        search = Labels(searches.labels + first, searches.distances + first, bound)
         threshold = largest(tl.int64)
     if worker == 0:
         n_settled, cutoff = _settle_targets(search.labels, shape.targets, shape.n_targets, now)
