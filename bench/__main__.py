@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from . import footprint, grids, heap, ops, paper, paths, queue, search
+from . import files, footprint, grids, heap, ops, paper, paths, queue, search
 from .harness import Run
 
 SUITES = {
@@ -16,6 +16,7 @@ SUITES = {
     "paths": paths,
     "grids": grids,
     "search": search,
+    "files": files,
     "footprint": footprint,
     "paper": paper,
 }
@@ -36,7 +37,7 @@ def main(argv: list[str] | None = None) -> None:
         parser.error(f"there is no suite {unknown.pop()!r}")
 
     run = Run(torch.device(args.device), args.data, args.full, args.trial)
-    print(f"{'work':50}{'peer':24}{'torchpq':>10}{'peer':>10}  on {run.device}, {torch.get_num_threads()} threads")
+    print(f"{'work':56}{'peer':24}{'torchpq':>10}{'peer':>10}  on {run.device}, {torch.get_num_threads()} threads")
     for suite in args.suites or list(SUITES)[:-1]:
         torch.manual_seed(0)
         SUITES[suite].measure(run)

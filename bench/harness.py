@@ -58,9 +58,11 @@ class Run:
             their_seconds, their_answer = self.time(peer, prepare)
             if not _equal(read(answer), read(their_answer)):
                 raise SystemExit(f"{work}: the answer differs from that of {name}")
-            row = Row(work, name, unit, seconds * scale, their_seconds * scale, their_seconds / seconds)
-            print(f"{work:50}{name:24}{row.ours:10.1f}{row.theirs:10.1f} {unit:11}{row.ratio:7.1f}x", flush=True)
-            self.rows.append(row)
+            self.record(work, name, unit, seconds * scale, their_seconds * scale)
+
+    def record(self, work: str, peer: str, unit: str, ours: float, theirs: float) -> None:
+        self.rows.append(Row(work, peer, unit, ours, theirs, theirs / ours))
+        print(f"{work:56}{peer:24}{ours:10.1f}{theirs:10.1f} {unit:11}{theirs / ours:7.2f}x", flush=True)
 
     def save(self, folder: Path) -> None:
         from matplotlib.figure import Figure

@@ -4,7 +4,10 @@ import argparse
 import contextlib
 import csv
 import os
+import re
 import sys
+import unicodedata
+import warnings
 from typing import Any
 
 import torch
@@ -12,7 +15,7 @@ import torch
 from ._core.backend import resolve_device
 from .check import run_checks
 from .graph import Graph
-from .readers import read_graph
+from .readers import MAX_BYTES, read_graph
 from .shortest_paths import sssp
 
 
@@ -20,11 +23,16 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torchpq", description="Exact shortest paths, and a check of the kernels.")
     commands = parser.add_subparsers(dest="command", required=True)
     paths = commands.add_parser("sssp", help="print or save the distances in a graph file as CSV")
-    paths.add_argument("file", help="DIMACS, Matrix Market, an edge list or CSV; may be compressed")
+    paths.add_argument("file", help="an edge list or CSV, DIMACS, Matrix Market, GraphML, GML or Pajek")
     paths.add_argument("--source", required=True, metavar="ID", help="an id of the file")
     paths.add_argument("--target", action="append", metavar="ID", help="only this vertex; may be repeated")
     paths.add_argument("--cutoff", type=float, help="vertices further than this count as unreached")
-    paths.add_argument("--undirected", action="store_true", help="each edge also runs backwards")
+    ways = paths.add_mutually_exclusive_group()
+    ways.add_argument("--undirected", dest="directed", action="store_const", const=False, help="edges run both ways")
+    ways.add_argument("--directed", action="store_const", const=True, help="one way, whatever the file declares")
+    paths.add_argument("--edge-weight", "--weight", metavar="NAME", help="the column or attribute of the weights")
+    paths.add_argument("--unweighted", action="store_true", help="count edges, whatever weights there are")
+    paths.add_argument("--max-bytes", type=int, default=MAX_BYTES, help="the most that a file may unpack to")
     paths.add_argument("-o", "--output", metavar="CSV", help="save here instead of printing")
     paths.add_argument("--columns", nargs="+", help="of source, target and weight: names, or positions from 0")
     paths.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row names columns")
@@ -38,6 +46,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _vertex(graph: Graph, name: str) -> int:
+    with contextlib.suppress(UnicodeError):  # an ASCII locale leaves other bytes undecoded
+        name = unicodedata.normalize("NFC", name.encode("utf-8", "surrogateescape").decode())
     with contextlib.suppress(ValueError):
         return graph.labels.index(name if graph.labels and isinstance(graph.labels[0], str) else int(name))
     raise ValueError(f"the file has no vertex {name!r}")
@@ -48,10 +58,32 @@ def _as_text(label: Any) -> Any:
     return "'" + label if isinstance(label, str) and label[0] in "=+-@\t\r'0123456789" else label
 
 
+def _as_flags(message: object) -> str:
+    """Advice that names the options of `read_graph`, in the command's words."""
+    flags = {
+        "edge_weight=": "--edge-weight ",
+        "edge_weight": "--edge-weight",
+        "unweighted=True": "--unweighted",
+        "max_bytes": "--max-bytes",
+    }
+    return re.sub("|".join(flags), lambda found: flags[found[0]], str(message))
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "the graph does not fit in memory"
+    if isinstance(error, UnicodeEncodeError):
+        return f"a name cannot be printed in {error.encoding}: save the result with -o"
+    return _as_flags(error)
+
+
 def _print_distances(args: argparse.Namespace) -> None:
     columns = args.columns and [int(column) if column.isdecimal() else column for column in args.columns]
-    options = {name: getattr(args, name) for name in ("header", "separator", "decimal", "encoding")}
-    graph = read_graph(args.file, False if args.undirected else None, columns=columns, **options)
+    options = {
+        name: getattr(args, name)
+        for name in ("header", "separator", "decimal", "encoding", "edge_weight", "unweighted", "max_bytes")
+    }
+    graph = read_graph(args.file, args.directed, columns=columns, progress=True, **options)
     targets = args.target and [_vertex(graph, name) for name in args.target]
     source, graph = _vertex(graph, args.source), graph.to(resolve_device(args.device))
     paths = sssp(graph, source, targets=targets, cutoff=args.cutoff)
@@ -70,10 +102,12 @@ def main(argv: list[str] | None = None) -> int:
             return (
                 0 if run_checks(resolve_device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))) else 1
             )
-        _print_distances(args)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"torchpq: {_as_flags(message)}", file=sys.stderr)
+            _print_distances(args)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (OSError, ValueError, OverflowError, RuntimeError) as error:
-        print(f"torchpq: {error}", file=sys.stderr)
+    except (OSError, ValueError, TypeError, OverflowError, RuntimeError, MemoryError) as error:
+        print(f"torchpq: {_explain(error)}", file=sys.stderr)
         return 1
     return 0

@@ -34,14 +34,18 @@ def sssp(
 ) -> Paths:
     """`torchpq.sssp` with the sources shared among the ranks. Each passes the same arguments and gets all distances.
 
-    `options` are `targets`, `cutoff`, `dtype`, `backend` and `progress`. The result carries no gradient.
+    `options` are `unweighted`, `targets`, `cutoff`, `dtype`, `backend` and `progress`.
+    The result carries no gradient.
     """
     channel, call = Channel(group, device_of(graph, edge_weight)), list[object](["sssp"])
     rank, n_ranks = channel.rank, channel.n_ranks
     with channel.agreed(call), torch.no_grad():
         if options.get("nearest") or options.get("predecessors"):
             raise ValueError("distributed.sssp shares out distances only: use torchpq.sssp for nearest or predecessors")
-        graph, sources = as_graph(graph, edge_weight, num_nodes), as_vector(source, "source")
+        graph, sources = (
+            as_graph(graph, edge_weight, num_nodes, options.pop("unweighted", False)),
+            as_vector(source, "source"),
+        )
         if graph.batch_size is not None:
             raise ValueError("distributed.sssp takes one weight for each edge: edge_weight must have the shape [E]")
         mine = shortest_paths.sssp(graph, sources[rank::n_ranks], **options).distances

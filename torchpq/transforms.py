@@ -15,7 +15,7 @@ class AddDistances(BaseTransform):
         anchors: vertices to measure from, for an attribute `[N, len(anchors)]`. By default all pairs, flattened
             to `[N * N]`: `view(N, N)[u, v]` is the distance from u to v.
         attr_name: where the distances go.
-        options: passed to `sssp`, such as `cutoff` and `dtype`.
+        options: passed to `sssp`, such as `edge_weight="length"`, `unweighted=True`, `cutoff` and `dtype`.
     """
 
     def __init__(self, anchors: Any = None, attr_name: str = "distances", **options: Any) -> None:

@@ -1,10 +1,11 @@
 import collections
 import copy
+import warnings
 
 import pytest
 import torch
 
-from torchpq import PriorityQueue
+from torchpq import BatchedQueue, BucketHeap, PriorityQueue
 
 
 @pytest.mark.parametrize("largest, dtype", [(False, torch.float32), (True, torch.int64)], ids=str)
@@ -72,3 +73,18 @@ def test_a_payload_keeps_its_types():
             torch.return_types.topk,
         )
         assert (step.token.tolist(), step.more["local"].value.tolist()) == ([7], [8])
+
+
+@pytest.mark.parametrize("priority", [1_700_000_050, 1_700_000_050.0, 1e40, torch.tensor(2**24 + 1)], ids=str)
+def test_priorities_that_round_together_are_warned_of(priority):
+    calls = (
+        lambda p: BucketHeap().update(1, p),
+        lambda p: PriorityQueue().push(p),
+        lambda p: BatchedQueue(1, 1).push([[p]]),
+    )
+    for call in calls:
+        with pytest.warns(UserWarning, match="dtype=torch"):
+            call(priority)
+        with warnings.catch_warnings(action="error"):
+            call(0.1)
+            call(2**30)

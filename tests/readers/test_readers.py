@@ -1,18 +1,23 @@
 import gzip
+import os
+import subprocess
+import sys
 
+import networkx
 import pytest
 
 from torchpq import read_graph, sssp
 from torchpq.cli import main
+from torchpq.readers.text import Text
 
 CSV = "source,target,weight\n1,2,1.5\n2,3,2\n"
 
 
 @pytest.fixture
 def file(tmp_path):
-    def write(content):
-        (tmp_path / "graph").write_bytes(content.encode() if isinstance(content, str) else content)
-        return str(tmp_path / "graph")
+    def write(content, name="graph"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return str(tmp_path / name)
 
     return write
 
@@ -94,3 +99,133 @@ def test_check_notices_a_wrong_kernel(monkeypatch, capsys):
     assert main(["check"]) == 0
     monkeypatch.setattr("torchpq.ops.select_kth", lambda values, k: values[0])
     assert main(["check"]) == 1 and "WRONG ANSWER" in capsys.readouterr().out
+
+
+def distances(graph, source):
+    paths = sssp(graph, graph.labels.index(source))
+    return {
+        label: d
+        for label, d, reached in zip(graph.labels, paths.distances.tolist(), paths.reached, strict=True)
+        if reached
+    }
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "name, content, options, source, expected",
+    [
+        ("g", "% sym unweighted/1 2/2 3", {}, 3, {1: 2, 2: 1, 3: 0}),
+        ("g", "% sym unweighted/1 2/2 3", {"directed": True}, 3, {3: 0}),
+        ("g", "% asym unweighted/1 2", {}, 2, {2: 0}),
+        ("g", "# Undirected graph: roads/1 2", {}, 2, {1: 1, 2: 0}),
+        ("g", "# directed = False/1 2", {}, 2, {1: 1, 2: 0}),
+        ("g", "# undirected: false/1 2", {}, 2, {2: 0}),
+        ("g", "# Nodes: 3 Edges: 1/1 2", {}, 3, {3: 0}),
+        ("g", "%MatrixMarket matrix coordinate pattern symmetric/3 3 1/2 1", {}, 1, {1: 0, 2: 1}),
+        ("g", "%%MatrixMarket matrix coordinate pattern symmetric/3 3 1/2 1", {"directed": True}, 1, {1: 0}),
+        ("g", "%%MatrixMarket matrix array real general/2 2/0/0/4.5/0", {}, 1, {1: 0, 2: 4.5}),
+        ("g", "Source,Target,Type,Weight/b,a,Undirected,2", {}, "a", {"a": 0, "b": 2}),
+        ("g", "Source,Target,Type,Id/b,a,Undirected,0/c,b,Directed,1", {}, "a", {"a": 0, "b": 1}),
+        ("g", "0,1,2/1,2,5/0,2,9", {}, 0, {0: 0, 1: 2, 2: 7}),
+        ("g", "0,1,2/0,3,9.5/1,2,2.5", {"header": True}, 0, {0: 0, 3: 9.5}),
+        ("g", ",0,1,2/0,0,3,9.5", {}, 0, {0: 0, 3: 9.5}),
+        ("g.mtx", "4 4 2/1 2 1.5/2 3 2", {}, 4, {4: 0}),
+        ("g", "3 2/1 2 4/2 3 1", {"header": True}, 1, {1: 0, 2: 4, 3: 5}),
+        ("g", "#node1 node2 score/a b 2/b c 5", {"header": True}, "a", {"a": 0, "b": 2, "c": 7}),
+        ("g", "#x y z/a b 2/b c 5", {"columns": ["x", "y", "z"]}, "a", {"a": 0, "b": 2, "c": 7}),
+        ("g", "0 1 {'weight': 2.0}/1 2 {'weight': np.float64(5.0)}", {}, 0, {0: 0, 1: 2, 2: 7}),
+        ("g", "0 1 {}", {}, 0, {0: 0, 1: 1}),
+        ("g.gr", "a 0 1 2/a 1 2 5", {"columns": [1, 2, 3]}, 0, {0: 0, 1: 2, 2: 7}),
+        ("g", "c x/p sp 2 1/a 1 2 5", {"columns": [2, 1, 3]}, 2, {1: 5, 2: 0}),
+        ("g", ",source,target/0,a,b", {}, "a", {"a": 0, "b": 1}),
+        ("g", "from,to,km,min/a,b,3,4", {"edge_weight": "min"}, "a", {"a": 0, "b": 4}),
+        ("g", "from,to,km,min/a,b,3,4", {"unweighted": True}, "a", {"a": 0, "b": 1}),
+        ("g", "*Vertices 3/*Arcs/*Edges/2 1 4", {}, 1, {1: 0, 2: 4}),
+        ("g", '*Vertices 3/1 "a"/2 "b"/3 "c"/*Arcs/3 2 1/*Edges/2 1 4', {}, "a", {"a": 0, "b": 4}),
+    ],
+)
+def test_files_as_people_have_them(file, name, content, options, source, expected):
+    assert distances(read_graph(file(content.replace("/", "\n"), name), **options), source) == expected
+
+
+@pytest.mark.parametrize(
+    "content, says",
+    [
+        ("1,2,/2,3,", "third column is empty"),
+        ("# Nodes: 3 Edges: 7/1 2/2 3", "declare 7 edges, but there are 2"),
+        ("3 3 2/1 2 1/2 3 1", "may be counts: give header"),
+        ("0 1 {'length': 2}", "edge_weight='length'"),
+    ],
+)
+def test_a_doubt_is_a_warning(file, content, says):
+    with pytest.warns(UserWarning, match=says):
+        read_graph(file(content.replace("/", "\n")))
+
+
+@pytest.mark.parametrize("kind", ["graphml", "gexf", "gml", "pajek"])
+@pytest.mark.parametrize("directed", [True, False])
+def test_what_networkx_writes(tmp_path, kind, directed):
+    theirs = networkx.DiGraph() if directed else networkx.Graph()
+    theirs.add_weighted_edges_from([("b", "c", 5.0), ("a", "b", 2.0), ("a", "c", 9.0)])
+    getattr(networkx, f"write_{kind}")(theirs, tmp_path / "graph")
+    graph = read_graph(tmp_path / "graph")
+    assert distances(graph, "a") == {"a": 0, "b": 2, "c": 7} and len(distances(graph, "c")) == (1 if directed else 3)
+
+
+@pytest.mark.parametrize(
+    "name, content, says",
+    [
+        ("g", "digraph G {\n a -> b\n}", "Graphviz DOT"),
+        ("g", '{"nodes": [], "links": []}', "JSON"),
+        ("g", "p edge 2 1\ne 1 2\n", "DIMACS for another problem"),
+        ("g.graph", "3 2\n2\n1 3\n2\n", "METIS"),
+        ("g", b"\x93NUMPY\x01\x00", "NumPy"),
+        ("g", "0,1,2\n0,3,9.5\n1,2,2.5\n", "give header"),
+        ("g", 'from,to\na,"b\nc,d"\ne,f\n', "quote"),
+        ("g", "<graphml><graph>", "looks like GraphML"),
+    ],
+)
+def test_a_refusal_names_the_cause(file, name, content, says):
+    with pytest.raises(ValueError, match=says):
+        read_graph(file(content, name))
+
+
+def test_a_byte_of_another_encoding_in_a_comment(file):
+    assert read_graph(file("# Zürich\n1 2\n".encode("cp1252"))).num_edges == 1
+
+
+def test_blocks_that_differ(file, monkeypatch):
+    """Early blocks hold only whole numbers, and later ones a name, a fraction, and faults."""
+    blocks, rows = Text.blocks, "".join(f"{v} {v + 1} 1\n" for v in range(50))
+    monkeypatch.setattr(Text, "blocks", lambda text, size=64: blocks(text, size))
+    assert distances(read_graph(file(rows + "50 end 0.5\n")), "0")["end"] == 50.5
+    for last, says in ("007 1 1", "line 51.*may be one vertex"), ("1 2 3 4", "line 51 has 4 fields"):
+        with pytest.raises(ValueError, match=says):
+            read_graph(file(rows + last))
+
+
+def test_the_commands_choices(file, capsys):
+    graph = file("# undirected\n0 1 {'length': 2.5}\n")
+    for options, row, says in (
+        ([], "0,1", "--edge-weight 'length'"),
+        (["--edge-weight=length"], "0,2.5", ""),
+        (["--directed", "--unweighted"], "0,inf", ""),
+    ):
+        assert main(["sssp", graph, "--source=1", *options]) == 0
+        printed = capsys.readouterr()
+        assert printed.out.split()[1] == row and says in printed.err
+
+
+def test_a_file_that_unpacks_to_too_much_is_refused_in_little_memory(file):
+    bomb = file(gzip.compress(b"1 2\n" * 2**22, mtime=0) * 256)  # 4 GiB
+    script = "import resource as r, torchpq.cli; r.setrlimit(r.RLIMIT_DATA, (2**31, 2**31)); exit(torchpq.cli.main())"
+    run = subprocess.run([sys.executable, "-c", script, "sssp", bomb, "--source=1"], capture_output=True, text=True)
+    assert run.returncode == 1 and run.stderr.count("\n") == 1 and "raise --max-bytes" in run.stderr
+
+
+def test_an_accent_in_an_ascii_locale(file):
+    command = [sys.executable, "-m", "torchpq", "sssp", file("from,to\nZürich,Bern\n"), "--source=Zürich"]
+    run = subprocess.run(
+        command, capture_output=True, env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    )
+    assert run.returncode == 1 and b"save the result with -o" in run.stderr

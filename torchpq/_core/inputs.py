@@ -1,6 +1,7 @@
 """Turns what callers pass into checked, contiguous, detached tensors. Inputs are never written to."""
 
 import operator
+import warnings
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from .backend import check_size
 
 PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
+_ROUNDED_BY = {torch.float32: (torch.float64, torch.int32, torch.int64), torch.float64: (torch.int64,)}
 _CPU = torch.device("cpu")
 TensorLike: TypeAlias = Any  # what a caller may pass for a tensor: a tensor, an array, a sequence or a number
 
@@ -107,6 +109,18 @@ def as_mask(value: TensorLike, n: int, device: torch.device) -> torch.Tensor | N
     return mask.bool()
 
 
+def _warn_of_rounding(given: torch.Tensor, converted: torch.Tensor, mask: torch.Tensor | None) -> None:
+    back = converted.to(given.dtype)
+    moved = (back - given).abs() >= 0.5 if given.is_floating_point() else back != given
+    if (moved := moved if mask is None else moved & mask).any():
+        before, after = given[moved][0].item(), converted[moved][0].item()
+        wider = "torch.float64" if given.is_floating_point() else "torch.int64"
+        message = (
+            f"the priority {before} becomes {after} in {converted.dtype}, so the order may be wrong: use dtype={wider}"
+        )
+        warnings.warn(message, stacklevel=2)
+
+
 def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | None, validate: bool) -> torch.Tensor:
     """Converts to `dtype`. Only the values under `mask` are checked."""
     priorities = given
@@ -120,6 +134,8 @@ def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | 
             lost = priorities.long() != given.long()
             if (lost if mask is None else lost & mask).any():
                 raise OverflowError("priorities hold a value that does not fit in int32")
+        if validate and dtype.is_floating_point and given.dtype in _ROUNDED_BY[dtype]:
+            _warn_of_rounding(given, priorities, mask)
     if validate and dtype.is_floating_point:
         check_not_nan(priorities if mask is None else priorities.where(mask, 0), "priorities")
     return priorities

@@ -1,40 +1,129 @@
 """Finds the edges and weights in each form of a graph that callers may pass."""
 
+import re
 import sys
-from typing import Any, TypeAlias
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 
 from .._core.inputs import TensorLike, as_tensor, check_lengths, to_int64
+from .attributes import choose_weights
 
 GraphLike: TypeAlias = Any  # a `Graph`, or anything that makes one; most of the forms are other libraries' types
+# What PyG stores beside the edges' own attributes, and may be as long as those by chance.
+_NOT_OF_EDGES = re.compile(r"x|y|pos|batch|ptr|adj(_t)?|.*(index|node|_id|_type|_label|_mask).*")
 
 
-def unpack(graph: GraphLike) -> tuple[TensorLike, TensorLike, int | None]:
-    """The `edge_index`, weights and number of vertices that `graph` carries. Stored zeros are edges."""
+class Parts(NamedTuple):
+    edge_index: TensorLike
+    weights: TensorLike = None
+    num_nodes: int | None = None
+    directed: bool = True
+    labels: Sequence[Hashable] | None = None
+
+
+class Wanted(NamedTuple):
+    """Which of its own weights a graph is asked for."""
+
+    any: bool = True
+    name: str | None = None
+
+
+def _from_matrix(matrix: GraphLike) -> Parts | None:
+    """Stored zeros are edges. Returns None for what is no sparse matrix."""
     sparse = sys.modules.get("scipy.sparse")
-    from_scipy = sparse is not None and sparse.issparse(graph)
-    if from_scipy or (isinstance(graph, torch.Tensor) and graph.layout != torch.strided):
-        if len(graph.shape) != 2 or graph.shape[0] != graph.shape[1]:
-            raise ValueError(f"an adjacency matrix must be square, not {list(graph.shape)}")
-        if from_scipy:
-            coo = graph.tocoo()
-            return np.stack([coo.row, coo.col]), coo.data, graph.shape[0]
-        coo = graph.to_sparse_coo()
-        if coo.is_coalesced():
-            return coo.indices(), coo.values(), graph.shape[0]
-        if not coo.requires_grad:
-            return coo._indices(), coo._values(), graph.shape[0]  # coalescing would add up parallel edges
-        merged = coo.coalesce()
-        if merged._nnz() != coo._nnz():
-            raise ValueError("a sparse tensor with repeated entries has no gradient for each: pass an edge_index")
-        return merged.indices(), merged.values(), graph.shape[0]
-    if hasattr(graph, "edge_index"):
-        if graph.edge_index is None:
-            raise ValueError("the Data object has no edge_index")
-        return graph.edge_index, getattr(graph, "edge_weight", None), graph.num_nodes
-    return graph, None, None
+    from_scipy = sparse is not None and sparse.issparse(matrix)
+    if type(matrix).__name__ == "SparseTensor":  # of torch_sparse
+        matrix = matrix.to_torch_sparse_coo_tensor()
+    if not (from_scipy or (isinstance(matrix, torch.Tensor) and matrix.layout != torch.strided)):
+        return None
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"an adjacency matrix must be square, not {list(matrix.shape)}")
+    if from_scipy:
+        coo = matrix.tocoo()
+        return Parts(np.stack([coo.row, coo.col]), coo.data, matrix.shape[0])
+    coo = matrix.to_sparse_coo()
+    if coo.is_coalesced():
+        return Parts(coo.indices(), coo.values(), matrix.shape[0])
+    if not coo.requires_grad:
+        return Parts(coo._indices(), coo._values(), matrix.shape[0])  # coalescing would add up parallel edges
+    merged = coo.coalesce()
+    if merged._nnz() != coo._nnz():
+        raise ValueError("a sparse tensor with repeated entries has no gradient for each: pass an edge_index")
+    return Parts(merged.indices(), merged.values(), matrix.shape[0])
+
+
+def _from_pyg(data: GraphLike, wanted: Wanted) -> Parts:
+    """A `Data`, one edge type of a `HeteroData`, or any object with the same attributes."""
+    stored = {key: data[key] for key in data.keys()} if hasattr(data, "keys") else {}  # noqa: SIM118
+    if isinstance(kind := getattr(data, "_key", None), tuple):
+        if kind[0] != kind[-1]:
+            raise ValueError(f"the edges {kind} join two types of vertex, numbered apart: pass data.to_homogeneous()")
+        num_nodes = data.size(0)
+    else:
+        num_nodes = data.num_nodes
+    if (edge_index := getattr(data, "edge_index", None)) is None:
+        if (parts := _from_matrix(stored.get("adj_t", stored.get("adj")))) is None:
+            raise ValueError("the Data object has no edge_index, and no sparse adj_t")
+        edge_index = parts.edge_index.flip(0) if "adj_t" in stored else parts.edge_index
+        stored, num_nodes = stored | {"edge_weight": parts.weights}, parts.num_nodes
+    elif (edge_weight := getattr(data, "edge_weight", None)) is not None:
+        stored["edge_weight"] = edge_weight
+    if not wanted.any:
+        return Parts(edge_index, None, num_nodes)
+    of_edges = {key: value for key, value in stored.items() if key == wanted.name or not _NOT_OF_EDGES.fullmatch(key)}
+    return Parts(edge_index, choose_weights(of_edges, wanted.name, "edge_weight", np.shape(edge_index)[-1]), num_nodes)
+
+
+def from_networkx(graph: GraphLike, wanted: Wanted) -> Parts:
+    """Vertices that are numbered from 0 keep their numbers. Others are numbered in the order of `graph.nodes`."""
+    labels: Sequence[Hashable] = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
+    numbers, edges, weights = {label: v for v, label in enumerate(labels)}, list(graph.edges(data=True)), None
+    if wanted.any:
+        default = graph.graph.get("edge_default", {})  # as GraphML declares it
+        names = {*default, *(name for _, _, data in edges for name in data)}
+        columns = {name: [data.get(name, default.get(name)) for _, _, data in edges] for name in names}
+        weights = choose_weights(columns, wanted.name, "weight", len(edges))
+    if weights is not None and None in weights:
+        u, v, _ = edges[weights.index(None)]
+        warnings.warn(
+            f"the edge {(u, v)} has no {wanted.name or 'weight'}, and counts as 1, as in NetworkX", stacklevel=2
+        )
+        weights = [1 if weight is None else weight for weight in weights]
+    edge_index = np.array([(numbers[u], numbers[v]) for u, v, _ in edges], np.int64).reshape(-1, 2).T
+    return Parts(edge_index, weights, len(labels), graph.is_directed(), labels)
+
+
+def is_networkx(graph: GraphLike) -> bool:
+    return "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph)
+
+
+def unpack(graph: GraphLike, wanted: Wanted) -> Parts:
+    if is_networkx(graph):
+        return from_networkx(graph, wanted)
+    if hasattr(type(graph), "edge_types"):
+        raise TypeError(
+            f"a HeteroData holds many graphs: pass data[edge_type] for one of {graph.edge_types}, or data.to_homogeneous()"
+        )
+    if hasattr(graph, "edge_index") or hasattr(graph, "adj_t"):
+        return _from_pyg(graph, wanted)
+    if wanted.name is not None:
+        raise TypeError(f"edge_weight is the name {wanted.name!r}, but only a Data or a NetworkX graph has attributes")
+    return _from_matrix(graph) or Parts(graph)
+
+
+def check_edge_shape(edges: torch.Tensor) -> None:
+    shape, advice = list(edges.shape), ""
+    if len(shape) == 2 and shape[0] == shape[1] and (shape[0] != 2 or edges.is_floating_point()):
+        advice = ". For a dense adjacency matrix, pass matrix.to_sparse() or scipy.sparse.csr_array(matrix)"
+    elif len(shape) == 2 and shape[0] == 2:
+        return
+    elif shape[1:] == [2]:
+        advice = ". For a list of pairs, pass its transpose"
+    raise ValueError(f"edge_index must be integers of the shape [2, E], not {shape}{advice}")
 
 
 def as_weights(edge_weight: TensorLike, n_edges: int, device: torch.device) -> torch.Tensor:
@@ -53,7 +142,13 @@ def as_weights(edge_weight: TensorLike, n_edges: int, device: torch.device) -> t
 
 def device_of(graph: GraphLike, edge_weight: TensorLike) -> torch.device:
     """Where a graph lives: with its edges, or with its weights if the edges are no tensor."""
-    for part in graph, getattr(graph, "edge_index", None), edge_weight, getattr(graph, "edge_weight", None):
+    for part in (
+        graph,
+        getattr(graph, "edge_index", None),
+        getattr(graph, "adj_t", None),
+        edge_weight,
+        getattr(graph, "edge_weight", None),
+    ):
         if isinstance(device := getattr(part, "device", None), torch.device):
             return device
     return torch.device("cpu")

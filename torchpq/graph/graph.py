@@ -1,5 +1,6 @@
 """`Graph`: any accepted form of a graph, checked once and kept in CSR order."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,24 +9,31 @@ import torch
 from torchpq_kernels.graph import Csr
 from torchpq_kernels.memory import empty
 
-from .._core.backend import check_size, choose_backend, kernels
+from .._core.backend import MAX_ITEMS, check_size, choose_backend, kernels
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_count, as_tensor, to_int64
 from .._core.transforms import plainly, under_transforms
-from .forms import GraphLike, as_weights, device_of, unpack
+from .forms import GraphLike, Wanted, as_weights, check_edge_shape, device_of, is_networkx, unpack
 from .weights import Weights
+
+
+def _check_choice(edge_weight: TensorLike | str, unweighted: bool) -> None:
+    if unweighted and edge_weight is not None:
+        raise ValueError("unweighted=True counts edges, so it takes no edge_weight")
 
 
 class Graph:
     """A graph that is checked and indexed once, for many queries. Vertices count from 0.
 
     Args:
-        edge_index: `[2, E]` integers, a PyG `Data` or `Batch`, or a sparse adjacency matrix of torch or SciPy.
+        edge_index: `[2, E]` integers, a PyG `Data`, a NetworkX graph, or a sparse matrix of torch or SciPy.
         edge_weight: `[E]`, none negative; an infinite weight is no edge. By default the weights that `edge_index`
             carries, else ones. `[B, E]` gives each of B searches its own. The graph keeps a copy of the values, unless
             they are being learned: a parameter, or a tensor that requires gradients, is read anew at each query.
+            A string names an attribute of a `Data` or a NetworkX graph.
         num_nodes: by default the largest vertex plus one.
-        directed: if False, each edge also runs backwards.
+        directed: if False, each edge also runs backwards. By default True, except for an undirected NetworkX graph.
+        unweighted: count edges, whatever weights there are.
 
     >>> Graph([[0, 1], [1, 2]], [2.0, 5.0])
     Graph(num_nodes=3, num_edges=2, directed=True)
@@ -33,19 +41,26 @@ class Graph:
 
     @eager
     def __init__(
-        self, edge_index: GraphLike, edge_weight: TensorLike = None, num_nodes: int | None = None, directed: bool = True
+        self,
+        edge_index: GraphLike,
+        edge_weight: TensorLike | str = None,
+        num_nodes: int | None = None,
+        directed: bool | None = None,
+        *,
+        unweighted: bool = False,
     ) -> None:
-        self.directed, self.device = directed, device_of(edge_index, edge_weight)
-        edge_index, own_weight, own_num_nodes = unpack(edge_index)
-        edges = as_tensor(edge_index, "edge_index", self.device)
-        plainly(self._index_edges, edges, own_num_nodes if num_nodes is None else num_nodes)
-        self.labels: Sequence[Any] = range(self.num_nodes)
-        self._set_weights(own_weight if edge_weight is None else edge_weight)
+        _check_choice(edge_weight, unweighted)
+        name, given = (edge_weight, None) if isinstance(edge_weight, str) else (None, edge_weight)
+        parts = unpack(edge_index, Wanted(given is None and not unweighted, name))
+        self.directed, self.device = parts.directed if directed is None else directed, device_of(edge_index, given)
+        edges = as_tensor(parts.edge_index, "edge_index", self.device)
+        plainly(self._index_edges, edges, parts.num_nodes if num_nodes is None else num_nodes)
+        self.labels: Sequence[Any] = parts.labels if isinstance(parts.labels, list) else range(self.num_nodes)
+        self._set_weights(parts.weights if given is None and not unweighted else given)
 
     def _index_edges(self, edges: torch.Tensor, num_nodes: int | None) -> None:
         edges = edges.as_subclass(torch.Tensor)
-        if edges.dim() != 2 or len(edges) != 2:
-            raise ValueError(f"edge_index must have the shape [2, E], not {list(edges.shape)}")
+        check_edge_shape(edges)
         backend = choose_backend(edges.device, "cpu" if edges.is_cpu else "triton")
         self.num_edges = edges.shape[1]
         check_size(self.num_edges * (1 if self.directed else 2), "edges")
@@ -56,7 +71,11 @@ class Graph:
             e = int(((edges < 0) | (edges >= self.num_nodes)).any(0).nonzero()[0])
             u, v = edges[:, e].tolist()
             raise ValueError(f"edge_index: edge {e} ({u} -> {v}) is out of range for {self.num_nodes} vertices")
-        check_size(self.num_nodes, "vertices")
+        if self.num_nodes > MAX_ITEMS:
+            raise ValueError(
+                f"{self.num_nodes:,} vertices are more than the limit of {MAX_ITEMS:,}. Vertices count from 0 without "
+                "gaps: renumber other ids with `ids, edge_index = edge_index.unique(return_inverse=True)`"
+            )
 
         edges = edges.int().contiguous()
         tails, heads = edges if self.directed else torch.cat([edges, edges.flip(0)], 1)
@@ -156,13 +175,20 @@ class Graph:
         return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges}, directed={self.directed})"
 
 
-def as_graph(graph: GraphLike, edge_weight: TensorLike, num_nodes: int | None) -> Graph:
+def as_graph(graph: GraphLike, edge_weight: TensorLike | str, num_nodes: int | None, unweighted: bool = False) -> Graph:
     """The graph of one query, which will check any weights that are being learned."""
     if not isinstance(graph, Graph):
-        return Graph(graph, edge_weight, num_nodes)
+        built = Graph(graph, edge_weight, num_nodes, unweighted=unweighted)
+        if is_networkx(graph) and isinstance(built.labels, list) and all(type(v) is int for v in built.labels):
+            message = "the nodes are not numbered from 0, so vertex v is list(graph)[v]: a Graph has these as `labels`"
+            warnings.warn(message, stacklevel=2)
+        return built
     if num_nodes is not None and num_nodes != graph.num_nodes:
         raise ValueError(f"num_nodes is {num_nodes}, but the Graph has {graph.num_nodes} vertices")
-    if edge_weight is not None:
+    if edge_weight is not None or unweighted:
+        _check_choice(edge_weight, unweighted)
+        if isinstance(edge_weight, str):
+            raise TypeError(f"a Graph keeps no attributes: give edge_weight={edge_weight!r} when you build it")
         graph = graph._copy()
         graph._set_weights(edge_weight, check_now=False)
     return graph

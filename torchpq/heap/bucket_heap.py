@@ -21,6 +21,8 @@ from .._core.inputs import (
 )
 from .engine import Engine, new_engine
 
+# Smaller numbers fit the dtype, and round by less than a half.
+_SURELY_HELD = {torch.float32: 2**23, torch.float64: 2**53, torch.int32: 2**31, torch.int64: 2**63}
 _SINGLE = (1,), ()
 _Pair = tuple[torch.Tensor, torch.Tensor]
 
@@ -167,9 +169,9 @@ class BucketHeap(Container[_Store]):
         """Whether these are Python numbers that need no further check, and so no tensors."""
         if type(key) is not int or not (0 <= key < self.num_keys if self.num_keys else -(2**63) <= key < 2**63):
             return False
-        if type(priority) is int:
-            return -(2**31) <= priority < 2**31
-        return type(priority) is float and -1e38 < priority < 1e38 and self.dtype.is_floating_point
+        if type(priority) is float and not self.dtype.is_floating_point:
+            return False
+        return type(priority) in (int, float) and abs(priority) < _SURELY_HELD[self.dtype]
 
     def _check_keys(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
         """The cpu backend indexes a table with them, and has no device to wait for, so it always checks."""

@@ -5,13 +5,42 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from .._core.progress import progress_bar
 from ..graph import Graph
-from .dimacs import read_dimacs
-from .edge_list import read_edge_list
-from .matrix_market import read_matrix_market
-from .text import read_text
+from .options import Options
+from .text import Text
 
 __all__ = ["read_graph"]
+
+MAX_BYTES = 2**31  # the roads of the USA are 1.3 GB in DIMACS form
+_QUIET_SECONDS = 1
+
+
+def _read(text: Text, options: Options) -> Graph:
+    """The readers are imported here, because pandas and NetworkX take a second to load."""
+    from .dimacs import NO_ARC, read_dimacs
+    from .edge_list import read_edge_list
+    from .formats import networkx_format, refuse_other_formats
+    from .matrix_market import BANNER, SIZES, read_matrix_market
+
+    is_dimacs = ".gr" in text.path.suffixes or re.search(r"^[ \t]*p\s+sp\s+\S+[ \t]+\S", text.sample, re.MULTILINE)
+    sizes = SIZES.match(text.sample)
+    bare_matrix = (
+        ".mtx" in text.path.suffixes and options.header is None and sizes and sizes[3] and sizes[1] == sizes[2]
+    )
+    is_matrix = BANNER.match(text.sample) or bare_matrix
+    if options.columns is not None:
+        if is_dimacs:
+            return read_edge_list(text, options._replace(header=bool(options.header)), NO_ARC)
+        return read_edge_list(text, options._replace(header=True) if is_matrix else options)
+    if is_matrix:
+        return read_matrix_market(text, options)
+    if kind := networkx_format(text):
+        from .through_networkx import read_through_networkx
+
+        return read_through_networkx(kind, text, options)
+    refuse_other_formats(text)
+    return read_dimacs(text, options) if is_dimacs else read_edge_list(text, options)
 
 
 def read_graph(
@@ -23,28 +52,37 @@ def read_graph(
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    edge_weight: str | None = None,
+    unweighted: bool = False,
+    max_bytes: int = MAX_BYTES,
+    progress: bool = False,
 ) -> Graph:
-    """Reads DIMACS, Matrix Market, or an edge list or CSV, plain or compressed. `graph.labels` has the file's ids.
+    """Reads an edge list or CSV, DIMACS, Matrix Market, GraphML, GEXF, GML or Pajek, plain or compressed.
 
-    Where a file could mean two things, the error names the option that settles it.
+    `graph.labels` has the file's ids. Where a file could mean two things, the error names the option that settles it.
 
     Args:
-        directed: by default True, unless a Matrix Market file is symmetric.
-        columns: of source, target and, if there is one, weight: names in the header, or positions from 0.
-        header: whether the first row of an edge list names the columns.
+        directed: by default what the file declares, and otherwise True.
+        columns: of source, target and, if there is one, weight: names in the header, or positions from 0. With these,
+            any file is read as an edge list.
+        header: whether an edge list begins with a line that is no edge.
         separator: between fields; " " stands for any white space.
         decimal: "." or ",". The other one then groups thousands.
         encoding: by default UTF-8, or UTF-16 or UTF-32 where the file shows it.
+        edge_weight: the name of the column or the attribute that holds the weights.
+        unweighted: count edges, whatever weights there are.
+        max_bytes: the most that a compressed file may unpack to.
+        progress: whether a long load shows a bar.
     """
-    path = Path(path)
+    if separator is not None and len(separator) != 1:
+        raise ValueError(f"separator must be one character, not {separator!r}")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+    if unweighted and edge_weight is not None:
+        raise ValueError("unweighted counts edges, so it takes no edge_weight")
     try:
-        text = read_text(path, encoding)
-        if re.match(r"\s*%%MatrixMarket", text, re.IGNORECASE):
-            return read_matrix_market(text, directed)
-        if ".gr" in path.suffixes or re.search(r"^[ \t]*p\s+sp\s+\S+[ \t]+\S", text[: 2**16], re.MULTILINE):
-            return read_dimacs(text, directed is not False)
-        vertices = path.with_suffix(".v")  # LDBC Graphalytics lists the vertices, isolated ones too, in a second file
-        listed = read_text(vertices, encoding).split() if path.suffix == ".e" and vertices.exists() else []
-        return read_edge_list(text, directed is not False, columns, header, separator, decimal, listed)
+        text = Text(Path(path), encoding, max_bytes)
+        with progress_bar(progress, text.size, "B", _QUIET_SECONDS) as text.advance:
+            return _read(text, Options(directed, columns, header, separator, decimal, edge_weight, unweighted))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -1,39 +1,69 @@
-"""Matrix Market, through SciPy. Each stored entry is an edge, a stored zero too; ids count from 1."""
+"""Matrix Market. Each stored entry is an edge, a stored zero too; ids count from 1.
 
-import io
+SciPy reads dense matrices. Sparse ones go the way of edge lists, because SciPy would read the weight "1,5" as 1.
+"""
+
 import re
 
 import numpy as np
 
 from ..graph import Graph
-from .text import check_claim
+from .declared import declares_undirected
+from .numbered import read_counted_edges
+from .options import Options
+from .table import Table
+from .text import Text
 
-_VALUES = {"pattern": "", "integer": r" +[+-]?\d+", "real": r" +[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf\w*|nan)"}
+BANNER = re.compile(r"\s*%+\s*MatrixMarket(.*)", re.IGNORECASE)
+SIZES = re.compile(r"(?:[^\S\n]*(?:%.*)?\n)*[^\S\n]*(\d+)[^\S\n]+(\d+)(?:[^\S\n]+(\d+))?[^\S\n]*(?:\n|$)(.*)")
 
 
-def read_matrix_market(text: str, directed: bool | None) -> Graph:
+def _read_dense(text: Text, options: Options) -> Graph:
     import scipy.io
     import scipy.sparse
 
-    lines = [" ".join(line.lower().split()) for line in text.split("\n")]
-    banner = next(filter(None, lines)).replace("%%matrixmarket", "%%MatrixMarket")
-    rows = [(number, line) for number, line in enumerate(lines, 1) if line and line[0] != "%"]
-    # Blank lines stand in for comments, so that SciPy's line numbers stay the file's.
-    data = "\n".join([banner, *("" if line.startswith("%") else line for line in lines[1:]), ""]).encode()
-    try:
-        n_rows, n_columns, n_entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(data))
-        if n_rows != n_columns or field not in _VALUES:
-            raise ValueError(f"a graph needs a square matrix of real numbers, not {n_rows} x {n_columns} of {field}")
-        check_claim(n_rows, n_entries if layout == "coordinate" else n_entries // 2, text)
-        entry = re.compile(r"\d+ \d+" + _VALUES[field], re.ASCII)
-        for number, line in rows[1:] if layout == "coordinate" else ():
-            if not entry.fullmatch(line):  # SciPy would read "1,5" as 1
-                raise ValueError(f"line {number} is no entry of a {field} matrix: {line[:80]!r}")
-        matrix = scipy.sparse.coo_array(scipy.io.mmread(io.BytesIO(data)))
-    except OverflowError as error:
-        raise ValueError(f"a number is too large: {error}") from None
-    weights = None if field == "pattern" else matrix.data
-    both_ways = directed is False and symmetry == "general"  # SciPy mirrors a symmetric matrix itself
-    graph = Graph(np.stack([matrix.row, matrix.col]), weights, n_rows, not both_ways)
-    graph.directed, graph.labels = not both_ways and symmetry == "general", range(1, n_rows + 1)
+    if any("," in re.sub("%.*", "", block) for _, block in text.blocks()):
+        raise ValueError("a dense matrix must write its decimals with points")
+    with text.open() as file:
+        return Graph(
+            scipy.sparse.coo_array(scipy.io.mmread(file)), directed=options.directed, unweighted=options.unweighted
+        )
+
+
+def read_matrix_market(text: Text, options: Options) -> Graph:
+    options.refuse("a Matrix Market file", "edge_weight")
+    banner, sizes = BANNER.match(text.sample), SIZES.match(text.sample)
+    words = set(banner[1].lower().split()) if banner else set()
+    if sizes is None or (sizes[3] is None and "array" not in words):
+        raise ValueError("a Matrix Market file needs a line 'ROWS COLUMNS ENTRIES'; to read an edge list, give columns")
+    if sizes[1] != sizes[2] or words & {"complex", "skew-symmetric"}:
+        raise ValueError(
+            f"a graph needs a square matrix of lengths, not {sizes[1]} x {sizes[2]} {' '.join(sorted(words))}"
+        )
+    n_nodes, above = int(sizes[1]), text.sample[: sizes.start(1)]
+    if "array" in words:
+        if n_nodes**2 > 2 * text.size:
+            raise ValueError(f"the header claims {n_nodes:,} rows, which cannot fit in {text.size:,} bytes")
+        graph = _read_dense(text, options)
+        graph.directed &= "symmetric" not in words
+    else:
+        width = 2 if "pattern" in words or (not banner and len(sizes[4].split()) == 2) else 3
+        weighted = None if width == 2 or options.unweighted else 2
+        table = Table(
+            text, above.count("\n") + 2, width, [0, 1], weighted, options.separator or " ", options.decimal or "."
+        )
+        edges, weights = read_counted_edges(table, n_nodes, int(sizes[3]), "entries")
+        weights = weights.astype(float) if weights is not None and "real" in words else weights
+        symmetric = not options.directed and (
+            bool(words & {"symmetric", "hermitian"}) if banner else declares_undirected(above)
+        )
+        if symmetric:  # as the whole matrix would be
+            mirrored = edges[0] != edges[1]
+            edges, weights = (
+                np.hstack([edges, edges[::-1, mirrored]]),
+                None if weights is None else np.append(weights, weights[mirrored]),
+            )
+        graph = Graph(edges, weights, n_nodes, symmetric or options.directed)
+        graph.directed &= not symmetric
+    graph.labels = range(1, n_nodes + 1)
     return graph

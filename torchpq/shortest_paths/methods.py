@@ -20,7 +20,8 @@ def sssp(
     graph: GraphLike,
     source: TensorLike,
     *,
-    edge_weight: TensorLike = None,
+    edge_weight: TensorLike | str = None,
+    unweighted: bool = False,
     num_nodes: int | None = None,
     targets: TensorLike = None,
     cutoff: float | None = None,
@@ -36,6 +37,8 @@ def sssp(
         graph: a `Graph`, or anything that `Graph` takes.
         source: a vertex, for results of shape `[N]`; or a sequence of them, for `[S, N]`.
         edge_weight: `[E]`; or `[B, E]`, for one search a row from one source or from B, and results of shape `[B, N]`.
+            A string names an attribute of a `Data` or a NetworkX graph.
+        unweighted: count edges, whatever weights there are.
         targets: the only vertices of interest. The search stops early, and the last dimension runs over them.
         cutoff: vertices further than this count as unreached.
         nearest: the distance to the nearest of the sources, `[N]`.
@@ -46,7 +49,7 @@ def sssp(
     >>> paths.distances, paths.path(2)
     (tensor([0, 2, 7]), tensor([0, 1, 2]))
     """
-    graph = as_graph(graph, edge_weight, num_nodes)
+    graph = as_graph(graph, edge_weight, num_nodes, unweighted)
     return solve(near_far, graph, source, Options(targets, cutoff, nearest, predecessors, dtype, backend, progress))
 
 
@@ -56,7 +59,8 @@ def par_dijkstra(
     source: TensorLike,
     *,
     batch: int | None = None,
-    edge_weight: TensorLike = None,
+    edge_weight: TensorLike | str = None,
+    unweighted: bool = False,
     num_nodes: int | None = None,
     targets: TensorLike = None,
     cutoff: float | None = None,
@@ -72,5 +76,5 @@ def par_dijkstra(
     is smaller the denser the graph is.
     """
     method = functools.partial(run_dijkstra, None if batch is None else as_count(batch, "batch", 1))
-    graph = as_graph(graph, edge_weight, num_nodes)
+    graph = as_graph(graph, edge_weight, num_nodes, unweighted)
     return solve(method, graph, source, Options(targets, cutoff, nearest, predecessors, dtype, backend, progress))

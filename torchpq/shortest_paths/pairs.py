@@ -49,7 +49,8 @@ def all_pairs(
     graph: GraphLike,
     batch: TensorLike = None,
     *,
-    edge_weight: TensorLike = None,
+    edge_weight: TensorLike | str = None,
+    unweighted: bool = False,
     num_nodes: int | None = None,
     dtype: torch.dtype | None = None,
     backend: str | None = None,
@@ -67,7 +68,7 @@ def all_pairs(
     batch = getattr(graph, "batch", None) if batch is None else batch
     if batch is not None and num_nodes is None:
         num_nodes = len(batch)
-    graph = as_graph(graph, edge_weight, num_nodes)
+    graph = as_graph(graph, edge_weight, num_nodes, unweighted)
     if graph.batch_size is not None:
         raise ValueError("all_pairs takes one weight for each edge: edge_weight must have the shape [E]")
     if batch is None:

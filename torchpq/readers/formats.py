@@ -1,0 +1,58 @@
+"""Tells a file's format from its first bytes, or failing that from its name."""
+
+import re
+
+from .text import Text
+
+_THROUGH_NETWORKX = {
+    "GraphML": r"\A\s*<(?s:.*?)<?graphml\b",
+    "GEXF": r"\A\s*<(?s:.*?)<?gexf\b",
+    "GML": r"^[ \t]*graph\s*\[",
+    "Pajek": r"(?i)^[ \t]*\*vertices\s+\d",
+    "a NetworkX edge list": r"\A(\s*#.*\n)*\s*\S+ \S+ \{.*\}\s*$",
+}
+_BINARY = {
+    rb"PK\x03\x04": "a zip archive, a spreadsheet, or a file of torch or NumPy",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"\x80[\x02-\x05]": "a pickle",
+    rb"PAR1": "Parquet",
+    rb"\x89HDF": "HDF5",
+    rb"MATLAB \d": "a MATLAB file",
+    rb"\x28\xb5\x2f\xfd": "compressed with zstd",
+    rb".{257}ustar": "a tar archive",
+    rb".{6}OSMHeader": "OpenStreetMap PBF",
+    rb"\xe2\x9b\xbe gt": "a graph-tool file",
+}
+_TEXT = {
+    r"(?i)^[ \t]*(strict\s+)?(di)?graph\b[^\n,;]*\s*\{": "Graphviz DOT",
+    r"\A\s*<(?s:.*?)<?osm\b": "OpenStreetMap XML",
+    r"\A\s*<(\?xml|!|\w+ [^>]*xmlns)": "XML, but no GraphML or GEXF",
+    r"\A\s*(\{\s*\"|\[\s*[{\[])": "JSON",
+    r"\A>>(graph|sparse|digraph)6<<": "graph6 or sparse6",
+    r"^LEDA\.GRAPH": "LEDA",
+    r"(?i)\A\s*dl\s+n\s*=": "UCINET DL",
+    r"(?i)\Anodedef>": "GUESS GDF",
+    r"\A\(tlp ": "Tulip TLP",
+    r"(?i)^<NUMBER OF (ZONES|NODES)>": "TNTP",
+    r"(?i)\A33D32945": "SteinLib STP",
+    r"^p (edge|col|tw|max|min|aux|asn) +\S+ +\S": "DIMACS for another problem than shortest paths",
+    r"\A.*\n[ \d]+\n[RPIrpi][SUsu][Aa] +\d+ +\d+": "Harwell-Boeing",
+}
+_SUFFIXES = {".metis": "METIS", ".adjlist": "an adjacency list", ".tgf": "TGF", ".g6": "graph6", ".s6": "sparse6"}
+
+
+def networkx_format(text: Text) -> str | None:
+    return next((kind for kind, pattern in _THROUGH_NETWORKX.items() if re.search(pattern, text.sample, re.M)), None)
+
+
+def refuse_other_formats(text: Text) -> None:
+    kinds = [kind for pattern, kind in _BINARY.items() if re.match(pattern, text.start, re.S)]
+    kinds += [kind for pattern, kind in _TEXT.items() if re.search(pattern, text.sample, re.M)]
+    kinds += [_SUFFIXES[suffix] for suffix in text.path.suffixes if suffix in _SUFFIXES]
+    if (
+        ".graph" in text.path.suffixes
+        and len({len(line.split()) for line in text.sample.splitlines() if line.strip(" ")[:1].isdigit()}) > 1
+    ):
+        kinds.append("METIS")  # the name is common, but an edge list's rows are equally long
+    if kinds:
+        raise ValueError(f"this is {kinds[0]}, which torchpq does not read: give it a plain edge list, CSV or GraphML")
