@@ -15,9 +15,13 @@ from torchpq import Graph, read_graph, sssp
 
 from .harness import Run
 
+_RUNS = 3
+
 
 def with_pandas(path: Path) -> Graph:
     frame = pandas.read_csv(path)
+    if frame["source"].dtype == np.int64:  # the ids serve as vertices
+        return Graph(np.stack([frame["source"], frame["target"]]), frame["weight"].to_numpy())
     vertices, labels = pandas.factorize(pandas.concat([frame["source"], frame["target"]]))
     graph = Graph(vertices.reshape(2, -1), frame["weight"].to_numpy())
     graph.labels = labels.tolist()
@@ -41,7 +45,10 @@ def _compare(run: Run, path: Path, n_edges: int, named: bool) -> None:
     frame.assign(weight=random.integers(1, 1000, n_edges)).to_csv(path, index=False)
     source = frame["source"][:1].tolist()[0]
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"), max_tasks_per_child=1) as pool:
-        ours, theirs = (pool.submit(_load, read, path, source).result() for read in (read_graph, with_pandas))
+        ours, theirs = (
+            min(pool.submit(_load, read, path, source).result() for _ in range(run.size(_RUNS, 1)))
+            for read in (read_graph, with_pandas)
+        )
     work = f"read {n_edges:,} edges, {'named' if named else 'numbered'}"
     if ours[2] != theirs[2]:
         raise SystemExit(f"{work}: the distances differ")

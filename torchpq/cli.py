@@ -79,10 +79,8 @@ def _explain(error: Exception) -> str:
 
 def _print_distances(args: argparse.Namespace) -> None:
     columns = args.columns and [int(column) if column.isdecimal() else column for column in args.columns]
-    options = {
-        name: getattr(args, name)
-        for name in ("header", "separator", "decimal", "encoding", "edge_weight", "unweighted", "max_bytes")
-    }
+    names = "header", "separator", "decimal", "encoding", "edge_weight", "unweighted", "max_bytes"
+    options = {name: getattr(args, name) for name in names}
     graph = read_graph(args.file, args.directed, columns=columns, progress=True, **options)
     targets = args.target and [_vertex(graph, name) for name in args.target]
     source, graph = _vertex(graph, args.source), graph.to(resolve_device(args.device))
@@ -99,9 +97,8 @@ def main(argv: list[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     try:
         if args.command == "check":
-            return (
-                0 if run_checks(resolve_device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))) else 1
-            )
+            device = resolve_device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+            return 0 if run_checks(device) else 1
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"torchpq: {_as_flags(message)}", file=sys.stderr)
             _print_distances(args)

@@ -5,6 +5,7 @@ import sys
 
 import networkx
 import pytest
+import torch
 
 from torchpq import read_graph, sssp
 from torchpq.cli import main
@@ -63,6 +64,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(file, content, cause
     "content, cause",
     [
         (CSV + "3,4\n", "line 4 has 2 fields"),
+        (CSV + "3,4,\n", "line 4 has an empty field"),
         (CSV + "3,4,x\n", "line 4.*not a number"),
         (CSV + "3,4,-1\n", "line 4.*negative"),
         (CSV + "n/a,4,1\n", "line 4.*where a vertex number belongs"),
@@ -122,7 +124,9 @@ def distances(graph, source):
         ("g", "# undirected: false/1 2", {}, 2, {2: 0}),
         ("g", "# Nodes: 3 Edges: 1/1 2", {}, 3, {3: 0}),
         ("g", "%MatrixMarket matrix coordinate pattern symmetric/3 3 1/2 1", {}, 1, {1: 0, 2: 1}),
-        ("g", "%%MatrixMarket matrix coordinate pattern symmetric/3 3 1/2 1", {"directed": True}, 1, {1: 0}),
+        ("g", "%%MatrixMarket matrix coordinate pattern symmetric/3 3 1/2 1", {"directed": True}, 1, {1: 0, 2: 1}),
+        ("g.mtx", "% undirected/3 3 1/2 1", {}, 1, {1: 0, 2: 1}),
+        ("g.mtx", "% undirected/3 3 1/2 1", {"directed": True}, 1, {1: 0}),
         ("g", "%%MatrixMarket matrix array real general/2 2/0/0/4.5/0", {}, 1, {1: 0, 2: 4.5}),
         ("g", "Source,Target,Type,Weight/b,a,Undirected,2", {}, "a", {"a": 0, "b": 2}),
         ("g", "Source,Target,Type,Id/b,a,Undirected,0/c,b,Directed,1", {}, "a", {"a": 0, "b": 1}),
@@ -229,3 +233,16 @@ def test_an_accent_in_an_ascii_locale(file):
         command, capture_output=True, env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     )
     assert run.returncode == 1 and b"save the result with -o" in run.stderr
+
+
+@pytest.mark.parametrize("saved_as, given", [("utf-16", None), ("cp1252", "cp1252")])
+def test_xml_that_was_saved_again_in_another_encoding(file, saved_as, given):
+    source = "<?xml version='1.0' encoding='utf-8'?>" + "".join(networkx.generate_graphml(networkx.path_graph("äb")))
+    source = source.replace("&#228;", "ä")
+    assert read_graph(file(source.encode(saved_as)), encoding=given).labels == ["ä", "b"]
+
+
+def test_floats_keep_their_last_bit(file):
+    weights = (torch.rand(999, dtype=torch.float64) * 10.0 ** torch.randint(-30, 30, (999,))).tolist()
+    graph = read_graph(file("".join(f"{v} {v + 1} {weight!r}\n" for v, weight in enumerate(weights))))
+    assert graph.weights.tolist() == weights

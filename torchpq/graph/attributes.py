@@ -25,12 +25,12 @@ def choose_weights(attributes: Mapping[str, TensorLike], name: str | None, usual
         if name not in attributes:
             raise ValueError(f"edge_weight is {name!r}, but the edges' attributes are {sorted(attributes)}")
         return attributes[name]
-    if usual not in attributes and (
-        names := [key for key in attributes if _could_be_lengths(attributes[key], n_edges)]
-    ):
+    if usual in attributes:
+        return attributes[usual]
+    if names := [key for key in attributes if _could_be_lengths(attributes[key], n_edges)]:
         warnings.warn(
             f"every edge counts as 1, though edges have the attribute {' and '.join(map(repr, names))}: "
             f"give edge_weight={names[0]!r} to use it, or unweighted=True",
             stacklevel=2,
         )
-    return attributes.get(usual)
+    return None

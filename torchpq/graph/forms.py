@@ -89,9 +89,8 @@ def from_networkx(graph: GraphLike, wanted: Wanted) -> Parts:
         weights = choose_weights(columns, wanted.name, "weight", len(edges))
     if weights is not None and None in weights:
         u, v, _ = edges[weights.index(None)]
-        warnings.warn(
-            f"the edge {(u, v)} has no {wanted.name or 'weight'}, and counts as 1, as in NetworkX", stacklevel=2
-        )
+        message = f"the edge {(u, v)} has no {wanted.name or 'weight'}, and counts as 1, as in NetworkX"
+        warnings.warn(message, stacklevel=2)
         weights = [1 if weight is None else weight for weight in weights]
     edge_index = np.array([(numbers[u], numbers[v]) for u, v, _ in edges], np.int64).reshape(-1, 2).T
     return Parts(edge_index, weights, len(labels), graph.is_directed(), labels)
@@ -105,9 +104,8 @@ def unpack(graph: GraphLike, wanted: Wanted) -> Parts:
     if is_networkx(graph):
         return from_networkx(graph, wanted)
     if hasattr(type(graph), "edge_types"):
-        raise TypeError(
-            f"a HeteroData holds many graphs: pass data[edge_type] for one of {graph.edge_types}, or data.to_homogeneous()"
-        )
+        advice = f"pass data[edge_type] for one of {graph.edge_types}, or data.to_homogeneous()"
+        raise TypeError(f"a HeteroData holds many graphs: {advice}")
     if hasattr(graph, "edge_index") or hasattr(graph, "adj_t"):
         return _from_pyg(graph, wanted)
     if wanted.name is not None:
@@ -142,13 +140,8 @@ def as_weights(edge_weight: TensorLike, n_edges: int, device: torch.device) -> t
 
 def device_of(graph: GraphLike, edge_weight: TensorLike) -> torch.device:
     """Where a graph lives: with its edges, or with its weights if the edges are no tensor."""
-    for part in (
-        graph,
-        getattr(graph, "edge_index", None),
-        getattr(graph, "adj_t", None),
-        edge_weight,
-        getattr(graph, "edge_weight", None),
-    ):
+    edges = [getattr(graph, name, None) for name in ("edge_index", "adj_t")]
+    for part in graph, *edges, edge_weight, getattr(graph, "edge_weight", None):
         if isinstance(device := getattr(part, "device", None), torch.device):
             return device
     return torch.device("cpu")

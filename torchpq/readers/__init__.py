@@ -1,7 +1,6 @@
 """`read_graph`: tells the format of a file from its contents, and hands it to that format's reader."""
 
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,29 +17,23 @@ _QUIET_SECONDS = 1
 
 def _read(text: Text, options: Options) -> Graph:
     """The readers are imported here, because pandas and NetworkX take a second to load."""
-    from .dimacs import NO_ARC, read_dimacs
+    from .dimacs import NO_ARC, is_dimacs, read_dimacs
     from .edge_list import read_edge_list
     from .formats import networkx_format, refuse_other_formats
-    from .matrix_market import BANNER, SIZES, read_matrix_market
+    from .matrix_market import is_matrix_market, read_matrix_market
 
-    is_dimacs = ".gr" in text.path.suffixes or re.search(r"^[ \t]*p\s+sp\s+\S+[ \t]+\S", text.sample, re.MULTILINE)
-    sizes = SIZES.match(text.sample)
-    bare_matrix = (
-        ".mtx" in text.path.suffixes and options.header is None and sizes and sizes[3] and sizes[1] == sizes[2]
-    )
-    is_matrix = BANNER.match(text.sample) or bare_matrix
     if options.columns is not None:
-        if is_dimacs:
+        if is_dimacs(text):
             return read_edge_list(text, options._replace(header=bool(options.header)), NO_ARC)
-        return read_edge_list(text, options._replace(header=True) if is_matrix else options)
-    if is_matrix:
+        return read_edge_list(text, options._replace(header=True) if is_matrix_market(text, options) else options)
+    if is_matrix_market(text, options):
         return read_matrix_market(text, options)
     if kind := networkx_format(text):
         from .through_networkx import read_through_networkx
 
         return read_through_networkx(kind, text, options)
     refuse_other_formats(text)
-    return read_dimacs(text, options) if is_dimacs else read_edge_list(text, options)
+    return read_dimacs(text, options) if is_dimacs(text) else read_edge_list(text, options)
 
 
 def read_graph(
@@ -74,15 +67,11 @@ def read_graph(
         max_bytes: the most that a compressed file may unpack to.
         progress: whether a long load shows a bar.
     """
-    if separator is not None and len(separator) != 1:
-        raise ValueError(f"separator must be one character, not {separator!r}")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    if unweighted and edge_weight is not None:
-        raise ValueError("unweighted counts edges, so it takes no edge_weight")
+    options = Options(directed, columns, header, separator, decimal, edge_weight, unweighted)
     try:
+        options.check()
         text = Text(Path(path), encoding, max_bytes)
         with progress_bar(progress, text.size, "B", _QUIET_SECONDS) as text.advance:
-            return _read(text, Options(directed, columns, header, separator, decimal, edge_weight, unweighted))
+            return _read(text, options)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

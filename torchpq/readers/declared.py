@@ -2,6 +2,12 @@
 
 import re
 import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.backend import MAX_ITEMS
 
 _YES, _NO = r"\W*[:=]\W*(true|yes|1)\b", r"\W*[:=]\W*(false|no|0)\b"
 _BOTH_WAYS = re.compile(
@@ -15,9 +21,8 @@ _ONE_WAY = re.compile(rf"(?<!not )(?<!-)\bdirected\b(?!{_NO})|\basym\b", re.I)
 def declares_undirected(comments: str) -> bool:
     """As KONECT, SNAP, Graphalytics and people write it."""
     if re.search(r"^\W*bip\b", comments, re.M):
-        warnings.warn(
-            "the file is bipartite, and an id on one side is read as the same vertex as on the other", stacklevel=2
-        )
+        message = "the file is bipartite, and an id on one side is read as the same vertex as on the other"
+        warnings.warn(message, stacklevel=2)
     if not _BOTH_WAYS.search(comments):
         return False
     if _ONE_WAY.search(comments):
@@ -26,7 +31,7 @@ def declares_undirected(comments: str) -> bool:
     return True
 
 
-def declared_counts(comments: str) -> tuple[int | None, int | None]:
+def _declared_counts(comments: str) -> tuple[int | None, int | None]:
     """The vertices and the edges."""
     if konect := re.search(r"^%\s*a?sym\b.*\n%\s*(\d+) (\d+)", comments, re.M):
         return int(konect[2]), int(konect[1])
@@ -36,3 +41,15 @@ def declared_counts(comments: str) -> tuple[int | None, int | None]:
         return int((found[1] or found[2]).replace(",", "")) if found else None
 
     return count("nodes|vertices"), count("edges|arcs|links")
+
+
+def honour_counts(comments: str, labels: list[Any], edges: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
+    """Adds the isolated vertices that the comments declare, if the ids leave room for them."""
+    (n_nodes, n_declared), n_edges = _declared_counts(comments), edges.shape[1]
+    if n_declared is not None and n_edges not in (n_declared, 2 * n_declared, n_declared / 2):
+        warnings.warn(f"the comments declare {n_declared:,} edges, but there are {n_edges:,}", stacklevel=2)
+    elif n_nodes is not None and 0 < len(labels) < n_nodes <= MAX_ITEMS and isinstance(labels[0], int):
+        base = min(labels[0], 1)
+        if base >= 0 and labels[-1] < n_nodes + base:
+            return range(base, n_nodes + base), (np.array(labels) - base)[edges]
+    return labels, edges

@@ -51,6 +51,10 @@ def _whole_numbers(names: list[str]) -> list[int | None]:
 def parse_vertices(ids: np.ndarray) -> tuple[list[Any], np.ndarray]:
     """Labels, and the vertex of each id. Whole numbers ascend; other names keep their first order."""
     if ids.dtype != object:
+        if len(ids) and 0 <= ids.min() <= (most := ids.max()) < len(ids):  # a table is faster than hashing
+            used = np.zeros(most + 1, bool)
+            used[ids] = True
+            return np.flatnonzero(used).tolist(), (np.cumsum(used, dtype=np.int32) - 1)[ids]
         vertices, labels = pandas.factorize(ids, sort=True)
         return labels.tolist(), vertices.astype(np.int32)
     codes, fields = pandas.factorize(ids)
@@ -69,16 +73,12 @@ def parse_vertices(ids: np.ndarray) -> tuple[list[Any], np.ndarray]:
 
 def find_decimal(fields: Sequence[str], separator: str) -> str | None:
     for mark in ",.":
-        marked = [field.strip() for field in fields if mark in field]
+        if not (marked := [field.strip() for field in fields if mark in field]):
+            continue
         doubtful = mark == "," or separator == ";"  # files with semicolons come from where "1.234" is a thousand
-        if (
-            marked
-            and doubtful
-            and all(_GROUPED[mark].match(field) and not re.search(r"[.,]\d{4}", field) for field in marked)
-        ):
+        if doubtful and all(_GROUPED[mark].match(field) and not re.search(r"[.,]\d{4}", field) for field in marked):
             raise FieldError(marked[0], f"{marked[0]!r} may have decimals or thousands: give decimal")
-        if marked:
-            return mark
+        return mark
     return None
 
 

@@ -11,12 +11,12 @@ def read_counted_edges(table: Table, n_nodes: int, n_edges: int, what: str) -> t
     check_size(n_nodes, "vertices in the header")
     if n_edges > table.text.size // 2:
         raise ValueError(f"the header claims {n_edges:,} {what}, which cannot fit in {table.text.size:,} bytes")
-    columns, weights = table.read()
+    (columns, weights), ends = table.read(), table.dialect.labelled[-2:]
 
     def fault(row: list[str]) -> str | None:
-        if row[: table.labelled[-2]] not in ([], ["a"]):
+        if row[: ends[0]] not in ([], ["a"]):
             return " is not 'a TAIL HEAD WEIGHT'"
-        inside = all(row[i].removeprefix("+").isdecimal() and 1 <= int(row[i]) <= n_nodes for i in table.labelled[-2:])
+        inside = all(row[i].removeprefix("+").isdecimal() and 1 <= int(row[i]) <= n_nodes for i in ends)
         return None if inside else f" has a vertex outside 1 to {n_nodes}"
 
     edges = np.stack(columns[-2:])

@@ -13,6 +13,16 @@ class Options(NamedTuple):
     edge_weight: str | None
     unweighted: bool
 
+    def check(self) -> None:
+        if self.columns is not None and len(self.columns) not in (2, 3):
+            raise ValueError(f"columns must be source, target and perhaps weight, not {list(self.columns)}")
+        if self.separator is not None and len(self.separator) != 1:
+            raise ValueError(f"separator must be one character, not {self.separator!r}")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}")
+        if self.unweighted and self.edge_weight is not None:
+            raise ValueError("unweighted counts edges, so it takes no edge_weight")
+
     def refuse(self, kind: str, *names: str) -> None:
         """An option that cannot take effect must not be passed over."""
         for name in names:

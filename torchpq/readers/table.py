@@ -4,8 +4,8 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas
@@ -13,10 +13,25 @@ import pandas
 from .fields import FieldError, find_decimal, parse_weights
 from .text import Text
 
+COMMENT = re.compile(r"\n[^\S\n]*(?:#|%|//).*")
+_COMMENT_MARKS = "#%/cp"  # a block without these has no comment in any format
 # Before 3.1, pandas may miss a float's last bit unless it is asked not to. Since then it warns when it is asked.
 _PANDAS = tuple(map(int, pandas.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
-COMMENT = re.compile(r"\n[^\S\n]*(?:#|%|//).*")
+
+
+class Dialect(NamedTuple):
+    """Lines count from 1, and columns from 0."""
+
+    first_line: int
+    width: int
+    labelled: list[int]  # the columns that hold ids or words
+    weight: int | None
+    separator: str
+    decimal: str | None
+    comment: re.Pattern[str] = COMMENT  # matches from the end of the line before
+    n_trailing: int = 0  # empty fields after a row
+    names: Sequence[str] = ()
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -31,124 +46,129 @@ def split(line: str, separator: str) -> list[str]:
 def _has_padded_numbers(data: bytes) -> bool:
     """Whether a field may be spelled like 007 or +7, which pandas would not tell from 7."""
     codes = np.frombuffer(b"\n" + data, np.uint8)
-    digits = codes - ord("0") < 10
-    padded = (codes[1:-1] == ord("0")) & digits[2:] & ~digits[:-2] & (codes[:-2] != ord("."))
-    return bool(padded.any() or ((codes[1:] == ord("+")) & (codes[:-1] | 32 != ord("e"))).any())
+    padded = codes[1:-1] == ord("0")
+    padded &= codes[2:] - ord("0") <= 9  # unsigned, so this tests both ends of the range
+    padded &= (codes[:-2] - ord("0") > 9) & (codes[:-2] != ord("."))
+    return bool(padded.any()) or (b"+" in data and data.count(b"+") > data.lower().count(b"e+"))
 
 
-@dataclass
 class Table:
-    """Columns count from 0. `labelled` ones hold ids or words, and `weighted` is that of the weights, if any."""
+    def __init__(self, text: Text, dialect: Dialect) -> None:
+        self.text, self.dialect = text, dialect
+        self.comments: list[str] = []  # those that were met among the rows
+        self._decimal = dialect.decimal
+        self._named: list[int] = []  # the labelled columns that have turned out to be more than plain integers
+        self._weighted = [] if dialect.weight is None else [dialect.weight]
 
-    text: Text
-    first_line: int
-    width: int
-    labelled: list[int]
-    weighted: int | None
-    separator: str = " "
-    decimal: str | None = None
-    comment: re.Pattern[str] = COMMENT
-    n_trailing: int = 0  # empty fields after a row
-    comments: list[str] = field(default_factory=list)  # those that were met among the rows
-
-    def _blocks(self) -> Iterator[tuple[int, str]]:
-        """With empty lines in place of comments and of all that precedes the first row."""
-        for line, block in self.text.blocks():
-            if line < self.first_line:  # which lies in the sample, and so in the first block
-                block = "\n" * (self.first_line - line) + "".join(
-                    block.split("\n", self.first_line - line)[self.first_line - line :]
-                )
-            self.comments += [comment.strip() for comment in self.comment.findall("\n" + block)]
-            block = self.comment.sub("\n", "\n" + block)[1:]
-            yield line, block.replace("\u00a0", " ") if self.separator == " " else block
+    def read(self) -> tuple[list[np.ndarray], np.ndarray | None]:
+        """The labelled columns, as int64 or as objects; and the weights, as int64 if all are whole, else as float64."""
+        n_labelled = len(self.dialect.labelled)
+        parts = [[np.empty(0, np.int64)] * (n_labelled + len(self._weighted))]
+        for line, block in self._blocks():
+            if block and not block.isspace():
+                parts.append(self._read_block(self.text.encoded(line, block)))
+            self.text.advance(len(block))
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        return columns[:n_labelled], columns[-1] if self._weighted else None
 
     def find(self, fault: Callable[[list[str]], str | None]) -> ValueError | None:
         """The error for the first row that `fault` has something to say about."""
         for first, block in self._blocks():
             for number, line in enumerate(block.split("\n"), first):
-                if any(row := split(line, self.separator)) and (said := fault(row)):
+                if any(row := split(line, self.dialect.separator)) and (said := fault(row)):
                     return ValueError(f"line {number}{said}")
         return None
 
     def locate(self, error: FieldError, columns: list[int]) -> ValueError:
-        return (
-            self.find(lambda row: f": {error}" if error.field in (row[i] for i in columns if i < len(row)) else None)
-            or error
-        )
-
-    def _misshapen(self) -> ValueError:
         def fault(row: list[str]) -> str | None:
-            n = max(i for i, field in enumerate(row) if field) + 1
-            fits = max(*self.labelled, self.weighted or 0) < n <= self.width
-            return None if fits else f" has {n} fields, not {self.width}"
+            return f": {error}" if any(row[i : i + 1] == [error.field] for i in columns) else None
 
-        return self.find(fault) or ValueError(
-            "a field is empty, holds a NUL, or has a quote that its line does not close"
-        )
+        return self.find(fault) or error
+
+    def _blocks(self) -> Iterator[tuple[int, str]]:
+        """With empty lines in place of comments and of all that precedes the first row."""
+        for line, block in self.text.blocks():
+            if (n_above := self.dialect.first_line - line) > 0:
+                block = "\n" * n_above + "".join(block.split("\n", n_above)[n_above:])
+            if any(mark in block for mark in _COMMENT_MARKS):
+                block = self.dialect.comment.sub(self._set_aside, "\n" + block)[1:]
+            yield line, block.replace("\u00a0", " ") if self.dialect.separator == " " else block
+
+    def _set_aside(self, comment: re.Match[str]) -> str:
+        self.comments.append(comment[0].strip())
+        return "\n"
+
+    def _read_block(self, data: bytes) -> list[np.ndarray]:
+        """Parses the block again, with columns as text, where what pandas made of them cannot be trusted."""
+        frame, labelled = self._parse(data, self._named), self.dialect.labelled
+        doubtful = [i for i in labelled if i not in self._named]
+        if doubtful and not _has_padded_numbers(data):
+            doubtful = [i for i in doubtful if frame[i].dtype != np.int64]
+        self._named += doubtful
+        odd_weights = [i for i in self._weighted if not self._are_plain_weights(frame[i])]
+        if doubtful or odd_weights:
+            frame = self._parse(data, self._named + odd_weights)
+        frame = self._check_shape(frame, data)
+        return [frame[i].to_numpy() for i in labelled] + [self._weights(frame[i]) for i in self._weighted]
 
     def _parse(self, data: bytes, as_text: list[int]) -> pandas.DataFrame:
+        separator, n_columns = self.dialect.separator, self.dialect.width + self.dialect.n_trailing
         try:
             with warnings.catch_warnings(action="ignore", category=pandas.errors.ParserWarning):
                 return pandas.read_csv(
                     io.BytesIO(data),
-                    sep=r"\s+" if self.separator == " " else self.separator,
-                    names=range(self.width + self.n_trailing + 1),  # a spare column shows the rows that are too long
+                    sep=r"\s+" if separator == " " else separator,
+                    names=range(n_columns + 1),  # a spare column shows the rows that are too long
                     index_col=False,
                     dtype=dict.fromkeys(as_text, object),
                     keep_default_na=False,
                     na_values=[""],
-                    skipinitialspace=self.separator not in " \t",
-                    decimal=self.decimal if self.decimal and self.decimal != self.separator else ".",
+                    skipinitialspace=separator not in " \t" and b" " in data,
+                    decimal=self._decimal if self._decimal and self._decimal != separator else ".",
                     low_memory=False,
                     **_EXACT_FLOATS,
                 )
         except pandas.errors.ParserError:
             raise self._misshapen() from None
 
+    def _check_shape(self, frame: pandas.DataFrame, data: bytes) -> pandas.DataFrame:
+        """Returns the rows that are not empty."""
+        joins_lines = b'"' in data and len(frame) < sum(1 for line in data.split(b"\n") if line.strip())
+        needed = self.dialect.labelled + self._weighted
+        if frame[needed[0]].hasnans:
+            frame = frame.dropna(how="all")
+        too_short, too_long = frame[needed].isna(), frame.iloc[:, self.dialect.width :].notna()
+        if b"\0" in data or joins_lines or too_short.any(axis=None) or too_long.any(axis=None):
+            raise self._misshapen()
+        return frame
+
+    def _misshapen(self) -> ValueError:
+        last_needed, width = max(self.dialect.labelled + self._weighted), self.dialect.width
+
+        def fault(row: list[str]) -> str | None:
+            n = max(i for i, field in enumerate(row) if field) + 1
+            if len(row) <= last_needed or n > width:
+                return f" has {n} fields, not {width}"
+            if not all(row[i] for i in self.dialect.labelled + self._weighted):
+                return " has an empty field"
+            return " holds a NUL" if any("\0" in field for field in row) else None
+
+        return self.find(fault) or ValueError("a line opens a quote that it does not close")
+
+    def _are_plain_weights(self, column: pandas.Series) -> bool:
+        """Beside semicolons, "1.234" may be a thousand."""
+        mark_is_known = self._decimal is not None or self.dialect.separator != ";"
+        parsed = column.dtype == np.int64 or (column.dtype == np.float64 and mark_is_known)
+        return parsed and bool((column >= 0).all())
+
     def _weights(self, column: pandas.Series) -> np.ndarray:
         if column.dtype != object:
+            if self._decimal is None and column.dtype == np.float64 and (column != column.round()).any():
+                self._decimal = "."  # later blocks must agree
             return column.to_numpy()
         codes, fields = pandas.factorize(column.to_numpy())
         try:
-            self.decimal = self.decimal or find_decimal(fields, self.separator)
-            return parse_weights([field.strip() for field in fields], self.decimal or ".")[codes]
+            self._decimal = self._decimal or find_decimal(fields, self.dialect.separator)
+            return parse_weights([field.strip() for field in fields], self._decimal or ".")[codes]
         except FieldError as error:
-            raise self.locate(error, [self.weighted or 0]) from None
-
-    def _plain_weights(self, column: pandas.Series) -> bool:
-        """Whether what pandas made of the weights can be trusted. Beside semicolons, "1.234" may be a thousand."""
-        sure = column.dtype == np.int64 or (column.dtype == np.float64 and (self.decimal or self.separator != ";"))
-        return bool(sure and (column >= 0).all())
-
-    def _read_block(self, data: bytes, named: list[int]) -> list[np.ndarray]:
-        chosen = self.labelled + ([] if self.weighted is None else [self.weighted])
-        frame = self._parse(data, named)
-        doubtful = [
-            i for i in self.labelled if i not in named and (frame[i].dtype != np.int64 or _has_padded_numbers(data))
-        ]
-        named += doubtful
-        odd_weights = (
-            chosen[len(self.labelled) :]
-            if self.weighted is not None and not self._plain_weights(frame[self.weighted])
-            else []
-        )
-        if doubtful or odd_weights:
-            frame = self._parse(data, named + odd_weights)
-        if b"\0" in data or (b'"' in data and len(frame) < sum(1 for line in data.split(b"\n") if line.strip())):
-            raise self._misshapen()
-        frame = frame.dropna(how="all") if frame[chosen[0]].hasnans else frame
-        if frame[chosen].isna().any(axis=None) or frame.iloc[:, self.width :].notna().any(axis=None):
-            raise self._misshapen()
-        return [frame[i].to_numpy() for i in self.labelled] + [
-            self._weights(frame[i]) for i in chosen[len(self.labelled) :]
-        ]
-
-    def read(self) -> tuple[list[np.ndarray], np.ndarray | None]:
-        """The labelled columns, as int64 or as objects; and the weights, as int64 if all are whole, else as float64."""
-        parts, named = [[np.empty(0, np.int64)] * (len(self.labelled) + (self.weighted is not None))], list[int]()
-        for line, block in self._blocks():
-            if block.strip():
-                parts.append(self._read_block(self.text.encoded(line, block), named))
-            self.text.advance(len(block))
-        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-        return columns[: len(self.labelled)], None if self.weighted is None else columns[-1]
+            raise self.locate(error, self._weighted) from None
