@@ -12,6 +12,7 @@ from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave
 from .tally import BEST, FIRST_F, LAST_F, N_COLUMNS, N_EXPANDED, NAN_ESTIMATE, count, report
 
 _NODE_BITS, _ACTION_BITS = tl.constexpr(layout.NODE_BITS), tl.constexpr(layout.ACTION_BITS)
+_NODE_MASK = tl.constexpr(2**layout.NODE_BITS - 1)
 _COUNT, _COPY = tl.constexpr(1), tl.constexpr(2)
 
 
@@ -23,7 +24,7 @@ def _f(cost: tl.tensor, estimate: tl.tensor, weight_bits: tl.tensor) -> tl.tenso
 
 @triton.jit
 def _node(key: tl.tensor) -> tl.tensor:
-    return -key & ((1 << _NODE_BITS) - 1)
+    return -key & _NODE_MASK
 
 
 @kernel()

@@ -15,7 +15,7 @@ from ...graph import Csr, Network, Query
 from ..primitives.codes import largest
 from ..primitives.launch import kernel
 from ..primitives.phases import DONE, GATE_SIZE, advance, count_workers, enter, leave, new_gate
-from .edges import Edges, as_edges, for_search
+from .edges import Edges, as_edges
 from .relax import Labels, offer_edges
 
 _LANES = tl.constexpr(512)
@@ -78,11 +78,9 @@ def dense_kernel(
     edges: Edges, stride: tl.tensor, searches: Searches, n_nodes: tl.tensor, n_rounds: tl.tensor, gates: tl.tensor
 ) -> None:
     row = tl.program_id(1).to(tl.int64)
-    labels, settled, bound = (
-        searches.labels + row * n_nodes,
-        searches.settled + row * n_nodes,
-        tl.load(searches.bounds + row),
-    )
+    labels, settled = searches.labels + row * n_nodes, searches.settled + row * n_nodes
+    bound = tl.load(searches.bounds + row)
+    its_edges = Edges(edges.offsets, edges.heads, edges.weights + row * stride, None, None, None)
     workers, gate = tl.arange(0, _MOST_WORKERS), gates + row * GATE_SIZE
     phase, worker, step = enter(gate, _SCAN)
     while step != DONE:
@@ -94,7 +92,7 @@ def dense_kernel(
         )
         following = DONE
         if (step == _SCAN) | (label <= bound):
-            label, u = _settle(for_search(edges, stride, row), labels, settled, n_nodes, (label, u), bound, worker)
+            label, u = _settle(its_edges, labels, settled, n_nodes, (label, u), bound, worker)
             tl.store(searches.least_labels + after + worker, label)
             tl.store(searches.least_vertices + after + worker, u)
             following = tl.where(step - _SCAN < n_rounds, step + 1, DONE)

@@ -32,12 +32,6 @@ def as_edges(network: Network) -> tuple[Edges, int]:
 
 
 @triton.jit
-def for_search(edges: Edges, stride: tl.tensor, row: tl.tensor) -> Edges:
-    weights = edges.weights + row.to(tl.int64) * stride
-    return Edges(edges.offsets, edges.heads, weights, edges.sides, edges.exits, edges.halves)
-
-
-@triton.jit
 def edge_range(edges: Edges, u: tl.tensor, active: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """The first edge of each active vertex, and its degree."""
     at = edges.offsets + (u if edges.sides is None else 0 * u)

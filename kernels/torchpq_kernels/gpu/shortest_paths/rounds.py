@@ -13,7 +13,7 @@ import triton.language as tl
 from ..primitives.codes import largest
 from ..primitives.launch import Buffer, kernel
 from ..primitives.phases import DONE, GATE_SIZE, TILE, advance, append, enter, leave
-from .edges import Edges, for_search
+from .edges import Edges
 from .relax import VERTICES, Frontier, Labels, enqueue, load_rows, relax
 
 # A search's record has three slots: a round reads one, fills the next and clears the third. Its totals follow.
@@ -162,16 +162,19 @@ def near_far_kernel(
     row = tl.program_id(1)
     record, gate = searches.records + row * RECORD, searches.gates + row * GATE_SIZE
     shape = _Shape(n_nodes, searches.targets + row.to(tl.int64) * target_stride, n_targets, least_step)
+    weights = edges.weights + row.to(tl.int64) * weight_stride
+    # Made here, because a function of Triton 3.5 cannot return a tuple that holds None.
+    its_edges = Edges(edges.offsets, edges.heads, weights, edges.sides, edges.exits, edges.halves)
     phase, worker, step = enter(gate, _RUN)
     first = tl.load(record + ROUND, mask=step == _RUN, other=0).to(tl.int32)
     while step != DONE:
         following = DONE
         if step == _RUN:
-            n, work = _run_round(for_search(edges, weight_stride, row), searches, shape, first + phase, worker)
+            n, work = _run_round(its_edges, searches, shape, first + phase, worker)
             suits = (phase == 0) | ((work >= least_work) & (work <= most_work))
             following = tl.where((n > 0) & suits & (phase + 1 < n_rounds), _RUN, _COUNT)
         elif worker == 0:
-            tl.atomic_add(record + ROUND, phase.to(tl.int64), sem="relaxed")
+            tl.atomic_add(record + ROUND, tl.cast(phase, tl.int64), sem="relaxed")
         phase, worker, step = advance(gate, phase, worker, step, following)
     leave(gate)
 
