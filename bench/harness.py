@@ -47,9 +47,14 @@ class Run:
         return min(times), answer
 
     def compare(
-        self, work: str, ours: Callable[[], Any], peers: dict[str, Callable[[], Any]], n_items: int | None = None,
-        read: Callable[[Any], Any] = lambda answer: answer, prepare: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        work: str,
+        ours: Callable[[], Any],
+        peers: dict[str, Callable[[], Any]],
+        n_items: int | None = None,
+        read: Callable[[Any], Any] = lambda answer: answer,
+        prepare: bool = False,
+    ) -> None:
         """Records a row for each peer whose answer, after `read`, equals ours. Any other answer ends the run."""
         ours()() if prepare else ours()  # compiles
         seconds, answer = self.time(ours, prepare)

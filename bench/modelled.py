@@ -8,11 +8,13 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+import gpusim  # before anything imports Triton
+
+# isort: split
 import torch
 import triton
 import triton.language as tl
 
-import gpusim  # before anything imports Triton
 from torchpq import BatchedQueue, BucketHeap, Graph, Paths, ops, par_dijkstra, read_graph, sssp
 from torchpq.generators import dense_dag, grid
 
