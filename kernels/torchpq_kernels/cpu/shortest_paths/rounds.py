@@ -103,24 +103,34 @@ def _lower(v: int, offer: Number, distance: Pointer, scratch: Scratch, n: int) -
 
 
 @inline
+def _relax_long_row(edges: Edges, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number) -> tuple[int, Number]:
+    reached, (first, end) = distance[u], span(edges, u)
+    for e in range(first, end):
+        v, weight = follow(edges, u, e)
+        offer = reached + weight
+        if offer < distance[v]:
+            distance[v], least = offer, min(least, offer)
+            if raw(scratch.marks)[v] < _IN_FRONTIER:
+                n = _lower(v, offer, distance, scratch, n)
+    return n, least
+
+
+@inline
 def _relax_vertex(
     edges: Edges, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number, unreached: Number
 ) -> tuple[int, Number, int]:
     """Relaxes the edges of `u`. Returns the frontier's new size and least distance, and the number of edges."""
     frontier, mark, reached, (first, end) = raw(scratch.frontier), raw(scratch.marks), distance[u], span(edges, u)
     if end - first > _LONG_ROW:
-        for e in range(first, end):
-            v, weight = follow(edges, u, e)
-            if reached + weight < distance[v]:
-                n, least = _lower(v, reached + weight, distance, scratch, n), min(least, reached + weight)
-    else:
-        for e in range(first, end):
-            v, weight = follow(edges, u, e)
-            offer, old, its_mark = reached + weight, distance[v], mark[v]
-            better = offer < old
-            distance[v], mark[v], frontier[n] = pick(better, offer, old), its_mark | _IN_FRONTIER * better, v
-            n += better & (its_mark < _IN_FRONTIER)
-            least = min(least, pick(better, offer, unreached))
+        n, least = _relax_long_row(edges, u, distance, scratch, n, least)
+        return n, least, end - first
+    for e in range(first, end):
+        v, weight = follow(edges, u, e)
+        offer, old, its_mark = reached + weight, distance[v], mark[v]
+        better = offer < old
+        distance[v], mark[v], frontier[n] = pick(better, offer, old), its_mark | _IN_FRONTIER * better, v
+        n += better & (its_mark < _IN_FRONTIER)
+        least = min(least, pick(better, offer, unreached))
     return n, least, end - first
 
 
