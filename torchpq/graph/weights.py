@@ -45,4 +45,8 @@ class Weights:
 def _survey(values: torch.Tensor) -> list[float]:
     """The least and the largest value, and the least positive one of a sample. This waits once for a GPU."""
     sample = values.view(-1)[:: values.numel() // _N_SAMPLES + 1]
+    if values.is_cpu and values.numel() < _N_SAMPLES and values.dtype != torch.bfloat16:  # NumPy's calls are cheaper
+        array = sample.numpy()
+        least, positive = array.min().item(), array[array > 0]
+        return [least, array.max().item(), positive.min(initial=largest_value(values.dtype)).item()]
     return torch.stack([*values.aminmax(), sample.where(sample > 0, largest_value(values.dtype)).min()]).tolist()

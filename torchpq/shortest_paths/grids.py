@@ -11,7 +11,7 @@ from torchpq_kernels.graph import UNREACHED
 
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_tensor, to_int64
-from .._core.transforms import plainly
+from .._core.transforms import plainly, under_transforms
 from .gradient import solve_tracked
 from .lattice import Lattice
 from .options import Options
@@ -94,8 +94,8 @@ def grid_distances(
 
 def _check_inside(points: torch.Tensor, name: str, shape: Sequence[int]) -> None:
     coordinates = points.cpu().numpy()
-    if len(outside := np.argwhere(np.atleast_1d(((coordinates < 0) | (coordinates >= shape)).any(-1)))):
-        index = outside[0].tolist()[: points.dim() - 1]
+    if (outside := (coordinates < 0) | (coordinates >= shape)).any():
+        index = np.argwhere(outside)[0, :-1].tolist()
         where = f"{name}{index or ''}"
         raise ValueError(f"{where} is {coordinates[tuple(index)].tolist()}, outside a grid of the shape {list(shape)}")
 
@@ -106,6 +106,8 @@ def _as_cells(value: TensorLike, name: str, lattice: Lattice) -> torch.Tensor:
     if points.shape[-1:] != (dims,):
         raise ValueError(f"{name} must have the shape [{dims}] or [..., {dims}], not {list(points.shape)}")
     plainly(_check_inside, points, name, tuple(lattice.shape))
+    if points.is_cpu and not under_transforms():  # NumPy's calls are cheaper
+        return torch.from_numpy(np.asarray(points.numpy() @ lattice.strides)).to(lattice.device)
     return (points * torch.tensor(lattice.strides, device=points.device)).sum(-1).to(lattice.device)
 
 

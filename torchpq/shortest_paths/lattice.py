@@ -1,5 +1,6 @@
 """Images and volumes as a `Problem`: cells that are numbered in row-major order, with no list of edges."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -17,12 +18,20 @@ from .problem import Problem
 
 def _sides(shape: Sequence[int]) -> np.ndarray:
     """Axis i has the bits 2 i and 2 i + 1, for its first and its last cells."""
-    sides = np.zeros(shape, np.uint8)
+    sides = np.full(shape, 0, np.uint8)  # `zeros` would not get huge pages
     for axis in range(len(shape)):
-        cells = np.moveaxis(sides, axis, 0)
+        cells = sides.swapaxes(axis, 0)
         cells[:1] |= 1 << 2 * axis
         cells[-1:] |= 2 << 2 * axis
     return sides.ravel()
+
+
+@functools.cache
+def _directions(dims: int, diagonal: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The move along each axis for each direction, and the sides that it would leave by."""
+    moves = np.array([move for move in itertools.product((-1, 0, 1), repeat=dims) if any(move)])
+    moves = moves if diagonal else moves[np.abs(moves).sum(1) == 1]
+    return moves, (((moves < 0) + 2 * (moves > 0)) @ 4 ** np.arange(dims)).astype(np.uint8)
 
 
 class Lattice(Problem):
@@ -33,10 +42,8 @@ class Lattice(Problem):
         super().__init__(math.prod(self.shape), costs.device, costs.dtype, options)
         check_size(self.n_nodes, "cells")
         self.strides = [math.prod(self.shape[axis + 1 :]) for axis in range(dims)]
-        moves = np.array([move for move in itertools.product((-1, 0, 1), repeat=dims) if any(move)])
-        moves = moves if diagonal else moves[np.abs(moves).sum(1) == 1]
+        moves, self._exits = _directions(dims, bool(diagonal))
         self._steps = (moves @ self.strides).astype(np.int32)
-        self._exits = (((moves < 0) + 2 * (moves > 0)) @ 4 ** np.arange(dims)).astype(np.uint8)
         self._halves = np.empty(0) if spacing is None else np.sqrt(((moves * spacing) ** 2).sum(1)) / 2
 
     def _on_device(self, array: np.ndarray, dtype: torch.dtype | None = None) -> torch.Tensor:

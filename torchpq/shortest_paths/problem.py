@@ -86,12 +86,13 @@ class Problem:
                 self._run_chunk(network, query, sources, targets is not None, distances, forest)
             return distances
 
+        inferring = distances.is_inference()
+
         def run_chunk(rows: slice) -> None:
+            its_network, its_query = restrict(network, query, rows)
             trees = forest and Forest(forest.parents[rows], forest.places[rows])
-            with torch.inference_mode(distances.is_inference()), launching_on(self.device):
-                self._run_chunk(
-                    *restrict(network, query, rows), sources[rows], targets is not None, distances[rows], trees
-                )
+            with torch.inference_mode(inferring), launching_on(self.device):
+                self._run_chunk(its_network, its_query, sources[rows], targets is not None, distances[rows], trees)
             advance(rows.stop - rows.start)
 
         with progress_bar(self._options.progress, n_rows, "source") as advance:
@@ -113,15 +114,12 @@ class Problem:
             torch.gather(distances, 1, query.targets.long().expand(len(out), -1), out=out)
         if forest is not None and self.single_paths:
             assert isinstance(network, Grid)
-            kernels(self.backend).trace_paths(
-                network, sources, query.targets.expand(len(out), 1).contiguous(), distances, forest
-            )
+            goals = query.targets.expand(len(out), 1).contiguous()
+            kernels(self.backend).trace_paths(network, sources, goals, distances, forest)
         elif forest is not None:
-            bounds = (
-                out.amax(1).clamp_(max=query.cutoff)
-                if query.targets.numel()
-                else out.new_full((len(out),), query.cutoff)
-            )
+            bounds = out.new_full((len(out),), query.cutoff)
+            if query.targets.numel():
+                bounds.clamp_(max=out.amax(1))
             kernels(self.backend).grow_trees(network, sources, distances, bounds, forest)
 
     def _check_no_overflow(self, weights: Weights, ends: Ends, distances: torch.Tensor) -> None:

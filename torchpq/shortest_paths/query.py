@@ -40,7 +40,8 @@ class _GraphProblem(Problem):
         if not grad.numel():
             return grad
         edges = edge_ids.index_select(0, forest.places.clamp(min=0).flatten()).long()
-        return grad.scatter_add(1, edges.view(n_rows, -1), totals.reshape(n_rows, -1))
+        add = grad.scatter_add if under_transforms() else grad.scatter_add_  # `vmap` has no rule for the faster form
+        return add(1, edges.view(n_rows, -1), totals.reshape(n_rows, -1))
 
 
 def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.Tensor, bool]:
@@ -67,14 +68,11 @@ def solve(method: Method, graph: Graph, source: TensorLike, options: Options) ->
             )
         sources, one_row = sources.expand(graph.batch_size, -1).contiguous(), False
     targets = None if options.targets is None else as_vertices(options.targets, "target", graph)
-    ends, with_trees = (
-        Ends(sources, None if targets is None else targets[None]),
-        options.predecessors or options.nearest,
-    )
+    ends = Ends(sources, None if targets is None else targets[None])
+    with_trees = options.predecessors or options.nearest
     if graph.differentiable is not None:
-        distances, forest = solve_tracked(
-            problem, torch.atleast_2d(graph.differentiable.to(graph.device)), ends, with_trees
-        )
+        weights = torch.atleast_2d(graph.differentiable.to(graph.device))
+        distances, forest = solve_tracked(problem, weights, ends, with_trees)
     elif under_transforms():
         distances, forest = solve_tracked(problem, graph.current_weights().values, ends, with_trees)
     else:

@@ -112,16 +112,24 @@ def move(_: Any, pointer: Any, to: Any, start: Any, n: Any) -> Any:
     return types.void(pointer, types.int64, types.int64, types.int64), generate
 
 
+def _opaque(builder: Any, value: Any) -> Any:
+    """The same integer, in a form that the optimiser cannot see through."""
+    return builder.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], side_effect=False)
+
+
 @intrinsic
 def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
-    """`yes if condition else no`, marked unpredictable so that it stays a conditional move."""
+    """`yes if condition else no` as a conditional move. x86 has none for floats, so those are picked by their bits."""
+    kind = types.unliteral(yes)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        chosen = builder.select(*args)
+        choices = args[1:]
+        if isinstance(kind, types.Float):
+            choices = [_opaque(builder, builder.bitcast(value, ir.IntType(kind.bitwidth))) for value in choices]
+        chosen = builder.select(args[0], *choices)
         chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return chosen
+        return builder.bitcast(chosen, args[1].type)
 
-    kind = types.unliteral(yes)
     return kind(types.boolean, kind, kind), generate
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from ...graph import Csr, Forest, Grid, Network, Query
+from ...memory import empty
 from ..primitives.native import Array, as_unsigned
 from .edges import as_cells, as_graph
 from .ends import as_sources
@@ -12,18 +13,24 @@ from .rounds import search_rows
 from .trees import MAX_TIGHT, grow_rows, trace_rows
 
 _ITEMS_A_CALL = 2**18  # edges and vertices: a task of about a millisecond
+_LARGE_GRID = 2**20  # cells
 
 
 def rows_at_once(network: Network, n_nodes: int) -> int:
     return max(1, _ITEMS_A_CALL // max(network.n_items, 1))
 
 
+def _on_huge_pages(network: Network, n_nodes: int) -> Network:
+    """A frontier crosses every row of a large grid, and NumPy's huge pages save more misses than a copy costs."""
+    if isinstance(network, Csr) or n_nodes < _LARGE_GRID:
+        return network
+    return network._replace(weights=empty(network.weights, *network.weights.shape).copy_(network.weights))
+
+
 def find_distances(network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
-    rows = as_unsigned(distances)
-    bounds, tuning = (
-        np.array([0, query.cutoff, query.unreached, 0], rows.dtype),
-        (network.least_weight, network.n_items),
-    )
+    rows, network = as_unsigned(distances), _on_huge_pages(network, distances.shape[1])
+    bounds = np.array([0, query.cutoff, query.unreached, 0], rows.dtype)
+    tuning = network.least_weight, network.n_items
     words = np.empty((2, rows.shape[1] + 1), np.int32), np.empty(rows.shape[1], np.uint8)
     search_rows(as_graph(network), rows, as_sources(sources), query.targets.numpy(), bounds, tuning, words)
 

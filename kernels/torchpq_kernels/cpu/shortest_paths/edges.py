@@ -64,11 +64,16 @@ def _follow_edge(edges: Edges, u: int, e: int) -> tuple[int, Number]:
 
 
 @inline
+def step_cost(cells: Cells, u: int, v: int, e: int) -> Number:
+    cost = raw(cells.weights)
+    return (cost[u] + cost[v]) * raw(cells.halves)[e] if len(cells.halves) else cost[v]
+
+
+@inline
 def _follow_step(cells: Cells, u: int, e: int) -> tuple[int, Number]:
     """A step out of the grid stays where it is, which improves nothing."""
-    cost = raw(cells.weights)
     v = u + raw(cells.steps)[e] * (raw(cells.sides)[u] & raw(cells.exits)[e] == 0)
-    return v, (cost[u] + cost[v]) * raw(cells.halves)[e] if len(cells.halves) else cost[v]
+    return v, step_cost(cells, u, v, e)
 
 
 @inline
@@ -93,9 +98,11 @@ def _expect_row(edges: Edges, u: int, distance: Pointer) -> None:
 @inline
 def _expect_neighbours(cells: Cells, u: int, distance: Pointer) -> None:
     """Directions come in runs of up to three that share a cache line."""
-    for e in range(0, len(cells.steps), 3 if len(cells.steps) > 6 else 1):
+    e, n_steps = 0, len(cells.steps)
+    while e < n_steps:
         prefetch(distance, u + raw(cells.steps)[e])
         prefetch(raw(cells.weights), u + raw(cells.steps)[e])
+        e += 3 if n_steps > 6 else 1
 
 
 @inline

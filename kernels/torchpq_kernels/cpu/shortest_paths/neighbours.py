@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 from ..primitives.native import Pointer, inline, raw
 from .edges import Cells, follow
 
-_RUN = 3
+_RUN, _LANES = 3, 4
 _WITHOUT_DIAGONALS = 6  # the most neighbours
 
 
@@ -18,19 +18,22 @@ def _compare_run(_: Any, reached: Any, costs: Any, distances: Any, first: Any, t
     """A bit for each of three cells from `first`: whether `reached` plus its cost is under, or equals, its distance."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(args[0].type, _RUN)
-        offers = vector(None)
-        for lane in range(_RUN):
-            offers = builder.insert_element(offers, args[0], ir.IntType(32)(lane))
-        cost, distance = (
-            builder.load(builder.bitcast(builder.gep(array, [args[3]]), vector.as_pointer()), align=1)
-            for array in args[1:3]
-        )
-        offers = builder.fadd(offers, cost)
+        def padded(vector: Any, lanes: list[int]) -> Any:
+            """With four lanes, the bits of a comparison take one instruction to collect."""
+            return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), _LANES)(lanes))
+
+        def load_run(array: Any) -> Any:
+            pointer = builder.bitcast(builder.gep(array, [args[3]]), run.as_pointer())
+            return padded(builder.load(pointer, align=1), [0, 1, 2, 2])
+
+        run = ir.VectorType(args[0].type, _RUN)
+        starts = padded(builder.insert_element(run(None), args[0], ir.IntType(32)(0)), [0] * _LANES)
+        offers, distance = builder.fadd(starts, load_run(args[1])), load_run(args[2])
         less, equal = (
-            builder.bitcast(builder.fcmp_ordered(test, offers, distance), ir.IntType(_RUN)) for test in ("<", "==")
+            builder.bitcast(builder.fcmp_ordered(test, offers, distance), ir.IntType(_LANES)) for test in ("<", "==")
         )
-        return builder.zext(builder.select(args[4], equal, less), ir.IntType(64))
+        bits = builder.zext(builder.select(args[4], equal, less), ir.IntType(64))
+        return builder.and_(bits, bits.type(2**_RUN - 1))
 
     return types.int64(reached, costs, distances, types.int64, types.boolean), generate
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..primitives.native import Array, Number, Pointer, by_type, inline, jit, lowest_bit, pick, prefetch, raw
-from .edges import Cells, Edges, Graph, expect_edges, expect_heads, expect_vertex, follow, for_search, span
+from .edges import Cells, Edges, Graph, expect_edges, expect_heads, expect_vertex, follow, for_search, span, step_cost
 from .ends import Sources, list_sources, settle_targets
 from .exact import finish_exactly
 from .neighbours import compare_neighbours
@@ -22,6 +22,7 @@ _ZERO, _CUTOFF, _UNREACHED, _THRESHOLD = range(4)  # the words of `bounds`, whic
 # Work is counted in edges. A search starts with some credit, earns more by each edge that it relaxes for the first
 # time, and pays for repeated edges and for scans. Without credit it goes to Dijkstra's algorithm.
 _VERTEX_COST = 2
+_CELL_COST = 2  # of all its steps, which are compared together
 _FIRST_CREDIT, _ITEMS_A_FIRST_CREDIT = 4096, 8
 _CREDIT_AN_EDGE, _COST_OF_A_REPEAT, _SCANS_AN_EDGE = 6, 2, 4
 
@@ -95,15 +96,16 @@ def _look_ahead(graph: Graph, distance: Pointer, scratch: Scratch, i: int, n_nea
 
 
 @inline
-def _lower(v: int, offer: Number, distance: Pointer, scratch: Scratch, n: int) -> int:
-    """Gives `v` a better distance, and returns the frontier's new size."""
-    mark = raw(scratch.marks)[v]
-    distance[v], raw(scratch.marks)[v], raw(scratch.frontier)[n] = offer, mark | _IN_FRONTIER, v
-    return n + (mark < _IN_FRONTIER)
+def _enqueue(v: int, scratch: Scratch, n: int) -> int:
+    raw(scratch.marks)[v] |= _IN_FRONTIER
+    raw(scratch.frontier)[n] = v
+    return n + 1
 
 
 @inline
-def _relax_long_row(edges: Edges, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number) -> tuple[int, Number]:
+def _relax_long_row(
+    edges: Edges, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number
+) -> tuple[int, Number]:
     reached, (first, end) = distance[u], span(edges, u)
     for e in range(first, end):
         v, weight = follow(edges, u, e)
@@ -111,7 +113,7 @@ def _relax_long_row(edges: Edges, u: int, distance: Pointer, scratch: Scratch, n
         if offer < distance[v]:
             distance[v], least = offer, min(least, offer)
             if raw(scratch.marks)[v] < _IN_FRONTIER:
-                n = _lower(v, offer, distance, scratch, n)
+                n = _enqueue(v, scratch, n)
     return n, least
 
 
@@ -138,13 +140,21 @@ def _relax_vertex(
 def _relax_cell(
     cells: Cells, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number, unreached: Number
 ) -> tuple[int, Number, int]:
-    """The same for a cell. Only one or two of its many neighbours improve, so they are found first."""
-    reached, directions = distance[u], compare_neighbours(cells, u, distance, False)
+    """The same for a cell. Only one or two of its many neighbours improve, so they are found first.
+
+    Most of those are new. They get no mark, which saves a cache miss: a reached cell without one is in the frontier.
+    """
+    reached, mark, directions = distance[u], raw(scratch.marks), compare_neighbours(cells, u, distance, False)
     while directions:
-        v, weight = follow(cells, u, lowest_bit(directions))
-        directions &= directions - 1
-        n, least = _lower(v, reached + weight, distance, scratch, n), min(least, reached + weight)
-    return n, least, len(cells.steps)
+        e, directions = lowest_bit(directions), directions & (directions - 1)
+        v = u + raw(cells.steps)[e]
+        offer = reached + step_cost(cells, u, v, e)
+        if distance[v] == unreached:
+            raw(scratch.frontier)[n], n = v, n + 1
+        elif mark[v] == _RELAXED:
+            n = _enqueue(v, scratch, n)
+        distance[v], least = offer, min(least, offer)
+    return n, least, _CELL_COST
 
 
 _relax: Callable[..., tuple[int, Number, int]] = by_type({Edges: _relax_vertex, Cells: _relax_cell})
