@@ -3,14 +3,14 @@
 import contextlib
 import threading
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import TypeVar, TypeVarTuple
 
 import torch
 
 from .backend import launching_on, refuse_capture
 from .streams import StreamOrder
 
-P = ParamSpec("P")
+Args = TypeVarTuple("Args")
 R = TypeVar("R")
 
 
@@ -29,7 +29,7 @@ class Guard:
         self._lock = threading.RLock()
         self._broken = False
 
-    def call(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+    def call(self, function: Callable[[*Args], R], *args: *Args) -> R:
         with self._lock:
             if self._broken:
                 raise RuntimeError(
@@ -37,9 +37,9 @@ class Guard:
                     "Call clear() or load_state_dict() to use it again"
                 )
             if self._plain:
-                return function(*args, **kwargs)
+                return function(*args)
             with launching_on(self._device), self._ordering():
-                return function(*args, **kwargs)
+                return function(*args)
 
     def _ordering(self) -> contextlib.AbstractContextManager[None]:
         if self._on_gpu and not self._capturable:
@@ -48,10 +48,10 @@ class Guard:
             return contextlib.nullcontext()
         return self._order or contextlib.nullcontext()
 
-    def change(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+    def change(self, function: Callable[[*Args], R], *args: *Args) -> R:
         """For use inside `call`, around what would leave the contents half changed if it were cut short."""
         was_broken, self._broken = self._broken, True
-        result = function(*args, **kwargs)
+        result = function(*args)
         self._broken = was_broken
         return result
 

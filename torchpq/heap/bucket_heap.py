@@ -21,8 +21,13 @@ from .._core.inputs import (
 )
 from .engine import Engine, new_engine
 
-# Smaller numbers fit the dtype, and round by less than a half.
-_SURELY_HELD = {torch.float32: 2**23, torch.float64: 2**53, torch.int32: 2**31, torch.int64: 2**63}
+# Numbers of these types that are under the bound fit the dtype, and round by less than a half.
+_SURELY_HELD = {
+    torch.float32: ((float, int), 2.0**23),
+    torch.float64: ((float, int), 2.0**53),
+    torch.int32: ((int,), 2**31),
+    torch.int64: ((int,), 2**63),
+}
 _SINGLE = (1,), ()
 _Pair = tuple[torch.Tensor, torch.Tensor]
 
@@ -169,9 +174,8 @@ class BucketHeap(Container[_Store]):
         """Whether these are Python numbers that need no further check, and so no tensors."""
         if type(key) is not int or not (0 <= key < self.num_keys if self.num_keys else -(2**63) <= key < 2**63):
             return False
-        if type(priority) is float and not self.dtype.is_floating_point:
-            return False
-        return type(priority) in (int, float) and abs(priority) < _SURELY_HELD[self.dtype]
+        kinds, bound = _SURELY_HELD[self.dtype]
+        return type(priority) in kinds and -bound < priority < bound
 
     def _check_keys(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
         """The cpu backend indexes a table with them, and has no device to wait for, so it always checks."""
