@@ -41,6 +41,4 @@ def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.de
 
 def new_popped(rings: Rings, k: int, dtype: torch.dtype) -> Popped:
     shape, counts = (rings.counts.shape[0], k), rings.counts
-    return Popped(
-        counts.new_empty(shape, dtype=dtype), counts.new_empty(shape), counts.new_empty(shape, dtype=torch.bool)
-    )
+    return Popped(*(counts.new_empty(shape, dtype=kind) for kind in (dtype, torch.int64, torch.bool)))

@@ -11,7 +11,7 @@ from torchpq_kernels.rings import DROPPED, N_EXTRA_PLACES, SIZE, Rings, new_ring
 from .._core.backend import check_size
 from .._core.container import Container, Contents
 from .._core.guard import Guard
-from .._core.inputs import TensorLike, as_count, as_tensor, check_dtype, to_priorities
+from .._core.inputs import PRIORITY_DTYPES, TensorLike, as_count, as_tensor, check_dtype, to_priorities
 from .operators import pop_rows, push_rows
 from .payloads import Form, Payload, check_direction, check_rows, export_payload, import_payload
 
@@ -215,4 +215,5 @@ class BatchedQueue(Container[_Store]):
 
 def _write(logs: list[torch.Tensor], places: torch.Tensor, rows: list[torch.Tensor]) -> None:
     for log, its_rows in zip(logs, rows, strict=True):
-        log.index_copy_(0, places.flatten(), its_rows)
+        plain = log.dim() == 1 and log.dtype in PRIORITY_DTYPES and not torch.compiler.is_compiling()
+        (log.scatter_ if plain else log.index_copy_)(0, places.flatten(), its_rows)  # the first is faster on a CPU

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .native import Array, inline, pick, raw
+from .native import Array, inline, lowest_bit, pick, raw
 
 _RUN = 32
-SPARE = _RUN  # the codes that may be read past the end of the items
+SPARE = _RUN  # the codes past the end of the items that a sort overwrites
 
 
 class Items(NamedTuple):
@@ -18,13 +18,15 @@ class Items(NamedTuple):
 @inline
 def _rank_runs(source: Items, n: int, out: Items) -> None:
     """The inner loop has a fixed length and 32-bit counts, so that it becomes a few vector operations."""
+    source.codes[n : n + SPARE] = np.iinfo(source.codes.dtype).max
     for lo in range(0, n, _RUN):
-        codes, length = raw(source.codes[lo:]), np.int32(min(_RUN, n - lo))
-        for i in range(length):
-            code, rank = codes[i], np.int32(0)
+        codes, free = raw(source.codes[lo:]), -1  # a bit for each place of the run
+        for i in range(min(_RUN, n - lo)):
+            code, n_less = codes[i], np.int32(0)
             for j in range(_RUN):
-                before = (codes[j] < code) | ((codes[j] == code) & (np.int32(j) < np.int32(i)))
-                rank = np.int32(rank + (before & (np.int32(j) < length)))
+                n_less = np.int32(n_less + (codes[j] < code))
+            rank = lowest_bit(free >> n_less << n_less)  # after the equal codes that came before
+            free ^= 1 << rank
             raw(out.codes)[lo + rank], raw(out.origins)[lo + rank] = code, raw(source.origins)[lo + i]
 
 
@@ -35,7 +37,7 @@ def _merge_runs(source: Items, n: int, run: int, out: Items) -> None:
         middle, hi = min(lo + run, n), min(lo + 2 * run, n)
         i, j = lo, middle
         for place in range(lo, hi):
-            first = j == hi or (i < middle and codes[i] <= codes[j])
+            first = (j == hi) | ((i < middle) & (codes[i] <= codes[j]))
             at = pick(first, i, j)
             raw(out.codes)[place], raw(out.origins)[place] = codes[at], raw(source.origins)[at]
             i, j = i + first, j + 1 - first

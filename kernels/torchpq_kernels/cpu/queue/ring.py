@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..primitives.native import Array, Pointer, inline, mix, move, pick, raw, scale
 from ..primitives.sort import Items, sort
 
 N_SAMPLES = 32
+_MOST_FRONTS = 4
 
 
 class Ring(NamedTuple):
@@ -81,16 +84,30 @@ def insert(ring: Ring, n_old: int, new: Items, n_new: int, scratch: Scratch) -> 
 
 
 @inline
+def _count_up_to(ring: Ring, n: int, code: int) -> int:
+    """Among the first `n` entries. Loops that do not wrap around become vector operations."""
+    n_straight, count = min(n, ring.capacity - ring.head), np.int32(0)
+    for i in range(n_straight):
+        count = np.int32(count + (ring.codes[ring.head + i] <= code))
+    for i in range(n - n_straight):
+        count = np.int32(count + (ring.codes[i] <= code))
+    return int(count)
+
+
+@inline
 def insert_from_front(ring: Ring, n_sorted: int, code: int) -> Ring:
     """Inserts into the first `n_sorted` entries by moving the head back. The entry's slot is the ring's last."""
+    rank = _count_up_to(ring, n_sorted, code)
     ring = Ring(ring.codes, ring.slots, wrap(ring, ring.capacity - 1), ring.capacity)
-    slot, at = ring.slots[ring.head], ring.head
-    for i in range(1, n_sorted + 1):
-        following = wrap(ring, i)
-        if ring.codes[following] > code:
-            break
-        ring.codes[at], ring.slots[at], at = ring.codes[following], ring.slots[following], following
-    ring.codes[at], ring.slots[at] = code, slot
+    slot = ring.slots[ring.head]
+    if ring.head + rank < ring.capacity:
+        move(ring.codes, ring.head, ring.head + 1, rank)
+        move(ring.slots, ring.head, ring.head + 1, rank)
+    else:
+        for i in range(rank):
+            at, following = wrap(ring, i), wrap(ring, i + 1)
+            ring.codes[at], ring.slots[at] = ring.codes[following], ring.slots[following]
+    ring.codes[wrap(ring, rank)], ring.slots[wrap(ring, rank)] = code, slot
     return ring
 
 
@@ -103,24 +120,50 @@ def _sample_limit(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
 
 
 @inline
+def _end_of_ties(ring: Ring, size: int, limit: int, wanted: int) -> int:
+    """The position before which entries at the limit join the front: all of them, unless they are very many."""
+    if _count_up_to(ring, size, limit) <= _MOST_FRONTS * wanted:
+        return size
+    for i in range(size):
+        wanted -= ring.codes[wrap(ring, i)] == limit
+        if wanted == 0:
+            return i + 1
+    return size
+
+
+@inline
+def _sift(ring: Ring, lo: int, hi: int, limit: int, with_ties: bool, out: Items, n_out: int) -> int:
+    """Takes the entries from `lo` to `hi` that are under the limit to `out`, last first, and moves the others back."""
+    codes, slots = raw(out.codes), raw(out.origins)
+    while hi > lo:  # in pieces that do not wrap around
+        source, target = wrap(ring, hi - 1), wrap(ring, hi - 1 + n_out)
+        n = min(hi - lo, source + 1, target + 1)
+        for i in range(n):
+            code, slot = ring.codes[source - i], ring.slots[source - i]
+            codes[n_out], slots[n_out] = code, slot
+            ring.codes[target], ring.slots[target] = code, slot
+            taken = code <= limit if with_ties else code < limit
+            n_out, target = n_out + taken, target + taken - 1
+        hi -= n
+    return n_out
+
+
+@inline
 def sort_front(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
     """Brings about `wanted` of the best entries to the front, in order. Returns how many."""
-    codes, slots, n_front = raw(scratch.items.codes), raw(scratch.items.origins), 0
+    codes, slots = raw(scratch.items.codes), raw(scratch.items.origins)
     if 2 * wanted >= size:
         for i in range(size):
             codes[i], slots[i] = ring.codes[wrap(ring, i)], ring.slots[wrap(ring, i)]
         n_front = size
     else:
-        limit, n_ties = _sample_limit(ring, size, wanted, scratch), wanted
-        for i in range(size):
-            code, slot = ring.codes[wrap(ring, i)], ring.slots[wrap(ring, i)]
-            if code < limit or (code == limit and n_ties > 0):
-                codes[n_front], slots[n_front] = code, slot
-                n_front, n_ties = n_front + 1, n_ties - (code == limit)
-            else:
-                ring.codes[wrap(ring, i - n_front)], ring.slots[wrap(ring, i - n_front)] = code, slot
-        _move_back(ring, 0, size - n_front, n_front)
+        limit = _sample_limit(ring, size, wanted, scratch)
+        end = _end_of_ties(ring, size, limit, wanted)
+        n_front = _sift(ring, end, size, limit, False, scratch.spare, 0)
+        n_front = _sift(ring, 0, end, limit, True, scratch.spare, n_front)
+        for i in range(n_front):
+            codes[i], slots[i] = raw(scratch.spare.codes)[n_front - 1 - i], raw(scratch.spare.origins)[n_front - 1 - i]
     front = sort(scratch.items, n_front, scratch.spare)
     for i in range(n_front):
-        ring.codes[wrap(ring, i)], ring.slots[wrap(ring, i)] = front.codes[i], front.origins[i]
+        ring.codes[wrap(ring, i)], ring.slots[wrap(ring, i)] = raw(front.codes)[i], raw(front.origins)[i]
     return n_front

@@ -11,12 +11,13 @@ import torch
 from ...dtypes import largest_value
 from ...rings import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIZE, Popped, Rings
 from ..primitives.codes import decode, encode, turn
-from ..primitives.native import Array, Number, inline, jit, raw
+from ..primitives.native import Array, Number, Pointer, inline, jit, pick, raw
 from ..primitives.sort import SPARE, Items, sort
 from .ring import N_SAMPLES, Ring, Scratch, insert, insert_from_front, sort_front, wrap
 
 # A longer front is refilled less often, but takes more of the pushes, each of which moves part of it.
 _LEAST_FRONT, _FRONT_SHARE = 64, 32
+_NO_MASK = np.empty((0, 0), np.bool_)
 
 # Arguments are plain tuples, which Numba's dispatcher takes far faster than nested named ones.
 _Rings = tuple[Array, Array, Array]  # codes, slots and counts
@@ -41,20 +42,21 @@ def _usual_front(size: int) -> int:
 
 
 @inline
-def _append(ring: Ring, counts: Array, new: Items, n_new: int, slots: Array) -> None:
+def _append(ring: Ring, counts: Array, new: Items, n_new: int, slots: Pointer) -> None:
     """Adds entries that all fit. `slots` gets theirs, by origin."""
-    size = counts[SIZE]
-    n_sorted = min(counts[N_SORTED], 2 * _usual_front(size))
+    size, codes, origins = counts[SIZE], raw(new.codes), raw(new.origins)
+    most_sorted = 2 * _usual_front(size)
+    n_sorted = min(counts[N_SORTED], most_sorted)
+    limit, end = ring.codes[wrap(ring, max(n_sorted - 1, 0))], wrap(ring, size)
     for j in range(n_new):
-        code = new.codes[j]
-        if n_sorted > 0 and code < ring.codes[wrap(ring, n_sorted - 1)]:
-            slots[new.origins[j]] = ring.slots[wrap(ring, ring.capacity - 1)]
-            ring = insert_from_front(ring, n_sorted, code)
-            n_sorted = min(n_sorted + 1, 2 * _usual_front(size))
+        if codes[j] < limit and n_sorted > 0:
+            slots[origins[j]] = ring.slots[wrap(ring, ring.capacity - 1)]
+            ring, n_sorted = insert_from_front(ring, n_sorted, codes[j]), min(n_sorted + 1, most_sorted)
+            limit = ring.codes[wrap(ring, n_sorted - 1)]
         else:
-            ring.codes[wrap(ring, size)], slots[new.origins[j]] = code, ring.slots[wrap(ring, size)]
-        size += 1
-    counts[HEAD], counts[SIZE], counts[N_SORTED] = ring.head, size, n_sorted
+            ring.codes[end], slots[origins[j]] = codes[j], ring.slots[end]
+            end = pick(end + 1 < ring.capacity, end + 1, 0)
+    counts[HEAD], counts[SIZE], counts[N_SORTED] = ring.head, size + n_new, n_sorted
 
 
 @inline
@@ -88,7 +90,7 @@ def _push(rings: _Rings, priorities: Array, mask: Array, largest: bool, places: 
         if overflows:
             _merge(ring, counts, n_new, places[row], scratch)
         else:
-            _append(ring, counts, scratch.items, n_new, places[row])
+            _append(ring, counts, scratch.items, n_new, raw(places[row]))
         for i in range(n):
             places[row, i] += row * ring.capacity
 
@@ -117,17 +119,13 @@ def _pop(
 def _as_arrays(rings: Rings, n_pushed: int) -> tuple[_Rings, _Words]:
     codes = rings.codes.numpy()
     n = max(codes.shape[1], n_pushed, N_SAMPLES) + SPARE
-    return (codes, rings.slots.numpy(), rings.counts.numpy()), (
-        np.empty((2, n), codes.dtype),
-        np.empty((4, n), np.int64),
-    )
+    words = np.empty((2, n), codes.dtype), np.empty((4, n), np.int64)
+    return (codes, rings.slots.numpy(), rings.counts.numpy()), words
 
 
 def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, largest: bool) -> torch.Tensor:
     (arrays, words), places = _as_arrays(rings, priorities.shape[1]), np.empty(priorities.shape, np.int64)
-    _push(
-        arrays, priorities.numpy(), np.empty((0, 0), np.bool_) if mask is None else mask.numpy(), largest, places, words
-    )
+    _push(arrays, priorities.numpy(), _NO_MASK if mask is None else mask.numpy(), largest, places, words)
     return torch.from_numpy(places)
 
 
