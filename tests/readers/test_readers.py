@@ -130,6 +130,10 @@ def distances(graph, source):
         ("g", "%%MatrixMarket matrix array real general/2 2/0/0/4.5/0", {}, 1, {1: 0, 2: 4.5}),
         ("g", "Source,Target,Type,Weight/b,a,Undirected,2", {}, "a", {"a": 0, "b": 2}),
         ("g", "Source,Target,Type,Id/b,a,Undirected,0/c,b,Directed,1", {}, "a", {"a": 0, "b": 1}),
+        ("g", "from,to,directed/a,b,0/c,b,1", {}, "b", {"a": 1, "b": 0}),
+        ("g", "from,to,type/a,b,False", {}, "b", {"b": 0}),
+        ("g", "from,to,cost/a,b,1.234", {"decimal": ","}, "a", {"a": 0, "b": 1234}),
+        ("g", 'from\tto/a\t "b"/b\tc', {}, "a", {"a": 0, "b": 1, "c": 2}),
         ("g", "0,1,2/1,2,5/0,2,9", {}, 0, {0: 0, 1: 2, 2: 7}),
         ("g", "0,1,2/0,3,9.5/1,2,2.5", {"header": True}, 0, {0: 0, 3: 9.5}),
         ("g", ",0,1,2/0,0,3,9.5", {}, 0, {0: 0, 3: 9.5}),
@@ -155,6 +159,7 @@ def test_files_as_people_have_them(file, name, content, options, source, expecte
 @pytest.mark.parametrize(
     "content, says",
     [
+        ("# made from an undirected survey/1 2", "leave it open"),
         ("1,2,/2,3,", "third column is empty"),
         ("# Nodes: 3 Edges: 7/1 2/2 3", "declare 7 edges, but there are 2"),
         ("3 3 2/1 2 1/2 3 1", "may be counts: give header"),

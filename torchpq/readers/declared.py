@@ -16,6 +16,9 @@ _BOTH_WAYS = re.compile(
     re.I | re.M,
 )
 _ONE_WAY = re.compile(rf"(?<!not )(?<!-)\bdirected\b(?!{_NO})|\basym\b", re.I)
+_OF_ANOTHER_THING = re.compile(
+    r"\bfrom (an|the) undirected|\ban? undirected (?![\w, -]*(graph|network|edge|list|matrix))\w", re.I
+)
 
 
 def declares_undirected(comments: str) -> bool:
@@ -25,8 +28,8 @@ def declares_undirected(comments: str) -> bool:
         warnings.warn(message, stacklevel=2)
     if not _BOTH_WAYS.search(comments):
         return False
-    if _ONE_WAY.search(comments):
-        warnings.warn("the comments call the graph both directed and undirected: give directed", stacklevel=2)
+    if _ONE_WAY.search(comments) or _OF_ANOTHER_THING.search(comments):
+        warnings.warn("the comments leave it open whether the graph is undirected: give directed", stacklevel=2)
         return False
     return True
 

@@ -67,9 +67,11 @@ def _number_vertices(table: Table, tails: np.ndarray, heads: np.ndarray) -> tupl
     return labels, vertices[: 2 * len(tails)].reshape(-1, 2).T
 
 
-def _runs_both_ways(directions: np.ndarray) -> np.ndarray:
+def _runs_both_ways(directions: np.ndarray, name: str) -> np.ndarray:
+    """For each edge, from a column such as `Type` or `directed`."""
+    both = ("false", "no", "0") if "directed" in name.lower() else ("undirected", "mutual")
     codes, words = pandas.factorize(directions)
-    return np.array([str(word).strip().lower() in ("undirected", "mutual", "false") for word in words], bool)[codes]
+    return np.array([str(word).strip().lower() in both for word in words], bool)[codes]
 
 
 def add_reversed(
@@ -90,7 +92,8 @@ def read_edge_list(text: Text, options: Options, comment: re.Pattern[str] = COMM
     del tails, heads
 
     directed = options.directed
-    if directed is None and directions and (both_ways := _runs_both_ways(directions[0])).any():
+    both_ways = _runs_both_ways(directions[0], dialect.names[dialect.labelled[-1]]) if directions else np.zeros(0, bool)
+    if directed is None and both_ways.any():
         if directed := not both_ways.all():
             edges, weights = add_reversed(edges, weights, both_ways)
     elif directed is None:

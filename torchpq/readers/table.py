@@ -43,13 +43,17 @@ def split(line: str, separator: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
+def _has_plus_sign(data: bytes) -> bool:
+    return b"+" in data and data.count(b"+") > data.lower().count(b"e+")
+
+
 def _has_padded_numbers(data: bytes) -> bool:
     """Whether a field may be spelled like 007 or +7, which pandas would not tell from 7."""
     codes = np.frombuffer(b"\n" + data, np.uint8)
     padded = codes[1:-1] == ord("0")
     padded &= codes[2:] - ord("0") <= 9  # unsigned, so this tests both ends of the range
     padded &= (codes[:-2] - ord("0") > 9) & (codes[:-2] != ord("."))
-    return bool(padded.any()) or (b"+" in data and data.count(b"+") > data.lower().count(b"e+"))
+    return bool(padded.any()) or _has_plus_sign(data)
 
 
 class Table:
@@ -105,7 +109,7 @@ class Table:
         if doubtful and not _has_padded_numbers(data):
             doubtful = [i for i in doubtful if frame[i].dtype != np.int64]
         self._named += doubtful
-        odd_weights = [i for i in self._weighted if not self._are_plain_weights(frame[i])]
+        odd_weights = [i for i in self._weighted if not self._are_plain_weights(frame[i], data)]
         if doubtful or odd_weights:
             frame = self._parse(data, self._named + odd_weights)
         frame = self._check_shape(frame, data)
@@ -123,7 +127,7 @@ class Table:
                     dtype=dict.fromkeys(as_text, object),
                     keep_default_na=False,
                     na_values=[""],
-                    skipinitialspace=separator not in " \t" and b" " in data,
+                    skipinitialspace=separator != " " and b" " in data,
                     decimal=self._decimal if self._decimal and self._decimal != separator else ".",
                     low_memory=False,
                     **_EXACT_FLOATS,
@@ -155,11 +159,12 @@ class Table:
 
         return self.find(fault) or ValueError("a line opens a quote that it does not close")
 
-    def _are_plain_weights(self, column: pandas.Series) -> bool:
-        """Beside semicolons, "1.234" may be a thousand."""
-        mark_is_known = self._decimal is not None or self.dialect.separator != ";"
-        parsed = column.dtype == np.int64 or (column.dtype == np.float64 and mark_is_known)
-        return parsed and bool((column >= 0).all())
+    def _are_plain_weights(self, column: pandas.Series, data: bytes) -> bool:
+        if column.dtype == np.float64:  # beside semicolons, "1.234" may be a thousand
+            trusted = self.dialect.separator != (self._decimal or ";")
+        else:
+            trusted = column.dtype == np.int64 and not _has_plus_sign(data)
+        return trusted and bool((column >= 0).all())
 
     def _weights(self, column: pandas.Series) -> np.ndarray:
         if column.dtype != object:
