@@ -5,6 +5,7 @@ Launches, waits and the host's time are counted or measured. The device's time i
 
 import argparse
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import torch
 import triton
 import triton.language as tl
 
-from torchpq import BatchedQueue, BucketHeap, Graph, Paths, ops, par_dijkstra, read_graph, sssp
+from torchpq import BatchedQueue, BucketHeap, Graph, Paths, grid_distances, ops, par_dijkstra, read_graph, sssp
 from torchpq.generators import dense_dag, grid
 
 N_ENTRIES, N_ITEMS = 2**20, 2**22
@@ -58,13 +59,20 @@ def steady_heap(batch: int, n_steps: int) -> None:
 
     with gpusim.watch(timed=True) as counts:
         popped = [pop_and_push(heap, rows) for rows in batches]
-    right = torch.equal(torch.cat(popped), torch.cat([pop_and_push(twin, rows) for rows in batches]))
+    start = time.perf_counter()
+    expected = [pop_and_push(twin, rows) for rows in batches]
+    cpu_us, right = (
+        1e6 * (time.perf_counter() - start) / (2 * n_steps),
+        torch.equal(torch.cat(popped), torch.cat(expected)),
+    )
     report(f"a pop or a push on 1M entries, batch {batch:,}", counts, right, 2 * n_steps)
+    print(f"a pop or a push, batch {batch:,}: the cpu backend takes {cpu_us:.0f} us")
     dense = BucketHeap(batch, backend="triton", validate=False, num_keys=len(keys))  # it never reads a size back
     report_host_time(f"a pop or a push, batch {batch:,}", lambda: pop_and_push(dense, batches[0]), 2)
 
 
 def heap(data: Path | None) -> None:
+    steady_heap(128, 1024)
     steady_heap(1024, 256)
     steady_heap(16_384, 64)
 
@@ -112,8 +120,18 @@ def paths(data: Path | None) -> None:
     _one_source(f"par_dijkstra, {name}", roads, par_dijkstra)
 
 
+def grids(data: Path | None) -> None:
+    for shape in (256, 64, 64), (1, 512, 512):
+        costs = 1 + 9 * torch.rand(shape)
+        seeds = costs == costs.amin((1, 2), keepdim=True)
+        with gpusim.watch(timed=True) as counts:
+            field = grid_distances(costs, seeds, backend="triton")
+        right = torch.equal(field, grid_distances(costs, seeds, backend="cpu"))
+        report(f"grid_distances, {' x '.join(map(str, shape))}", counts, right)
+
+
 def main() -> None:
-    suites = {suite.__name__: suite for suite in (kernels, heap, queue, paths)}
+    suites = {suite.__name__: suite for suite in (kernels, heap, queue, paths, grids)}
     parser = argparse.ArgumentParser(prog="python -m bench.modelled", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(suites)}; by default all")
     parser.add_argument("--data", type=Path, default=os.environ.get("TORCHPQ_DATA"), help="holds USA-road-d.NY.gr.gz")

@@ -42,10 +42,8 @@ def sssp(
     with channel.agreed(call), torch.no_grad():
         if options.get("nearest") or options.get("predecessors"):
             raise ValueError("distributed.sssp shares out distances only: use torchpq.sssp for nearest or predecessors")
-        graph, sources = (
-            as_graph(graph, edge_weight, num_nodes, options.pop("unweighted", False)),
-            as_vector(source, "source"),
-        )
+        graph = as_graph(graph, edge_weight, num_nodes, options.pop("unweighted", False))
+        sources = as_vector(source, "source")
         if graph.batch_size is not None:
             raise ValueError("distributed.sssp takes one weight for each edge: edge_weight must have the shape [E]")
         mine = shortest_paths.sssp(graph, sources[rank::n_ranks], **options).distances

@@ -63,6 +63,7 @@ def test_a_stored_graph(stored):
     graph, learnable = stored["graph"], stored["learnable"]
     assert graph.labels == list("abcd") and torchpq.sssp(graph, 0).distances[:3].tolist() == [0, 2, 7]
     assert torchpq.par_dijkstra(graph, 0, edge_weight=[2, 5, 3], predecessors=True).path(2).tolist() == [0, 2]
+    assert torchpq.sssp(graph.with_weights([2, 5, 3]), 0).distances[2] == 3
     torchpq.sssp(learnable, 2).distances[0].backward()
     assert learnable.differentiable.grad.tolist() == [1, 1, 0]
 

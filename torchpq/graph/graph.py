@@ -89,9 +89,8 @@ class Graph:
         self._weights: Weights | None = None
         given = None if edge_weight is None else as_weights(edge_weight, self.num_edges, self.device)
         self.batch_size = len(given) if given is not None and given.dim() == 2 else None
-        if given is None or not (
-            given.requires_grad or isinstance(edge_weight, torch.nn.Parameter) or under_transforms()
-        ):
+        is_parameter = isinstance(edge_weight, torch.nn.Parameter)
+        if given is None or not (given.requires_grad or is_parameter or under_transforms()):
             self._weights = plainly(self.read_weights, given)
         else:
             self.differentiable = given
@@ -111,9 +110,8 @@ class Graph:
 
     def _describe(self, row: int, place: int) -> str:
         tail, its_row = int(self.tails_of(self.heads.new_tensor(place))), f" in row {row}" if self.batch_size else ""
-        return (
-            f"edge_weight: the weight of edge {int(self.edge_ids[place])} ({tail} -> {int(self.heads[place])}){its_row}"
-        )
+        edge = f"{int(self.edge_ids[place])} ({tail} -> {int(self.heads[place])})"
+        return f"edge_weight: the weight of edge {edge}{its_row}"
 
     def current_weights(self) -> Weights:
         return self._weights or self.read_weights(self.differentiable)

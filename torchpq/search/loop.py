@@ -101,9 +101,8 @@ class Search:
         self._kernels.choose(self.seen.nodes, taken, self._settings.weight, self._tally, parents)
         grown, faults = self._read_tally(problems)
         if faults & layout.NAN_ESTIMATE:
-            raise ValueError(
-                f"{'heuristic' if self._callbacks.action_values is None else 'action_values'} returned NaN"
-            )
+            name = "heuristic" if self._callbacks.action_values is None else "action_values"
+            raise ValueError(f"{name} returned NaN")
         n = int(grown[:, N_EXPANDED].sum())
         parents = parents if n == len(taken.keys) else Parents(*(column[:n] for column in parents))
         return parents, self._floats(problems, FIRST_F) < self._floats(problems, BEST)
@@ -162,10 +161,8 @@ class Search:
         routes = self.seen.routes(self.seen.cheapest_goals(len(self._sizes)))
         # Under a weight above 1, an entry's f is at most that many times the cost of any solution through it.
         bounds = np.minimum(self._left_out, [route.cost for route in routes]).clip(0) / max(self._settings.weight, 1)
-        counts = zip(
-            *(self._known[:, column].tolist() for column in (N_EXPANDED, N_GENERATED)), bounds.tolist(), strict=True
-        )
+        expanded, generated = (self._known[:, column].tolist() for column in (N_EXPANDED, N_GENERATED))
         return [
-            SearchResult(self._status(problem, route.cost), route.cost, route.states, route.actions, *numbers)
-            for problem, (route, numbers) in enumerate(zip(routes, counts, strict=True))
+            SearchResult(self._status(i, cost), cost, states, actions, expanded[i], generated[i], float(bounds[i]))
+            for i, (states, actions, cost) in enumerate(routes)
         ]

@@ -1,5 +1,6 @@
 """The nodes of a search: each distinct state once, with the cheapest known route to it."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -30,16 +31,24 @@ def to_host(tensor: torch.Tensor) -> np.ndarray:
     return tensor.to("cpu").numpy()
 
 
+def _trace_back(links: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of all routes, one route after another, and the number in each."""
+    owners, nodes = [np.flatnonzero(ends >= 0)], [ends[ends >= 0]]
+    while (going := links[nodes[-1]] >= 0).any():  # all routes take a step back at once
+        owners.append(owners[-1][going])
+        nodes.append(links[nodes[-1][going]] >> ACTION_BITS)
+    owner = np.concatenate(owners[::-1])
+    return np.concatenate(nodes[::-1])[owner.argsort(kind="stable")], np.bincount(owner, minlength=len(ends))
+
+
 class Seen:
     def __init__(self, like: torch.Tensor, kernels: Kernels) -> None:
         """`like` is a batch of states."""
         self._shape, self._dtype, self.device = like.shape[1:], like.dtype, like.device
         self._n_bytes = math.prod(self._shape) * like.itemsize
         self._kernels, self.size = kernels, 0
-        words, floats = (
-            like.new_empty((0, -(-self._n_bytes // 8)), dtype=torch.int64),
-            like.new_empty(0, dtype=torch.float64),
-        )
+        words = like.new_empty((0, -(-self._n_bytes // 8)), dtype=torch.int64)
+        floats = like.new_empty(0, dtype=torch.float64)
         self.nodes = Nodes(words, floats.int(), floats, floats, floats.long(), floats[:, None], floats.bool())
         self._slots = words.new_zeros(1)
 
@@ -92,12 +101,9 @@ class Seen:
 
     def describe(self, goals: torch.Tensor, estimates: torch.Tensor) -> None:
         """Completes the next new nodes."""
-        if (
-            estimates.shape[1] != self.nodes.estimates.shape[1]
-        ):  # the first action values have told how many moves there are
-            self.nodes = self.nodes._replace(
-                estimates=empty(self.nodes.costs, len(self.nodes.costs), estimates.shape[1])
-            )
+        n_estimates, costs = estimates.shape[1], self.nodes.costs
+        if n_estimates != self.nodes.estimates.shape[1]:  # the first action values tell how many moves there are
+            self.nodes = self.nodes._replace(estimates=empty(costs, len(costs), n_estimates))
         rows = slice(self.size, self.size + len(goals))
         self.nodes.goals[rows], self.nodes.estimates[rows], self.size = goals, estimates, rows.stop
 
@@ -114,24 +120,11 @@ class Seen:
     def routes(self, ends: np.ndarray) -> list[Route]:
         """The route from a start to each end. For -1 it is empty, and costs inf."""
         links = to_host(self.nodes.links[: self.size])
-        owners, nodes = [np.flatnonzero(ends >= 0)], [ends[ends >= 0]]
-        while (going := links[nodes[-1]] >= 0).any():  # all routes take a step back at once
-            owners.append(owners[-1][going])
-            nodes.append(links[nodes[-1][going]] >> ACTION_BITS)
-        owner = np.concatenate(owners[::-1])
-        visited, lengths = (
-            np.concatenate(nodes[::-1])[owner.argsort(kind="stable")],
-            np.bincount(owner, minlength=len(ends)),
-        )
+        visited, lengths = _trace_back(links, ends)
         moves, on_device = links[visited], torch.from_numpy(visited).to(self.device)
         states = self.as_states(self.nodes.words[on_device]).split(lengths.tolist())
-        actions = (
-            torch.from_numpy(moves[moves >= 0] % 2**ACTION_BITS)
-            .to(self.device)
-            .split(np.maximum(lengths - 1, 0).tolist())
-        )
-        steps, stops = self.nodes.steps[on_device].tolist(), np.cumsum(lengths).tolist()
-        costs = (
-            sum(steps[stop - n : stop]) if n else math.inf for stop, n in zip(stops, lengths.tolist(), strict=True)
-        )
+        all_actions = torch.from_numpy(moves[moves >= 0] % 2**ACTION_BITS).to(self.device)
+        actions = all_actions.split(np.maximum(lengths - 1, 0).tolist())
+        steps, bounds = self.nodes.steps[on_device].tolist(), [0, *np.cumsum(lengths).tolist()]
+        costs = (sum(steps[lo:hi]) if lo < hi else math.inf for lo, hi in itertools.pairwise(bounds))
         return list(map(Route, states, actions, costs))

@@ -21,9 +21,8 @@ class _Distances(torch.autograd.Function):
     def forward(
         weights: torch.Tensor, sources: torch.Tensor, targets: torch.Tensor | None, problem: Problem, with_trees: bool
     ) -> _Solved:
-        distances, forest = problem.solve(
-            problem.read_weights(weights), Ends(sources.contiguous(), targets), with_trees
-        )
+        ends = Ends(sources.contiguous(), targets)
+        distances, forest = problem.solve(problem.read_weights(weights), ends, with_trees)
         return (distances, None, None) if forest is None else (distances, forest.parents, forest.places)
 
     @staticmethod
@@ -64,9 +63,8 @@ def solve_tracked(
 ) -> tuple[torch.Tensor, Forest | None]:
     """`problem.solve` for `[S or 1, W]` weights as the caller has them, which gradients may flow to."""
     # Under `vmap`, a tensor does not say whether it needs a gradient.
-    learning = (
-        problem.dtype.is_floating_point and torch.is_grad_enabled() and (weights.requires_grad or under_transforms())
-    )
+    may_learn = weights.requires_grad or under_transforms()
+    learning = may_learn and problem.dtype.is_floating_point and torch.is_grad_enabled()
     if not learning and not under_transforms():
         return problem.solve(problem.read_weights(weights), ends, with_trees)
     distances, parents, places = _Distances.apply(weights, *ends, problem, with_trees or learning)

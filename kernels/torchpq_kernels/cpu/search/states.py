@@ -75,10 +75,8 @@ def _absorb(
 ) -> None:
     (words, problems, costs, steps, links), (slots, n_nodes, hash_mask) = nodes, table
     (first_links, parent_problems, parent_costs), child, step = parents, raw(children[0]), raw(children[1])
-    store, n_actions = (
-        _Store(raw(slots), len(slots), raw(words), words.shape[1], raw(problems), raw(costs)),
-        children[1].shape[1],
-    )
+    store = _Store(raw(slots), len(slots), raw(words), words.shape[1], raw(problems), raw(costs))
+    n_actions = children[1].shape[1]
     improved, tags, moves, n_wins = raw(scratch[0]), raw(scratch[1]), raw(scratch[2]), 0
     n = _hash_children(children[0], children[1], parent_problems, hash_mask, tags, moves)
     tally[0, FAULTS] |= BAD_COST * (n < 0)

@@ -204,9 +204,8 @@ def _search(
             repeated, mark[near[i]] = mark[near[i]] & _RELAXED, _RELAXED
             n, least, degree = _relax(graph, near[i], distance, scratch, n, least, unreached)
             n_edges, n_repeated = n_edges + degree + _VERTEX_COST, n_repeated + (degree + _VERTEX_COST) * repeated
-        credit += (
-            _CREDIT_AN_EDGE * (n_edges - n_repeated) - _COST_OF_A_REPEAT * n_repeated - n_scanned // _SCANS_AN_EDGE
-        )
+        credit += _CREDIT_AN_EDGE * (n_edges - n_repeated)
+        credit -= _COST_OF_A_REPEAT * n_repeated + n_scanned // _SCANS_AN_EDGE
         step = max(step * _step_factor(n_scanned, n_near, n_edges, n_repeated, few), least_step)
 
 

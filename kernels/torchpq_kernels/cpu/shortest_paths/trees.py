@@ -102,10 +102,8 @@ def grow_rows(
 ) -> None:
     (parents, places), (lists, tight) = out, words
     for row in range(len(distances)):
-        tree, n_roots = (
-            _Tree(raw(parents[row]), raw(places[row]), raw(lists[0]), raw(lists[1])),
-            list_sources(sources, row, lists[1]),
-        )
+        tree = _Tree(raw(parents[row]), raw(places[row]), raw(lists[0]), raw(lists[1]))
+        n_roots = list_sources(sources, row, lists[1])
         _clear(tree, distances.shape[1])
         _plant(tree, n_roots)
         _grow(for_search(graph, row), raw(distances[row]), bounds[row], tree, n_roots, raw(tight))

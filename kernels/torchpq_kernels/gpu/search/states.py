@@ -140,11 +140,8 @@ def _flag_new(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) ->
 
 @triton.jit
 def _add_new(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) -> None:
-    nodes, width, n_nodes = (
-        batch.nodes,
-        batch.sizes.width,
-        batch.sizes.n_nodes + sum_before(batch.scratch.counts, worker),
-    )
+    nodes, width = batch.nodes, batch.sizes.width
+    n_nodes = batch.sizes.n_nodes + sum_before(batch.scratch.counts, worker)
     for start in range(lo, hi, TILE):
         moves = _load_moves(batch, start, hi)
         at, new = _load_marked(batch, moves)

@@ -73,9 +73,8 @@ def _run(network: Network, searches: Searches, most_rounds: int) -> dict[int, to
     least_step = float_bits(network.least_weight)
     shared = *as_edges(network), searches, n_nodes, n_targets, n_targets * (n_target_rows > 1), least_step
     n_workers, patience, n_run = _WIDE_WORKERS // n_rows, _PATIENCE * network.n_items + _SPARE_WORK, 0
-    widths = (
-        [(1, 0, _MOST_SOLO_WORK), (n_workers, _LEAST_WIDE_WORK, _ANY_WORK)] if n_workers > 1 else [(1, 0, _ANY_WORK)]
-    )
+    solo, wide = (1, 0, _MOST_SOLO_WORK), (n_workers, _LEAST_WIDE_WORK, _ANY_WORK)
+    widths = [solo, wide] if n_workers > 1 else [(1, 0, _ANY_WORK)]
     for width, least_work, most_work in itertools.cycle(widths):
         n_rounds = min(_ROUNDS_A_LAUNCH if width == 1 else _WIDE_ROUNDS_A_LAUNCH, most_rounds - n_run)
         near_far_kernel[width, n_rows](*shared, n_rounds, least_work, most_work)

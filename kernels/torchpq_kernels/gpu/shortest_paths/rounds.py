@@ -53,9 +53,8 @@ def _plan(now: tl.tensor, size: tl.tensor, least_step: tl.tensor, DTYPE: tl.cons
     step = tl.where(n_edges > 2 * wanted, _SHRINK * step, tl.where((n_edges < wanted) & (n > 0), _GROW * step, step))
     step = tl.minimum(tl.maximum(step, least_step.to(tl.float64, bitcast=True)), _LARGEST_STEP)
     if tl.float32 == DTYPE:
-        threshold = (
-            (least.to(tl.int32).to(DTYPE, bitcast=True) + step.to(DTYPE)).to(tl.int32, bitcast=True).to(tl.int64)
-        )
+        distance = least.to(tl.int32).to(DTYPE, bitcast=True) + step.to(DTYPE)
+        threshold = distance.to(tl.int32, bitcast=True).to(tl.int64)
     elif tl.float64 == DTYPE:
         threshold = (least.to(DTYPE, bitcast=True) + step).to(tl.int64, bitcast=True)
     else:

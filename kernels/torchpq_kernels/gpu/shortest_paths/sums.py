@@ -34,11 +34,8 @@ def _start(
 @triton.jit
 def _jump(jumps: _Jumps, upwards: tl.tensor, phase: tl.tensor, n: tl.tensor, i: tl.tensor) -> tl.tensor:
     """Doubles the length of the paths that the totals cover. Returns the ancestors twice as far up."""
-    ancestors, now, after = (
-        jumps.ancestors + phase % 2 * n,
-        jumps.totals + phase % 3 * n,
-        jumps.totals + (phase + 1) % 3 * n,
-    )
+    ancestors = jumps.ancestors + phase % 2 * n
+    now, after = jumps.totals + phase % 3 * n, jumps.totals + (phase + 1) % 3 * n
     up, total = tl.load(ancestors + i, mask=i < n, other=-1), tl.load(now + i, mask=i < n, other=0)
     if upwards:
         tl.atomic_add(after + i, total, mask=i < n, sem="relaxed")
