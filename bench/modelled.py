@@ -61,10 +61,8 @@ def steady_heap(batch: int, n_steps: int) -> None:
         popped = [pop_and_push(heap, rows) for rows in batches]
     start = time.perf_counter()
     expected = [pop_and_push(twin, rows) for rows in batches]
-    cpu_us, right = (
-        1e6 * (time.perf_counter() - start) / (2 * n_steps),
-        torch.equal(torch.cat(popped), torch.cat(expected)),
-    )
+    cpu_us = 1e6 * (time.perf_counter() - start) / (2 * n_steps)
+    right = torch.equal(torch.cat(popped), torch.cat(expected))
     report(f"a pop or a push on 1M entries, batch {batch:,}", counts, right, 2 * n_steps)
     print(f"a pop or a push, batch {batch:,}: the cpu backend takes {cpu_us:.0f} us")
     dense = BucketHeap(batch, backend="triton", validate=False, num_keys=len(keys))  # it never reads a size back

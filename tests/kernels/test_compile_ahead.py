@@ -14,7 +14,8 @@ import torchpq_kernels
     "args", ["cuda 80 float32 float64 int32 int64", "cuda 90 int32", "cuda 120 float64", "hip gfx942 float32"]
 )
 def test_every_kernel_compiles_once_and_spills_nothing(args):
-    pytest.importorskip("triton")
+    if pytest.importorskip("triton").__version__.startswith("3.5") and "hip" in args:
+        pytest.skip("Triton 3.5 cannot compile the search's compare-and-swap for AMD")
     command = [sys.executable, Path(__file__).with_name("compile_kernels.py"), *args.split()]
     run = subprocess.run(command, env=os.environ | {"TRITON_INTERPRET": "0"}, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr[-3000:]

@@ -3,7 +3,7 @@
 import ast
 import collections
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeAlias
 
 import torch
@@ -27,12 +27,13 @@ def _outline(payload: Payload, path: str = _ROOT) -> Outline:
     return None if payload is None else path
 
 
-def _walk(payload: Payload, path: str = _ROOT) -> Iterator[tuple[str, Payload]]:
-    """Every part of a payload with its path, dicts and tuples included."""
-    yield path, payload
-    if isinstance(payload, dict | tuple):
+def _parts(payload: Payload, path: str = _ROOT) -> dict[str, Payload]:
+    """Every part of a payload by its path, dicts and tuples included."""
+    parts = {path: payload}
+    if isinstance(payload, (dict, tuple)):
         for key, value in payload.items() if isinstance(payload, dict) else enumerate(payload):
-            yield from _walk(value, f"{path}[{key!r}]")
+            parts.update(_parts(value, f"{path}[{key!r}]"))
+    return parts
 
 
 def _field_names(kind: type) -> tuple[str, ...] | None:
@@ -70,18 +71,19 @@ class Form:
 
     def __init__(self, outline: Outline, types: dict[str, type]) -> None:
         self._outline, self._types = outline, types
-        self.names = sorted(part for _, part in _walk(outline) if isinstance(part, str))
+        self.names = sorted(part for part in _parts(outline).values() if isinstance(part, str))
 
     @classmethod
     def of(cls, payload: Payload) -> Self:
-        return cls(_outline(payload), {path: type(part) for path, part in _walk(payload) if _is_kept(type(part))})
+        types = {path: type(part) for path, part in _parts(payload).items() if _is_kept(type(part))}
+        return cls(_outline(payload), types)
 
     def flatten(self, payload: Payload) -> list[Payload]:
         if self._outline == _ROOT and isinstance(payload, torch.Tensor):
             return [payload]
         if (outline := _outline(payload)) != self._outline:
             raise ValueError(f"the payload has the form {outline}, but earlier ones had {self._outline}")
-        parts = dict(_walk(payload))
+        parts = _parts(payload)
         return [parts[name] for name in self.names]
 
     def fill(self, tensors: list[torch.Tensor]) -> Payload:
