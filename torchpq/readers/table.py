@@ -15,6 +15,7 @@ from .text import Text
 
 COMMENT = re.compile(r"\n[^\S\n]*(?:#|%|//).*")
 _COMMENT_MARKS = "#%/cp"  # a block without these has no comment in any format
+_PIECE = 2**16  # bytes, so that temporary arrays stay in the cache
 # Before 3.1, pandas may miss a float's last bit unless it is asked not to. Since then it warns when it is asked.
 _PANDAS = tuple(map(int, pandas.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -49,11 +50,12 @@ def _has_plus_sign(data: bytes) -> bool:
 
 def _has_padded_numbers(data: bytes) -> bool:
     """Whether a field may be spelled like 007 or +7, which pandas would not tell from 7."""
-    codes = np.frombuffer(b"\n" + data, np.uint8)
-    padded = codes[1:-1] == ord("0")
-    padded &= codes[2:] - ord("0") <= 9  # unsigned, so this tests both ends of the range
-    padded &= (codes[:-2] - ord("0") > 9) & (codes[:-2] != ord("."))
-    return bool(padded.any()) or _has_plus_sign(data)
+    for start in range(0, len(data), _PIECE):
+        codes = np.frombuffer((data[start - 1 : start] or b"\n") + data[start : start + _PIECE + 1], np.uint8)
+        digits = codes - ord("0") <= 9  # unsigned, so this tests both ends of the range
+        if ((codes[1:-1] == ord("0")) & digits[2:] & ~digits[:-2] & (codes[:-2] != ord("."))).any():
+            return True
+    return _has_plus_sign(data)
 
 
 class Table:
@@ -118,7 +120,9 @@ class Table:
     def _parse(self, data: bytes, as_text: list[int]) -> pandas.DataFrame:
         separator, n_columns = self.dialect.separator, self.dialect.width + self.dialect.n_trailing
         try:
-            with warnings.catch_warnings(action="ignore", category=pandas.errors.ParserWarning):
+            with warnings.catch_warnings():
+                for category in pandas.errors.ParserWarning, pandas.errors.DtypeWarning:  # the callers check both
+                    warnings.simplefilter("ignore", category)
                 return pandas.read_csv(
                     io.BytesIO(data),
                     sep=r"\s+" if separator == " " else separator,
@@ -129,7 +133,6 @@ class Table:
                     na_values=[""],
                     skipinitialspace=separator != " " and b" " in data,
                     decimal=self._decimal if self._decimal and self._decimal != separator else ".",
-                    low_memory=False,
                     **_EXACT_FLOATS,
                 )
         except pandas.errors.ParserError:
@@ -141,8 +144,9 @@ class Table:
         needed = self.dialect.labelled + self._weighted
         if frame[needed[0]].hasnans:
             frame = frame.dropna(how="all")
-        too_short, too_long = frame[needed].isna(), frame.iloc[:, self.dialect.width :].notna()
-        if b"\0" in data or joins_lines or too_short.any(axis=None) or too_long.any(axis=None):
+        too_short = any(frame[i].hasnans for i in needed)
+        too_long = any(frame[i].count() for i in frame.columns[self.dialect.width :])
+        if b"\0" in data or joins_lines or too_short or too_long:
             raise self._misshapen()
         return frame
 
