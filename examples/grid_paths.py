@@ -38,7 +38,7 @@ class Grid:
     def solve(self, queries: torch.Tensor) -> list[torchpq.SearchResult]:
         """Each row is the x and y of a start, and those of a goal. Queries share each step, so batches can be small."""
         callbacks = self.expand, self.is_goal, self.octile
-        return torchpq.best_first_search_many(queries[:, :2], *callbacks, context=queries[:, 2:], batch_size=16)
+        return torchpq.best_first_search_many(queries[:, :2], *callbacks, context=queries[:, 2:], batch_size=32)
 
 
 def read_map(path: str) -> tuple[Grid, torch.Tensor, list[float]]:
