@@ -8,7 +8,6 @@ import re
 import sys
 import unicodedata
 import warnings
-from typing import Any
 
 import torch
 
@@ -53,7 +52,7 @@ def _vertex(graph: Graph, name: str) -> int:
     raise ValueError(f"the file has no vertex {name!r}")
 
 
-def _as_text(label: Any) -> Any:
+def _as_text(label: object) -> object:
     """A spreadsheet would run a name such as "=A1" as a formula, or make a number of "007", without an apostrophe."""
     return "'" + label if isinstance(label, str) and label[0] in "=+-@\t\r'0123456789" else label
 

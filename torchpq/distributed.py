@@ -17,6 +17,7 @@ from ._core.channel import Channel
 from ._core.guard import Guard
 from ._core.inputs import TensorLike, as_batch, as_count, as_keys, as_mask, as_tensor, as_vector
 from .graph import as_graph, device_of
+from .graph.forms import GraphLike
 from .heap import BucketHeap
 from .paths import Paths
 
@@ -24,10 +25,10 @@ _Pair = tuple[torch.Tensor, torch.Tensor]
 
 
 def sssp(
-    graph: Any,
-    source: Any,
+    graph: GraphLike,
+    source: TensorLike,
     *,
-    edge_weight: Any = None,
+    edge_weight: TensorLike | str = None,
     num_nodes: int | None = None,
     group: dist.ProcessGroup | None = None,
     **options: Any,
@@ -149,7 +150,7 @@ class ShardedBucketHeap(torch.nn.Module):
     def _channel(self) -> Channel:
         return Channel(self.group, self.shard.device)
 
-    def _agreed(self, call: list[Any]) -> contextlib.AbstractContextManager[None]:
+    def _agreed(self, call: list[object]) -> contextlib.AbstractContextManager[None]:
         call.append(self.shard.dtype)
         return self._channel.agreed(call)
 
@@ -179,7 +180,7 @@ class ShardedBucketHeap(torch.nn.Module):
         return route.reply(priorities), route.reply(present.to(torch.uint8)).bool()
 
     def _least(self, k: int, remove: bool) -> _Pair:
-        call: list[Any] = ["extract_min" if remove else "peek"]
+        call: list[object] = ["extract_min" if remove else "peek"]
         with self._agreed(call):
             call.append(k := as_count(k, "k"))
             mine = self.shard.peek(k)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch_geometric.transforms import BaseTransform
 
+from ._core.inputs import TensorLike
 from .shortest_paths import sssp
 
 
@@ -18,7 +19,7 @@ class AddDistances(BaseTransform):
         options: passed to `sssp`, such as `edge_weight="length"`, `unweighted=True`, `cutoff` and `dtype`.
     """
 
-    def __init__(self, anchors: Any = None, attr_name: str = "distances", **options: Any) -> None:
+    def __init__(self, anchors: TensorLike = None, attr_name: str = "distances", **options: Any) -> None:
         self.anchors, self.attr_name, self.options = anchors, attr_name, options
 
     def forward(self, data: Any) -> Any:
