@@ -64,6 +64,8 @@ def test_other_forms():
     assert Graph(networkx.path_graph("cab")).labels == list("cab")
     with pytest.warns(UserWarning, match="not numbered from 0"):
         sssp(networkx.path_graph([1, 2, 3]), 1)
+    with pytest.raises(TypeError, match=r"labels\.index\('a'\)"):
+        sssp(networkx.path_graph("cab"), "a")
     with pytest.raises(TypeError, match="to_homogeneous"):
         Graph(hetero)
 

@@ -51,6 +51,8 @@ def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.
         return sources if graph.heads.is_cpu else sources.to(graph.device), True
     if isinstance(source, SourceSets):
         return source.vertices, False
+    if isinstance(source, str):
+        raise TypeError(f"source must be a vertex number: for a name, pass graph.labels.index({source!r}) of a Graph")
     source = as_tensor(source, "source")
     sources = as_vertices(source, "source", graph)
     if nearest:

@@ -8,6 +8,7 @@ from ..primitives.native import Array, Pointer, inline, mix, move, pick, raw, sc
 from ..primitives.sort import Items, sort
 
 N_SAMPLES = 32
+_BISECTIONS = 3
 _MOST_FRONTS = 4
 
 
@@ -113,10 +114,17 @@ def insert_from_front(ring: Ring, n_sorted: int, code: int) -> Ring:
 
 @inline
 def _sample_limit(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
-    """A code that somewhat more than `wanted` entries are likely to be under."""
+    """A code that about `wanted` entries are under. Counting is cheap, so it corrects what a sample suggests."""
     for i in range(N_SAMPLES):
         scratch.items.codes[i] = ring.codes[wrap(ring, scale(mix(i + size * (ring.head + wanted)), size))]
-    return sort(scratch.items, N_SAMPLES, scratch.spare).codes[N_SAMPLES * wanted // size]
+    samples, i = sort(scratch.items, N_SAMPLES, scratch.spare).codes, N_SAMPLES * wanted // size
+    while i < N_SAMPLES - 1 and _count_up_to(ring, size, samples[i]) < wanted:
+        i += 1
+    low, high = samples[max(i - 2, 0)], samples[i]
+    for _ in range(_BISECTIONS):
+        middle = samples.dtype.type((low >> 1) + (high >> 1) + (low & high & 1))
+        low, high = (middle, high) if _count_up_to(ring, size, middle) < wanted else (low, middle)
+    return high
 
 
 @inline
