@@ -15,7 +15,7 @@ demo: .venv/.installed
 	@$(BIN)/python examples/demo.py
 
 test: .venv/.installed
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 # The compiled PTX with race and stream checks, and then the CUDA suite on a pretend device. This needs g++.
 test-compiled: .venv/.installed

@@ -30,12 +30,8 @@ def on_arcs(arcs, goal, h, device):
 def test_small_cases(target, batch_size, arcs, h, cost, route):
     start, callbacks = torch.tensor(0, device=target.device), on_arcs(arcs, route[-1], h, target.device)
     result = best_first_search(start, *callbacks, batch_size=batch_size)
-    assert (result.found, result.cost, result.states.tolist(), result.actions.tolist()) == (
-        True,
-        cost,
-        route,
-        route[1:],
-    )
+    assert result.found and result.cost == cost
+    assert (result.states.tolist(), result.actions.tolist()) == (route, route[1:])
 
 
 @pytest.mark.parametrize("hash_mask", [-1, 0], ids=["hashed", "all collide"])
@@ -112,6 +108,7 @@ def double_or_add(n, *context):
 
 
 def test_a_limit_keeps_the_best_solution_so_far(target):
+    target.skip_if_interpreted()
     start = torch.tensor(0, device=target.device)
     result = best_first_search(start, chain, lambda n: n < 0, max_nodes=5)
     assert (result.status, result.found, result.cost, result.states.tolist()) == ("max_nodes", False, 1000, [0, -1])
@@ -184,6 +181,7 @@ def test_q_star_is_optimal_with_fewer_rows(target, batch_size):
 
 
 def test_q_star_reopens_a_state(target):
+    target.skip_if_interpreted()
     expand, is_goal, _ = on_arcs({(0, 1): 1, (1, 2): 1, (0, 2): 4, (2, 3): 5}, 3, [0] * 4, target.device)
     values = torch.tensor([[inf, 7, 0, inf], [inf, inf, 0, inf], [inf, inf, inf, 0], [inf] * 4], device=target.device)
     result = best_first_search(torch.tensor(0, device=target.device), expand, is_goal, action_values=values.__getitem__)
