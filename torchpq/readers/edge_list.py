@@ -14,7 +14,7 @@ from .fields import FieldError, parse_vertices
 from .header import names_both_ends
 from .options import Options
 from .table import COMMENT, Table, split
-from .text import Text
+from .text import Text, read_text
 
 
 def _beside(text: Text, suffix: str) -> str:
@@ -22,7 +22,7 @@ def _beside(text: Text, suffix: str) -> str:
     path = text.path.with_suffix(suffix)
     if text.path.suffix != ".e" or not path.exists():
         return ""
-    return "".join(block for _, block in Text(path, text.encoding, text.max_bytes).blocks())
+    return read_text(path, text.encoding, text.max_bytes)
 
 
 def _refuse_second_header(table: Table, labels: list[Any]) -> None:

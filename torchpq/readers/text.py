@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import math
 import re
 import unicodedata
 import zlib
@@ -87,9 +88,16 @@ class Text:
             line = first_line + block.count("\n", 0, error.start)
             raise ValueError(f"line {line} is not {self.encoding}: give the file's encoding, such as cp1252") from None
 
+    def whole(self) -> str:
+        return "".join(block for _, block in self.blocks())
+
     def without_comments(self) -> str:
         """The whole text, for a library that takes no stream."""
         return "".join(self.encoded(line, re.sub(r"(?m)^[#%].*", "", block)).decode() for line, block in self.blocks())
 
     def line_of(self, words: str) -> int:
         return next(line + block.count("\n", 0, block.index(words)) for line, block in self.blocks() if words in block)
+
+
+def read_text(path: Path, encoding: str | None, max_bytes: float = math.inf) -> str:
+    return Text(path, encoding, max_bytes).whole()

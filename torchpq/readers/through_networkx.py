@@ -21,7 +21,7 @@ _MOST_UNLISTED = 2**20  # Pajek vertices, beyond one for each byte of the file
 def _xml(read: Callable[..., networkx.Graph], **options: bool) -> Callable[[Text], networkx.Graph]:
     def parse(text: Text) -> networkx.Graph:
         if text.encoding != "utf-8":  # a mark or the caller has named it, and the declaration may be out of date
-            source = re.sub(r"\A\s*<\?xml.*?\?>", "", "".join(block for _, block in text.blocks()))
+            source = re.sub(r"\A\s*<\?xml.*?\?>", "", text.whole())
             return read(io.BytesIO(text.encoded(1, source)), **options)
         with text.open() as file:
             return read(file, **options)
