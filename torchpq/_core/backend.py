@@ -107,6 +107,6 @@ def resolve_device(device: torch.device | str | int | None) -> torch.device:
     return torch.device("cpu") if device.type == "cpu" else device
 
 
-def check_size(n: int, what: str) -> None:
+def check_size(n: int, what: str, advice: str = "") -> None:
     if n > MAX_ITEMS:
-        raise ValueError(f"{n:,} {what} are more than the limit of {MAX_ITEMS:,}")
+        raise ValueError(f"{n:,} {what} are more than the limit of {MAX_ITEMS:,}{advice}")

@@ -9,6 +9,11 @@ from .._core.inputs import TensorLike, as_tensor
 from .._core.transforms import under_transforms
 
 
+def check_choice(edge_weight: TensorLike | str, unweighted: bool) -> None:
+    if unweighted and edge_weight is not None:
+        raise ValueError("unweighted=True counts edges, so it takes no edge_weight")
+
+
 def _could_be_lengths(values: TensorLike, n_edges: int) -> bool:
     try:
         tensor = as_tensor(values, "")

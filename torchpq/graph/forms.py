@@ -96,12 +96,8 @@ def from_networkx(graph: GraphLike, wanted: Wanted) -> Parts:
     return Parts(edge_index, weights, len(labels), graph.is_directed(), labels)
 
 
-def is_networkx(graph: GraphLike) -> bool:
-    return "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph)
-
-
 def unpack(graph: GraphLike, wanted: Wanted) -> Parts:
-    if is_networkx(graph):
+    if "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph):
         return from_networkx(graph, wanted)
     if hasattr(type(graph), "edge_types"):
         advice = f"pass data[edge_type] for one of {graph.edge_types}, or data.to_homogeneous()"

@@ -9,17 +9,18 @@ import torch
 from torchpq_kernels.graph import Csr
 from torchpq_kernels.memory import empty
 
-from .._core.backend import MAX_ITEMS, check_size, choose_backend, kernels
+from .._core.backend import check_size, choose_backend, kernels
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_count, as_tensor, to_int64
 from .._core.transforms import plainly, under_transforms
-from .forms import GraphLike, Wanted, as_weights, check_edge_shape, device_of, is_networkx, unpack
+from .attributes import check_choice
+from .forms import GraphLike, Wanted, as_weights, check_edge_shape, device_of, unpack
 from .weights import Weights
 
-
-def _check_choice(edge_weight: TensorLike | str, unweighted: bool) -> None:
-    if unweighted and edge_weight is not None:
-        raise ValueError("unweighted=True counts edges, so it takes no edge_weight")
+_RENUMBER = (
+    ". Vertices count from 0 without gaps: "
+    "renumber other ids with `ids, edge_index = edge_index.unique(return_inverse=True)`"
+)
 
 
 class Graph:
@@ -49,14 +50,15 @@ class Graph:
         *,
         unweighted: bool = False,
     ) -> None:
-        _check_choice(edge_weight, unweighted)
+        check_choice(edge_weight, unweighted)
         name, given = (edge_weight, None) if isinstance(edge_weight, str) else (None, edge_weight)
-        parts = unpack(edge_index, Wanted(given is None and not unweighted, name))
+        wanted = Wanted(given is None and not unweighted, name)
+        parts = unpack(edge_index, wanted)
         self.directed, self.device = parts.directed if directed is None else directed, device_of(edge_index, given)
         edges = as_tensor(parts.edge_index, "edge_index", self.device)
         plainly(self._index_edges, edges, parts.num_nodes if num_nodes is None else num_nodes)
         self.labels: Sequence[Any] = parts.labels if isinstance(parts.labels, list) else range(self.num_nodes)
-        self._set_weights(parts.weights if given is None and not unweighted else given)
+        self._set_weights(parts.weights if wanted.any else given)
 
     def _index_edges(self, edges: torch.Tensor, num_nodes: int | None) -> None:
         edges = edges.as_subclass(torch.Tensor)
@@ -71,11 +73,7 @@ class Graph:
             e = int(((edges < 0) | (edges >= self.num_nodes)).any(0).nonzero()[0])
             u, v = edges[:, e].tolist()
             raise ValueError(f"edge_index: edge {e} ({u} -> {v}) is out of range for {self.num_nodes} vertices")
-        if self.num_nodes > MAX_ITEMS:
-            raise ValueError(
-                f"{self.num_nodes:,} vertices are more than the limit of {MAX_ITEMS:,}. Vertices count from 0 without "
-                "gaps: renumber other ids with `ids, edge_index = edge_index.unique(return_inverse=True)`"
-            )
+        check_size(self.num_nodes, "vertices", _RENUMBER)
 
         edges = edges.int().contiguous()
         tails, heads = edges if self.directed else torch.cat([edges, edges.flip(0)], 1)
@@ -177,14 +175,14 @@ def as_graph(graph: GraphLike, edge_weight: TensorLike | str, num_nodes: int | N
     """The graph of one query, which will check any weights that are being learned."""
     if not isinstance(graph, Graph):
         built = Graph(graph, edge_weight, num_nodes, unweighted=unweighted)
-        if is_networkx(graph) and isinstance(built.labels, list) and all(type(v) is int for v in built.labels):
+        if isinstance(built.labels, list) and all(type(v) is int for v in built.labels):
             message = "the nodes are not numbered from 0, so vertex v is list(graph)[v]: a Graph has these as `labels`"
             warnings.warn(message, stacklevel=2)
         return built
     if num_nodes is not None and num_nodes != graph.num_nodes:
         raise ValueError(f"num_nodes is {num_nodes}, but the Graph has {graph.num_nodes} vertices")
     if edge_weight is not None or unweighted:
-        _check_choice(edge_weight, unweighted)
+        check_choice(edge_weight, unweighted)
         if isinstance(edge_weight, str):
             raise TypeError(f"a Graph keeps no attributes: give edge_weight={edge_weight!r} when you build it")
         graph = graph._copy()

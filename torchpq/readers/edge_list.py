@@ -92,11 +92,13 @@ def read_edge_list(text: Text, options: Options, comment: re.Pattern[str] = COMM
     del tails, heads
 
     directed = options.directed
-    both_ways = _runs_both_ways(directions[0], dialect.names[dialect.labelled[-1]]) if directions else np.zeros(0, bool)
-    if directed is None and both_ways.any():
-        if directed := not both_ways.all():
+    if directed is None and directions:
+        both_ways = _runs_both_ways(directions[0], dialect.names[dialect.labelled[-1]])
+        if both_ways.any():
+            directed = not both_ways.all()
+        if directed:
             edges, weights = add_reversed(edges, weights, both_ways)
-    elif directed is None:
+    if directed is None:
         directed = not declares_undirected(comments + "\n" + _beside(text, ".properties"))
     graph = Graph(edges, weights, len(labels), directed)
     graph.labels = labels

@@ -49,8 +49,8 @@ def refuse_other_formats(text: Text) -> None:
     kinds = [kind for pattern, kind in _BINARY.items() if re.match(pattern, text.start, re.S)]
     kinds += [kind for pattern, kind in _TEXT.items() if re.search(pattern, text.sample, re.M)]
     kinds += [_SUFFIXES[suffix] for suffix in text.path.suffixes if suffix in _SUFFIXES]
-    widths = {len(line.split()) for line in text.sample.splitlines() if line.strip()[:1].isdigit()}
-    if ".graph" in text.path.suffixes and len(widths) > 1:
-        kinds.append("METIS")  # the name is common, but an edge list's rows are equally long
+    if ".graph" in text.path.suffixes:  # the name is common, but an edge list's rows are equally long
+        widths = {len(line.split()) for line in text.sample.splitlines() if line.strip()[:1].isdigit()}
+        kinds += ["METIS"] if len(widths) > 1 else []
     if kinds:
         raise ValueError(f"this is {kinds[0]}, which torchpq does not read: give it a plain edge list, CSV or GraphML")

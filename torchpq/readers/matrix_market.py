@@ -28,7 +28,7 @@ def is_matrix_market(text: Text, options: Options) -> bool:
     return bool(_BANNER.match(text.sample) or (sizes and sizes["entries"] and sizes["rows"] == sizes["columns"]))
 
 
-def _read_dense(text: Text, n_nodes: int, directed: bool, options: Options) -> Graph:
+def _read_dense(text: Text, kind: str, n_nodes: int, directed: bool, options: Options) -> Graph:
     import scipy.io
     import scipy.sparse
 
@@ -37,8 +37,7 @@ def _read_dense(text: Text, n_nodes: int, directed: bool, options: Options) -> G
     entries = text.without_comments()
     if "," in entries:
         raise ValueError("a dense matrix must write its decimals with points")
-    banner = "%%MatrixMarket" + text.sample.lstrip().split("\n")[0].lower().partition("matrixmarket")[2]
-    matrix = scipy.sparse.coo_array(scipy.io.mmread(io.StringIO(f"{banner}\n{entries.strip()}\n")))
+    matrix = scipy.sparse.coo_array(scipy.io.mmread(io.StringIO(f"%%MatrixMarket{kind}\n{entries.strip()}\n")))
     return Graph(matrix, directed=directed, unweighted=options.unweighted)
 
 
@@ -63,7 +62,8 @@ def read_matrix_market(text: Text, options: Options) -> Graph:
     """A symmetric file stores one triangle of a matrix that has both, so its edges run both ways in any case."""
     options.refuse("a Matrix Market file", "edge_weight")
     banner, sizes = _BANNER.match(text.sample), _SIZES.match(text.sample)
-    words = set(re.findall(r"[a-z-]+", banner[1].lower())) if banner else set()
+    kind = banner[1].lower() if banner else ""
+    words = set(re.findall(r"[a-z-]+", kind))
     if sizes is None or (sizes["entries"] is None and "array" not in words):
         raise ValueError("a Matrix Market file needs a line 'ROWS COLUMNS ENTRIES'; to read an edge list, give columns")
     if sizes["rows"] != sizes["columns"] or "complex" in words or "skew-symmetric" in words:
@@ -74,7 +74,7 @@ def read_matrix_market(text: Text, options: Options) -> Graph:
         directed = not (_is_symmetric(words) if banner else declares_undirected(sizes["comments"]))
     as_stored = directed or _is_symmetric(words)
     if "array" in words:
-        graph = _read_dense(text, int(sizes["rows"]), as_stored, options)
+        graph = _read_dense(text, kind, int(sizes["rows"]), as_stored, options)
     else:
         graph = _read_sparse(text, sizes, words, as_stored, options)
     graph.directed, graph.labels = directed, range(1, graph.num_nodes + 1)

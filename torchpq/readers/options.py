@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..graph.attributes import check_choice
+
 
 class Options(NamedTuple):
     directed: bool | None
@@ -20,8 +22,7 @@ class Options(NamedTuple):
             raise ValueError(f"separator must be one character, not {self.separator!r}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}")
-        if self.unweighted and self.edge_weight is not None:
-            raise ValueError("unweighted counts edges, so it takes no edge_weight")
+        check_choice(self.edge_weight, self.unweighted)
 
     def refuse(self, kind: str, *names: str) -> None:
         """An option that cannot take effect must not be passed over."""

@@ -7,6 +7,8 @@ from ...graph import Csr, Grid, Network
 from ..primitives.native import Array, Number, Pointer, as_unsigned, by_type, inline, prefetch, raw
 
 _ROW_PREFETCHED, _HEADS_PREFETCHED = 8, 16  # edges of a row
+RUN = 3  # the neighbours of a cell that lie side by side
+WITHOUT_DIAGONALS = 6  # the most neighbours
 
 
 class Edges(NamedTuple):
@@ -102,7 +104,7 @@ def _expect_neighbours(cells: Cells, u: int, distance: Pointer) -> None:
     while e < n_steps:
         prefetch(distance, u + raw(cells.steps)[e])
         prefetch(raw(cells.weights), u + raw(cells.steps)[e])
-        e += 3 if n_steps > 6 else 1
+        e += RUN if n_steps > WITHOUT_DIAGONALS else 1
 
 
 @inline

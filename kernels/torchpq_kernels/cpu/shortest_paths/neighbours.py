@@ -7,10 +7,9 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from ..primitives.native import Pointer, inline, raw
-from .edges import Cells, follow
+from .edges import RUN, WITHOUT_DIAGONALS, Cells, follow
 
-_RUN, _LANES = 3, 4
-_WITHOUT_DIAGONALS = 6  # the most neighbours
+_LANES = 4
 
 
 @intrinsic
@@ -26,14 +25,14 @@ def _compare_run(_: Any, reached: Any, costs: Any, distances: Any, first: Any, t
             pointer = builder.bitcast(builder.gep(array, [args[3]]), run.as_pointer())
             return padded(builder.load(pointer, align=1), [0, 1, 2, 2])
 
-        run = ir.VectorType(args[0].type, _RUN)
+        run = ir.VectorType(args[0].type, RUN)
         starts = padded(builder.insert_element(run(None), args[0], ir.IntType(32)(0)), [0] * _LANES)
         offers, distance = builder.fadd(starts, load_run(args[1])), load_run(args[2])
         less, equal = (
             builder.bitcast(builder.fcmp_ordered(test, offers, distance), ir.IntType(_LANES)) for test in ("<", "==")
         )
         bits = builder.zext(builder.select(args[4], equal, less), ir.IntType(64))
-        return builder.and_(bits, bits.type(2**_RUN - 1))
+        return builder.and_(bits, bits.type(2**RUN - 1))
 
     return types.int64(reached, costs, distances, types.int64, types.boolean), generate
 
@@ -42,15 +41,15 @@ def _compare_run(_: Any, reached: Any, costs: Any, distances: Any, first: Any, t
 def compare_neighbours(cells: Cells, u: int, distance: Pointer, tight: bool) -> int:
     """A bit for each direction in which a step from `u` beats the neighbour's distance, or if `tight`, equals it."""
     reached, costs, steps, n, bits = distance[u], raw(cells.weights), raw(cells.steps), len(cells.steps), 0
-    if raw(cells.sides)[u] or len(cells.halves) or n <= _WITHOUT_DIAGONALS:
+    if raw(cells.sides)[u] or len(cells.halves) or n <= WITHOUT_DIAGONALS:
         for e in range(n):
             v, weight = follow(cells, u, e)
             bits |= (reached + weight == distance[v] if tight else reached + weight < distance[v]) << e
         return bits
     # The directions before the cell's own row, and their mirror images after it.
     n_before = n // 2 - 1
-    for e in range(0, n_before, _RUN):
+    for e in range(0, n_before, RUN):
         bits |= _compare_run(reached, costs, distance, u + steps[e], tight) << e
-        bits |= _compare_run(reached, costs, distance, u - steps[e] - 2, tight) << (n - _RUN - e)
+        bits |= _compare_run(reached, costs, distance, u - steps[e] - 2, tight) << (n - RUN - e)
     own = _compare_run(reached, costs, distance, u - 1, tight)
     return bits | ((own & 1) | (own >> 2 << 1)) << n_before
