@@ -9,10 +9,11 @@ from triton.compiler import CompiledKernel
 
 from .counts import Counts, host_us
 from .driver import Driver
+from .engine import empty_l2
 from .ledger import DeviceError
 from .watching import install, watch
 
-__all__ = ["Counts", "DeviceError", "host_us", "watch"]
+__all__ = ["Counts", "DeviceError", "empty_l2", "host_us", "watch"]
 
 _driver = Driver()
 _load = CompiledKernel._init_handles

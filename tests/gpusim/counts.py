@@ -6,6 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from .program import Program
+
 
 @dataclass
 class Counts:
@@ -13,15 +17,32 @@ class Counts:
     launches: int = 0
     torch_ops: int = 0
     host_syncs: int = 0
+    stream_queries: int = 0  # calls of `current_stream()`, which take microseconds on CUDA
     bytes_moved: int = 0
     instructions: int = 0
     atomics: int = 0
     model_us: float = 0.0  # when timed: all kernels, one after another
     span_us: float = 0.0  # when timed: first start to last end, if streams overlap perfectly
+    longest_us: float = 0.0  # when timed: of one kernel
     began_us: float = 0.0
     streams: set[int] = field(default_factory=set)
     kernel_launches: Counter[str] = field(default_factory=Counter)
     kernel_us: Counter[str] = field(default_factory=Counter)
+    _instruction_us: dict[tuple[str, Program], np.ndarray] = field(default_factory=dict)
+
+    def add_profile(self, kernel: str, program: Program, cycles: np.ndarray, us: float) -> None:
+        """Shares a launch's time among its instructions, by the cycles that its programs spent on each."""
+        earlier = self._instruction_us.get((kernel, program), 0)
+        self._instruction_us[kernel, program] = earlier + cycles * (us / max(cycles.sum(), 1))
+
+    def line_us(self, kernel: str) -> Counter[str]:
+        """When timed: a kernel's time by source line. The wait for a load counts where its value is first used."""
+        lines: Counter[str] = Counter()
+        for (name, program), times in self._instruction_us.items():
+            if name == kernel:
+                for op, us in zip(program.ops, times.tolist(), strict=True):
+                    lines[op.where.partition(": ")[0]] += us
+        return lines
 
     def __str__(self) -> str:
         head = (

@@ -5,12 +5,15 @@ import itertools
 import os
 import re
 import struct
+import subprocess
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from triton import knobs
 from triton.backends.compiler import GPUTarget
 from triton.backends.driver import DriverBase
 
@@ -116,6 +119,15 @@ def words(values: list[int]) -> C.Array[C.c_uint64]:
     return (C.c_uint64 * len(values))(*values)
 
 
+def count_registers(cubin: bytes) -> int:
+    """How many registers ptxas gave each thread. The PTX has virtual ones only."""
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(cubin)
+        file.flush()
+        usage = subprocess.check_output([knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
+    return int(re.findall(r"REG:(\d+)", usage)[0])
+
+
 class Launcher:
     """Triton makes one per compiled kernel and calls it for each launch."""
 
@@ -135,11 +147,15 @@ class Launcher:
         report, timed = Report(), any(watched.timed for watched in counts.watching)
         code = program.code, program.n_regs, words(values), len(values)
         shape = (C.c_uint32 * 3)(x, y, z), n_warps, self.metadata.shared, words(bounds), len(regions)
-        resident = timing.resident_programs(n_warps) if timed else RESIDENT
+        resident = timing.resident_programs(n_warps, program.n_machine_registers) if timed else RESIDENT
         mode = resident, C.c_uint32(next(SEEDS)), CHECK_RACES and not timed, timed, C.c_uint64(PATIENCE)
-        if engine().launch(*code, *shape, *mode, C.byref(report)):
+        profile = np.zeros(len(program.ops), np.uint64)
+        if engine().launch(*code, *shape, *mode, C.byref(report), C.c_void_p(profile.ctypes.data)):
             raise explain(name, report, program, regions)
         kernel_ran(name, report, touched(regions))
+        for watched in counts.watching:
+            if watched.timed:
+                watched.add_profile(name, program, profile, timing.model_us(report) - timing.LAUNCH_US)
 
 
 class Driver(DriverBase):
@@ -150,7 +166,7 @@ class Driver(DriverBase):
         self.ptx_of: dict[bytes, str] = {}
 
     def load_binary(self, name: str, cubin: bytes, shared: int, device: int) -> tuple[Any, Program, int, int, int]:
-        return name, Program(self.ptx_of.pop(cubin)), 0, 0, 1024
+        return name, Program(self.ptx_of.pop(cubin), count_registers(cubin)), 0, 0, 1024
 
     def unload_module(self, module: Any) -> None:
         pass

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 PLAIN, COLLECTIVE, BRANCH, BARRIER, EXIT = range(5)  # an instruction's flow
-SHARED, SIGNED, ATOMIC, ACQUIRE, RELEASE, TRANS = (1 << i for i in range(6))  # its flags
+SHARED, SIGNED, ATOMIC, ACQUIRE, RELEASE, TRANS, AGGREGATED, WIDE, FENCE = (1 << i for i in range(9))  # its flags
 NO_REG = 2**31 - 1
 SHARED_WINDOW = 1 << 60  # where shared memory lies among generic addresses
 
@@ -28,8 +28,7 @@ class Ins(C.Structure):
 class Report(C.Structure):
     _fields_ = [
         *((name, C.c_uint64) for name in ("instructions", "sectors_read", "sectors_written", "atomics", "barriers")),
-        ("cycles", C.c_uint64),
-        ("busiest_word", C.c_uint64),
+        *((name, C.c_uint64) for name in ("cycles", "busiest_word", "l2_sectors", "dram_sectors", "atomic_sectors")),
         ("pc", C.c_int64),
         ("other_pc", C.c_int64),
         ("error", C.c_char * 400),
@@ -46,12 +45,18 @@ def engine() -> C.CDLL:
     if not built.exists():
         partial = f"{built}.{os.getpid()}"
         flags = ["-O3", "-march=native", "-std=c++17", "-ffp-contract=off", "-fno-strict-aliasing"]
+        flags.append("-ftls-model=initial-exec")  # every instruction reads a thread-local
         subprocess.run(["g++", *flags, "-shared", "-fPIC", source, "-o", partial], check=True)
         os.replace(partial, built)
     library = C.CDLL(str(built))
     library.find_handler.restype = C.c_void_p
     library.touched_ranges.restype = C.c_uint64
     return library
+
+
+def empty_l2() -> None:
+    """The model's L2 cache otherwise keeps what earlier timed launches touched."""
+    engine().empty_l2()
 
 
 @functools.cache

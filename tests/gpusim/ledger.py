@@ -87,6 +87,7 @@ def enqueue(name: str, us: float, moved: int, touches: Iterable[Touch]) -> None:
     for counts in watching:
         counts.bytes_moved += moved
         counts.model_us += us * counts.timed
+        counts.longest_us = max(counts.longest_us, us * counts.timed)
         counts.span_us = max(counts.span_us, streams.current.clock[TIME] - counts.began_us) * counts.timed
         counts.streams.add(streams.current.id)
         counts.kernel_launches[name] += 1

@@ -21,7 +21,8 @@ def last_uses_of_locals(ops: list[Op], labels: dict[str, int]) -> dict[str, int]
 class Program:
     """One kernel, ready to run. A negative slot names a constant; the parameters are the first constants."""
 
-    def __init__(self, ptx: str) -> None:
+    def __init__(self, ptx: str, n_machine_registers: int) -> None:
+        self.n_machine_registers = n_machine_registers
         decoded = Decoder(ptx)
         self.ops, self.params = decoded.ops, decoded.params
         named = [*self.params, *LAUNCH_CONSTANTS]

@@ -5,24 +5,28 @@ from dataclasses import dataclass, field
 
 from .engine import (
     ACQUIRE,
+    AGGREGATED,
     ATOMIC,
     BARRIER,
     BRANCH,
     COLLECTIVE,
     EXIT,
+    FENCE,
     RELEASE,
     SHARED,
     SHARED_WINDOW,
     SIGNED,
     TRANS,
+    WIDE,
     handler,
 )
-from .timing import ALU, DIVIDE, FAR, NEAR
+from .timing import ALU, DIVIDE, NEAR
 
 LANE_REGISTERS = ["%tid.x", "%laneid", "%warpid", "%ctaid.x", "%ctaid.y", "%ctaid.z"]
 LAUNCH_CONSTANTS = ["%nctaid.x", "%nctaid.y", "%nctaid.z", "%ntid.x"]
 NAMED_VALUES = {"global_smem": 0, "%tid.y": 0, "%tid.z": 0, "%ntid.y": 1, "%ntid.z": 1, "WARP_SZ": 32}
 IGNORED = {"rn", "ftz", "approx", "full", "sync", "aligned", "uni"}
+LIBRARY = "triton/language"  # its instructions count for the latest line outside it
 ROUNDING = ["rni", "rzi", "rmi", "rpi"]
 UNSIGNED_TESTS = {"lo": "lt", "ls": "le", "hi": "gt", "hs": "ge"}
 
@@ -87,7 +91,7 @@ class Decoder:
                 self.labels[scope + label[1]] = len(self.ops)
                 statement = statement[label.end() :]
             words = statement.split()
-            if words and words[0] == ".loc" and words[2] != "0":
+            if words and words[0] == ".loc" and words[2] != "0" and LIBRARY not in self.files.get(words[1], ""):
                 self.line = f"{self.files.get(words[1], '?')}:{words[2]}"
                 if caller := re.search(r"inlined_at\s+(\d+)\s+(\d+)", statement):
                     self.line += f" (called at {self.files.get(caller[1], '?')}:{caller[2]})"
@@ -111,6 +115,7 @@ class Decoder:
             raise KeyError(name)
         guard = self.guard and "!" * (self.guard[0] == "!") + self.local(self.guard.lstrip("!"))
         fields.setdefault("latency", ALU)
+        fields.setdefault("flags", WIDE * name.endswith(("u64", "s64")))
         dests, sources = [self.local(d) for d in dests], [self.local(s) for s in sources]
         self.ops.append(Op(name, dests, sources, guard, self.where, fields, label and self.scope + label))
 
@@ -129,7 +134,7 @@ class Decoder:
         elif opcode in ("bar", "barrier"):
             self.emit("nop", [], [], flow=COLLECTIVE if "warp" in mods else BARRIER)
         elif opcode in ("fence", "membar"):
-            self.emit("fence", [], [])
+            self.emit("fence", [], [], flags=FENCE)
         elif opcode in ("nanosleep", "createpolicy", "prefetch") or (opcode == "cp" and len(args) < 3):
             self.emit("nop", [], [])
         elif opcode == "trap":
@@ -144,7 +149,7 @@ class Decoder:
         elif opcode == "cvt":
             self.decode_convert(mods, args)
         elif opcode == "selp":
-            self.emit("selp", args[:1], args[1:])
+            self.emit("selp", args[:1], args[1:], flags=WIDE * mods[-1].endswith("64"))
         elif opcode == "setp":
             self.decode_compare(mods, args)
         elif opcode == "ldmatrix":
@@ -228,9 +233,10 @@ class Decoder:
         if is_update:
             how = next((m for m in mods if handler(f"atom.{m}.{kind}")), "?")
             name = f"atom.{how}.{kind}"
+            flags |= AGGREGATED * (how == "add" and kind in ("u32", "s32"))
         else:
             name = f"{opcode}.u{re.sub('[a-z]', '', kind)}"
-        self.emit(name, dests, [base, *values], offset=offset, flags=flags, latency=NEAR if shared else FAR)
+        self.emit(name, dests, [base, *values], offset=offset, flags=flags, latency=NEAR)  # or a cache's
 
     def decode_call(self, args: list[str]) -> None:
         result = vector(args.pop(0)) if args[0][0] == "(" else []

@@ -41,14 +41,12 @@ class Stream:
         host_waits(self.clock)
 
     def __enter__(self) -> Stream:
-        global current
-        self.outer.append(current)
-        current = self
+        self.outer.append(current_stream())
+        set_stream(self)
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        global current
-        current = self.outer.pop()
+        set_stream(self.outer.pop())
 
 
 class Event:
@@ -75,6 +73,17 @@ class Event:
 
 
 current = Stream()
+
+
+def current_stream(device: Any = None) -> Stream:
+    for counts in watching:
+        counts.stream_queries += 1
+    return current
+
+
+def set_stream(stream: Stream) -> None:
+    global current
+    current = stream
 
 
 def host_waits(clock: Counter[int]) -> None:

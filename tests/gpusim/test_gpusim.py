@@ -1,11 +1,15 @@
 """The simulator's own tests: right answers for right kernels, a report for each kind of wrong one."""
 
+import linecache
+
 import pytest
 import torch
 import triton
 import triton.language as tl
 
 import gpusim
+from gpusim.timing import LAUNCH_US, MULTIPROCESSORS, resident_programs
+from torchpq import ops
 
 
 def ints(n, dtype=torch.int32):
@@ -177,7 +181,7 @@ def walk(links, out, gate, n_workers, CHAINED: tl.constexpr):
             pass
     at = 0
     for _ in range(20):
-        at = tl.load(links + at)
+        at = tl.load(links + at, volatile=True)
     tl.store(out + ticket, at)
     tl.atomic_add(gate + 32, 1, sem="release")
 
@@ -188,10 +192,39 @@ def test_phases_of_one_launch_take_turns_in_the_time_model(n_workers):
         links, out, gate = ints(1), ints(6 * n_workers), ints(64)
         with gpusim.watch(timed=True) as counts:
             walk[(6 * n_workers,)](links, out, gate, n_workers, chained)
-        return counts.model_us - 2
+        return counts.model_us - LAUNCH_US
 
-    assert 5 < modelled(False) < 7  # 21 accesses of 350 cycles
+    assert 5 < modelled(False) < 8  # 21 accesses of 350 cycles, and a fence
     assert 5.5 < modelled(True) / modelled(False) < 7.5
+
+
+def test_the_model_stays_near_its_calibration_points(capsys):
+    from bench.modelled import calibration
+
+    calibration.measure_one_program()
+    ratios = [float(row.split()[-1]) for row in capsys.readouterr().out.splitlines()]
+    assert len(ratios) == 9 and all(0.6 < ratio < 1.15 for ratio in ratios)
+
+
+def test_registers_limit_the_resident_programs():
+    assert [resident_programs(4, n) // MULTIPROCESSORS for n in (32, 64, 167, 193)] == [16, 8, 3, 2]
+
+
+def test_operators_inside_a_custom_operator_count():
+    keys = torch.arange(6)[::2]
+    with gpusim.watch() as counts:
+        ops.merge(keys, keys, keys, keys, backend="triton", validate=False)
+    assert (counts.launches, counts.kernel_launches["torch.clone"]) == (1, 4)
+
+
+def test_a_profile_names_the_dearest_line():
+    links, out, gate = ints(1), ints(1), ints(64)
+    with gpusim.watch(timed=True) as counts:
+        walk[(1,)](links, out, gate, 1, False)
+    lines = counts.line_us("walk")
+    path, number = lines.most_common(1)[0][0].split(":")
+    assert "links + at" in linecache.getline(path, int(number))
+    assert lines.total() == pytest.approx(counts.model_us - LAUNCH_US)
 
 
 def test_span_overlaps_streams_and_follows_waits():
@@ -202,7 +235,7 @@ def test_span_overlaps_streams_and_follows_waits():
             x + 1
         torch.cpu.current_stream().wait_stream(side)
         x + 1
-    assert (round(counts.model_us), round(counts.span_us)) == (6, 4)
+    assert (round(counts.model_us / LAUNCH_US), round(counts.span_us / LAUNCH_US)) == (3, 2)
 
 
 def test_host_time_runs_no_kernel():

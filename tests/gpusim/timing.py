@@ -1,11 +1,18 @@
-"""The time model's A100."""
+"""The time model's A100, as a whole. `cpp/costs.h` has the costs within a multiprocessor."""
 
 from .engine import Report
 
-ALU, NEAR, FAR, DIVIDE = 4, 25, 350, 60  # cycles until a result can be used
-CYCLES_PER_US, BYTES_PER_US, MULTIPROCESSORS, WARPS_PER_MULTIPROCESSOR = 1400, 1.5e6, 108, 32
-LAUNCH_US = 2.0  # device time of an empty kernel
+ALU, NEAR, DIVIDE = 4, 25, 60  # cycles until a result can be used; NEAR is shared memory's, or a shuffle's
+CYCLES_PER_US = 1400
+LAUNCH_US = 2.3  # device time of an empty kernel
+DRAM_BYTES_PER_US = 1.5e6
+L2_BYTES_PER_US = 4e6
+ATOMIC_SECTORS_PER_CYCLE = 47
 SECTOR_BYTES = 32
+
+MULTIPROCESSORS = 108
+MOST_PROGRAMS, MOST_WARPS, REGISTERS = 32, 64, 2**16  # of a multiprocessor
+REGISTER_GRAIN = 8  # a thread is given a multiple of this many
 
 
 def bytes_moved(report: Report) -> int:
@@ -13,10 +20,14 @@ def bytes_moved(report: Report) -> int:
 
 
 def model_us(report: Report) -> float:
-    """A launch, plus the longest of its last program, its busiest word, instruction issue and traffic."""
-    cycles = max(report.cycles, report.busiest_word, report.instructions / MULTIPROCESSORS / 2)
-    return LAUNCH_US + max(cycles / CYCLES_PER_US, bytes_moved(report) / BYTES_PER_US)
+    """A launch, plus the longest of its last program, its busiest word, all its atomics and its traffic."""
+    cycles = max(report.cycles, report.busiest_word, report.atomic_sectors / ATOMIC_SECTORS_PER_CYCLE)
+    traffic_us = SECTOR_BYTES * max(report.dram_sectors / DRAM_BYTES_PER_US, report.l2_sectors / L2_BYTES_PER_US)
+    return LAUNCH_US + max(cycles / CYCLES_PER_US, traffic_us)
 
 
-def resident_programs(n_warps: int) -> int:
-    return MULTIPROCESSORS * max(1, WARPS_PER_MULTIPROCESSOR // n_warps)
+def resident_programs(n_warps: int, n_registers: int) -> int:
+    """How many programs run at once, if ptxas gave each thread `n_registers`."""
+    registers_a_warp = 32 * REGISTER_GRAIN * -(-n_registers // REGISTER_GRAIN)
+    fitting = min(MOST_PROGRAMS, MOST_WARPS // n_warps, REGISTERS // (n_warps * registers_a_warp))
+    return MULTIPROCESSORS * max(1, fitting)

@@ -14,7 +14,7 @@ from . import streams
 from .counts import Counts, watching
 from .ledger import DeviceError, Ledger, Touch, enqueue, late_errors
 from .streams import TIME, Event, Stream, host_waits, synchronize
-from .timing import BYTES_PER_US, LAUNCH_US
+from .timing import DRAM_BYTES_PER_US, LAUNCH_US
 
 SYNCING_OPS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "bincount", "is_nonzero", "allclose"}
 ALLOCATING_OPS = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
@@ -44,6 +44,9 @@ class TorchOps(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if op.namespace == "torchpq":  # its body is Python, whose operators and copies to the host count too
+            with self, HostReads():
+                return op.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.CPU), *args, **kwargs)
         result = op(*args, **kwargs)
         name = op.overloadpacket.__name__
         if op.is_view or name in ("set_", "resize_", "_unsafe_view") or op.namespace != "aten":
@@ -70,7 +73,7 @@ class TorchOps(TorchDispatchMode):
         for counts in watching:
             counts.torch_ops += 1
         touches = [touch_of(t, False) for t in inputs] + [touch_of(t, True) for t in written]
-        enqueue(f"torch.{name}", LAUNCH_US + moved / BYTES_PER_US, moved, touches)
+        enqueue(f"torch.{name}", LAUNCH_US + moved / DRAM_BYTES_PER_US, moved, touches)
         by_mask = name.startswith("index") and any(t.dtype == torch.bool for t in dense(given.get("indices")))
         unsized = name == "repeat_interleave" and given.get("output_size") is None
         if name in SYNCING_OPS or "unique" in name or by_mask or unsized:
@@ -116,6 +119,7 @@ def watch(timed: bool = False) -> Iterator[Counts]:
 def install() -> None:
     """Replaces the no-op streams of `torch.cpu`."""
     torch.cpu.Stream, torch.cpu.Event, torch.cpu.synchronize = Stream, Event, synchronize
-    torch.cpu.current_stream = lambda device=None: streams.current
+    torch.cpu.current_stream = streams.current_stream
+    torch.cpu.set_stream = streams.set_stream
     torch.cpu.stream = lambda stream: stream or contextlib.nullcontext()
     torch.Tensor.record_stream = lambda tensor, stream: Ledger.get(tensor.untyped_storage()).recorded.add(stream.id)

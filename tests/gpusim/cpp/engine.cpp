@@ -18,11 +18,13 @@ extern "C" u64 touched_ranges(const u64** out) {
   return touched.size() / 3;
 }
 
+extern "C" void empty_l2() { l2.empty(); }
+
 // Registers 0-5 hold tid.x, laneid, warpid and ctaid.xyz.
 extern "C" int launch(const Ins* code, int n_regs, const u64* constants, int n_constants, const u32* grid, int n_warps,
                       int shared_bytes, const Region* regions, int n_regions, int resident, u32 seed, int check_races,
-                      int timed, u64 patience, Report* report) {
-  Launch state{regions, n_regions, check_races != 0, timed != 0, report};
+                      int timed, u64 patience, Report* report, u64* profile) {
+  Launch state{regions, n_regions, check_races != 0, timed != 0, report, profile};
   L = &state;
   std::vector<Lanes> consts(n_constants);
   for (int i = 0; i < n_constants; i++)
@@ -58,8 +60,11 @@ extern "C" int launch(const Ins* code, int n_regs, const u64* constants, int n_c
   };
   try {
     std::vector<std::unique_ptr<Block>> live;
-    while (!order.empty() && (int)live.size() < resident)
-      start_next(*live.emplace_back(new Block{}));
+    if (timed)
+      for (Multiprocessor& multiprocessor : multiprocessors)
+        multiprocessor.begin_launch();
+    for (int i = 0; i < resident && !order.empty(); i++)
+      start_next(*live.emplace_back(new Block{&multiprocessors[i % MULTIPROCESSORS]}));
     // The block with the lowest rank runs next: its time when timed, else a random number.
     using Turn = std::pair<u64, Block*>;
     std::priority_queue<Turn, std::vector<Turn>, std::greater<Turn>> turns;

@@ -27,7 +27,17 @@ using Handler = void (*)(Warp&, const Ins&, u32 mask);
 
 enum Flow { PLAIN, COLLECTIVE, BRANCH, BARRIER, EXIT };
 
-enum Flag { SHARED = 1, SIGNED = 2, ATOMIC = 4, ACQUIRE = 8, RELEASE = 16, TRANS = 32 };
+enum Flag {
+  SHARED = 1,
+  SIGNED = 2,
+  ATOMIC = 4,
+  ACQUIRE = 8,
+  RELEASE = 16,
+  TRANS = 32,
+  AGGREGATED = 64,  // a 32-bit add: where all lanes add to one word, ptxas makes one add of them
+  WIDE = 128,       // a 64-bit integer operation, which is two machine instructions
+  FENCE = 256,
+};
 
 constexpr i32 NO_REG = INT32_MAX;
 constexpr u64 SHARED_WINDOW = 1ull << 60;
@@ -52,6 +62,7 @@ struct Region {
 
 struct Report {  // mirrored by engine.Report
   u64 instructions, sectors_read, sectors_written, atomics, barriers, cycles, busiest_word;
+  u64 l2_sectors, dram_sectors, atomic_sectors;
   i64 pc, other_pc;
   char error[400];
 };
@@ -65,6 +76,14 @@ struct Fault {
   i64 other_pc = -1;
 };
 struct Block;
+struct Multiprocessor;
+
+// What the instruction that has just run asked of the memory system.
+struct Demand {
+  float port_cycles = 0;
+  u64 latency = 0;  // of a global access; else 0
+  bool one_sector = false;
+};
 
 struct Warp {
   Block* block;
@@ -78,6 +97,7 @@ struct Warp {
   u32 lane_pc[32];
   u32 acquired;  // the tick of its latest acquire
   u64 clock;
+  Demand demand;
   u64 polled_at;
   u32 polled_pc;  // to notice a poll of unchanged memory
   bool at_barrier, done;
@@ -97,6 +117,7 @@ struct Warp {
 };
 
 struct Block {
+  Multiprocessor* multiprocessor;
   u32 id;
   u32 epoch;  // the barriers passed
   bool spinning;

@@ -6,7 +6,7 @@
 #include <cstdio>
 #include <unordered_map>
 
-#include "machine.h"
+#include "costs.h"
 
 struct Access {
   u32 tick, block, epoch, pc : 26, warp : 5, atomic : 1;
@@ -27,7 +27,6 @@ struct Release {
 };
 
 constexpr int PAGE_BITS = 9;
-constexpr u64 SERVICE = 2;  // cycles that one address is busy with one atomic access
 
 // The state of the launch in progress.
 struct Launch {
@@ -35,6 +34,7 @@ struct Launch {
   int n_regions;
   bool check_races, timed;
   Report* report;
+  u64* profile;                                   // the cycles that each block's first warp spent on each instruction
   u64 horizon = 0;                                // when timed: the earliest time at which another block goes on
   std::unordered_map<u64, u64> updates, free_at;  // by address: atomic updates, and when it can next be served
   u32 tick = 0;

@@ -1,0 +1,122 @@
+"""The heap on its own and inside a search, and a batch of queues."""
+
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+
+from puzzle import Puzzle
+from torchpq import BatchedQueue, BucketHeap, best_first_search
+from torchpq.search.cpu_open_lists import CpuOpenLists
+from torchpq.search.triton_open_lists import OneHeap
+from torchpq_kernels.nodes import Entries
+
+from ..search import START
+from .harness import modelled, report, report_host_time
+
+N_ENTRIES = 2**20
+SEARCH_BATCH = 8192
+SEARCH_NODES = 1_000_000  # about 70 steps
+WARM_STEPS = 24  # by when the search takes full batches
+
+
+def _pop_and_push(heap: BucketHeap, keys: torch.Tensor, priorities: torch.Tensor) -> torch.Tensor:
+    popped, _, _ = heap.extract_padded(len(keys))
+    heap.update(keys, priorities)
+    return popped
+
+
+def steady_heap(batch: int, n_steps: int) -> None:
+    n_pushed = n_steps * batch
+    keys = torch.randperm(N_ENTRIES + n_pushed)
+    priorities = torch.rand(N_ENTRIES + n_pushed)
+    priorities[N_ENTRIES:] += torch.arange(1, n_pushed + 1) / N_ENTRIES  # pushes keep pace with pops
+    heap = BucketHeap(batch, backend="triton", validate=False)
+    twin = BucketHeap(batch, backend="cpu", validate=False)
+    twin.update(keys[:N_ENTRIES], priorities[:N_ENTRIES])
+    with modelled() as counts:
+        heap.update(keys[:N_ENTRIES], priorities[:N_ENTRIES])
+    report(f"one update of 1M entries, batch {batch:,}", counts, heap.peek(99)[0], twin.peek(99)[0])
+
+    batches = list(zip(keys[N_ENTRIES:].split(batch), priorities[N_ENTRIES:].split(batch), strict=True))
+    with modelled() as counts:
+        popped = [_pop_and_push(heap, *rows) for rows in batches]
+    start = time.perf_counter()
+    expected = [_pop_and_push(twin, *rows) for rows in batches]
+    cpu_us = 1e6 * (time.perf_counter() - start) / (2 * n_steps)
+    work = f"a pop or a push on 1M entries, batch {batch:,}"
+    report(work, counts, torch.cat(popped), torch.cat(expected), n_units=2 * n_steps)
+    print(f"{work}: the cpu backend takes {cpu_us:.0f} us")
+
+    dense = BucketHeap(batch, backend="triton", validate=False, num_keys=len(keys))  # it never reads a size back
+    _pop_and_push(dense, *batches[0])
+    report_host_time(work, lambda: _pop_and_push(dense, *batches[0]), n_units=2)
+
+
+def measure_heap(data: Path | None) -> None:
+    steady_heap(batch=128, n_steps=1024)
+    steady_heap(batch=1024, n_steps=256)
+    steady_heap(batch=16_384, n_steps=64)
+
+
+def _record_search() -> list[tuple[Entries, Entries]]:
+    """What each step of A* on a 15-puzzle pushes to its open list, and then takes from it, on the cpu backend."""
+    pushed: list[Entries] = []
+    taken: list[Entries] = []
+
+    class Recorded(CpuOpenLists):
+        def push(self, problems: np.ndarray, sizes: np.ndarray, entries: Entries, counts: np.ndarray) -> None:
+            pushed.append(entries)
+            super().push(problems, sizes, entries, counts)
+
+        def take(self, problems: np.ndarray, counts: np.ndarray) -> Entries:
+            taken.append(super().take(problems, counts))
+            return taken[-1]
+
+    puzzle = Puzzle()
+    start = torch.tensor(START, dtype=torch.uint8)
+    callbacks = puzzle.expand, puzzle.is_goal, puzzle.manhattan
+    with mock.patch("torchpq.search.cpu_open_lists.CpuOpenLists", Recorded):
+        best_first_search(start, *callbacks, batch_size=SEARCH_BATCH, max_nodes=SEARCH_NODES, backend="cpu")
+    return list(zip(pushed, taken, strict=True))[:-1]  # the last take only looks for a bound
+
+
+def _replay(heap: OneHeap, pushed: Entries, taken: Entries) -> torch.Tensor:
+    problems = np.zeros(1, np.int64)
+    heap.push(problems, problems, pushed, np.array([len(pushed.keys)]))
+    return heap.take(problems, np.array([len(taken.keys)])).keys
+
+
+def measure_search(data: Path | None) -> None:
+    steps = _record_search()
+    heap = OneHeap(SEARCH_BATCH, torch.device("cpu"))
+    with modelled():
+        for step in steps[:WARM_STEPS]:
+            _replay(heap, *step)
+    with modelled() as counts:
+        keys = [_replay(heap, *step) for step in steps[WARM_STEPS:]]
+    expected = torch.cat([taken.keys for _, taken in steps[WARM_STEPS:]])
+    work = f"the heap's share of an A* step, batch {SEARCH_BATCH:,}"
+    report(work, counts, torch.cat(keys), expected, n_units=len(keys))
+    print(f"{work}: with no overlap of streams, {counts.model_us / len(keys):.1f} us modelled")
+
+
+def measure_queue(data: Path | None) -> None:
+    n_queues = 256
+    n_held = 2000
+    n_pushed = 32
+    n_popped = 8
+    priorities = torch.rand(n_queues, n_held + n_pushed)
+    ids = torch.arange(priorities.shape[1]).repeat(n_queues, 1)
+    queues = BatchedQueue(n_queues, 4096, backend="triton", validate=False)
+    queues.push(priorities[:, :n_held], ids[:, :n_held])
+    rows = priorities[:, n_held:].contiguous(), ids[:, n_held:].contiguous()
+    expected = priorities.argsort(dim=1, stable=True)
+    with modelled() as counts:
+        queues.push(*rows)
+    report("256 queues of 2,000: push 32 to each", counts, queues.peek(expected.shape[1])[1], expected)
+    with modelled() as counts:
+        _, popped, _ = queues.pop(n_popped)
+    report("256 queues of 2,000: pop 8 from each", counts, popped, expected[:, :n_popped])
