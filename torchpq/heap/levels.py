@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 
 from torchpq_kernels.gpu.heap.operations import Level
+from torchpq_kernels.gpu.primitives.phases import MAX_WORKERS
 
 from .._core.streams import StreamOrder, on_side_stream
 from .schedule import GROWTH, Schedule
 
-# A deep Resolve leaves room on the device, so that operations on level 0 can run beside it.
-_SIDE_WORKERS = 192
+# A deep Resolve leaves half of the device, so that operations on level 0 can run beside it.
+_SIDE_WORKERS = MAX_WORKERS // 2
 
 
 class Bucket(NamedTuple):

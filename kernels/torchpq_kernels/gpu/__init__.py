@@ -4,8 +4,8 @@ This module implements `interface.Kernels`.
 """
 
 from .primitives.compact import compact_duplicates
+from .primitives.kth import select_kth
 from .primitives.merge import merge
-from .primitives.select import select_kth
 from .queue.rings import pop_rows, push_rows
 from .search.entries import choose, make_entries
 from .search.states import absorb, rehash

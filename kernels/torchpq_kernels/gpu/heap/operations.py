@@ -8,11 +8,11 @@ import triton.language as tl
 
 from ...dtypes import code_dtype
 from ..primitives.codes import decode, encode, padding
-from ..primitives.compact import Compacted, count_runs, scatter_runs
+from ..primitives.compact import FEW_KEYS, Compacted, clear_codes, count_runs, scatter_runs
 from ..primitives.launch import Bound, Buffer, Kernel, bound, kernel
 from ..primitives.merge import Ring, count_before
 from ..primitives.phases import DONE, MAX_WORKERS, TILE, advance, count_workers, enter, leave, new_gate, share
-from ..primitives.sort import Runs, count_sorters, new_runs, sort_pass, sort_with_torch
+from ..primitives.sort import Sorted, Unsorted, count_sorted, count_sorters, new_sorted, sort_pass, sort_with_torch
 from .resolve import resolve_kernel
 from .signals import (
     ASSIGN,
@@ -52,7 +52,7 @@ def post_kernel(
     first_step: tl.tensor,
     num_keys: tl.tensor,
     level: Signals,
-    runs: Runs,
+    ranked: Sorted,
     batch: Signals,
     scratch: Scratch,
     gate: tl.tensor,
@@ -62,15 +62,18 @@ def post_kernel(
     phase, worker, step = enter(gate, first_step)
     while step != DONE:
         following = step + 1
-        if step >= _SORT:
-            if sort_pass(keys, mask.to(tl.pointer_type(tl.uint8)), masked, n, runs, step - _SORT, worker):
-                following = _COUNT_RUNS
-        elif step == _COUNT_RUNS:
-            count_runs(runs.items, tl.load(runs.lengths), out, counts, worker)
+        if step == first_step:
+            clear_codes(out, n, worker)
             _fill_kinds(batch, n, kind, worker)
+        if step >= _SORT:
+            items = Unsorted(keys, mask.to(tl.pointer_type(tl.uint8)), masked, n)
+            if sort_pass(items, n, ranked, step - _SORT, worker):
+                following = tl.where(n <= FEW_KEYS, _SCATTER_RUNS, _COUNT_RUNS)
+        elif step == _COUNT_RUNS:
+            count_runs(ranked.codes, count_sorted(ranked), counts, worker)
         elif step == _SCATTER_RUNS:
-            n_sorted = tl.load(runs.lengths)
-            scatter_runs(runs.items, n_sorted, priorities, runs.order, kind == ASSIGN, out, counts, worker)
+            n_sorted = count_sorted(ranked)
+            scatter_runs(ranked.codes, n_sorted, priorities, ranked.order, kind == ASSIGN, out, counts, worker)
         elif step == _MERGE:
             merge_signals(batch, level, num_keys, scratch, worker)
         else:
@@ -139,14 +142,14 @@ class Taken(NamedTuple):
 
 
 @triton.jit
-def _emit(level: Signals, runs: Runs, k: tl.tensor, remove: tl.tensor, out: Taken, worker: tl.tensor) -> None:
+def _emit(level: Signals, ranked: Sorted, k: tl.tensor, remove: tl.tensor, out: Taken, worker: tl.tensor) -> None:
     DTYPE: tl.constexpr = out.priorities.dtype.element_ty
-    n_entries = tl.load(runs.lengths)
+    n_entries = count_sorted(ranked)
     lo, hi = share(k, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         present = i < tl.minimum(n_entries, hi)
-        at = tl.load(runs.order + i, mask=present, other=0)
+        at = tl.load(ranked.order + i, mask=present, other=0)
         key, code, kind = load_signals(level, at, present)
         tl.store(out.keys + i, key, mask=i < hi)
         tl.store(out.priorities + i, tl.where(present, decode(code, DTYPE), padding(DTYPE)), mask=i < hi)
@@ -155,15 +158,16 @@ def _emit(level: Signals, runs: Runs, k: tl.tensor, remove: tl.tensor, out: Take
 
 
 @kernel()
-def take_kernel(level: Signals, k: tl.tensor, remove: tl.tensor, out: Taken, runs: Runs, gate: tl.tensor) -> None:
+def take_kernel(level: Signals, k: tl.tensor, remove: tl.tensor, out: Taken, ranked: Sorted, gate: tl.tensor) -> None:
     """Sorts the level's entries by code, and hands out the first `k`. The sort is stable, so ties leave by key."""
     phase, worker, step = enter(gate, _SORT)
     while step != DONE:
         following = DONE
         if step == _EMIT:
-            _emit(level, runs, k, remove, out, worker)
+            _emit(level, ranked, k, remove, out, worker)
         else:
-            is_last = sort_pass(level.codes, level.kinds, 1, tl.load(level.header + SIZE), runs, step - _SORT, worker)
+            entries = Unsorted(level.codes, level.kinds, 1, tl.load(level.header + SIZE))
+            is_last = sort_pass(entries, k, ranked, step - _SORT, worker)
             following = tl.where(is_last, _EMIT, step + 1)
         phase, worker, step = advance(gate, phase, worker, step, following)
     leave(gate)
@@ -181,8 +185,8 @@ class Level:
         self.signals.header.zero_()
         self._no_mask = torch.empty(0, dtype=torch.bool, device=device)
         self._n_usual = 0
-        self._post_scratch: tuple[Runs, Signals, Scratch] | None = None
-        self._take_scratch: Runs | None = None
+        self._post_scratch: tuple[Sorted, Signals, Scratch] | None = None
+        self._take_scratch: Sorted | None = None
         self._resolve_scratch: Scratch | None = None
 
     @property
@@ -193,33 +197,33 @@ class Level:
     def keep_scratch(self, n_usual: int, below: "Level | None") -> None:
         """Allocates once for posts of up to `n_usual` keys, for takes, and for Resolves with the level `below`."""
         self._post_scratch, self._n_usual = self._scratch_for(n_usual), n_usual
-        self._take_scratch = new_runs(self.capacity, self._codes, self._device)
+        self._take_scratch = new_sorted(self.capacity, self._codes, self._device)
         if below is not None:
             self._resolve_scratch = new_scratch(self.capacity + below.capacity, self._codes, self._device)
 
     def _bound(self, launched: Kernel) -> Bound:
         return bound(launched, self._device, self._dtype)
 
-    def _scratch_for(self, n: int) -> tuple[Runs, Signals, Scratch]:
+    def _scratch_for(self, n: int) -> tuple[Sorted, Signals, Scratch]:
         if self._post_scratch is not None and n <= self._n_usual:
             return self._post_scratch
-        runs, batch = new_runs(n, torch.int64, self._device), new_signals(n, self._codes, self._device)
-        return runs, batch, new_scratch(self.capacity + n, self._codes, self._device)
+        ranked, batch = new_sorted(n, torch.int64, self._device), new_signals(n, self._codes, self._device)
+        return ranked, batch, new_scratch(self.capacity + n, self._codes, self._device)
 
     def post(
         self, kind: int, keys: torch.Tensor, priorities: torch.Tensor | None, mask: torch.Tensor | None, num_keys: int
     ) -> None:
         """Adds a signal of this kind for each key under the mask. `num_keys` is 0 if any key is allowed."""
         n, first_step = keys.shape[0], _SORT.value
-        runs, batch, scratch = self._scratch_for(n)
+        ranked, batch, scratch = self._scratch_for(n)
         if n >= _SORTED_BY_TORCH:
-            runs, first_step = sort_with_torch(keys, mask), _COUNT_RUNS.value
+            ranked, first_step = sort_with_torch(keys, mask), _COUNT_RUNS.value
         if priorities is None:  # a delete signal's code is never used, so any `n` readable priorities will do
             priorities = keys.view(self._dtype)
         rows = keys, priorities, self._no_mask if mask is None else mask
         n_workers = max(count_sorters(n), count_workers(self.capacity + n))
         options = int(mask is not None), n, kind, first_step, num_keys
-        self._bound(post_kernel)(n_workers, *rows, *options, self.signals, runs, batch, scratch, self.gate)
+        self._bound(post_kernel)(n_workers, *rows, *options, self.signals, ranked, batch, scratch, self.gate)
 
     def append(self, first_key: int, priorities: torch.Tensor) -> None:
         """Adds entries under the keys from `first_key` on, which the heap has never held."""
@@ -234,17 +238,17 @@ class Level:
 
     def take(self, k: int, remove: bool) -> tuple[Taken, torch.Tensor]:
         """The `k` least entries, and a buffer that begins with the number of entries that the level had."""
-        runs = self._take_scratch or new_runs(self.capacity, self._codes, self._device)
+        ranked = self._take_scratch or new_sorted(self.capacity, self._codes, self._device)
         taken = Taken(
             torch.empty(k, dtype=torch.int64, device=self._device),
             torch.empty(k, dtype=self._dtype, device=self._device),
             torch.empty(k, dtype=torch.bool, device=self._device),
         )
         n_workers = max(count_sorters(self.capacity), count_workers(k))
-        self._bound(take_kernel)(n_workers, self.signals, k, int(remove), taken, runs, self.gate)
-        return taken, runs.lengths
+        self._bound(take_kernel)(n_workers, self.signals, k, int(remove), taken, ranked, self.gate)
+        return taken, ranked.counts
 
-    def resolve(self, below: "Level", least: int, most: int, most_workers: int = MAX_WORKERS.value) -> None:
+    def resolve(self, below: "Level", least: int, most: int, most_workers: int = MAX_WORKERS) -> None:
         """Keeps the `least` to `most` least entries of both levels here, and every other signal `below`."""
         n = self.capacity + below.capacity
         scratch = self._resolve_scratch or new_scratch(n, self._codes, self._device)

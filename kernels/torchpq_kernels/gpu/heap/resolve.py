@@ -17,6 +17,7 @@ from .steps import N_KEPT, N_TIED, N_UNDER, Scratch, classify, count_entries, co
 # `_SELECT + n` and `_SPLIT + n` follow n passes of the selection.
 _MERGE, _SELECT = tl.constexpr(1), tl.constexpr(2)
 _SPLIT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
+_FIELD_BITS = tl.constexpr(TILE.value.bit_length())  # of a count within a tile: three of them share one scan
 
 
 @triton.jit
@@ -34,6 +35,11 @@ def _count_sides(scratch: Scratch, span: Span, worker: tl.tensor) -> None:
 
 
 @triton.jit
+def _field(counts: tl.tensor, INDEX: tl.constexpr) -> tl.tensor:
+    return counts >> INDEX * _FIELD_BITS & ((1 << _FIELD_BITS) - 1)
+
+
+@triton.jit
 def _split(
     scratch: Scratch, upper: Signals, lower: Signals, span: Span, n_ties_up: tl.tensor, worker: tl.tensor
 ) -> None:
@@ -45,9 +51,14 @@ def _split(
         i = start + tl.arange(0, TILE)
         key, code, kind = load_signals(scratch.merged, i, i < hi)
         under, tied = classify(code, kind, span)
-        under_before, n_under = scan(under, n_under)
-        tied_before, n_tied = scan(tied, n_tied)
-        kept_before, n_kept = scan(kind != GAP, n_kept)
+        flags = under.to(tl.int32) | tied.to(tl.int32) << _FIELD_BITS | (kind != GAP).to(tl.int32) << 2 * _FIELD_BITS
+        before, totals = scan(flags, 0)
+        under_before = n_under + _field(before, 0)
+        tied_before = n_tied + _field(before, 1)
+        kept_before = n_kept + _field(before, 2)
+        n_under += _field(totals, 0)
+        n_tied += _field(totals, 1)
+        n_kept += _field(totals, 2)
         up = under | (tied & (tied_before < n_ties_up))
         up_before = under_before + tl.minimum(tied_before, n_ties_up)
         store_signals(upper, up_before, key, code, kind, up)

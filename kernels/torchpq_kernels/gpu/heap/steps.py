@@ -8,14 +8,14 @@ import triton.language as tl
 
 from ..primitives.codes import largest, smallest, to_unsigned
 from ..primitives.merge import merge_path, merge_tile
-from ..primitives.phases import MAX_WORKERS, TILE, load_partials, scan, share, sum_before
+from ..primitives.phases import N_PARTIALS, TILE, load_partials, scan, share, sum_before
 from ..primitives.select import TALLY_SIZE, Span, count_bins, narrow
 from .signals import GAP, HAS_DEEPER, SIZE, Signals, compose, is_entry, load_signals, new_signals, settle, store_signals
 
 # The rows of `partials`, in which each worker has a word. A merge fills the first four, of the signals that it wrote:
 # how many are no gaps, how many are entries, and the least and the greatest code of those.
-N_KEPT, _N_ENTRIES, _LEAST, _GREATEST, N_UNDER, N_TIED, _N_PARTIALS = (
-    tl.constexpr(row * MAX_WORKERS.value) for row in range(7)
+N_KEPT, _N_ENTRIES, _LEAST, _GREATEST, N_UNDER, N_TIED, _TALLY = (
+    tl.constexpr(row * N_PARTIALS.value) for row in range(7)
 )
 
 
@@ -26,8 +26,8 @@ class Scratch(NamedTuple):
 
 
 def new_scratch(capacity: int, dtype: torch.dtype, device: torch.device) -> Scratch:
-    words = torch.empty(_N_PARTIALS.value + TALLY_SIZE, dtype=torch.int64, device=device)
-    return Scratch(new_signals(capacity, dtype, device), words, words[_N_PARTIALS.value :])
+    words = torch.empty(_TALLY.value + TALLY_SIZE, dtype=torch.int64, device=device)
+    return Scratch(new_signals(capacity, dtype, device), words, words[_TALLY.value :])
 
 
 @triton.jit
@@ -35,27 +35,32 @@ def _compose_tile(
     newer: Signals, n_newer: tl.tensor, older: Signals, n_older: tl.tensor, start: tl.tensor, n_taken: tl.tensor
 ) -> tuple[tl.tensor, ...]:
     """A tile of merged signals. Where both sides have a key, the newer signal absorbs the older and leaves a gap."""
-    key, is_newer, is_older, i, j, n_taken = merge_tile(newer.keys, n_newer, older.keys, n_older, start, n_taken)
+    sources, n_taken = merge_tile(newer.keys, n_newer, older.keys, n_older, start, n_taken, TILE)
+    is_newer, is_older, i, j = sources
     i = tl.where(is_newer, i, i - 1)  # an older signal's twin, if it has one, came just before it
-    has_new, has_old = is_newer | (is_older & (i >= 0)), j < n_older
+    has_new = is_newer | (is_older & (i >= 0))
+    has_old = j < n_older
     new_key, new_code, new_kind = load_signals(newer, i, has_new)
     old_key, old_code, old_kind = load_signals(older, j, has_old)
     paired = has_new & has_old & (new_key == old_key)
     old_kind = tl.where(tl.where(is_newer, paired, is_older & ~paired), old_kind, GAP)
     kind, code = compose(old_kind, old_code, tl.where(is_newer, new_kind, GAP), new_code)
-    return key, code, kind, n_taken
+    return tl.where(is_newer, new_key, old_key), code, kind, n_taken
 
 
 @triton.jit
 def merge_signals(newer: Signals, older: Signals, num_keys: tl.tensor, scratch: Scratch, worker: tl.tensor) -> None:
     """Merges both into the scratch. Given `num_keys` other than 0, keys out of range are dropped for lack of room."""
     CODE: tl.constexpr = older.codes.dtype.element_ty
-    n_newer, n_older = tl.load(newer.header + SIZE), tl.load(older.header + SIZE)
+    n_newer = tl.load(newer.header + SIZE)
+    n_older = tl.load(older.header + SIZE)
     has_deeper = tl.load(older.header + HAS_DEEPER) != 0
-    if worker == 0:
-        tl.store(scratch.merged.header + SIZE, n_newer + n_older)
+    tl.store(scratch.merged.header + SIZE, n_newer + n_older, mask=worker == 0)
     lo, hi = share(n_newer + n_older, worker)
-    n_kept, n_entries, least, greatest = 0, 0, largest(CODE), smallest(CODE)
+    n_kept = tl.zeros((TILE,), tl.int32)
+    n_entries = tl.zeros((TILE,), tl.int32)
+    least = tl.full((TILE,), largest(CODE), CODE)
+    greatest = tl.full((TILE,), smallest(CODE), CODE)
     n_taken = merge_path(newer.keys, n_newer, older.keys, n_older, lo)
     for start in range(lo, hi, TILE):
         key, code, kind, n_taken = _compose_tile(newer, n_newer, older, n_older, start, n_taken)
@@ -64,14 +69,15 @@ def merge_signals(newer: Signals, older: Signals, num_keys: tl.tensor, scratch: 
             kind = tl.where(to_unsigned(key) <= to_unsigned(num_keys.to(tl.int64) - 1), kind, GAP)
         i = start + tl.arange(0, TILE)
         store_signals(scratch.merged, i, key, code, kind, i < hi)
-        n_kept += tl.sum((kind != GAP).to(tl.int32))
-        n_entries += tl.sum(is_entry(kind).to(tl.int32))
-        least = tl.minimum(least, tl.min(tl.where(is_entry(kind), code, largest(CODE))))
-        greatest = tl.maximum(greatest, tl.max(tl.where(is_entry(kind), code, smallest(CODE))))
-    tl.store(scratch.partials + N_KEPT + worker, n_kept)
-    tl.store(scratch.partials + _N_ENTRIES + worker, n_entries)
-    tl.store(scratch.partials + _LEAST + worker, least)
-    tl.store(scratch.partials + _GREATEST + worker, greatest)
+        n_kept += kind != GAP
+        n_entries += is_entry(kind)
+        least = tl.where(is_entry(kind), tl.minimum(least, code), least)
+        greatest = tl.where(is_entry(kind), tl.maximum(greatest, code), greatest)
+    tl.store(scratch.partials + N_KEPT + worker, tl.sum(n_kept))
+    if num_keys is None:
+        tl.store(scratch.partials + _N_ENTRIES + worker, tl.sum(n_entries))
+        tl.store(scratch.partials + _LEAST + worker, tl.min(least))
+        tl.store(scratch.partials + _GREATEST + worker, tl.max(greatest))
 
 
 @triton.jit

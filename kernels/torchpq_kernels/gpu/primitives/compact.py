@@ -12,6 +12,7 @@ from .launch import Buffer, kernel
 from .phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
 
 _COUNT, _SCATTER, _DECODE = (tl.constexpr(step) for step in (1, 2, 3))
+FEW_KEYS = tl.constexpr(4 * TILE.value)  # a worker counts the runs before its share of these sooner than a phase passes
 
 
 class Compacted(NamedTuple):
@@ -27,16 +28,28 @@ def _flag_runs(keys: tl.tensor, i: tl.tensor, hi: tl.tensor) -> tuple[tl.tensor,
 
 
 @triton.jit
-def count_runs(keys: tl.tensor, n: tl.tensor, out: Compacted, counts: tl.tensor, worker: tl.tensor) -> None:
-    """Counts the runs that begin in the worker's share of the sorted `keys`, and readies `out` for `scatter_runs`."""
+def clear_codes(out: Compacted, n: tl.tensor, worker: tl.tensor) -> None:
+    """Readies `out` for a `scatter_runs` of up to `n` keys in a later phase."""
     lo, hi = share(n, worker)
-    n_runs = tl.zeros((TILE,), tl.int32)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        _, first = _flag_runs(keys, i, hi)
-        n_runs += first.to(tl.int32)
         tl.store(out.codes + i, largest(out.codes.dtype.element_ty), mask=i < hi)
-    tl.store(counts + worker, tl.sum(n_runs))
+
+
+@triton.jit
+def _count_runs(keys: tl.tensor, lo: tl.tensor, hi: tl.tensor) -> tl.tensor:
+    n_runs = tl.zeros((TILE,), tl.int32)
+    for start in range(lo, hi, TILE):
+        _, first = _flag_runs(keys, start + tl.arange(0, TILE), hi)
+        n_runs += first
+    return tl.sum(n_runs)
+
+
+@triton.jit
+def count_runs(keys: tl.tensor, n: tl.tensor, counts: tl.tensor, worker: tl.tensor) -> None:
+    """Counts the runs that begin in the worker's share of the sorted `keys`. `FEW_KEYS` need no such phase."""
+    lo, hi = share(n, worker)
+    tl.store(counts + worker, _count_runs(keys, lo, hi))
 
 
 @triton.jit
@@ -55,21 +68,22 @@ def scatter_runs(
     With an `order`, the priority of `keys[i]` is `priorities[order[i]]`.
     """
     lo, hi = share(n, worker)
-    offset = sum_before(counts, worker)
-    for start in range(lo, hi, TILE):
-        i = start + tl.arange(0, TILE)
-        source = i
-        if order is not None:
-            source = tl.load(order + i, mask=i < hi, other=0)
-        key, first = _flag_runs(keys, i, hi)
-        code, competes = encode(tl.load(priorities + source, mask=i < hi, other=0)), i < hi
-        if keep_last:
-            competes &= (i == n - 1) | (key != tl.load(keys + i + 1, mask=i < n - 1, other=0))
-        place, offset = scan(first, offset)
-        tl.store(out.keys + place, key, mask=first)
-        tl.atomic_min(out.codes + place - 1 + first.to(tl.int32), code, mask=competes, sem="relaxed")
-    if worker == tl.num_programs(0) - 1:
-        tl.store(out.size, offset)
+    if (lo < hi) | (worker == 0):
+        offset = _count_runs(keys, 0, lo) if n <= FEW_KEYS else sum_before(counts, worker)
+        for start in range(lo, hi, TILE):
+            i = start + tl.arange(0, TILE)
+            source = i
+            if order is not None:
+                source = tl.load(order + i, mask=i < hi, other=0)
+            key, first = _flag_runs(keys, i, hi)
+            priority = tl.load(priorities + source, mask=i < hi, other=0)
+            competes = i < hi
+            if keep_last:
+                competes &= (i == n - 1) | (key != tl.load(keys + i + 1, mask=i < n - 1, other=0))
+            place, offset = scan(first, offset)
+            tl.store(out.keys + place, key, mask=first)
+            tl.atomic_min(out.codes + place - 1 + first.to(tl.int32), encode(priority), mask=competes, sem="relaxed")
+        tl.store(out.size, offset, mask=hi == n)
 
 
 @triton.jit
@@ -90,7 +104,8 @@ def compact_kernel(
     phase, worker, step = enter(gate, _COUNT)
     while step != DONE:
         if step == _COUNT:
-            count_runs(keys, n, out, counts, worker)
+            count_runs(keys, n, counts, worker)
+            clear_codes(out, n, worker)
         elif step == _SCATTER:
             scatter_runs(keys, n, priorities, None, False, out, counts, worker)
         else:

@@ -14,9 +14,11 @@ Buffer: TypeAlias = tl.tensor
 
 Grid: TypeAlias = int | tuple[int, ...]
 
-_DEFAULT_THREADS = 128
+LANES = tl.constexpr(256)  # the threads of a program, unless its kernel asks for another number
 _MOST_ROWS = 2**15  # along one axis of a grid
-_REGISTERS_A_PROGRAM, _REGISTERS_A_THREAD = 2**16, 255  # NVIDIA's limits
+# Left to itself, NVIDIA's assembler spills registers to fit more programs, and given a higher limit it takes more than
+# it needs. With this one, a multiprocessor holds 512 threads.
+_MOST_REGISTERS = 128
 
 
 class Kernel:
@@ -43,15 +45,15 @@ class Kernel:
         target = triton.runtime.driver.active.get_current_target()
         # A fused multiply-add rounds once where the CPU rounds twice.
         options = {"num_warps": self._n_threads // target.warp_size, "enable_fp_fusion": False}
-        if target.backend == "cuda":  # left to itself, the assembler spills registers to fit more programs
-            options["maxnreg"] = min(_REGISTERS_A_PROGRAM // self._n_threads, _REGISTERS_A_THREAD)
+        if target.backend == "cuda":
+            options["maxnreg"] = _MOST_REGISTERS
         return options
 
     def __getitem__(self, grid: Grid) -> Callable[..., Any]:
         return functools.partial(self.function[grid if isinstance(grid, tuple) else (grid,)], **self._options)
 
 
-def kernel(n_threads: int = _DEFAULT_THREADS) -> Callable[[Callable[..., None]], Kernel]:
+def kernel(n_threads: int = LANES.value) -> Callable[[Callable[..., None]], Kernel]:
     return lambda function: Kernel(function, n_threads)
 
 

@@ -1,7 +1,7 @@
 """Merge-path merge. Stable: of equal keys, those of `a` come first.
 
 A search along a diagonal gives each worker an equal range of the output. Within a tile of that range, each lane makes
-the same search for its own output, in shared memory.
+the same search for its own few outputs, and then merges those one by one. The lanes' loads meet in the L1 cache.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,27 @@ import triton
 import triton.language as tl
 
 from .codes import encode
-from .launch import Buffer, kernel
-from .phases import TILE, count_workers, share
+from .launch import LANES, Buffer, kernel
+from .phases import MAX_WORKERS, count_workers, share
 
-_PROBES = tl.constexpr(128)
+# A lane reports in one word. Its field k counts how many of the lane's first k outputs are from `a`, and the bits above
+# the fields say where in `a` the lane starts.
+_MOST_SERIAL = 4  # outputs of a lane
+_FIELD_BITS = tl.constexpr(4)
+_FIELD = tl.constexpr(2**_FIELD_BITS.value - 1)
+_START_SHIFT = tl.constexpr((_MOST_SERIAL + 1) * _FIELD_BITS.value)
+# A merge on its own has no phases to pay for, and is bound by its traffic if its searches are few.
+_LONG_TILE = tl.constexpr(_MOST_SERIAL * LANES.value)
+_MOST_PROGRAMS = 4 * MAX_WORKERS
+
+
+class Sources(NamedTuple):
+    """Where each output of a tile comes from. Past the end of the output, it is from neither side."""
+
+    in_a: tl.tensor
+    in_b: tl.tensor
+    i: tl.tensor  # how many items of `a` precede it
+    j: tl.tensor  # and of `b`
 
 
 class Ring(NamedTuple):
@@ -36,8 +53,8 @@ def merge_path(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, diago
     lo = tl.maximum(diagonal - n_b, 0)
     hi = tl.minimum(diagonal, n_a)
     while lo < hi:
-        step = tl.cdiv(hi - lo, _PROBES)
-        i = lo + tl.arange(0, _PROBES) * step
+        step = tl.cdiv(hi - lo, LANES)
+        i = lo + tl.arange(0, LANES) * step
         x = encode(tl.load(a + i, mask=i < hi, other=0))
         y = encode(tl.load(b + (diagonal - 1 - i), mask=i < hi, other=0))
         n_taken = tl.sum(((i < hi) & (x <= y)).to(tl.int32))
@@ -47,47 +64,79 @@ def merge_path(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, diago
 
 
 @triton.jit
+def _first_stride(n: tl.tensor) -> tl.tensor:
+    """Of a binary search that moves by up to `n` places: the greatest power of two that is at most `n`, or 0."""
+    power = (n.to(tl.float32).to(tl.int32, bitcast=True) & -(2**23)).to(tl.float32, bitcast=True).to(tl.int32)
+    return tl.where(power > n, power >> 1, power)  # the float may have been rounded up
+
+
+@triton.jit
 def count_before(ring: Ring, n: tl.tensor, code: tl.tensor, WITH_TIES: tl.constexpr) -> tl.tensor:
     """For each lane, how many of the ring's first `n` sorted items are less than `code`, or are at most `code`."""
-    rank, stride = tl.zeros(code.shape, tl.int32), 1
-    while stride <= n >> 1:
-        stride <<= 1
+    rank = tl.zeros(code.shape, tl.int32)
+    stride = _first_stride(tl.cast(n, tl.int32))
     while stride > 0:
-        more, stride = rank + stride, stride >> 1
+        more = rank + stride
         item = tl.load(ring.items + wrap(ring, more - 1), mask=more <= n, other=0)
         rank = tl.where((more <= n) & (item <= code if WITH_TIES else item < code), more, rank)
+        stride >>= 1
     return rank
 
 
 @triton.jit
-def merge_tile(
-    a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, start: tl.tensor, a_start: tl.tensor
-) -> tuple[tl.tensor, ...]:
-    """Finds the tile of outputs from `start`, given that `a_start` earlier outputs came from `a`.
-
-    Returns, for each output, its key, whether it is from `a`, whether from `b`, and how many items of `a` and of `b`
-    precede it; then the `a_start` of the next tile.
-    """
-    lane, b_start = tl.arange(0, TILE), start - a_start
-    a_left, b_left = n_a - a_start, n_b - b_start
-    a_keys = tl.load(a + a_start + lane, mask=lane < a_left, other=0)
-    b_keys = tl.load(b + b_start + lane, mask=lane < b_left, other=0)
-    x, y = encode(a_keys), encode(b_keys)
-    i, most = tl.minimum(tl.maximum(lane - b_left, 0), a_left), tl.minimum(lane, a_left)
-    stride = TILE // 2
-    while stride > tl.minimum(a_left, b_left):  # no lane's search is longer than the shorter side
-        stride >>= 1
+def _lane_paths(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, diagonal: tl.tensor, SIZE: tl.constexpr) -> tl.tensor:
+    """`merge_path` for each lane's own diagonal, which is less than `SIZE`."""
+    i = tl.minimum(tl.maximum(diagonal - n_b, 0), n_a)
+    most = tl.minimum(diagonal, n_a)
+    stride = _first_stride(tl.minimum(tl.minimum(n_a, n_b), SIZE - 1))
     while stride > 0:
-        more, stride = i + stride, stride >> 1
+        more = i + stride
         inside = more <= most
-        probe = tl.where(inside, more, 0)
-        a_first = tl.gather(x, (probe - 1) & (TILE - 1), 0) <= tl.gather(y, lane - probe, 0)
-        i = tl.where(inside & a_first, more, i)
-    j = lane - i
-    a_key, b_key = tl.gather(a_keys, i, 0), tl.gather(b_keys, j, 0)
-    in_a = (i < a_left) & ((j >= b_left) | (encode(a_key) <= encode(b_key)))
-    in_b, n_from_a = ~in_a & (j < b_left), tl.sum(in_a.to(tl.int32))
-    return tl.where(in_a, a_key, b_key), in_a, in_b, a_start + i, b_start + j, a_start + n_from_a
+        x = encode(tl.load(a + (more - 1), mask=inside, other=0))
+        y = encode(tl.load(b + (diagonal - more), mask=inside, other=0))
+        i = tl.where(inside & (x <= y), more, i)
+        stride >>= 1
+    return i
+
+
+@triton.jit
+def _merge_lanes(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, SERIAL: tl.constexpr) -> tl.tensor:
+    """Each lane's report on its `SERIAL` outputs."""
+    diagonal = tl.arange(0, LANES) * SERIAL
+    first = _lane_paths(a, n_a, b, n_b, diagonal, SERIAL * LANES)
+    word = first << _START_SHIFT
+    i = first
+    for k in tl.static_range(SERIAL):
+        j = diagonal + k - i
+        x = encode(tl.load(a + i, mask=i < n_a, other=0))
+        y = encode(tl.load(b + j, mask=j < n_b, other=0))
+        i += ((i < n_a) & ((j >= n_b) | (x <= y))).to(tl.int32)
+        word |= (i - first) << ((k + 1) * _FIELD_BITS)
+    return word
+
+
+@triton.jit
+def merge_tile(
+    a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, start: tl.tensor, a_start: tl.tensor, SIZE: tl.constexpr
+) -> tuple[Sources, tl.tensor]:
+    """The `SIZE` outputs from `start`, given that `a_start` earlier ones came from `a`; and the next `a_start`."""
+    SERIAL: tl.constexpr = SIZE // LANES
+    b_start = start - a_start
+    words = _merge_lanes(a + a_start, n_a - a_start, b + b_start, n_b - b_start, SERIAL)
+    output = tl.arange(0, SIZE)
+    word = tl.gather(words, output // SERIAL, 0)
+    fields = word >> (output % SERIAL * _FIELD_BITS)
+    in_a = (fields >> _FIELD_BITS & _FIELD) > (fields & _FIELD)
+    i = a_start + (word >> _START_SHIFT) + (fields & _FIELD)
+    j = start + output - i
+    n_from_a = tl.sum(words >> (SERIAL * _FIELD_BITS) & _FIELD)
+    return Sources(in_a, ~in_a & (j < n_b), i, j), a_start + n_from_a
+
+
+@triton.jit
+def load_merged(a: tl.tensor, b: tl.tensor, sources: Sources) -> tl.tensor:
+    at = tl.where(sources.in_a, a + sources.i, b + sources.j)
+    return tl.load(at, mask=sources.in_a | sources.in_b, other=0)
 
 
 @kernel()
@@ -103,11 +152,11 @@ def merge_kernel(
 ) -> None:
     lo, hi = share(n_a + n_b, tl.program_id(0))
     a_start = merge_path(a, n_a, b, n_b, lo)
-    for start in range(lo, hi, TILE):
-        key, in_a, in_b, i, j, a_start = merge_tile(a, n_a, b, n_b, start, a_start)
-        value = tl.load(tl.where(in_a, a_values + i, b_values + j), mask=in_a | in_b, other=0)
-        place = start + tl.arange(0, TILE)
-        tl.store(keys + place, key, mask=place < hi)
+    for start in range(lo, hi, _LONG_TILE):
+        sources, a_start = merge_tile(a, n_a, b, n_b, start, a_start, _LONG_TILE)
+        value = load_merged(a_values, b_values, sources)
+        place = start + tl.arange(0, _LONG_TILE)
+        tl.store(keys + place, load_merged(a, b, sources), mask=place < hi)
         tl.store(values + place, value, mask=place < hi)
 
 
@@ -115,6 +164,7 @@ def merge(
     a: torch.Tensor, a_values: torch.Tensor, b: torch.Tensor, b_values: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor]:
     n = len(a) + len(b)
-    keys, values = a.new_empty(n), a_values.new_empty(n)
-    merge_kernel[count_workers(n)](a, a_values, len(a), b, b_values, len(b), keys, values)
+    keys = a.new_empty(n)
+    values = a_values.new_empty(n)
+    merge_kernel[count_workers(n, _LONG_TILE.value, _MOST_PROGRAMS)](a, a_values, len(a), b, b_values, len(b), keys, values)
     return keys, values

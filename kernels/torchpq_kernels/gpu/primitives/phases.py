@@ -11,7 +11,8 @@ so a kernel leaves out the passes that its data do not need:
 
 A program takes a ticket, which names a phase and a worker, and waits until every ticket of the earlier phases is done.
 Tickets are handed out in order, so a program only waits for programs that are running: nothing depends on launch order
-or on how many programs fit on the device. A lone program needs no tickets, and passes a barrier instead.
+or on how many programs fit on the device. Each program leaves after one ticket of the last phase, which so needs no
+fence and no wait. A lone program needs no tickets, and passes a barrier instead.
 """
 
 import torch
@@ -21,13 +22,15 @@ import triton.language as tl
 from ... import rings
 
 DONE = tl.constexpr(0)
-TILE = tl.constexpr(512)
-MAX_WORKERS = tl.constexpr(512)
+TILE = tl.constexpr(256)
+MAX_WORKERS = 216  # what an A100 runs at once. Each further one makes every phase dearer
+N_PARTIALS = tl.constexpr(triton.next_power_of_2(MAX_WORKERS))
 
 # A gate's first word counts the tickets taken in its low half, and the tickets done in its high half. A cache line
 # further lie the number of programs that have left, and the steps of the even and of the odd phases.
 _ONE_DONE = tl.constexpr(2**32)
-_N_LEFT, _STEPS = tl.constexpr(16), tl.constexpr(17)
+_N_LEFT = tl.constexpr(16)
+_STEPS = tl.constexpr(17)
 GATE_SIZE = tl.constexpr(rings.GATE_SIZE)
 
 
@@ -36,30 +39,29 @@ def new_gate(device: torch.device, n_gates: int = 1) -> torch.Tensor:
     return torch.zeros(n_gates * GATE_SIZE.value, dtype=torch.int64, device=device)
 
 
-def count_workers(n: int, tile: int = TILE.value, most: int = MAX_WORKERS.value) -> int:
+def count_workers(n: int, tile: int = TILE.value, most: int = MAX_WORKERS) -> int:
     return max(1, min(-(-n // tile), most))
 
 
 @triton.jit
 def _wait(gate: tl.tensor, n_tickets: tl.tensor) -> None:
-    """Polls relaxed, because each acquire empties the L1 cache. The compiler deletes an acquire outside a loop."""
-    while tl.atomic_add(gate, 0, sem="relaxed") >> 32 < n_tickets:
-        pass
     while tl.atomic_add(gate, 0, sem="acquire") >> 32 < n_tickets:
         pass
+    tl.debug_barrier()
 
 
 @triton.jit
 def enter(gate: tl.tensor, first_step: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """This program's first phase, its worker number and its step, once the earlier phases are done."""
-    phase, worker, step = 0, 0, tl.cast(first_step, tl.int32)
+    phase = 0
+    worker = 0
+    step = tl.cast(first_step, tl.int32)
     n_workers = tl.num_programs(0)
     if n_workers > 1:
         worker = tl.atomic_add(gate, 1, sem="relaxed").to(tl.int32)
         if worker >= n_workers:
             phase, worker = worker // n_workers, worker % n_workers
             _wait(gate, phase * n_workers)
-            tl.debug_barrier()
             step = tl.load(gate + _STEPS + phase % 2).to(tl.int32)
     return phase, worker, step
 
@@ -68,31 +70,30 @@ def enter(gate: tl.tensor, first_step: tl.tensor) -> tuple[tl.tensor, tl.tensor,
 def advance(
     gate: tl.tensor, phase: tl.tensor, worker: tl.tensor, step: tl.tensor, following: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Hands in this program's ticket, and takes another."""
-    following, n_workers = tl.cast(following, tl.int32), tl.num_programs(0)
-    if (n_workers > 1) & (worker == 0):
-        tl.store(gate + _STEPS + (phase + 1) % 2, following)
+    """Hands in this program's ticket, and takes another. That is of the same phase, if it has one left."""
+    following = tl.cast(following, tl.int32)
+    n_workers = tl.num_programs(0)
+    is_shared = (n_workers > 1) & (following != DONE)
+    tl.store(gate + _STEPS + (phase + 1) % 2, following, mask=is_shared & (worker == 0))
     tl.debug_barrier()
-    if n_workers > 1:
+    moves_on = True
+    if is_shared:
         counts = tl.atomic_add(gate, _ONE_DONE + 1, sem="acq_rel")
-        ticket = counts.to(tl.int32)
-        n_ahead, worker = ticket // n_workers - phase, ticket % n_workers
-        phase += n_ahead
-        step = tl.where(n_ahead == 0, step, following)
-        if ((counts >> 32) + 1 < ticket - worker) & ((step != DONE) | (n_ahead > 1)):
-            _wait(gate, ticket - worker)
-        tl.debug_barrier()
-        if n_ahead > 1:  # others have run whole phases without this program
-            step = tl.load(gate + _STEPS + phase % 2).to(tl.int32)
-    else:
-        phase, step = phase + 1, following
-    return phase, worker, step
+        worker = counts.to(tl.int32) - phase * n_workers
+        moves_on = worker >= n_workers  # the others cannot hold all tickets of the next phase, so it is no later one
+        if moves_on & ((counts >> 32) + 1 < (phase + 1) * n_workers):
+            _wait(gate, (phase + 1) * n_workers)
+        else:
+            tl.debug_barrier()
+        worker -= tl.where(moves_on, n_workers, 0)
+    return tl.where(moves_on, phase + 1, phase), worker, tl.where(moves_on, following, step)
 
 
 @triton.jit
 def leave(gate: tl.tensor) -> None:
+    """The last program to leave resets the gate. Each has seen the result of its last access to it by then."""
     if tl.num_programs(0) > 1:  # noqa: SIM102 (`&` would run the atomic regardless)
-        if tl.atomic_add(gate + _N_LEFT, 1, sem="acq_rel") == tl.num_programs(0) - 1:
+        if tl.atomic_add(gate + _N_LEFT, 1, sem="relaxed") == tl.num_programs(0) - 1:
             tl.atomic_xchg(gate, 0, sem="relaxed")
             tl.atomic_xchg(gate + _N_LEFT, 0, sem="relaxed")
 
@@ -107,7 +108,7 @@ def share(n: tl.tensor, worker: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 @triton.jit
 def load_partials(partials: tl.tensor, n_workers: tl.tensor, other: tl.tensor) -> tl.tensor:
     """What the first `n_workers` workers stored in an earlier phase, one word each, padded with `other`."""
-    workers = tl.arange(0, MAX_WORKERS)
+    workers = tl.arange(0, N_PARTIALS)
     return tl.load(partials + workers, mask=workers < n_workers, other=other)
 
 

@@ -1,42 +1,69 @@
-"""A stable sort in few passes, which skips unflagged items and needs no size on the host.
+"""A stable sample sort, which skips unflagged items and needs no size on the host.
 
-The first pass ranks each item within its run by comparing it with all the others. Each later pass merges `_FAN` runs
-by binary search. That is more work than a radix sort does, but it spreads a small input over the whole device. Runs lie
-at fixed strides with their lengths beside them, so skipped items just leave gaps.
+A short input takes one pass, which ranks each item by comparing it with all the others. That is more work than a radix
+sort does, but it spreads over the whole device. Of a longer input, a sample is drawn and ranked so, and then splits the
+input into buckets of a few dozen. Four more passes count the buckets, find their starts, fill them, and rank each item
+within its own. Ties go by position, so equal values spread over buckets as others do.
+
+A caller that wants only the least items pays only for their buckets in the last two passes.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 import triton
 import triton.language as tl
 
-from .codes import largest
-from .phases import count_workers
+from .codes import encode, largest, smallest
+from .launch import LANES, Buffer
+from .phases import TILE, count_workers, scan, share
 
-_ROWS = tl.constexpr(16)  # the items that a worker ranks at a time
-_COLUMNS = tl.constexpr(128)
-_MERGED = tl.constexpr(64)  # the items that a worker merges at a time
-_FAN_BITS = tl.constexpr(3)
-_FAN = tl.constexpr(1 << _FAN_BITS.value)
-_SHORT_RUN_BITS, _LONG_RUN_BITS = tl.constexpr(8), tl.constexpr(10)
+_SAMPLE, _RANK, _COUNT, _SCAN, _FILL, _FINISH = (tl.constexpr(index) for index in range(6))  # the passes
+_ROWS = tl.constexpr(math.isqrt(LANES.value))  # the items that a worker ranks against all others at a time
+_COLUMNS = tl.constexpr(2)  # the others that a lane loads at a time
+_SUMMED = tl.constexpr(1024)  # the buckets whose sizes are added at a time
+_SLICES = tl.constexpr(4)  # the lanes that share an item's comparisons within its bucket
+_AT_ONCE = tl.constexpr(4)  # the comparisons within a bucket whose loads overlap
+_GOLDEN_RATIO = tl.constexpr(0x9E3779B9)  # its fraction, in 32 bits
+_LEAST_STRIDE_BITS = tl.constexpr(3)
+_RANKED_BYTES = tl.constexpr(2**19)  # a worker compares pairs of this much in the time of the five further passes
 _ONE_PROGRAM = 128  # up to this many items, phases would cost more than sharing the work saves
 
+# The words of `counts`. The last begins the sizes of the buckets, and their cursors follow those.
+_N_SORTED = tl.constexpr(0)  # the items that count
+_N_WANTED_BUCKETS = tl.constexpr(1)
+_N_FILLED = tl.constexpr(2)  # the items in those
+_SIZES = tl.constexpr(3)
+_SPARE_COUNTS = tl.constexpr(_SIZES.value + 4)  # beyond two words for each whole stride of the least size
 
-class Runs(NamedTuple):
-    """Passes alternate between two halves of each buffer. After the last, the buffers begin with the result."""
 
-    items: torch.Tensor
-    order: torch.Tensor  # where each item stood in the input
-    lengths: torch.Tensor  # of the runs; in the end, of the result
+class Unsorted(NamedTuple):
+    """The first `n` items of `data`. If there are `flags` and `flagged` is true, only those with an odd flag count."""
+
+    data: Buffer
+    flags: Buffer | None
+    flagged: tl.tensor
+    n: tl.tensor
 
 
-def new_runs(capacity: int, dtype: torch.dtype, device: torch.device, n_rows: int = 1) -> Runs:
+class Sorted(NamedTuple):
+    """A sort's buffers. In the end they begin with its result, and their second halves hold the buckets."""
+
+    codes: Buffer
+    order: Buffer  # where each item stood in the input
+    buckets: Buffer  # each item's: by its place in the input, and in the second half by its place among the buckets
+    counts: Buffer  # begins with the number of items
+
+
+def new_sorted(capacity: int, dtype: torch.dtype, device: torch.device, n_rows: int = 1) -> Sorted:
     """For sorting up to `capacity` items in all, as `n_rows` separate rows."""
-    return Runs(
-        torch.empty(2 * capacity, dtype=dtype, device=device),
-        torch.empty(2 * capacity, dtype=torch.int32, device=device),
-        torch.empty(2 * ((capacity >> _SHORT_RUN_BITS.value) + n_rows), dtype=torch.int32, device=device),
+    n_counts = 2 * (capacity >> _LEAST_STRIDE_BITS.value) + n_rows * _SPARE_COUNTS.value
+    return Sorted(
+        codes=torch.empty(2 * capacity, dtype=dtype, device=device),
+        order=torch.empty(2 * capacity, dtype=torch.int32, device=device),
+        buckets=torch.empty(2 * capacity, dtype=torch.int32, device=device),
+        counts=torch.empty(n_counts, dtype=torch.int32, device=device),
     )
 
 
@@ -45,117 +72,219 @@ def count_sorters(n: int) -> int:
     return 1 if n <= _ONE_PROGRAM else count_workers(n, _ROWS.value)
 
 
-def sort_with_torch(values: torch.Tensor, mask: torch.Tensor | None) -> Runs:
+def sort_with_torch(codes: torch.Tensor, mask: torch.Tensor | None) -> Sorted:
     """What the passes would leave, by PyTorch's radix sort, which is faster on a long input."""
-    values, order = values.sort(stable=True)
+    codes, order = codes.sort(stable=True)
     if mask is None:
-        return Runs(values, order.int(), order.new_full((1,), len(values), dtype=torch.int32))
-    masked_last = (~mask[order]).argsort(stable=True)
-    return Runs(values[masked_last], order[masked_last].int(), mask.sum(0, keepdim=True, dtype=torch.int32))
-
-
-@triton.jit
-def _load_flagged(
-    values: tl.tensor, flags: tl.tensor, flagged: tl.tensor, i: tl.tensor, n: tl.tensor
-) -> tuple[tl.tensor, tl.tensor]:
-    present = i < n
-    if flags is not None:
-        present &= tl.load(flags + i, mask=(i < n) & (flagged != 0), other=1) & 1 != 0
-    return tl.load(values + i, mask=i < n, other=0), present
-
-
-@triton.jit
-def _rank_rows(
-    values: tl.tensor, flags: tl.tensor, flagged: tl.tensor, n: tl.tensor, bits: tl.tensor, start: tl.tensor, out: Runs
-) -> None:
-    """Places `_ROWS` items within their run, which is `1 << bits` long."""
-    i = start + tl.arange(0, _ROWS)
-    value, present = _load_flagged(values, flags, flagged, i, n)
-    run = start >> bits << bits
-    n_ahead, length = tl.zeros((_ROWS, _COLUMNS), tl.int32), tl.zeros((_COLUMNS,), tl.int32)
-    j = run + tl.arange(0, _COLUMNS)
-    other, counted = _load_flagged(values, flags, flagged, j, n)
-    for column in range(run, tl.minimum(run + (1 << bits), n), _COLUMNS):
-        next_other, next_counted = _load_flagged(values, flags, flagged, j + _COLUMNS, n)  # loads while it compares
-        if column + _COLUMNS <= start:
-            n_ahead += (other[None, :] <= value[:, None]) & counted[None, :]
-        elif column > start:
-            n_ahead += tl.where(counted, other, largest(other.dtype))[None, :] < value[:, None]
-        else:
-            earlier_tie = (other[None, :] == value[:, None]) & (j[None, :] < i[:, None])
-            n_ahead += ((other[None, :] < value[:, None]) | earlier_tie) & counted[None, :]
-        length += counted.to(tl.int32)
-        j, other, counted = j + _COLUMNS, next_other, next_counted
-    place = run + tl.sum(n_ahead, 1)
-    tl.store(out.items + place, value, mask=present)
-    tl.store(out.order + place, i, mask=present)
-    if start == run:
-        tl.store(out.lengths + (run >> bits), tl.sum(length))
-
-
-@triton.jit
-def _merge_rows(source: Runs, n: tl.tensor, bits: tl.tensor, start: tl.tensor, out: Runs) -> None:
-    """Places `_MERGED` items among those of their group of runs, which lie `1 << bits` apart."""
-    own = start >> bits
-    first = own >> _FAN_BITS << _FAN_BITS
-    runs = first + tl.arange(0, _FAN)
-    length = tl.load(source.lengths + runs, mask=runs <= (n - 1) >> bits, other=0)
-    end = (own << bits) + tl.load(source.lengths + own)
-    if start == first << bits:
-        tl.store(out.lengths + (own >> _FAN_BITS), tl.sum(length))
-    if start < end:
-        i = start + tl.arange(0, _MERGED)
-        value = tl.load(source.items + i, mask=i < end, other=0)
-        origin = tl.load(source.order + i, mask=i < end, other=0)
-        searched = tl.where(runs == own, 0, length)[:, None]
-        rank = tl.zeros((_FAN, _MERGED), tl.int32)
-        for bit in range(bits + 1):
-            probe = rank + (1 << (bits - bit)) - 1
-            inside = probe < searched
-            other = tl.load(source.items + (runs[:, None] << bits) + probe, mask=inside, other=0)
-            before = (other < value[None, :]) | ((other == value[None, :]) & (runs[:, None] < own))
-            rank = tl.where(inside & before, probe + 1, rank)
-        place = (first << bits) + i - (own << bits) + tl.sum(rank, 0)
-        tl.store(out.items + place, value, mask=i < end)
-        tl.store(out.order + place, origin, mask=i < end)
-
-
-@triton.jit
-def _half(runs: Runs, n: tl.tensor, half: tl.tensor) -> Runs:
-    return Runs(runs.items + half * n, runs.order + half * n, runs.lengths + half * ((n >> _SHORT_RUN_BITS) + 1))
-
-
-@triton.jit
-def runs_of_row(runs: Runs, start: tl.tensor, row: tl.tensor) -> Runs:
-    """The buffers of one of many sorts, whose items begin at `start` among those of all."""
-    return Runs(runs.items + 2 * start, runs.order + 2 * start, runs.lengths + 2 * ((start >> _SHORT_RUN_BITS) + row))
-
-
-@triton.jit
-def sort_pass(
-    values: tl.tensor,
-    flags: tl.tensor,
-    flagged: tl.tensor,
-    n: tl.tensor,
-    runs: Runs,
-    index: tl.tensor,
-    worker: tl.tensor,
-) -> tl.tensor:
-    """The worker's share of pass `index` over the integers `values[:n]`. Returns whether that is the last pass.
-
-    If there are `flags` and `flagged` is true, only values with an odd flag count.
-    """
-    run_bits = tl.where(n <= _FAN << _LONG_RUN_BITS, _LONG_RUN_BITS, _SHORT_RUN_BITS)  # long ones save a pass
-    n_merges, n_more_runs = 0, tl.maximum(n - 1, 0) >> run_bits
-    while n_more_runs > 0:
-        n_merges, n_more_runs = n_merges + 1, n_more_runs >> _FAN_BITS
-    half = (n_merges - index) & 1
-    out, n_workers = _half(runs, n, half), tl.num_programs(0)
-    if index == 0:
-        for start in range(worker * _ROWS, tl.maximum(n, 1), n_workers * _ROWS):
-            _rank_rows(values, flags, flagged, n, run_bits, tl.cast(start, tl.int32), out)
+        counts = order.new_full((1,), len(codes), dtype=torch.int32)
     else:
-        source, bits = _half(runs, n, 1 - half), run_bits + (index - 1) * _FAN_BITS
-        for start in range(worker * _MERGED, n, n_workers * _MERGED):
-            _merge_rows(source, n, bits, tl.cast(start, tl.int32), out)
-    return index == n_merges
+        masked_last = (~mask[order]).argsort(stable=True)
+        codes = codes[masked_last]
+        order = order[masked_last]
+        counts = mask.sum(0, keepdim=True, dtype=torch.int32)
+    return Sorted(codes, order.int(), buckets=counts, counts=counts)
+
+
+@triton.jit
+def buffers_of_row(buffers: Sorted, start: tl.tensor, row: tl.tensor) -> Sorted:
+    """The buffers of one of many sorts, whose items begin at `start` among those of all."""
+    counts = buffers.counts + 2 * (start >> _LEAST_STRIDE_BITS) + row * _SPARE_COUNTS
+    return Sorted(buffers.codes + 2 * start, buffers.order + 2 * start, buffers.buckets + 2 * start, counts)
+
+
+@triton.jit
+def count_sorted(buffers: Sorted) -> tl.tensor:
+    return tl.load(buffers.counts + _N_SORTED)
+
+
+@triton.jit
+def _load_items(items: Unsorted, i: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Their codes, and whether they count. One that does not gets the largest code."""
+    present = i < items.n
+    code = encode(tl.load(items.data + i, mask=present, other=0))
+    if items.flags is not None:
+        present &= tl.load(items.flags + i, mask=present & (items.flagged != 0), other=1) & 1 != 0
+    return tl.where(present, code, largest(code.dtype)), present
+
+
+@triton.jit
+def draw_sample(items: Unsorted, stride: tl.tensor, sample: tl.tensor, worker: tl.tensor) -> None:
+    """One code from each stride. Its offset varies, so that the sample keeps to no period of the input."""
+    n_samples = tl.cdiv(items.n, stride)
+    for start in range(worker * LANES, n_samples, tl.num_programs(0) * LANES):
+        i = start + tl.arange(0, LANES)
+        offset = tl.umulhi(i.to(tl.uint32) * _GOLDEN_RATIO, stride.to(tl.uint32)).to(tl.int32)
+        code, _ = _load_items(items, tl.minimum(i, n_samples) * stride + offset)
+        tl.store(sample + i, code, mask=i < n_samples)
+
+
+@triton.jit
+def _rank_rows(items: Unsorted, start: tl.tensor, out: Sorted) -> None:
+    """Places `_ROWS` items among all.
+
+    A column before the rows wins a tie, so it competes with its code less one. That leaves one comparison for a pair.
+    The ties among the rows themselves come first, with a lane for each pair.
+    """
+    lane = tl.arange(0, LANES)
+    row = lane // _ROWS
+    peer = lane % _ROWS
+    code, present = _load_items(items, start + row)
+    peer_code, peer_present = _load_items(items, start + peer)
+    loses_tie = peer_present & (peer_code == code) & (peer < row)
+    rows = tl.arange(0, _ROWS)
+    n_ahead = (loses_tie[None, :] & (row[None, :] == rows[:, None])).to(tl.int32)
+    row_codes = tl.gather(peer_code, rows, 0)
+    n_ahead_of_all = tl.zeros((_COLUMNS, LANES), tl.int32)  # those whose code cannot be lowered
+    n_present = tl.zeros((_COLUMNS, LANES), tl.int32)
+    for first in range(0, items.n, _COLUMNS * LANES):
+        column = first + tl.arange(0, _COLUMNS)[:, None] * LANES + lane[None, :]
+        other, counted = _load_items(items, column)
+        wins_ties = counted & (column < start)
+        n_ahead_of_all += wins_ties & (other == smallest(code.dtype))
+        other -= wins_ties.to(code.dtype)  # the least code wraps round to the largest, and so is not counted again
+        n_ahead += tl.sum((other[None, :, :] < row_codes[:, None, None]).to(tl.int32), 1)
+        n_present += counted
+    rank = tl.gather(tl.sum(n_ahead + tl.sum(n_ahead_of_all, 0)[None, :], 1), row, 0)
+    tl.store(out.codes + rank, code, mask=present & (peer == 0))
+    tl.store(out.order + rank, start + row, mask=present & (peer == 0))
+    if start == 0:
+        tl.store(out.counts + _N_SORTED, tl.sum(n_present))
+
+
+@triton.jit
+def sort_by_ranking(items: Unsorted, out: Sorted, worker: tl.tensor) -> None:
+    """The worker's share of a sort in one pass."""
+    for start in range(worker * _ROWS, tl.maximum(items.n, 1), tl.num_programs(0) * _ROWS):
+        _rank_rows(items, tl.cast(start, tl.int32), out)
+
+
+@triton.jit
+def _precedes(code: tl.tensor, place: tl.tensor, other_code: tl.tensor, other_place: tl.tensor) -> tl.tensor:
+    return (code < other_code) | ((code == other_code) & (place < other_place))
+
+
+@triton.jit
+def _clear_buckets(n_buckets: tl.tensor, out: Sorted, worker: tl.tensor) -> None:
+    for start in range(worker * LANES, n_buckets, tl.num_programs(0) * LANES):
+        i = start + tl.arange(0, LANES)
+        tl.store(out.counts + _SIZES + i, 0, mask=i < n_buckets)
+
+
+@triton.jit
+def _count_buckets(items: Unsorted, stride: tl.tensor, out: Sorted, worker: tl.tensor) -> None:
+    """An item's bucket is the number of sampled codes before it. An item that does not count gets -1."""
+    for start in range(worker * LANES, items.n, tl.num_programs(0) * LANES):
+        i = start + tl.arange(0, LANES)
+        code, present = _load_items(items, i)
+        its_stride = i // stride
+        bucket = tl.zeros((LANES,), tl.int32)
+        n_left = tl.cdiv(items.n, stride)
+        while n_left > 0:
+            n_skipped = (n_left + 1) >> 1
+            probe = bucket + (n_skipped - 1)
+            is_past = _precedes(tl.load(out.codes + probe), tl.load(out.order + probe), code, its_stride)
+            bucket += tl.where(is_past, n_skipped, 0)
+            n_left -= n_skipped
+        tl.atomic_add(out.counts + _SIZES + bucket, 1, mask=present, sem="relaxed")
+        tl.store(out.buckets + i, tl.where(present, bucket, -1), mask=i < items.n)
+
+
+@triton.jit
+def _scan_buckets(n_buckets: tl.tensor, n_wanted: tl.tensor, out: Sorted, worker: tl.tensor) -> None:
+    """Sets each bucket's cursor to its start."""
+    sizes = out.counts + _SIZES
+    lo, hi = share(n_buckets, worker)
+    if lo < hi:
+        earlier = tl.zeros((_SUMMED,), tl.int32)
+        for first in range(0, lo, _SUMMED):
+            before = first + tl.arange(0, _SUMMED)
+            earlier += tl.load(sizes + before, mask=before < lo, other=0)
+        n_items = tl.sum(earlier)
+        for first in range(lo, hi, TILE):
+            bucket = first + tl.arange(0, TILE)
+            size = tl.load(sizes + bucket, mask=bucket < hi, other=0)
+            start, n_items = scan(size, n_items)
+            tl.store(sizes + n_buckets + bucket, start, mask=bucket < hi)
+            is_last = (start < n_wanted) & ((start + size >= n_wanted) | (bucket == n_buckets - 1)) & (bucket < hi)
+            tl.store(out.counts + _N_WANTED_BUCKETS + 0 * bucket, bucket + 1, mask=is_last)
+            tl.store(out.counts + _N_FILLED + 0 * bucket, start + size, mask=is_last)
+        tl.store(out.counts + _N_SORTED, n_items, mask=hi == n_buckets)
+
+
+@triton.jit
+def _fill_buckets(items: Unsorted, n_buckets: tl.tensor, out: Sorted, worker: tl.tensor) -> None:
+    """This moves each wanted bucket's cursor to its end."""
+    cursors = out.counts + _SIZES + n_buckets
+    n_wanted_buckets = tl.load(out.counts + _N_WANTED_BUCKETS)
+    for start in range(worker * LANES, items.n, tl.num_programs(0) * LANES):
+        i = start + tl.arange(0, LANES)
+        bucket = tl.load(out.buckets + i, mask=i < items.n, other=-1)
+        code = encode(tl.load(items.data + i, mask=i < items.n, other=0))
+        wanted = (bucket >= 0) & (bucket < n_wanted_buckets)
+        place = items.n + tl.atomic_add(cursors + bucket, 1, mask=wanted, sem="relaxed")
+        tl.store(out.codes + place, code, mask=wanted)
+        tl.store(out.order + place, i, mask=wanted)
+        tl.store(out.buckets + place, bucket, mask=wanted)
+
+
+@triton.jit
+def _rank_in_buckets(n: tl.tensor, n_buckets: tl.tensor, out: Sorted, worker: tl.tensor) -> None:
+    """`_SLICES` lanes share each item, and take turns along its bucket."""
+    ITEMS: tl.constexpr = LANES // _SLICES
+    lane = tl.arange(0, LANES)
+    its_slice = lane % _SLICES
+    codes = out.codes + n
+    order = out.order + n
+    n_filled = tl.load(out.counts + _N_FILLED)
+    for start in range(worker * ITEMS, n_filled, tl.num_programs(0) * ITEMS):
+        i = start + lane // _SLICES
+        filled = i < n_filled
+        bucket = tl.load(out.buckets + n + i, mask=filled, other=0)
+        code = tl.load(codes + i, mask=filled, other=0)
+        origin = tl.load(order + i, mask=filled, other=0)
+        size = tl.load(out.counts + _SIZES + bucket, mask=filled, other=0)
+        first = tl.load(out.counts + _SIZES + n_buckets + bucket, mask=filled, other=0) - size
+        n_ahead = tl.zeros((LANES,), tl.int32)
+        for done in range(0, tl.max(size), _AT_ONCE * _SLICES):
+            turn = done + tl.arange(0, _AT_ONCE)[:, None] * _SLICES + its_slice[None, :]
+            inside = turn < size[None, :]
+            other = tl.load((codes + first)[None, :] + turn, mask=inside)
+            its_origin = tl.load((order + first)[None, :] + turn, mask=inside)
+            n_ahead += tl.sum((inside & _precedes(other, its_origin, code[None, :], origin[None, :])).to(tl.int32), 0)
+        n_ahead = tl.sum(tl.reshape(n_ahead, (ITEMS, _SLICES)), 1)
+        rank = first + tl.reshape(tl.broadcast_to(n_ahead[:, None], (ITEMS, _SLICES)), (LANES,))
+        tl.store(out.codes + rank, code, mask=filled & (its_slice == 0))
+        tl.store(out.order + rank, origin, mask=filled & (its_slice == 0))
+
+
+@triton.jit
+def _choose_stride(n: tl.tensor, CODE: tl.constexpr) -> tl.tensor:
+    """1 if one pass is best. Else a power of two near the cube root of n, which balances the first and the last."""
+    PAIRS_A_WORKER: tl.constexpr = _RANKED_BYTES * 8 // CODE.primitive_bitwidth
+    n_bits = (n.to(tl.float32).to(tl.int32, bitcast=True) >> 23) - 127
+    is_short = n.to(tl.int64) * n <= tl.num_programs(0) * PAIRS_A_WORKER
+    return tl.where(is_short, 1, 1 << tl.maximum((n_bits + 1) // 3, _LEAST_STRIDE_BITS))
+
+
+@triton.jit
+def sort_pass(items: Unsorted, n_wanted: tl.tensor, out: Sorted, index: tl.tensor, worker: tl.tensor) -> tl.tensor:
+    """The worker's share of pass `index`. Returns whether it is the last, which sorts the `n_wanted` least."""
+    stride = _choose_stride(items.n, out.codes.dtype.element_ty)
+    n_samples = tl.cdiv(items.n, stride)
+    n_buckets = n_samples + 1
+    sample = out.codes + items.n
+    if (stride == 1) | (index == _RANK):
+        data = tl.where(stride == 1, items.data, sample)
+        sort_by_ranking(Unsorted(data, items.flags, tl.where(stride == 1, items.flagged, 0), n_samples), out, worker)
+    elif index <= _SAMPLE:  # a chain of `==` would become a jump table, which the simulator lacks
+        _clear_buckets(n_buckets, out, worker)
+        draw_sample(items, stride, sample, worker)
+    elif index <= _COUNT:
+        _count_buckets(items, stride, out, worker)
+    elif index <= _SCAN:
+        _scan_buckets(n_buckets, n_wanted, out, worker)
+    elif index <= _FILL:
+        _fill_buckets(items, n_buckets, out, worker)
+    else:
+        _rank_in_buckets(items.n, n_buckets, out, worker)
+    return (stride == 1) | (index == _FINISH)

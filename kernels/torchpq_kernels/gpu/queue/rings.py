@@ -16,7 +16,7 @@ from ..primitives.codes import decode, encode, padding, turn
 from ..primitives.launch import Buffer, bound, kernel, row_number, rows_grid
 from ..primitives.merge import Ring, count_before, wrap
 from ..primitives.phases import DONE, GATE_SIZE, MAX_WORKERS, TILE, advance, enter, leave, share
-from ..primitives.sort import Runs, count_sorters, new_runs, runs_of_row, sort_pass
+from ..primitives.sort import Sorted, Unsorted, buffers_of_row, count_sorted, count_sorters, new_sorted, sort_pass
 
 _HEAD, _SIZE, _DROPPED, _N_COUNTS = map(tl.constexpr, (layout.HEAD, layout.SIZE, layout.DROPPED, layout.N_COUNTS))
 _DISCARD, _BLANK = tl.constexpr(layout.DISCARD), tl.constexpr(layout.BLANK)
@@ -48,30 +48,30 @@ def _queue_at(rings: Rings, capacity: tl.tensor, row: tl.tensor) -> _Queue:
 
 
 @triton.jit
-def _find_positions(queue: _Queue, n_old: tl.tensor, runs: Runs, n_new: tl.tensor, row: _Row) -> tl.tensor:
+def _find_positions(queue: _Queue, n_old: tl.tensor, ranked: Sorted, n_new: tl.tensor, row: _Row) -> tl.tensor:
     """Each new entry goes after the old ones that it ties with. Returns how many fall within the capacity."""
     n_kept, n = 0, tl.minimum(n_new, queue.ring.capacity)
     for start in range(0, n, _NEW):
         j = start + tl.arange(0, _NEW)
-        position = j + count_before(queue.ring, n_old, tl.load(runs.items + j, mask=j < n, other=0), True)
+        position = j + count_before(queue.ring, n_old, tl.load(ranked.codes + j, mask=j < n, other=0), True)
         tl.store(row.positions + j, position, mask=j < n)
         n_kept += tl.sum(((j < n) & (position < queue.ring.capacity)).to(tl.int32))
     return n_kept
 
 
 @triton.jit
-def _claim_slots(queue: _Queue, n_staying: tl.tensor, runs: Runs, n_kept: tl.tensor, row: _Row) -> None:
+def _claim_slots(queue: _Queue, n_staying: tl.tensor, ranked: Sorted, n_kept: tl.tensor, row: _Row) -> None:
     """The new entries get the slots just past the old ones that stay. Those are free, or about to be dropped."""
     for start in range(0, n_kept, _NEW):
         j = start + tl.arange(0, _NEW)
         slot = tl.load(queue.slots + wrap(queue.ring, n_staying + j), mask=j < n_kept, other=0)
         tl.store(row.slots + j, slot, mask=j < n_kept)
-        origin = tl.load(runs.order + j, mask=j < n_kept, other=0)
+        origin = tl.load(ranked.order + j, mask=j < n_kept, other=0)
         tl.store(row.places + origin, queue.first_place + slot, mask=j < n_kept)
 
 
 @triton.jit
-def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, runs: Runs, n_kept: tl.tensor) -> None:
+def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, ranked: Sorted, n_kept: tl.tensor) -> None:
     """Moves each old entry back by the number of new ones before it. From the back, this can be done in place."""
     ring = queue.ring
     while end > first:
@@ -79,32 +79,32 @@ def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, runs: Runs, n_ke
         i = end + tl.arange(0, _MOVED)
         code = tl.load(ring.items + wrap(ring, i), mask=i >= first, other=0)
         slot = tl.load(queue.slots + wrap(ring, i), mask=i >= first, other=0)
-        to = wrap(ring, i + count_before(Ring(runs.items, 0, n_kept), n_kept, code, False))
+        to = wrap(ring, i + count_before(Ring(ranked.codes, 0, n_kept), n_kept, code, False))
         tl.debug_barrier()
         tl.store(ring.items + to, code, mask=i >= first)
         tl.store(queue.slots + to, slot, mask=i >= first)
 
 
 @triton.jit
-def _insert(queue: _Queue, runs: Runs, row: _Row) -> None:
-    n_old, n_new = tl.load(queue.counts + _SIZE).to(tl.int32), tl.load(runs.lengths)
+def _insert(queue: _Queue, ranked: Sorted, row: _Row) -> None:
+    n_old, n_new = tl.load(queue.counts + _SIZE).to(tl.int32), count_sorted(ranked)
     size = n_old + tl.minimum(n_new, queue.ring.capacity - n_old)
-    n_kept = _find_positions(queue, n_old, runs, n_new, row)
+    n_kept = _find_positions(queue, n_old, ranked, n_new, row)
     if n_kept > 0:
-        _claim_slots(queue, size - n_kept, runs, n_kept, row)
+        _claim_slots(queue, size - n_kept, ranked, n_kept, row)
         tl.debug_barrier()
-        _make_room(queue, tl.load(row.positions), size - n_kept, runs, n_kept)
+        _make_room(queue, tl.load(row.positions), size - n_kept, ranked, n_kept)
         for start in range(0, n_kept, _NEW):
             j = start + tl.arange(0, _NEW)
             at = wrap(queue.ring, tl.load(row.positions + j, mask=j < n_kept, other=0))
-            tl.store(queue.ring.items + at, tl.load(runs.items + j, mask=j < n_kept, other=0), mask=j < n_kept)
+            tl.store(queue.ring.items + at, tl.load(ranked.codes + j, mask=j < n_kept, other=0), mask=j < n_kept)
             tl.store(queue.slots + at, tl.load(row.slots + j, mask=j < n_kept, other=0), mask=j < n_kept)
     tl.debug_barrier()
     tl.store(queue.counts + _SIZE, size)
     tl.atomic_add(queue.counts + _DROPPED, (n_new - (size - n_old)).to(tl.int64), sem="relaxed")
 
 
-@kernel()
+@kernel(n_threads=_NEW.value)
 def push_kernel(
     rings: Rings,
     n_queues: tl.tensor,
@@ -114,12 +114,12 @@ def push_kernel(
     masked: tl.tensor,
     n: tl.tensor,
     largest_first: tl.tensor,
-    all_runs: Runs,
+    all_ranked: Sorted,
     rows: _Row,
 ) -> None:
     number = row_number()
     if number < n_queues:
-        first, runs, gate = number * n, runs_of_row(all_runs, number * n, number), rings.gates + number * GATE_SIZE
+        first, ranked, gate = number * n, buffers_of_row(all_ranked, number * n, number), rings.gates + number * GATE_SIZE
         row = _Row(rows.codes + first, rows.places + first, rows.positions + first, rows.slots + first)
         phase, worker, step = enter(gate, _ENCODE)
         while step != DONE:
@@ -134,16 +134,15 @@ def push_kernel(
                 following = _SORT
             elif step >= _SORT:
                 flags = mask.to(tl.pointer_type(tl.uint8)) + first
-                following = tl.where(
-                    sort_pass(row.codes, flags, masked, n, runs, step - _SORT, worker), _INSERT, step + 1
-                )
+                is_last = sort_pass(Unsorted(row.codes, flags, masked, n), capacity, ranked, step - _SORT, worker)
+                following = tl.where(is_last, _INSERT, step + 1)
             elif worker == 0:
-                _insert(_queue_at(rings, capacity, number), runs, row)
+                _insert(_queue_at(rings, capacity, number), ranked, row)
             phase, worker, step = advance(gate, phase, worker, step, following)
         leave(gate)
 
 
-@kernel()
+@kernel(n_threads=_NEW.value)
 def pop_kernel(
     rings: Rings, capacity: tl.tensor, k: tl.tensor, remove: tl.tensor, largest_first: tl.tensor, out: Popped
 ) -> None:
@@ -171,12 +170,12 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
     rows = _Row(
         *(torch.empty_like(priorities, dtype=dtype) for dtype in (codes, torch.int64, torch.int32, torch.int32))
     )
-    n_workers = max(1, min(count_sorters(n), MAX_WORKERS.value // n_queues))
+    n_workers = max(1, min(count_sorters(n), MAX_WORKERS // n_queues))
     grid = rows_grid(n_workers, n_queues)
     flags = priorities.new_empty(0, dtype=torch.bool) if mask is None else mask
     pushed = priorities, flags, int(mask is not None), n, int(largest)
     launch = bound(push_kernel, device, priorities.dtype)
-    launch(grid, rings, *rings.codes.shape, *pushed, new_runs(n_queues * n, codes, device, n_queues), rows)
+    launch(grid, rings, *rings.codes.shape, *pushed, new_sorted(n_queues * n, codes, device, n_queues), rows)
     return rows.places
 
 

@@ -14,7 +14,7 @@ import triton.language as tl
 from ...nodes import Entries
 from ..primitives.codes import decode, encode
 from ..primitives.launch import Buffer, bound, kernel, row_number, rows_grid
-from ..primitives.merge import merge_path, merge_tile
+from ..primitives.merge import load_merged, merge_path, merge_tile
 from ..primitives.phases import (
     DONE,
     GATE_SIZE,
@@ -27,7 +27,7 @@ from ..primitives.phases import (
     new_gate,
     share,
 )
-from ..primitives.sort import Runs, count_sorters, new_runs, runs_of_row, sort_pass
+from ..primitives.sort import Sorted, Unsorted, buffers_of_row, count_sorters, new_sorted, sort_pass
 
 _START, _SIZE, _OUT_START, _NEW_START, _N_NEW, _PLAN = (tl.constexpr(column) for column in range(6))
 _REVERSE, _MERGE, _SORT = (tl.constexpr(step) for step in (1, 2, 3))
@@ -43,14 +43,16 @@ def new_lists(n: int, device: torch.device) -> Lists:
 
 
 @triton.jit
-def _merge(lists: Lists, plan: tl.tensor, new_keys: tl.tensor, runs: Runs, out: Lists, worker: tl.tensor) -> None:
+def _merge(lists: Lists, plan: tl.tensor, new_keys: tl.tensor, ranked: Sorted, out: Lists, worker: tl.tensor) -> None:
     """The new entries were sorted latest first, and go before the old ones that they tie with."""
     first, size, n_new = tl.load(plan + _START), tl.load(plan + _SIZE).to(tl.int32), tl.load(plan + _N_NEW).to(tl.int32)
     lo, hi = share(size + n_new, worker)
-    n_taken = merge_path(runs.items, n_new, lists.codes + first, size, lo)
+    n_taken = merge_path(ranked.codes, n_new, lists.codes + first, size, lo)
     for start in range(lo, hi, TILE):
-        code, is_new, is_old, i, j, n_taken = merge_tile(runs.items, n_new, lists.codes + first, size, start, n_taken)
-        origin = n_new - 1 - tl.load(runs.order + i, mask=is_new, other=0)
+        sources, n_taken = merge_tile(ranked.codes, n_new, lists.codes + first, size, start, n_taken, TILE)
+        is_new, is_old, i, j = sources
+        code = load_merged(ranked.codes, lists.codes + first, sources)
+        origin = n_new - 1 - tl.load(ranked.order + i, mask=is_new, other=0)
         key = tl.load(new_keys + origin, mask=is_new, other=0) + tl.load(lists.keys + first + j, mask=is_old, other=0)
         place = tl.load(plan + _OUT_START) + start + tl.arange(0, TILE)
         tl.store(out.keys + place, key, mask=is_new | is_old)
@@ -64,7 +66,7 @@ def merge_lists_kernel(
     n_rows: tl.tensor,
     new: Entries,
     codes: tl.tensor,
-    all_runs: Runs,
+    all_ranked: Sorted,
     out: Lists,
     gates: tl.tensor,
 ) -> None:
@@ -72,7 +74,7 @@ def merge_lists_kernel(
     if row < n_rows:
         plan, gate = plans + row * _PLAN, gates + row * GATE_SIZE
         first, n = tl.load(plan + _NEW_START), tl.load(plan + _N_NEW).to(tl.int32)
-        runs = runs_of_row(all_runs, first, row)
+        ranked = buffers_of_row(all_ranked, first, row)
         phase, worker, step = enter(gate, _REVERSE)
         while step != DONE:
             following = DONE
@@ -87,11 +89,10 @@ def merge_lists_kernel(
                     )
                 following = _SORT
             elif step >= _SORT:
-                following = tl.where(
-                    sort_pass(codes + first, None, False, n, runs, step - _SORT, worker), _MERGE, step + 1
-                )
+                is_last = sort_pass(Unsorted(codes + first, None, 0, n), n, ranked, step - _SORT, worker)
+                following = tl.where(is_last, _MERGE, step + 1)
             else:
-                _merge(lists, plan, new.keys + first, runs, out, worker)
+                _merge(lists, plan, new.keys + first, ranked, out, worker)
             phase, worker, step = advance(gate, phase, worker, step, following)
         leave(gate)
 
@@ -123,8 +124,8 @@ def push(
     """A new buffer with just these runs, and where they start in it."""
     device, n_rows, longest = new.f.device, len(starts), int((sizes + n_new).max())
     (plan, out_starts), out = _plan(starts, sizes, n_new, device), new_lists(int(sizes.sum()) + len(new.f), device)
-    n_workers = max(1, min(max(count_sorters(int(n_new.max())), count_workers(longest)), MAX_WORKERS.value // n_rows))
-    scratch = torch.empty_like(new.keys), new_runs(len(new.f), torch.int64, device, n_rows)
+    n_workers = max(1, min(max(count_sorters(int(n_new.max())), count_workers(longest)), MAX_WORKERS // n_rows))
+    scratch = torch.empty_like(new.keys), new_sorted(len(new.f), torch.int64, device, n_rows)
     launch = bound(merge_lists_kernel, device)
     launch(rows_grid(n_workers, n_rows), lists, plan, n_rows, new, *scratch, out, new_gate(device, n_rows))
     return out, out_starts

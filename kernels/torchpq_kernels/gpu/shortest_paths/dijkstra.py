@@ -20,7 +20,7 @@ from ..primitives.codes import largest
 from ..primitives.launch import Bound, kernel
 from ..primitives.phases import DONE, TILE, advance, append, count_workers, enter, leave, share
 from ..primitives.select import MAX_PASSES, Span, clear_tally
-from ..primitives.sort import Runs, count_sorters, new_runs, sort_pass
+from ..primitives.sort import Sorted, Unsorted, count_sorters, new_sorted, sort_pass
 from .edges import Edges, as_edges, edge_range
 from .relax import VERTICES, Frontier, Labels, load_rows, offer_edges, relax
 
@@ -127,13 +127,13 @@ def _relax_all(edges: Edges, search: Search, worker: tl.tensor) -> None:
 
 
 @triton.jit
-def _label(search: Search, runs: Runs, batch: Signals, worker: tl.tensor) -> None:
+def _label(search: Search, ranked: Sorted, batch: Signals, worker: tl.tensor) -> None:
     """Makes the improved vertices, now sorted, the batch."""
     n = tl.load(search.counts + _N_IMPROVED)
     lo, hi = share(n, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        v = tl.load(runs.items + i, mask=i < hi, other=0)
+        v = tl.load(ranked.codes + i, mask=i < hi, other=0)
         store_signals(batch, i, v, tl.load(search.labels + v, mask=i < hi, other=0), LOWER, i < hi)
     if worker == 0:
         tl.store(batch.header + SIZE, n)
@@ -151,7 +151,7 @@ def rounds_kernel(
     capacity: tl.tensor,
     n_rounds: tl.tensor,
     level: Signals,
-    runs: Runs,
+    ranked: Sorted,
     batch: Signals,
     scratch: Scratch,
     gate: tl.tensor,
@@ -161,7 +161,7 @@ def rounds_kernel(
         following = _MERGE
         if step >= _SORT:
             n_improved = tl.load(search.counts + _N_IMPROVED)
-            is_last = sort_pass(search.improved, None, False, n_improved, runs, step - _SORT, worker)
+            is_last = sort_pass(Unsorted(search.improved, None, 0, n_improved), n_improved, ranked, step - _SORT, worker)
             following = tl.where(is_last, _LABEL, step + 1)
         elif step >= _SELECT:
             following = _select(level, scratch, search, (k, most_improved, rows_ascend), step - _SELECT, worker)
@@ -178,7 +178,7 @@ def rounds_kernel(
         elif step == _RELAX_ROW:
             _relax_row(edges, search, batch, worker)
         elif step == _LABEL:
-            _label(search, runs, batch, worker)
+            _label(search, ranked, batch, worker)
         elif worker == 0:
             _begin(search.counts, level, batch, k, (width, capacity, n_rounds))
         phase, worker, step = advance(gate, phase, worker, step, following)
@@ -205,8 +205,8 @@ class Rounds:
         search = Search(labels, bound, stamps, *extracted_vertices, heads.new_empty(most_improved), self._counts)
         rows_ascend, n_merged = k == 1 and heads_ascend(csr), level.capacity + most_improved
         self._problem = as_edges(csr)[0], search, k, most_improved, int(rows_ascend)
-        runs, batch = new_runs(most_improved, heads.dtype, device), new_signals(most_improved, codes, device)
-        self._buffers = level.signals, runs, batch, new_scratch(n_merged, codes, device), level.gate
+        ranked, batch = new_sorted(most_improved, heads.dtype, device), new_signals(most_improved, codes, device)
+        self._buffers = level.signals, ranked, batch, new_scratch(n_merged, codes, device), level.gate
         n_workers = 1 if n_merged <= _ONE_PROGRAM else count_workers(n_merged)
         self._n_workers = min(max(n_workers, 1 if rows_ascend else count_sorters(most_improved)), _MOST_WORKERS)
         self._launch = Bound(rounds_kernel)
