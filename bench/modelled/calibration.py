@@ -20,8 +20,8 @@ SOURCES = {
     "B": "burtscher/SyncPerformance@0b93b5c: results/system2, rows `int,max`. A100 PCIe 40GB, CUDA C",
     "T": "triton-lang/triton@6b1c51c and @8215b88: tutorials 01 and 02. Card not stated; its bandwidth suggests an "
     "A100 80GB. The times hold about 3 us of event overhead",
-    "L": "linkedin/Liger-Kernel@ead96b61: benchmark/data/all_benchmark_data.csv. A100 SXM4 80GB, with the same overhead",
-    "S": "sgl-project/sglang, pull request 5086: 8,192 tokens and 32 experts, top 8 less top 4. H200, taken at 1.98 GHz",
+    "L": "linkedin/Liger-Kernel@ead96b61: benchmark/data/all_benchmark_data.csv. A100 SXM4 80GB, with that overhead",
+    "S": "sgl-project/sglang, pull request 5086: 8,192 tokens, 32 experts, top 8 less top 4. H200; 1.98 GHz assumed",
     "M": "supertone-inc/super-monotonic-align@9bb1cb3: README.md. RTX 4090 at 2.52 GHz, both assumed",
 }
 _H200_CYCLES_PER_US = 1980

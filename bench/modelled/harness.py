@@ -10,7 +10,6 @@ import triton.language as tl
 
 import gpusim
 
-
 _PROFILED_KERNELS = 3
 _FOLDERS = r"[^ ]*/"
 n_profiled_lines = 0  # of each kernel; set by --profile

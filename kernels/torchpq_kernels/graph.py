@@ -62,6 +62,14 @@ class Query(NamedTuple):
         return self._replace(targets=self.targets.cpu())
 
 
+class RoundPlan(NamedTuple):
+    """The bounds on a round of parDijkstra."""
+
+    size: int  # the vertices that it extracts
+    most_improved: int  # by their edges, and so the most keys of a bulk update on a GPU
+    most_edges: int
+
+
 class Forest(NamedTuple):
     """A tree of shortest paths for each search. Of equal paths it has one with the fewest edges, and of those the one
     whose last edge comes first. So both backends choose alike, and edges of weight zero make no cycle.

@@ -22,11 +22,11 @@ class Kernels(Protocol):
         """The k-th least value, counting from 1."""
 
     def push_rows(
-        self, rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, largest: bool
+        self, rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool
     ) -> torch.Tensor:
         """Pushes a row of `priorities` to each queue. Returns the place of each one's payload."""
 
-    def pop_rows(self, rings: Rings, remove: bool, largest: bool, out: Popped) -> None:
+    def pop_rows(self, rings: Rings, out: Popped, *, remove: bool, largest: bool) -> None:
         """Fills a row of `out` with the best entries of each queue."""
 
     def group_edges(self, tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:

@@ -153,6 +153,35 @@ def test_a_long_masked_batch(target):
     assert pairs(heap.extract_min(3000)) == sorted((priority, key) for key, priority in truth.items())[:3000]
 
 
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64], ids=str)
+@pytest.mark.parametrize("order", ["random", "ties", "equal", "falling", "periodic", "extremes"])
+def test_wide_levels_are_sorted_through_a_sample(target, on_streams, order, dtype):
+    """Both the batch and the level are too long to be ranked in one pass."""
+    target.skip_if_interpreted()
+    n, info = 7001, torch.iinfo(dtype)
+    priorities = {
+        "random": torch.randint(-(2**31), 2**31, (n,)),
+        "ties": torch.randint(3, (n,)),
+        "equal": torch.zeros(n, dtype=torch.int64),
+        "falling": -torch.arange(n),
+        "periodic": torch.arange(n) % 16,
+        "extremes": torch.tensor([info.min, info.min + 1, info.max])[torch.randint(3, (n,))],
+    }[order].tolist()
+    checked = Checked(BucketHeap(n, dtype, target.device, num_keys=4 * n))
+    checked.write("update", torch.randint(4 * n, (n,)).tolist(), priorities, (torch.rand(n) < 0.9).tolist())
+    checked.write("assign", list(range(n)), priorities)
+    for k in 1, 2500, 2 * n, 5:
+        checked.read("extract_padded", k)
+
+
+def test_a_long_take_is_sorted_by_torch(target, on_streams, monkeypatch):
+    monkeypatch.setattr("torchpq_kernels.gpu.heap.level._TAKEN_BY_TORCH", 4)
+    checked = Checked(BucketHeap(device=target.device))
+    checked.write("update", list(range(20)), [key % 3 for key in range(20)])
+    for k in 2, 7, 30:
+        checked.read("extract_padded", k)
+
+
 def test_get_in_and_a_scalar_priority(target):
     heap = BucketHeap(device=target.device)
     heap.update([1, 2, 3], 5.0)
@@ -199,6 +228,7 @@ def test_num_keys_never_waits_and_takes_few_launches(target, gpusim):
             heap.extract_padded(8)
             heap.update(*rows)
     assert counts.host_syncs == 0 and counts.launches + counts.torch_ops <= 1.5 * 128 and len(counts.streams) > 2
+    assert counts.stream_queries == 128
 
 
 def test_forms_of_input(target):

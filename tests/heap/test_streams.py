@@ -1,4 +1,3 @@
-import contextlib
 from collections import Counter
 from types import SimpleNamespace
 
@@ -38,11 +37,8 @@ class Recorder:
     def current_stream(self, device):
         return self.current
 
-    @contextlib.contextmanager
-    def stream(self, stream):
-        outer, self.current = self.current, stream or self.current
-        yield
-        self.current = outer
+    def set_stream(self, stream):
+        self.current = stream
 
 
 def record(monkeypatch, ignored_wait=None):
@@ -104,6 +100,15 @@ def test_a_queue_changes_stream_between_calls(target, on_streams):
         with module.stream(streams[i % 2]):
             popped += queue.pop(n)[1].tolist()
     assert popped == list(range(6 * n))
+
+
+def test_a_queue_asks_for_the_stream_once_a_call(target, gpusim):
+    queue, ids = PriorityQueue(batch_size=2, device=target.device), torch.arange(5, device=target.device)
+    with gpusim.watch() as counts:
+        for _ in range(20):
+            queue.push(ids, ids)
+            queue.pop(2)
+    assert counts.stream_queries == 40 and len(counts.streams) > 1
 
 
 def test_heaps_share_their_side_streams(target, gpusim):

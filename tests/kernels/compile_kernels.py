@@ -17,16 +17,17 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import CompiledKernel
 
 from torchpq_kernels import gpu
-from torchpq_kernels.gpu.heap.operations import Level
+from torchpq_kernels.gpu.heap.level import Level
 from torchpq_kernels.gpu.search import open_lists
-from torchpq_kernels.gpu.shortest_paths import dense, dijkstra, rounds
-from torchpq_kernels.graph import Csr, Forest, Grid, Query
+from torchpq_kernels.gpu.shortest_paths import dense, dijkstra
+from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
 from torchpq_kernels.nodes import Children, Entries, Nodes, Parents, Table
 from torchpq_kernels.rings import new_popped, new_rings
 
 backend, arch = sys.argv[1:3]
 target = GPUTarget("cuda", int(arch), 32) if backend == "cuda" else GPUTarget("hip", arch, 64)
 compiled = {}
+sys.modules[Level.__module__]._TAKEN_BY_TORCH = 2**17  # so that the largest size takes that way too
 
 
 def launch(n, dtype):
@@ -38,17 +39,18 @@ def launch(n, dtype):
     level = Level(n, dtype, values.device)
     level.post(1, longs, values, values.bool(), n)
     Level(n, dtype, values.device).post(2, longs, None, None, 0)
-    level.take(n, True)
+    level.take(n, remove=True)
     level.append(2**40 * (n - 1), values)
-    level.look_up(longs, True, values, values.bool())
+    level.look_up(longs, values, values.bool(), is_last=True)
     rings = new_rings(1, n, dtype, values.device)
-    gpu.push_rows(rings, values[None], None, n == 1)
-    gpu.pop_rows(rings, True, n == 1, new_popped(rings, n, dtype))
+    gpu.push_rows(rings, values[None], None, largest=n == 1)
+    gpu.pop_rows(rings, new_popped(rings, n, dtype), remove=True, largest=n == 1)
     level.resolve(level, n, n)
     csr, marks = Csr(ints, ints, values[None], 1.0), ints.to(torch.uint8)
     distances, query = values[None] if dtype.is_floating_point else longs[None].clone(), Query(ints[None], 1, 2)
     grids = [Grid(marks, ints, marks, halves, values[None], 1.0) for halves in (values, values[:0])]
-    for network in [csr, *grids] if dtype.is_floating_point else [csr]:
+    graphs = [csr, csr._replace(heads=ints.repeat(9))]  # the first is sparse enough for thin rounds
+    for network in [*graphs, *grids] if dtype.is_floating_point else graphs:
         gpu.find_distances(network, ints.new_zeros(1, 1), query, distances)
         gpu.grow_trees(
             network, ints.new_zeros(1, 1), distances, distances[:, 0], Forest(longs[None].clone(), ints[None])
@@ -57,7 +59,7 @@ def launch(n, dtype):
     gpu.sum_paths(longs[None], ints[None])
     gpu.sum_subtrees(longs[None], values[None])
     top = Level(n, distances.dtype, values.device)
-    dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, n + 1, n).run(n, n, n)
+    dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, RoundPlan(n + 1, n, n)).run(n, n, n)
     nodes = Nodes(longs[:, None].clone(), ints, doubles, doubles, longs.clone(), doubles[:, None], values.bool())
     parents, entries = Parents(nodes.words, nodes.links, ints, doubles), Entries(nodes.links, doubles)
     gpu.absorb(nodes, Table(longs, n, -1), parents, Children(longs[:, None], doubles[:, None]), longs)
@@ -71,8 +73,6 @@ def launch(n, dtype):
 
 def skip_launch(kernel, *args):
     compiled[kernel.hash] = kernel
-    if kernel.name == "near_far_kernel":  # end the search, so that its host loop stops
-        next(arg for arg in args if isinstance(arg, rounds.Searches)).sizes.zero_()
 
 
 CompiledKernel.run = property(lambda kernel: lambda *args: skip_launch(kernel, *args))

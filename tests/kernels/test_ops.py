@@ -53,8 +53,8 @@ def test_select_equals_kthvalue(target, dtype):
 @pytest.mark.parametrize("sampled_value", [-1, 2])
 def test_select_when_the_sample_misleads(target, sampled_value):
     target.skip_if_interpreted()
-    values = torch.rand(4096 * 17, device=target.device)
-    values[::17] = sampled_value  # all that the sample sees
+    values, strides = torch.rand(2048 * 34, device=target.device), torch.arange(2048, device=target.device)
+    values[34 * strides + (strides * 0x9E3779B9 % 2**32 * 34 >> 32)] = sampled_value  # all that the sample sees
     assert torch.equal(ops.select_kth(values, 30_000), values.kthvalue(30_000).values)
 
 

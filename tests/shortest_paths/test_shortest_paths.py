@@ -94,9 +94,8 @@ def test_hard_shapes(target, shape, monkeypatch):
     graph = Graph(edges, 10 ** (18 * weights - 9) if shape == "spread" else weights, n)
     wide = []
     if target.backend == "triton" and shape == "random":
-        monkeypatch.setattr(
-            gpu_module("rounds").near_far_kernel.function, "pre_run_hooks", [lambda *a, **k: wide.append(a[-2])]
-        )
+        hook = [lambda *args, least_work, **others: wide.append(least_work)]
+        monkeypatch.setattr(gpu_module("rounds").near_far_kernel.function, "pre_run_hooks", hook)
     paths = sssp(graph.to(target.device), 0, predecessors=shape == "random")
     assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0))
     assert any(wide) or target.backend == "cpu" or shape != "random"
@@ -111,6 +110,81 @@ def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, on_streams, 
     paths = method(graph.to(target.device), 0, predecessors=True)
     assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0)) and len(finished) == 2
     assert torch.equal(paths.predecessors.cpu(), sssp(graph, 0, predecessors=True, backend="cpu").predecessors)
+
+
+@pytest.fixture
+def launched(on_streams, monkeypatch):
+    """The names of the launches of rounds: thin, solo or wide."""
+    launcher, names = gpu_module("driver")._Launcher, []
+    for name in "thin", "solo", "wide":
+        launch = getattr(launcher, f"_launch_{name}")
+        monkeypatch.setattr(launcher, launch.__name__, lambda *args, n=name, f=launch: names.append(n) or f(*args))
+    return names
+
+
+def assert_equals_the_cpu_backend(graph, device, sources, **options):
+    ours = sssp(graph.to(device), sources, predecessors=True, **options)
+    theirs = sssp(graph, sources, predecessors=True, backend="cpu", **options)
+    assert torch.equal(ours.distances.cpu(), theirs.distances)
+    assert torch.equal(ours.predecessors.cpu(), theirs.predecessors)
+
+
+def broom(n_handle, n_bristles):
+    """A path, whose last vertex leads to many others, all of which lead to a second path."""
+    handle, bristles = torch.arange(n_handle), n_handle + 1 + torch.arange(n_bristles)
+    rest = bristles[-1] + 1 + handle
+    tails = torch.cat([handle, 0 * bristles + n_handle, bristles, rest])
+    heads = torch.cat([handle + 1, bristles, 0 * bristles + rest[0], rest + 1])
+    return Graph(torch.stack([tails, heads]), torch.randint(1, 99, tails.shape))
+
+
+@pytest.mark.parametrize("degree, expected", [(5, {"thin"}), (16, {"thin"}), (17, {"thin", "solo"})])
+def test_thin_rounds_take_turns_at_a_vertex_and_leave_a_hub(target, launched, degree, expected):
+    assert_equals_the_cpu_backend(broom(2, degree), target.device, 0)
+    assert set(launched) == expected
+
+
+def test_one_program_leaves_a_great_hub_to_the_whole_device(target, launched):
+    target.skip_if_interpreted()
+    graph = broom(3, 40_000)
+    assert np.array_equal(floats(sssp(graph.to(target.device), 0)), dijkstra(to_scipy(graph), indices=0))
+    assert launched[:3] == ["thin", "solo", "wide"]
+
+
+@pytest.mark.parametrize("sources, wider", [(0, "wide"), (range(60), "solo")], ids=["one", "many"])
+def test_a_thin_frontier_that_grows_and_shrinks(target, launched, sources, wider):
+    target.skip_if_interpreted()
+    n = 30_000 if sources == 0 else 1500
+    edges = torch.stack([torch.arange(n).repeat(3), torch.randint(n, (3 * n,))])
+    assert_equals_the_cpu_backend(Graph(edges, torch.rand(3 * n)), target.device, sources)
+    assert launched[:2] == ["thin", wider]
+
+
+@pytest.mark.parametrize("options", [{}, {"targets": [5, 700]}], ids=str)
+@pytest.mark.parametrize("degree, sources", [(3, 0), (40, 0), (40, range(60))], ids=["thin", "wide", "solo"])
+def test_a_launch_keeps_to_its_budget(target, launched, degree, sources, options, monkeypatch):
+    target.skip_if_interpreted()
+    n = 800
+    graph = Graph(torch.randint(n, (2, degree * n)), torch.randint(50, (degree * n,)), n)
+    monkeypatch.setattr(gpu_module("driver"), "_WIDE_WORKERS", 4)
+    assert_equals_the_cpu_backend(graph, target.device, sources, **options)
+    n_usual = len(launched)
+    monkeypatch.setattr(gpu_module("driver"), "budget_of", lambda n_programs: 1500)
+    assert_equals_the_cpu_backend(graph, target.device, sources, **options)
+    assert len(launched) > 3 * n_usual
+
+
+def test_a_single_round_keeps_to_the_budget(target, gpusim, monkeypatch):
+    """The second round of each search has nearly all edges."""
+    graph = Graph(torch.ones(200, 200).nonzero().T).to(target.device)
+    monkeypatch.setattr(gpu_module("driver"), "_WIDE_WORKERS", 1)
+    longest_us = []
+    for budget in 2**22, 2**12:
+        monkeypatch.setattr(gpu_module("driver"), "budget_of", lambda n_programs, budget=budget: budget)
+        with gpusim.watch(timed=True) as counts:
+            assert sssp(graph, 0).distances.tolist() == [0] + [1] * 199
+        longest_us.append(counts.longest_us)
+    assert longest_us[1] < longest_us[0] / 4
 
 
 def test_a_long_path_does_not_crawl(target, gpusim):
@@ -131,10 +205,8 @@ def test_a_dense_graph_with_long_paths(target, on_streams, sources, options, mon
     monkeypatch.setattr(dense.dense_kernel.function, "pre_run_hooks", [lambda *a, **k: finished.append(1)])
     edges, weights = dense_dag(n, n * n // 3)
     graph = Graph(edges, weights * (torch.rand(len(weights)) > 0.0002).float())
-    ours = sssp(graph.to(target.device), sources, predecessors=True, **options)
-    theirs = sssp(graph, sources, predecessors=True, backend="cpu", **options)
-    assert torch.equal(ours.distances.cpu(), theirs.distances) and finished
-    assert torch.equal(ours.predecessors.cpu(), theirs.predecessors)
+    assert_equals_the_cpu_backend(graph, target.device, sources, **options)
+    assert finished
 
 
 @pytest.mark.parametrize("batch", [1, 5])

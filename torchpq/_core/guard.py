@@ -8,7 +8,7 @@ from typing import TypeVar, TypeVarTuple
 import torch
 
 from .backend import launching_on, refuse_capture
-from .streams import StreamOrder
+from .streams import CallingStream, StreamOrder
 
 Args = TypeVarTuple("Args")
 R = TypeVar("R")
@@ -18,14 +18,19 @@ class Guard:
     """Serialises calls, makes their GPU the current one, and remembers a change that was cut short.
 
     Args:
-        ordered: whether to order the calls' streams too.
+        on_streams: whether the calls launch kernels on streams.
+        ordered: whether to order those streams too.
         capturable: whether calls may be captured in a CUDA graph. Ordering a replay is then up to the caller.
     """
 
-    def __init__(self, device: torch.device, ordered: bool = False, capturable: bool = False) -> None:
-        self._device, self._on_gpu, self._capturable = device, device.type == "cuda", capturable
-        self._order = StreamOrder(device) if ordered else None
-        self._plain = not self._on_gpu and not ordered
+    def __init__(
+        self, device: torch.device, *, on_streams: bool = False, ordered: bool = False, capturable: bool = False
+    ) -> None:
+        self._device = device
+        self._on_gpu = device.type == "cuda"
+        self._on_streams = on_streams
+        self._capturable = capturable
+        self._order = StreamOrder(device) if on_streams and ordered else None
         self._lock = threading.RLock()
         self._broken = False
 
@@ -36,9 +41,9 @@ class Guard:
                     "the heap is unusable: an earlier call was interrupted, or failed, while changing it. "
                     "Call clear() or load_state_dict() to use it again"
                 )
-            if self._plain:
+            if not self._on_streams:
                 return function(*args)
-            with launching_on(self._device), self._ordering():
+            with launching_on(self._device), CallingStream(self._device), self._ordering():
                 return function(*args)
 
     def _ordering(self) -> contextlib.AbstractContextManager[None]:

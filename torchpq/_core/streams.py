@@ -1,16 +1,70 @@
 """Orders work between CUDA streams. On a CPU, `torch.cpu` stands in and does nothing."""
 
 import functools
+import threading
 import weakref
 from types import ModuleType
 
 import torch
 
 
+class _Known(threading.local):
+    """The current stream of a device, inside `CallingStream`."""
+
+    current: tuple[torch.device, torch.Stream] | None = None
+
+
+_known = _Known()
+
+
+def _current_stream(module: ModuleType, device: torch.device) -> torch.Stream:
+    known = _known.current
+    return known[1] if known is not None and known[0] == device else module.current_stream(device)
+
+
 @functools.cache
 def _side_stream(module: ModuleType, device: torch.device, level: int) -> torch.Stream:
     """All heaps of a device share these, because PyTorch has only 32 streams to hand out."""
     return module.Stream(device)
+
+
+class CallingStream:
+    """Around a call, so that it asks for the current stream once: on CUDA that takes the host microseconds.
+
+    Only `SideStream` may change the stream inside. Each call asks anew, so what an interrupt leaves behind is not used.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+
+    def __enter__(self) -> None:
+        _known.current = self._device, torch.get_device_module(self._device).current_stream(self._device)
+
+    def __exit__(self, *exception: object) -> None:
+        _known.current = None
+
+
+class SideStream:
+    """Makes the stream of Resolve(`level`) the current one. Its device must be the current one already."""
+
+    def __init__(self, device: torch.device, level: int) -> None:
+        self._module = torch.get_device_module(device)
+        self._device = device
+        self._stream = _side_stream(self._module, device, level)
+        self._caller = _current_stream(self._module, device)
+        self._known_before = _known.current
+
+    def _switch_to(self, stream: torch.Stream) -> None:
+        if hasattr(self._module, "set_stream"):  # `torch.cpu` has none
+            self._module.set_stream(stream)
+
+    def __enter__(self) -> None:
+        _known.current = self._device, self._stream
+        self._switch_to(self._stream)
+
+    def __exit__(self, *exception: object) -> None:
+        self._switch_to(self._caller)
+        _known.current = self._known_before
 
 
 class StreamOrder:
@@ -20,12 +74,13 @@ class StreamOrder:
     """
 
     def __init__(self, device: torch.device) -> None:
-        self._module, self._device = torch.get_device_module(device), device
+        self._module = torch.get_device_module(device)
+        self._device = device
         self._event = self._module.Event()
         self._latest: torch.Stream | None = None  # the stream that recorded the event
 
     def __enter__(self) -> None:
-        stream = self._module.current_stream(self._device)
+        stream = _current_stream(self._module, self._device)
         if self._latest is not None and self._latest != stream:
             stream.wait_event(self._event)
         self._latest = stream
@@ -38,14 +93,8 @@ class StreamOrder:
 
         The allocator hands freed buffers straight back to the stream that they came from, so that one must wait.
         """
-        weakref.finalize(owner, self._hold_back, self._module.current_stream(self._device)).atexit = False
+        weakref.finalize(owner, self._hold_back, _current_stream(self._module, self._device)).atexit = False
 
     def _hold_back(self, stream: torch.Stream) -> None:
         if self._latest is not None and self._latest != stream:
             stream.wait_stream(self._latest)
-
-
-def on_side_stream(device: torch.device, level: int) -> torch.cuda.StreamContext:
-    """Makes the stream of Resolve(`level`) the current one."""
-    module = torch.get_device_module(device)
-    return module.stream(_side_stream(module, device, level))

@@ -154,7 +154,7 @@ class BucketHeap(Container[_Store]):
         return not guard.call(guard.change, engine.is_empty)
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
-        guard = Guard(device)
+        guard = Guard(device, on_streams=backend == "triton")
         return _Store(guard.call(new_engine, backend, self.batch_size, self.dtype, device, self.num_keys), guard)
 
     def _write(self, store: _Store, keys: TensorLike, priorities: TensorLike, mask: TensorLike, replace: bool) -> None:

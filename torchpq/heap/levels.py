@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import torch
 
-from torchpq_kernels.gpu.heap.operations import Level
+from torchpq_kernels.gpu.heap.level import Level
 from torchpq_kernels.gpu.primitives.phases import MAX_WORKERS
 
-from .._core.streams import StreamOrder, on_side_stream
+from .._core.streams import SideStream, StreamOrder
 from .schedule import GROWTH, Schedule
 
 # A deep Resolve leaves half of the device, so that operations on level 0 can run beside it.
@@ -65,7 +65,7 @@ class Levels:
             with self.orders[0], self.orders[1]:
                 upper.resolve(lower, least, most)
         else:
-            with on_side_stream(self._device, i), self.orders[i], self.orders[i + 1]:
+            with SideStream(self._device, i), self.orders[i], self.orders[i + 1]:
                 upper.resolve(lower, least, most, _SIDE_WORKERS)
         self.schedule.reset(i)
 

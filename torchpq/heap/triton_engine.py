@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import torch
 
-from torchpq_kernels.gpu.heap.operations import Level
+from torchpq_kernels.gpu.heap.level import Level
 from torchpq_kernels.gpu.heap.signals import ASSIGN, DELETE, LOWER
 
 from .._core.backend import MAX_ITEMS, check_size
@@ -89,7 +89,7 @@ class TritonHeap:
         i = levels.schedule.level_for(n)
         level = levels.open(i, 0, n)
         with levels.orders[i]:
-            (keys, priorities, valid), n_entries = level.take(k, remove)
+            (keys, priorities, valid), n_entries = level.take(k, remove=remove)
             n_valid = min(k, *n_entries[:1].tolist()) if counted else k
         levels.close(i, 0, n if remove else 0)
         if remove and self._size is not None:
@@ -112,7 +112,7 @@ class TritonHeap:
         levels = self.levels
         for i in range(levels.last, -1, -1) if len(keys) else ():
             with levels.orders[i]:
-                levels.levels[i].look_up(keys, i == levels.last, priorities, present)
+                levels.levels[i].look_up(keys, priorities, present, is_last=i == levels.last)
         return priorities, present
 
     def forget_size(self) -> None:

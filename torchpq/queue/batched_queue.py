@@ -109,7 +109,7 @@ class BatchedQueue(Container[_Store]):
         self._store.call(self._clear, mask)
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
-        guard = Guard(device, ordered=backend == "triton", capturable=True)
+        guard = Guard(device, on_streams=backend == "triton", ordered=True, capturable=True)
         with torch.inference_mode(False):
             rings = guard.call(new_rings, self.num_queues, self.capacity, self.dtype, device)
         for buffer in rings:

@@ -23,7 +23,7 @@ def push_rows(
     mask = None if mask is None else mask.contiguous()
     priorities = to_priorities(priorities, dtype, mask, validate).contiguous()
     with launching_on(priorities.device):
-        return kernels(backend).push_rows(Rings(*rings), priorities, mask, largest)
+        return kernels(backend).push_rows(Rings(*rings), priorities, mask, largest=largest)
 
 
 def pop_rows(
@@ -31,7 +31,7 @@ def pop_rows(
 ) -> _Triple:
     out = new_popped(Rings(*rings), k, dtype)
     with launching_on(out.valid.device):
-        kernels(backend).pop_rows(Rings(*rings), remove, largest, out)
+        kernels(backend).pop_rows(Rings(*rings), out, remove=remove, largest=largest)
     return out.priorities, out.places, out.valid
 
 

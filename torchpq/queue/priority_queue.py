@@ -109,7 +109,7 @@ class PriorityQueue(Container[_Store]):
         return self._store.guard.call(lambda: self._store.n_held)
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
-        guard = Guard(device, ordered=backend == "triton")
+        guard = Guard(device, on_streams=backend == "triton", ordered=True)
         return guard.call(self._empty_store, device, backend, guard)
 
     def _empty_store(self, device: torch.device, backend: str, guard: Guard) -> _Store:

@@ -7,6 +7,7 @@ from torchpq_kernels.gpu.search import open_lists
 from torchpq_kernels.nodes import Entries
 
 from .._core.inputs import Batch
+from .._core.streams import CallingStream
 from ..heap.triton_engine import TritonHeap
 
 _PUSHED_A_TAKEN = 4  # about how many entries an expanded state adds
@@ -17,13 +18,17 @@ class OneHeap:
 
     def __init__(self, batch_size: int, device: torch.device) -> None:
         self._heap = TritonHeap(_PUSHED_A_TAKEN * batch_size, torch.float64, device)
+        self._device = device
 
     def push(self, problems: np.ndarray, sizes: np.ndarray, entries: Entries, counts: np.ndarray) -> None:
-        self._heap.reserve(len(entries.keys))
-        self._heap.write(Batch(entries.keys, entries.f, None), False)
+        with CallingStream(self._device):
+            self._heap.reserve(len(entries.keys))
+            self._heap.write(Batch(entries.keys, entries.f, None), replace=False)
 
     def take(self, problems: np.ndarray, counts: np.ndarray) -> Entries:
-        return Entries(*self._heap.extract_padded(int(counts[0]))[:2])
+        with CallingStream(self._device):
+            keys, f, _ = self._heap.extract_padded(int(counts[0]))
+        return Entries(keys, f)
 
 
 class SortedRuns:

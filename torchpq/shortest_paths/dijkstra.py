@@ -1,14 +1,13 @@
 """The loop of `par_dijkstra` on each backend's heap. Vertex ids are dense, so the heap is given `num_keys`."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 
-from torchpq_kernels.graph import Csr, Network, Query, rows_of
+from torchpq_kernels.graph import Csr, Network, Query, RoundPlan, rows_of
 
 from .._core.backend import MAX_ITEMS
 from .._core.inputs import Batch
+from .._core.streams import CallingStream
 
 _EDGES_A_ROUND = {"cpu": 384, "triton": 4096}  # what the default batch aims at
 # Between calls and launches, Python sees Ctrl-C and the cutoff falls to the furthest target.
@@ -18,13 +17,7 @@ _MOST_LAUNCHES_A_WAIT = 16
 _LOOSE_BOUND = 4  # times an average batch's edges
 
 
-class _Round(NamedTuple):
-    size: int  # the vertices that a round extracts
-    most_improved: int  # by their edges, and so the most keys of a bulk update on a GPU
-    most_edges: int
-
-
-def _plan_round(size: int | None, backend: str, csr: Csr) -> _Round:
+def _plan_round(size: int | None, backend: str, csr: Csr) -> RoundPlan:
     n_nodes = len(csr.offsets) - 1
     size = min(size or max(1, _EDGES_A_ROUND[backend] * n_nodes // max(len(csr.heads), 1)), n_nodes)
     degrees = csr.offsets.diff()
@@ -32,7 +25,7 @@ def _plan_round(size: int | None, backend: str, csr: Csr) -> _Round:
     if most_edges > _LOOSE_BOUND * size * len(csr.heads) // n_nodes:  # a few hubs: worth a selection
         most_edges = int(degrees.topk(size, sorted=False).values.sum())
     most_edges = max(1, min(most_edges, len(csr.heads)))
-    return _Round(size, min(most_edges, n_nodes), most_edges)
+    return RoundPlan(size, min(most_edges, n_nodes), most_edges)
 
 
 def run_dijkstra(
@@ -46,7 +39,10 @@ def run_dijkstra(
         keys = sources[i].nonzero()[:, 0] if sources.dtype == torch.bool else sources[i].long()
         if len(keys):
             csr = network._replace(weights=rows_of(network.weights, [i]))
-            search(planned, csr, query._replace(targets=rows_of(query.targets, [i])), row.index_fill_(0, keys, 0), keys)
+            with CallingStream(distances.device):
+                search(
+                    planned, csr, query._replace(targets=rows_of(query.targets, [i])), row.index_fill_(0, keys, 0), keys
+                )
 
 
 def _lower_to_targets(cutoff: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
@@ -54,7 +50,7 @@ def _lower_to_targets(cutoff: torch.Tensor, query: Query, distances: torch.Tenso
         cutoff.clamp_(max=distances[query.targets].max())
 
 
-def _on_triton(batch: _Round, csr: Csr, query: Query, distances: torch.Tensor, pending: torch.Tensor) -> None:
+def _on_triton(batch: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor, pending: torch.Tensor) -> None:
     """Runs the search from the `pending` vertices. The host takes over if the rounds are too many to pay."""
     from torchpq_kernels.gpu.shortest_paths.dijkstra import Rounds
     from torchpq_kernels.gpu.shortest_paths.distances import rounds_worth_running
@@ -64,9 +60,9 @@ def _on_triton(batch: _Round, csr: Csr, query: Query, distances: torch.Tensor, p
     heap = TritonHeap(max(batch.size, batch.most_improved), distances.dtype, distances.device, len(distances))
     heap.write(Batch(pending, distances[pending], None), False)
     levels, cutoff = heap.levels, distances.new_full((1,), query.cutoff)
-    rounds = Rounds(csr, distances, cutoff, levels.levels[0], batch.size, batch.most_improved)
+    rounds = Rounds(csr, distances, cutoff, levels.levels[0], batch)
     width, capacity = (levels.schedule.widths[0], levels.buckets[0].capacity) if levels.last else (0, 2 * MAX_ITEMS - 1)
-    n_rounds = _ROUNDS_A_LAUNCH_TO_TARGETS if query.targets.numel() else _ROUNDS_A_LAUNCH
+    n_rounds = min(_ROUNDS_A_LAUNCH_TO_TARGETS if query.targets.numel() else _ROUNDS_A_LAUNCH, rounds.most_rounds)
     most_rounds, n_launches = rounds_worth_running(csr), 1
     while True:
         for _ in range(n_launches):
@@ -87,7 +83,7 @@ def _on_triton(batch: _Round, csr: Csr, query: Query, distances: torch.Tensor, p
     distances.copy_(on_host)
 
 
-def _on_cpu(batch: _Round, csr: Csr, query: Query, distances: torch.Tensor, pending: torch.Tensor) -> None:
+def _on_cpu(batch: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor, pending: torch.Tensor) -> None:
     from torchpq_kernels.cpu.primitives.native import as_unsigned
     from torchpq_kernels.cpu.shortest_paths.dijkstra import SHORT_ROW, Entries, run_rounds
     from torchpq_kernels.cpu.shortest_paths.edges import as_edges

@@ -123,13 +123,13 @@ def _as_arrays(rings: Rings, n_pushed: int) -> tuple[_Rings, _Words]:
     return (codes, rings.slots.numpy(), rings.counts.numpy()), words
 
 
-def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, largest: bool) -> torch.Tensor:
+def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> torch.Tensor:
     (arrays, words), places = _as_arrays(rings, priorities.shape[1]), np.empty(priorities.shape, np.int64)
     _push(arrays, priorities.numpy(), _NO_MASK if mask is None else mask.numpy(), largest, places, words)
     return torch.from_numpy(places)
 
 
-def pop_rows(rings: Rings, remove: bool, largest: bool, out: Popped) -> None:
+def pop_rows(rings: Rings, out: Popped, *, remove: bool, largest: bool) -> None:
     (arrays, words), priorities = _as_arrays(rings, 0), out.priorities.numpy()
     padding = priorities.dtype.type(largest_value(out.priorities.dtype))
     _pop(arrays, remove, largest, padding, (priorities, out.places.numpy(), out.valid.numpy()), words)

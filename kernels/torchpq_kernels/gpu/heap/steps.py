@@ -12,11 +12,14 @@ from ..primitives.phases import N_PARTIALS, TILE, load_partials, scan, share, su
 from ..primitives.select import TALLY_SIZE, Span, count_bins, narrow
 from .signals import GAP, HAS_DEEPER, SIZE, Signals, compose, is_entry, load_signals, new_signals, settle, store_signals
 
-# The rows of `partials`, in which each worker has a word. A merge fills the first four, of the signals that it wrote:
-# how many are no gaps, how many are entries, and the least and the greatest code of those.
-N_KEPT, _N_ENTRIES, _LEAST, _GREATEST, N_UNDER, N_TIED, _TALLY = (
-    tl.constexpr(row * N_PARTIALS.value) for row in range(7)
-)
+# The rows of `partials`, in which each worker has a word. A merge fills the first four, of the signals that it wrote.
+N_KEPT = tl.constexpr(0)  # how many are no gaps
+_N_ENTRIES = tl.constexpr(N_PARTIALS.value)
+_LEAST = tl.constexpr(2 * N_PARTIALS.value)  # code of an entry
+_NOT_GREATEST = tl.constexpr(3 * N_PARTIALS.value)  # the greatest, with its bits inverted
+N_UNDER = tl.constexpr(4 * N_PARTIALS.value)  # the entries under the span that a selection ends with
+N_TIED = tl.constexpr(5 * N_PARTIALS.value)  # and within it
+_TALLY = tl.constexpr(6 * N_PARTIALS.value)  # follows the rows
 
 
 class Scratch(NamedTuple):
@@ -73,11 +76,10 @@ def merge_signals(newer: Signals, older: Signals, num_keys: tl.tensor, scratch: 
         n_entries += is_entry(kind)
         least = tl.where(is_entry(kind), tl.minimum(least, code), least)
         greatest = tl.where(is_entry(kind), tl.maximum(greatest, code), greatest)
-    tl.store(scratch.partials + N_KEPT + worker, tl.sum(n_kept))
+    pair = scratch.partials + tl.arange(0, 2) * N_PARTIALS + worker  # two rows share a reduction
+    tl.store(pair + N_KEPT, tl.sum(tl.join(n_kept, n_entries), 0))
     if num_keys is None:
-        tl.store(scratch.partials + _N_ENTRIES + worker, tl.sum(n_entries))
-        tl.store(scratch.partials + _LEAST + worker, tl.min(least))
-        tl.store(scratch.partials + _GREATEST + worker, tl.max(greatest))
+        tl.store(pair + _LEAST, tl.min(tl.join(least, ~greatest), 0))
 
 
 @triton.jit
@@ -100,10 +102,16 @@ def pack(scratch: Scratch, level: Signals, worker: tl.tensor) -> tuple[tl.tensor
 def _whole_span(partials: tl.tensor, k: tl.tensor, CODE: tl.constexpr) -> Span:
     """The span of all merged entries; or of the least code alone, if that has the k-th."""
     n_workers = tl.num_programs(0)
-    least = load_partials(partials + _LEAST, n_workers, largest(CODE)).to(CODE)
-    greatest = load_partials(partials + _GREATEST, n_workers, smallest(CODE)).to(CODE)
-    n_entries, lo = sum_before(partials + _N_ENTRIES, n_workers), tl.min(least)
-    return Span(lo, tl.where(k <= 1, lo, tl.max(greatest)), tl.zeros_like(n_entries), n_entries)
+    if n_workers == 1:
+        lo = tl.load(partials + _LEAST).to(CODE)
+        not_hi = tl.load(partials + _NOT_GREATEST).to(CODE)
+        n_entries = tl.load(partials + _N_ENTRIES).to(tl.int32)
+    else:
+        least = load_partials(partials + _LEAST, n_workers, largest(CODE)).to(CODE)
+        not_greatest = load_partials(partials + _NOT_GREATEST, n_workers, largest(CODE)).to(CODE)
+        n_entries = sum_before(partials + _N_ENTRIES, n_workers)
+        lo, not_hi = tl.split(tl.min(tl.join(least, not_greatest), 0))
+    return Span(lo, tl.where(k <= 1, lo, ~not_hi), tl.zeros_like(n_entries), n_entries)
 
 
 @triton.jit

@@ -34,8 +34,7 @@ def to_bits(x: tl.tensor) -> tl.tensor:
 def encode(x: tl.tensor) -> tl.tensor:
     code = to_bits(x)
     if x.dtype.is_floating():
-        top = largest(code.dtype)
-        code = tl.where(x != x, top, tl.where(code < 0, -(code & top), code))
+        code = tl.where(x != x, largest(code.dtype), tl.where(code < 0, smallest(code.dtype) - code, code))
     return code
 
 

@@ -19,9 +19,9 @@ from .sort import Sorted, Unsorted, count_sorted, count_sorters, draw_sample, ne
 
 _SAMPLED_FROM = 2**16
 _N_SAMPLES = 2048
-# The rank of the k-th value in the sample has a standard deviation of at most 23, so a margin of 4.5 of those misses
-# once in 100,000 random inputs.
-_MARGIN = tl.constexpr(102)
+# The rank of the k-th value in the sample has a standard deviation of at most 23, so a margin of 3.5 of those misses
+# once in 2,000 random inputs.
+_MARGIN = tl.constexpr(80)
 _DEPTH = tl.constexpr(16)  # the values that a lane filters at a time
 _SAMPLE, _RANK, _FILTER, _FILTER_ALL, _NARROW = (tl.constexpr(step) for step in range(1, 6))
 

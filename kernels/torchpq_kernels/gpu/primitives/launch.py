@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -19,6 +20,10 @@ _MOST_ROWS = 2**15  # along one axis of a grid
 # Left to itself, NVIDIA's assembler spills registers to fit more programs, and given a higher limit it takes more than
 # it needs. With this one, a multiprocessor holds 512 threads.
 _MOST_REGISTERS = 128
+# A display's watchdog ends a launch that runs for too long. A program gets through this many items, such as edges, in
+# at most 80 ms on an A100, and typically in 30.
+_ITEMS_A_LAUNCH = 2**22
+_MULTIPROCESSORS = 108
 
 
 class Kernel:
@@ -65,19 +70,25 @@ class Bound:
 
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
+        self._in_order = operator.itemgetter(*kernel.function.arg_names)
         self._compiled: Any = None  # stays None under the interpreter
 
-    def __call__(self, grid: int | tuple[int, int, int], *args: object) -> None:
+    def __call__(self, grid: int | tuple[int, int, int], **arguments: object) -> None:
         if self._compiled is None:
-            self._compiled = self._kernel[grid](*args)
+            self._compiled = self._kernel[grid](**arguments)
         else:
-            self._compiled[grid if isinstance(grid, tuple) else (grid, 1, 1)](*args)
+            self._compiled[grid if isinstance(grid, tuple) else (grid, 1, 1)](*self._in_order(arguments))
 
 
 @functools.cache
 def bound(kernel: Kernel, device: torch.device, *dtypes: torch.dtype) -> Bound:
     """The shared `Bound` for a launcher that keeps no state. `dtypes` must settle the types of all arguments."""
     return Bound(kernel)
+
+
+def budget_of(n_programs: int) -> int:
+    """The items that each program may work on in one launch, for a kernel that could go on for any time."""
+    return _ITEMS_A_LAUNCH // -(-n_programs // _MULTIPROCESSORS)
 
 
 def rows_grid(n_workers: int, n_rows: int) -> tuple[int, int, int]:

@@ -12,7 +12,7 @@ import triton.language as tl
 
 from .codes import encode
 from .launch import LANES, Buffer, kernel
-from .phases import MAX_WORKERS, count_workers, share
+from .phases import MAX_WORKERS, count_workers, last_lane, share
 
 # A lane reports in one word. Its field k counts how many of the lane's first k outputs are from `a`, and the bits above
 # the fields say where in `a` the lane starts.
@@ -35,16 +35,18 @@ class Sources(NamedTuple):
 
 
 class Ring(NamedTuple):
-    """An array that begins at `head` and wraps around. A plain array is a ring whose head is 0."""
+    """An array that begins at `head` and wraps around. A plain array has neither head nor capacity."""
 
     items: Buffer
-    head: tl.tensor
-    capacity: tl.tensor
+    head: tl.tensor | None
+    capacity: tl.tensor | None
 
 
 @triton.jit
 def wrap(ring: Ring, i: tl.tensor) -> tl.tensor:
-    return ring.head + tl.where(i < ring.capacity - ring.head, i, i - ring.capacity)
+    if ring.head is not None:
+        i = ring.head + tl.where(i < ring.capacity - ring.head, i, i - ring.capacity)
+    return i
 
 
 @triton.jit
@@ -84,7 +86,9 @@ def count_before(ring: Ring, n: tl.tensor, code: tl.tensor, WITH_TIES: tl.conste
 
 
 @triton.jit
-def _lane_paths(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, diagonal: tl.tensor, SIZE: tl.constexpr) -> tl.tensor:
+def _lane_paths(
+    a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, diagonal: tl.tensor, SIZE: tl.constexpr
+) -> tl.tensor:
     """`merge_path` for each lane's own diagonal, which is less than `SIZE`."""
     i = tl.minimum(tl.maximum(diagonal - n_b, 0), n_a)
     most = tl.minimum(diagonal, n_a)
@@ -123,13 +127,15 @@ def merge_tile(
     SERIAL: tl.constexpr = SIZE // LANES
     b_start = start - a_start
     words = _merge_lanes(a + a_start, n_a - a_start, b + b_start, n_b - b_start, SERIAL)
+    last_word = last_lane(words)
+    n_from_a = (last_word >> _START_SHIFT) + (last_word >> (SERIAL * _FIELD_BITS) & _FIELD)
     output = tl.arange(0, SIZE)
-    word = tl.gather(words, output // SERIAL, 0)
-    fields = word >> (output % SERIAL * _FIELD_BITS)
+    if SERIAL > 1:
+        words = tl.gather(words, output // SERIAL, 0)
+    fields = words >> (output % SERIAL * _FIELD_BITS)
     in_a = (fields >> _FIELD_BITS & _FIELD) > (fields & _FIELD)
-    i = a_start + (word >> _START_SHIFT) + (fields & _FIELD)
+    i = a_start + (words >> _START_SHIFT) + (fields & _FIELD)
     j = start + output - i
-    n_from_a = tl.sum(words >> (SERIAL * _FIELD_BITS) & _FIELD)
     return Sources(in_a, ~in_a & (j < n_b), i, j), a_start + n_from_a
 
 
@@ -166,5 +172,7 @@ def merge(
     n = len(a) + len(b)
     keys = a.new_empty(n)
     values = a_values.new_empty(n)
-    merge_kernel[count_workers(n, _LONG_TILE.value, _MOST_PROGRAMS)](a, a_values, len(a), b, b_values, len(b), keys, values)
+    merge_kernel[count_workers(n, _LONG_TILE.value, _MOST_PROGRAMS)](
+        a, a_values, len(a), b, b_values, len(b), keys, values
+    )
     return keys, values

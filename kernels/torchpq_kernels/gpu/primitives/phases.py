@@ -115,14 +115,24 @@ def load_partials(partials: tl.tensor, n_workers: tl.tensor, other: tl.tensor) -
 @triton.jit
 def sum_before(counts: tl.tensor, worker: tl.tensor) -> tl.tensor:
     """The sum of the counts that lower-numbered workers stored in an earlier phase."""
-    return tl.sum(load_partials(counts, worker, 0).to(tl.int32))
+    total = 0
+    if worker > 0:
+        total = tl.sum(load_partials(counts, worker, 0).to(tl.int32))
+    return total
 
 
 @triton.jit
-def scan(flags: tl.tensor, offset: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """For each lane, `offset` plus the flags before it; and the offset for the next tile."""
-    ones = flags.to(tl.int32)
-    return offset + tl.cumsum(ones, 0) - ones, offset + tl.sum(ones)
+def last_lane(tile: tl.tensor) -> tl.tensor:
+    """Cheaper than a reduction: it takes one trip through shared memory, not two."""
+    return tl.gather(tile, tl.full((1,), tile.shape[0] - 1, tl.int32), 0).item()
+
+
+@triton.jit
+def scan(counts: tl.tensor, offset: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """For each lane, `offset` plus the counts or flags before it; and the offset for the next tile."""
+    counts = counts.to(tl.int32)
+    ends = offset + tl.cumsum(counts, 0)
+    return ends - counts, last_lane(ends)
 
 
 @triton.jit
@@ -130,3 +140,9 @@ def append(size: tl.tensor, flags: tl.tensor) -> tl.tensor:
     """Places for the flagged lanes at the end of a list that many programs add to. They share one atomic."""
     place, n = scan(flags, 0)
     return place + tl.atomic_add(size, n, sem="relaxed").to(tl.int32)
+
+
+@triton.jit
+def append_few(size: tl.tensor, flags: tl.tensor) -> tl.tensor:
+    """The same with no scan: each warp that has a flagged lane makes its own atomic."""
+    return tl.atomic_add(size + tl.zeros(flags.shape, tl.int32), 1, mask=flags, sem="relaxed")

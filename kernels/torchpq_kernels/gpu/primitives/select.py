@@ -60,22 +60,24 @@ def _raise_to(word: tl.tensor, reach: tl.tensor) -> None:
 
 
 @triton.jit
-def _count_range(
-    codes: tl.tensor, flags: tl.tensor, lo: tl.tensor, hi: tl.tensor, span: Span, row: tl.tensor
-) -> None:
+def _load_tile(codes: tl.tensor, flags: tl.tensor, start: tl.tensor, hi: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    i = start + tl.arange(0, TILE)
+    flag = (i < hi).to(tl.uint8) if flags is None else tl.load(flags + i, mask=i < hi, other=0)
+    return tl.load(codes + i, mask=i < hi, other=0), flag
+
+
+@triton.jit
+def _count_range(codes: tl.tensor, flags: tl.tensor, lo: tl.tensor, hi: tl.tensor, span: Span, row: tl.tensor) -> None:
     shift = _bin_shift(span.lo, span.hi)
     width = to_unsigned(span.hi - span.lo)
     counts = tl.zeros((_BINS,), tl.int32)
     most_over_lo = tl.zeros((TILE,), width.dtype)
     most_under_hi = tl.zeros((TILE,), width.dtype)
+    code, flag = _load_tile(codes, flags, lo, hi)
     for start in range(lo, hi, TILE):
-        i = start + tl.arange(0, TILE)
-        code = tl.load(codes + i, mask=i < hi, other=0)
-        counted = i < hi
-        if flags is not None:
-            counted &= tl.load(flags + i, mask=i < hi, other=0) & 1 != 0
         over_lo = to_unsigned(code - span.lo)
-        counted &= over_lo <= width
+        counted = (flag & 1 != 0) & (over_lo <= width)
+        code, flag = _load_tile(codes, flags, start + TILE, hi)  # loads while it counts
         slot = (over_lo >> shift).to(tl.int32) & (_BINS - 1)
         if span.n_within <= _FEW_CODES:
             tl.atomic_add(row + slot, 1, mask=counted, sem="relaxed")

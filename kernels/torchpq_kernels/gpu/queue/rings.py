@@ -79,7 +79,7 @@ def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, ranked: Sorted, 
         i = end + tl.arange(0, _MOVED)
         code = tl.load(ring.items + wrap(ring, i), mask=i >= first, other=0)
         slot = tl.load(queue.slots + wrap(ring, i), mask=i >= first, other=0)
-        to = wrap(ring, i + count_before(Ring(ranked.codes, 0, n_kept), n_kept, code, False))
+        to = wrap(ring, i + count_before(Ring(ranked.codes, None, None), n_kept, code, False))
         tl.debug_barrier()
         tl.store(ring.items + to, code, mask=i >= first)
         tl.store(queue.slots + to, slot, mask=i >= first)
@@ -119,7 +119,11 @@ def push_kernel(
 ) -> None:
     number = row_number()
     if number < n_queues:
-        first, ranked, gate = number * n, buffers_of_row(all_ranked, number * n, number), rings.gates + number * GATE_SIZE
+        first, ranked, gate = (
+            number * n,
+            buffers_of_row(all_ranked, number * n, number),
+            rings.gates + number * GATE_SIZE,
+        )
         row = _Row(rows.codes + first, rows.places + first, rows.positions + first, rows.slots + first)
         phase, worker, step = enter(gate, _ENCODE)
         while step != DONE:
@@ -165,21 +169,41 @@ def pop_kernel(
         tl.store(queue.counts + _SIZE, size - n)
 
 
-def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, largest: bool) -> torch.Tensor:
-    (n_queues, n), device, codes = priorities.shape, priorities.device, rings.codes.dtype
+def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> torch.Tensor:
+    n_queues, n = priorities.shape
+    device = priorities.device
+    codes = rings.codes.dtype
     rows = _Row(
-        *(torch.empty_like(priorities, dtype=dtype) for dtype in (codes, torch.int64, torch.int32, torch.int32))
+        codes=torch.empty_like(priorities, dtype=codes),
+        places=torch.empty_like(priorities, dtype=torch.int64),
+        positions=torch.empty_like(priorities, dtype=torch.int32),
+        slots=torch.empty_like(priorities, dtype=torch.int32),
     )
-    n_workers = max(1, min(count_sorters(n), MAX_WORKERS // n_queues))
-    grid = rows_grid(n_workers, n_queues)
-    flags = priorities.new_empty(0, dtype=torch.bool) if mask is None else mask
-    pushed = priorities, flags, int(mask is not None), n, int(largest)
-    launch = bound(push_kernel, device, priorities.dtype)
-    launch(grid, rings, *rings.codes.shape, *pushed, new_sorted(n_queues * n, codes, device, n_queues), rows)
+    n_workers = max(1, min(count_sorters(n), 2 * MAX_WORKERS // n_queues))  # its programs have half the usual lanes
+    bound(push_kernel, device, priorities.dtype)(
+        rows_grid(n_workers, n_queues),
+        rings=rings,
+        n_queues=n_queues,
+        capacity=rings.codes.shape[1],
+        priorities=priorities,
+        mask=priorities.new_empty(0, dtype=torch.bool) if mask is None else mask,
+        masked=int(mask is not None),
+        n=n,
+        largest_first=int(largest),
+        all_ranked=new_sorted(n_queues * n, codes, device, n_queues),
+        rows=rows,
+    )
     return rows.places
 
 
-def pop_rows(rings: Rings, remove: bool, largest: bool, out: Popped) -> None:
-    (n_queues, capacity), k = rings.codes.shape, out.valid.shape[1]
-    launch = bound(pop_kernel, rings.codes.device, out.priorities.dtype)
-    launch(n_queues, rings, capacity, k, int(remove), int(largest), out)
+def pop_rows(rings: Rings, out: Popped, *, remove: bool, largest: bool) -> None:
+    n_queues, capacity = rings.codes.shape
+    bound(pop_kernel, rings.codes.device, out.priorities.dtype)(
+        n_queues,
+        rings=rings,
+        capacity=capacity,
+        k=out.valid.shape[1],
+        remove=int(remove),
+        largest_first=int(largest),
+        out=out,
+    )

@@ -127,12 +127,32 @@ def make_entries(
     n_moves = nodes.estimates.shape[1]
     n = len(improved) * n_moves
     out = Entries(improved.new_empty(n), improved.new_empty(n, dtype=torch.float64))
-    launch = bound(entries_kernel, tally.device)
-    launch(-(-n // TILE.value), nodes, improved, n, n_moves, first_arrival, float_bits(weight), tally, out)
+    bound(entries_kernel, tally.device)(
+        -(-n // TILE.value),
+        nodes=nodes,
+        improved=improved,
+        n=n,
+        n_moves=n_moves,
+        first_arrival=first_arrival,
+        weight_bits=float_bits(weight),
+        tally=tally,
+        out=out,
+    )
     return out
 
 
 def choose(nodes: Nodes, taken: Entries, weight: float, tally: torch.Tensor, out: Parents) -> None:
-    n_workers, sizes = count_workers(len(taken.f)), (len(taken.f), nodes.estimates.shape[1], nodes.words.shape[1])
-    scratch = tally.new_empty(n_workers, dtype=torch.int32), new_gate(tally.device)
-    bound(choose_kernel, tally.device)(n_workers, nodes, taken, *sizes, float_bits(weight), tally, out, *scratch)
+    n_workers = count_workers(len(taken.f))
+    bound(choose_kernel, tally.device)(
+        n_workers,
+        nodes=nodes,
+        taken=taken,
+        n=len(taken.f),
+        n_moves=nodes.estimates.shape[1],
+        width=nodes.words.shape[1],
+        weight_bits=float_bits(weight),
+        tally=tally,
+        out=out,
+        counts=tally.new_empty(n_workers, dtype=torch.int32),
+        gate=new_gate(tally.device),
+    )

@@ -122,17 +122,29 @@ def push(
     lists: Lists, starts: np.ndarray, sizes: np.ndarray, new: Entries, n_new: np.ndarray
 ) -> tuple[Lists, np.ndarray]:
     """A new buffer with just these runs, and where they start in it."""
-    device, n_rows, longest = new.f.device, len(starts), int((sizes + n_new).max())
-    (plan, out_starts), out = _plan(starts, sizes, n_new, device), new_lists(int(sizes.sum()) + len(new.f), device)
-    n_workers = max(1, min(max(count_sorters(int(n_new.max())), count_workers(longest)), MAX_WORKERS // n_rows))
-    scratch = torch.empty_like(new.keys), new_sorted(len(new.f), torch.int64, device, n_rows)
-    launch = bound(merge_lists_kernel, device)
-    launch(rows_grid(n_workers, n_rows), lists, plan, n_rows, new, *scratch, out, new_gate(device, n_rows))
+    device = new.f.device
+    n_rows = len(starts)
+    plans, out_starts = _plan(starts, sizes, n_new, device)
+    out = new_lists(int(sizes.sum()) + len(new.f), device)
+    n_useful = max(count_sorters(int(n_new.max())), count_workers(int((sizes + n_new).max())))
+    bound(merge_lists_kernel, device)(
+        rows_grid(max(1, min(n_useful, MAX_WORKERS // n_rows)), n_rows),
+        lists=lists,
+        plans=plans,
+        n_rows=n_rows,
+        new=new,
+        codes=torch.empty_like(new.keys),
+        all_ranked=new_sorted(len(new.f), torch.int64, device, n_rows),
+        out=out,
+        gates=new_gate(device, n_rows),
+    )
     return out, out_starts
 
 
 def take(lists: Lists, starts: np.ndarray, counts: np.ndarray) -> Entries:
-    n, device = int(counts.sum()), lists.keys.device
+    n = int(counts.sum())
+    device = lists.keys.device
     out = Entries(lists.keys.new_empty(n), lists.keys.new_empty(n, dtype=torch.float64))
-    bound(take_lists_kernel, device)(len(starts), lists, _plan(starts, counts, 0 * counts, device)[0], out)
+    plans, _ = _plan(starts, counts, n_new=0 * counts, device=device)
+    bound(take_lists_kernel, device)(len(starts), lists=lists, plans=plans, out=out)
     return out

@@ -206,7 +206,7 @@ def _record(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) -> N
         tl.store(batch.scratch.improved + place, node, mask=won)
 
 
-@kernel(n_threads=256)
+@kernel()
 def absorb_kernel(
     nodes: Nodes,
     slots: tl.tensor,
@@ -258,12 +258,32 @@ def rehash_kernel(old: tl.tensor, n_old: tl.tensor, table: tl.tensor, n_slots: t
 
 
 def absorb(nodes: Nodes, table: Table, parents: Parents, children: Children, tally: torch.Tensor) -> torch.Tensor:
-    (n, width), slots = children.words.shape, table.slots
-    n_workers, sizes = count_workers(n), (len(slots), table.n_nodes, width, children.steps.shape[1], table.hash_mask)
-    counts = slots.new_empty(n_workers, dtype=torch.int32)
-    scratch = _Scratch(slots.new_empty(n), slots.new_empty(n, dtype=torch.int8), counts, slots.new_empty(n))
-    launch = bound(absorb_kernel, slots.device)
-    launch(n_workers, nodes, slots, parents, *children, n, *sizes, scratch, tally, new_gate(slots.device))
+    n, width = children.words.shape
+    slots = table.slots
+    n_workers = count_workers(n)
+    scratch = _Scratch(
+        places=slots.new_empty(n),
+        marks=slots.new_empty(n, dtype=torch.int8),
+        counts=slots.new_empty(n_workers, dtype=torch.int32),
+        improved=slots.new_empty(n),
+    )
+    bound(absorb_kernel, slots.device)(
+        n_workers,
+        nodes=nodes,
+        slots=slots,
+        parents=parents,
+        child_words=children.words,
+        child_steps=children.steps,
+        n_children=n,
+        n_slots=len(slots),
+        n_nodes=table.n_nodes,
+        width=width,
+        n_actions=children.steps.shape[1],
+        hash_mask=table.hash_mask,
+        scratch=scratch,
+        tally=tally,
+        gate=new_gate(slots.device),
+    )
     return scratch.improved
 
 

@@ -13,7 +13,7 @@ import triton.language as tl
 from ...dtypes import code_dtype
 from ...graph import Csr, Network, Query
 from ..primitives.codes import largest
-from ..primitives.launch import kernel
+from ..primitives.launch import budget_of, kernel
 from ..primitives.phases import DONE, GATE_SIZE, advance, count_workers, enter, leave, new_gate
 from .edges import Edges, as_edges
 from .relax import Labels, offer_edges
@@ -108,7 +108,9 @@ def finish(network: Network, query: Query, distances: torch.Tensor, settled: tor
     searches = Searches(distances.view(codes), settled.view(torch.int8), cutoffs.view(codes), *least)
     n_workers = count_workers(n_nodes, _LANES.value, min(_MOST_WORKERS.value, _MOST_PROGRAMS // n_rows))
     gates = new_gate(distances.device, n_rows)
-    for _ in range(0, n_nodes, _ROUNDS_A_LAUNCH):
+    items_a_round = 2 * n_nodes // n_workers + _LANES.value  # the labels, about as many edges, and a phase
+    n_rounds = max(1, min(budget_of(n_workers * n_rows) // items_a_round, _ROUNDS_A_LAUNCH))
+    for _ in range(0, n_nodes, n_rounds):
         if query.targets.numel():
             cutoffs.clamp_(max=distances.gather(1, query.targets.long().expand(n_rows, -1)).amax(1))
-        dense_kernel[n_workers, n_rows](*as_edges(network), searches, n_nodes, _ROUNDS_A_LAUNCH, gates)
+        dense_kernel[n_workers, n_rows](*as_edges(network), searches, n_nodes, n_rounds, gates)

@@ -5,6 +5,7 @@ does not need: the extracted vertices are not sorted, the least one takes no sel
 batch as they stand if their heads ascend.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -12,13 +13,13 @@ import triton
 import triton.language as tl
 
 from ...dtypes import code_dtype
-from ...graph import Csr
-from ..heap.operations import Level
+from ...graph import Csr, RoundPlan
+from ..heap.level import Level
 from ..heap.signals import GAP, HAS_DEEPER, LOWER, SIZE, Signals, extracted, load_signals, new_signals, store_signals
 from ..heap.steps import Scratch, classify, count_entries, count_wanted, find_span, merge_signals, new_scratch, pack
 from ..primitives.codes import largest
-from ..primitives.launch import Bound, kernel
-from ..primitives.phases import DONE, TILE, advance, append, count_workers, enter, leave, share
+from ..primitives.launch import Bound, budget_of, kernel
+from ..primitives.phases import DONE, TILE, advance, append_few, count_workers, enter, leave, share
 from ..primitives.select import MAX_PASSES, Span, clear_tally
 from ..primitives.sort import Sorted, Unsorted, count_sorters, new_sorted, sort_pass
 from .edges import Edges, as_edges, edge_range
@@ -26,12 +27,20 @@ from .relax import VERTICES, Frontier, Labels, load_rows, offer_edges, relax
 
 _BEGIN, _MERGE, _RELAX, _RELAX_ROW, _LABEL, _SELECT = (tl.constexpr(step) for step in range(1, 7))
 _SORT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
-# The words of `counts`. The first two are for the host, the next two end a launch, and the rest last for a round.
-_ROUND, _FINISHED, _LAST_ROUND, _MOST_SIGNALS, _N_EXTRACTED, _N_TIED, _N_IMPROVED, _N_COUNTS = (
-    tl.constexpr(word) for word in range(8)
-)
-_MOST_WORKERS = 128
-_ONE_PROGRAM = 2 * TILE.value  # up to this many signals, phases would cost more than sharing the work saves
+
+# The words of `counts`.
+_ROUND = tl.constexpr(0)  # the rounds so far
+_FINISHED = tl.constexpr(1)  # whether the heap is empty
+_LAST_ROUND = tl.constexpr(2)  # of this launch
+_MOST_SIGNALS = tl.constexpr(3)  # that the level may hold before its next Resolve
+_N_EXTRACTED = tl.constexpr(4)  # in this round, as are the next two
+_N_TIED = tl.constexpr(5)  # the entries at the limit that have asked to be extracted
+_N_IMPROVED = tl.constexpr(6)
+_N_COUNTS = tl.constexpr(7)
+
+_MOST_WORKERS = 108
+_ONE_PROGRAM = 4 * TILE.value  # up to this many signals, phases would cost more than sharing the work saves
+_PASSES_A_ROUND = 4  # over the level, each about as dear as relaxing an edge for every signal
 
 
 class Search(NamedTuple):
@@ -63,9 +72,9 @@ def _extract(level: Signals, lo: tl.tensor, hi: tl.tensor, span: Span, n_tied: t
         key, code, kind = load_signals(level, i, i < hi)
         taken, tied = classify(code, kind, span)
         if n_tied < span.n_within:
-            tied &= append(search.counts + _N_TIED, tied) < n_tied
+            tied &= append_few(search.counts + _N_TIED, tied) < n_tied
         taken |= tied
-        place = append(search.counts + _N_EXTRACTED, taken)
+        place = append_few(search.counts + _N_EXTRACTED, taken)
         tl.store(search.vertices + place, key, mask=taken)
         tl.store(search.codes + place, code, mask=taken)
         tl.store(level.kinds + i, extracted(kind), mask=taken)
@@ -140,7 +149,7 @@ def _label(search: Search, ranked: Sorted, batch: Signals, worker: tl.tensor) ->
         tl.atomic_add(search.counts + _ROUND, 1, sem="relaxed")
 
 
-@kernel(n_threads=256)
+@kernel()
 def rounds_kernel(
     edges: Edges,
     search: Search,
@@ -161,7 +170,9 @@ def rounds_kernel(
         following = _MERGE
         if step >= _SORT:
             n_improved = tl.load(search.counts + _N_IMPROVED)
-            is_last = sort_pass(Unsorted(search.improved, None, 0, n_improved), n_improved, ranked, step - _SORT, worker)
+            is_last = sort_pass(
+                Unsorted(search.improved, None, 0, n_improved), n_improved, ranked, step - _SORT, worker
+            )
             following = tl.where(is_last, _LABEL, step + 1)
         elif step >= _SELECT:
             following = _select(level, scratch, search, (k, most_improved, rows_ascend), step - _SELECT, worker)
@@ -193,27 +204,48 @@ def heads_ascend(csr: Csr) -> bool:
 
 
 class Rounds:
-    """One search on the heap's top `level`. A round extracts `k` vertices, and improves at most `most_improved`."""
+    """One search on the heap's top `level`."""
 
-    def __init__(
-        self, csr: Csr, distances: torch.Tensor, cutoff: torch.Tensor, level: Level, k: int, most_improved: int
-    ) -> None:
-        codes, device, heads = code_dtype(distances.dtype), distances.device, csr.heads
-        extracted_vertices = heads.new_empty(k), heads.new_empty(k, dtype=codes)
+    def __init__(self, csr: Csr, distances: torch.Tensor, cutoff: torch.Tensor, level: Level, plan: RoundPlan) -> None:
+        codes = code_dtype(distances.dtype)
+        device = distances.device
+        heads = csr.heads
+        rows_ascend = plan.size == 1 and heads_ascend(csr)
+        n_merged = level.capacity + plan.most_improved
+        n_mergers = 1 if n_merged <= _ONE_PROGRAM else count_workers(n_merged)
+        n_sorters = 1 if rows_ascend else count_sorters(plan.most_improved)
+        self._n_workers = min(max(n_mergers, n_sorters), _MOST_WORKERS)
+        items_a_round = (
+            _PASSES_A_ROUND * (n_merged // self._n_workers + TILE.value) + plan.most_edges // self._n_workers
+        )
+        self.most_rounds = max(1, budget_of(self._n_workers) // items_a_round)  # of a launch
         self._counts = heads.new_zeros(_N_COUNTS.value)
-        labels, bound, stamps = distances.view(codes), cutoff.view(codes), heads.new_zeros(len(distances))
-        search = Search(labels, bound, stamps, *extracted_vertices, heads.new_empty(most_improved), self._counts)
-        rows_ascend, n_merged = k == 1 and heads_ascend(csr), level.capacity + most_improved
-        self._problem = as_edges(csr)[0], search, k, most_improved, int(rows_ascend)
-        ranked, batch = new_sorted(most_improved, heads.dtype, device), new_signals(most_improved, codes, device)
-        self._buffers = level.signals, ranked, batch, new_scratch(n_merged, codes, device), level.gate
-        n_workers = 1 if n_merged <= _ONE_PROGRAM else count_workers(n_merged)
-        self._n_workers = min(max(n_workers, 1 if rows_ascend else count_sorters(most_improved)), _MOST_WORKERS)
-        self._launch = Bound(rounds_kernel)
+        search = Search(
+            labels=distances.view(codes),
+            bound=cutoff.view(codes),
+            stamps=heads.new_zeros(len(distances)),
+            vertices=heads.new_empty(plan.size),
+            codes=heads.new_empty(plan.size, dtype=codes),
+            improved=heads.new_empty(plan.most_improved),
+            counts=self._counts,
+        )
+        self._launch = functools.partial(
+            Bound(rounds_kernel),
+            edges=as_edges(csr)[0],
+            search=search,
+            k=plan.size,
+            most_improved=plan.most_improved,
+            rows_ascend=int(rows_ascend),
+            level=level.signals,
+            ranked=new_sorted(plan.most_improved, heads.dtype, device),
+            batch=new_signals(plan.most_improved, codes, device),
+            scratch=new_scratch(n_merged, codes, device),
+            gate=level.gate,
+        )
 
     def run(self, width: int, capacity: int, n_rounds: int) -> None:
         """At most `n_rounds`, which the level's schedule counts as one operation on `width` entries."""
-        self._launch(self._n_workers, *self._problem, width, capacity, n_rounds, *self._buffers)
+        self._launch(self._n_workers, width=width, capacity=capacity, n_rounds=n_rounds)
 
     def status(self) -> tuple[int, bool]:
         """The rounds so far, and whether the heap is empty. This waits for the device."""

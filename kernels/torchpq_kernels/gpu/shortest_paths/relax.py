@@ -11,13 +11,13 @@ import triton.language as tl
 
 from ..primitives.codes import largest, to_bits
 from ..primitives.launch import Buffer
-from ..primitives.phases import append
+from ..primitives.phases import append, append_few
 from .edges import Edges, edge_range, follow
 
 VERTICES = tl.constexpr(512)
 _VERTEX_BITS = tl.constexpr(9)
 _FEW_EDGES = tl.constexpr(12)  # up to this degree, a lane takes all of its vertex's edges
-_AT_ONCE = tl.constexpr(4)  # of them
+AT_ONCE = tl.constexpr(4)  # of them
 
 
 class Labels(NamedTuple):
@@ -64,7 +64,7 @@ def extend(code: tl.tensor, weight: tl.tensor) -> tl.tensor:
 def enqueue(frontier: Frontier, v: tl.tensor, wanted: tl.tensor, MANY: tl.constexpr) -> None:
     """Where `MANY` lanes may append, they share one atomic through a scan; otherwise each makes its own."""
     new = wanted & (tl.atomic_max(frontier.stamps + v, frontier.stamp, mask=wanted, sem="relaxed") < frontier.stamp)
-    place = append(frontier.size, new) if MANY else tl.atomic_add(frontier.size + 0 * v, 1, mask=new, sem="relaxed")
+    place = append(frontier.size, new) if MANY else append_few(frontier.size, new)
     tl.store(frontier.vertices + place, v, mask=new)
 
 
@@ -98,11 +98,17 @@ def load_rows(
 
 
 @triton.jit
+def edge_columns() -> tl.tensor:
+    """They descend, or Triton would spread a vertex's edges over lanes, and gather them again in shared memory."""
+    return (AT_ONCE - 1 - tl.arange(0, AT_ONCE))[:, None]
+
+
+@triton.jit
 def _relax_by_vertex(edges: Edges, search: Labels, rows: Rows, most: tl.tensor, frontier: Frontier) -> tl.tensor:
     """Each lane takes its own vertex's edges, several at once to overlap their latencies."""
     least = tl.full((VERTICES,), largest(rows.label.dtype), rows.label.dtype)
-    for start in range(0, most, _AT_ONCE):
-        column = start + tl.arange(0, _AT_ONCE)[:, None]
+    for start in range(0, most, AT_ONCE):
+        column = start + edge_columns()
         e, counts = rows.first[None, :] + column, column < rows.degree[None, :]
         v, offer = offer_edges(edges, search, rows.u[None, :] + 0 * e, rows.label[None, :], e, counts)
         enqueue(frontier, v, offer < largest(offer.dtype), False)

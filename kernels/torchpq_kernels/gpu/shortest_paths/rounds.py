@@ -1,8 +1,7 @@
-"""Shortest paths by the near-far method: a round relaxes the part of the frontier under a threshold.
+"""Rounds of the near-far method for any frontier: on one program, or on many with a phase for each round.
 
-The threshold lies one step above the frontier's least distance, and the step adapts so that a round's edges about pay
-for scanning the frontier. While its frontier is small, a search is one program that runs round after round. A large
-frontier gets the whole device, with a phase for each round.
+A launch has a budget of work for each program, so that it ends before a display's watchdog would end it. A round that
+would overdraw the budget passes its remaining near vertices on, as if they were far.
 """
 
 from typing import NamedTuple
@@ -11,137 +10,97 @@ import triton
 import triton.language as tl
 
 from ..primitives.codes import largest
-from ..primitives.launch import Buffer, kernel
-from ..primitives.phases import DONE, GATE_SIZE, TILE, advance, append, enter, leave
+from ..primitives.launch import kernel
+from ..primitives.phases import DONE, advance, enter, leave
 from .edges import Edges
-from .relax import VERTICES, Frontier, Labels, enqueue, load_rows, relax
+from .record import (
+    GATE,
+    LEAST,
+    N_EDGES,
+    NEXT_ROUND,
+    ROUND,
+    ROUND_WORK,
+    SPENT,
+    WORK,
+    Row,
+    Searches,
+    Slot,
+    adapt_step,
+    clear_slot,
+    find_threshold,
+    frontier_of,
+    is_unfinished,
+    load_slot,
+    own_row,
+    pass_on,
+    settle_targets,
+    slot_of,
+    vertices_of,
+)
+from .relax import VERTICES, Labels, Rows, enqueue, load_rows, relax
 
-# A search's record has three slots: a round reads one, fills the next and clears the third. Its totals follow.
-LEAST, _EDGES, _SCANNED, _STEP, _SETTLED, _CUTOFF, SLOT = (tl.constexpr(i) for i in (0, 1, 2, 3, 4, 5, 8))
-ROUND, WORK, RECORD = (tl.constexpr(i) for i in (24, 25, 32))
 _RUN, _COUNT = tl.constexpr(1), tl.constexpr(2)
-_ROUND_WORK = tl.constexpr(512)  # about what one program does in the time of an idle round
-_SHRINK, _GROW = tl.constexpr(0.6), tl.constexpr(1.5)
-_LARGEST_STEP, _LARGEST_WHOLE_STEP = tl.constexpr(1e30), tl.constexpr(1e18)
+ANY_WORK = tl.constexpr(2**31 - 1)
+_OVERSHOOT = tl.constexpr(8)  # a round may have this many times the work that suits its launch
 
 
-class Searches(NamedTuple):
-    labels: Buffer  # [S, N]
-    distances: Buffer | None  # [S, N], if the labels are those of trees
-    bounds: Buffer  # [S]
-    targets: Buffer  # [S or 1, T]
-    stamps: Buffer  # [S, N]
-    frontiers: Buffer  # [S, 2, N]: of the even and the odd rounds
-    sizes: Buffer  # [S, 3]: of the frontier, for each slot
-    records: Buffer  # [S, RECORD]
-    gates: Buffer  # [S, GATE_SIZE]
-
-
-class _Shape(NamedTuple):
-    n_nodes: tl.tensor
-    targets: Buffer
-    n_targets: tl.tensor
-    least_step: tl.tensor  # the bits of a float64
+class _Round(NamedTuple):
+    number: tl.tensor
+    size: tl.tensor  # of the frontier
+    threshold: tl.tensor
+    allowance: tl.tensor  # the edges that a worker may relax
+    must_advance: tl.tensor  # whether a worker relaxes its first vertex whatever the allowance
 
 
 @triton.jit
-def _plan(now: tl.tensor, size: tl.tensor, least_step: tl.tensor, DTYPE: tl.constexpr) -> tuple[tl.tensor, ...]:
-    """This round's frontier size, step and threshold, and about its work. The loads come first, to overlap."""
-    n, least, cutoff, n_edges = tl.load(size), tl.load(now + LEAST), tl.load(now + _CUTOFF), tl.load(now + _EDGES)
-    n_scanned, step = tl.load(now + _SCANNED), tl.load(now + _STEP).to(tl.float64, bitcast=True)
-    n, wanted = tl.where(least <= cutoff, n, 0), tl.maximum(n_scanned, _ROUND_WORK)
-    step = tl.where(n_edges > 2 * wanted, _SHRINK * step, tl.where((n_edges < wanted) & (n > 0), _GROW * step, step))
-    step = tl.minimum(tl.maximum(step, least_step.to(tl.float64, bitcast=True)), _LARGEST_STEP)
-    if tl.float32 == DTYPE:
-        distance = least.to(tl.int32).to(DTYPE, bitcast=True) + step.to(DTYPE)
-        threshold = distance.to(tl.int32, bitcast=True).to(tl.int64)
-    elif tl.float64 == DTYPE:
-        threshold = (least.to(DTYPE, bitcast=True) + step).to(tl.int64, bitcast=True)
-    else:
-        threshold = least + tl.minimum(step, _LARGEST_WHOLE_STEP).to(tl.int64)
-    return n, step, tl.maximum(threshold, least), n + n_edges
+def _find_deferred(degree: tl.tensor, n_relaxed: tl.tensor, this: _Round) -> tl.tensor:
+    end = n_relaxed + tl.cumsum(degree, 0)
+    return (degree > 0) & (end > this.allowance) & ~(this.must_advance & (end == degree))
 
 
 @triton.jit
-def _settle_targets(
-    labels: tl.tensor, targets: tl.tensor, n_targets: tl.tensor, now: tl.tensor
-) -> tuple[tl.tensor, tl.tensor]:
-    """How many leading targets are settled, and the cutoff, which falls to the least distance once all are."""
-    n_settled, cutoff = tl.load(now + _SETTLED), tl.load(now + _CUTOFF)
-    if n_settled < n_targets:
-        least = tl.load(now + LEAST)
-        i = n_settled + tl.arange(0, VERTICES)
-        v = tl.load(targets + i, mask=i < n_targets, other=0)
-        # An atomic read, so that every warp sees the same value.
-        label = tl.atomic_max(labels + v, 0, mask=i < n_targets, sem="relaxed")
-        n_settled = tl.min(tl.where((i < n_targets) & (label <= least), n_settled + VERTICES, i))
-        cutoff = tl.where(n_settled == n_targets, tl.minimum(cutoff, least), cutoff)
-    return n_settled, cutoff
-
-
-@triton.jit
-def _run_round(
-    edges: Edges, searches: Searches, shape: _Shape, number: tl.tensor, worker: tl.tensor
-) -> tuple[tl.tensor, tl.tensor]:
-    """One worker's share of a round. Returns the frontier's size, 0 once the search is over, and the rough work."""
-    row, n_nodes = tl.program_id(1), shape.n_nodes
-    record, sizes = searches.records + row * RECORD, searches.sizes + row * 3
-    now, after = record + number % 3 * SLOT, record + (number + 1) % 3 * SLOT
-    first = row.to(tl.int64) * n_nodes
-    bound = tl.load(searches.bounds + row)
-    n, step, threshold, work = _plan(now, sizes + number % 3, shape.least_step, edges.weights.dtype.element_ty)
-    if searches.distances is None:
-        search = Labels(searches.labels + first, None, bound)
-    else:
-        search = Labels(searches.labels + first, searches.distances + first, bound)
-        threshold = largest(tl.int64)
-    if worker == 0:
-        n_settled, cutoff = _settle_targets(search.labels, shape.targets, shape.n_targets, now)
-        tl.store(after + _SETTLED, n_settled)
-        tl.store(after + _CUTOFF, cutoff)
-        tl.store(after + _STEP, step.to(tl.int64, bitcast=True))
-        tl.store(after + _SCANNED, n)
-        tl.store(record + (number + 2) % 3 * SLOT + LEAST, largest(tl.int64))
-        tl.store(record + (number + 2) % 3 * SLOT + _EDGES, 0)
-        tl.store(sizes + (number + 2) % 3, 0)
-
-    vertices = searches.frontiers + 2 * first + number % 2 * n_nodes
-    next_vertices = searches.frontiers + 2 * first + (number + 1) % 2 * n_nodes
-    frontier = Frontier(next_vertices, sizes + (number + 1) % 3, searches.stamps + first, number + 1)
-    n_edges, least = _relax_near(edges, search, vertices, n, threshold, frontier, worker)
-    tl.atomic_min(after + LEAST, least.to(tl.int64), sem="relaxed")
-    tl.atomic_add(after + _EDGES, n_edges.to(tl.int64), sem="relaxed")
-    tl.atomic_add(record + WORK, (n_edges + tl.where(worker == 0, n, 0)).to(tl.int64), sem="relaxed")
-    return n, work
-
-
-@triton.jit
-def _relax_near(
-    edges: Edges,
-    search: Labels,
-    vertices: tl.tensor,
-    n: tl.tensor,
-    threshold: tl.tensor,
-    frontier: Frontier,
-    worker: tl.tensor,
-) -> tuple[tl.tensor, tl.tensor]:
-    """Relaxes the near vertices and passes on the far. Returns the number of edges, and the least label passed on.
+def _relax_near(edges: Edges, search: Labels, row: Row, this: _Round, worker: tl.tensor) -> None:
+    """Relaxes the near vertices and passes on the far.
 
     With workers to spare, several share a tile of vertices and each takes a slice of their edges.
     """
-    n_tiles, n_workers, top = tl.cdiv(n, VERTICES), tl.num_programs(0), largest(search.labels.dtype.element_ty)
-    n_parts = tl.maximum(n_workers // tl.maximum(n_tiles, 1), 1)
-    degrees, least = tl.zeros((VERTICES,), tl.int32), tl.full((VERTICES,), top, top.dtype)
-    for task in range(worker, n_tiles * n_parts, n_workers):
+    top = largest(search.labels.dtype.element_ty)
+    vertices = vertices_of(row, this.number)
+    frontier = frontier_of(row, this.number + 1)
+    n_tiles = tl.cdiv(this.size, VERTICES)
+    n_parts = tl.maximum(tl.num_programs(0) // n_tiles, 1)
+    n_wanted = 0
+    n_relaxed = 0
+    least = tl.full((VERTICES,), top, top.dtype)
+    for task in range(worker, n_tiles * n_parts, tl.num_programs(0)):
         i = task // n_parts * VERTICES + tl.arange(0, VERTICES)
-        u = tl.load(vertices + i, mask=i < n, other=0)
-        label = tl.load(search.labels + u, mask=i < n, other=0, volatile=True)
-        far = (i < n) & (label > threshold)
-        enqueue(frontier, u, far, False)
-        rows = load_rows(edges, u, label, (i < n) & ~far, task % n_parts, n_parts)
-        degrees += rows.degree
-        least = tl.minimum(least, tl.minimum(relax(edges, search, rows, frontier), tl.where(far, label, top)))
-    return tl.sum(degrees), tl.min(least)
+        u = tl.load(vertices + i, mask=i < this.size, other=0)
+        label = tl.load(search.labels + u, mask=i < this.size, other=0, volatile=True)
+        far = (i < this.size) & (label > this.threshold)
+        _, _, first, degree = load_rows(edges, u, label, (i < this.size) & ~far, task % n_parts, n_parts)
+        n_edges = tl.sum(degree)
+        n_wanted += n_edges
+        if n_relaxed + n_edges > this.allowance:
+            far |= _find_deferred(degree, n_relaxed, this)
+            degree = tl.where(far, 0, degree)
+            n_edges = tl.sum(degree)
+        n_relaxed += n_edges
+        enqueue(frontier, u, far, MANY=False)
+        least = tl.minimum(least, tl.where(far, label, top))
+        least = tl.minimum(least, relax(edges, search, Rows(u, label, first, degree), frontier))
+    after = slot_of(row, this.number + 1)
+    tl.atomic_min(after + LEAST, tl.min(least).to(tl.int64), sem="relaxed")
+    tl.atomic_add(after + N_EDGES, tl.cast(n_wanted, tl.int64), sem="relaxed")
+    tl.atomic_add(row.record + WORK, (n_relaxed + tl.where(worker == 0, this.size, 0)).to(tl.int64), sem="relaxed")
+
+
+@triton.jit
+def _keep_record(row: Row, labels: tl.tensor, now: Slot, number: tl.tensor, step: tl.tensor, spent: tl.tensor) -> None:
+    n_settled, cutoff = settle_targets(row, labels, now)
+    pass_on(slot_of(row, number + 1), now.size, step, n_settled, cutoff)
+    tl.store(slot_of(row, number + 1) + SPENT, spent)
+    clear_slot(slot_of(row, number + 2))
+    tl.store(row.record + NEXT_ROUND, number + 1)
 
 
 @kernel(n_threads=VERTICES.value)
@@ -150,43 +109,53 @@ def near_far_kernel(
     weight_stride: tl.tensor,
     searches: Searches,
     n_nodes: tl.tensor,
+    room: tl.tensor,
     n_targets: tl.tensor,
     target_stride: tl.tensor,
     least_step: tl.int64,
-    n_rounds: tl.tensor,
+    last_round: tl.tensor,
+    budget: tl.tensor,
     least_work: tl.tensor,
     most_work: tl.tensor,
 ) -> None:
-    """Runs up to `n_rounds` of each search, while a round's work suits this many programs."""
-    row = tl.program_id(1)
-    record, gate = searches.records + row * RECORD, searches.gates + row * GATE_SIZE
-    shape = _Shape(n_nodes, searches.targets + row.to(tl.int64) * target_stride, n_targets, least_step)
-    weights = edges.weights + row.to(tl.int64) * weight_stride
-    # Made here, because a function of Triton 3.5 cannot return a tuple that holds None.
+    """Runs each search while the work of its rounds suits this many programs."""
+    row = own_row(searches, n_nodes, room, n_targets, target_stride)
+    number = tl.program_id(1).to(tl.int64)
+    bound = tl.load(searches.bounds + number)
+    # These are made here, because a function of Triton 3.5 cannot return a tuple that holds None.
+    weights = edges.weights + number * weight_stride
     its_edges = Edges(edges.offsets, edges.heads, weights, edges.sides, edges.exits, edges.halves)
-    phase, worker, step = enter(gate, _RUN)
-    first = tl.load(record + ROUND, mask=step == _RUN, other=0).to(tl.int32)
+    if searches.distances is None:
+        search = Labels(searches.labels + number * n_nodes, None, bound)
+    else:
+        search = Labels(searches.labels + number * n_nodes, searches.distances + number * n_nodes, bound)
+    most_edges = tl.minimum(most_work, ANY_WORK // _OVERSHOOT) * _OVERSHOOT
+
+    phase, worker, step = enter(row.record + GATE, _RUN)
+    first_round = tl.load(row.record + ROUND, mask=step == _RUN, other=0).to(tl.int32)
     while step != DONE:
         following = DONE
         if step == _RUN:
-            n, work = _run_round(its_edges, searches, shape, first + phase, worker)
-            suits = (phase == 0) | ((work >= least_work) & (work <= most_work))
-            following = tl.where((n > 0) & suits & (phase + 1 < n_rounds), _RUN, _COUNT)
+            following = _COUNT
+            slot = slot_of(row, first_round + phase)
+            now = load_slot(slot)
+            spent = tl.load(slot + SPENT) + (now.n_scanned.to(tl.int64) + now.n_edges) // tl.num_programs(0)
+            spent = tl.where(phase == 0, 0, spent + ROUND_WORK)
+            work = now.size.to(tl.int64) + now.n_edges
+            suits = (work >= least_work) & (work <= most_work)
+            if is_unfinished(now) & suits & (first_round + phase < last_round) & (spent < budget):
+                following = _RUN
+                its_step = adapt_step(now, least_step)
+                if worker == 0:
+                    _keep_record(row, search.labels, now, first_round + phase, its_step, spent)
+                if searches.distances is None:
+                    threshold = find_threshold(now.least, its_step, edges.weights.dtype.element_ty)
+                else:
+                    threshold = largest(tl.int64)
+                allowance = tl.minimum(budget - spent, most_edges).to(tl.int32)
+                this = _Round(first_round + phase, now.size, threshold, allowance, most_work == ANY_WORK)
+                _relax_near(its_edges, search, row, this, worker)
         elif worker == 0:
-            tl.atomic_add(record + ROUND, tl.cast(phase, tl.int64), sem="relaxed")
-        phase, worker, step = advance(gate, phase, worker, step, following)
-    leave(gate)
-
-
-@kernel()
-def start_kernel(searches: Searches, sources: tl.tensor, n_nodes: tl.tensor, unreached: tl.int64) -> None:
-    """Sets up each search from its row of a mask. The sizes and the records must be zero."""
-    row, v = tl.program_id(1), tl.program_id(0) * TILE + tl.arange(0, TILE)
-    first = row.to(tl.int64) * n_nodes
-    is_source = tl.load(sources + first + v, mask=v < n_nodes, other=0) != 0
-    tl.store(searches.labels + first + v, tl.where(is_source, 0, unreached), mask=v < n_nodes)
-    tl.store(searches.stamps + first + v, 0, mask=v < n_nodes)
-    tl.store(searches.frontiers + 2 * first + append(searches.sizes + row * 3, is_source), v, mask=is_source)
-    if tl.program_id(0) == 0:
-        tl.store(searches.records + row * RECORD + _CUTOFF, largest(tl.int64))
-        tl.store(searches.records + row * RECORD + SLOT + LEAST, largest(tl.int64))
+            tl.store(row.record + ROUND, tl.load(row.record + NEXT_ROUND))
+        phase, worker, step = advance(row.record + GATE, phase, worker, step, following)
+    leave(row.record + GATE)

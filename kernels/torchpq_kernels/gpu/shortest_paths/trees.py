@@ -21,7 +21,7 @@ def parents_kernel(edges: Edges, n_nodes: tl.tensor, labels: tl.tensor, places: 
     label = tl.load(labels + at, mask=v < n_nodes, other=0)
     place = tl.where(label == 0, _ROOT, tl.where(label == largest(tl.int64), _UNREACHED, label.to(tl.int32)))
     if edges.sides is None:
-        parent = count_before(Ring(edges.offsets, 0, n_nodes), n_nodes, place, True) - 1
+        parent = count_before(Ring(edges.offsets, None, None), n_nodes, place, True) - 1
     else:
         parent = v - tl.load(edges.heads + place, mask=place >= 0, other=0)
     tl.debug_barrier()

@@ -1,0 +1,153 @@
+"""The host's side of searches by rounds: it reads their records after each launch, and chooses the next."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ...dtypes import code_dtype
+from ...graph import Csr, Network
+from ..primitives.codes import float_bits
+from ..primitives.launch import budget_of
+from ..primitives.phases import TILE
+from . import record
+from .edges import as_edges
+from .record import Searches, start_kernel
+from .relax import AT_ONCE
+from .rounds import ANY_WORK, near_far_kernel
+from .thin import FAN_OUT, thin_kernel
+
+# A round of more edges and vertices than the first calls for the whole device, and one of fewer than the second for
+# one program. Each change costs a wait for the device, so there is a gap between them.
+_MOST_SOLO_WORK = 2**12
+_LEAST_WIDE_WORK = 2**10
+_WIDE_WORKERS = 108  # for all searches together: one on each multiprocessor of an A100
+_MOST_THIN_SIZE = 2048  # of a frontier, where a wider launch is to be had
+_SPARE_ROOM = 64 * FAN_OUT  # in a frontier, so that a small graph has thin rounds too
+_PATIENCE = 64  # the work allowed is this multiple of the edges and vertices
+_SPARE_WORK = 2**24  # and this much more
+_UNREACHED_CODES = {torch.float32: 0x7F80_0000, torch.float64: 0x7FF0 << 48, torch.int64: 2**63 - 1}
+
+
+class Status(NamedTuple):
+    """Of some unfinished searches, as their next rounds will find them."""
+
+    rows: np.ndarray
+    number: np.ndarray  # of the next round
+    size: np.ndarray  # of the frontier
+    least: np.ndarray  # its least label
+    n_edges: np.ndarray  # of the round before
+    work: np.ndarray  # of all rounds so far
+    met_hub: np.ndarray
+
+    def where(self, mask: np.ndarray) -> "Status":
+        return Status(*(column[mask] for column in self))
+
+
+def start_searches(
+    labels: torch.Tensor,
+    distances: torch.Tensor | None,
+    bounds: torch.Tensor,
+    sources: torch.Tensor,
+    targets: torch.Tensor,
+) -> Searches:
+    """`labels` are distances, or those of trees if `distances` are given."""
+    n_rows, n_nodes = labels.shape
+    codes = code_dtype(bounds.dtype)
+    room = n_nodes + _SPARE_ROOM
+    if sources.dtype != torch.bool:
+        sources = torch.zeros_like(labels, dtype=torch.bool).scatter_(1, sources.long(), value=True)
+    searches = Searches(
+        labels=labels.view(code_dtype(labels.dtype)),
+        distances=None if distances is None else distances.view(codes),
+        bounds=bounds.view(codes),
+        targets=targets,
+        stamps=targets.new_empty(n_rows, n_nodes),
+        frontiers=targets.new_empty(n_rows, 2, room),
+        records=targets.new_zeros(n_rows, record.RECORD.value, dtype=torch.int64),
+    )
+    n_tiles = -(-n_nodes // TILE.value)
+    start_kernel[n_tiles, n_rows](searches, sources, n_nodes, room, unreached=_UNREACHED_CODES[labels.dtype])
+    return searches
+
+
+def _read_status(searches: Searches) -> Status:
+    """Waits for the device."""
+    records = searches.records.numpy(force=True)
+    rows = np.arange(len(records))
+    number = records[:, record.ROUND.value]
+    slot = number % record.N_SLOTS.value * record.SLOT.value
+    status = Status(
+        rows=rows,
+        number=number,
+        size=records[rows, slot + record.SIZE.value],
+        least=records[rows, slot + record.LEAST.value],
+        n_edges=records[rows, slot + record.N_EDGES.value],
+        work=records[:, record.WORK.value],
+        met_hub=records[:, record.MET_HUB.value] != 0,
+    )
+    return status.where((status.size > 0) & (status.least <= records[rows, slot + record.CUTOFF.value]))
+
+
+class _Launcher:
+    """Each launch runs those of the searches whose rounds suit it."""
+
+    def __init__(self, network: Network, searches: Searches, last_round: int) -> None:
+        self._n_rows, n_nodes = searches.labels.shape
+        n_target_rows, n_targets = searches.targets.shape
+        edges, weight_stride = as_edges(network)
+        room = searches.frontiers.shape[2]
+        self._shared = {
+            "edges": edges,
+            "weight_stride": weight_stride,
+            "searches": searches,
+            "n_nodes": n_nodes,
+            "room": room,
+            "n_targets": n_targets,
+            "target_stride": n_targets if n_target_rows > 1 else 0,
+            "least_step": float_bits(network.least_weight),
+            "last_round": last_round,
+        }
+        self._n_workers = _WIDE_WORKERS // self._n_rows
+        self._is_sparse = isinstance(network, Csr) and len(network.heads) <= AT_ONCE.value * n_nodes
+        self._most_thin = room // FAN_OUT if self._n_workers <= 1 else min(room // FAN_OUT, _MOST_THIN_SIZE)
+
+    def launch_first(self) -> None:
+        if self._is_sparse:
+            self._launch_thin(self._n_rows)
+        else:
+            self._launch_solo(self._n_rows)
+
+    def launch_next(self, status: Status) -> None:
+        n_running = len(status.rows)
+        if self._is_sparse and ((2 * status.size <= self._most_thin) & ~status.met_hub).any():
+            self._launch_thin(n_running)
+        elif self._n_workers > 1 and (status.size + status.n_edges >= _LEAST_WIDE_WORK).any():
+            self._launch_wide(n_running)
+        else:
+            self._launch_solo(n_running)
+
+    def _launch_thin(self, n_running: int) -> None:
+        thin_kernel[1, self._n_rows](**self._shared, budget=budget_of(n_running), most_size=self._most_thin)
+
+    def _launch_solo(self, n_running: int) -> None:
+        most_work = _MOST_SOLO_WORK if self._n_workers > 1 else ANY_WORK.value
+        near_far_kernel[1, self._n_rows](**self._shared, budget=budget_of(n_running), least_work=0, most_work=most_work)
+
+    def _launch_wide(self, n_running: int) -> None:
+        budget = budget_of(n_running * self._n_workers)
+        launch = near_far_kernel[self._n_workers, self._n_rows]
+        launch(**self._shared, budget=budget, least_work=_LEAST_WIDE_WORK, most_work=ANY_WORK.value)
+
+
+def run_rounds(network: Network, searches: Searches, most_rounds: int) -> Status:
+    """Returns the searches that it gave up on, for too many rounds or too much work."""
+    most_work = _PATIENCE * network.n_items + _SPARE_WORK
+    launcher = _Launcher(network, searches, most_rounds)
+    launcher.launch_first()
+    while True:
+        status = _read_status(searches)
+        hopeful = status.where((status.number < most_rounds) & (status.work <= most_work))
+        if not len(hopeful.rows):
+            return status
+        launcher.launch_next(hopeful)

@@ -1,0 +1,193 @@
+"""What a search by rounds keeps between rounds and launches, and how it chooses each round's threshold.
+
+A round relaxes the part of the frontier under a threshold, which lies one step above the frontier's least distance. The
+step adapts, so that a round's edges about pay for scanning the frontier.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from ..primitives.codes import largest
+from ..primitives.launch import Buffer, kernel
+from ..primitives.phases import GATE_SIZE, TILE, append
+from .relax import VERTICES, Frontier
+
+# A record begins with three slots: a round reads one, fills the next and clears the third. These are a slot's words.
+SIZE = tl.constexpr(0)  # of the frontier, as an int32
+LEAST = tl.constexpr(1)  # the frontier's least label
+N_EDGES = tl.constexpr(2)  # that the round before found under its threshold
+N_SCANNED = tl.constexpr(3)  # the size of that round's frontier
+STEP = tl.constexpr(4)  # that round's, as the bits of a float64
+N_SETTLED = tl.constexpr(5)  # of the leading targets
+CUTOFF = tl.constexpr(6)  # the search is over once the least label is past this
+SPENT = tl.constexpr(7)  # of the launch's budget, up to the round before
+SLOT = tl.constexpr(8)
+N_SLOTS = tl.constexpr(3)
+# The words that follow the slots.
+ROUND = tl.constexpr(24)  # the number of the next launch's first round
+NEXT_ROUND = tl.constexpr(25)  # what that becomes when the launch ends
+WORK = tl.constexpr(26)  # the edges and vertices of all rounds
+MET_HUB = tl.constexpr(27)  # whether a vertex had too many edges for `thin`
+GATE = tl.constexpr(32)
+RECORD = tl.constexpr(GATE.value + GATE_SIZE.value)
+
+ROUND_WORK = tl.constexpr(512)  # about what one program does in the time of an idle round
+_SHRINK = tl.constexpr(0.6)
+_GROW = tl.constexpr(1.5)
+_LARGEST_STEP = tl.constexpr(1e30)
+_LARGEST_WHOLE_STEP = tl.constexpr(1e18)
+
+
+class Searches(NamedTuple):
+    labels: Buffer  # [S, N]
+    distances: Buffer | None  # [S, N], if the labels are those of trees
+    bounds: Buffer  # [S]
+    targets: Buffer  # [S or 1, T]
+    stamps: Buffer  # [S, N]
+    frontiers: Buffer  # [S, 2, room]: of the even and the odd rounds
+    records: Buffer  # [S, RECORD]
+
+
+class Row(NamedTuple):
+    """One search's part of the buffers that do not hold labels."""
+
+    record: Buffer
+    frontiers: Buffer
+    room: tl.tensor
+    stamps: Buffer
+    targets: Buffer
+    n_targets: tl.tensor
+
+
+class Slot(NamedTuple):
+    size: tl.tensor
+    least: tl.tensor
+    n_edges: tl.tensor
+    n_scanned: tl.tensor
+    step: tl.tensor
+    n_settled: tl.tensor
+    cutoff: tl.tensor
+
+
+@triton.jit
+def own_row(
+    searches: Searches, n_nodes: tl.tensor, room: tl.tensor, n_targets: tl.tensor, target_stride: tl.tensor
+) -> Row:
+    row = tl.program_id(1).to(tl.int64)
+    return Row(
+        searches.records + row * RECORD,
+        searches.frontiers + 2 * row * room,
+        room,
+        searches.stamps + row * n_nodes,
+        searches.targets + row * target_stride,
+        n_targets,
+    )
+
+
+@triton.jit
+def slot_of(row: Row, number: tl.tensor) -> tl.tensor:
+    return row.record + number % N_SLOTS * SLOT
+
+
+@triton.jit
+def _size_in(slot: tl.tensor) -> tl.tensor:
+    return (slot + SIZE).to(tl.pointer_type(tl.int32))
+
+
+@triton.jit
+def vertices_of(row: Row, number: tl.tensor) -> tl.tensor:
+    return row.frontiers + (number & 1) * row.room
+
+
+@triton.jit
+def frontier_of(row: Row, number: tl.tensor) -> Frontier:
+    return Frontier(vertices_of(row, number), _size_in(slot_of(row, number)), row.stamps, number)
+
+
+@triton.jit
+def load_slot(slot: tl.tensor) -> Slot:
+    return Slot(
+        tl.load(_size_in(slot)),
+        tl.load(slot + LEAST),
+        tl.load(slot + N_EDGES).to(tl.int32),
+        tl.load(slot + N_SCANNED).to(tl.int32),
+        tl.load(slot + STEP).to(tl.float64, bitcast=True),
+        tl.load(slot + N_SETTLED).to(tl.int32),
+        tl.load(slot + CUTOFF),
+    )
+
+
+@triton.jit
+def pass_on(slot: tl.tensor, n_scanned: tl.tensor, step: tl.tensor, n_settled: tl.tensor, cutoff: tl.tensor) -> None:
+    """Fills the words that one program knows. All programs add to the others."""
+    tl.store(slot + N_SCANNED, n_scanned)
+    tl.store(slot + STEP, step.to(tl.int64, bitcast=True))
+    tl.store(slot + N_SETTLED, n_settled)
+    tl.store(slot + CUTOFF, cutoff)
+
+
+@triton.jit
+def clear_slot(slot: tl.tensor) -> None:
+    tl.store(slot + SIZE, 0)
+    tl.store(slot + LEAST, largest(tl.int64))
+    tl.store(slot + N_EDGES, 0)
+
+
+@triton.jit
+def is_unfinished(now: Slot) -> tl.tensor:
+    return (now.size > 0) & (now.least <= now.cutoff)
+
+
+@triton.jit
+def adapt_step(now: Slot, least_step: tl.tensor) -> tl.tensor:
+    """`least_step` is the bits of a float64."""
+    wanted = tl.maximum(now.n_scanned, ROUND_WORK)
+    factor = tl.where(now.n_edges // 2 > wanted, _SHRINK, tl.where(now.n_edges < wanted, _GROW, 1.0))
+    return tl.minimum(tl.maximum(factor * now.step, least_step.to(tl.float64, bitcast=True)), _LARGEST_STEP)
+
+
+@triton.jit
+def find_threshold(least: tl.tensor, step: tl.tensor, WEIGHT: tl.constexpr) -> tl.tensor:
+    if tl.float32 == WEIGHT:
+        distance = least.to(tl.int32).to(WEIGHT, bitcast=True) + step.to(WEIGHT)
+        threshold = distance.to(tl.int32, bitcast=True)
+    elif tl.float64 == WEIGHT:
+        threshold = (least.to(WEIGHT, bitcast=True) + step).to(tl.int64, bitcast=True)
+    else:
+        threshold = tl.maximum(least + tl.minimum(step, _LARGEST_WHOLE_STEP).to(tl.int64), least)  # it may overflow
+    return threshold
+
+
+@triton.jit
+def settle_targets(row: Row, labels: tl.tensor, now: Slot) -> tuple[tl.tensor, tl.tensor]:
+    """How many leading targets are settled, and the cutoff, which falls to the least distance once all are."""
+    n_settled = now.n_settled
+    cutoff = now.cutoff
+    if n_settled < row.n_targets:
+        i = n_settled + tl.arange(0, VERTICES)
+        inside = i < row.n_targets
+        v = tl.load(row.targets + i, mask=inside, other=0)
+        label = tl.atomic_max(labels + v, 0, mask=inside, sem="relaxed")  # so that every warp sees the same value
+        n_settled = tl.min(tl.where(inside & (label <= now.least), n_settled + VERTICES, i))
+        cutoff = tl.where(n_settled == row.n_targets, tl.minimum(cutoff, now.least), cutoff)
+    return n_settled, cutoff
+
+
+@kernel()
+def start_kernel(
+    searches: Searches, sources: tl.tensor, n_nodes: tl.tensor, room: tl.tensor, unreached: tl.int64
+) -> None:
+    """Sets up each search from its row of a mask. The records must be zero."""
+    row = own_row(searches, n_nodes, room, 0, 0)
+    v = tl.program_id(0) * TILE + tl.arange(0, TILE)
+    first = tl.program_id(1).to(tl.int64) * n_nodes
+    is_source = tl.load(sources + first + v, mask=v < n_nodes, other=0) != 0
+    tl.store(searches.labels + first + v, tl.where(is_source, 0, unreached), mask=v < n_nodes)
+    tl.store(row.stamps + v, 0, mask=v < n_nodes)
+    if tl.max(is_source.to(tl.int32)) > 0:
+        tl.store(row.frontiers + append(_size_in(row.record), is_source), v, mask=is_source)
+    if tl.program_id(0) == 0:
+        tl.store(row.record + CUTOFF, largest(tl.int64))
+        clear_slot(row.record + SLOT)
