@@ -32,11 +32,12 @@ class Kernel:
     Triton does specialise on the members of a tuple. So tuples hold whole tensors, and never integers or slices.
     """
 
-    def __init__(self, function: Callable[..., None], n_threads: int) -> None:
+    def __init__(self, function: Callable[..., None], n_threads: int, most_registers: int) -> None:
         parameters = inspect.signature(function).parameters.values()
         names = [p.name for p in parameters if p.annotation is not tl.constexpr]
         self.function = triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
         self._n_threads = n_threads
+        self._most_registers = most_registers
 
     @functools.cached_property
     def _options(self) -> dict[str, int]:
@@ -51,15 +52,17 @@ class Kernel:
         # A fused multiply-add rounds once where the CPU rounds twice.
         options = {"num_warps": self._n_threads // target.warp_size, "enable_fp_fusion": False}
         if target.backend == "cuda":
-            options["maxnreg"] = _MOST_REGISTERS
+            options["maxnreg"] = self._most_registers
         return options
 
     def __getitem__(self, grid: Grid) -> Callable[..., Any]:
         return functools.partial(self.function[grid if isinstance(grid, tuple) else (grid,)], **self._options)
 
 
-def kernel(n_threads: int = LANES.value) -> Callable[[Callable[..., None]], Kernel]:
-    return lambda function: Kernel(function, n_threads)
+def kernel(
+    n_threads: int = LANES.value, most_registers: int = _MOST_REGISTERS
+) -> Callable[[Callable[..., None]], Kernel]:
+    return lambda function: Kernel(function, n_threads, most_registers)
 
 
 class Bound:

@@ -22,6 +22,7 @@ _HEAD, _SIZE, _DROPPED, _N_COUNTS = map(tl.constexpr, (layout.HEAD, layout.SIZE,
 _DISCARD, _BLANK = tl.constexpr(layout.DISCARD), tl.constexpr(layout.BLANK)
 _ENCODE, _INSERT, _SORT = (tl.constexpr(step) for step in (1, 2, 3))
 _NEW, _MOVED = tl.constexpr(128), tl.constexpr(1024)  # the entries of a tile
+_PUSH_REGISTERS = 168  # the usual limit would spill; three programs still share a multiprocessor
 
 
 class _Queue(NamedTuple):
@@ -104,7 +105,7 @@ def _insert(queue: _Queue, ranked: Sorted, row: _Row) -> None:
     tl.atomic_add(queue.counts + _DROPPED, (n_new - (size - n_old)).to(tl.int64), sem="relaxed")
 
 
-@kernel(n_threads=_NEW.value)
+@kernel(n_threads=_NEW.value, most_registers=_PUSH_REGISTERS)
 def push_kernel(
     rings: Rings,
     n_queues: tl.tensor,
