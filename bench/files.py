@@ -33,7 +33,8 @@ def _load(read: Callable[[Path], Graph], path: Path, source: object) -> tuple[fl
     Graph([[0], [1]])  # loads the kernels
     start = time.perf_counter()
     graph = read(path)
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     paths = sssp(graph, graph.labels.index(source))
     return seconds, peak, int(paths.distances[paths.reached].sum())
 

@@ -30,14 +30,13 @@ print(time.perf_counter() - start)
 def _peak_bytes(work: Callable[[], int]) -> float:
     """For each item that `work` reports. Large buffers come from NumPy, which tracemalloc follows."""
     tracemalloc.start()
-    n, (_, peak) = work(), tracemalloc.get_traced_memory()
+    n = work()
+    _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     return peak / n
 
 
-def measure(run: Run) -> None:
-    if run.trial:
-        return
+def _first_calls() -> None:
     with tempfile.TemporaryDirectory() as cache:
         for name in "first call, compiling", "first call, in a later process":
             seconds = subprocess.check_output(
@@ -45,8 +44,13 @@ def measure(run: Run) -> None:
             )
             print(f"{name}: {float(seconds):.2f} s")
 
-    n, n_calls = 2**22, 10**5
-    keys, priorities, heap = torch.randint(2**62, (n,)), torch.rand(n), BucketHeap()
+
+def _heap() -> None:
+    n = 2**22
+    n_calls = 10**5
+    keys = torch.randint(2**62, (n,))
+    priorities = torch.rand(n)
+    heap = BucketHeap()
 
     def fill() -> int:
         for batch in zip(keys.split(4096), priorities.split(4096), strict=True):
@@ -55,7 +59,8 @@ def measure(run: Run) -> None:
 
     BucketHeap().update(keys[:9], priorities[:9])  # loads the kernels
     print(f"heap: {_peak_bytes(fill):.0f} bytes an entry at the peak")
-    scalars, start = torch.rand(n_calls), time.perf_counter()
+    scalars = torch.rand(n_calls)
+    start = time.perf_counter()
     for key, priority in enumerate(scalars.tolist()):
         heap.update(key, priority)
     middle = time.perf_counter()
@@ -65,12 +70,24 @@ def measure(run: Run) -> None:
         raise SystemExit("single operations: wrong answer")
     print(f"update: {(middle - start) / n_calls * 1e6:.1f} us; extract_min: {(end - middle) / n_calls * 1e6:.1f} us")
 
+
+def _field() -> None:
     costs = 1 + 9 * torch.rand(2048, 2048)
     seeds = costs == costs.min()
     grid_distances(costs[:9], seeds[:9])
     print(f"distance field: {_peak_bytes(lambda: grid_distances(costs, seeds).numel()):.0f} bytes a cell at the peak")
 
+
+def _search() -> None:
     puzzle = Puzzle()
     problem = torch.tensor(START, dtype=torch.uint8), puzzle.expand, puzzle.is_goal, puzzle.manhattan
     per_state = _peak_bytes(lambda: best_first_search(*problem, batch_size=BATCH).generated)
     print(f"search: {per_state - len(START):.0f} bytes a state beyond the state itself, at the peak")
+
+
+def measure(run: Run) -> None:
+    if not run.trial:
+        _first_calls()
+        _heap()
+        _field()
+        _search()

@@ -11,8 +11,10 @@ from .harness import Run, to_numpy
 
 
 def _field(run: Run, shape: tuple[int, ...]) -> None:
-    costs, centre = 1 + 9 * torch.rand(shape), tuple(n // 2 for n in shape)
-    ours, seeds = costs.to(run.device), torch.zeros(shape, dtype=torch.bool, device=run.device)
+    costs = 1 + 9 * torch.rand(shape)
+    centre = tuple(n // 2 for n in shape)
+    ours = costs.to(run.device)
+    seeds = torch.zeros(shape, dtype=torch.bool, device=run.device)
     seeds[centre] = True
     theirs = np.asfortranarray(costs.numpy())  # its own layout
     peers = {"dijkstra3d": lambda: dijkstra3d.distance_field(theirs, centre, connectivity=3 ** len(shape) - 1)}
@@ -22,8 +24,10 @@ def _field(run: Run, shape: tuple[int, ...]) -> None:
 
 def _paths(run: Run, side: int) -> None:
     """The answer is each path's cost, from the gradient. The costs are multiples of 2 ** -10, so sums are exact."""
-    costs, goal = torch.randint(1024, 10_240, (run.size(256, 3), side, side)) / 1024, (side - 1, side - 1)
-    ours, maps = costs.to(run.device, copy=True).requires_grad_(), costs.numpy()
+    costs = torch.randint(1024, 10_240, (run.size(256, 3), side, side)) / 1024
+    goal = side - 1, side - 1
+    ours = costs.to(run.device, copy=True).requires_grad_()
+    maps = costs.numpy()
 
     def with_gradient() -> torch.Tensor:
         lengths, _ = grid_path(ours, (0, 0), goal)

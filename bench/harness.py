@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-_ENOUGH_SECONDS, _MOST_RUNS = 1.5, 9
+_ENOUGH_SECONDS = 1.5
+_MOST_RUNS = 9
 
 
 @dataclass
@@ -36,9 +37,11 @@ class Run:
 
     def time(self, function: Callable[[], Any], prepare: bool = False) -> tuple[float, Any]:
         """The best of several runs, and the answer. With `prepare`, `function` returns what is to be timed."""
-        times, module = list[float](), torch.get_device_module(self.device)
+        times = list[float]()
+        module = torch.get_device_module(self.device)
         while sum(times) < _ENOUGH_SECONDS and len(times) < self.size(_MOST_RUNS, 1):
-            timed, answer = function() if prepare else function, None
+            timed = function() if prepare else function
+            answer = None
             module.synchronize()
             start = time.perf_counter()
             answer = timed()
@@ -78,7 +81,8 @@ class Run:
             writer.writeheader()
             writer.writerows(map(asdict, self.rows))
         figure = Figure(figsize=(11, 1 + 0.25 * len(self.rows)), layout="constrained")
-        axes, rows = figure.subplots(), self.rows[::-1]
+        axes = figure.subplots()
+        rows = self.rows[::-1]
         axes.barh([f"{row.work}: {row.peer}" for row in rows], [row.ratio - 1 for row in rows], left=1)
         axes.set(xscale="log", xlabel=f"the peer's time over torchpq's, on {self.device}")
         figure.savefig(folder / "results.png")

@@ -16,10 +16,12 @@ WORKLOADS = ["fill then drain", "steady", "half lower a key", "all equal", "desc
 
 def _entries(workload: str, n: int, device: torch.device) -> Pair:
     total = n + _count_timed(workload, n, 2**14) if workload == "steady" else n
-    keys, priorities = torch.randint(-(2**63), 2**63 - 1, (total,)), torch.rand(total)
+    keys = torch.randint(-(2**63), 2**63 - 1, (total,))
+    priorities = torch.rand(total)
     if workload == "half lower a key":
         earlier = 2 * (torch.rand(n // 2, dtype=torch.float64) * torch.arange(1, n // 2 + 1)).long()
-        keys[1::2], priorities[1::2] = keys[earlier], priorities[earlier] * priorities[1::2]
+        keys[1::2] = keys[earlier]
+        priorities[1::2] = priorities[earlier] * priorities[1::2]
     elif workload == "all equal":
         priorities.fill_(1)
     elif workload == "descending":
@@ -34,7 +36,9 @@ def _count_timed(workload: str, n: int, batch: int) -> int:
 
 
 def _prepare(make: Callable[[], Any], workload: str, entries: Pair, n: int, batch: int) -> Callable[[], list[Pair]]:
-    heap, n_timed, first = make(), _count_timed(workload, n, batch), n if workload == "steady" else 0
+    heap = make()
+    n_timed = _count_timed(workload, n, batch)
+    first = n if workload == "steady" else 0
     batches = list(zip(*(column[first : first + n_timed].split(batch) for column in entries), strict=True))
     if workload == "steady":
         heap.update(entries[0][:n], entries[1][:n])
@@ -79,7 +83,8 @@ def measure(run: Run) -> None:
     cases = [(workload, 2**22, 4096) for workload in WORKLOADS[1:]]
     cases += [(WORKLOADS[0], n, 4096) for n in (2**16, 419_430)] + [("steady", 2**20, batch) for batch in (1, 64)]
     if run.full:
-        sizes, batches = (2**16, 2**20, 2**22, 2**24), (1, 64, 1024, 4096, 16384)
+        sizes = 2**16, 2**20, 2**22, 2**24
+        batches = 1, 64, 1024, 4096, 16384
         cases = [(w, n, b) for w in WORKLOADS for n in sizes for b in batches if n <= 2**18 * b or w == "steady"]
     if run.trial:
         cases = [(workload, 2**10, 128) for workload in WORKLOADS[1:]]

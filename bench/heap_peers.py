@@ -18,14 +18,18 @@ class Heapq:
         self.best: dict[int, float] = {}
 
     def update(self, keys: torch.Tensor, priorities: torch.Tensor) -> None:
-        heap, best = self.heap, self.best
+        heap = self.heap
+        best = self.best
         for key, priority in zip(keys.tolist(), priorities.tolist(), strict=True):
             if priority < best.get(key, np.inf):
                 best[key] = priority
                 heapq.heappush(heap, (priority, key))
 
     def extract_min(self, k: int) -> Pair:
-        heap, best, keys, priorities = self.heap, self.best, list[int](), list[float]()
+        heap = self.heap
+        best = self.best
+        keys = list[int]()
+        priorities = list[float]()
         while heap and len(keys) < k:
             priority, key = heapq.heappop(heap)
             if best.get(key) == priority:
@@ -38,33 +42,44 @@ class Heapq:
 @numba.njit
 def _push(heap_keys: Any, heap: Any, n: int, best: Any, keys: Any, priorities: Any) -> int:
     for i in range(len(keys)):
-        key, priority = keys[i], priorities[i]
+        key = keys[i]
+        priority = priorities[i]
         if priority < best.get(key, np.float32(np.inf)):
-            best[key], at, n = priority, n, n + 1
+            best[key] = priority
+            at = n
+            n = n + 1
             while at > 0 and (priority, key) < (heap[(at - 1) >> 1], heap_keys[(at - 1) >> 1]):
-                heap[at], heap_keys[at] = heap[(at - 1) >> 1], heap_keys[(at - 1) >> 1]
+                heap[at] = heap[(at - 1) >> 1]
+                heap_keys[at] = heap_keys[(at - 1) >> 1]
                 at = (at - 1) >> 1
-            heap[at], heap_keys[at] = priority, key
+            heap[at] = priority
+            heap_keys[at] = key
     return n
 
 
 @numba.njit
 def _pop(heap_keys: Any, heap: Any, size: int, best: Any, keys: Any, priorities: Any) -> tuple[int, int]:
-    n, n_popped = size, 0
+    n = size
+    n_popped = 0
     while n_popped < len(keys) and n > 0:
         if best.get(heap_keys[0], np.float32(np.inf)) == heap[0]:
             del best[heap_keys[0]]
-            keys[n_popped], priorities[n_popped] = heap_keys[0], heap[0]
+            keys[n_popped] = heap_keys[0]
+            priorities[n_popped] = heap[0]
             n_popped += 1
-        n, at = n - 1, 0
+        n = n - 1
+        at = 0
         while 2 * at + 1 < n:
             child = 2 * at + 1
             if child + 1 < n and (heap[child + 1], heap_keys[child + 1]) < (heap[child], heap_keys[child]):
                 child += 1
             if (heap[n], heap_keys[n]) <= (heap[child], heap_keys[child]):
                 break
-            heap[at], heap_keys[at], at = heap[child], heap_keys[child], child
-        heap[at], heap_keys[at] = heap[n], heap_keys[n]
+            heap[at] = heap[child]
+            heap_keys[at] = heap_keys[child]
+            at = child
+        heap[at] = heap[n]
+        heap_keys[at] = heap_keys[n]
     return n, n_popped
 
 
@@ -72,14 +87,16 @@ class NumbaHeap:
     """A binary heap in preallocated arrays with a dict of current priorities, compiled."""
 
     def __init__(self) -> None:
-        self.arrays, self.n = (np.empty(2**25, np.int64), np.empty(2**25, np.float32)), 0
+        self.arrays = np.empty(2**25, np.int64), np.empty(2**25, np.float32)
+        self.n = 0
         self.best = numba.typed.Dict.empty(numba.int64, numba.float32)
 
     def update(self, keys: torch.Tensor, priorities: torch.Tensor) -> None:
         self.n = _push(*self.arrays, self.n, self.best, keys.cpu().numpy(), priorities.cpu().numpy())
 
     def extract_min(self, k: int) -> Pair:
-        keys, priorities = np.empty(k, np.int64), np.empty(k, np.float32)
+        keys = np.empty(k, np.int64)
+        priorities = np.empty(k, np.float32)
         self.n, n = _pop(*self.arrays, self.n, self.best, keys, priorities)
         return torch.from_numpy(keys[:n]), torch.from_numpy(priorities[:n])
 
@@ -96,6 +113,6 @@ class FlatTopk:
     def extract_min(self, k: int) -> Pair:
         keys, priorities = self.parts[0] if len(self.parts) == 1 else map(torch.cat, zip(*self.parts, strict=True))
         least, places = priorities.topk(min(k, len(keys)), largest=False)
-        kept = torch.ones_like(keys, dtype=torch.bool).index_fill_(0, places, False)
+        kept = torch.ones_like(keys, dtype=torch.bool).index_fill_(0, places, value=False)
         self.parts = [(keys[kept], priorities[kept])]
         return keys[places], least

@@ -11,7 +11,8 @@ from .harness import Run
 def measure(run: Run) -> None:
     n = run.size(2**22, 2**12)
     a, b = torch.randint(2**62, (2, n // 2), device=run.device).sort().values
-    values, keys = torch.rand(n, device=run.device), torch.randint(n // 2, (n,), device=run.device).sort().values
+    values = torch.rand(n, device=run.device)
+    keys = torch.randint(n // 2, (n,), device=run.device).sort().values
     a_values, b_values = values.chunk(2)
 
     def cat_and_sort() -> tuple[torch.Tensor, torch.Tensor]:

@@ -34,7 +34,8 @@ def _scipy(graph: Graph) -> Callable[[], Any]:
 
 
 def _networkit(graph: Graph) -> Callable[[], Any]:
-    theirs, tails = networkit.Graph(graph.num_nodes, weighted=True, directed=True), _tails(graph)
+    theirs = networkit.Graph(graph.num_nodes, weighted=True, directed=True)
+    tails = _tails(graph)
     for start in range(0, len(tails), 2**24):
         part = slice(start, start + 2**24)
         theirs.addEdges((graph.weights[part].double().numpy(), (tails[part], graph.heads[part].long().numpy())))
@@ -47,7 +48,8 @@ def _networkit(graph: Graph) -> Callable[[], Any]:
 
 
 def _rustworkx(graph: Graph) -> Callable[[], Any]:
-    theirs, vertices = rustworkx.PyDiGraph[None, float](), range(graph.num_nodes)
+    theirs = rustworkx.PyDiGraph[None, float]()
+    vertices = range(graph.num_nodes)
     theirs.add_nodes_from([None] * graph.num_nodes)
     theirs.add_edges_from(
         zip(_tails(graph).tolist(), graph.heads.tolist(), graph.weights.double().tolist(), strict=True)
@@ -64,14 +66,16 @@ _PEERS = {"SciPy": _scipy, "NetworKit": _networkit, "rustworkx": _rustworkx}
 
 
 def one_source(run: Run, name: str, graph: Graph, *peers: str, methods: Any = (sssp,)) -> None:
-    ours, theirs = graph.to(run.device), {peer: _PEERS[peer](graph) for peer in peers}
+    ours = graph.to(run.device)
+    theirs = {peer: _PEERS[peer](graph) for peer in peers}
     for method in methods:
         run.compare(f"{method.__name__}, {name}", functools.partial(method, ours, 0), theirs, read=_read)
 
 
 def _beyond_distances(run: Run, name: str, graph: Graph) -> None:
     """What paths and gradients add. Each answer is checked, and then gives way to its distances."""
-    ours, edge_weight = graph.to(run.device), torch.empty(graph.num_edges, dtype=torch.float64)
+    ours = graph.to(run.device)
+    edge_weight = torch.empty(graph.num_edges, dtype=torch.float64)
     edge_weight = edge_weight.index_put_((graph.edge_ids,), graph.weights.double()).to(run.device).requires_grad_()
 
     def with_predecessors() -> Callable[[], np.ndarray]:
@@ -100,20 +104,25 @@ def _checked(paths: Paths, right: bool | torch.Tensor) -> np.ndarray:
 
 def _roads(run: Run) -> None:
     if run.data and not run.trial:
-        name, graph = "New York", read_graph(run.data / "USA-road-d.NY.gr.gz")
+        name = "New York"
+        graph = read_graph(run.data / "USA-road-d.NY.gr.gz")
     else:
         side = run.size(500, 8)
-        name, graph = f"a {side} x {side} grid", Graph(*grid(side, side))
+        name = f"a {side} x {side} grid"
+        graph = Graph(*grid(side, side))
     one_source(run, name, graph, *_PEERS, methods=(sssp, par_dijkstra))
     _beyond_distances(run, name, graph)
-    ours, matrix, sources = graph.to(run.device), to_scipy(graph), torch.randint(graph.num_nodes, (64,))
+    ours = graph.to(run.device)
+    matrix = to_scipy(graph)
+    sources = torch.randint(graph.num_nodes, (64,))
     peers = {"SciPy": lambda: dijkstra(matrix, indices=sources.numpy())}
     run.compare(f"sssp, {name}, 64 sources", lambda: sssp(ours, sources), peers, read=_read)
 
     # SciPy's constructor adds up parallel edges, so both sides get one edge of each pair of ends.
     rows = np.column_stack([_tails(graph), graph.heads.numpy(), graph.weights.numpy()])
     rows = np.random.default_rng(0).permutation(rows[np.unique(rows[:, :2], axis=0, return_index=True)[1]]).T.copy()
-    edges, lengths = torch.from_numpy(rows).to(run.device), rows[2].astype(float)
+    edges = torch.from_numpy(rows).to(run.device)
+    lengths = rows[2].astype(float)
     peers = {"SciPy": lambda: dijkstra(scipy.sparse.csr_array((lengths, (rows[0], rows[1])), matrix.shape), indices=0)}
     run.compare(
         f"sssp, {name}, shuffled, with building", lambda: sssp(edges[:2], 0, edge_weight=edges[2]), peers, read=_read
@@ -122,7 +131,8 @@ def _roads(run: Run) -> None:
 
 def _small_graphs(run: Run) -> None:
     """Like molecules: a random tree, and three more edges."""
-    sizes, random = np.random.default_rng(0).integers(20, 31, run.size(10_000, 20)), np.random.default_rng(1)
+    sizes = np.random.default_rng(0).integers(20, 31, run.size(10_000, 20))
+    random = np.random.default_rng(1)
     edges = [
         np.hstack([[np.arange(1, n), random.integers(np.arange(1, n))], random.integers(n, size=(2, 3))]) for n in sizes
     ]
@@ -143,7 +153,8 @@ def _small_graphs(run: Run) -> None:
 def measure(run: Run) -> None:
     _roads(run)
     side = run.size(1000, 12)
-    n, line = side**2, torch.arange(side**2)
+    n = side**2
+    line = torch.arange(side**2)
     weights = torch.rand(8 * n, dtype=torch.float64)
     one_source(run, "random, 1M vertices, 8M edges", Graph(torch.randint(n, (2, 8 * n)), weights), "SciPy", "NetworKit")
     one_source(run, "a star of 1M", Graph(torch.stack([0 * line, line + 1]), weights[:n]), "SciPy")
@@ -153,8 +164,10 @@ def measure(run: Run) -> None:
             run, f"{name}, weights 1e-9 to 1e9", Graph(edges, 10 ** (18 * weights[: edges.shape[1]] - 9)), "SciPy"
         )
     _small_graphs(run)
-    small, n_calls = Graph(*grid(12, 12)), run.size(1000, 1)
-    ours, peer = small.to(run.device), _scipy(small)
+    small = Graph(*grid(12, 12))
+    n_calls = run.size(1000, 1)
+    ours = small.to(run.device)
+    peer = _scipy(small)
     peers = {"SciPy": lambda: [peer() for _ in range(n_calls)][-1]}
     run.compare(
         "sssp, one call on 144 vertices", lambda: [sssp(ours, 0) for _ in range(n_calls)][-1], peers, n_calls, _read

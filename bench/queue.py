@@ -11,12 +11,15 @@ from torchpq import BatchedQueue, PriorityQueue
 from .harness import Run
 
 Pair = tuple[torch.Tensor, torch.Tensor]
-N_PUSHED, N_POPPED, N_STEPS = 32, 8, 16
+N_PUSHED = 32
+N_POPPED = 8
+N_STEPS = 16
 
 
 def _batched(run: Run) -> None:
     """The queues start at 1,800 entries and end at 2,184. Priorities are distinct, so `topk` has no ties to break."""
-    n_queues, n_first = run.size(256, 3), run.size(1800, 40)
+    n_queues = run.size(256, 3)
+    n_first = run.size(1800, 40)
     n_all = n_first + N_STEPS * N_PUSHED
     priorities = torch.rand(n_queues, n_all, device=run.device).argsort(1).float()
     ids = torch.randint(2**62, priorities.shape, device=run.device)
@@ -35,7 +38,8 @@ def _batched(run: Run) -> None:
 
     def with_topk() -> Callable[[], list[Pair]]:
         """A preallocated tensor, in which a push fills the next columns and a pop leaves inf behind."""
-        held, held_ids = priorities.clone(), ids.clone()
+        held = priorities.clone()
+        held_ids = ids.clone()
 
         def step(part: slice, rows: Pair) -> Pair:
             held[:, part], held_ids[:, part] = rows
@@ -54,8 +58,10 @@ def _joined(popped: list[Pair]) -> tuple[torch.Tensor, ...]:
 
 
 def _fill_and_drain(run: Run) -> None:
-    n, batch = run.size(2**22, 2**10), run.size(4096, 128)
-    priorities, ids = torch.rand(n), torch.randint(2**62, (n,))
+    n = run.size(2**22, 2**10)
+    batch = run.size(4096, 128)
+    priorities = torch.rand(n)
+    ids = torch.randint(2**62, (n,))
     batches = list(zip(priorities.to(run.device).split(batch), ids.to(run.device).split(batch), strict=True))
 
     def ours() -> list[Pair]:
@@ -76,8 +82,10 @@ def _fill_and_drain(run: Run) -> None:
 
 
 def _single_rows(run: Run) -> None:
-    n_held, n = run.size(10**5, 50), run.size(10**4, 5)
-    priorities, ids = torch.rand(n_held + n, device=run.device), torch.arange(n_held + n, device=run.device)
+    n_held = run.size(10**5, 50)
+    n = run.size(10**4, 5)
+    priorities = torch.rand(n_held + n, device=run.device)
+    ids = torch.arange(n_held + n, device=run.device)
     pushes = list(zip(priorities[n_held:].split(1), ids[n_held:].split(1), strict=True))
 
     def ours() -> Callable[[], list[Pair]]:

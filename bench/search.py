@@ -19,7 +19,8 @@ class Closed:
     """The cheapest known cost of each state, in a dict keyed by its bytes."""
 
     def __init__(self, puzzle: Puzzle, start: torch.Tensor) -> None:
-        self.puzzle, self.best = puzzle, math.inf
+        self.puzzle = puzzle
+        self.best = math.inf
         self.costs = {bytes(start.tolist()): 0.0}
 
     def expand(
@@ -27,20 +28,26 @@ class Closed:
     ) -> tuple[list[bytes], torch.Tensor, torch.Tensor, torch.Tensor]:
         """The children with a cheaper route: as bytes, as a tensor, their g and their f."""
         children, steps = self.puzzle.expand(states)
-        children, g = children.flatten(0, 1), (g[:, None] + steps).flatten()
-        keys, kept, costs = children.cpu().numpy().view("V16")[:, 0].tolist(), [], self.costs
+        children = children.flatten(0, 1)
+        g = (g[:, None] + steps).flatten()
+        keys = children.cpu().numpy().view("V16")[:, 0].tolist()
+        kept = []
+        costs = self.costs
         for i, (key, cost) in enumerate(zip(keys, g.tolist(), strict=True)):
             if cost < costs.get(key, math.inf):
                 costs[key] = cost
                 kept.append(i)
         rows = torch.tensor(kept, dtype=torch.int64, device=g.device)
-        children, g = children[rows], g[rows]
+        children = children[rows]
+        g = g[rows]
         self.best = min([self.best, *g[self.puzzle.is_goal(children)].tolist()])
         return [keys[i] for i in kept], children, g, g + self.puzzle.manhattan(children)
 
 
 def with_heapq(puzzle: Puzzle, start: torch.Tensor) -> float:
-    closed, heap, serial = Closed(puzzle, start), [(0.0, 0, 0.0, bytes(start.tolist()))], 0
+    closed = Closed(puzzle, start)
+    heap = [(0.0, 0, 0.0, bytes(start.tolist()))]
+    serial = 0
     while True:
         batch: list[tuple[float, bytes]] = []
         while heap and len(batch) < BATCH and heap[0][0] < closed.best:
@@ -57,11 +64,13 @@ def with_heapq(puzzle: Puzzle, start: torch.Tensor) -> float:
 
 
 def with_sorting(puzzle: Puzzle, start: torch.Tensor) -> float:
-    closed, states = Closed(puzzle, start), start[None]
+    closed = Closed(puzzle, start)
+    states = start[None]
     g = f = torch.zeros(1, device=start.device)
     while len(f) and f.min() < closed.best:
         order = f.argsort(stable=True)
-        top, rest = order[:BATCH], order[BATCH:]
+        top = order[:BATCH]
+        rest = order[BATCH:]
         top = top[f[top] < closed.best]
         _, *new = closed.expand(states[top], g[top])
         states, g, f = (torch.cat([a, b.index_select(0, rest)]) for a, b in zip(new, (states, g, f), strict=True))
@@ -85,7 +94,8 @@ def _many_small(run: Run) -> None:
 
 
 def _puzzle(run: Run) -> None:
-    puzzle, start = Puzzle(4, run.device), torch.tensor(START, dtype=torch.uint8, device=run.device)
+    puzzle = Puzzle(4, run.device)
+    start = torch.tensor(START, dtype=torch.uint8, device=run.device)
     if run.trial:
         start = Puzzle(4).scramble(1, 10)[0].to(run.device)
 

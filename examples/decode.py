@@ -35,15 +35,17 @@ def train(n_steps: int) -> torch.nn.Module:
         optimizer.zero_grad()
         nn.functional.nll_loss(model(windows[:, :-1]), windows[:, -1]).backward()
         optimizer.step()
-    return model.requires_grad_(False)
+    return model.requires_grad_(requires_grad=False)
 
 
 def decode(model: torch.nn.Module, prompts: torch.Tensor, most_letters: int, width: int = 4) -> torch.Tensor:
     """The likeliest text for each prompt that ends within `most_letters` more. A step extends `width` texts of each."""
-    n_prompts, device = len(prompts), prompts.device
+    n_prompts = len(prompts)
+    device = prompts.device
     queues = torchpq.BatchedQueue(n_prompts, capacity=4096, device=device, largest=True, validate=False)
     best = torch.nn.functional.pad(prompts, (most_letters, 0))
-    best_score, rows = torch.full((n_prompts,), -torch.inf, device=device), torch.arange(n_prompts, device=device)
+    best_score = torch.full((n_prompts,), -torch.inf, device=device)
+    rows = torch.arange(n_prompts, device=device)
     queues.push(torch.zeros(n_prompts, 1, device=device), (best[:, None], torch.zeros_like(rows)[:, None]))
     letters = torch.arange(1, len(LETTERS), device=device)
     while queues.sizes.any():
@@ -55,7 +57,8 @@ def decode(model: torch.nn.Module, prompts: torch.Tensor, most_letters: int, wid
 
         children = texts.roll(-1, 2).repeat_interleave(len(letters), 1)
         children[:, :, -1] = letters.repeat(width)
-        scores, n_added = following[:, :, 1:].flatten(1), n_added.repeat_interleave(len(letters), 1) + 1
+        scores = following[:, :, 1:].flatten(1)
+        n_added = n_added.repeat_interleave(len(letters), 1) + 1
         hopeful = (scores > best_score[:, None]) & (n_added <= most_letters)
         queues.push(scores, (children, n_added), hopeful)
         queues.clear(~valid[:, 0] | (queues.peek()[0][:, 0] <= best_score))
@@ -84,7 +87,8 @@ def main(argv: list[str] | None = None) -> None:
     if stray := set("".join(args.prompts)) - set(LETTERS[1:]):
         parser.error(f"the model does not know the letter {stray.pop()!r}")
     torch.manual_seed(0)
-    model, prompts = train(150), encode(args.prompts, max(CONTEXT, *map(len, args.prompts))).to(args.device)
+    model = train(150)
+    prompts = encode(args.prompts, max(CONTEXT, *map(len, args.prompts))).to(args.device)
     expected = [decode_exhaustively(model, prompt, 4) for prompt in args.prompts]
 
     def complete(most_letters: int) -> list[str]:

@@ -27,7 +27,8 @@ def timed(work: Callable[[], Answer]) -> tuple[Answer, float]:
 
 
 def compare(title: str, ours: Callable[[], object], peer: str, theirs: Callable[[], object]) -> None:
-    (answer, ms), (their_answer, their_ms) = timed(ours), timed(theirs)
+    answer, ms = timed(ours)
+    their_answer, their_ms = timed(theirs)
     if not np.array_equal(np.asarray(answer), np.asarray(their_answer)):
         raise SystemExit(f"{title}: the answer differs from that of {peer}")
     print(f"{title}: {ms:.0f} ms; {peer} gives the same answer in {their_ms:.0f} ms ({their_ms / ms:.1f}x)")
@@ -35,13 +36,15 @@ def compare(title: str, ours: Callable[[], object], peer: str, theirs: Callable[
 
 def show_paths(side: int, device: str) -> None:
     graph = torchpq.Graph(*torchpq.generators.grid(side, side))
-    ours, matrix = graph.to(device), to_scipy(graph)
+    ours = graph.to(device)
+    matrix = to_scipy(graph)
     title = f"Shortest paths to {graph.num_nodes:,} crossings"
     compare(title, lambda: torchpq.sssp(ours, 0).distances.cpu(), "SciPy", lambda: dijkstra(matrix, indices=0))
 
 
 def show_heap(n: int, device: str) -> None:
-    keys, priorities = torch.arange(n, device=device), torch.rand(n, device=device)
+    keys = torch.arange(n, device=device)
+    priorities = torch.rand(n, device=device)
 
     def ours() -> torch.Tensor:
         heap = torchpq.BucketHeap(BATCH, device=device)
@@ -58,7 +61,8 @@ def show_heap(n: int, device: str) -> None:
 
 
 def show_search(n_moves: int, device: str) -> None:
-    puzzle, start = Puzzle(4, device), Puzzle(4).scramble(1, n_moves)[0].to(device)
+    puzzle = Puzzle(4, device)
+    start = Puzzle(4).scramble(1, n_moves)[0].to(device)
     result, ms = timed(lambda: torchpq.best_first_search(start, puzzle.expand, puzzle.is_goal, puzzle.manhattan))
     print(
         f"A* on a 15-puzzle: {ms:.0f} ms to see {result.generated:,} states and prove {result.cost:.0f} moves optimal"

@@ -16,7 +16,8 @@ class Grid:
 
     def __init__(self, free: torch.Tensor) -> None:
         steps = [(dx, dy) for dx in (-1, 0, 1) for dy in (-1, 0, 1) if dx or dy]
-        self.free, padded = free, torch.nn.functional.pad(free, (1, 1, 1, 1))
+        self.free = free
+        padded = torch.nn.functional.pad(free, (1, 1, 1, 1))
         self._steps = torch.tensor([[dx, dy] for dx, dy in steps], dtype=torch.int16)
 
         def shifted(dx: int, dy: int) -> torch.Tensor:

@@ -11,7 +11,9 @@ class CostToGo(torch.nn.Module):
 
     def __init__(self, puzzle: Puzzle) -> None:
         super().__init__()
-        self.manhattan, linear, relu = puzzle.manhattan, torch.nn.Linear, torch.nn.ReLU
+        self.manhattan = puzzle.manhattan
+        linear = torch.nn.Linear
+        relu = torch.nn.ReLU
         self.layers = torch.nn.Sequential(linear(81, 192), relu(), linear(192, 64), relu(), linear(64, 1))
 
     def forward(self, states: torch.Tensor) -> torch.Tensor:
@@ -40,7 +42,9 @@ def train(puzzle: Puzzle, n_rounds: int) -> CostToGo:
 def main(n_rounds: int = 60) -> dict[str, int]:
     torch.manual_seed(0)
     puzzle = Puzzle(3)
-    model, starts, expansions = train(puzzle, n_rounds), puzzle.scramble(100, 300), {}
+    model = train(puzzle, n_rounds)
+    starts = puzzle.scramble(100, 300)
+    expansions = {}
     for name, heuristic in ("Manhattan", puzzle.manhattan), ("network", model):
         results = torchpq.best_first_search_many(starts, puzzle.expand, puzzle.is_goal, heuristic, batch_size=4)
         expansions[name] = sum(result.expanded for result in results)

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 import torchpq
 
 SIDE = 16
-START, GOAL = (0, 0), (SIDE - 1, SIDE - 1)
+START = 0, 0
+GOAL = SIDE - 1, SIDE - 1
 # Grass, forest, rock and water. The network sees noisy colours, and never the costs.
 COLOURS = torch.tensor([[0.55, 0.8, 0.35], [0.1, 0.45, 0.2], [0.6, 0.55, 0.5], [0.2, 0.4, 0.85]])
 COSTS = torch.tensor([1.0, 2.3, 4.1, 9.7])
@@ -76,7 +77,8 @@ def main(argv: list[str] | None = None) -> float:
     parser.add_argument("-o", "--output", default="terrain.png")
     args = parser.parse_args(argv)
     torch.manual_seed(0)
-    network, (images, costs) = new_network().to(args.device), (part.to(args.device) for part in make_maps(500))
+    network = new_network().to(args.device)
+    images, costs = (part.to(args.device) for part in make_maps(500))
     before = accuracy(network, images, costs)
     train(network.train(), args.steps, args.device)
     after = accuracy(network, images, costs)

@@ -10,7 +10,8 @@ def main(n_steps: int = 300) -> float:
     torch.manual_seed(0)
     edge_index, _ = torchpq.generators.grid(15, 15)
     data = Data(edge_index=edge_index, edge_attr=torch.rand(edge_index.shape[1], 3), num_nodes=225)
-    graph, sources = torchpq.Graph(data), torch.arange(0, 225, 15)
+    graph = torchpq.Graph(data)
+    sources = torch.arange(0, 225, 15)
     true_rates = torch.tensor([3.0, 0.2, 1.0])
     observed = torchpq.sssp(graph, sources, edge_weight=data.edge_attr @ true_rates).distances
 

@@ -15,8 +15,10 @@ class Pancakes:
     """A state lists the sizes from the top down. Move a flips the top a + 2."""
 
     def __init__(self, n: int, device: str | torch.device = "cpu") -> None:
-        self.goal, self.n_rows = torch.arange(n, dtype=torch.int8, device=device), 0
-        places, lasts = torch.arange(n, device=device), torch.arange(1, n, device=device)[:, None]
+        self.goal = torch.arange(n, dtype=torch.int8, device=device)
+        self.n_rows = 0
+        places = torch.arange(n, device=device)
+        lasts = torch.arange(1, n, device=device)[:, None]
         self._flips = torch.where(places <= lasts, lasts - places, places)
 
     def expand(self, states: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -35,7 +37,8 @@ class Pancakes:
     def action_values(self, states: torch.Tensor) -> torch.Tensor:
         """1 for the flip, plus the gaps after it. A flip puts the top pancake on the one below the flipped part."""
         stack = self._on_plate(states)
-        gaps, new_gaps = (stack.diff().abs() > 1).int(), ((stack[:, 2:] - stack[:, :1]).abs() > 1).int()
+        gaps = (stack.diff().abs() > 1).int()
+        new_gaps = ((stack[:, 2:] - stack[:, :1]).abs() > 1).int()
         return 1 + gaps.sum(1, keepdim=True) - gaps[:, 1:] + new_gaps
 
 
@@ -47,7 +50,8 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     torch.manual_seed(0)
     starts = torch.rand(args.stacks, args.pancakes).argsort(1).to(args.device, torch.int8)
-    plain, deferred = Pancakes(args.pancakes, args.device), Pancakes(args.pancakes, args.device)
+    plain = Pancakes(args.pancakes, args.device)
+    deferred = Pancakes(args.pancakes, args.device)
     a_star = torchpq.best_first_search_many(starts, plain.expand, plain.is_goal, plain.gaps, batch_size=16)
     q_star = torchpq.best_first_search_many(
         starts, deferred.expand, deferred.is_goal, action_values=deferred.action_values, batch_size=16

@@ -19,7 +19,8 @@ def main() -> None:
     heap = torchpq.distributed.ShardedBucketHeap(device=device)
     keys = torch.arange(1000 * rank, 1000 * (rank + 1), device=device)
     heap.update(keys, (keys - 1000).abs())
-    size, (best, _) = len(heap), heap.extract_min(3)
+    size = len(heap)
+    best, _ = heap.extract_min(3)
 
     graph = torchpq.Graph(*torchpq.generators.grid(50, 50)).to(device)
     distances = torchpq.distributed.sssp(graph, range(5)).distances

@@ -11,7 +11,8 @@ from .shortest_paths import par_dijkstra, sssp
 
 
 def _kernels(device: torch.device) -> bool:
-    values, keys = torch.randn(50_000), torch.randint(9_000, (50_000,)).sort().values
+    values = torch.randn(50_000)
+    keys = torch.randint(9_000, (50_000,)).sort().values
     both = ops.merge(keys.to(device), values.to(device), keys.to(device), -values.to(device))
     unique, inverse = keys.unique(return_inverse=True)
     least = torch.full((len(unique),), torch.inf).scatter_reduce(0, inverse, values, "amin")
@@ -23,9 +24,11 @@ def _kernels(device: torch.device) -> bool:
 
 
 def _heap(device: torch.device) -> bool:
-    heap, truth = BucketHeap(256, device=device), torch.full((20_000,), torch.inf)
+    heap = BucketHeap(256, device=device)
+    truth = torch.full((20_000,), torch.inf)
     for step in range(100):
-        keys, priorities = torch.randint(len(truth), (256,)), torch.randint(500, (256,)).float()
+        keys = torch.randint(len(truth), (256,))
+        priorities = torch.randint(500, (256,)).float()
         heap.update(keys.to(device), priorities.to(device))
         truth.scatter_reduce_(0, keys, priorities, "amin")
         if step % 3 == 2:

@@ -82,7 +82,8 @@ def _print_distances(args: argparse.Namespace) -> None:
     options = {name: getattr(args, name) for name in names}
     graph = read_graph(args.file, args.directed, columns=columns, progress=True, **options)
     targets = args.target and [_vertex(graph, name) for name in args.target]
-    source, graph = _vertex(graph, args.source), graph.to(resolve_device(args.device))
+    source = _vertex(graph, args.source)
+    graph = graph.to(resolve_device(args.device))
     paths = sssp(graph, source, targets=targets, cutoff=args.cutoff)
     rows = zip(targets or range(graph.num_nodes), paths.distances.tolist(), paths.reached.tolist(), strict=True)
     with contextlib.ExitStack() as stack:

@@ -38,12 +38,15 @@ def sssp(
     `options` are `unweighted`, `targets`, `cutoff`, `dtype`, `backend` and `progress`.
     The result carries no gradient.
     """
-    channel, call = Channel(group, device_of(graph, edge_weight)), list[object](["sssp"])
-    rank, n_ranks = channel.rank, channel.n_ranks
+    channel = Channel(group, device_of(graph, edge_weight))
+    call = list[object](["sssp"])
+    rank = channel.rank
+    n_ranks = channel.n_ranks
     with channel.agreed(call), torch.no_grad():
         if options.get("nearest") or options.get("predecessors"):
             raise ValueError("distributed.sssp shares out distances only: use torchpq.sssp for nearest or predecessors")
-        graph = as_graph(graph, edge_weight, num_nodes, options.pop("unweighted", False))
+        unweighted = options.pop("unweighted", False)
+        graph = as_graph(graph, edge_weight, num_nodes, unweighted)
         sources = as_vector(source, "source")
         if graph.batch_size is not None:
             raise ValueError("distributed.sssp takes one weight for each edge: edge_weight must have the shape [E]")
@@ -53,7 +56,8 @@ def sssp(
         padded = mine.new_zeros(-(-len(sources) // n_ranks), mine.shape[1])
         padded[: len(mine)] = mine
     distances = channel.gather(padded).transpose(0, 1).flatten(0, 1)[: len(sources)]
-    return Paths(distances, None, None, as_tensor(source, "source").dim() == 0, False, False)
+    one_row = as_tensor(source, "source").dim() == 0
+    return Paths(distances, tree=None, targets=None, one_row=one_row, predecessors=False, nearest=False)
 
 
 class _Route:
@@ -61,12 +65,14 @@ class _Route:
 
     def __init__(self, keys: torch.Tensor, channel: Channel) -> None:
         owners = ((keys ^ (keys >> 32)) * 0x2545F4914F6CDD1D >> 32) % channel.n_ranks
-        self._channel, self._order = channel, owners.argsort(stable=True)
+        self._channel = channel
+        self._order = owners.argsort(stable=True)
         self._sizes = owners.bincount(minlength=channel.n_ranks)
 
     def send(self, *columns: torch.Tensor) -> list[torch.Tensor]:
         ones = [1] * self._channel.n_ranks
-        self._n_sent, self._n_received = self._sizes.tolist(), self._channel.exchange(self._sizes, ones, ones).tolist()
+        self._n_sent = self._sizes.tolist()
+        self._n_received = self._channel.exchange(self._sizes, ones, ones).tolist()
         return [self._channel.exchange(column[self._order], self._n_sent, self._n_received) for column in columns]
 
     def reply(self, answers: torch.Tensor) -> torch.Tensor:
@@ -92,7 +98,8 @@ class ShardedBucketHeap(torch.nn.Module):
         group: dist.ProcessGroup | None = None,
     ) -> None:
         super().__init__()
-        self.group, self._guard = group, Guard(torch.device("cpu"))
+        self.group = group
+        self._guard = Guard(torch.device("cpu"))
         self.shard = BucketHeap(batch_size, dtype, device, backend=backend, validate=validate)
 
     def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
@@ -105,18 +112,19 @@ class ShardedBucketHeap(torch.nn.Module):
         self._guard.call(self._route, "delete", keys, None, mask)
 
     def extract_min(self, k: int = 1) -> _Pair:
-        return self._guard.call(self._least, k, True)
+        return self._guard.call(self._least, k, remove=True)
 
     def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Unlike a single heap's, this waits for the device."""
         keys, priorities = self.extract_min(k)
-        pad, padding = torch.nn.functional.pad, (0, k - len(keys))
+        pad = torch.nn.functional.pad
+        padding = 0, k - len(keys)
         padded = priorities.new_full((k,), largest_value(priorities.dtype))
         padded[: len(keys)] = priorities
         return pad(keys, padding), padded, pad(torch.ones_like(keys, dtype=torch.bool), padding)
 
     def peek(self, k: int = 1) -> _Pair:
-        return self._guard.call(self._least, k, False)
+        return self._guard.call(self._least, k, remove=False)
 
     def get(self, keys: TensorLike) -> _Pair:
         """Each rank gets the answer for the keys that it asks about."""
@@ -179,7 +187,7 @@ class ShardedBucketHeap(torch.nn.Module):
         priorities, present = self.shard.get(*route.send(keys))
         return route.reply(priorities), route.reply(present.to(torch.uint8)).bool()
 
-    def _least(self, k: int, remove: bool) -> _Pair:
+    def _least(self, k: int, *, remove: bool) -> _Pair:
         call: list[object] = ["extract_min" if remove else "peek"]
         with self._agreed(call):
             call.append(k := as_count(k, "k"))

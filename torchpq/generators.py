@@ -27,10 +27,13 @@ def dense_dag(num_nodes: int, num_edges: int, seed: int = 0) -> tuple[torch.Tens
     room = np.arange(n - 1, 0, -1)
     degrees = np.minimum(room, np.searchsorted(np.cumsum(room), num_edges) + 1)
     degrees[: degrees.sum() - num_edges] -= 1
-    edges, random, end = np.empty((2, num_edges), np.int32), np.random.default_rng(seed), 0
+    edges = np.empty((2, num_edges), np.int32)
+    random = np.random.default_rng(seed)
+    end = 0
     for u, degree in enumerate(degrees):
         start, end = end, end + degree
-        edges[0, start:end], edges[1, start] = u, u + 1
+        edges[0, start:end] = u
+        edges[1, start] = u + 1
         edges[1, start + 1 : end] = u + 2 + np.sort(random.choice(n - u - 2, degree - 1, replace=False, shuffle=False))
     weights = torch.from_numpy(edges[1] - edges[0]).mul_(2)
     return _on_default_device(torch.from_numpy(edges), weights.masked_fill_(weights == 2, 1))

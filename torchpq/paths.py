@@ -21,7 +21,9 @@ class Tree:
     """A tree of shortest paths for each search. `Forest` says what `parents` and `places` hold."""
 
     def __init__(self, graph: Graph, forest: Forest, backend: str | None) -> None:
-        self.graph, (self.parents, self.places), self._backend = graph, forest, backend
+        self.graph = graph
+        self.parents, self.places = forest
+        self._backend = backend
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _backend=None)  # the tensors may be on another device now
@@ -53,7 +55,10 @@ class Paths:
         predecessors: bool,
         nearest: bool,
     ) -> None:
-        self._tree, self._targets, self._one_row, self._has_nearest = tree, targets, one_row, nearest
+        self._tree = tree
+        self._targets = targets
+        self._one_row = one_row
+        self._has_nearest = nearest
         self.distances = distances[0] if one_row else distances
         self.predecessors = self._select(tree.parents) if tree and predecessors else None
 
@@ -77,13 +82,15 @@ class Paths:
 
     def _trace(self, target: int) -> list[np.ndarray]:
         """The vertices of each search's path."""
-        target, paths = as_count(target, "target"), []
+        target = as_count(target, "target")
+        paths = []
         if self._targets is not None and target not in self._targets:
             raise ValueError(f"vertex {target} was not among the targets")
         for parents, places in self._host_trees:
             if target >= len(parents):
                 raise ValueError(f"target {target} is out of range for {len(parents)} vertices")
-            vertices, v = [], -1 if places[target] == UNREACHED else target
+            vertices = []
+            v = -1 if places[target] == UNREACHED else target
             while v >= 0:
                 vertices.append(v)
                 v = int(parents[v])
@@ -97,7 +104,8 @@ class Paths:
 
     def edges(self, target: int) -> Any:
         """The same path as the numbers of its columns in `edge_index`, which tell parallel edges apart."""
-        traced, paths = self._trace(target), []
+        traced = self._trace(target)
+        paths = []
         assert self._tree is not None
         for vertices, (_, places) in zip(traced, self._host_trees, strict=True):
             edge_ids = self._tree.graph.edge_ids

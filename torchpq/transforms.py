@@ -20,7 +20,9 @@ class AddDistances(BaseTransform):
     """
 
     def __init__(self, anchors: TensorLike = None, attr_name: str = "distances", **options: Any) -> None:
-        self.anchors, self.attr_name, self.options = anchors, attr_name, options
+        self.anchors = anchors
+        self.attr_name = attr_name
+        self.options = options
 
     def forward(self, data: Any) -> Any:
         if self.anchors is None:

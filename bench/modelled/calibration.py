@@ -26,7 +26,8 @@ SOURCES = {
 }
 _H200_CYCLES_PER_US = 1980
 _RTX_4090_CYCLES_PER_US = 2520
-_FEW, _MANY = probes.FEW.value, probes.MANY.value
+_FEW = probes.FEW.value
+_MANY = probes.MANY.value
 _N_ROWS = probes.N_ROWS.value
 _LINE = 32  # the int32 words of a cache line
 

@@ -5,7 +5,8 @@ import triton.language as tl
 
 _any_length = triton.jit(do_not_specialize=["n"])
 
-FEW, MANY = tl.constexpr(8), tl.constexpr(32)  # how often a loop's body repeats what it measures
+FEW = tl.constexpr(8)  # how often a loop's body repeats a slow instruction
+MANY = tl.constexpr(32)  # and a quick one
 ADD_TILE = tl.constexpr(1024)
 N_ROWS = tl.constexpr(4096)  # of a softmax or a layer norm
 N_EXPERTS = tl.constexpr(32)

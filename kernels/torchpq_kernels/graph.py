@@ -8,7 +8,9 @@ from typing import NamedTuple, TypeAlias
 
 import torch
 
-UNREACHED, ROOT = -1, -2  # in place of the edge that a vertex is reached by
+# In place of the edge that a vertex is reached by:
+UNREACHED = -1
+ROOT = -2
 
 
 def rows_of(tensor: torch.Tensor, rows: slice | list[int]) -> torch.Tensor:
@@ -46,8 +48,14 @@ class Grid(NamedTuple):
         return self.sides.numel() * (1 + self.steps.numel())
 
     def on_host(self) -> "Grid":
-        layout = self.sides.cpu(), self.steps.cpu(), self.exits.cpu(), self.halves.cpu()
-        return Grid(*layout, self.weights.cpu(), self.least_weight)
+        return Grid(
+            sides=self.sides.cpu(),
+            steps=self.steps.cpu(),
+            exits=self.exits.cpu(),
+            halves=self.halves.cpu(),
+            weights=self.weights.cpu(),
+            least_weight=self.least_weight,
+        )
 
 
 Network: TypeAlias = Csr | Grid
@@ -76,13 +84,10 @@ class Forest(NamedTuple):
     """
 
     parents: torch.Tensor  # int64 [S, N]; -1 for none
-    places: (
-        torch.Tensor
-    )  # int32 [S, N]: the edge from the parent, in CSR order or as a direction; else ROOT or UNREACHED
+    places: torch.Tensor  # int32 [S, N]: the edge from the parent, in CSR order or as a direction; or ROOT or UNREACHED
 
 
 def restrict(network: Network, query: Query, rows: slice | list[int]) -> tuple[Network, Query]:
     """What some of the searches need."""
-    return network._replace(weights=rows_of(network.weights, rows)), query._replace(
-        targets=rows_of(query.targets, rows)
-    )
+    network = network._replace(weights=rows_of(network.weights, rows))
+    return network, query._replace(targets=rows_of(query.targets, rows))

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import torch
 
-from .graph import Forest, Grid, Network, Query
+from .graph import Csr, Forest, Grid, Network, Query
 from .nodes import Children, Entries, Nodes, Parents, Table
 from .rings import Popped, Rings
 
@@ -47,6 +47,12 @@ class Kernels(Protocol):
         self, grid: Grid, starts: torch.Tensor, goals: torch.Tensor, distances: torch.Tensor, out: Forest
     ) -> None:
         """`grow_trees` for the path from each row's start to its goal alone. Both are int32 `[S, 1]`."""
+
+    def sweep_pairs(self, csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor | None:
+        """`[B, width, width]` distances within the graphs whose vertices begin at `starts[B + 1]`.
+
+        None if searching from each vertex is as fast.
+        """
 
     def sum_subtrees(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
         """For each vertex, the sum of its own value and those of its descendants."""

@@ -9,11 +9,22 @@ from typing import NamedTuple
 
 import torch
 
-NODE_BITS, ACTION_BITS = 30, 32
-# The columns of the tally, which has a row for each problem. The first three only ever grow. The next three hold the
-# bits of a float64: the cheapest goal's cost, and the least and the greatest f of the entries that were last taken.
-N_GENERATED, N_IMPROVED, N_EXPANDED, BEST, FIRST_F, LAST_F, FAULTS, N_COLUMNS = range(8)
-BAD_COST, NAN_ESTIMATE = 1, 2  # the bits of row 0's FAULTS
+NODE_BITS = 30
+ACTION_BITS = 32
+
+# The columns of the tally, which has a row for each problem. The counts only ever grow.
+N_GENERATED = 0  # the distinct states seen
+N_IMPROVED = 1  # the times that a state got a cheaper route
+N_EXPANDED = 2
+BEST = 3  # the cheapest goal's cost; this and the next two are the bits of a float64
+FIRST_F = 4  # the least f of the entries that were last taken
+LAST_F = 5  # and the greatest
+FAULTS = 6  # in row 0 alone
+N_COLUMNS = 7
+
+# The bits of FAULTS.
+BAD_COST = 1  # a move's cost was negative or NaN
+NAN_ESTIMATE = 2
 
 
 class Nodes(NamedTuple):

@@ -12,8 +12,18 @@ import torch
 
 from .dtypes import code_dtype
 
-HEAD, SIZE, DROPPED, N_SORTED, N_COUNTS = range(5)  # the columns of `counts`; a GPU keeps all entries sorted
-DISCARD, BLANK, N_EXTRA_PLACES = range(3)  # for what a push does not keep, and for the padding of a pop
+# The columns of `counts`.
+HEAD = 0  # where the ring begins
+SIZE = 1
+DROPPED = 2  # the entries that were let go for lack of room
+N_SORTED = 3  # the entries at the front that are in order; unused on a GPU, which keeps all so
+N_COUNTS = 4
+
+# The rows that follow the queues' places.
+DISCARD = 0  # takes the payload that a push does not keep
+BLANK = 1  # zeros, for the padding of a pop
+N_EXTRA_PLACES = 2
+
 GATE_SIZE = 32
 
 
@@ -40,5 +50,8 @@ def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.de
 
 
 def new_popped(rings: Rings, k: int, dtype: torch.dtype) -> Popped:
-    shape, counts = (rings.counts.shape[0], k), rings.counts
-    return Popped(*(counts.new_empty(shape, dtype=kind) for kind in (dtype, torch.int64, torch.bool)))
+    counts = rings.counts
+    shape = counts.shape[0], k
+    return Popped(
+        counts.new_empty(shape, dtype=dtype), counts.new_empty(shape), counts.new_empty(shape, dtype=torch.bool)
+    )

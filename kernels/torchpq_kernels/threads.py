@@ -19,7 +19,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of the threads
 
 
-def run_chunks(run: Callable[[slice], object], n_rows: int, most: int, threaded: bool = True) -> None:
+def run_chunks(run: Callable[[slice], object], n_rows: int, most: int, *, threaded: bool = True) -> None:
     """Calls `run` on each chunk of at most `most` rows, on as many threads as PyTorch uses. The caller's is one."""
     n_chunks = -(-n_rows // most)
     n_threads = min(torch.get_num_threads(), n_chunks) if threaded else 1

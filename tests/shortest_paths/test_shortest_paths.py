@@ -103,8 +103,9 @@ def test_hard_shapes(target, shape, monkeypatch):
 
 @methods
 def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, on_streams, method, monkeypatch):
+    monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra._ROUNDS_A_LAUNCH", 3)
     monkeypatch.setattr(gpu_module("distances"), "rounds_worth_running", lambda *args: 3)
-    monkeypatch.setattr("torchpq.shortest_paths.dijkstra._ROUNDS_A_LAUNCH", 3)
+    monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra.rounds_worth_running", lambda *args: 3)
     graph, finished = Graph(*grid(12, 12)), []
     monkeypatch.setattr(Csr, "on_host", lambda csr, copy=Csr.on_host: finished.append(1) or copy(csr))
     paths = method(graph.to(target.device), 0, predecessors=True)

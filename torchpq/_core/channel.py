@@ -14,8 +14,10 @@ class Channel:
     """Carries tensors that lie on `home` between the ranks, by way of another device if the group needs that."""
 
     def __init__(self, group: dist.ProcessGroup | None, home: torch.device) -> None:
-        self.rank, self.n_ranks = dist.get_rank(group), dist.get_world_size(group)
-        self._group, self._home = group, home
+        self.rank = dist.get_rank(group)
+        self.n_ranks = dist.get_world_size(group)
+        self._group = group
+        self._home = home
         served = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
         if "cpu" in served:
             self._for_verdicts = torch.device("cpu")

@@ -52,7 +52,8 @@ class Container(torch.nn.Module, Generic[Store]):
 
     def __init__(self, dtype: torch.dtype, device: torch.device | str | int | None, backend: str | None) -> None:
         super().__init__()
-        self.dtype, self.device = dtype, resolve_device(device)
+        self.dtype = dtype
+        self.device = resolve_device(device)
         self.backend = choose_backend(self.device, backend)
 
     def _export(self) -> Contents:
@@ -103,7 +104,15 @@ class Container(torch.nn.Module, Generic[Store]):
         error_msgs: list[str],
     ) -> None:
         unclaimed: list[str] = []  # what belongs to no parameter, buffer or child of a subclass
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, True, missing_keys, unclaimed, error_msgs)
+        super()._load_from_state_dict(
+            state_dict,
+            prefix,
+            local_metadata,
+            strict=True,
+            missing_keys=missing_keys,
+            unexpected_keys=unclaimed,
+            error_msgs=error_msgs,
+        )
         if not unclaimed:
             missing_keys.append(prefix + "version")
             return

@@ -3,14 +3,14 @@
 import contextlib
 import threading
 from collections.abc import Callable
-from typing import TypeVar, TypeVarTuple
+from typing import ParamSpec, TypeVar
 
 import torch
 
 from .backend import launching_on, refuse_capture
 from .streams import CallingStream, StreamOrder
 
-Args = TypeVarTuple("Args")
+P = ParamSpec("P")
 R = TypeVar("R")
 
 
@@ -34,7 +34,7 @@ class Guard:
         self._lock = threading.RLock()
         self._broken = False
 
-    def call(self, function: Callable[[*Args], R], *args: *Args) -> R:
+    def call(self, function: Callable[P, R], /, *args: P.args, **options: P.kwargs) -> R:
         with self._lock:
             if self._broken:
                 raise RuntimeError(
@@ -42,9 +42,9 @@ class Guard:
                     "Call clear() or load_state_dict() to use it again"
                 )
             if not self._on_streams:
-                return function(*args)
+                return function(*args, **options)
             with launching_on(self._device), CallingStream(self._device), self._ordering():
-                return function(*args)
+                return function(*args, **options)
 
     def _ordering(self) -> contextlib.AbstractContextManager[None]:
         if self._on_gpu and not self._capturable:
@@ -53,10 +53,11 @@ class Guard:
             return contextlib.nullcontext()
         return self._order or contextlib.nullcontext()
 
-    def change(self, function: Callable[[*Args], R], *args: *Args) -> R:
+    def change(self, function: Callable[P, R], /, *args: P.args, **options: P.kwargs) -> R:
         """For use inside `call`, around what would leave the contents half changed if it were cut short."""
-        was_broken, self._broken = self._broken, True
-        result = function(*args)
+        was_broken = self._broken
+        self._broken = True
+        result = function(*args, **options)
         self._broken = was_broken
         return result
 

@@ -113,7 +113,8 @@ def _warn_of_rounding(given: torch.Tensor, converted: torch.Tensor, mask: torch.
     back = converted.to(given.dtype)
     moved = (back - given).abs() >= 0.5 if given.is_floating_point() else back != given
     if (moved := moved if mask is None else moved & mask).any():
-        before, after = given[moved][0].item(), converted[moved][0].item()
+        before = given[moved][0].item()
+        after = converted[moved][0].item()
         wider = "torch.float64" if given.is_floating_point() else "torch.int64"
         message = (
             f"the priority {before} becomes {after} in {converted.dtype}, so the order may be wrong: use dtype={wider}"
@@ -145,7 +146,8 @@ def as_batch(
     keys: TensorLike, priorities: TensorLike, mask: TensorLike, dtype: torch.dtype, device: torch.device, validate: bool
 ) -> Batch:
     """A scalar priority serves all keys."""
-    keys, priorities = as_keys(keys, device), as_tensor(priorities, "priorities", device)
+    keys = as_keys(keys, device)
+    priorities = as_tensor(priorities, "priorities", device)
     n = keys.shape[0]
     priorities = as_vector(priorities if priorities.dim() else priorities.expand(n), "priorities")
     if n != priorities.shape[0]:

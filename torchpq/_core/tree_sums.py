@@ -30,16 +30,16 @@ class _TreeSums(torch.autograd.Function):
         return _TreeSums.apply(values.flatten(0, 1), parents.flatten(0, 1), *args[2:]).view(values.shape), 0
 
 
-def _apply(values: torch.Tensor, parents: torch.Tensor, upwards: bool, backend: str) -> torch.Tensor:
+def _apply(values: torch.Tensor, parents: torch.Tensor, backend: str, *, upwards: bool) -> torch.Tensor:
     run = _TreeSums.apply if values.requires_grad or under_transforms() else _TreeSums.forward  # `apply` is slow
     return run(values, parents, upwards, backend)
 
 
 def sum_subtrees(values: torch.Tensor, parents: torch.Tensor, backend: str) -> torch.Tensor:
     """For each vertex of each row, the sum of its own value and those of its descendants."""
-    return _apply(values, parents, True, backend)
+    return _apply(values, parents, backend, upwards=True)
 
 
 def sum_paths(values: torch.Tensor, parents: torch.Tensor, backend: str) -> torch.Tensor:
     """For each vertex of each row, the sum of its own value and those of its ancestors."""
-    return _apply(values, parents, False, backend)
+    return _apply(values, parents, backend, upwards=False)

@@ -69,7 +69,8 @@ def _from_pyg(data: GraphLike, wanted: Wanted) -> Parts:
         if (parts := _from_matrix(stored.get("adj_t", stored.get("adj")))) is None:
             raise ValueError("the Data object has no edge_index, and no sparse adj_t")
         edge_index = parts.edge_index.flip(0) if "adj_t" in stored else parts.edge_index
-        stored, num_nodes = stored | {"edge_weight": parts.weights}, parts.num_nodes
+        stored = stored | {"edge_weight": parts.weights}
+        num_nodes = parts.num_nodes
     elif (edge_weight := getattr(data, "edge_weight", None)) is not None:
         stored["edge_weight"] = edge_weight
     if not wanted.any:
@@ -81,7 +82,9 @@ def _from_pyg(data: GraphLike, wanted: Wanted) -> Parts:
 def from_networkx(graph: GraphLike, wanted: Wanted) -> Parts:
     """Vertices that are numbered from 0 keep their numbers. Others are numbered in the order of `graph.nodes`."""
     labels: Sequence[Hashable] = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
-    numbers, edges, weights = {label: v for v, label in enumerate(labels)}, list(graph.edges(data=True)), None
+    numbers = {label: v for v, label in enumerate(labels)}
+    edges = list(graph.edges(data=True))
+    weights = None
     if wanted.any:
         default = graph.graph.get("edge_default", {})  # as GraphML declares it
         names = {*default, *(name for _, _, data in edges for name in data)}
@@ -110,7 +113,8 @@ def unpack(graph: GraphLike, wanted: Wanted) -> Parts:
 
 
 def check_edge_shape(edges: torch.Tensor) -> None:
-    shape, advice = list(edges.shape), ""
+    shape = list(edges.shape)
+    advice = ""
     if len(shape) == 2 and shape[0] == shape[1] and (shape[0] != 2 or edges.is_floating_point()):
         advice = ". For a dense adjacency matrix, pass matrix.to_sparse() or scipy.sparse.csr_array(matrix)"
     elif len(shape) == 2 and shape[0] == 2:

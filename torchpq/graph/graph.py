@@ -54,7 +54,8 @@ class Graph:
         name, given = (edge_weight, None) if isinstance(edge_weight, str) else (None, edge_weight)
         wanted = Wanted(given is None and not unweighted, name)
         parts = unpack(edge_index, wanted)
-        self.directed, self.device = parts.directed if directed is None else directed, device_of(edge_index, given)
+        self.directed = parts.directed if directed is None else directed
+        self.device = device_of(edge_index, given)
         edges = as_tensor(parts.edge_index, "edge_index", self.device)
         plainly(self._index_edges, edges, parts.num_nodes if num_nodes is None else num_nodes)
         self.labels: Sequence[Any] = parts.labels if isinstance(parts.labels, list) else range(self.num_nodes)
@@ -99,7 +100,8 @@ class Graph:
         """Checks weights that are in the order of `edge_index`, and puts them in CSR order. None stands for ones."""
         if given is None:
             return Weights(torch.ones_like(self.heads)[None], self._describe)
-        given, n_places = given.detach().to(self.device), len(self.heads)
+        given = given.detach().to(self.device)
+        n_places = len(self.heads)
         if given.dim() == 1 or len(given) == 1:  # much the faster form of `index_select`
             values = torch.index_select(given.flatten(), 0, self.edge_ids, out=empty(given, n_places))[None]
         else:
@@ -107,7 +109,8 @@ class Graph:
         return Weights(values, self._describe)
 
     def _describe(self, row: int, place: int) -> str:
-        tail, its_row = int(self.tails_of(self.heads.new_tensor(place))), f" in row {row}" if self.batch_size else ""
+        tail = int(self.tails_of(self.heads.new_tensor(place)))
+        its_row = f" in row {row}" if self.batch_size else ""
         edge = f"{int(self.edge_ids[place])} ({tail} -> {int(self.heads[place])})"
         return f"edge_weight: the weight of edge {edge}{its_row}"
 

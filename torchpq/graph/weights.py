@@ -20,13 +20,15 @@ class Weights:
 
     def __init__(self, values: torch.Tensor, describe: Callable[[int, int], str]) -> None:
         """`describe` names the weight at a row and a column, for the error if it is negative or NaN."""
-        self.values, self._converted = values, dict[torch.dtype, torch.Tensor]()
+        self.values = values
+        self._converted = dict[torch.dtype, torch.Tensor]()
         least, self.largest, least_positive = _survey(values) if values.numel() else [0.0, 0.0, 1.0]
         if not least >= 0:
             row, column = (~(values >= 0)).nonzero()[0].tolist()
             value = values[row, column].item()
             raise ValueError(f"{describe(row, column)} is {'NaN' if value != value else f'negative ({value})'}")
-        self.least_positive, self._has_inf = min(float(least_positive), _LARGEST_STEP), self.largest == torch.inf
+        self.least_positive = min(float(least_positive), _LARGEST_STEP)
+        self._has_inf = self.largest == torch.inf
         if self._has_inf:
             self.largest = values.nan_to_num(posinf=0).max().item()
 
@@ -47,6 +49,7 @@ def _survey(values: torch.Tensor) -> list[float]:
     sample = values.view(-1)[:: values.numel() // _N_SAMPLES + 1]
     if values.is_cpu and values.numel() < _N_SAMPLES and values.dtype != torch.bfloat16:  # NumPy's calls are cheaper
         array = sample.numpy()
-        least, positive = array.min().item(), array[array > 0]
+        least = array.min().item()
+        positive = array[array > 0]
         return [least, array.max().item(), positive.min(initial=largest_value(values.dtype)).item()]
     return torch.stack([*values.aminmax(), sample.where(sample > 0, largest_value(values.dtype)).min()]).tolist()

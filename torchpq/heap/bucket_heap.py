@@ -77,7 +77,8 @@ class BucketHeap(Container[_Store]):
     ) -> None:
         check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend)
-        self.batch_size, self.validate = as_count(batch_size, "batch_size", 1), validate
+        self.batch_size = as_count(batch_size, "batch_size", 1)
+        self.validate = validate
         if num_keys is not None:
             self.num_keys = as_count(num_keys, "num_keys", 1)
             check_size(self.num_keys, "keys")
@@ -86,12 +87,12 @@ class BucketHeap(Container[_Store]):
     @eager
     def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
         """Inserts each key, or lowers its priority. A repeated key gets its least. Only `mask`'s true rows count."""
-        self._store.guard.call(self._write, self._store, keys, priorities, mask, False)
+        self._store.guard.call(self._write, self._store, keys, priorities, mask, replace=False)
 
     @eager
     def assign(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
         """Inserts each key, or replaces its priority, up or down. A repeated key gets its last."""
-        self._store.guard.call(self._write, self._store, keys, priorities, mask, True)
+        self._store.guard.call(self._write, self._store, keys, priorities, mask, replace=True)
 
     @eager
     def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
@@ -102,7 +103,7 @@ class BucketHeap(Container[_Store]):
     def extract_min(self, k: int = 1) -> _Pair:
         """Removes and returns the keys and priorities of the `k` least entries, or of all if there are fewer."""
         engine, guard = self._store
-        return guard.call(guard.change, engine.extract, as_count(k, "k"), True)
+        return guard.call(guard.change, engine.extract, as_count(k, "k"), remove=True)
 
     @eager
     def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
@@ -118,7 +119,7 @@ class BucketHeap(Container[_Store]):
     def peek(self, k: int = 1) -> _Pair:
         """What `extract_min(k)` would return. Nothing is removed."""
         engine, guard = self._store
-        return guard.call(guard.change, engine.extract, as_count(k, "k"), False)
+        return guard.call(guard.change, engine.extract, as_count(k, "k"), remove=False)
 
     @eager
     def get(self, keys: TensorLike) -> _Pair:
@@ -197,11 +198,12 @@ class BucketHeap(Container[_Store]):
     def _import(self, contents: Contents, device: torch.device, backend: str) -> _Store:
         if contents.keys() != {"keys", "priorities"}:
             raise ValueError("it is not a BucketHeap's")
-        keys, priorities = contents["keys"], to_priorities(contents["priorities"], self.dtype, None, self.validate)
+        keys = contents["keys"]
+        priorities = to_priorities(contents["priorities"], self.dtype, None, self.validate)
         if self.num_keys:
             check_key_range(keys, None, self.num_keys)
         engine, guard = store = self._new_store(device, backend)
         if len(keys):
             guard.call(engine.reserve, len(keys))
-            guard.call(engine.write, Batch(keys.contiguous(), priorities.contiguous(), None), False)
+            guard.call(engine.write, Batch(keys.contiguous(), priorities.contiguous(), None), replace=False)
         return store

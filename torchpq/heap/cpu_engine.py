@@ -12,6 +12,7 @@ from torchpq_kernels.dtypes import largest_value
 
 from .._core.backend import check_size
 from .._core.inputs import Batch
+from .engine import Engine
 
 _LEAST_ROOM = 256
 _MAX_LOAD = 0.72
@@ -23,21 +24,25 @@ class CpuHeap:
     def __init__(self, dtype: torch.dtype, num_keys: int | None = None) -> None:
         self._dtype = np.dtype(str(dtype).removeprefix("torch."))
         self._padding = largest_value(dtype)
-        self.table, self.pairs = np.zeros(2, np.int64), np.zeros(2, np.int64)
+        self.table = np.zeros(2, np.int64)
+        self.pairs = np.zeros(2, np.int64)
         self.state = np.zeros(STATE_SIZE, np.int64)
         self.state[HORIZON] = operations.NO_HORIZON
         self._words = self.state.data  # a memoryview: yields plain integers, which are faster than NumPy's
         self._key_room = self._entry_room = 0
         self._hashed = num_keys is None
-        self._key, self._priority = np.zeros(1, np.int64), np.zeros(1, self._dtype)
+        self._key = np.zeros(1, np.int64)
+        self._priority = np.zeros(1, self._dtype)
         if num_keys is None:
             self._resize_table(_LEAST_ROOM)
         else:
-            self.table, self._key_room = np.zeros((num_keys, 2), np.int64), num_keys
+            self.table = np.zeros((num_keys, 2), np.int64)
+            self._key_room = num_keys
         self._resize_pairs(_LEAST_ROOM)
 
     def reserve(self, n: int) -> None:
-        n_live, n_stored = self._words[N_LIVE], self._words[N_STORED]
+        n_live = self._words[N_LIVE]
+        n_stored = self._words[N_STORED]
         if n_live + n > self._key_room and self._hashed:
             check_size(n_live + n, "entries")
             self._resize_table(max(n_live + n, int(_GROWTH * self._key_room)))
@@ -58,7 +63,8 @@ class CpuHeap:
         self._key_room = room
 
     def _resize_pairs(self, room: int) -> None:
-        pairs, n_words = np.empty(2 * room + 2, np.int64), 2 * self._words[N_STORED]
+        pairs = np.empty(2 * room + 2, np.int64)
+        n_words = 2 * self._words[N_STORED]
         pairs[:n_words] = self.pairs[:n_words]
         self._entry_room = 0
         self.pairs = pairs
@@ -74,14 +80,17 @@ class CpuHeap:
 
     def write(self, batch: Batch, replace: bool) -> None:
         keys, priorities, mask = batch
-        key_array, priority_array = keys.numpy(), priorities.numpy()
+        key_array = keys.numpy()
+        priority_array = priorities.numpy()
         if mask is not None:
             chosen = np.flatnonzero(mask.numpy())
-            key_array, priority_array = key_array[chosen], priority_array[chosen]
+            key_array = key_array[chosen]
+            priority_array = priority_array[chosen]
         operations.write(self.table, self.pairs, self.state, key_array, priority_array, replace)
 
     def write_one(self, key: int, priority: float, replace: bool) -> None:
-        self._key[0], self._priority[0] = key, priority
+        self._key[0] = key
+        self._priority[0] = priority
         operations.write(self.table, self.pairs, self.state, self._key, self._priority, replace)
 
     def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
@@ -90,21 +99,26 @@ class CpuHeap:
 
     def extract(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
         n = min(k, self._words[N_LIVE])
-        keys, priorities = np.empty(n, np.int64), np.empty(n, self._dtype)
-        operations.extract(self.table, self.pairs, self.state, keys, priorities, remove, True)
+        keys = np.empty(n, np.int64)
+        priorities = np.empty(n, self._dtype)
+        operations.extract(self.table, self.pairs, self.state, keys, priorities, remove, in_order=True)
         self._shrink()
         return torch.from_numpy(keys), torch.from_numpy(priorities)
 
     def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         n = min(k, self._words[N_LIVE])
-        keys, priorities, valid = np.zeros(k, np.int64), np.empty(k, self._dtype), np.zeros(k, np.bool_)
-        priorities[n:], valid[:n] = self._padding, True
-        operations.extract(self.table, self.pairs, self.state, keys[:n], priorities[:n], True, True)
+        keys = np.zeros(k, np.int64)
+        priorities = np.empty(k, self._dtype)
+        valid = np.zeros(k, np.bool_)
+        priorities[n:] = self._padding
+        valid[:n] = True
+        operations.extract(self.table, self.pairs, self.state, keys[:n], priorities[:n], removing=True, in_order=True)
         self._shrink()
         return torch.from_numpy(keys), torch.from_numpy(priorities), torch.from_numpy(valid)
 
     def get(self, keys: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        priorities, present = np.full(len(keys), self._padding, self._dtype), np.zeros(len(keys), np.bool_)
+        priorities = np.full(len(keys), self._padding, self._dtype)
+        present = np.zeros(len(keys), np.bool_)
         operations.look_up(self.table, keys.numpy(), priorities, present)
         return torch.from_numpy(priorities), torch.from_numpy(present)
 
@@ -113,3 +127,7 @@ class CpuHeap:
 
     def is_empty(self) -> bool:
         return not self._words[N_LIVE]
+
+
+def new_engine(batch_size: int, dtype: torch.dtype, device: torch.device, num_keys: int | None) -> Engine:
+    return CpuHeap(dtype, num_keys)

@@ -4,6 +4,7 @@ from typing import Protocol
 
 import torch
 
+from .._core.backend import driver
 from .._core.inputs import Batch
 
 
@@ -40,10 +41,4 @@ class Engine(Protocol):
 def new_engine(
     backend: str, batch_size: int, dtype: torch.dtype, device: torch.device, num_keys: int | None = None
 ) -> Engine:
-    if backend == "triton":
-        from .triton_engine import TritonHeap
-
-        return TritonHeap(batch_size, dtype, device, num_keys)
-    from .cpu_engine import CpuHeap
-
-    return CpuHeap(dtype, num_keys)
+    return driver("torchpq.heap", "engine", backend).new_engine(batch_size, dtype, device, num_keys)

@@ -25,7 +25,8 @@ class Bucket(NamedTuple):
 
 def plan_buckets(widths: list[int]) -> list[Bucket]:
     """A bucket must serve a width of removals, and then still be able to fill all the levels above it."""
-    buckets, n_above = [], 0
+    buckets = []
+    n_above = 0
     for width in widths:
         least = width + n_above
         most = least + width // 2
@@ -38,7 +39,9 @@ class Levels:
     """The buffers for `room` signals in all. A heap that fits one level has no Resolves."""
 
     def __init__(self, top_width: int, room: int, dtype: torch.dtype, device: torch.device) -> None:
-        self.room, self.last, self._device = room, 0, device
+        self.room = room
+        self.last = 0
+        self._device = device
         while top_width * GROWTH ** (self.last + 1) < room:
             self.last += 1
         self.schedule = Schedule(top_width, self.last + 1)
@@ -60,7 +63,8 @@ class Levels:
     def resolve(self, i: int, fill: bool = True) -> None:
         """Runs Resolve(i) on its level's stream, or empties level i. Level 0 uses the caller's, as operations do."""
         least, most, _ = self.buckets[i] if fill else (0, 0, 0)
-        upper, lower = self.levels[i], self.levels[i + 1]
+        upper = self.levels[i]
+        lower = self.levels[i + 1]
         if i == 0:
             with self.orders[0], self.orders[1]:
                 upper.resolve(lower, least, most)
@@ -85,7 +89,8 @@ class Levels:
 
     def move_from(self, old: "Levels") -> None:
         """Takes over all signals of `old`, into levels that are still empty."""
-        source, target = old.open(old.last, 0, 0), self.open(self.last, 0, 0)
+        source = old.open(old.last, 0, 0)
+        target = self.open(self.last, 0, 0)
         with old.orders[-1], self.orders[-1]:
             source.resolve(target, 0, 0)
         self.close(self.last, 0, 0)

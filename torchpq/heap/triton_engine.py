@@ -12,13 +12,15 @@ from torchpq_kernels.gpu.heap.signals import ASSIGN, DELETE, LOWER
 
 from .._core.backend import MAX_ITEMS, check_size
 from .._core.inputs import Batch
+from .engine import Engine
 from .levels import Levels
 
 # A Resolve costs more than an operation does, so level 0 takes two batches between its Resolves.
 _TOP_BATCHES = 2
 _MOST_FIRST_ROOM = 2**16
 # Up to this many batches, or this many signals, growing is cheaper than asking the device whether it is needed.
-_UNASKED_BATCHES, _UNASKED_SIGNALS = 256, 2**22
+_UNASKED_BATCHES = 256
+_UNASKED_SIGNALS = 2**22
 
 
 class TritonHeap:
@@ -26,7 +28,9 @@ class TritonHeap:
 
     def __init__(self, batch_size: int, dtype: torch.dtype, device: torch.device, num_keys: int | None = None) -> None:
         self._batch_size = batch_size
-        self._dtype, self._device, self._num_keys = dtype, device, num_keys
+        self._dtype = dtype
+        self._device = device
+        self._num_keys = num_keys
         self._bound = 0  # no fewer than the signals in all levels
         self._size: int | None = 0  # the number of entries, when the host knows it
         first_room = min(2 * _TOP_BATCHES * batch_size, _MOST_FIRST_ROOM)
@@ -74,7 +78,8 @@ class TritonHeap:
         if self._larger is not None:
             if self._bound:
                 self._larger.move_from(self.levels)
-            self.levels, self._larger = self._larger, None
+            self.levels = self._larger
+            self._larger = None
         levels = self.levels
         i = levels.schedule.level_for(n)
         level = levels.open(i, n, n_removed)
@@ -83,9 +88,12 @@ class TritonHeap:
         levels.close(i, n, n_removed)
         self._bound += n
 
-    def _take(self, k: int, remove: bool, counted: bool) -> tuple[tuple[torch.Tensor, torch.Tensor, torch.Tensor], int]:
+    def _take(
+        self, k: int, *, remove: bool, counted: bool
+    ) -> tuple[tuple[torch.Tensor, torch.Tensor, torch.Tensor], int]:
         """The padded entries; and how many are valid if `counted`, which waits for the device, else `k`."""
-        levels, n = self.levels, min(k, self._bound)
+        levels = self.levels
+        n = min(k, self._bound)
         i = levels.schedule.level_for(n)
         level = levels.open(i, 0, n)
         with levels.orders[i]:
@@ -97,18 +105,19 @@ class TritonHeap:
         return (keys, priorities, valid), n_valid
 
     def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        return self._take(k, True, False)[0]
+        return self._take(k, remove=True, counted=False)[0]
 
     def extract(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
         k = min(k, self.levels.room, self._bound if self._size is None else self._size)
-        (keys, priorities, _), n = self._take(k, remove, self._size is None)
+        (keys, priorities, _), n = self._take(k, remove=remove, counted=self._size is None)
         if n < k:
             self._size = 0 if remove else n
             return keys[:n].clone(), priorities[:n].clone()
         return keys, priorities
 
     def get(self, keys: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        priorities, present = torch.empty_like(keys, dtype=self._dtype), torch.empty_like(keys, dtype=torch.bool)
+        priorities = torch.empty_like(keys, dtype=self._dtype)
+        present = torch.empty_like(keys, dtype=torch.bool)
         levels = self.levels
         for i in range(levels.last, -1, -1) if len(keys) else ():
             with levels.orders[i]:
@@ -117,7 +126,8 @@ class TritonHeap:
 
     def forget_size(self) -> None:
         """For a caller whose own kernels have worked on the levels."""
-        self._bound, self._size = self.levels.room, None
+        self._bound = self.levels.room
+        self._size = None
 
     def size(self) -> int:
         if self._size is None:
@@ -132,3 +142,7 @@ class TritonHeap:
 
     def is_empty(self) -> bool:
         return not (len(self.extract(1, remove=False)[0]) if self._size is None else self._size)
+
+
+def new_engine(batch_size: int, dtype: torch.dtype, device: torch.device, num_keys: int | None) -> Engine:
+    return TritonHeap(batch_size, dtype, device, num_keys)

@@ -27,12 +27,14 @@ class _Store:
     form: Form | None = None
     logs: list[torch.Tensor] = field(default_factory=list)  # for each payload tensor, a row for each place
 
-    def call(self, function: Callable[..., R], *args: object) -> R:
+    def call(self, function: Callable[..., R], *args: object, **options: object) -> R:
         """Compiled code cannot take the guard's lock."""
-        return function(*args) if torch.compiler.is_compiling() else self.guard.call(function, *args)
+        if torch.compiler.is_compiling():
+            return function(*args, **options)
+        return self.guard.call(function, *args, **options)
 
     def new_log(self, rows: torch.Tensor) -> torch.Tensor:
-        with torch.inference_mode(False):  # the log is written to in any mode
+        with torch.inference_mode(mode=False):  # the log is written to in any mode
             log = rows.new_zeros((self.rings.codes.numel() + N_EXTRA_PLACES, *rows.shape[2:]))
         self.guard.protect(log)
         return log
@@ -72,9 +74,11 @@ class BatchedQueue(Container[_Store]):
     ) -> None:
         check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend)
-        self.num_queues, self.capacity = as_count(num_queues, "num_queues", 1), as_count(capacity, "capacity", 1)
+        self.num_queues = as_count(num_queues, "num_queues", 1)
+        self.capacity = as_count(capacity, "capacity", 1)
         check_size(self.num_queues * self.capacity, "entries")
-        self.largest, self.validate = bool(largest), bool(validate)
+        self.largest = bool(largest)
+        self.validate = bool(validate)
         self._store = self._new_store(self.device, self.backend)
 
     def push(self, priorities: TensorLike, payload: Payload = None, mask: TensorLike = None) -> None:
@@ -86,11 +90,11 @@ class BatchedQueue(Container[_Store]):
 
         Rows that are not valid come last, with the worst priority of the dtype and a payload of zeros.
         """
-        return self._store.call(self._pop, k, True)
+        return self._store.call(self._pop, k, remove=True)
 
     def peek(self, k: int = 1) -> _Popped:
         """What `pop(k)` would return. Nothing is removed."""
-        return self._store.call(self._pop, k, False)
+        return self._store.call(self._pop, k, remove=False)
 
     @property
     def sizes(self) -> torch.Tensor:
@@ -110,7 +114,7 @@ class BatchedQueue(Container[_Store]):
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
         guard = Guard(device, on_streams=backend == "triton", ordered=True, capturable=True)
-        with torch.inference_mode(False):
+        with torch.inference_mode(mode=False):
             rings = guard.call(new_rings, self.num_queues, self.capacity, self.dtype, device)
         for buffer in rings:
             guard.protect(buffer)
@@ -125,12 +129,14 @@ class BatchedQueue(Container[_Store]):
         return mask
 
     def _push(self, priorities: TensorLike, payload: Payload, mask: TensorLike) -> None:
-        store, priorities = self._store, as_tensor(priorities, "priorities", self.device).detach()
+        store = self._store
+        priorities = as_tensor(priorities, "priorities", self.device).detach()
         if priorities.dim() != 2 or priorities.shape[0] != self.num_queues:
             raise ValueError(f"priorities must have the shape [{self.num_queues}, K], not {list(priorities.shape)}")
         check_size(priorities.numel(), "priorities")
         mask = None if mask is None else self._as_mask(mask, priorities.shape)
-        form, tensors = store.form or Form.of(payload), []
+        form = store.form or Form.of(payload)
+        tensors = []
         for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True)):
             tensors.append(as_tensor(value, name, self.device).detach())
             check_rows(name, tensors[i], priorities.shape, store.logs[i] if store.logs else None)
@@ -140,29 +146,39 @@ class BatchedQueue(Container[_Store]):
     def _add(
         self, priorities: torch.Tensor, mask: torch.Tensor | None, form: Form, tensors: list[torch.Tensor]
     ) -> None:
-        store, rows = self._store, [tensor.flatten(0, 1) for tensor in tensors]
+        store = self._store
+        rows = [tensor.flatten(0, 1) for tensor in tensors]
         if torch.compiler.is_compiling():
             if store.form is None:
                 raise RuntimeError("make a first push outside torch.compile, to fix the payload's form")
-            options = self.dtype, self.largest, self.validate, store.backend
-            return _write(store.logs, torch.ops.torchpq.push_rows(list(store.rings), priorities, mask, *options), rows)
+            places = torch.ops.torchpq.push_rows(
+                list(store.rings), priorities, mask, self.dtype, self.largest, self.validate, store.backend
+            )
+            return _write(store.logs, places, rows)
         priorities = to_priorities(priorities, self.dtype, mask, self.validate)
         logs = store.logs or [store.new_log(tensor) for tensor in tensors]
 
         def commit() -> None:
-            places = push_rows(list(store.rings), priorities, mask, self.dtype, self.largest, False, store.backend)
+            places = self._push_checked(store, priorities, mask)
             _write(logs, places, rows)
-            store.form, store.logs = form, logs
+            store.form = form
+            store.logs = logs
 
         store.guard.change(commit)
 
+    def _push_checked(self, store: _Store, priorities: torch.Tensor, mask: torch.Tensor | None) -> torch.Tensor:
+        rings = list(store.rings)
+        return push_rows(rings, priorities, mask, self.dtype, self.largest, validate=False, backend=store.backend)
+
     def _take(self, k: int, remove: bool) -> tuple[torch.Tensor, list[torch.Tensor], torch.Tensor]:
-        store, pop = self._store, torch.ops.torchpq.pop_rows if torch.compiler.is_compiling() else pop_rows
+        store = self._store
+        pop = torch.ops.torchpq.pop_rows if torch.compiler.is_compiling() else pop_rows
         priorities, places, valid = pop(list(store.rings), k, remove, self.dtype, self.largest, store.backend)
         return priorities, store.gather(places), valid
 
     def _pop(self, k: int, remove: bool) -> _Popped:
-        k, form = as_count(k, "k"), self._store.form
+        k = as_count(k, "k")
+        form = self._store.form
         check_size(self.num_queues * k, "entries")
         priorities, tensors, valid = self._take(k, remove)
         return priorities, None if form is None else form.fill(tensors), valid
@@ -179,8 +195,9 @@ class BatchedQueue(Container[_Store]):
 
     def _export(self) -> Contents:
         def contents() -> Contents:
-            sizes, dropped = self._count(SIZE), self._count(DROPPED)
-            priorities, tensors, _ = self._take(int(sizes.max()), False)
+            sizes = self._count(SIZE)
+            dropped = self._count(DROPPED)
+            priorities, tensors, _ = self._take(int(sizes.max()), remove=False)
             counts = {"sizes": sizes, "dropped": dropped, "largest": torch.tensor(self.largest)}
             return export_payload(self._store.form, tensors) | counts | {"priorities": priorities}
 
@@ -195,14 +212,16 @@ class BatchedQueue(Container[_Store]):
             raise ValueError(
                 f"it has {n_queues} queues of up to {width} entries, which do not fit ({self.extra_repr()})"
             )
-        store, (form, tensors) = self._new_store(device, backend), import_payload(contents)
+        store = self._new_store(device, backend)
+        form, tensors = import_payload(contents)
 
         def fill() -> None:
-            store.form, store.logs = form, [store.new_log(tensor) for tensor in tensors]
+            store.form = form
+            store.logs = [store.new_log(tensor) for tensor in tensors]
             if width:
                 mask = torch.arange(width, device=device) < contents["sizes"][:, None]
                 priorities = contents["priorities"].to(self.dtype)
-                places = push_rows(list(store.rings), priorities, mask, self.dtype, self.largest, False, backend)
+                places = self._push_checked(store, priorities, mask)
                 _write(store.logs, places, [tensor.flatten(0, 1) for tensor in tensors])
             store.rings.counts[:, DROPPED] = contents["dropped"]
 

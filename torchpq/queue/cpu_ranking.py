@@ -7,14 +7,17 @@ from torchpq_kernels.cpu.heap.levels import N_STORED, STATE_SIZE
 from torchpq_kernels.cpu.queue import entries
 
 from .._core.backend import check_size
+from .ranking import Ranking
 
 _GROWTH = 2  # memory that is not yet written to costs nothing
 
 
 class CpuRanking:
     def __init__(self, dtype: torch.dtype, largest: bool) -> None:
-        self._dtype, self._largest = np.dtype(str(dtype).removeprefix("torch.")), bool(largest)
-        self._pairs, self._state = np.empty(0, np.int64), np.zeros(STATE_SIZE, np.int64)
+        self._dtype = np.dtype(str(dtype).removeprefix("torch."))
+        self._largest = bool(largest)
+        self._pairs = np.empty(0, np.int64)
+        self._state = np.zeros(STATE_SIZE, np.int64)
         self._one = np.empty(1, self._dtype)
         self._words = self._state.data  # a memoryview: yields plain integers, which are faster than NumPy's
 
@@ -28,18 +31,25 @@ class CpuRanking:
 
     def append(self, first_place: int, priorities: torch.Tensor) -> None:
         if priorities.numel() == 1:  # cheaper than making an array
-            array, self._one[0] = self._one, priorities.item()
+            array = self._one
+            self._one[0] = priorities.item()
         else:
             array = priorities.numpy()
         entries.append(self._pairs, self._state, first_place, array, self._largest)
 
     def take(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
-        places, priorities = np.empty(k, np.int64), np.empty(k, self._dtype)
+        places = np.empty(k, np.int64)
+        priorities = np.empty(k, self._dtype)
         entries.extract(self._pairs, self._state, places, priorities, self._largest, remove)
         return torch.from_numpy(places), torch.from_numpy(priorities)
 
     def entries(self, n_held: int, n_places: int) -> tuple[torch.Tensor, torch.Tensor]:
-        priorities, held = np.empty(n_places, self._dtype), np.zeros(n_places, np.bool_)
+        priorities = np.empty(n_places, self._dtype)
+        held = np.zeros(n_places, np.bool_)
         entries.spread(self._pairs, n_held, self._largest, priorities, held)
         places = np.flatnonzero(held)
         return torch.from_numpy(places), torch.from_numpy(priorities[places])
+
+
+def new_ranking(batch_size: int, dtype: torch.dtype, device: torch.device, largest: bool) -> Ranking:
+    return CpuRanking(dtype, largest)

@@ -13,7 +13,7 @@ class Log:
     """A row for each place. On the host, a single row goes through NumPy, whose calls cost a fraction of PyTorch's."""
 
     def __init__(self, rows: torch.Tensor, room: int, guard: Guard, on_host: bool) -> None:
-        with torch.inference_mode(False):  # it is written to in any mode
+        with torch.inference_mode(mode=False):  # it is written to in any mode
             self.tensor = empty(rows, room, *rows.shape[1:])
         guard.protect(self.tensor)
         self.tensor[: len(rows)] = rows

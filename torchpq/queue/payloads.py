@@ -70,7 +70,8 @@ class Form:
     """A payload's nesting. Its tensors are always listed in the order of `names`."""
 
     def __init__(self, outline: Outline, types: dict[str, type]) -> None:
-        self._outline, self._types = outline, types
+        self._outline = outline
+        self._types = types
         self.names = sorted(part for part in _parts(outline).values() if isinstance(part, str))
 
     @classmethod

@@ -34,9 +34,13 @@ class _Store:
 
     def add(self, priorities: torch.Tensor, form: Form | None, tensors: list[torch.Tensor]) -> None:
         """All that can fail comes before the change."""
-        logs, room, start, n = self.logs, self.room, self.n_used, priorities.shape[0]
+        logs = self.logs
+        room = self.room
+        start = self.n_used
+        n = priorities.shape[0]
         if start + n > room or len(logs) != len(tensors):
-            room, kept = max(start + n, _GROWTH * room, _LEAST_ROOM), [log.tensor for log in logs] or tensors
+            room = max(start + n, _GROWTH * room, _LEAST_ROOM)
+            kept = [log.tensor for log in logs] or tensors
             logs = [Log(rows[:start], room, self.guard, self.on_host) for rows in kept]
         for i, rows in enumerate(tensors):
             logs[i].write(start, start + n, rows)
@@ -46,7 +50,11 @@ class _Store:
     def _commit(self, priorities: torch.Tensor, n: int, form: Form | None, logs: list[Log], room: int) -> None:
         if n:
             self.ranking.append(self.n_used, priorities)
-        self.form, self.logs, self.room, self.n_used, self.n_held = form, logs, room, self.n_used + n, self.n_held + n
+        self.form = form
+        self.logs = logs
+        self.room = room
+        self.n_used += n
+        self.n_held += n
 
     def gather(self, places: torch.Tensor) -> list[torch.Tensor]:
         return [log.gather(places) for log in self.logs]
@@ -74,7 +82,8 @@ class PriorityQueue(Container[_Store]):
     ) -> None:
         check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend)
-        self.largest, self.batch_size = largest, as_count(batch_size, "batch_size", 1)
+        self.largest = largest
+        self.batch_size = as_count(batch_size, "batch_size", 1)
         self.clear()
 
     @eager
@@ -86,13 +95,13 @@ class PriorityQueue(Container[_Store]):
     def pop(self, k: int = 1) -> tuple[torch.Tensor, Payload]:
         """Removes and returns the priorities and the payload of the best `k`, or of all if there are fewer."""
         guard = self._store.guard
-        return guard.call(guard.change, self._take, as_count(k, "k"), True)
+        return guard.call(guard.change, self._take, as_count(k, "k"), remove=True)
 
     @eager
     def peek(self, k: int = 1) -> tuple[torch.Tensor, Payload]:
         """What `pop(k)` would return. Nothing is removed."""
         guard = self._store.guard
-        return guard.call(guard.change, self._take, as_count(k, "k"), False)
+        return guard.call(guard.change, self._take, as_count(k, "k"), remove=False)
 
     @eager
     def truncate(self, k: int) -> None:
@@ -116,9 +125,11 @@ class PriorityQueue(Container[_Store]):
         return _Store(new_ranking(backend, self.batch_size, self.dtype, device, self.largest), guard, backend == "cpu")
 
     def _push(self, priorities: TensorLike, payload: Payload) -> None:
-        store, given = self._store, as_tensor(priorities, "priorities", self.device)
-        priorities = to_priorities(as_vector(given, "priorities"), self.dtype, None, True)
-        form, tensors = store.form or Form.of(payload), []
+        store = self._store
+        given = as_tensor(priorities, "priorities", self.device)
+        priorities = to_priorities(as_vector(given, "priorities"), self.dtype, mask=None, validate=True)
+        form = store.form or Form.of(payload)
+        tensors = []
         for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True)):
             rows = as_tensor(value, name, self.device)
             rows = rows.detach() if rows.requires_grad else rows
@@ -141,7 +152,7 @@ class PriorityQueue(Container[_Store]):
     def _truncate(self, k: int) -> None:
         store = self._store
         if k < store.n_held:
-            self._keep_only(*store.guard.change(store.ranking.take, k, False))
+            self._keep_only(*store.guard.change(store.ranking.take, k, remove=False))
 
     def _keep_only(self, places: torch.Tensor, priorities: torch.Tensor) -> None:
         """Starts new logs with just these entries. The guard stays, because other threads may be waiting at it."""
@@ -153,7 +164,7 @@ class PriorityQueue(Container[_Store]):
     def _export(self) -> Contents:
         def contents() -> Contents:
             store = self._store
-            places, priorities = store.guard.change(store.ranking.take, store.n_held, False)
+            places, priorities = store.guard.change(store.ranking.take, store.n_held, remove=False)
             payload = export_payload(store.form, store.gather(places))
             return payload | {"priorities": priorities, "largest": torch.tensor(bool(self.largest))}
 

@@ -4,6 +4,8 @@ from typing import Protocol
 
 import torch
 
+from .._core.backend import driver
+
 
 class Ranking(Protocol):
     """Callers reserve room before an append, and never ask for more entries than there are."""
@@ -21,10 +23,4 @@ class Ranking(Protocol):
 
 
 def new_ranking(backend: str, batch_size: int, dtype: torch.dtype, device: torch.device, largest: bool) -> Ranking:
-    if backend == "triton":
-        from .triton_ranking import TritonRanking
-
-        return TritonRanking(batch_size, dtype, device, largest)
-    from .cpu_ranking import CpuRanking
-
-    return CpuRanking(dtype, largest)
+    return driver("torchpq.queue", "ranking", backend).new_ranking(batch_size, dtype, device, largest)

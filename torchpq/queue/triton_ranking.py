@@ -3,11 +3,13 @@
 import torch
 
 from ..heap.triton_engine import TritonHeap
+from .ranking import Ranking
 
 
 class TritonRanking:
     def __init__(self, batch_size: int, dtype: torch.dtype, device: torch.device, largest: bool) -> None:
-        self._heap, self._largest = TritonHeap(batch_size, dtype, device), largest
+        self._heap = TritonHeap(batch_size, dtype, device)
+        self._largest = largest
 
     def _turned(self, priorities: torch.Tensor) -> torch.Tensor:
         if not self._largest:
@@ -25,4 +27,8 @@ class TritonRanking:
         return places, self._turned(priorities)
 
     def entries(self, n_held: int, n_places: int) -> tuple[torch.Tensor, torch.Tensor]:
-        return self.take(n_held, False)
+        return self.take(n_held, remove=False)
+
+
+def new_ranking(batch_size: int, dtype: torch.dtype, device: torch.device, largest: bool) -> Ranking:
+    return TritonRanking(batch_size, dtype, device, largest)

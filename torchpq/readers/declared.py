@@ -9,7 +9,8 @@ import numpy as np
 
 from .._core.backend import MAX_ITEMS
 
-_YES, _NO = r"\W*[:=]\W*(true|yes|1)\b", r"\W*[:=]\W*(false|no|0)\b"
+_YES = r"\W*[:=]\W*(true|yes|1)\b"
+_NO = r"\W*[:=]\W*(false|no|0)\b"
 _BOTH_WAYS = re.compile(
     rf"(^\W*sym(metric)?|(?<!not )\b((un|non)-?directed|symmetric (graph|matrix|network)))\b(?!{_NO})"
     rf"|(?<!un)directed{_NO}|\bnot directed|symmetric{_YES}",
@@ -48,7 +49,8 @@ def _declared_counts(comments: str) -> tuple[int | None, int | None]:
 
 def honour_counts(comments: str, labels: list[Any], edges: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
     """Adds the isolated vertices that the comments declare, if the ids leave room for them."""
-    (n_nodes, n_declared), n_edges = _declared_counts(comments), edges.shape[1]
+    n_nodes, n_declared = _declared_counts(comments)
+    n_edges = edges.shape[1]
     if n_declared is not None and n_edges not in (n_declared, 2 * n_declared, n_declared / 2):
         warnings.warn(f"the comments declare {n_declared:,} edges, but there are {n_edges:,}", stacklevel=2)
     elif n_nodes is not None and 0 < len(labels) < n_nodes <= MAX_ITEMS and isinstance(labels[0], int):

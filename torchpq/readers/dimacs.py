@@ -21,7 +21,8 @@ def read_dimacs(text: Text, options: Options) -> Graph:
     header = re.search(r"^[^\S\n]*p\s+sp\s+(\d+)[^\S\n]+(\d+)[^\S\n]*$", text.sample, re.MULTILINE)
     if header is None:
         raise ValueError("a DIMACS file needs a line 'p sp VERTICES ARCS'; to read it as an edge list, give columns")
-    n_nodes, weight = int(header[1]), None if options.unweighted else 3
+    n_nodes = int(header[1])
+    weight = None if options.unweighted else 3
     table = Table(text, Dialect(1, 4, [0, 1, 2], weight, options.separator or " ", options.decimal or ".", NO_ARC))
     graph = Graph(*read_counted_edges(table, n_nodes, int(header[2]), "arcs"), n_nodes, options.directed)
     graph.labels = range(1, n_nodes + 1)

@@ -26,7 +26,8 @@ def _beside(text: Text, suffix: str) -> str:
 
 
 def _refuse_second_header(table: Table, labels: list[Any]) -> None:
-    names, ends = list(table.dialect.names), table.dialect.labelled[:2]
+    names = list(table.dialect.names)
+    ends = table.dialect.labelled[:2]
     if not all(i < len(names) and names[i] in labels for i in ends):
         return
     if error := table.find(lambda row: " repeats the header" if row[: len(names)] == names else None):

@@ -67,7 +67,8 @@ def parse_vertices(ids: np.ndarray) -> tuple[list[Any], np.ndarray]:
     _warn_of_lookalikes(texts)
     if not texts:
         ranks, ordered = pandas.factorize(np.array(numbers, object), sort=True)
-        names, vertices = ordered.tolist(), ranks[vertices]
+        names = ordered.tolist()
+        vertices = ranks[vertices]
     return names, vertices.astype(np.int32)[codes]
 
 
@@ -84,7 +85,8 @@ def find_decimal(fields: Sequence[str], separator: str) -> str | None:
 
 def parse_weights(fields: Sequence[str], decimal: str) -> np.ndarray:
     """int64 if all are whole numbers, else float64."""
-    thousands, weights = "," if decimal == "." else ".", []
+    thousands = "," if decimal == "." else "."
+    weights = []
     for field in fields:
         whole, mark, fraction = field.partition(decimal)
         if _GROUPED[thousands].fullmatch(whole):

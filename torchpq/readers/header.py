@@ -46,7 +46,8 @@ def has_number(fields: list[str]) -> bool:
 
 
 def _is_header(rows: list[Row]) -> bool:
-    (line, first), rest = rows[0], [row.fields for row in rows[1:]]
+    line, first = rows[0]
+    rest = [row.fields for row in rows[1:]]
     doubt = ValueError(f"line {line}, {first}, may be a header or an edge: give header")
     numbered = list(map(str, range(len(first))))  # what pandas calls columns that have no names
     if first == ["", *numbered[:-1]]:
@@ -105,7 +106,8 @@ def _find_weight(names: list[str], rest: list[int], options: Options) -> list[in
 
 def _find_columns(names: list[str], width: int, options: Options) -> list[int]:
     found = roles(names)
-    ends, free = found.source + found.target, [i for i in range(width) if i not in found.direction + found.other]
+    ends = found.source + found.target
+    free = [i for i in range(width) if i not in found.direction + found.other]
     if len(found.source) == len(found.target) == 1:
         return ends + _find_weight(names, [i for i in free if i not in ends], options)
     if len(free) in (2, 3) and not ends and (not names or options.header or has_number(names)):

@@ -42,7 +42,8 @@ def _read_dense(text: Text, kind: str, n_nodes: int, directed: bool, options: Op
 
 
 def _read_sparse(text: Text, sizes: re.Match[str], words: set[str], directed: bool, options: Options) -> Graph:
-    n_nodes, first_line = int(sizes["rows"]), sizes["comments"].count("\n") + 2
+    n_nodes = int(sizes["rows"])
+    first_line = sizes["comments"].count("\n") + 2
     width = 2 if "pattern" in words or (not words and len(sizes["first_entry"].split()) == 2) else 3
     weight = None if width == 2 or options.unweighted else 2
     dialect = Dialect(first_line, width, [0, 1], weight, options.separator or " ", options.decimal or ".")
@@ -61,7 +62,8 @@ def _is_symmetric(words: set[str]) -> bool:
 def read_matrix_market(text: Text, options: Options) -> Graph:
     """A symmetric file stores one triangle of a matrix that has both, so its edges run both ways in any case."""
     options.refuse("a Matrix Market file", "edge_weight")
-    banner, sizes = _BANNER.match(text.sample), _SIZES.match(text.sample)
+    banner = _BANNER.match(text.sample)
+    sizes = _SIZES.match(text.sample)
     kind = banner[1].lower() if banner else ""
     words = set(re.findall(r"[a-z-]+", kind))
     if sizes is None or (sizes["entries"] is None and "array" not in words):
@@ -77,5 +79,6 @@ def read_matrix_market(text: Text, options: Options) -> Graph:
         graph = _read_dense(text, kind, int(sizes["rows"]), as_stored, options)
     else:
         graph = _read_sparse(text, sizes, words, as_stored, options)
-    graph.directed, graph.labels = directed, range(1, graph.num_nodes + 1)
+    graph.directed = directed
+    graph.labels = range(1, graph.num_nodes + 1)
     return graph

@@ -11,7 +11,8 @@ def read_counted_edges(table: Table, n_nodes: int, n_edges: int, what: str) -> t
     check_size(n_nodes, "vertices in the header")
     if n_edges > table.text.size // 2:
         raise ValueError(f"the header claims {n_edges:,} {what}, which cannot fit in {table.text.size:,} bytes")
-    (columns, weights), ends = table.read(), table.dialect.labelled[-2:]
+    columns, weights = table.read()
+    ends = table.dialect.labelled[-2:]
 
     def fault(row: list[str]) -> str | None:
         if row[: ends[0]] not in ([], ["a"]):

@@ -60,7 +60,8 @@ def _has_padded_numbers(data: bytes) -> bool:
 
 class Table:
     def __init__(self, text: Text, dialect: Dialect) -> None:
-        self.text, self.dialect = text, dialect
+        self.text = text
+        self.dialect = dialect
         self.comments: list[str] = []  # those that were met among the rows
         self._decimal = dialect.decimal
         self._named: list[int] = []  # the labelled columns that have turned out to be more than plain integers
@@ -106,7 +107,8 @@ class Table:
 
     def _read_block(self, data: bytes) -> list[np.ndarray]:
         """Parses the block again, with columns as text, where what pandas made of them cannot be trusted."""
-        frame, labelled = self._parse(data, self._named), self.dialect.labelled
+        frame = self._parse(data, self._named)
+        labelled = self.dialect.labelled
         doubtful = [i for i in labelled if i not in self._named]
         if doubtful and not _has_padded_numbers(data):
             doubtful = [i for i in doubtful if frame[i].dtype != np.int64]
@@ -118,7 +120,8 @@ class Table:
         return [frame[i].to_numpy() for i in labelled] + [self._weights(frame[i]) for i in self._weighted]
 
     def _parse(self, data: bytes, as_text: list[int]) -> pandas.DataFrame:
-        separator, n_columns = self.dialect.separator, self.dialect.width + self.dialect.n_trailing
+        separator = self.dialect.separator
+        n_columns = self.dialect.width + self.dialect.n_trailing
         try:
             with warnings.catch_warnings():
                 for category in pandas.errors.ParserWarning, pandas.errors.DtypeWarning:  # the callers check both
@@ -151,7 +154,8 @@ class Table:
         return frame
 
     def _misshapen(self) -> ValueError:
-        last_needed, width = max(self.dialect.labelled + self._weighted), self.dialect.width
+        last_needed = max(self.dialect.labelled + self._weighted)
+        width = self.dialect.width
 
         def fault(row: list[str]) -> str | None:
             n = max(i for i, field in enumerate(row) if field) + 1

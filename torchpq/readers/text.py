@@ -25,14 +25,18 @@ _ENCODINGS = {  # by a byte-order mark, or by the zero byte of an ASCII characte
     rb"": "utf-8",
 }
 _START_BYTES = 512
-_SAMPLE, _BLOCK, _LONGEST_LINE = 2**17, 2**22, 2**23  # characters
+# In characters:
+_SAMPLE = 2**17
+_BLOCK = 2**22
+_LONGEST_LINE = 2**23
 
 
 class Text:
     """Bytes that do not decode are kept as surrogates, because in a comment they do no harm."""
 
     def __init__(self, path: Path, encoding: str | None, max_bytes: float) -> None:
-        self.path, self.max_bytes = path, max_bytes
+        self.path = path
+        self.max_bytes = max_bytes
         self.advance: Callable[[int], object] = lambda n_characters: None  # told of what has been parsed
         self._data = None if path.is_file() else path.read_bytes()  # a pipe can be read only once
         self._opener: Callable[..., Any] | None = None

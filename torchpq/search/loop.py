@@ -40,7 +40,8 @@ class Settings:
         if self.time_limit is not None and not self.time_limit >= 0:
             raise ValueError(f"time_limit must be zero or more seconds, not {self.time_limit}")
         self.batch_size = as_count(self.batch_size, "width" if self.is_beam else "batch_size", 1)
-        self.weight, self.chunk_size = float(self.weight), as_count(self.chunk_size, "chunk_size", 1)
+        self.weight = float(self.weight)
+        self.chunk_size = as_count(self.chunk_size, "chunk_size", 1)
         self.max_nodes = None if self.max_nodes is None else as_count(self.max_nodes, "max_nodes", 1)
         self.max_steps = None if self.max_steps is None else as_count(self.max_steps, "max_steps")
 
@@ -50,8 +51,12 @@ class Search:
 
     def __init__(self, starts: torch.Tensor, callbacks: Callbacks, settings: Settings, backend: str) -> None:
         self._deadline = time.monotonic() + (math.inf if settings.time_limit is None else settings.time_limit)
-        self._callbacks, self._settings, self._kernels, n = callbacks, settings, kernels(backend), len(starts)
-        self.seen, self.active = Seen(starts, self._kernels), np.arange(n)
+        self._callbacks = callbacks
+        self._settings = settings
+        self._kernels = kernels(backend)
+        n = len(starts)
+        self.seen = Seen(starts, self._kernels)
+        self.active = np.arange(n)
         self._open = new_open_lists(backend, starts.device, n, settings.batch_size, settings.is_beam)
         self._sizes = np.zeros(n, np.int64)  # of the open lists
         self._left_out = np.full(n, math.inf)  # no entry that will never be expanded has a lower f
@@ -61,7 +66,9 @@ class Search:
         self._known.view(np.float64)[:, BEST] = math.inf
         self._tally = torch.from_numpy(self._known.copy()).to(starts.device)
         roots = self.seen.new_parents(n)
-        roots.links[:], roots.costs[:], roots.problems[:] = -1, 0, torch.arange(n, device=starts.device)
+        roots.links[:] = -1
+        roots.costs[:] = 0
+        roots.problems[:] = torch.arange(n, device=starts.device)
         self._admit(roots, starts, roots.costs[:, None])
 
     def step(self) -> None:
@@ -72,13 +79,15 @@ class Search:
         parents, hopeful = self._take(self.active, self._settings.batch_size)
         if self._settings.is_beam:
             cut = self.active[self._sizes[self.active] > 0]
-            self._left_out[cut], self._sizes[cut] = np.minimum(self._left_out[cut], self._floats(cut, LAST_F)), 0
+            self._left_out[cut] = np.minimum(self._left_out[cut], self._floats(cut, LAST_F))
+            self._sizes[cut] = 0
         self.active = self.active[hopeful]
         if len(parents.costs):
             children, steps = self._callbacks.children(self.seen.as_states(parents.words), parents.problems)
             if self._callbacks.action_values is not None:  # only the move whose turn has come
                 moves = torch.arange(len(steps), device=steps.device), parents.links % 2**layout.ACTION_BITS
-                children, steps = children[moves], steps[moves][:, None]
+                children = children[moves]
+                steps = steps[moves][:, None]
             self._admit(parents, children, steps)
         self.active = self.active[self._sizes[self.active] > 0]
 
@@ -86,7 +95,8 @@ class Search:
         """Waits for the device. Returns how these problems' counts have grown, and the faults."""
         tally = to_host(self._tally)
         now = tally[problems]
-        grown, self._known[problems] = now - self._known[problems], now
+        grown = now - self._known[problems]
+        self._known[problems] = now
         return grown, tally[0, FAULTS]
 
     def _floats(self, problems: np.ndarray, column: int) -> np.ndarray:
@@ -121,13 +131,15 @@ class Search:
         if len(problems := self.active[which]):
             n_expanded = self._known[problems, N_EXPANDED]
             _, hopeful = self._take(problems, 1)
-            self._known[problems, N_EXPANDED], self.active = n_expanded, self.active[~which]
+            self._known[problems, N_EXPANDED] = n_expanded
+            self.active = self.active[~which]
             self._left_out[problems] = np.minimum(self._left_out[problems], self._floats(problems, FIRST_F))
             self._limits |= dict.fromkeys(problems[hopeful].tolist(), limit)
 
     def _admit(self, parents: Parents, children: torch.Tensor, steps: torch.Tensor) -> None:
         """Records the children, evaluates the new ones, and queues those with a cheaper route."""
-        seen, active = self.seen, self.active
+        seen = self.seen
+        active = self.active
         improved = seen.absorb(parents, children, steps, self._tally)
         grown, faults = self._read_tally(active)
         if faults & layout.BAD_COST:
@@ -149,7 +161,8 @@ class Search:
         seen = self.seen
         while seen.size < end:
             rows = slice(seen.size, min(seen.size + self._settings.chunk_size, end))
-            states, problems = seen.as_states(seen.nodes.words[rows].clone()), seen.nodes.problems[rows]
+            states = seen.as_states(seen.nodes.words[rows].clone())
+            problems = seen.nodes.problems[rows]
             seen.describe(self._callbacks.goals(states, problems), self._callbacks.estimates(states, problems))
 
     def _status(self, problem: int, cost: float) -> Status:

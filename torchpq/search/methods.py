@@ -25,11 +25,11 @@ def _check(starts: torch.Tensor, callbacks: Callbacks) -> None:
         raise ValueError(f"context must have a row for each of the {len(starts)} starts, not the shape {shape}")
 
 
-def _as_context(context: TensorLike, starts: torch.Tensor, one: bool) -> torch.Tensor | None:
+def _as_context(context: TensorLike, starts: torch.Tensor, *, one_problem: bool) -> torch.Tensor | None:
     if context is None:
         return None
     rows = as_tensor(context, "context", starts.device)
-    return rows[None] if one else rows
+    return rows[None] if one_problem else rows
 
 
 def _run(
@@ -40,7 +40,8 @@ def _run(
     backend = choose_backend(starts.device, backend)
     if len(starts) == 0:
         return []
-    total, n_counted = len(starts) if unit == "problem" else None, 0
+    total = len(starts) if unit == "problem" else None
+    n_counted = 0
     with torch.no_grad(), launching_on(starts.device), progress_bar(unit is not None, total, unit or "") as advance:
         search = Search(starts, callbacks, settings, backend)
         while len(search.active):
@@ -90,8 +91,9 @@ def best_first_search(
     >>> best_first_search(torch.tensor(2), double_or_add, lambda n: n == 10).states
     tensor([ 2,  4,  5, 10])
     """
-    starts, settings = as_tensor(start, "start")[None], Settings(batch_size, weight, chunk_size, max_nodes, time_limit)
-    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, True))
+    starts = as_tensor(start, "start")[None]
+    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit)
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=True))
     return _run(starts, callbacks, settings, backend, "state" if progress else None)[0]
 
 
@@ -116,8 +118,9 @@ def best_first_search_many(
 
     `batch_size` and `max_nodes` hold for each problem, and `time_limit` for all together. `context` is `[P, ...]`.
     """
-    starts, settings = as_tensor(starts, "start"), Settings(batch_size, weight, chunk_size, max_nodes, time_limit)
-    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, False))
+    starts = as_tensor(starts, "start")
+    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit)
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=False))
     return _run(starts, callbacks, settings, backend, "problem" if progress else None)
 
 
@@ -150,5 +153,5 @@ def beam_search(
     """
     starts = as_tensor(start, "start")[None]
     settings = Settings(width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True)
-    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, True))
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=True))
     return _run(starts, callbacks, settings, backend, "state" if progress else None)[0]

@@ -7,6 +7,8 @@ import torch
 
 from torchpq_kernels.nodes import Entries
 
+from .._core.backend import driver
+
 
 class OpenLists(Protocol):
     """Entries leave in ascending order of (f, key). The caller keeps the sizes, and names problems in order."""
@@ -19,10 +21,4 @@ class OpenLists(Protocol):
 
 
 def new_open_lists(backend: str, device: torch.device, n_problems: int, batch_size: int, is_beam: bool) -> OpenLists:
-    if backend == "cpu":
-        from .cpu_open_lists import CpuOpenLists
-
-        return CpuOpenLists(n_problems)
-    from .triton_open_lists import OneHeap, SortedRuns
-
-    return OneHeap(batch_size, device) if n_problems == 1 and not is_beam else SortedRuns(n_problems, device)
+    return driver("torchpq.search", "open_lists", backend).new_open_lists(device, n_problems, batch_size, is_beam)

@@ -18,7 +18,10 @@ _SHORT_WORDS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
 _MAX_LOAD = 0.6
 _MOST_SLOTS = 2**31 - 2**10
 # Growing costs copies. A small store can afford to grow fast, and a large one is what bounds a search's memory.
-_LEAST_ROOM, _SMALL, _SMALL_GROWTH, _GROWTH = 2**10, 2**20, 4, 1.4
+_LEAST_ROOM = 2**10
+_SMALL = 2**20
+_SMALL_GROWTH = 4
+_GROWTH = 1.4
 
 
 class Route(NamedTuple):
@@ -33,7 +36,8 @@ def to_host(tensor: torch.Tensor) -> np.ndarray:
 
 def _trace_back(links: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The nodes of all routes, one route after another, and the number in each."""
-    owners, nodes = [np.flatnonzero(ends >= 0)], [ends[ends >= 0]]
+    owners = [np.flatnonzero(ends >= 0)]
+    nodes = [ends[ends >= 0]]
     while (going := links[nodes[-1]] >= 0).any():  # all routes take a step back at once
         owners.append(owners[-1][going])
         nodes.append(links[nodes[-1][going]] >> ACTION_BITS)
@@ -44,9 +48,12 @@ def _trace_back(links: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.nda
 class Seen:
     def __init__(self, like: torch.Tensor, kernels: Kernels) -> None:
         """`like` is a batch of states."""
-        self._shape, self._dtype, self.device = like.shape[1:], like.dtype, like.device
+        self._shape = like.shape[1:]
+        self._dtype = like.dtype
+        self.device = like.device
         self._n_bytes = math.prod(self._shape) * like.itemsize
-        self._kernels, self.size = kernels, 0
+        self._kernels = kernels
+        self.size = 0
         words = like.new_empty((0, -(-self._n_bytes // 8)), dtype=torch.int64)
         floats = like.new_empty(0, dtype=torch.float64)
         self.nodes = Nodes(words, floats.int(), floats, floats, floats.long(), floats[:, None], floats.bool())
@@ -101,17 +108,21 @@ class Seen:
 
     def describe(self, goals: torch.Tensor, estimates: torch.Tensor) -> None:
         """Completes the next new nodes."""
-        n_estimates, costs = estimates.shape[1], self.nodes.costs
+        n_estimates = estimates.shape[1]
+        costs = self.nodes.costs
         if n_estimates != self.nodes.estimates.shape[1]:  # the first action values tell how many moves there are
             self.nodes = self.nodes._replace(estimates=empty(costs, len(costs), n_estimates))
         rows = slice(self.size, self.size + len(goals))
-        self.nodes.goals[rows], self.nodes.estimates[rows], self.size = goals, estimates, rows.stop
+        self.nodes.goals[rows] = goals
+        self.nodes.estimates[rows] = estimates
+        self.size = rows.stop
 
     def cheapest_goals(self, n_problems: int) -> np.ndarray:
         """For each problem the first of its cheapest goals, or -1."""
         goals = self.nodes.goals[: self.size].nonzero()[:, 0]
         problems, costs, numbers = map(to_host, (self.nodes.problems[goals], self.nodes.costs[goals], goals))
-        order, ends = np.lexsort((costs, problems)), np.full(n_problems, -1)
+        order = np.lexsort((costs, problems))
+        ends = np.full(n_problems, -1)
         order = order[np.isfinite(costs[order])]
         solved, first = np.unique(problems[order], return_index=True)
         ends[solved] = numbers[order[first]]
@@ -121,10 +132,12 @@ class Seen:
         """The route from a start to each end. For -1 it is empty, and costs inf."""
         links = to_host(self.nodes.links[: self.size])
         visited, lengths = _trace_back(links, ends)
-        moves, on_device = links[visited], torch.from_numpy(visited).to(self.device)
+        moves = links[visited]
+        on_device = torch.from_numpy(visited).to(self.device)
         states = self.as_states(self.nodes.words[on_device]).split(lengths.tolist())
         all_actions = torch.from_numpy(moves[moves >= 0] % 2**ACTION_BITS).to(self.device)
         actions = all_actions.split(np.maximum(lengths - 1, 0).tolist())
-        steps, bounds = self.nodes.steps[on_device].tolist(), [0, *np.cumsum(lengths).tolist()]
+        steps = self.nodes.steps[on_device].tolist()
+        bounds = [0, *np.cumsum(lengths).tolist()]
         costs = (sum(steps[lo:hi]) if lo < hi else math.inf for lo, hi in itertools.pairwise(bounds))
         return list(map(Route, states, actions, costs))

@@ -9,6 +9,7 @@ from torchpq_kernels.nodes import Entries
 from .._core.inputs import Batch
 from .._core.streams import CallingStream
 from ..heap.triton_engine import TritonHeap
+from .open_lists import OpenLists
 
 _PUSHED_A_TAKEN = 4  # about how many entries an expanded state adds
 
@@ -35,7 +36,8 @@ class SortedRuns:
     """Many searches, or a beam, have a sorted run each. A push rewrites those of the unfinished problems."""
 
     def __init__(self, n_problems: int, device: torch.device) -> None:
-        self._lists, self._starts = open_lists.new_lists(0, device), np.zeros(n_problems, np.int64)
+        self._lists = open_lists.new_lists(0, device)
+        self._starts = np.zeros(n_problems, np.int64)
 
     def push(self, problems: np.ndarray, sizes: np.ndarray, entries: Entries, counts: np.ndarray) -> None:
         self._lists, self._starts[problems] = open_lists.push(
@@ -46,3 +48,7 @@ class SortedRuns:
         taken = open_lists.take(self._lists, self._starts[problems], counts)
         self._starts[problems] += counts
         return taken
+
+
+def new_open_lists(device: torch.device, n_problems: int, batch_size: int, is_beam: bool) -> OpenLists:
+    return OneHeap(batch_size, device) if n_problems == 1 and not is_beam else SortedRuns(n_problems, device)

@@ -22,21 +22,23 @@ class _Distances(torch.autograd.Function):
         weights: torch.Tensor, sources: torch.Tensor, targets: torch.Tensor | None, problem: Problem, with_trees: bool
     ) -> _Solved:
         ends = Ends(sources.contiguous(), targets)
-        distances, forest = problem.solve(problem.read_weights(weights), ends, with_trees)
+        distances, forest = problem.solve(problem.read_weights(weights), ends, with_trees=with_trees)
         return (distances, None, None) if forest is None else (distances, forest.parents, forest.places)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: _Solved) -> None:
         weights, _, targets, ctx.problem, _ = inputs
-        ctx.shape, ctx.dtype = weights.shape, weights.dtype
-        ctx.set_materialize_grads(False)
+        ctx.shape = weights.shape
+        ctx.dtype = weights.dtype
+        ctx.set_materialize_grads(value=False)
         ctx.save_for_backward(targets, *output[1:])
 
     @staticmethod
     def backward(ctx: Any, *grads: torch.Tensor | None) -> tuple[torch.Tensor | None, ...]:
         if (grad := grads[0]) is None:
             return (None,) * 5
-        (targets, parents, places), grad = ctx.saved_tensors, grad.to(ctx.problem.sum_dtype)
+        targets, parents, places = ctx.saved_tensors
+        grad = grad.to(ctx.problem.sum_dtype)
         if not ctx.problem.single_paths:
             if targets is not None:
                 grad = grad.new_zeros(parents.shape).scatter_add(1, targets.expand(grad.shape), grad)
@@ -59,13 +61,13 @@ class _Distances(torch.autograd.Function):
 
 
 def solve_tracked(
-    problem: Problem, weights: torch.Tensor, ends: Ends, with_trees: bool
+    problem: Problem, weights: torch.Tensor, ends: Ends, *, with_trees: bool
 ) -> tuple[torch.Tensor, Forest | None]:
     """`problem.solve` for `[S or 1, W]` weights as the caller has them, which gradients may flow to."""
     # Under `vmap`, a tensor does not say whether it needs a gradient.
     may_learn = weights.requires_grad or under_transforms()
     learning = may_learn and problem.dtype.is_floating_point and torch.is_grad_enabled()
     if not learning and not under_transforms():
-        return problem.solve(problem.read_weights(weights), ends, with_trees)
+        return problem.solve(problem.read_weights(weights), ends, with_trees=with_trees)
     distances, parents, places = _Distances.apply(weights, *ends, problem, with_trees or learning)
     return distances, None if parents is None else Forest(parents, places)

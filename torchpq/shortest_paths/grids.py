@@ -89,7 +89,7 @@ def grid_distances(
     costs = costs.expand(*costs.shape[:-dims], *shape[-dims:])
     lattice = Lattice(costs, dims, diagonal, _as_spacing(spacing, dims), Options(cutoff=cutoff, backend=backend))
     ends = Ends(_as_rows(seeds, shape, dims).contiguous(), None)
-    return solve_tracked(lattice, _cost_rows(costs, shape, dims), ends, False)[0].view(shape)
+    return solve_tracked(lattice, _cost_rows(costs, shape, dims), ends, with_trees=False)[0].view(shape)
 
 
 def _check_inside(points: torch.Tensor, name: str, shape: Sequence[int]) -> None:
@@ -102,7 +102,8 @@ def _check_inside(points: torch.Tensor, name: str, shape: Sequence[int]) -> None
 
 def _as_cells(value: TensorLike, name: str, lattice: Lattice) -> torch.Tensor:
     """The numbers of the cells at these coordinates."""
-    points, dims = to_int64(as_tensor(value, name), name), len(lattice.shape)
+    points = to_int64(as_tensor(value, name), name)
+    dims = len(lattice.shape)
     if points.shape[-1:] != (dims,):
         raise ValueError(f"{name} must have the shape [{dims}] or [..., {dims}], not {list(points.shape)}")
     plainly(_check_inside, points, name, tuple(lattice.shape))
@@ -143,7 +144,7 @@ class _Smoothed(torch.autograd.Function):
 def _find_paths(
     lattice: Lattice, costs: torch.Tensor, starts: torch.Tensor, goals: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    lengths, forest = solve_tracked(lattice, costs, Ends(starts, goals), True)
+    lengths, forest = solve_tracked(lattice, costs, Ends(starts, goals), with_trees=True)
     assert forest is not None
     return lengths, (forest.places != UNREACHED).to(costs.dtype)
 
@@ -177,10 +178,13 @@ def grid_path(
         raise ValueError(f"smoothing must be positive and finite, not {smoothing}")
     lattice = Lattice(costs, dims, diagonal, _as_spacing(spacing, dims), Options(backend=backend))
     lattice.single_paths = True
-    starts, goals = _as_cells(start, "start", lattice), _as_cells(goal, "goal", lattice)
+    starts = _as_cells(start, "start", lattice)
+    goals = _as_cells(goal, "goal", lattice)
     batch = _broadcast(the_batch_of_costs=costs.shape[:-dims], start=starts.shape, goal=goals.shape)
-    shape, (starts, goals) = (*batch, *lattice.shape), (cells.expand(batch).reshape(-1, 1) for cells in (starts, goals))
-    rows, starts = _cost_rows(costs, shape, dims), starts.int()
+    shape = *batch, *lattice.shape
+    starts, goals = (cells.expand(batch).reshape(-1, 1) for cells in (starts, goals))
+    rows = _cost_rows(costs, shape, dims)
+    starts = starts.int()
     lengths, mask = _find_paths(lattice, rows, starts, goals)
     if smoothing is not None:
         mask = _Smoothed.apply(rows, mask, starts, goals, lattice, smoothing)

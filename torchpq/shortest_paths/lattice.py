@@ -38,7 +38,8 @@ class Lattice(Problem):
     def __init__(
         self, costs: torch.Tensor, dims: int, diagonal: bool, spacing: Sequence[float] | None, options: Options
     ) -> None:
-        self.shape, self._batch_shape = costs.shape[-dims:], costs.shape[:-dims]
+        self.shape = costs.shape[-dims:]
+        self._batch_shape = costs.shape[:-dims]
         super().__init__(math.prod(self.shape), costs.device, costs.dtype, options)
         check_size(self.n_nodes, "cells")
         self.strides = [math.prod(self.shape[axis + 1 :]) for axis in range(dims)]

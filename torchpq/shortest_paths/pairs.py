@@ -3,11 +3,8 @@
 import torch
 
 from torchpq_kernels.dtypes import largest_value
-from torchpq_kernels.graph import Csr
-from torchpq_kernels.memory import empty
-from torchpq_kernels.threads import run_chunks
 
-from .._core.backend import check_size, choose_backend
+from .._core.backend import check_size, choose_backend, kernels
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_vector, check_lengths, to_int64
 from ..graph import Graph, as_graph
@@ -15,20 +12,6 @@ from ..graph.forms import GraphLike
 from .methods import sssp
 from .options import choose_dtypes
 from .query import SourceSets
-
-_MOST_SWEPT = 128  # vertices of a graph; past that, a search from each vertex is faster
-_DISTANCES_A_CHUNK = 2**20
-
-
-def _sweep(csr: Csr, starts: torch.Tensor, out: torch.Tensor) -> torch.Tensor:
-    """The CPU's way for small graphs, which takes all sources at once."""
-    from torchpq_kernels.cpu.shortest_paths.all_pairs import all_pairs
-
-    def run_chunk(rows: slice) -> None:
-        all_pairs(csr, starts[rows.start : rows.stop + 1], largest_value(out.dtype), out[rows])
-
-    run_chunks(run_chunk, len(out), _DISTANCES_A_CHUNK // out[0].numel())
-    return out
 
 
 def _starts(graph: Graph, batch: torch.Tensor, n_graphs: int) -> torch.Tensor:
@@ -75,14 +58,14 @@ def all_pairs(
         batch = graph.heads.new_zeros(graph.num_nodes)
     batch = to_int64(as_vector(batch, "batch", graph.device), "batch")
     starts = _starts(graph, batch, max(n_graphs, int(batch.max()) + 1 if len(batch) else 0))
-    sizes, backend = starts.diff(), choose_backend(graph.device, backend)
+    sizes = starts.diff()
+    backend = choose_backend(graph.device, backend)
     width = int(sizes.max()) if len(sizes) else 0
     check_size(len(sizes) * width**2, "distances")
     dtype, sum_dtype = choose_dtypes(graph.weight_dtype, dtype)
-    unreached, shape = largest_value(dtype), (len(sizes), width, width)
-    plain = graph.differentiable is None and dtype == sum_dtype and graph.largest_weight * width < 2**62
-    if backend == "cpu" and plain and 0 < width <= _MOST_SWEPT:
-        return _sweep(graph.csr(dtype), starts, empty(starts, *shape, dtype=dtype))
+    is_plain = graph.differentiable is None and dtype == sum_dtype and graph.largest_weight * width < 2**62
+    if is_plain and (swept := kernels(backend).sweep_pairs(graph.csr(dtype), starts, width, dtype)) is not None:
+        return swept
 
     # The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all.
     local = torch.arange(width, device=graph.device)
@@ -91,4 +74,4 @@ def all_pairs(
     rows = sssp(graph, sources, dtype=dtype, backend=backend).distances
     real = local < sizes[:, None]
     out = rows[local[None, :, None], vertices.clamp(max=graph.num_nodes - 1)[:, None, :]]
-    return out.where(real[:, :, None] & real[:, None, :], unreached)
+    return out.where(real[:, :, None] & real[:, None, :], largest_value(dtype))

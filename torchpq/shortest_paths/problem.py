@@ -42,9 +42,13 @@ class Problem:
     def __init__(
         self, n_nodes: int, device: torch.device, weight_dtype: torch.dtype, options: Options, method: Method = near_far
     ) -> None:
-        self.n_nodes, self.device, self.backend = n_nodes, device, choose_backend(device, options.backend)
+        self.n_nodes = n_nodes
+        self.device = device
+        self.backend = choose_backend(device, options.backend)
         self.dtype, self.sum_dtype = choose_dtypes(weight_dtype, options.dtype)
-        self._cutoff, self._options, self._method = as_cutoff(options.cutoff, self.sum_dtype), options, method
+        self._cutoff = as_cutoff(options.cutoff, self.sum_dtype)
+        self._options = options
+        self._method = method
 
     def read_weights(self, given: torch.Tensor) -> Weights:
         """Checks `[S or 1, W]` weights, and puts them in the kernels' order."""
@@ -60,10 +64,12 @@ class Problem:
         """The gradient of the `n_rows` of weights, given that of the edge into each vertex."""
         raise NotImplementedError
 
-    def solve(self, weights: Weights, ends: Ends, with_trees: bool) -> tuple[torch.Tensor, Forest | None]:
+    def solve(self, weights: Weights, ends: Ends, *, with_trees: bool) -> tuple[torch.Tensor, Forest | None]:
         """The distances, of the targets if there are any; and the trees."""
-        network, sources = self.network(weights, self.sum_dtype), ends.sources
-        shape, forest = (sources.shape[0], self.n_nodes), None
+        network = self.network(weights, self.sum_dtype)
+        sources = ends.sources
+        shape = sources.shape[0], self.n_nodes
+        forest = None
         if with_trees:
             forest = Forest(empty(sources, *shape, dtype=torch.int64), empty(sources, *shape, dtype=torch.int32))
         distances = self._run(network, ends, self.sum_dtype, self._cutoff, forest)
@@ -76,7 +82,8 @@ class Problem:
     def _run(
         self, network: Network, ends: Ends, dtype: torch.dtype, cutoff: float, forest: Forest | None
     ) -> torch.Tensor:
-        (sources, targets), n_rows = ends, ends.sources.shape[0]
+        sources, targets = ends
+        n_rows = ends.sources.shape[0]
         stops = _no_targets(self.device) if targets is None else targets.int().contiguous()
         query = Query(stops, cutoff, largest_value(dtype))
         distances = empty(sources, n_rows, self.n_nodes if targets is None else targets.shape[1], dtype=dtype)
@@ -96,7 +103,7 @@ class Problem:
             advance(rows.stop - rows.start)
 
         with progress_bar(self._options.progress, n_rows, "source") as advance:
-            run_chunks(run_chunk, n_rows, most, self.backend == "cpu")
+            run_chunks(run_chunk, n_rows, most, threaded=self.backend == "cpu")
         return distances
 
     def _run_chunk(

@@ -36,7 +36,8 @@ class _GraphProblem(Problem):
         return self._graph.csr(dtype, weights)
 
     def spread(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
-        grad, edge_ids = totals.new_zeros(n_rows, self._graph.num_edges), self._graph.edge_ids
+        grad = totals.new_zeros(n_rows, self._graph.num_edges)
+        edge_ids = self._graph.edge_ids
         if not grad.numel():
             return grad
         edges = edge_ids.index_select(0, forest.places.clamp(min=0).flatten()).long()
@@ -56,28 +57,30 @@ def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.
     source = as_tensor(source, "source")
     sources = as_vertices(source, "source", graph)
     if nearest:
-        return sources.new_zeros(1, graph.num_nodes, dtype=torch.bool).scatter(1, sources[None], True), True
+        return sources.new_zeros(1, graph.num_nodes, dtype=torch.bool).scatter(1, sources[None], value=True), True
     return sources.int()[:, None], source.dim() == 0
 
 
 def solve(method: Method, graph: Graph, source: TensorLike, options: Options) -> Paths:
-    problem, (sources, one_row) = _GraphProblem(graph, options, method), _as_sources(source, graph, options.nearest)
+    problem = _GraphProblem(graph, options, method)
+    sources, one_row = _as_sources(source, graph, options.nearest)
     if graph.batch_size is not None:
         if len(sources) not in (1, graph.batch_size):
             raise ValueError(
                 f"edge_weight has {graph.batch_size} rows, so source must be one vertex or {graph.batch_size}, "
                 f"not {len(sources)}"
             )
-        sources, one_row = sources.expand(graph.batch_size, -1).contiguous(), False
+        sources = sources.expand(graph.batch_size, -1).contiguous()
+        one_row = False
     targets = None if options.targets is None else as_vertices(options.targets, "target", graph)
     ends = Ends(sources, None if targets is None else targets[None])
     with_trees = options.predecessors or options.nearest
     if graph.differentiable is not None:
         weights = torch.atleast_2d(graph.differentiable.to(graph.device))
-        distances, forest = solve_tracked(problem, weights, ends, with_trees)
+        distances, forest = solve_tracked(problem, weights, ends, with_trees=with_trees)
     elif under_transforms():
-        distances, forest = solve_tracked(problem, graph.current_weights().values, ends, with_trees)
+        distances, forest = solve_tracked(problem, graph.current_weights().values, ends, with_trees=with_trees)
     else:
-        distances, forest = problem.solve(graph.current_weights(), ends, with_trees)
+        distances, forest = problem.solve(graph.current_weights(), ends, with_trees=with_trees)
     tree = Tree(graph, forest, options.backend) if forest and with_trees else None
     return Paths(distances, tree, targets, one_row, options.predecessors, options.nearest)

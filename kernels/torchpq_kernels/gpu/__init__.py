@@ -10,7 +10,7 @@ from .queue.rings import pop_rows, push_rows
 from .search.entries import choose, make_entries
 from .search.states import absorb, rehash
 from .shortest_paths.csr import group_edges
-from .shortest_paths.distances import find_distances, grow_trees, rows_at_once, trace_paths
+from .shortest_paths.distances import find_distances, grow_trees, rows_at_once, sweep_pairs, trace_paths
 from .shortest_paths.sums import sum_paths, sum_subtrees
 
 __all__ = [
@@ -29,5 +29,6 @@ __all__ = [
     "select_kth",
     "sum_paths",
     "sum_subtrees",
+    "sweep_pairs",
     "trace_paths",
 ]

@@ -22,41 +22,58 @@ _FEW_ENTRIES = 1024  # these are not worth a horizon
 @inline
 def _keep(pairs: Array, state: Array, lo: int, hi: int) -> None:
     """Makes one level of the stored entries whose codes lie from `lo` to the horizon `hi`."""
-    entries, n = raw(pairs), 0
+    entries = raw(pairs)
+    n = 0
     for i in range(state[N_STORED]):
         code = entries[2 * i]
-        entries[2 * n], entries[2 * n + 1] = code, entries[2 * i + 1]
+        key = entries[2 * i + 1]
+        entries[2 * n] = code
+        entries[2 * n + 1] = key
         n += (lo <= code) & (code <= hi)
-    state[N_STORED], state[N_POSTED], state[HORIZON] = n, n, hi
+    state[N_STORED] = n
+    state[N_POSTED] = n
+    state[HORIZON] = hi
 
 
 @jit
 def purge(table: Array, pairs: Array, state: Array) -> None:
     """Drops every stale entry by making one level of the whole table."""
     state[N_STORED] = state[N_POSTED] = dump(table, raw(pairs))
-    state[TOP], state[N_STALE], state[HORIZON] = 0, 0, NO_HORIZON
+    state[TOP] = 0
+    state[N_STALE] = 0
+    state[HORIZON] = NO_HORIZON
 
 
 @jit
 def write(table: Array, pairs: Array, state: Array, keys: Array, priorities: Array, replace: bool) -> None:
     """Inserts absent keys, and lowers or replaces the priorities of the others."""
-    slots, entries = raw(table), raw(pairs)
-    n_live, n_stored, n_stale, horizon = state[N_LIVE], state[N_STORED], state[N_STALE], state[HORIZON]
+    slots = raw(table)
+    entries = raw(pairs)
+    n_live = state[N_LIVE]
+    n_stored = state[N_STORED]
+    n_stale = state[N_STALE]
+    horizon = state[HORIZON]
     n_expected = len(keys) if table.size > _CACHED_WORDS else 0
     for i in range(min(LOOKAHEAD, n_expected)):
         expect(table, raw(keys)[i])
     for i in range(len(keys)):
         if i + LOOKAHEAD < n_expected:
             expect(table, raw(keys)[i + LOOKAHEAD])
-        key, code = raw(keys)[i], encode(raw(priorities)[i])
+        key = raw(keys)[i]
+        code = encode(raw(priorities)[i])
         slot = find(table, key)
-        absent, old = slots[2 * slot] == 0, slots[2 * slot + 1]
+        absent = slots[2 * slot] == 0
+        old = slots[2 * slot + 1]
         changes = absent | (code < old) | (replace & (code != old))
         put(slots, slot, key, pick(changes, code, old))
-        entries[2 * n_stored], entries[2 * n_stored + 1] = code, key
-        n_live, n_stored = n_live + absent, n_stored + (changes & (code <= horizon))
+        entries[2 * n_stored] = code
+        entries[2 * n_stored + 1] = key
+        n_live += absent
+        n_stored += changes & (code <= horizon)
         n_stale += changes & (not absent) & (old <= horizon)
-    state[N_LIVE], state[N_STORED], state[N_STALE] = n_live, n_stored, n_stale
+    state[N_LIVE] = n_live
+    state[N_STORED] = n_stored
+    state[N_STALE] = n_stale
 
 
 @jit
@@ -80,7 +97,8 @@ def look_up(table: Array, keys: Array, priorities: Array, present: Array) -> Non
         if admits(table, keys[i]):
             slot = find(table, keys[i])
             if slots[2 * slot] != 0:
-                priorities[i], present[i] = decode(slots[2 * slot + 1], priorities), True
+                priorities[i] = decode(slots[2 * slot + 1], priorities)
+                present[i] = True
 
 
 @inline
@@ -89,12 +107,48 @@ def _mostly_stale(table: Array, state: Array) -> bool:
     return state[N_STALE] > state[N_LIVE] // 2 + count_slots(table) // 8
 
 
+@inline
+def _keep_current(
+    table: Array, state: Array, n_taken: int, keys: Array, priorities: Array, n: int, removing: bool
+) -> int:
+    """Appends the taken entries that agree with the table to the first `n` keys and priorities. Returns the new `n`."""
+    slots = raw(table)
+    taken = raw(state[TAKEN:])
+    for i in range(min(LOOKAHEAD, n_taken)):
+        expect(table, taken[2 * i + 1])
+    for i in range(n_taken):
+        expect(table, taken[2 * min(i + LOOKAHEAD, n_taken - 1) + 1])
+        code = taken[2 * i]
+        key = taken[2 * i + 1]
+        slot = find(table, key)
+        if slots[2 * slot] == 0 or slots[2 * slot + 1] != code:
+            state[N_STALE] -= 1
+            continue
+        if removing:
+            remove(table, slot)
+        elif n > 0 and raw(keys)[n - 1] == key:
+            state[N_STALE] -= 1  # a key that returned to an earlier priority has two entries that agree
+            continue
+        raw(keys)[n] = key
+        raw(priorities)[n] = decode(code, priorities)
+        n += 1
+    return n
+
+
+@inline
+def _put_back(pairs: Array, state: Array, keys: Array, priorities: Array) -> None:
+    back = raw(pairs[2 * state[N_STORED] :])
+    for i in range(len(keys)):
+        back[2 * i] = encode(priorities[i])
+        back[2 * i + 1] = keys[i]
+    state[N_STORED] += len(keys)
+
+
 @jit
 def extract(
     table: Array, pairs: Array, state: Array, keys: Array, priorities: Array, removing: bool, in_order: bool
 ) -> None:
     """Fills `keys` and `priorities` with the least entries. The heap must hold that many. A peek is `in_order`."""
-    slots, taken = raw(table), raw(state[TAKEN:])
     if _mostly_stale(table, state):
         purge(table, pairs, state)
         if state[N_LIVE] > max(_FEW_ENTRIES, 2 * _NEAR_SHARE * len(keys)):
@@ -107,26 +161,8 @@ def extract(
             purge(table, pairs, state)
             _keep(pairs, state, horizon + 1, NO_HORIZON)
         n_taken = take(pairs, state, min(len(keys) - n, MAX_TAKEN), in_order)
-        for i in range(min(LOOKAHEAD, n_taken)):
-            expect(table, taken[2 * i + 1])
-        for i in range(n_taken):
-            expect(table, taken[2 * min(i + LOOKAHEAD, n_taken - 1) + 1])
-            code, key = taken[2 * i], taken[2 * i + 1]
-            slot = find(table, key)
-            if slots[2 * slot] == 0 or slots[2 * slot + 1] != code:
-                state[N_STALE] -= 1
-                continue
-            if removing:
-                remove(table, slot)
-            elif n > 0 and raw(keys)[n - 1] == key:
-                state[N_STALE] -= 1  # a key that returned to an earlier priority has two entries that agree
-                continue
-            raw(keys)[n], raw(priorities)[n] = key, decode(code, priorities)
-            n += 1
+        n = _keep_current(table, state, n_taken, keys, priorities, n, removing)
     if removing:
         state[N_LIVE] -= n
-        return
-    back = raw(pairs[2 * state[N_STORED] :])
-    for i in range(n):
-        back[2 * i], back[2 * i + 1] = encode(priorities[i]), keys[i]
-    state[N_STORED] += n
+    else:
+        _put_back(pairs, state, keys, priorities)

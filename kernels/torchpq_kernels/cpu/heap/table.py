@@ -46,7 +46,8 @@ def find(table: Array, key: int) -> int:
     """The slot that holds `key`, or the empty one where it belongs."""
     if table.ndim == _DIRECT:
         return key
-    slots, n_slots = raw(table), count_slots(table)
+    slots = raw(table)
+    n_slots = count_slots(table)
     if key == 0:
         return n_slots
     slot = _home(key, n_slots)
@@ -57,13 +58,16 @@ def find(table: Array, key: int) -> int:
 
 @inline
 def put(slots: Pointer, slot: int, key: int, code: int) -> None:
-    slots[2 * slot], slots[2 * slot + 1] = key + (key == 0), code
+    slots[2 * slot] = key + (key == 0)
+    slots[2 * slot + 1] = code
 
 
 @inline
 def remove(table: Array, hole: int) -> None:
     """Empties a slot, and moves back the keys that probed past it."""
-    slots, n_slots, slot = raw(table), count_slots(table), hole
+    slots = raw(table)
+    n_slots = count_slots(table)
+    slot = hole
     while table.ndim != _DIRECT and slot < n_slots:
         slot = slot + 1 if slot + 1 < n_slots else 0
         key = slots[2 * slot]
@@ -71,7 +75,9 @@ def remove(table: Array, hole: int) -> None:
             break
         home = _home(key, n_slots)
         movable = (home <= hole) ^ (home > slot) ^ (slot < hole)
-        slots[2 * hole], slots[2 * hole + 1] = key, slots[2 * slot + 1]
+        code = slots[2 * slot + 1]
+        slots[2 * hole] = key
+        slots[2 * hole + 1] = code
         hole += (slot - hole) * movable
     slots[2 * hole] = 0
 
@@ -79,10 +85,13 @@ def remove(table: Array, hole: int) -> None:
 @inline
 def dump(table: Array, entries: Pointer) -> int:
     """Writes every (code, key) pair to `entries`, which needs room for one more, and returns how many."""
-    slots, n_slots, n = raw(table), count_slots(table), 0
+    slots = raw(table)
+    n_slots = count_slots(table)
+    n = 0
     for slot in range(table.size >> 1):
         key = slot if table.ndim == _DIRECT else slots[2 * slot] * (slot < n_slots)
-        entries[2 * n], entries[2 * n + 1] = slots[2 * slot + 1], key
+        entries[2 * n] = slots[2 * slot + 1]
+        entries[2 * n + 1] = key
         n += slots[2 * slot] != 0
     return n
 
@@ -95,4 +104,5 @@ def rehash(old: Array, new: Array) -> None:
         key = source[2 * slot]
         if key != 0:
             put(raw(new), find(new, key), key, source[2 * slot + 1])
-    new[-2], new[-1] = old[-2], old[-1]
+    new[-2] = old[-2]
+    new[-1] = old[-1]

@@ -9,7 +9,8 @@ from .native import Array, jit, pick, raw
 
 @jit
 def _count_runs(keys: Array) -> int:
-    key, n_runs = raw(keys), min(len(keys), 1)
+    key = raw(keys)
+    n_runs = min(len(keys), 1)
     for i in range(1, len(keys)):
         n_runs += key[i] != key[i - 1]
     return n_runs
@@ -17,19 +18,24 @@ def _count_runs(keys: Array) -> int:
 
 @jit
 def _scatter_runs(keys: Array, priorities: Array, out_keys: Array, out_priorities: Array) -> None:
-    place, previous, least = 0, keys[0], encode(priorities[0])
+    place = 0
+    previous = keys[0]
+    least = encode(priorities[0])
     for i in range(len(keys)):
-        key, code = raw(keys)[i], encode(raw(priorities)[i])
+        key = raw(keys)[i]
+        code = encode(raw(priorities)[i])
         first = key != previous
         place += first
         least = pick(first | (code < least), code, least)
-        raw(out_keys)[place], raw(out_priorities)[place] = key, decode(least, priorities)
+        raw(out_keys)[place] = key
+        raw(out_priorities)[place] = decode(least, priorities)
         previous = key
 
 
 def compact_duplicates(keys: torch.Tensor, priorities: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     n_runs = _count_runs(keys.numpy())
-    out_keys, out_priorities = empty(keys, n_runs), empty(priorities, n_runs)
+    out_keys = empty(keys, n_runs)
+    out_priorities = empty(priorities, n_runs)
     if n_runs:
         _scatter_runs(keys.numpy(), priorities.numpy(), out_keys.numpy(), out_priorities.numpy())
     return out_keys, out_priorities

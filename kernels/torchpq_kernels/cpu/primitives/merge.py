@@ -39,7 +39,8 @@ def _step(buffers: tuple[Pointer, ...], i: int, place: int) -> int:
 @jit
 def _merge(a: Array, a_values: Array, b: Array, b_values: Array, keys: Array, values: Array) -> None:
     buffers = raw(a), raw(a_values), raw(b), raw(b_values), raw(keys), raw(values)
-    n_a, n_b = len(a), len(b)
+    n_a = len(a)
+    n_b = len(b)
     i = place = 0
     while i < n_a and place - i < n_b:
         # A tile is no longer than what is left of either input, so no step needs a bounds check.
@@ -48,23 +49,27 @@ def _merge(a: Array, a_values: Array, b: Array, b_values: Array, keys: Array, va
             i = _step(buffers, i, place)
             place += 1
             continue
-        rest_a, rest_b = raw(a[i:]), raw(b[place - i :])
+        rest_a = raw(a[i:])
+        rest_b = raw(b[place - i :])
         second = i + merge_path(rest_a, 2 * tile, rest_b, 2 * tile, tile)
         third = i + merge_path(rest_a, 2 * tile, rest_b, 2 * tile, 2 * tile)
         for at in range(place, place + tile):
             i = _step(buffers, i, at)
             second = _step(buffers, second, at + tile)
             third = _step(buffers, third, at + 2 * tile)
-        i, place = third, place + 3 * tile
+        i = third
+        place += 3 * tile
     rest, rest_values, first = (a, a_values, i) if i < n_a else (b, b_values, place - i)
     for t in range(n_a + n_b - place):
-        raw(keys)[place + t], raw(values)[place + t] = raw(rest)[first + t], raw(rest_values)[first + t]
+        raw(keys)[place + t] = raw(rest)[first + t]
+        raw(values)[place + t] = raw(rest_values)[first + t]
 
 
 def merge(
     a: torch.Tensor, a_values: torch.Tensor, b: torch.Tensor, b_values: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor]:
     n = len(a) + len(b)
-    keys, values = empty(a, n), empty(a_values, n)
+    keys = empty(a, n)
+    values = empty(a_values, n)
     _merge(a.numpy(), a_values.numpy(), b.numpy(), b_values.numpy(), keys.numpy(), values.numpy())
     return keys, values

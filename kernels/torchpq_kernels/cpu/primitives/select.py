@@ -15,14 +15,17 @@ def _narrow(values: Array, k: int, kept: Array, counts: Array) -> tuple[int, int
 
     A count of one means that `kept[0]` is the answer.
     """
-    value, count, out = raw(values), raw(counts), raw(kept)
+    value = raw(values)
+    count = raw(counts)
+    out = raw(kept)
     lo = hi = encode(value[0])
     for i in range(len(values)):
         lo, hi = min(lo, encode(value[i])), max(hi, encode(value[i]))
     if lo == hi:
         out[0] = lo
         return 1, 1
-    base, shift = np.uint64(lo), np.uint64(0)
+    base = np.uint64(lo)
+    shift = np.uint64(0)
     while (np.uint64(hi) - base) >> shift >= np.uint64(len(counts)):
         shift += np.uint64(1)
     for digit in range(len(counts)):
@@ -60,6 +63,7 @@ def _select(values: Array, k: int, kept: Array, counts: Array, result: Array) ->
 
 def select_kth(values: torch.Tensor, k: int) -> torch.Tensor:
     result = values.new_empty(())
-    kept, counts = np.empty(len(values), np.int64), np.empty(_N_BINS, np.int64)
+    kept = np.empty(len(values), np.int64)
+    counts = np.empty(_N_BINS, np.int64)
     _select(values.numpy(), k, kept, counts, result.numpy().reshape(1))
     return result

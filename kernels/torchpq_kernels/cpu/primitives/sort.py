@@ -20,27 +20,34 @@ def _rank_runs(source: Items, n: int, out: Items) -> None:
     """The inner loop has a fixed length and 32-bit counts, so that it becomes a few vector operations."""
     source.codes[n : n + SPARE] = np.iinfo(source.codes.dtype).max
     for lo in range(0, n, _RUN):
-        codes, free = raw(source.codes[lo:]), -1  # a bit for each place of the run
+        codes = raw(source.codes[lo:])
+        free = -1  # a bit for each place of the run
         for i in range(min(_RUN, n - lo)):
-            code, n_less = codes[i], np.int32(0)
+            code = codes[i]
+            n_less = np.int32(0)
             for j in range(_RUN):
                 n_less = np.int32(n_less + (codes[j] < code))
             rank = lowest_bit(free >> n_less << n_less)  # after the equal codes that came before
             free ^= 1 << rank
-            raw(out.codes)[lo + rank], raw(out.origins)[lo + rank] = code, raw(source.origins)[lo + i]
+            raw(out.codes)[lo + rank] = code
+            raw(out.origins)[lo + rank] = raw(source.origins)[lo + i]
 
 
 @inline
 def _merge_runs(source: Items, n: int, run: int, out: Items) -> None:
     codes = raw(source.codes)
     for lo in range(0, n, 2 * run):
-        middle, hi = min(lo + run, n), min(lo + 2 * run, n)
-        i, j = lo, middle
+        middle = min(lo + run, n)
+        hi = min(lo + 2 * run, n)
+        i = lo
+        j = middle
         for place in range(lo, hi):
             first = (j == hi) | ((i < middle) & (codes[i] <= codes[j]))
             at = pick(first, i, j)
-            raw(out.codes)[place], raw(out.origins)[place] = codes[at], raw(source.origins)[at]
-            i, j = i + first, j + 1 - first
+            raw(out.codes)[place] = codes[at]
+            raw(out.origins)[place] = raw(source.origins)[at]
+            i += first
+            j += 1 - first
 
 
 @inline
@@ -50,5 +57,6 @@ def sort(items: Items, n: int, spare: Items) -> Items:
     run = _RUN
     while run < n:
         _merge_runs(spare, n, run, items)
-        items, spare, run = spare, items, 2 * run
+        items, spare = spare, items
+        run *= 2
     return spare

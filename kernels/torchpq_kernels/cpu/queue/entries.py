@@ -9,7 +9,8 @@ from ..primitives.native import Array, jit, raw
 def append(pairs: Array, state: Array, first_key: int, priorities: Array, largest: bool) -> None:
     entries = raw(pairs[2 * state[N_STORED] :])
     for i in range(len(priorities)):
-        entries[2 * i], entries[2 * i + 1] = encode(turn(raw(priorities)[i], largest)), first_key + i
+        entries[2 * i] = encode(turn(raw(priorities)[i], largest))
+        entries[2 * i + 1] = first_key + i
     state[N_STORED] += len(priorities)
 
 
@@ -19,12 +20,14 @@ def extract(pairs: Array, state: Array, keys: Array, priorities: Array, largest:
     taken = raw(state[TAKEN:])
     post(pairs, state)
     for n in range(0, len(keys), MAX_TAKEN):
-        for i in range(take(pairs, state, min(len(keys) - n, MAX_TAKEN), True)):
-            raw(keys)[n + i], raw(priorities)[n + i] = taken[2 * i + 1], turn(decode(taken[2 * i], priorities), largest)
+        for i in range(take(pairs, state, min(len(keys) - n, MAX_TAKEN), in_order=True)):
+            raw(keys)[n + i] = taken[2 * i + 1]
+            raw(priorities)[n + i] = turn(decode(taken[2 * i], priorities), largest)
     if not removing:
         back = raw(pairs[2 * state[N_STORED] :])
         for i in range(len(keys)):
-            back[2 * i], back[2 * i + 1] = encode(turn(priorities[i], largest)), keys[i]
+            back[2 * i] = encode(turn(priorities[i], largest))
+            back[2 * i + 1] = keys[i]
         state[N_STORED] += len(keys)
 
 
@@ -34,4 +37,5 @@ def spread(pairs: Array, n: int, largest: bool, priorities: Array, held: Array) 
     entries = raw(pairs)
     for i in range(n):
         key = entries[2 * i + 1]
-        raw(priorities)[key], held[key] = turn(decode(entries[2 * i], priorities), largest), True
+        raw(priorities)[key] = turn(decode(entries[2 * i], priorities), largest)
+        held[key] = True

@@ -34,7 +34,8 @@ def wrap(ring: Ring, i: int) -> int:
 @inline
 def _rank(ring: Ring, n_old: int, codes: Pointer, n_new: int, ranks: Pointer) -> None:
     """Counts the old entries at or before each sorted code. Those past where the ring wraps are searched apart."""
-    n_front, j = min(n_old, ring.capacity - ring.head), n_new
+    n_front = min(n_old, ring.capacity - ring.head)
+    j = n_new
     while j > 0 and n_front < n_old and codes[j - 1] >= ring.codes[0]:
         j -= 1
     _search(ring.codes, ring.head, n_front, codes, 0, j, ranks)
@@ -60,7 +61,8 @@ def _search(items: Pointer, first: int, n: int, codes: Pointer, lo: int, hi: int
 def _move_back(ring: Ring, lo: int, hi: int, by: int) -> None:
     """Moves the entries from `lo` to `hi`, the last first, in pieces that do not wrap around."""
     while hi > lo:
-        source_end, target_end = wrap(ring, hi - 1) + 1, wrap(ring, hi - 1 + by) + 1
+        source_end = wrap(ring, hi - 1) + 1
+        target_end = wrap(ring, hi - 1 + by) + 1
         n = min(hi - lo, source_end, target_end)
         move(ring.codes, target_end - n, source_end - n, n)
         move(ring.slots, target_end - n, source_end - n, n)
@@ -70,7 +72,9 @@ def _move_back(ring: Ring, lo: int, hi: int, by: int) -> None:
 @inline
 def insert(ring: Ring, n_old: int, new: Items, n_new: int, scratch: Scratch) -> int:
     """Merges sorted entries into a sorted ring, and returns how many fit. `scratch.slots` gets their slots."""
-    ranks, slots, n_kept = raw(scratch.ranks), raw(scratch.slots), min(n_new, ring.capacity)
+    ranks = raw(scratch.ranks)
+    slots = raw(scratch.slots)
+    n_kept = min(n_new, ring.capacity)
     _rank(ring, n_old, raw(new.codes), n_kept, ranks)
     while n_kept > 0 and ranks[n_kept - 1] + n_kept > ring.capacity:
         n_kept -= 1
@@ -79,15 +83,18 @@ def insert(ring: Ring, n_old: int, new: Items, n_new: int, scratch: Scratch) -> 
         slots[j] = ring.slots[wrap(ring, end + j)]
     for j in range(n_kept - 1, -1, -1):
         _move_back(ring, ranks[j], end, j + 1)
-        at, end = wrap(ring, ranks[j] + j), ranks[j]
-        ring.codes[at], ring.slots[at] = raw(new.codes)[j], slots[j]
+        at = wrap(ring, ranks[j] + j)
+        end = ranks[j]
+        ring.codes[at] = raw(new.codes)[j]
+        ring.slots[at] = slots[j]
     return n_kept
 
 
 @inline
 def _count_up_to(ring: Ring, n: int, code: int) -> int:
     """Among the first `n` entries. Loops that do not wrap around become vector operations."""
-    n_straight, count = min(n, ring.capacity - ring.head), np.int32(0)
+    n_straight = min(n, ring.capacity - ring.head)
+    count = np.int32(0)
     for i in range(n_straight):
         count = np.int32(count + (ring.codes[ring.head + i] <= code))
     for i in range(n - n_straight):
@@ -106,9 +113,12 @@ def insert_from_front(ring: Ring, n_sorted: int, code: int) -> Ring:
         move(ring.slots, ring.head, ring.head + 1, rank)
     else:
         for i in range(rank):
-            at, following = wrap(ring, i), wrap(ring, i + 1)
-            ring.codes[at], ring.slots[at] = ring.codes[following], ring.slots[following]
-    ring.codes[wrap(ring, rank)], ring.slots[wrap(ring, rank)] = code, slot
+            at = wrap(ring, i)
+            following = wrap(ring, i + 1)
+            ring.codes[at] = ring.codes[following]
+            ring.slots[at] = ring.slots[following]
+    ring.codes[wrap(ring, rank)] = code
+    ring.slots[wrap(ring, rank)] = slot
     return ring
 
 
@@ -117,10 +127,12 @@ def _sample_limit(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
     """A code that about `wanted` entries are under. Counting is cheap, so it corrects what a sample suggests."""
     for i in range(N_SAMPLES):
         scratch.items.codes[i] = ring.codes[wrap(ring, scale(mix(i + size * (ring.head + wanted)), size))]
-    samples, i = sort(scratch.items, N_SAMPLES, scratch.spare).codes, N_SAMPLES * wanted // size
+    samples = sort(scratch.items, N_SAMPLES, scratch.spare).codes
+    i = N_SAMPLES * wanted // size
     while i < N_SAMPLES - 1 and _count_up_to(ring, size, samples[i]) < wanted:
         i += 1
-    low, high = samples[max(i - 2, 0)], samples[i]
+    low = samples[max(i - 2, 0)]
+    high = samples[i]
     for _ in range(_BISECTIONS):
         middle = samples.dtype.type((low >> 1) + (high >> 1) + (low & high & 1))
         low, high = (middle, high) if _count_up_to(ring, size, middle) < wanted else (low, middle)
@@ -140,18 +152,24 @@ def _end_of_ties(ring: Ring, size: int, limit: int, wanted: int) -> int:
 
 
 @inline
-def _sift(ring: Ring, lo: int, hi: int, limit: int, with_ties: bool, out: Items, n_out: int) -> int:
+def _sift(ring: Ring, lo: int, hi: int, limit: int, out: Items, n_out: int, with_ties: bool) -> int:
     """Takes the entries from `lo` to `hi` that are under the limit to `out`, last first, and moves the others back."""
-    codes, slots = raw(out.codes), raw(out.origins)
+    codes = raw(out.codes)
+    slots = raw(out.origins)
     while hi > lo:  # in pieces that do not wrap around
-        source, target = wrap(ring, hi - 1), wrap(ring, hi - 1 + n_out)
+        source = wrap(ring, hi - 1)
+        target = wrap(ring, hi - 1 + n_out)
         n = min(hi - lo, source + 1, target + 1)
         for i in range(n):
-            code, slot = ring.codes[source - i], ring.slots[source - i]
-            codes[n_out], slots[n_out] = code, slot
-            ring.codes[target], ring.slots[target] = code, slot
+            code = ring.codes[source - i]
+            slot = ring.slots[source - i]
+            codes[n_out] = code
+            slots[n_out] = slot
+            ring.codes[target] = code
+            ring.slots[target] = slot
             taken = code <= limit if with_ties else code < limit
-            n_out, target = n_out + taken, target + taken - 1
+            n_out += taken
+            target += taken - 1
         hi -= n
     return n_out
 
@@ -159,19 +177,23 @@ def _sift(ring: Ring, lo: int, hi: int, limit: int, with_ties: bool, out: Items,
 @inline
 def sort_front(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
     """Brings about `wanted` of the best entries to the front, in order. Returns how many."""
-    codes, slots = raw(scratch.items.codes), raw(scratch.items.origins)
+    codes = raw(scratch.items.codes)
+    slots = raw(scratch.items.origins)
     if 2 * wanted >= size:
         for i in range(size):
-            codes[i], slots[i] = ring.codes[wrap(ring, i)], ring.slots[wrap(ring, i)]
+            codes[i] = ring.codes[wrap(ring, i)]
+            slots[i] = ring.slots[wrap(ring, i)]
         n_front = size
     else:
         limit = _sample_limit(ring, size, wanted, scratch)
         end = _end_of_ties(ring, size, limit, wanted)
-        n_front = _sift(ring, end, size, limit, False, scratch.spare, 0)
-        n_front = _sift(ring, 0, end, limit, True, scratch.spare, n_front)
+        n_front = _sift(ring, end, size, limit, scratch.spare, n_out=0, with_ties=False)
+        n_front = _sift(ring, 0, end, limit, scratch.spare, n_out=n_front, with_ties=True)
         for i in range(n_front):
-            codes[i], slots[i] = raw(scratch.spare.codes)[n_front - 1 - i], raw(scratch.spare.origins)[n_front - 1 - i]
+            codes[i] = raw(scratch.spare.codes)[n_front - 1 - i]
+            slots[i] = raw(scratch.spare.origins)[n_front - 1 - i]
     front = sort(scratch.items, n_front, scratch.spare)
     for i in range(n_front):
-        ring.codes[wrap(ring, i)], ring.slots[wrap(ring, i)] = raw(front.codes)[i], raw(front.origins)[i]
+        ring.codes[wrap(ring, i)] = raw(front.codes)[i]
+        ring.slots[wrap(ring, i)] = raw(front.origins)[i]
     return n_front

@@ -16,7 +16,8 @@ from ..primitives.sort import SPARE, Items, sort
 from .ring import N_SAMPLES, Ring, Scratch, insert, insert_from_front, sort_front, wrap
 
 # A longer front is refilled less often, but takes more of the pushes, each of which moves part of it.
-_LEAST_FRONT, _FRONT_SHARE = 64, 32
+_LEAST_FRONT = 64
+_FRONT_SHARE = 32
 _NO_MASK = np.empty((0, 0), np.bool_)
 
 # Arguments are plain tuples, which Numba's dispatcher takes far faster than nested named ones.
@@ -44,27 +45,38 @@ def _usual_front(size: int) -> int:
 @inline
 def _append(ring: Ring, counts: Array, new: Items, n_new: int, slots: Pointer) -> None:
     """Adds entries that all fit. `slots` gets theirs, by origin."""
-    size, codes, origins = counts[SIZE], raw(new.codes), raw(new.origins)
+    size = counts[SIZE]
+    codes = raw(new.codes)
+    origins = raw(new.origins)
     most_sorted = 2 * _usual_front(size)
     n_sorted = min(counts[N_SORTED], most_sorted)
-    limit, end = ring.codes[wrap(ring, max(n_sorted - 1, 0))], wrap(ring, size)
+    limit = ring.codes[wrap(ring, max(n_sorted - 1, 0))]
+    end = wrap(ring, size)
     for j in range(n_new):
         if codes[j] < limit and n_sorted > 0:
             slots[origins[j]] = ring.slots[wrap(ring, ring.capacity - 1)]
-            ring, n_sorted = insert_from_front(ring, n_sorted, codes[j]), min(n_sorted + 1, most_sorted)
+            ring = insert_from_front(ring, n_sorted, codes[j])
+            n_sorted = min(n_sorted + 1, most_sorted)
             limit = ring.codes[wrap(ring, n_sorted - 1)]
         else:
-            ring.codes[end], slots[origins[j]] = codes[j], ring.slots[end]
+            ring.codes[end] = codes[j]
+            slots[origins[j]] = ring.slots[end]
             end = pick(end + 1 < ring.capacity, end + 1, 0)
-    counts[HEAD], counts[SIZE], counts[N_SORTED] = ring.head, size + n_new, n_sorted
+    counts[HEAD] = ring.head
+    counts[SIZE] = size + n_new
+    counts[N_SORTED] = n_sorted
 
 
 @inline
 def _merge(ring: Ring, counts: Array, n_new: int, slots: Array, scratch: Scratch) -> None:
     """Adds `scratch.items` to a sorted ring, as far as they fit. `slots` gets those of the kept ones, by origin."""
-    size, n_hopeful, codes, origins = counts[SIZE], 0, scratch.items.codes, scratch.items.origins
+    size = counts[SIZE]
+    n_hopeful = 0
+    codes = scratch.items.codes
+    origins = scratch.items.origins
     for j in range(n_new):
-        codes[n_hopeful], origins[n_hopeful] = codes[j], origins[j]
+        codes[n_hopeful] = codes[j]
+        origins[n_hopeful] = origins[j]
         n_hopeful += (size < ring.capacity) | (codes[j] < ring.codes[wrap(ring, ring.capacity - 1)])
     new = sort(scratch.items, n_hopeful, scratch.spare)
     for j in range(insert(ring, size, new, n_hopeful, scratch)):
@@ -76,15 +88,19 @@ def _merge(ring: Ring, counts: Array, n_new: int, slots: Array, scratch: Scratch
 @jit
 def _push(rings: _Rings, priorities: Array, mask: Array, largest: bool, places: Array, words: _Words) -> None:
     """An empty `mask` lets every entry in."""
-    scratch, (n_queues, n) = _as_scratch(words), priorities.shape
+    scratch = _as_scratch(words)
+    n_queues, n = priorities.shape
     for row in range(n_queues):
-        ring, counts, n_new = _ring_at(rings, row), rings[2][row], 0
+        ring = _ring_at(rings, row)
+        counts = rings[2][row]
+        n_new = 0
         n_pushed = n if len(mask) == 0 else mask[row].sum()
         overflows = counts[DROPPED] > 0 or counts[SIZE] + n_pushed > ring.capacity
         if overflows and counts[N_SORTED] < counts[SIZE]:
             sort_front(ring, counts[SIZE], counts[SIZE], scratch)
         for i in range(n):
-            scratch.items.codes[n_new], scratch.items.origins[n_new] = encode(turn(priorities[row, i], largest)), i
+            scratch.items.codes[n_new] = encode(turn(priorities[row, i], largest))
+            scratch.items.origins[n_new] = i
             places[row, i] = (n_queues - row) * ring.capacity + DISCARD
             n_new += len(mask) == 0 or mask[row, i]
         if overflows:
@@ -101,19 +117,26 @@ def _pop(
 ) -> None:
     priorities, places, valid = out
     for row in range(len(priorities)):
-        ring, counts = _ring_at(rings, row), rings[2][row]
+        ring = _ring_at(rings, row)
+        counts = rings[2][row]
         n = min(counts[SIZE], priorities.shape[1])
         wanted = n + _usual_front(counts[SIZE])
         while counts[N_SORTED] < n:
-            counts[N_SORTED], wanted = sort_front(ring, counts[SIZE], wanted, _as_scratch(words)), 2 * wanted
+            counts[N_SORTED] = sort_front(ring, counts[SIZE], wanted, _as_scratch(words))
+            wanted = 2 * wanted
         for i in range(n):
             at = wrap(ring, i)
             priorities[row, i] = turn(decode(np.int64(ring.codes[at]), priorities), largest)
-            places[row, i], valid[row, i] = row * ring.capacity + ring.slots[at], True
+            places[row, i] = row * ring.capacity + ring.slots[at]
+            valid[row, i] = True
         for i in range(n, priorities.shape[1]):
-            priorities[row, i], places[row, i], valid[row, i] = turn(padding, largest), rings[0].size + BLANK, False
+            priorities[row, i] = turn(padding, largest)
+            places[row, i] = rings[0].size + BLANK
+            valid[row, i] = False
         if remove:
-            counts[HEAD], counts[SIZE], counts[N_SORTED] = wrap(ring, n), counts[SIZE] - n, counts[N_SORTED] - n
+            counts[HEAD] = wrap(ring, n)
+            counts[SIZE] -= n
+            counts[N_SORTED] -= n
 
 
 def _as_arrays(rings: Rings, n_pushed: int) -> tuple[_Rings, _Words]:
@@ -124,12 +147,14 @@ def _as_arrays(rings: Rings, n_pushed: int) -> tuple[_Rings, _Words]:
 
 
 def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> torch.Tensor:
-    (arrays, words), places = _as_arrays(rings, priorities.shape[1]), np.empty(priorities.shape, np.int64)
+    arrays, words = _as_arrays(rings, priorities.shape[1])
+    places = np.empty(priorities.shape, np.int64)
     _push(arrays, priorities.numpy(), _NO_MASK if mask is None else mask.numpy(), largest, places, words)
     return torch.from_numpy(places)
 
 
 def pop_rows(rings: Rings, out: Popped, *, remove: bool, largest: bool) -> None:
-    (arrays, words), priorities = _as_arrays(rings, 0), out.priorities.numpy()
+    arrays, words = _as_arrays(rings, 0)
+    priorities = out.priorities.numpy()
     padding = priorities.dtype.type(largest_value(out.priorities.dtype))
     _pop(arrays, remove, largest, padding, (priorities, out.places.numpy(), out.valid.numpy()), words)

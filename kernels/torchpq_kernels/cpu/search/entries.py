@@ -40,7 +40,10 @@ def _make(
     tallies: tuple[Array, Array],
     out: tuple[Array, Array],
 ) -> None:
-    (problems, costs, estimates, goals), (tally, as_floats), (keys, f), n = nodes, tallies, out, 0
+    problems, costs, estimates, goals = nodes
+    tally, as_floats = tallies
+    keys, f = out
+    n = 0
     for node in improved:
         if goals[node]:
             as_floats[problems[node], BEST] = min(as_floats[problems[node], BEST], costs[node])
@@ -48,7 +51,8 @@ def _make(
             if estimate != estimate:
                 tally[0, FAULTS] |= NAN_ESTIMATE
             raw(keys)[n] = -((arrival + n) << NODE_BITS | node)
-            raw(f)[n], n = np.inf if goals[node] else _f(costs[node], estimate, weight), n + 1
+            raw(f)[n] = np.inf if goals[node] else _f(costs[node], estimate, weight)
+            n += 1
 
 
 @jit
@@ -59,24 +63,33 @@ def _choose(
     tallies: tuple[Array, Array],
     out: tuple[Array, ...],
 ) -> None:
-    (words, problems, costs, estimates), (keys, f), (tally, as_floats) = nodes, taken, tallies
-    (out_words, links, out_problems, out_costs), width, n_moves = out, words.shape[1], estimates.shape[1]
-    n, previous = 0, -1
+    words, problems, costs, estimates = nodes
+    keys, f = taken
+    tally, as_floats = tallies
+    out_words, links, out_problems, out_costs = out
+    width = words.shape[1]
+    n_moves = estimates.shape[1]
+    n = 0
+    previous = -1
     for i in range(len(keys)):
         soon = _node(keys[min(i + _AHEAD, len(keys) - 1)])
         prefetch(raw(words), soon * width)
         prefetch(raw(problems), soon)
         prefetch(raw(costs), soon)
         prefetch(raw(estimates), soon * n_moves)
-        node, action = _node(keys[i]), (-keys[i] >> NODE_BITS) % n_moves if n_moves > 1 else 0
+        node = _node(keys[i])
+        action = (-keys[i] >> NODE_BITS) % n_moves if n_moves > 1 else 0
         problem = problems[node]
         if problem != previous:
-            as_floats[problem, FIRST_F], previous = f[i], problem
+            as_floats[problem, FIRST_F] = f[i]
+            previous = problem
         as_floats[problem, LAST_F] = f[i]
         if f[i] < as_floats[problem, BEST] and f[i] == _f(costs[node], estimates[node, action], weight):
             for w in range(width):
                 raw(out_words)[n * width + w] = raw(words)[node * width + w]
-            links[n], out_problems[n], out_costs[n] = node << ACTION_BITS | action, problem, costs[node]
+            links[n] = node << ACTION_BITS | action
+            out_problems[n] = problem
+            out_costs[n] = costs[node]
             tally[problem, N_EXPANDED] += 1
             n += 1
 
@@ -90,7 +103,8 @@ def make_entries(
     nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, tally: torch.Tensor
 ) -> Entries:
     n = len(improved) * nodes.estimates.shape[1]
-    keys, f = np.empty(n, np.int64), np.empty(n, np.float64)
+    keys = np.empty(n, np.int64)
+    f = np.empty(n, np.float64)
     known = nodes.problems.numpy(), nodes.costs.numpy(), nodes.estimates.numpy(), nodes.goals.numpy()
     _make(known, improved.numpy(), first_arrival, weight, _both_views(tally), (keys, f))
     return Entries(torch.from_numpy(keys), torch.from_numpy(f))

@@ -9,7 +9,8 @@ from ...nodes import BAD_COST, FAULTS, N_COLUMNS, N_GENERATED, N_IMPROVED, Child
 from ..primitives.native import Array, Pointer, inline, jit, mix, prefetch, raw, scale
 
 _LOW = 2**32 - 1
-_SLOT_AHEAD, _NODE_AHEAD = 24, 12  # how many children ahead each is prefetched
+_SLOT_AHEAD = 24  # how many children ahead a slot is prefetched
+_NODE_AHEAD = 12  # and the node that it names
 
 
 class _Store(NamedTuple):
@@ -26,14 +27,21 @@ def _hash_children(
     children: Array, steps: Array, problems: Array, hash_mask: int, tags: Pointer, moves: Pointer
 ) -> int:
     """Lists the real moves as `parent << 32 | child`, with the top half of each hash. Returns how many, or -1."""
-    child, step, width, n_actions, n, all_valid = raw(children), raw(steps), children.shape[1], steps.shape[1], 0, True
+    child = raw(children)
+    step = raw(steps)
+    width = children.shape[1]
+    n_actions = steps.shape[1]
+    n = 0
+    all_valid = True
     for parent in range(len(steps)):
         for i in range(parent * n_actions, (parent + 1) * n_actions):
             hashed = np.int64(problems[parent]) * 0x2545F4914F6CDD1D
             for w in range(width):
                 hashed = np.int64(mix(hashed ^ (hashed >> 32) ^ child[i * width + w]))
-            tags[n], moves[n] = hashed & hash_mask & ~_LOW, parent << 32 | i
-            n, all_valid = n + (step[i] < np.inf), all_valid & (step[i] >= 0)
+            tags[n] = hashed & hash_mask & ~_LOW
+            moves[n] = parent << 32 | i
+            n += step[i] < np.inf
+            all_valid &= step[i] >= 0
     return n if all_valid else -1
 
 
@@ -64,6 +72,26 @@ def _find(store: _Store, tag: int, problem: int, child: Pointer, first_word: int
     return at
 
 
+@inline
+def _add_node(store: _Store, node: int, problem: int, child: Pointer, first_word: int) -> None:
+    store.problems[node] = problem
+    store.costs[node] = np.inf
+    for w in range(store.width):
+        store.words[node * store.width + w] = child[first_word + w]
+
+
+@inline
+def _keep_last_wins(store: _Store, links: Pointer, improved: Pointer, won_by: Pointer, n: int, tally: Pointer) -> None:
+    """Drops the wins that a later move outdid, and counts the others."""
+    n_kept = 0
+    for j in range(n):
+        node = improved[j]
+        improved[n_kept] = node
+        stands = links[node] == won_by[j]
+        n_kept += stands
+        tally[N_COLUMNS * store.problems[node] + N_IMPROVED] += stands
+
+
 @jit
 def _absorb(
     nodes: tuple[Array, ...],
@@ -73,35 +101,39 @@ def _absorb(
     tally: Array,
     scratch: Array,
 ) -> None:
-    (words, problems, costs, steps, links), (slots, n_nodes, hash_mask) = nodes, table
-    (first_links, parent_problems, parent_costs), child, step = parents, raw(children[0]), raw(children[1])
+    words, problems, costs, steps, links = nodes
+    slots, n_nodes, hash_mask = table
+    first_links, parent_problems, parent_costs = parents
+    child_words, child_steps = children
     store = _Store(raw(slots), len(slots), raw(words), words.shape[1], raw(problems), raw(costs))
-    n_actions = children[1].shape[1]
-    improved, tags, moves, n_wins = raw(scratch[0]), raw(scratch[1]), raw(scratch[2]), 0
-    n = _hash_children(children[0], children[1], parent_problems, hash_mask, tags, moves)
+    improved = raw(scratch[0])
+    tags = raw(scratch[1])
+    moves = raw(scratch[2])  # a move that is done makes room for the link of a win
+    n = _hash_children(child_words, child_steps, parent_problems, hash_mask, tags, moves)
     tally[0, FAULTS] |= BAD_COST * (n < 0)
+    n_wins = 0
     for j in range(n):
         _look_ahead(store, tags, j, n)
-        parent, i = moves[j] >> 32, moves[j] & _LOW
-        problem, cost = raw(parent_problems)[parent], raw(parent_costs)[parent] + step[i]
-        at = _find(store, tags[j], problem, child, i * store.width)
+        parent = moves[j] >> 32
+        i = moves[j] & _LOW
+        problem = raw(parent_problems)[parent]
+        cost = raw(parent_costs)[parent] + raw(child_steps)[i]
+        at = _find(store, tags[j], problem, raw(child_words), i * store.width)
         if store.slots[at] == 0:
-            store.slots[at], store.problems[n_nodes], store.costs[n_nodes] = tags[j] | (n_nodes + 1), problem, np.inf
-            for w in range(store.width):
-                store.words[n_nodes * store.width + w] = child[i * store.width + w]
+            store.slots[at] = tags[j] | (n_nodes + 1)
+            _add_node(store, n_nodes, problem, raw(child_words), i * store.width)
             n_nodes += 1
             raw(tally)[N_COLUMNS * problem + N_GENERATED] += 1
         node = (store.slots[at] & _LOW) - 1
         if cost < store.costs[node]:
-            link = raw(first_links)[parent] + i - parent * n_actions
-            store.costs[node], raw(steps)[node], raw(links)[node] = cost, step[i], link
-            improved[n_wins], moves[n_wins], n_wins = node, link, n_wins + 1
-    n = 0
-    for j in range(n_wins):  # drop the wins that a later move outdid
-        node = improved[n] = improved[j]
-        stands = raw(links)[node] == moves[j]
-        n += stands
-        raw(tally)[N_COLUMNS * store.problems[node] + N_IMPROVED] += stands
+            link = raw(first_links)[parent] + i - parent * child_steps.shape[1]
+            store.costs[node] = cost
+            raw(steps)[node] = raw(child_steps)[i]
+            raw(links)[node] = link
+            improved[n_wins] = node
+            moves[n_wins] = link
+            n_wins += 1
+    _keep_last_wins(store, raw(links), improved, moves, n_wins, raw(tally))
 
 
 @jit
@@ -115,9 +147,15 @@ def _rehash(old: Array, new: Array) -> None:
 
 
 def absorb(nodes: Nodes, table: Table, parents: Parents, children: Children, tally: torch.Tensor) -> torch.Tensor:
-    scratch, slots = np.empty((3, len(children.words) + 1), np.int64), (table.slots.numpy(), *table[1:])
-    known, from_parents = tuple(t.numpy() for t in nodes[:5]), tuple(t.numpy() for t in parents[1:])
-    _absorb(known, slots, from_parents, (children.words.numpy(), children.steps.numpy()), tally.numpy(), scratch)
+    scratch = np.empty((3, len(children.words) + 1), np.int64)
+    _absorb(
+        nodes=tuple(column.numpy() for column in (nodes.words, nodes.problems, nodes.costs, nodes.steps, nodes.links)),
+        table=(table.slots.numpy(), table.n_nodes, table.hash_mask),
+        parents=(parents.links.numpy(), parents.problems.numpy(), parents.costs.numpy()),
+        children=(children.words.numpy(), children.steps.numpy()),
+        tally=tally.numpy(),
+        scratch=scratch,
+    )
     return torch.from_numpy(scratch[0])
 
 

@@ -8,7 +8,8 @@ from ..primitives.native import Array, jit, raw
 
 @jit
 def _group(tails: Array, offsets: Array, order: Array) -> None:
-    tail, offset = raw(tails), raw(offsets)
+    tail = raw(tails)
+    offset = raw(offsets)
     for e in range(len(tails)):
         offset[tail[e]] += 1
     for v in range(1, len(offsets)):
@@ -19,6 +20,7 @@ def _group(tails: Array, offsets: Array, order: Array) -> None:
 
 
 def group_edges(tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
-    offsets, order = np.zeros(n_nodes + 1, np.int32), np.empty(len(tails), np.int32)
+    offsets = np.zeros(n_nodes + 1, np.int32)
+    order = np.empty(len(tails), np.int32)
     _group(tails.numpy(), offsets, order)
     return torch.from_numpy(offsets), torch.from_numpy(order)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..heap.levels import N_LIVE, N_STORED
 from ..heap.operations import extract, write
-from ..primitives.native import Array, inline, jit, pick, prefetch, raw
+from ..primitives.native import Array, Pointer, inline, jit, pick, prefetch, raw
 from .edges import Edges
 
 SHORT_ROW = 4  # this many edges are listed for every vertex, which spares short rows a loop that mispredicts
@@ -18,44 +18,79 @@ class Entries(NamedTuple):
 
 
 @inline
-def _relax_short_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array, out: Entries) -> tuple[int, int]:
-    """Lists the edges of the batch in `out`, then overwrites that list with the vertices that they improve."""
-    offset, head, weight, distance = raw(edges.offsets), raw(edges.heads), raw(edges.weights), raw(distances)
-    keys, priorities, bound, n_edges, n = raw(out.keys), raw(out.priorities), cutoff[0], 0, 0
+def _list_edges(edges: Edges, distance: Pointer, batch: Array, out: Entries) -> int:
+    """Writes each edge of the batch to `out`, with the distance of its tail. Returns how many."""
+    offset = raw(edges.offsets)
+    keys = raw(out.keys)
+    priorities = raw(out.priorities)
     for u in batch:
         prefetch(offset, u)
         prefetch(distance, u)
+    n_edges = 0
     for u in batch:
-        first, degree, reached = offset[u], offset[u + 1] - offset[u], distance[u]
-        prefetch(head, first)
-        prefetch(weight, first)
+        first = offset[u]
+        degree = offset[u + 1] - first
+        reached = distance[u]
+        prefetch(raw(edges.heads), first)
+        prefetch(raw(edges.weights), first)
         for i in range(SHORT_ROW):
-            keys[n_edges + i], priorities[n_edges + i] = first + i, reached
+            keys[n_edges + i] = first + i
+            priorities[n_edges + i] = reached
         if degree > SHORT_ROW:
             for i in range(SHORT_ROW, degree):
-                keys[n_edges + i], priorities[n_edges + i] = first + i, reached
+                keys[n_edges + i] = first + i
+                priorities[n_edges + i] = reached
         n_edges += degree
+    return n_edges
+
+
+@inline
+def _relax_short_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array, out: Entries) -> tuple[int, int]:
+    """Lists the edges of the batch in `out`, then overwrites that list with the vertices that they improve."""
+    distance = raw(distances)
+    keys = raw(out.keys)
+    priorities = raw(out.priorities)
+    bound = cutoff[0]
+    n_edges = _list_edges(edges, distance, batch, out)
     for i in range(n_edges):
-        keys[i], priorities[i] = head[keys[i]], priorities[i] + weight[keys[i]]
-        prefetch(distance, keys[i])
+        e = keys[i]
+        v = raw(edges.heads)[e]
+        priorities[i] += raw(edges.weights)[e]
+        keys[i] = v
+        prefetch(distance, v)
+    n = 0
     for i in range(n_edges):
-        v, offer = keys[i], priorities[i]
+        v = keys[i]
+        offer = priorities[i]
         better = (offer < distance[v]) & (offer <= bound)
-        distance[v], keys[n], priorities[n] = pick(better, offer, distance[v]), v, offer
+        distance[v] = pick(better, offer, distance[v])
+        keys[n] = v
+        priorities[n] = offer
         n += better
     return n, n_edges
 
 
 @inline
 def _relax_long_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array, out: Entries) -> tuple[int, int]:
-    offset, head, weight, distance = raw(edges.offsets), raw(edges.heads), raw(edges.weights), raw(distances)
-    keys, priorities, bound, n_edges, n = raw(out.keys), raw(out.priorities), cutoff[0], 0, 0
+    offset = raw(edges.offsets)
+    head = raw(edges.heads)
+    weight = raw(edges.weights)
+    distance = raw(distances)
+    keys = raw(out.keys)
+    priorities = raw(out.priorities)
+    bound = cutoff[0]
+    n_edges = 0
+    n = 0
     for u in batch:
-        n_edges, reached = n_edges + offset[u + 1] - offset[u], distance[u]
+        n_edges += offset[u + 1] - offset[u]
+        reached = distance[u]
         for e in range(offset[u], offset[u + 1]):
-            v, offer = head[e], reached + weight[e]
+            v = head[e]
+            offer = reached + weight[e]
             if offer < distance[v] and offer <= bound:
-                distance[v], keys[n], priorities[n] = offer, v, offer
+                distance[v] = offer
+                keys[n] = v
+                priorities[n] = offer
                 n += 1
     return n, n_edges
 
@@ -80,10 +115,10 @@ def run_rounds(
     long_rows = len(edges.heads) >= _LONG_ROW * len(distances)
     while state[N_LIVE] > 0 and budget > 0 and 2 * (state[N_STORED] + len(improved.keys)) <= len(pairs):
         k = min(len(batch.keys), state[N_LIVE])
-        extract(table, pairs, state, batch.keys[:k], batch.priorities[:k], True, False)
+        extract(table, pairs, state, batch.keys[:k], batch.priorities[:k], removing=True, in_order=False)
         if long_rows:
             n, n_edges = _relax_long_rows(edges, distances, batch.keys[:k], cutoff, improved)
         else:
             n, n_edges = _relax_short_rows(edges, distances, batch.keys[:k], cutoff, improved)
-        write(table, pairs, state, improved.keys[:n], improved.priorities[:n], False)
+        write(table, pairs, state, improved.keys[:n], improved.priorities[:n], replace=False)
         budget -= n_edges + _VERTEX_COST * k

@@ -28,7 +28,8 @@ def _on_huge_pages(network: Network, n_nodes: int) -> Network:
 
 
 def find_distances(network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
-    rows, network = as_unsigned(distances), _on_huge_pages(network, distances.shape[1])
+    rows = as_unsigned(distances)
+    network = _on_huge_pages(network, distances.shape[1])
     bounds = np.array([0, query.cutoff, query.unreached, 0], rows.dtype)
     tuning = network.least_weight, network.n_items
     words = np.empty((2, rows.shape[1] + 1), np.int32), np.empty(rows.shape[1], np.uint8)
@@ -37,8 +38,10 @@ def find_distances(network: Network, sources: torch.Tensor, query: Query, distan
 
 def finish_distances(network: Network, frontier: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
     """Completes one search that a GPU began."""
-    row, heap = as_unsigned(distances), np.resize(frontier.numpy(), len(distances))
-    targets, cutoff = query.targets.numpy()[0], row.dtype.type(query.cutoff)
+    row = as_unsigned(distances)
+    heap = np.resize(frontier.numpy(), len(distances))
+    targets = query.targets.numpy()[0]
+    cutoff = row.dtype.type(query.cutoff)
     finish_exactly(as_graph(network), row, heap, len(frontier), np.empty_like(heap), targets, cutoff)
 
 
@@ -50,10 +53,12 @@ def grow_trees(
     network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
 ) -> None:
     most_edges = np.diff(network.offsets.numpy()).max(initial=0) if isinstance(network, Csr) else len(network.steps)
-    trees, words = (out.parents.numpy(), out.places.numpy()), _tree_scratch(distances.shape[1], most_edges)
+    trees = out.parents.numpy(), out.places.numpy()
+    words = _tree_scratch(distances.shape[1], most_edges)
     grow_rows(as_graph(network), as_unsigned(distances), as_sources(sources), as_unsigned(bounds), trees, words)
 
 
 def trace_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, distances: torch.Tensor, out: Forest) -> None:
-    trees, words = (out.parents.numpy(), out.places.numpy()), _tree_scratch(distances.shape[1], len(grid.steps))
+    trees = out.parents.numpy(), out.places.numpy()
+    words = _tree_scratch(distances.shape[1], len(grid.steps))
     trace_rows(as_cells(grid), distances.numpy(), (starts.numpy(), goals.numpy()), trees, words)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 from ...graph import Csr, Grid, Network
 from ..primitives.native import Array, Number, Pointer, as_unsigned, by_type, inline, prefetch, raw
 
-_ROW_PREFETCHED, _HEADS_PREFETCHED = 8, 16  # edges of a row
+_ROW_PREFETCHED = 8  # edges of a row
+_HEADS_PREFETCHED = 16
 RUN = 3  # the neighbours of a cell that lie side by side
 WITHOUT_DIAGONALS = 6  # the most neighbours
 
@@ -90,7 +91,9 @@ def _expect_cell(cells: Cells, u: int) -> None:
 
 @inline
 def _expect_row(edges: Edges, u: int, distance: Pointer) -> None:
-    first, head, weight = raw(edges.offsets)[u], raw(edges.heads), raw(edges.weights)
+    first = raw(edges.offsets)[u]
+    head = raw(edges.heads)
+    weight = raw(edges.weights)
     prefetch(head, first)
     prefetch(weight, first)
     prefetch(head, first + _ROW_PREFETCHED - 1)
@@ -100,7 +103,8 @@ def _expect_row(edges: Edges, u: int, distance: Pointer) -> None:
 @inline
 def _expect_neighbours(cells: Cells, u: int, distance: Pointer) -> None:
     """Directions come in runs of up to three that share a cache line."""
-    e, n_steps = 0, len(cells.steps)
+    e = 0
+    n_steps = len(cells.steps)
     while e < n_steps:
         prefetch(distance, u + raw(cells.steps)[e])
         prefetch(raw(cells.weights), u + raw(cells.steps)[e])

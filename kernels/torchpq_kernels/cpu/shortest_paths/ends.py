@@ -24,7 +24,8 @@ def list_sources(sources: Sources, row: int, out: Array) -> int:
         raw(out)[i] = lists[row, i]
     for v in range(masks.shape[1]):
         if masks[row, v]:
-            raw(out)[n], n = v, n + 1
+            raw(out)[n] = v
+            n += 1
     return n
 
 

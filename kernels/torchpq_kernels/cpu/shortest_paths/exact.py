@@ -11,7 +11,8 @@ def _sift_up(heap: Pointer, place: Pointer, distance: Pointer, at: int, v: int) 
         heap[at] = heap[(at - 1) >> 2]
         place[heap[at]] = at
         at = (at - 1) >> 2
-    heap[at], place[v] = v, at
+    heap[at] = v
+    place[v] = at
 
 
 @inline
@@ -22,13 +23,15 @@ def _sift_down(heap: Pointer, place: Pointer, distance: Pointer, n: int, v: int)
         least = distance[heap[best]]
         for child in range(best + 1, min(best + 4, n)):
             its = distance[heap[child]]
-            best, least = pick(its < least, child, best), min(its, least)
+            best = pick(its < least, child, best)
+            least = min(its, least)
         if distance[v] <= least:
             break
         heap[at] = heap[best]
         place[heap[at]] = at
         at = best
-    heap[at], place[v] = v, at
+    heap[at] = v
+    place[v] = at
 
 
 @jit
@@ -37,13 +40,16 @@ def finish_exactly(
 ) -> None:
     """Completes a search in progress. `frontier[:n]` holds the vertices whose edges are not yet relaxed."""
     distance = raw(distances)
-    heap, place, n_settled = raw(frontier), raw(places), 0
+    heap = raw(frontier)
+    place = raw(places)
+    n_settled = 0
     for v in range(len(distances)):
         place[v] = -1
     for i in range(n):
         _sift_up(heap, place, distance, i, heap[i])
     while n > 0 and distance[heap[0]] <= cutoff:
-        u, n = heap[0], n - 1
+        u = heap[0]
+        n -= 1
         _sift_down(heap, place, distance, n, heap[n])
         reached = distance[u]
         n_settled = settle_targets(distance, targets, n_settled, reached)

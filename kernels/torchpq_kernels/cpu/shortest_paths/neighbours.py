@@ -27,7 +27,8 @@ def _compare_run(_: Any, reached: Any, costs: Any, distances: Any, first: Any, t
 
         run = ir.VectorType(args[0].type, RUN)
         starts = padded(builder.insert_element(run(None), args[0], ir.IntType(32)(0)), [0] * _LANES)
-        offers, distance = builder.fadd(starts, load_run(args[1])), load_run(args[2])
+        offers = builder.fadd(starts, load_run(args[1]))
+        distance = load_run(args[2])
         less, equal = (
             builder.bitcast(builder.fcmp_ordered(test, offers, distance), ir.IntType(_LANES)) for test in ("<", "==")
         )
@@ -40,7 +41,11 @@ def _compare_run(_: Any, reached: Any, costs: Any, distances: Any, first: Any, t
 @inline
 def compare_neighbours(cells: Cells, u: int, distance: Pointer, tight: bool) -> int:
     """A bit for each direction in which a step from `u` beats the neighbour's distance, or if `tight`, equals it."""
-    reached, costs, steps, n, bits = distance[u], raw(cells.weights), raw(cells.steps), len(cells.steps), 0
+    reached = distance[u]
+    costs = raw(cells.weights)
+    steps = raw(cells.steps)
+    n = len(cells.steps)
+    bits = 0
     if raw(cells.sides)[u] or len(cells.halves) or n <= WITHOUT_DIAGONALS:
         for e in range(n):
             v, weight = follow(cells, u, e)

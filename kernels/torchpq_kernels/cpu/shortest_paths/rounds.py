@@ -16,18 +16,30 @@ from .ends import Sources, list_sources, settle_targets
 from .exact import finish_exactly
 from .neighbours import compare_neighbours
 
-_RELAXED, _IN_FRONTIER = 1, 2  # the bits of a vertex's mark
-_ZERO, _CUTOFF, _UNREACHED, _THRESHOLD = range(4)  # the words of `bounds`, which has the distances' dtype
+# The bits of a vertex's mark.
+_RELAXED = 1
+_IN_FRONTIER = 2
+
+# The words of `bounds`, which gives these numbers the distances' dtype.
+_ZERO = 0
+_CUTOFF = 1  # the largest distance that counts
+_UNREACHED = 2
+_THRESHOLD = 3  # of the round in progress: storing it there rounds it
 
 # Work is counted in edges. A search starts with some credit, earns more by each edge that it relaxes for the first
 # time, and pays for repeated edges and for scans. Without credit it goes to Dijkstra's algorithm.
 _VERTEX_COST = 2
 _CELL_COST = 2  # of all its steps, which are compared together
-_FIRST_CREDIT, _ITEMS_A_FIRST_CREDIT = 4096, 8
-_CREDIT_AN_EDGE, _COST_OF_A_REPEAT, _SCANS_AN_EDGE = 6, 2, 4
+_FIRST_CREDIT = 4096
+_ITEMS_A_FIRST_CREDIT = 8
+_CREDIT_AN_EDGE = 6
+_COST_OF_A_REPEAT = 2
+_SCANS_AN_EDGE = 4
 
 # A smaller step repeats fewer edges, and a larger one scans the frontier less often.
-_SHRINK, _GROW, _GROW_FAST = 0.7, 1.5, 4.0
+_SHRINK = 0.7
+_GROW = 1.5
+_GROW_FAST = 4.0
 _EDGES_A_REPEAT = 8  # the step shrinks if more than one edge in this many is a repeat,
 _MOST_EDGES_A_SCAN = 3  # or if a round has this many edges for each vertex scanned
 _FAR_TOO_FEW = 16  # it grows fast if a round scans this many vertices for each edge
@@ -37,8 +49,12 @@ _FEW_NEAR = 32  # with one near vertex in this many, the split's branch predicts
 _LONG_ROW = 32  # in such a row nearly all edges improve or nearly none, so branches predict well too
 
 # How many vertices ahead each stage of a chain of cache misses is asked for, and from which size of round on.
-_SPLIT_AHEAD, _VERTEX_AHEAD, _ROW_AHEAD, _HEADS_AHEAD = 32, 24, 12, 4
-_PREFETCHED, _SCATTERED = 16, 1024
+_SPLIT_AHEAD = 32
+_VERTEX_AHEAD = 24
+_ROW_AHEAD = 12
+_HEADS_AHEAD = 4
+_PREFETCHED = 16
+_SCATTERED = 1024
 _CACHED = 2**13  # a graph of so few vertices needs no prefetching
 
 
@@ -53,16 +69,22 @@ def _split_few(
     scratch: Scratch, n: int, distance: Pointer, threshold: Number, least: Number
 ) -> tuple[int, int, Number]:
     """Moves the vertices within `threshold` to `near`. Returns both sizes, and the least distance that is far."""
-    frontier, near, n_far, n_near = raw(scratch.frontier), raw(scratch.near), 0, 0
+    frontier = raw(scratch.frontier)
+    near = raw(scratch.near)
+    n_far = 0
+    n_near = 0
     while n_far < n:
         v = frontier[n_far]
         if distance[v] >= least:
             n_far += 1
         elif distance[v] > threshold:
-            least, n_far = distance[v], n_far + 1
+            least = distance[v]
+            n_far += 1
         else:
-            near[n_near], frontier[n_far] = v, frontier[n - 1]
-            n, n_near = n - 1, n_near + 1
+            near[n_near] = v
+            frontier[n_far] = frontier[n - 1]
+            n -= 1
+            n_near += 1
     return n_far, n_near, least
 
 
@@ -71,20 +93,26 @@ def _split(
     scratch: Scratch, n: int, distance: Pointer, threshold: Number, unreached: Number
 ) -> tuple[int, int, Number]:
     """`_split_few` without a branch, for when many are near."""
-    frontier, near, n_far, n_near, least = raw(scratch.frontier), raw(scratch.near), 0, 0, unreached
+    frontier = raw(scratch.frontier)
+    near = raw(scratch.near)
+    n_far = 0
+    n_near = 0
+    least = unreached
     for i in range(n):
         prefetch(distance, frontier[min(i + _SPLIT_AHEAD, n - 1)])
         v = frontier[i]
         far = distance[v] > threshold
         least = min(least, pick(far, distance[v], unreached))
         frontier[n_far] = near[n_near] = v
-        n_far, n_near = n_far + far, n_near + 1 - far
+        n_far += far
+        n_near += 1 - far
     return n_far, n_near, least
 
 
 @inline
 def _look_ahead(graph: Graph, distance: Pointer, scratch: Scratch, i: int, n_near: int) -> None:
-    near, mark = raw(scratch.near), raw(scratch.marks)
+    near = raw(scratch.near)
+    mark = raw(scratch.marks)
     if n_near > _PREFETCHED:
         later = near[min(i + _VERTEX_AHEAD, n_near - 1)]
         expect_vertex(graph, later)
@@ -106,12 +134,14 @@ def _enqueue(v: int, scratch: Scratch, n: int) -> int:
 def _relax_long_row(
     edges: Edges, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number
 ) -> tuple[int, Number]:
-    reached, (first, end) = distance[u], span(edges, u)
+    reached = distance[u]
+    first, end = span(edges, u)
     for e in range(first, end):
         v, weight = follow(edges, u, e)
         offer = reached + weight
         if offer < distance[v]:
-            distance[v], least = offer, min(least, offer)
+            distance[v] = offer
+            least = min(least, offer)
             if raw(scratch.marks)[v] < _IN_FRONTIER:
                 n = _enqueue(v, scratch, n)
     return n, least
@@ -122,15 +152,22 @@ def _relax_vertex(
     edges: Edges, u: int, distance: Pointer, scratch: Scratch, n: int, least: Number, unreached: Number
 ) -> tuple[int, Number, int]:
     """Relaxes the edges of `u`. Returns the frontier's new size and least distance, and the number of edges."""
-    frontier, mark, reached, (first, end) = raw(scratch.frontier), raw(scratch.marks), distance[u], span(edges, u)
+    frontier = raw(scratch.frontier)
+    mark = raw(scratch.marks)
+    reached = distance[u]
+    first, end = span(edges, u)
     if end - first > _LONG_ROW:
         n, least = _relax_long_row(edges, u, distance, scratch, n, least)
         return n, least, end - first
     for e in range(first, end):
         v, weight = follow(edges, u, e)
-        offer, old, its_mark = reached + weight, distance[v], mark[v]
+        offer = reached + weight
+        old = distance[v]
+        its_mark = mark[v]
         better = offer < old
-        distance[v], mark[v], frontier[n] = pick(better, offer, old), its_mark | _IN_FRONTIER * better, v
+        distance[v] = pick(better, offer, old)
+        mark[v] = its_mark | _IN_FRONTIER * better
+        frontier[n] = v
         n += better & (its_mark < _IN_FRONTIER)
         least = min(least, pick(better, offer, unreached))
     return n, least, end - first
@@ -144,16 +181,21 @@ def _relax_cell(
 
     Most of those are new. They get no mark, which saves a cache miss: a reached cell without one is in the frontier.
     """
-    reached, mark, directions = distance[u], raw(scratch.marks), compare_neighbours(cells, u, distance, False)
+    reached = distance[u]
+    mark = raw(scratch.marks)
+    directions = compare_neighbours(cells, u, distance, tight=False)
     while directions:
-        e, directions = lowest_bit(directions), directions & (directions - 1)
+        e = lowest_bit(directions)
+        directions &= directions - 1
         v = u + raw(cells.steps)[e]
         offer = reached + step_cost(cells, u, v, e)
         if distance[v] == unreached:
-            raw(scratch.frontier)[n], n = v, n + 1
+            raw(scratch.frontier)[n] = v
+            n += 1
         elif mark[v] == _RELAXED:
             n = _enqueue(v, scratch, n)
-        distance[v], least = offer, min(least, offer)
+        distance[v] = offer
+        least = min(least, offer)
     return n, least, _CELL_COST
 
 
@@ -172,17 +214,55 @@ def _step_factor(n_scanned: int, n_near: int, n_edges: int, n_repeated: int, sca
 
 
 @inline
+def _start(distances: Array, n_sources: int, bounds: Array, scratch: Scratch) -> None:
+    distance = raw(distances)
+    mark = raw(scratch.marks)
+    unreached = bounds[_UNREACHED]
+    for v in range(len(distances)):
+        distance[v] = unreached
+        mark[v] = 0
+    for i in range(n_sources):
+        source = raw(scratch.frontier)[i]
+        distance[source] = bounds[_ZERO]
+        mark[source] = _IN_FRONTIER
+
+
+@inline
+def _relax_near(
+    graph: Graph, distances: Array, scratch: Scratch, n_near: int, n: int, least: Number, unreached: Number
+) -> tuple[int, Number, int, int]:
+    """Returns the frontier's new size and least distance, the work in edges, and how much of that was a repeat."""
+    distance = raw(distances)
+    near = raw(scratch.near)
+    mark = raw(scratch.marks)
+    n_edges = 0
+    n_repeated = 0
+    for i in range(n_near):
+        if len(distances) > _CACHED:
+            _look_ahead(graph, distance, scratch, i, n_near)
+        repeated = mark[near[i]] & _RELAXED
+        mark[near[i]] = _RELAXED
+        n, least, degree = _relax(graph, near[i], distance, scratch, n, least, unreached)
+        n_edges += degree + _VERTEX_COST
+        n_repeated += (degree + _VERTEX_COST) * repeated
+    return n, least, n_edges, n_repeated
+
+
+@inline
 def _search(
     graph: Graph, distances: Array, n: int, targets: Array, bounds: Array, tuning: tuple[float, int], scratch: Scratch
 ) -> None:
     """Searches from the `n` vertices that the frontier begins with."""
-    distance, frontier, near, mark = raw(distances), raw(scratch.frontier), raw(scratch.near), raw(scratch.marks)
-    least, cutoff, unreached, (least_step, n_items) = bounds[_ZERO], bounds[_CUTOFF], bounds[_UNREACHED], tuning
-    for v in range(len(distances)):
-        distance[v], mark[v] = unreached, 0
-    for i in range(n):
-        distance[frontier[i]], mark[frontier[i]] = least, _IN_FRONTIER
-    step, n_near, n_settled, credit = least_step, n, 0, _FIRST_CREDIT + n_items // _ITEMS_A_FIRST_CREDIT
+    distance = raw(distances)
+    least = bounds[_ZERO]
+    cutoff = bounds[_CUTOFF]
+    unreached = bounds[_UNREACHED]
+    least_step, n_items = tuning
+    _start(distances, n, bounds, scratch)
+    step = least_step
+    n_near = n
+    n_settled = 0
+    credit = _FIRST_CREDIT + n_items // _ITEMS_A_FIRST_CREDIT
     while n > 0 and least <= cutoff:
         n_settled = settle_targets(distance, targets, n_settled, least)
         if 0 < n_settled == len(targets):
@@ -191,19 +271,14 @@ def _search(
             finish_exactly(graph, distances, scratch.frontier, n, scratch.near, targets, cutoff)
             return
         bounds[_THRESHOLD] = min(np.float64(least) + step, np.float64(cutoff))
-        threshold, n_scanned, few = max(bounds[_THRESHOLD], least), n, _FEW_NEAR * n_near < n
+        threshold = max(bounds[_THRESHOLD], least)
+        n_scanned = n
+        few = _FEW_NEAR * n_near < n
         if few:
             n, n_near, least = _split_few(scratch, n, distance, threshold, unreached)
         else:
             n, n_near, least = _split(scratch, n, distance, threshold, unreached)
-
-        n_edges = n_repeated = 0
-        for i in range(n_near):
-            if len(distances) > _CACHED:
-                _look_ahead(graph, distance, scratch, i, n_near)
-            repeated, mark[near[i]] = mark[near[i]] & _RELAXED, _RELAXED
-            n, least, degree = _relax(graph, near[i], distance, scratch, n, least, unreached)
-            n_edges, n_repeated = n_edges + degree + _VERTEX_COST, n_repeated + (degree + _VERTEX_COST) * repeated
+        n, least, n_edges, n_repeated = _relax_near(graph, distances, scratch, n_near, n, least, unreached)
         credit += _CREDIT_AN_EDGE * (n_edges - n_repeated)
         credit -= _COST_OF_A_REPEAT * n_repeated + n_scanned // _SCANS_AN_EDGE
         step = max(step * _step_factor(n_scanned, n_near, n_edges, n_repeated, few), least_step)

@@ -12,7 +12,11 @@ _VERTICES_A_CHUNK = 2**16
 @inline
 def _order_upwards(parents: Array, order: Array, n_waiting: Array) -> int:
     """Lists the vertices that have a parent, each after all its children. Returns how many."""
-    parent, listed, waiting, n, n_nodes = raw(parents), raw(order), raw(n_waiting), 0, len(parents)
+    parent = raw(parents)
+    listed = raw(order)
+    waiting = raw(n_waiting)
+    n = 0
+    n_nodes = len(parents)
     for v in range(n_nodes):
         waiting[v] = 0
     for v in range(n_nodes):
@@ -22,8 +26,10 @@ def _order_upwards(parents: Array, order: Array, n_waiting: Array) -> int:
         n += (waiting[v] == 0) & (parent[v] >= 0)
     i = 0
     while i < n:
-        u, i = parent[listed[i]], i + 1
-        waiting[u], listed[n] = waiting[u] - 1, u
+        u = parent[listed[i]]
+        i += 1
+        waiting[u] -= 1
+        listed[n] = u
         n += (waiting[u] == 0) & (parent[u] >= 0)
     return n
 
@@ -31,7 +37,9 @@ def _order_upwards(parents: Array, order: Array, n_waiting: Array) -> int:
 @jit
 def _sum(parents: Array, totals: Array, upwards: bool, scratch: Array) -> None:
     for row in range(len(parents)):
-        parent, total, order = raw(parents[row]), raw(totals[row]), raw(scratch[0])
+        parent = raw(parents[row])
+        total = raw(totals[row])
+        order = raw(scratch[0])
         n = _order_upwards(parents[row], scratch[0], scratch[1])
         if upwards:
             for i in range(n):
@@ -41,8 +49,10 @@ def _sum(parents: Array, totals: Array, upwards: bool, scratch: Array) -> None:
                 total[order[i]] += total[parent[order[i]]]
 
 
-def _sum_rows(parents: torch.Tensor, values: torch.Tensor, upwards: bool) -> torch.Tensor:
-    trees, totals, (n_rows, n_nodes) = parents.numpy(), values.numpy().copy(), parents.shape
+def _sum_rows(parents: torch.Tensor, values: torch.Tensor, *, upwards: bool) -> torch.Tensor:
+    trees = parents.numpy()
+    totals = values.numpy().copy()
+    n_rows, n_nodes = parents.shape
 
     def run(rows: slice) -> None:
         _sum(trees[rows], totals[rows], upwards, np.empty((2, n_nodes + 1), np.int32))
@@ -52,8 +62,8 @@ def _sum_rows(parents: torch.Tensor, values: torch.Tensor, upwards: bool) -> tor
 
 
 def sum_subtrees(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-    return _sum_rows(parents, values, True)
+    return _sum_rows(parents, values, upwards=True)
 
 
 def sum_paths(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-    return _sum_rows(parents, values, False)
+    return _sum_rows(parents, values, upwards=False)

@@ -14,8 +14,14 @@ from ..primitives.sort import Sorted, Unsorted, count_sorted, sort_pass
 from .signals import ASSIGN, GAP, SIZE, SOLE, Signals, compose, extracted, is_entry, load_signals, store_signals
 from .steps import N_KEPT, Scratch, merge_signals, pack
 
-# `SORT + n` is pass n of a sort. A launch whose buffers are sorted already starts at `COUNT_RUNS` or `EMIT`.
-COUNT_RUNS, _SCATTER_RUNS, _MERGE, _PACK, EMIT, _NUMBER, SORT = (tl.constexpr(step) for step in range(1, 8))
+# The steps.
+COUNT_RUNS = tl.constexpr(1)  # of equal keys; a post of keys that are sorted already starts here
+_SCATTER_RUNS = tl.constexpr(2)
+_MERGE = tl.constexpr(3)  # the batch and the level, into the scratch
+_PACK = tl.constexpr(4)  # that back into the level
+EMIT = tl.constexpr(5)  # the least entries; a take of entries that are sorted already starts here
+_NUMBER = tl.constexpr(6)  # the entries of an append
+SORT = tl.constexpr(7)  # plus the number of the pass
 
 
 @triton.jit
@@ -58,8 +64,10 @@ def post_kernel(
         elif step == COUNT_RUNS:
             count_runs(ranked.codes, count_sorted(ranked), counts, worker)
         elif step == _SCATTER_RUNS:
-            keep_last = kind == ASSIGN
-            scatter_runs(ranked.codes, count_sorted(ranked), priorities, ranked.order, keep_last, out, counts, worker)
+            n_sorted = count_sorted(ranked)
+            scatter_runs(
+                ranked.codes, n_sorted, priorities, out, counts, worker, ranked.order, keep_last=kind == ASSIGN
+            )
         elif step == _MERGE:
             merge_signals(batch, level, num_keys, scratch, worker)
         else:

@@ -15,7 +15,8 @@ from .signals import GAP, HAS_DEEPER, SIZE, Signals, load_signals, store_signals
 from .steps import N_KEPT, N_TIED, N_UNDER, Scratch, classify, count_entries, count_wanted, find_span, merge_signals
 
 # `_SELECT + n` and `_SPLIT + n` follow n passes of the selection.
-_MERGE, _SELECT = tl.constexpr(1), tl.constexpr(2)
+_MERGE = tl.constexpr(1)
+_SELECT = tl.constexpr(2)
 _SPLIT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
 _FIELD_BITS = tl.constexpr(TILE.value.bit_length())  # of a count within a tile: three of them share one scan
 
@@ -24,12 +25,15 @@ _FIELD_BITS = tl.constexpr(TILE.value.bit_length())  # of a count within a tile:
 def _count_sides(scratch: Scratch, span: Span, worker: tl.tensor) -> None:
     merged = scratch.merged
     lo, hi = share(tl.load(merged.header + SIZE), worker)
-    n_under, n_tied = tl.zeros((TILE,), tl.int32), tl.zeros((TILE,), tl.int32)
+    n_under = tl.zeros((TILE,), tl.int32)
+    n_tied = tl.zeros((TILE,), tl.int32)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        code, kind = tl.load(merged.codes + i, mask=i < hi, other=0), tl.load(merged.kinds + i, mask=i < hi, other=GAP)
+        code = tl.load(merged.codes + i, mask=i < hi, other=0)
+        kind = tl.load(merged.kinds + i, mask=i < hi, other=GAP)
         under, tied = classify(code, kind, span)
-        n_under, n_tied = n_under + under.to(tl.int32), n_tied + tied.to(tl.int32)
+        n_under = n_under + under.to(tl.int32)
+        n_tied = n_tied + tied.to(tl.int32)
     tl.store(scratch.partials + N_UNDER + worker, tl.sum(n_under))
     tl.store(scratch.partials + N_TIED + worker, tl.sum(n_tied))
 

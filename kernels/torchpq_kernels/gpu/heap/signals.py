@@ -18,7 +18,8 @@ ASSIGN = tl.constexpr(3)  # this priority, whatever lies deeper
 SOLE = tl.constexpr(5)  # this priority, and nothing lies deeper
 
 # The words of a header: the number of signals, and whether any deeper level may hold one.
-SIZE, HAS_DEEPER = tl.constexpr(0), tl.constexpr(1)
+SIZE = tl.constexpr(0)
+HAS_DEEPER = tl.constexpr(1)
 
 
 class Signals(NamedTuple):
@@ -67,7 +68,8 @@ def extracted(kind: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def load_signals(signals: Signals, i: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    key, code = tl.load(signals.keys + i, mask=mask, other=0), tl.load(signals.codes + i, mask=mask, other=0)
+    key = tl.load(signals.keys + i, mask=mask, other=0)
+    code = tl.load(signals.codes + i, mask=mask, other=0)
     return key, code, tl.load(signals.kinds + i, mask=mask, other=GAP)
 
 

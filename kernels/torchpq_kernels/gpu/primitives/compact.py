@@ -11,7 +11,11 @@ from .codes import decode, encode, largest
 from .launch import Buffer, kernel
 from .phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
 
-_COUNT, _SCATTER, _DECODE = (tl.constexpr(step) for step in (1, 2, 3))
+# The steps.
+_COUNT = tl.constexpr(1)  # the runs in each worker's share
+_SCATTER = tl.constexpr(2)
+_DECODE = tl.constexpr(3)  # the codes, if they stand for floats
+
 FEW_KEYS = tl.constexpr(4 * TILE.value)  # a worker counts the runs before its share of these sooner than a phase passes
 
 
@@ -57,11 +61,11 @@ def scatter_runs(
     keys: tl.tensor,
     n: tl.tensor,
     priorities: tl.tensor,
-    order: tl.tensor,
-    keep_last: tl.tensor,
     out: Compacted,
     counts: tl.tensor,
     worker: tl.tensor,
+    order: tl.tensor,
+    keep_last: tl.tensor,
 ) -> None:
     """Writes each run's key, and the code of its least or its last priority.
 
@@ -107,7 +111,7 @@ def compact_kernel(
             count_runs(keys, n, counts, worker)
             clear_codes(out, n, worker)
         elif step == _SCATTER:
-            scatter_runs(keys, n, priorities, None, False, out, counts, worker)
+            scatter_runs(keys, n, priorities, out, counts, worker, order=None, keep_last=False)
         else:
             _decode_in_place(out, worker, DTYPE)
         phase, worker, step = advance(gate, phase, worker, step, tl.where(step == LAST_STEP, DONE, step + 1))
@@ -115,8 +119,10 @@ def compact_kernel(
 
 
 def compact_duplicates(keys: torch.Tensor, priorities: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    n, n_workers = len(keys), count_workers(len(keys))
-    size, counts = keys.new_empty(1, dtype=torch.int32), keys.new_empty(n_workers, dtype=torch.int32)
+    n = len(keys)
+    n_workers = count_workers(len(keys))
+    size = keys.new_empty(1, dtype=torch.int32)
+    counts = keys.new_empty(n_workers, dtype=torch.int32)
     out = Compacted(keys.new_empty(n), keys.new_empty(n, dtype=code_dtype(priorities.dtype)), size)
     compact_kernel[n_workers](keys, priorities, n, out, counts, new_gate(keys.device))
     n_runs = int(size)

@@ -23,13 +23,21 @@ _N_SAMPLES = 2048
 # once in 2,000 random inputs.
 _MARGIN = tl.constexpr(80)
 _DEPTH = tl.constexpr(16)  # the values that a lane filters at a time
-_SAMPLE, _RANK, _FILTER, _FILTER_ALL, _NARROW = (tl.constexpr(step) for step in range(1, 6))
+
+# The steps.
+_SAMPLE = tl.constexpr(1)
+_RANK = tl.constexpr(2)  # sorts the sample
+_FILTER = tl.constexpr(3)  # keeps the values in the sample's window
+_FILTER_ALL = tl.constexpr(4)  # keeps all
+_NARROW = tl.constexpr(5)  # plus the number of the selection's pass
+
 
 # The words of a workspace, which starts as zeros: a gate, what the two filters count, and a tally.
 _WINDOW_COUNTS = tl.constexpr(GATE_SIZE.value)
 _ALL_COUNTS = tl.constexpr(GATE_SIZE.value + 2)
 _TALLY = tl.constexpr(GATE_SIZE.value + 4)
-_N_BELOW, _N_KEPT = tl.constexpr(0), tl.constexpr(1)  # a filter's counts
+_N_BELOW = tl.constexpr(0)  # of a filter's counts: the values under its window
+_N_KEPT = tl.constexpr(1)  # and within it
 
 
 class _Window(NamedTuple):

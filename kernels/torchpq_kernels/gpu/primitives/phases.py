@@ -60,7 +60,8 @@ def enter(gate: tl.tensor, first_step: tl.tensor) -> tuple[tl.tensor, tl.tensor,
     if n_workers > 1:
         worker = tl.atomic_add(gate, 1, sem="relaxed").to(tl.int32)
         if worker >= n_workers:
-            phase, worker = worker // n_workers, worker % n_workers
+            phase = worker // n_workers
+            worker = worker % n_workers
             _wait(gate, phase * n_workers)
             step = tl.load(gate + _STEPS + phase % 2).to(tl.int32)
     return phase, worker, step

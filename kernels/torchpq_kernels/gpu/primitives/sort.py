@@ -19,7 +19,14 @@ from .codes import encode, largest, smallest
 from .launch import LANES, Buffer
 from .phases import TILE, count_workers, scan, share
 
-_SAMPLE, _RANK, _COUNT, _SCAN, _FILL, _FINISH = (tl.constexpr(index) for index in range(6))  # the passes
+# The passes over a long input.
+_SAMPLE = tl.constexpr(0)  # draws the sample
+_RANK = tl.constexpr(1)  # sorts it
+_COUNT = tl.constexpr(2)  # finds each item's bucket
+_SCAN = tl.constexpr(3)  # finds where the buckets start
+_FILL = tl.constexpr(4)  # moves the items there
+_FINISH = tl.constexpr(5)  # sorts each bucket
+
 _ROWS = tl.constexpr(math.isqrt(LANES.value))  # the items that a worker ranks against all others at a time
 _COLUMNS = tl.constexpr(2)  # the others that a lane loads at a time
 _SUMMED = tl.constexpr(1024)  # the buckets whose sizes are added at a time

@@ -18,10 +18,20 @@ from ..primitives.merge import Ring, count_before, wrap
 from ..primitives.phases import DONE, GATE_SIZE, MAX_WORKERS, TILE, advance, enter, leave, share
 from ..primitives.sort import Sorted, Unsorted, buffers_of_row, count_sorted, count_sorters, new_sorted, sort_pass
 
-_HEAD, _SIZE, _DROPPED, _N_COUNTS = map(tl.constexpr, (layout.HEAD, layout.SIZE, layout.DROPPED, layout.N_COUNTS))
-_DISCARD, _BLANK = tl.constexpr(layout.DISCARD), tl.constexpr(layout.BLANK)
-_ENCODE, _INSERT, _SORT = (tl.constexpr(step) for step in (1, 2, 3))
-_NEW, _MOVED = tl.constexpr(128), tl.constexpr(1024)  # the entries of a tile
+_HEAD = tl.constexpr(layout.HEAD)
+_SIZE = tl.constexpr(layout.SIZE)
+_DROPPED = tl.constexpr(layout.DROPPED)
+_N_COUNTS = tl.constexpr(layout.N_COUNTS)
+_DISCARD = tl.constexpr(layout.DISCARD)
+_BLANK = tl.constexpr(layout.BLANK)
+
+# The steps of a push.
+_ENCODE = tl.constexpr(1)
+_INSERT = tl.constexpr(2)
+_SORT = tl.constexpr(3)  # plus the number of the pass
+
+_NEW = tl.constexpr(128)  # the entries of a tile that is pushed or popped
+_MOVED = tl.constexpr(1024)  # and of one that makes room
 _PUSH_REGISTERS = 168  # the usual limit would spill; three programs still share a multiprocessor
 
 
@@ -43,7 +53,8 @@ class _Row(NamedTuple):
 
 @triton.jit
 def _queue_at(rings: Rings, capacity: tl.tensor, row: tl.tensor) -> _Queue:
-    counts, first = rings.counts + row * _N_COUNTS, row * capacity
+    counts = rings.counts + row * _N_COUNTS
+    first = row * capacity
     ring = Ring(rings.codes + first, tl.load(counts + _HEAD).to(tl.int32), capacity)
     return _Queue(ring, rings.slots + first, counts, first)
 
@@ -51,10 +62,12 @@ def _queue_at(rings: Rings, capacity: tl.tensor, row: tl.tensor) -> _Queue:
 @triton.jit
 def _find_positions(queue: _Queue, n_old: tl.tensor, ranked: Sorted, n_new: tl.tensor, row: _Row) -> tl.tensor:
     """Each new entry goes after the old ones that it ties with. Returns how many fall within the capacity."""
-    n_kept, n = 0, tl.minimum(n_new, queue.ring.capacity)
+    n_kept = 0
+    n = tl.minimum(n_new, queue.ring.capacity)
     for start in range(0, n, _NEW):
         j = start + tl.arange(0, _NEW)
-        position = j + count_before(queue.ring, n_old, tl.load(ranked.codes + j, mask=j < n, other=0), True)
+        code = tl.load(ranked.codes + j, mask=j < n, other=0)
+        position = j + count_before(queue.ring, n_old, code, WITH_TIES=True)
         tl.store(row.positions + j, position, mask=j < n)
         n_kept += tl.sum(((j < n) & (position < queue.ring.capacity)).to(tl.int32))
     return n_kept
@@ -80,7 +93,7 @@ def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, ranked: Sorted, 
         i = end + tl.arange(0, _MOVED)
         code = tl.load(ring.items + wrap(ring, i), mask=i >= first, other=0)
         slot = tl.load(queue.slots + wrap(ring, i), mask=i >= first, other=0)
-        to = wrap(ring, i + count_before(Ring(ranked.codes, None, None), n_kept, code, False))
+        to = wrap(ring, i + count_before(Ring(ranked.codes, None, None), n_kept, code, WITH_TIES=False))
         tl.debug_barrier()
         tl.store(ring.items + to, code, mask=i >= first)
         tl.store(queue.slots + to, slot, mask=i >= first)
@@ -88,7 +101,8 @@ def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, ranked: Sorted, 
 
 @triton.jit
 def _insert(queue: _Queue, ranked: Sorted, row: _Row) -> None:
-    n_old, n_new = tl.load(queue.counts + _SIZE).to(tl.int32), count_sorted(ranked)
+    n_old = tl.load(queue.counts + _SIZE).to(tl.int32)
+    n_new = count_sorted(ranked)
     size = n_old + tl.minimum(n_new, queue.ring.capacity - n_old)
     n_kept = _find_positions(queue, n_old, ranked, n_new, row)
     if n_kept > 0:
@@ -120,11 +134,9 @@ def push_kernel(
 ) -> None:
     number = row_number()
     if number < n_queues:
-        first, ranked, gate = (
-            number * n,
-            buffers_of_row(all_ranked, number * n, number),
-            rings.gates + number * GATE_SIZE,
-        )
+        first = number * n
+        ranked = buffers_of_row(all_ranked, number * n, number)
+        gate = rings.gates + number * GATE_SIZE
         row = _Row(rows.codes + first, rows.places + first, rows.positions + first, rows.slots + first)
         phase, worker, step = enter(gate, _ENCODE)
         while step != DONE:
@@ -153,7 +165,8 @@ def pop_kernel(
 ) -> None:
     DTYPE: tl.constexpr = out.priorities.dtype.element_ty  # type: ignore[attr-defined]
     number = tl.program_id(0).to(tl.int64)
-    queue, blank = _queue_at(rings, capacity, number), tl.num_programs(0).to(tl.int64) * capacity + _BLANK
+    queue = _queue_at(rings, capacity, number)
+    blank = tl.num_programs(0).to(tl.int64) * capacity + _BLANK
     size = tl.load(queue.counts + _SIZE).to(tl.int32)
     n = tl.minimum(size, k)
     for start in range(0, k, _NEW):

@@ -11,9 +11,11 @@ from ..primitives.launch import bound, kernel
 from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
 from .tally import BEST, FIRST_F, LAST_F, N_COLUMNS, N_EXPANDED, NAN_ESTIMATE, count, report
 
-_NODE_BITS, _ACTION_BITS = tl.constexpr(layout.NODE_BITS), tl.constexpr(layout.ACTION_BITS)
+_NODE_BITS = tl.constexpr(layout.NODE_BITS)
+_ACTION_BITS = tl.constexpr(layout.ACTION_BITS)
 _NODE_MASK = tl.constexpr(2**layout.NODE_BITS - 1)
-_COUNT, _COPY = tl.constexpr(1), tl.constexpr(2)
+_COUNT = tl.constexpr(1)
+_COPY = tl.constexpr(2)
 
 
 @triton.jit
@@ -40,7 +42,8 @@ def entries_kernel(
 ) -> None:
     i = tl.program_id(0) * TILE + tl.arange(0, TILE)
     node = tl.load(improved + i // n_moves, mask=i < n, other=0)
-    cost, goal = tl.load(nodes.costs + node, mask=i < n, other=0), tl.load(nodes.goals + node, mask=i < n, other=0) != 0
+    cost = tl.load(nodes.costs + node, mask=i < n, other=0)
+    goal = tl.load(nodes.goals + node, mask=i < n, other=0) != 0
     estimate = tl.load(nodes.estimates + node * n_moves + i % n_moves, mask=i < n, other=0)
     problem = tl.load(nodes.problems + node, mask=goal, other=0).to(tl.int64)
     tl.atomic_min(tally + problem * N_COLUMNS + BEST, to_bits(cost), mask=goal, sem="relaxed")
@@ -66,8 +69,11 @@ def _inspect(
     tally: tl.tensor,
 ) -> tuple[tl.tensor, ...]:
     """Each entry's node, move, problem and cost, and whether it is chosen."""
-    key, f = tl.load(taken.keys + i, mask=i < n, other=0), tl.load(taken.f + i, mask=i < n, other=float("inf"))
-    node, action, problem = _node(key), (-key >> _NODE_BITS) % n_moves, _problem_of(nodes, taken, i, n)
+    key = tl.load(taken.keys + i, mask=i < n, other=0)
+    f = tl.load(taken.f + i, mask=i < n, other=float("inf"))
+    node = _node(key)
+    action = (-key >> _NODE_BITS) % n_moves
+    problem = _problem_of(nodes, taken, i, n)
     cost = tl.load(nodes.costs + node, mask=i < n, other=0)
     estimate = tl.load(nodes.estimates + node * n_moves + action, mask=i < n, other=0)
     best = tl.load(tally + problem.to(tl.int64) * N_COLUMNS + BEST, mask=i < n, other=0).to(tl.float64, bitcast=True)
@@ -76,7 +82,8 @@ def _inspect(
 
 @triton.jit
 def _note_ends(nodes: Nodes, taken: Entries, i: tl.tensor, n: tl.tensor, problem: tl.tensor, tally: tl.tensor) -> None:
-    row, bits = tally + problem.to(tl.int64) * N_COLUMNS, to_bits(tl.load(taken.f + i, mask=i < n, other=0))
+    row = tally + problem.to(tl.int64) * N_COLUMNS
+    bits = to_bits(tl.load(taken.f + i, mask=i < n, other=0))
     tl.store(row + FIRST_F, bits, mask=(i < n) & (problem != _problem_of(nodes, taken, i - 1, n)))
     tl.store(row + LAST_F, bits, mask=(i < n) & (problem != _problem_of(nodes, taken, i + 1, n)))
 

@@ -29,8 +29,19 @@ from ..primitives.phases import (
 )
 from ..primitives.sort import Sorted, Unsorted, buffers_of_row, count_sorters, new_sorted, sort_pass
 
-_START, _SIZE, _OUT_START, _NEW_START, _N_NEW, _PLAN = (tl.constexpr(column) for column in range(6))
-_REVERSE, _MERGE, _SORT = (tl.constexpr(step) for step in (1, 2, 3))
+# The columns of a plan.
+_START = tl.constexpr(0)  # of the problem's run
+_SIZE = tl.constexpr(1)  # the entries of it that are kept, or taken
+_OUT_START = tl.constexpr(2)  # where its output goes
+_NEW_START = tl.constexpr(3)  # where its new entries lie among those of all problems
+_N_NEW = tl.constexpr(4)
+_PLAN = tl.constexpr(5)
+
+
+# The steps of a push.
+_REVERSE = tl.constexpr(1)  # the new entries, so that the stable sort puts the latest first
+_MERGE = tl.constexpr(2)
+_SORT = tl.constexpr(3)  # plus the number of the pass
 
 
 class Lists(NamedTuple):
@@ -45,7 +56,9 @@ def new_lists(n: int, device: torch.device) -> Lists:
 @triton.jit
 def _merge(lists: Lists, plan: tl.tensor, new_keys: tl.tensor, ranked: Sorted, out: Lists, worker: tl.tensor) -> None:
     """The new entries were sorted latest first, and go before the old ones that they tie with."""
-    first, size, n_new = tl.load(plan + _START), tl.load(plan + _SIZE).to(tl.int32), tl.load(plan + _N_NEW).to(tl.int32)
+    first = tl.load(plan + _START)
+    size = tl.load(plan + _SIZE).to(tl.int32)
+    n_new = tl.load(plan + _N_NEW).to(tl.int32)
     lo, hi = share(size + n_new, worker)
     n_taken = merge_path(ranked.codes, n_new, lists.codes + first, size, lo)
     for start in range(lo, hi, TILE):
@@ -72,8 +85,10 @@ def merge_lists_kernel(
 ) -> None:
     row = row_number()
     if row < n_rows:
-        plan, gate = plans + row * _PLAN, gates + row * GATE_SIZE
-        first, n = tl.load(plan + _NEW_START), tl.load(plan + _N_NEW).to(tl.int32)
+        plan = plans + row * _PLAN
+        gate = gates + row * GATE_SIZE
+        first = tl.load(plan + _NEW_START)
+        n = tl.load(plan + _N_NEW).to(tl.int32)
         ranked = buffers_of_row(all_ranked, first, row)
         phase, worker, step = enter(gate, _REVERSE)
         while step != DONE:
@@ -100,7 +115,9 @@ def merge_lists_kernel(
 @kernel()
 def take_lists_kernel(lists: Lists, plans: tl.tensor, out: Entries) -> None:
     plan = plans + tl.program_id(0).to(tl.int64) * _PLAN
-    first, n, out_first = tl.load(plan + _START), tl.load(plan + _SIZE).to(tl.int32), tl.load(plan + _OUT_START)
+    first = tl.load(plan + _START)
+    n = tl.load(plan + _SIZE).to(tl.int32)
+    out_first = tl.load(plan + _OUT_START)
     for start in range(0, n, TILE):
         i = start + tl.arange(0, TILE)
         tl.store(out.keys + out_first + i, tl.load(lists.keys + first + i, mask=i < n, other=0), mask=i < n)

@@ -16,9 +16,15 @@ from ..primitives.launch import Buffer, bound, kernel
 from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
 from .tally import BAD_COST, N_GENERATED, N_IMPROVED, count, report
 
-_PROBE, _FLAG_NEW, _ADD_NEW, _FLAG_CHEAPER, _KEEP_CHEAPEST, _KEEP_FIRST, _FLAG_WINNERS, _RECORD = (
-    tl.constexpr(step) for step in range(1, 9)
-)
+# The steps, in their order.
+_PROBE = tl.constexpr(1)  # finds each child's slot
+_FLAG_NEW = tl.constexpr(2)  # the first child of each new state
+_ADD_NEW = tl.constexpr(3)
+_FLAG_CHEAPER = tl.constexpr(4)  # the children that beat their node's cost
+_KEEP_CHEAPEST = tl.constexpr(5)
+_KEEP_FIRST = tl.constexpr(6)  # of the equally cheap
+_FLAG_WINNERS = tl.constexpr(7)
+_RECORD = tl.constexpr(8)  # their routes
 
 
 class _Scratch(NamedTuple):
@@ -77,7 +83,8 @@ def _home(slot: tl.tensor, n_slots: tl.tensor) -> tl.tensor:
 @triton.jit
 def _load_moves(batch: _Batch, start: tl.tensor, hi: tl.tensor) -> _Moves:
     i = start + tl.arange(0, TILE)
-    step, parent = tl.load(batch.children.steps + i, mask=i < hi, other=float("inf")), i // batch.sizes.n_actions
+    step = tl.load(batch.children.steps + i, mask=i < hi, other=float("inf"))
+    parent = i // batch.sizes.n_actions
     cost = to_bits(tl.load(batch.parents.costs + parent, mask=i < hi, other=0) + step)
     problem = tl.load(batch.parents.problems + parent, mask=i < hi, other=0)
     return _Moves(i, (step >= 0) & (step < float("inf")), problem, step, cost)
@@ -86,7 +93,9 @@ def _load_moves(batch: _Batch, start: tl.tensor, hi: tl.tensor) -> _Moves:
 @triton.jit
 def _probe(batch: _Batch, moves: _Moves) -> tl.tensor:
     """The slot of each child's state. Equal new children leave the first of them there."""
-    nodes, sizes, width = batch.nodes, batch.sizes, batch.sizes.width
+    nodes = batch.nodes
+    sizes = batch.sizes
+    width = batch.sizes.width
     child = batch.children.words + moves.i.to(tl.int64) * width
     hashed = moves.problem.to(tl.uint64) * 0x2545F4914F6CDD1D
     for w in range(width):
@@ -94,12 +103,15 @@ def _probe(batch: _Batch, moves: _Moves) -> tl.tensor:
         hashed = (hashed ^ (hashed >> 30)) * 0x5851F42D4C957F2D
         hashed = (hashed ^ (hashed >> 27)) * 0x2545F4914F6CDD1D
     mine = (hashed.to(tl.int64) & sizes.hash_mask) >> 32 << 32 | (sizes.n_nodes + moves.i + 1)
-    at, searching = tl.where(moves.real, _home(mine, sizes.n_slots), moves.i % sizes.n_slots), moves.real
+    at = tl.where(moves.real, _home(mine, sizes.n_slots), moves.i % sizes.n_slots)
+    searching = moves.real
     while tl.max(searching.to(tl.int32)) > 0:
         slot = _claim(batch.slots, at, mine, searching)
         same = searching & (slot != 0) & (slot >> 32 == mine >> 32)
-        other, sibling = _number(slot).to(tl.int64), _number(slot) - sizes.n_nodes
-        old, young = same & (sibling < 0), same & (sibling >= 0)
+        other = _number(slot).to(tl.int64)
+        sibling = _number(slot) - sizes.n_nodes
+        old = same & (sibling < 0)
+        young = same & (sibling >= 0)
         its_problem = tl.load(batch.parents.problems + sibling // sizes.n_actions, mask=young, other=0)
         same &= moves.problem == its_problem + tl.load(nodes.problems + other, mask=old, other=0)
         for w in range(width):
@@ -140,7 +152,8 @@ def _flag_new(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) ->
 
 @triton.jit
 def _add_new(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) -> None:
-    nodes, width = batch.nodes, batch.sizes.width
+    nodes = batch.nodes
+    width = batch.sizes.width
     n_nodes = batch.sizes.n_nodes + sum_before(batch.scratch.counts, worker)
     for start in range(lo, hi, TILE):
         moves = _load_moves(batch, start, hi)
@@ -195,7 +208,8 @@ def _flag_winners(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor
 
 @triton.jit
 def _record(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) -> None:
-    n_won, n_actions = sum_before(batch.scratch.counts, worker), batch.sizes.n_actions
+    n_won = sum_before(batch.scratch.counts, worker)
+    n_actions = batch.sizes.n_actions
     for start in range(lo, hi, TILE):
         moves = _load_moves(batch, start, hi)
         node, won = _load_marked(batch, moves)

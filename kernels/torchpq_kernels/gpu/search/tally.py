@@ -6,9 +6,16 @@ import triton.language as tl
 from ... import nodes
 from ..primitives.codes import largest
 
-N_GENERATED, N_IMPROVED, N_EXPANDED = map(tl.constexpr, (nodes.N_GENERATED, nodes.N_IMPROVED, nodes.N_EXPANDED))
-BEST, FIRST_F, LAST_F, N_COLUMNS = map(tl.constexpr, (nodes.BEST, nodes.FIRST_F, nodes.LAST_F, nodes.N_COLUMNS))
-BAD_COST, NAN_ESTIMATE, _FAULTS = map(tl.constexpr, (nodes.BAD_COST, nodes.NAN_ESTIMATE, nodes.FAULTS))
+N_GENERATED = tl.constexpr(nodes.N_GENERATED)
+N_IMPROVED = tl.constexpr(nodes.N_IMPROVED)
+N_EXPANDED = tl.constexpr(nodes.N_EXPANDED)
+BEST = tl.constexpr(nodes.BEST)
+FIRST_F = tl.constexpr(nodes.FIRST_F)
+LAST_F = tl.constexpr(nodes.LAST_F)
+N_COLUMNS = tl.constexpr(nodes.N_COLUMNS)
+BAD_COST = tl.constexpr(nodes.BAD_COST)
+NAN_ESTIMATE = tl.constexpr(nodes.NAN_ESTIMATE)
+_FAULTS = tl.constexpr(nodes.FAULTS)
 
 
 @triton.jit

@@ -56,19 +56,23 @@ def _settle(
 ) -> tuple[tl.tensor, tl.tensor]:
     """The worker's share of settling a vertex, or none for -1. Returns the least unsettled label that it saw."""
     label, u = least
-    top, stride = largest(label.dtype), tl.num_programs(0) * _LANES
+    top = largest(label.dtype)
+    stride = tl.num_programs(0) * _LANES
     first, end = tl.load(edges.offsets + u, mask=u >= 0, other=0), tl.load(edges.offsets + u + 1, mask=u >= 0, other=0)
-    best, best_vertex = tl.full((_LANES,), top, top.dtype), tl.zeros((_LANES,), tl.int32)
+    best = tl.full((_LANES,), top, top.dtype)
+    best_vertex = tl.zeros((_LANES,), tl.int32)
     for start in range(worker * _LANES, n_nodes, stride):
         v = start + tl.arange(0, _LANES)
         others = (v < n_nodes) & (v != u)
         its_label = tl.load(labels + v, mask=others, other=top, volatile=True)
         better = (its_label < best) & (tl.load(settled + v, mask=others, other=1) == 0)
-        best, best_vertex = tl.where(better, its_label, best), tl.where(better, v, best_vertex)
+        best = tl.where(better, its_label, best)
+        best_vertex = tl.where(better, v, best_vertex)
     for start in range(first + worker * _LANES, end, stride):
         e = start + tl.arange(0, _LANES)
         v, offer = offer_edges(edges, Labels(labels, None, bound), u, label, e, e < end)
-        best, best_vertex = tl.minimum(offer, best), tl.where(offer < best, v, best_vertex)
+        best_vertex = tl.where(offer < best, v, best_vertex)
+        best = tl.minimum(offer, best)
     tl.store(settled + u, 1, mask=(u >= 0) & (worker == 0))
     return _least(best, best_vertex)
 
@@ -78,13 +82,16 @@ def dense_kernel(
     edges: Edges, stride: tl.tensor, searches: Searches, n_nodes: tl.tensor, n_rounds: tl.tensor, gates: tl.tensor
 ) -> None:
     row = tl.program_id(1).to(tl.int64)
-    labels, settled = searches.labels + row * n_nodes, searches.settled + row * n_nodes
+    labels = searches.labels + row * n_nodes
+    settled = searches.settled + row * n_nodes
     bound = tl.load(searches.bounds + row)
     its_edges = Edges(edges.offsets, edges.heads, edges.weights + row * stride, None, None, None)
-    workers, gate = tl.arange(0, _MOST_WORKERS), gates + row * GATE_SIZE
+    workers = tl.arange(0, _MOST_WORKERS)
+    gate = gates + row * GATE_SIZE
     phase, worker, step = enter(gate, _SCAN)
     while step != DONE:
-        now, after = (2 * row + phase % 2) * _MOST_WORKERS, (2 * row + (phase + 1) % 2) * _MOST_WORKERS
+        now = (2 * row + phase % 2) * _MOST_WORKERS
+        after = (2 * row + (phase + 1) % 2) * _MOST_WORKERS
         reported = (workers < tl.num_programs(0)) & (step != _SCAN)
         label, u = _least(
             tl.load(searches.least_labels + now + workers, mask=reported, other=largest(bound.dtype)),
@@ -102,10 +109,17 @@ def dense_kernel(
 
 def finish(network: Network, query: Query, distances: torch.Tensor, settled: torch.Tensor) -> None:
     """Completes each row's search, without a wait. The `settled` vertices are final, and their edges are relaxed."""
-    (n_rows, n_nodes), codes = distances.shape, code_dtype(distances.dtype)
-    cutoffs, reports = distances.new_full((n_rows,), query.cutoff), (n_rows, 2, _MOST_WORKERS.value)
-    least = distances.new_empty(reports, dtype=codes), distances.new_empty(reports, dtype=torch.int32)
-    searches = Searches(distances.view(codes), settled.view(torch.int8), cutoffs.view(codes), *least)
+    n_rows, n_nodes = distances.shape
+    codes = code_dtype(distances.dtype)
+    cutoffs = distances.new_full((n_rows,), query.cutoff)
+    searches = Searches(
+        labels=distances.view(codes),
+        settled=settled.view(torch.int8),
+        bounds=cutoffs.view(codes),
+        least_labels=distances.new_empty(n_rows, 2, _MOST_WORKERS.value, dtype=codes),
+        least_vertices=distances.new_empty(n_rows, 2, _MOST_WORKERS.value, dtype=torch.int32),
+    )
+    edges, stride = as_edges(network)
     n_workers = count_workers(n_nodes, _LANES.value, min(_MOST_WORKERS.value, _MOST_PROGRAMS // n_rows))
     gates = new_gate(distances.device, n_rows)
     items_a_round = 2 * n_nodes // n_workers + _LANES.value  # the labels, about as many edges, and a phase
@@ -113,4 +127,4 @@ def finish(network: Network, query: Query, distances: torch.Tensor, settled: tor
     for _ in range(0, n_nodes, n_rounds):
         if query.targets.numel():
             cutoffs.clamp_(max=distances.gather(1, query.targets.long().expand(n_rows, -1)).amax(1))
-        dense_kernel[n_workers, n_rows](*as_edges(network), searches, n_nodes, n_rounds, gates)
+        dense_kernel[n_workers, n_rows](edges, stride, searches, n_nodes, n_rounds, gates)

@@ -25,8 +25,14 @@ from ..primitives.sort import Sorted, Unsorted, count_sorters, new_sorted, sort_
 from .edges import Edges, as_edges, edge_range
 from .relax import VERTICES, Frontier, Labels, load_rows, offer_edges, relax
 
-_BEGIN, _MERGE, _RELAX, _RELAX_ROW, _LABEL, _SELECT = (tl.constexpr(step) for step in range(1, 7))
-_SORT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
+# The steps.
+_BEGIN = tl.constexpr(1)  # the launch
+_MERGE = tl.constexpr(2)  # the last round's batch and the level
+_RELAX = tl.constexpr(3)  # the extracted vertices
+_RELAX_ROW = tl.constexpr(4)  # the one extracted vertex, straight into the batch
+_LABEL = tl.constexpr(5)  # the improved vertices, once they are sorted
+_SELECT = tl.constexpr(6)  # plus the number of the pass
+_SORT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)  # the same
 
 # The words of `counts`.
 _ROUND = tl.constexpr(0)  # the rounds so far
@@ -89,7 +95,8 @@ def _select(
     fits = tl.load(scratch.merged.header + SIZE) <= tl.load(search.counts + _MOST_SIGNALS) - most_improved
     allowed = fits & (tl.load(search.counts + _ROUND) < tl.load(search.counts + _LAST_ROUND))
     span = find_span(scratch, k, n_passes)
-    n_tied, following = count_wanted(span, k, k), DONE
+    n_tied = count_wanted(span, k, k)
+    following = DONE
     if allowed & (n_tied < 0):
         count_entries(scratch, span, n_passes, worker)
         following = _SELECT + n_passes + 1
@@ -107,8 +114,10 @@ def _select(
 @triton.jit
 def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) -> None:
     """Makes the extracted vertex's edges the batch, with a gap for each that improves nothing."""
-    u, label, bound = tl.load(search.vertices), tl.load(search.codes), tl.load(search.bound)
-    first, degree = edge_range(edges, u, True)
+    u = tl.load(search.vertices)
+    label = tl.load(search.codes)
+    bound = tl.load(search.bound)
+    first, degree = edge_range(edges, u, active=True)
     lo, hi = share(degree, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
@@ -122,7 +131,9 @@ def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) 
 @triton.jit
 def _relax_all(edges: Edges, search: Search, worker: tl.tensor) -> None:
     """With workers to spare, several share a tile of vertices and each takes a slice of their edges."""
-    n, bound, n_workers = tl.load(search.counts + _N_EXTRACTED), tl.load(search.bound), tl.num_programs(0)
+    n = tl.load(search.counts + _N_EXTRACTED)
+    bound = tl.load(search.bound)
+    n_workers = tl.num_programs(0)
     improved = Frontier(
         search.improved, search.counts + _N_IMPROVED, search.stamps, tl.load(search.counts + _ROUND) + 1
     )
@@ -130,7 +141,8 @@ def _relax_all(edges: Edges, search: Search, worker: tl.tensor) -> None:
     n_parts = tl.maximum(n_workers // n_tiles, 1)
     for task in range(worker, n_tiles * n_parts, n_workers):
         i = task // n_parts * VERTICES + tl.arange(0, VERTICES)
-        u, label = tl.load(search.vertices + i, mask=i < n, other=0), tl.load(search.codes + i, mask=i < n, other=0)
+        u = tl.load(search.vertices + i, mask=i < n, other=0)
+        label = tl.load(search.codes + i, mask=i < n, other=0)
         rows = load_rows(edges, u, label, i < n, task % n_parts, n_parts)
         relax(edges, Labels(search.labels, None, bound), rows, improved)
 
@@ -200,7 +212,7 @@ def heads_ascend(csr: Csr) -> bool:
     """Whether the heads of each vertex's edges are distinct and in order."""
     rises = torch.ones(len(csr.heads) + 1, dtype=torch.bool, device=csr.heads.device)
     rises[1:-1] = csr.heads[1:] > csr.heads[:-1]
-    return bool(rises.index_fill_(0, csr.offsets.long(), True).all())
+    return bool(rises.index_fill_(0, csr.offsets.long(), value=True).all())
 
 
 class Rounds:

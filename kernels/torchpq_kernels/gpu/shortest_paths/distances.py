@@ -47,7 +47,8 @@ def _finish_dense(network: Network, searches: Searches, left: Status, query: Que
     rows = left.rows.tolist()
     unfinished = distances[rows]
     least_pending = torch.from_numpy(left.least).to(distances.device)
-    dense.finish(*restrict(network, query, rows), unfinished, settled=searches.labels[rows] < least_pending[:, None])
+    network, query = restrict(network, query, rows)
+    dense.finish(network, query, unfinished, settled=searches.labels[rows] < least_pending[:, None])
     distances[rows] = unfinished
 
 
@@ -67,6 +68,11 @@ def find_distances(network: Network, sources: torch.Tensor, query: Query, distan
         finish(network, searches, left, query, distances)
 
 
+def sweep_pairs(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor | None:
+    """The rounds of one search span all graphs of a batch, which fills a GPU at any size of graph."""
+    return None
+
+
 def grow_trees(
     network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
 ) -> None:
@@ -79,7 +85,7 @@ def grow_trees(
         from ... import cpu
 
         network = network._replace(weights=rows_of(network.weights, rows)).on_host()
-        on_host = Forest(*(torch.empty(len(rows), part.shape[1], dtype=part.dtype, device="cpu") for part in out))
+        on_host = Forest(out.parents[rows].cpu(), out.places[rows].cpu())
         cpu.grow_trees(network, sources[rows].cpu(), distances[rows].cpu(), bounds[rows].cpu(), on_host)
         for part, grown in zip(out, on_host, strict=True):
             part[rows] = grown.to(part.device)

@@ -26,7 +26,8 @@ def as_edges(network: Network) -> tuple[Edges, int]:
     stride = network.weights.shape[1] if len(network.weights) > 1 else 0
     if isinstance(network, Csr):
         return Edges(network.offsets, network.heads, network.weights), stride
-    n_steps, halves = len(network.steps), network.halves if len(network.halves) else None
+    n_steps = len(network.steps)
+    halves = network.halves if len(network.halves) else None
     offsets = torch.arange(0, n_steps + 1, n_steps, dtype=torch.int32, device=network.steps.device)
     return Edges(offsets, network.steps, network.weights, network.sides, network.exits, halves), stride
 

@@ -93,7 +93,8 @@ def load_rows(
     first, degree = edge_range(edges, u, active)
     if n_parts > 1:
         width = tl.cdiv(degree, n_parts)
-        first, degree = first + part * width, tl.minimum(tl.maximum(degree - part * width, 0), width)
+        first = first + part * width
+        degree = tl.minimum(tl.maximum(degree - part * width, 0), width)
     return Rows(u, label, first, degree)
 
 
@@ -109,9 +110,10 @@ def _relax_by_vertex(edges: Edges, search: Labels, rows: Rows, most: tl.tensor, 
     least = tl.full((VERTICES,), largest(rows.label.dtype), rows.label.dtype)
     for start in range(0, most, AT_ONCE):
         column = start + edge_columns()
-        e, counts = rows.first[None, :] + column, column < rows.degree[None, :]
+        e = rows.first[None, :] + column
+        counts = column < rows.degree[None, :]
         v, offer = offer_edges(edges, search, rows.u[None, :] + 0 * e, rows.label[None, :], e, counts)
-        enqueue(frontier, v, offer < largest(offer.dtype), False)
+        enqueue(frontier, v, offer < largest(offer.dtype), MANY=False)
         least = tl.minimum(least, tl.min(offer, 0))
     return least
 
@@ -120,7 +122,8 @@ def _relax_by_vertex(edges: Edges, search: Labels, rows: Rows, most: tl.tensor, 
 def _relax_by_edge(edges: Edges, search: Labels, rows: Rows, frontier: Frontier) -> tl.tensor:
     """Each lane takes an edge. It searches for the edge's owner, unless one vertex owns the whole tile of edges."""
     least = tl.full((VERTICES,), largest(rows.label.dtype), rows.label.dtype)
-    ends, n_edges = tl.cumsum(rows.degree, 0), tl.sum(rows.degree)
+    ends = tl.cumsum(rows.degree, 0)
+    n_edges = tl.sum(rows.degree)
     for start in range(0, n_edges, VERTICES):
         slot = start + tl.arange(0, VERTICES)
         owner = tl.zeros((VERTICES,), tl.int32) + tl.sum((ends <= start).to(tl.int32))
@@ -130,9 +133,10 @@ def _relax_by_edge(edges: Edges, search: Labels, rows: Rows, frontier: Frontier)
                 step = VERTICES // 2 >> bit
                 owner += tl.where(tl.gather(ends, owner + (step - 1), 0) <= slot, step, 0)
         e = tl.gather(rows.first + rows.degree - ends, owner, 0) + slot
-        u, label = tl.gather(rows.u, owner, 0), tl.gather(rows.label, owner, 0)
+        u = tl.gather(rows.u, owner, 0)
+        label = tl.gather(rows.label, owner, 0)
         v, offer = offer_edges(edges, search, u, label, e, slot < n_edges)
-        enqueue(frontier, v, offer < largest(offer.dtype), True)
+        enqueue(frontier, v, offer < largest(offer.dtype), MANY=True)
         least = tl.minimum(least, offer)
     return least
 

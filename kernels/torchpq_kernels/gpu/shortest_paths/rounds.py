@@ -39,7 +39,8 @@ from .record import (
 )
 from .relax import VERTICES, Labels, Rows, enqueue, load_rows, relax
 
-_RUN, _COUNT = tl.constexpr(1), tl.constexpr(2)
+_RUN = tl.constexpr(1)
+_COUNT = tl.constexpr(2)
 ANY_WORK = tl.constexpr(2**31 - 1)
 _OVERSHOOT = tl.constexpr(8)  # a round may have this many times the work that suits its launch
 

@@ -9,7 +9,8 @@ import triton.language as tl
 from ..primitives.launch import Buffer, kernel
 from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, share
 
-_START, _JUMP = tl.constexpr(1), tl.constexpr(2)
+_START = tl.constexpr(1)
+_JUMP = tl.constexpr(2)
 _MAX_PHASES = 34
 _MOST_VERTICES = 2**25  # of one launch, unless a single tree has more
 
@@ -35,8 +36,10 @@ def _start(
 def _jump(jumps: _Jumps, upwards: tl.tensor, phase: tl.tensor, n: tl.tensor, i: tl.tensor) -> tl.tensor:
     """Doubles the length of the paths that the totals cover. Returns the ancestors twice as far up."""
     ancestors = jumps.ancestors + phase % 2 * n
-    now, after = jumps.totals + phase % 3 * n, jumps.totals + (phase + 1) % 3 * n
-    up, total = tl.load(ancestors + i, mask=i < n, other=-1), tl.load(now + i, mask=i < n, other=0)
+    now = jumps.totals + phase % 3 * n
+    after = jumps.totals + (phase + 1) % 3 * n
+    up = tl.load(ancestors + i, mask=i < n, other=-1)
+    total = tl.load(now + i, mask=i < n, other=0)
     if upwards:
         tl.atomic_add(after + i, total, mask=i < n, sem="relaxed")
         tl.atomic_add(after + up, total, mask=(up >= 0) & (total != 0), sem="relaxed")
@@ -61,7 +64,8 @@ def sum_kernel(
     phase, worker, step = enter(gate, _START)
     while step != DONE:
         lo, hi = share(n_all, worker)
-        going, highest = (step == _START) | (tl.load(jumps.unfinished + phase) != 0), tl.full((TILE,), -1, tl.int32)
+        going = (step == _START) | (tl.load(jumps.unfinished + phase) != 0)
+        highest = tl.full((TILE,), -1, tl.int32)
         for start in range(lo, hi, TILE):
             i = start + tl.arange(0, TILE)
             if going:
@@ -75,21 +79,38 @@ def sum_kernel(
     leave(gate)
 
 
-def _sum_rows(parents: torch.Tensor, values: torch.Tensor, upwards: bool) -> torch.Tensor:
-    out, n_nodes = torch.empty_like(values), parents.shape[1]
-    for rows in zip(
-        *(tensor.split(_MOST_VERTICES // (n_nodes + 1) + 1) for tensor in (parents, values, out)), strict=True
-    ):
-        if n := rows[0].numel():
-            unfinished = parents.new_zeros(_MAX_PHASES, dtype=torch.int32)
-            jumps = _Jumps(parents.new_empty(2, n, dtype=torch.int32), values.new_empty(3, n), unfinished)
-            sum_kernel[count_workers(n)](*rows[:2], n_nodes, n, int(upwards), jumps, rows[2], new_gate(values.device))
+def _sum_chunk(parents: torch.Tensor, values: torch.Tensor, out: torch.Tensor, *, upwards: bool) -> None:
+    n = parents.numel()
+    jumps = _Jumps(
+        ancestors=parents.new_empty(2, n, dtype=torch.int32),
+        totals=values.new_empty(3, n),
+        unfinished=parents.new_zeros(_MAX_PHASES, dtype=torch.int32),
+    )
+    sum_kernel[count_workers(n)](
+        parents=parents,
+        values=values,
+        n_nodes=parents.shape[1],
+        n_all=n,
+        upwards=int(upwards),
+        jumps=jumps,
+        out=out,
+        gate=new_gate(values.device),
+    )
+
+
+def _sum_rows(parents: torch.Tensor, values: torch.Tensor, *, upwards: bool) -> torch.Tensor:
+    out = torch.empty_like(values)
+    n_rows, n_nodes = parents.shape
+    rows_a_chunk = _MOST_VERTICES // (n_nodes + 1) + 1
+    for first in range(0, n_rows if n_nodes else 0, rows_a_chunk):
+        rows = slice(first, first + rows_a_chunk)
+        _sum_chunk(parents[rows], values[rows], out[rows], upwards=upwards)
     return out
 
 
 def sum_subtrees(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-    return _sum_rows(parents, values, True)
+    return _sum_rows(parents, values, upwards=True)
 
 
 def sum_paths(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-    return _sum_rows(parents, values, False)
+    return _sum_rows(parents, values, upwards=False)

@@ -10,7 +10,8 @@ from ..primitives.merge import Ring, count_before
 from ..primitives.phases import TILE
 from .edges import Edges, as_edges
 
-_UNREACHED, _ROOT = tl.constexpr(graph.UNREACHED), tl.constexpr(graph.ROOT)
+_UNREACHED = tl.constexpr(graph.UNREACHED)
+_ROOT = tl.constexpr(graph.ROOT)
 
 
 @kernel()
@@ -21,7 +22,7 @@ def parents_kernel(edges: Edges, n_nodes: tl.tensor, labels: tl.tensor, places: 
     label = tl.load(labels + at, mask=v < n_nodes, other=0)
     place = tl.where(label == 0, _ROOT, tl.where(label == largest(tl.int64), _UNREACHED, label.to(tl.int32)))
     if edges.sides is None:
-        parent = count_before(Ring(edges.offsets, None, None), n_nodes, place, True) - 1
+        parent = count_before(Ring(edges.offsets, None, None), n_nodes, place, WITH_TIES=True) - 1
     else:
         parent = v - tl.load(edges.heads + place, mask=place >= 0, other=0)
     tl.debug_barrier()

@@ -1,0 +1,34 @@
+"""The loop of `par_dijkstra` on the CPU heap."""
+
+import numpy as np
+import torch
+
+from torchpq_kernels.cpu.primitives.native import as_unsigned
+from torchpq_kernels.cpu.shortest_paths.dijkstra import SHORT_ROW, Entries, run_rounds
+from torchpq_kernels.cpu.shortest_paths.edges import as_edges
+from torchpq_kernels.graph import Csr, Query, RoundPlan
+
+from .._core.inputs import Batch
+from ..heap.cpu_engine import CpuHeap
+from .dijkstra import lower_to_targets
+
+EDGES_A_ROUND = 384  # what the default batch aims at
+_EDGES_A_CALL = 2**18  # between calls, Python sees Ctrl-C and the cutoff falls to the furthest target
+
+
+def search(plan: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor, pending: torch.Tensor) -> None:
+    """Runs the search from the `pending` vertices."""
+    heap = CpuHeap(distances.dtype, len(distances))
+    heap.reserve(len(pending))
+    heap.write(Batch(pending, distances[pending], None), replace=False)
+    cutoff = distances.new_full((1,), query.cutoff)
+    edges = as_edges(csr)
+    labels = as_unsigned(distances)
+    bound = as_unsigned(cutoff)
+    n_improved = plan.most_edges + SHORT_ROW
+    batch = Entries(np.empty(plan.size, np.int64), np.empty(plan.size, distances.numpy().dtype))
+    improved = Entries(np.empty(n_improved, np.int64), np.empty(n_improved, labels.dtype))
+    while not heap.is_empty():
+        heap.reserve(len(distances) + n_improved)
+        run_rounds(heap.table, heap.pairs, heap.state, edges, labels, bound, batch, improved, _EDGES_A_CALL)
+        lower_to_targets(cutoff, query, distances)

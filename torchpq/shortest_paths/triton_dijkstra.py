@@ -1,0 +1,63 @@
+"""The loop of `par_dijkstra` on the Triton heap. The host takes over if the rounds are too many to pay."""
+
+import torch
+
+from torchpq_kernels.gpu.shortest_paths.dijkstra import Rounds
+from torchpq_kernels.gpu.shortest_paths.distances import rounds_worth_running
+from torchpq_kernels.graph import Csr, Query, RoundPlan
+
+from .._core.backend import MAX_ITEMS, driver
+from .._core.inputs import Batch
+from .._core.streams import CallingStream
+from ..heap.levels import Levels
+from ..heap.triton_engine import TritonHeap
+from .dijkstra import lower_to_targets
+
+EDGES_A_ROUND = 4096  # what the default batch aims at
+# Between launches, the cutoff falls to the furthest target.
+_ROUNDS_A_LAUNCH = 1024
+_ROUNDS_A_LAUNCH_TO_TARGETS = 32
+_MOST_LAUNCHES_A_WAIT = 16
+
+
+def _launch(levels: Levels, rounds: Rounds, n_rounds: int) -> None:
+    """A heap of one level has no Resolve to stop for."""
+    width = levels.schedule.widths[0] if levels.last else 0
+    capacity = levels.buckets[0].capacity if levels.last else 2 * MAX_ITEMS - 1
+    levels.open(0, width, width)
+    with levels.orders[0]:
+        rounds.run(width, capacity, n_rounds)
+    levels.close(0, width, width)
+
+
+def _run_rounds(levels: Levels, plan: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor) -> bool:
+    """Returns whether the search is finished."""
+    cutoff = distances.new_full((1,), query.cutoff)
+    rounds = Rounds(csr, distances, cutoff, levels.levels[0], plan)
+    n_rounds = min(_ROUNDS_A_LAUNCH_TO_TARGETS if query.targets.numel() else _ROUNDS_A_LAUNCH, rounds.most_rounds)
+    most_rounds = rounds_worth_running(csr)
+    n_launches = 1
+    while True:
+        for _ in range(n_launches):
+            _launch(levels, rounds, n_rounds)
+            lower_to_targets(cutoff, query, distances)
+        n_done, finished = rounds.status()
+        if finished or n_done >= most_rounds:
+            return finished
+        n_launches = min(2 * n_launches, _MOST_LAUNCHES_A_WAIT, -((n_done - most_rounds) // n_rounds))
+
+
+def search(plan: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor, pending: torch.Tensor) -> None:
+    """Runs the search from the `pending` vertices."""
+    with CallingStream(distances.device):
+        heap = TritonHeap(max(plan.size, plan.most_improved), distances.dtype, distances.device, len(distances))
+        heap.write(Batch(pending, distances[pending], None), replace=False)
+        if _run_rounds(heap.levels, plan, csr, query, distances):
+            return
+        heap.forget_size()
+        pending, _ = heap.extract(len(distances), remove=False)
+    on_host = distances.cpu()
+    driver("torchpq.shortest_paths", "dijkstra", "cpu").search(
+        plan, csr.on_host(), query.on_host(), on_host, pending.cpu()
+    )
+    distances.copy_(on_host)
