@@ -50,7 +50,9 @@ def pytest_generate_tests(metafunc):
             chosen = [name for name in chosen if name != "cpu"]
         if "gpu" in metafunc.fixturenames:
             chosen = [name for name in chosen if "cuda" in name]
-        metafunc.parametrize("target", chosen, indirect=True)
+        needed = "CUDA, real or pretend" if "gpu" in metafunc.fixturenames else "the triton backend"
+        skipped = pytest.param("none", marks=pytest.mark.skip(reason=f"needs {needed}: `make test-compiled` has it"))
+        metafunc.parametrize("target", chosen or [skipped], indirect=True)
 
 
 @pytest.fixture

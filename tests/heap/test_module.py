@@ -52,7 +52,7 @@ def test_contents_survive(target):
 def test_the_saved_checkpoint_opens(target):
     module = model(target.device)
     module.load_state_dict(
-        torch.load(Path(__file__).parents[1] / "project/released/checkpoint_v1.pt", weights_only=True)
+        torch.load(Path(__file__).parents[1] / "project/released/3512e44/checkpoint.pt", weights_only=True)
     )
     assert contents(module) == EXPECTED
 

@@ -1,15 +1,30 @@
-"""What users wrote and stored with a release keeps working. The files in `released/` were written by commit 3512e44."""
+"""What users wrote and stored with a release keeps working. Each folder in `released/` was written by that commit."""
 
+import copy
 import importlib
+import json
 import pickle
 from pathlib import Path
 
 import pytest
 import torch
 
+import offered
 import torchpq
+from stored_payloads import Beam, Step, new_model
+from torchpq.cli import main
 
 RELEASED = Path(__file__).with_name("released")
+RELEASES = ["3512e44", "5aed4ac"]
+BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# 5aed4ac made these two defaults None, which means "directed, unless the graph itself says otherwise".
+RESPELLED = {
+    "3512e44": [
+        "torchpq.Graph.__init__: directed had the default True, and has None",
+        "sssp --undirected is gone or has changed",
+    ]
+}
+# Names that programs and pickles may import, though not all of them are offered.
 PUBLIC = {
     "check": "run_checks",
     "cli": "main",
@@ -32,11 +47,90 @@ PUBLIC = {
 }
 
 
+def load(release, way):
+    if way == "pickle":
+        return pickle.loads((RELEASED / release / "objects.pickle").read_bytes())
+    return torch.load(RELEASED / release / "objects.pt", weights_only=False)
+
+
 @pytest.fixture(params=["pickle", "torch.save"])
 def stored(request):
-    if request.param == "pickle":
-        return pickle.loads((RELEASED / "objects_v1.pickle").read_bytes())
-    return torch.load(RELEASED / "objects_v1.pt", weights_only=False)
+    return load("3512e44", request.param)
+
+
+@pytest.fixture(scope="module")
+def today():
+    return offered.describe()
+
+
+def recorded(release):
+    return json.loads((RELEASED / release / "offered.json").read_text())
+
+
+def changed_parameters(then, now):
+    """A parameter may gain a default, and a new one that has a default may come after the old positional ones."""
+    places = {name: place for place, (name, _, _) in enumerate(now)}
+    for place, (name, kind, default) in enumerate(then):
+        if name not in places:
+            yield f"{name} is gone"
+            continue
+        _, its_kind, its_default = now[places[name]]
+        if its_kind != kind or (kind in BY_POSITION and places[name] != place):
+            yield f"{name} is passed in another way"
+        if default not in (None, its_default):
+            yield f"{name} had the default {default}, and has {its_default}"
+    for name, kind, default in now:
+        if default is None and not kind.startswith("VAR") and all(name != old for old, _, _ in then):
+            yield f"{name} is new and required"
+
+
+def broken_promises(then, now):
+    for name, parameters in then["names"].items():
+        if name not in now["names"] or (parameters is not None and now["names"][name] is None):
+            yield f"{name} is gone"
+        elif parameters is not None:
+            yield from (f"{name}: {change}" for change in changed_parameters(parameters, now["names"][name]))
+    for flag, meaning in then["flags"].items():
+        if now["flags"].get(flag) != meaning:
+            yield f"{flag} is gone or has changed"
+    for flag in now["flags"].keys() - then["flags"].keys():
+        if now["flags"][flag]["required"] and any(old.split()[0] == flag.split()[0] for old in then["flags"]):
+            yield f"{flag} is new and required"
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_all_that_a_release_offered_is_offered_still(release, today):
+    assert list(broken_promises(recorded(release), today)) == RESPELLED.get(release, [])
+
+
+def test_the_respelled_defaults_mean_what_they_meant(tmp_path, capsys):
+    assert torchpq.Graph([[0], [1]]).directed is True
+    (tmp_path / "graph").write_text("1 2")
+    for flags, distance in ([], "inf"), (["--undirected"], "1"):
+        assert main(["sssp", str(tmp_path / "graph"), "--source=2", "--target=1", *flags]) == 0
+        assert capsys.readouterr().out == f"node,distance\n1,{distance}\n"
+
+
+@pytest.mark.parametrize(
+    "section, name, change, says",
+    [
+        ("names", "torchpq.ops.merge", None, "torchpq.ops.merge is gone"),
+        ("names", "torchpq.BatchedQueue.sizes", None, "sizes is gone"),
+        ("names", "torchpq.BucketHeap.update", lambda p: p[:3], "mask is gone"),
+        ("names", "torchpq.BucketHeap.update", lambda p: [p[0], p[2], p[1], p[3]], "keys is passed in another way"),
+        ("names", "torchpq.BucketHeap.peek", lambda p: [p[0], ["k", "KEYWORD_ONLY", "1"]], "k is passed in another"),
+        ("names", "torchpq.BucketHeap.peek", lambda p: [p[0], [*p[1][:2], "2"]], "had the default 1, and has 2"),
+        ("names", "torchpq.sssp", lambda p: [*p, ["step", "KEYWORD_ONLY", None]], "step is new and required"),
+        ("flags", "sssp --weight", None, "--weight is gone"),
+        ("flags", "sssp --device", lambda flag: flag | {"default": "'cuda'"}, "--device is gone or has changed"),
+    ],
+)
+def test_a_broken_promise_is_noticed(today, section, name, change, says):
+    changed = copy.deepcopy(today)
+    before = changed[section].pop(name)
+    if change is not None:
+        changed[section][name] = change(before)
+    assert any(says in broken for broken in broken_promises(recorded("5aed4ac"), changed))
 
 
 @pytest.mark.parametrize("module", PUBLIC)
@@ -79,3 +173,36 @@ def test_stored_search_results(stored):
     result, unsolved = stored["result"], stored["unsolved"]
     assert (result.found, result.cost, result.states.tolist()) == (True, 3, [2, 4, 5, 10])
     assert (unsolved.found, unsolved.status) == (False, "max_nodes") and "max_nodes" in repr(unsolved)
+
+
+def assert_holds_what_was_stored(model):
+    assert [part.tolist() for part in model.heap.items()] == [[2**62, -8, 5], [1, 2, 9]]
+    assert model.dense.items()[0].tolist() == [0, 3] and model.dense.num_keys == 4
+    priorities, beam = model.queue.pop(9)
+    assert (priorities.tolist(), type(beam), beam.id.tolist()) == ([3, 3, 1], Beam, [11, 12, 10])
+    step = beam.steps["last"]
+    assert type(step) is Step and step.token.dtype == torch.half and step.state.tolist() == [True, True, False]
+    assert step.token.tolist() == [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
+    top = model.tops.pop(9)[1]
+    assert (top.values.tolist(), top.indices.tolist()) == ([[4], [7]], [[0], [1]])
+    assert (model.queues.sizes.tolist(), model.queues.dropped.tolist()) == ([1, 1], [1, 2])
+    model.queues.push([[2.0], [3.0]], Step([[8], [9]], torch.zeros(2, 1, 2)))
+    priorities, steps, valid = model.queues.pop(2)
+    assert (priorities.tolist(), type(steps), steps.token.tolist()) == ([[2, 2], [3, 4]], Step, [[2, 8], [9, 4]])
+    assert steps.state[:, :, 0].tolist() == [[1, 0], [0, 1]] and valid.all()
+
+
+def test_a_checkpoint_with_a_batched_queue_and_named_tuples(target):
+    model = new_model().to(target.device)
+    model.load_state_dict(torch.load(RELEASED / "5aed4ac/checkpoint.pt", weights_only=True))
+    assert_holds_what_was_stored(model.cpu())
+
+
+@pytest.mark.parametrize("way", ["pickle", "torch.save"])
+def test_pickles_with_a_batched_queue_and_named_tuples(way):
+    stored = load("5aed4ac", way)
+    assert_holds_what_was_stored(stored["model"])
+    assert torchpq.sssp(stored["graph"], 0).distances[:, 2].tolist() == [7, 3]
+    assert [edges.tolist() for edges in stored["paths"].edges(2)] == [[0, 1], [2]]
+    assert stored["nearest"].nearest.tolist() == [0, 0, 3, 3]
+    assert (stored["result"].found, stored["result"].states.tolist()) == (True, [2, 4, 5, 10])

@@ -156,9 +156,40 @@ def test_files_as_people_have_them(file, name, content, options, source, expecte
     assert distances(read_graph(file(content.replace("/", "\n"), name), **options), source) == expected
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["g.mtx", "g.edges"])
+@pytest.mark.parametrize("marks", ["%", "%%"])
+@pytest.mark.parametrize(
+    "content, options, source, expected",
+    [
+        ("pattern symmetric/% 3 3 2/2 1/3 2", {}, 1, {1: 0, 2: 1, 3: 2}),
+        ("pattern symmetric /% by someone/%3 3 2//2 1/3 2/", {"directed": True}, 1, {1: 0, 2: 1, 3: 2}),
+        ("pattern symmetric/% 3 3 2/2 1/3 2", {"columns": [0, 1]}, 1, {1: 0, 2: 1, 3: 2}),
+        ("pattern symmetric/% 4 4 2/2 1/3 2", {}, 4, {4: 0}),
+        ("pattern symmetric/% 3 3 2/1,0/2,1", {}, 0, {0: 0, 1: 1, 2: 2}),
+        ("pattern general/% 3 3 2/2 1/3 2", {}, 2, {1: 1, 2: 0}),
+        ("real symmetric/% 3 3 2/2 1 0.5/3 2 2", {}, 1, {1: 0, 2: 0.5, 3: 2.5}),
+        ("integer symmetric/% 3 3 2/2 1 5/3 2 7", {}, 1, {1: 0, 2: 5, 3: 12}),
+        ("integer symmetric/% 3 3 2/2 1 1/3 2 7", {}, 1, {1: 0, 2: 1, 3: 8}),
+        ("integer symmetric/% 2 2 2/1 1 9/2 1 7", {}, 1, {1: 0, 2: 7}),
+        ("integer symmetric/% 3 3 2/3 3 2/2 1 5/3 2 7", {}, 1, {1: 0, 2: 5, 3: 12}),
+    ],
+)
+def test_matrix_market_with_its_sizes_in_a_comment(file, name, marks, content, options, source, expected):
+    path = file(f"{marks}MatrixMarket matrix coordinate {content}".replace("/", "\n"), name)
+    assert distances(read_graph(path, **options), source) == expected
+
+
+@pytest.mark.parametrize("edges, expected", [("2 1/3 2", {1: 0, 2: 1, 3: 2}), ("2 1 5/3 2 7", {1: 0, 2: 5, 3: 12})])
+def test_a_banner_that_is_a_mere_comment_needs_no_sizes(file, edges, expected):
+    graph = read_graph(file(f"%MatrixMarket matrix coordinate real symmetric/{edges}".replace("/", "\n")))
+    assert distances(graph, 1) == expected and not graph.directed
+
+
 @pytest.mark.parametrize(
     "content, says",
     [
+        ("%MatrixMarket matrix coordinate pattern symmetric/% 3 3 3/2 1/3 2", "declare 3 edges, but there are 2"),
         ("# made from an undirected survey/1 2", "leave it open"),
         ("1,2,/2,3,", "third column is empty"),
         ("# Nodes: 3 Edges: 7/1 2/2 3", "declare 7 edges, but there are 2"),

@@ -20,6 +20,22 @@ _ONE_WAY = re.compile(rf"(?<!not )(?<!-)\bdirected\b(?!{_NO})|\basym\b", re.I)
 _OF_ANOTHER_THING = re.compile(
     r"\bfrom (an|the) undirected|\ban? undirected (?![\w, -]*(graph|network|edge|list|matrix))\w", re.I
 )
+BANNER = re.compile(r"\s*(?P<marks>%+)\s*MatrixMarket(?P<kind>.*)", re.I)
+_THREE_COUNTS = re.compile(r"^[ \t]*%+[ \t]*(\d+)[ \t]+(\d+)[ \t]+(\d+)[ \t]*$", re.M)
+
+
+def declares_symmetric_matrix(comments: str) -> bool:
+    """Such a file stores one triangle of a matrix that has both, so its edges run both ways in any case."""
+    banner = BANNER.match(comments)
+    return bool(banner and re.search(r"(?<!-)\b(symmetric|hermitian)\b", banner["kind"], re.I))
+
+
+def commented_sizes(comments: str) -> tuple[int | None, int] | None:
+    """The vertices, unless the matrix is not square, and the entries. Network Repository has these in a comment."""
+    if not BANNER.match(comments) or not (found := _THREE_COUNTS.search(comments)):
+        return None
+    n_rows, n_columns, n_entries = map(int, found.groups())
+    return n_rows if n_rows == n_columns else None, n_entries
 
 
 def declares_undirected(comments: str) -> bool:
@@ -37,6 +53,8 @@ def declares_undirected(comments: str) -> bool:
 
 def _declared_counts(comments: str) -> tuple[int | None, int | None]:
     """The vertices and the edges."""
+    if sizes := commented_sizes(comments):
+        return sizes
     if konect := re.search(r"^%\s*a?sym\b.*\n%\s*(\d+) (\d+)", comments, re.M):
         return int(konect[2]), int(konect[1])
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas
 
 from ..graph import Graph
-from .declared import declares_undirected, honour_counts
+from .declared import declares_symmetric_matrix, declares_undirected, honour_counts
 from .dialect import find_dialect
 from .fields import FieldError, parse_vertices
 from .header import names_both_ends
@@ -93,6 +93,10 @@ def read_edge_list(text: Text, options: Options, comment: re.Pattern[str] = COMM
     del tails, heads
 
     directed = options.directed
+    if declares_symmetric_matrix(comments):
+        if directed:
+            edges, weights = add_reversed(edges, weights, edges[0] != edges[1])
+        directed = bool(directed)
     if directed is None and directions:
         both_ways = _runs_both_ways(directions[0], dialect.names[dialect.labelled[-1]])
         if both_ways.any():

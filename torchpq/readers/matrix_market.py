@@ -7,14 +7,14 @@ import io
 import re
 
 from ..graph import Graph
-from .declared import declares_undirected
+from .declared import BANNER, commented_sizes, declares_symmetric_matrix, declares_undirected
 from .edge_list import add_reversed
 from .numbered import read_counted_edges
 from .options import Options
 from .table import Dialect, Table
 from .text import Text
 
-_BANNER = re.compile(r"\s*%+\s*MatrixMarket(.*)", re.IGNORECASE)
+_NO_COMMENT = re.compile(r"^[^\S\n]*[^\s%]", re.M)
 _SIZES = re.compile(
     r"(?P<comments>(?:[^\S\n]*(?:%.*)?\n)*)"
     r"[^\S\n]*(?P<rows>\d+)[^\S\n]+(?P<columns>\d+)(?:[^\S\n]+(?P<entries>\d+))?[^\S\n]*(?:\n|$)"
@@ -22,10 +22,33 @@ _SIZES = re.compile(
 )
 
 
+def _is_a_size_line(text: Text, sizes: re.Match[str], banner: re.Match[str]) -> bool:
+    """Whether the first line of three whole numbers gives the sizes, and is no edge with its weight."""
+    commented = commented_sizes(sizes["comments"])
+    is_square = sizes["rows"] == sizes["columns"]
+    if commented is None and (is_square or len(banner["marks"]) > 1):
+        return True
+    n_lines = sum(len(_NO_COMMENT.findall(block)) for _, block in text.blocks())
+    if commented is not None and commented[1] == n_lines:
+        return is_square and int(sizes["entries"]) == n_lines - 1
+    return is_square or int(sizes["entries"]) == n_lines - 1
+
+
 def is_matrix_market(text: Text, options: Options) -> bool:
-    """A `.mtx` file may lack the banner, and still begin with its sizes."""
-    sizes = ".mtx" in text.path.suffixes and options.header is None and _SIZES.match(text.sample)
-    return bool(_BANNER.match(text.sample) or (sizes and sizes["entries"] and sizes["rows"] == sizes["columns"]))
+    """A `.mtx` file may lack the banner, and still begin with its sizes.
+
+    Network Repository's files have a banner, but their sizes are a comment or missing. Those are read as edge lists.
+    """
+    banner = BANNER.match(text.sample)
+    sizes = _SIZES.match(text.sample)
+    if banner is None:
+        is_named = ".mtx" in text.path.suffixes and options.header is None
+        return bool(is_named and sizes and sizes["entries"] and sizes["rows"] == sizes["columns"])
+    if "array" in banner["kind"].lower():
+        return True
+    if sizes is not None and sizes["entries"]:
+        return _is_a_size_line(text, sizes, banner)
+    return len(banner["marks"]) > 1 and commented_sizes(text.sample) is None
 
 
 def _read_dense(text: Text, kind: str, n_nodes: int, directed: bool, options: Options) -> Graph:
@@ -50,31 +73,27 @@ def _read_sparse(text: Text, sizes: re.Match[str], words: set[str], directed: bo
     edges, weights = read_counted_edges(Table(text, dialect), n_nodes, int(sizes["entries"]), "entries")
     if weights is not None and "real" in words:
         weights = weights.astype(float)
-    if _is_symmetric(words):
+    if declares_symmetric_matrix(text.sample):
         edges, weights = add_reversed(edges, weights, edges[0] != edges[1])
     return Graph(edges, weights, n_nodes, directed)
 
 
-def _is_symmetric(words: set[str]) -> bool:
-    return bool(words & {"symmetric", "hermitian"})
-
-
 def read_matrix_market(text: Text, options: Options) -> Graph:
-    """A symmetric file stores one triangle of a matrix that has both, so its edges run both ways in any case."""
     options.refuse("a Matrix Market file", "edge_weight")
-    banner = _BANNER.match(text.sample)
+    banner = BANNER.match(text.sample)
     sizes = _SIZES.match(text.sample)
-    kind = banner[1].lower() if banner else ""
+    kind = banner["kind"].lower() if banner else ""
     words = set(re.findall(r"[a-z-]+", kind))
     if sizes is None or (sizes["entries"] is None and "array" not in words):
         raise ValueError("a Matrix Market file needs a line 'ROWS COLUMNS ENTRIES'; to read an edge list, give columns")
     if sizes["rows"] != sizes["columns"] or "complex" in words or "skew-symmetric" in words:
         found = f"{sizes['rows']} x {sizes['columns']} {' '.join(sorted(words))}"
         raise ValueError(f"a graph needs a square matrix of lengths, not {found}")
+    is_symmetric = declares_symmetric_matrix(text.sample)
     directed = options.directed
     if directed is None:
-        directed = not (_is_symmetric(words) if banner else declares_undirected(sizes["comments"]))
-    as_stored = directed or _is_symmetric(words)
+        directed = not (is_symmetric if banner else declares_undirected(sizes["comments"]))
+    as_stored = directed or is_symmetric
     if "array" in words:
         graph = _read_dense(text, kind, int(sizes["rows"]), as_stored, options)
     else:

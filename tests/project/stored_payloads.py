@@ -1,0 +1,29 @@
+"""The user's side of the files that 5aed4ac wrote: they name this module and these types."""
+
+from typing import NamedTuple
+
+import torch
+
+import torchpq
+
+
+class Step(NamedTuple):
+    token: torch.Tensor
+    state: torch.Tensor
+
+
+class Beam(NamedTuple):
+    id: torch.Tensor
+    steps: dict
+
+
+def new_model():
+    return torch.nn.ModuleDict(
+        {
+            "heap": torchpq.BucketHeap(2),
+            "dense": torchpq.BucketHeap(num_keys=4),
+            "queue": torchpq.PriorityQueue(torch.int64, largest=True),
+            "queues": torchpq.BatchedQueue(2, capacity=2, dtype=torch.float64),
+            "tops": torchpq.PriorityQueue(),
+        }
+    )
