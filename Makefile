@@ -4,31 +4,41 @@ SIMULATED := PYTHONPATH=tests
 
 .PHONY: demo test test-compiled lint bench bench-modelled
 
-# The tested pair of torch and Triton. To use a torch that you have already, `pip install .` instead.
-.venv/.installed: pyproject.toml
+# Each target installs only what it needs. To use a torch that you have already, `pip install .` instead.
+.venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --editable ".[bench,dev,triton]" "triton==3.7.1; sys_platform == 'linux'"
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-demo: .venv/.installed
+# The Triton that is tested with that torch.
+.venv/.triton: .venv/.base
+	$(BIN)/pip install --quiet "triton==3.7.1; sys_platform == 'linux'"
+	touch $@
+
+.venv/.extra-%: .venv/.base
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+demo: .venv/.base
 	@$(BIN)/python examples/demo.py
 
-test: .venv/.installed
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+test: .venv/.triton .venv/.extra-test
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
 
-# The compiled PTX with race and stream checks, and then the CUDA suite on a pretend device. This needs g++.
-test-compiled: .venv/.installed
+# The slow tests; the compiled PTX with race and stream checks; and the CUDA suite on a pretend device. This needs g++.
+test-compiled: .venv/.triton .venv/.extra-dev .venv/.extra-bench
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
 	$(SIMULATED) $(BIN)/pytest -n 2 -p gpusim.plugin -k "triton or gpusim" $(ARGS)
 	$(SIMULATED) $(BIN)/pytest -n 2 -p gpusim.pretend --device cuda -k cuda $(ARGS)
 
-lint: .venv/.installed
+lint: .venv/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.installed
+bench: .venv/.extra-bench
 	$(BIN)/python -m bench $(ARGS)
 
-bench-modelled: .venv/.installed
+bench-modelled: .venv/.triton
 	$(SIMULATED) $(BIN)/python -m bench.modelled $(ARGS)

@@ -1,5 +1,6 @@
 """One suite for the cpu backend, for Triton on CPU tensors, and for CUDA."""
 
+import importlib
 import os
 import sys
 from dataclasses import dataclass
@@ -61,8 +62,11 @@ def target(request, monkeypatch):
     backend, _, device = request.param.partition("-")
     if backend == "triton":
         pytest.importorskip("triton")
+    interpreted = backend == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
+    if interpreted:
+        importlib.import_module("interpreter").speed_up()
     monkeypatch.setenv("TORCHPQ_BACKEND", "" if device else backend)  # on a GPU, each tensor's device chooses
-    return Target(backend, device or "cpu", backend == "triton" and os.environ.get("TRITON_INTERPRET") == "1")
+    return Target(backend, device or "cpu", interpreted)
 
 
 @pytest.fixture

@@ -95,6 +95,7 @@ def test_dataloader_workers(start):
     assert list(loader) == expected
 
 
+@pytest.mark.slow
 def test_without_triton_or_a_place_for_the_cache():
     script = """
 import sys, numba.core.caching

@@ -11,7 +11,14 @@ import torchpq_kernels
 
 
 @pytest.mark.parametrize(
-    "args", ["cuda 80 float32 float64 int32 int64", "cuda 90 int32", "cuda 120 float64", "hip gfx942 float32"]
+    "args",
+    [
+        "cuda 80 float32",
+        *(
+            pytest.param(args, marks=pytest.mark.slow)
+            for args in ("cuda 80 float64 int32 int64", "cuda 90 int32", "cuda 120 float64", "hip gfx942 float32")
+        ),
+    ],
 )
 def test_every_kernel_compiles_once_and_spills_nothing(args):
     if pytest.importorskip("triton").__version__.startswith("3.5") and "hip" in args:

@@ -10,6 +10,8 @@ import pytest
 
 import torchpq_kernels
 
+pytestmark = pytest.mark.slow
+
 KERNEL = """
 from .helper import helper
 from .primitives.native import jit

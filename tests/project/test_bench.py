@@ -3,6 +3,7 @@ import csv
 import pytest
 
 
+@pytest.mark.slow
 def test_every_benchmark_runs_and_agrees_with_its_peers(target, tmp_path):
     if (target.backend, target.device) == ("triton", "cpu"):
         pytest.skip("the benchmarks give CPU tensors to the cpu backend")

@@ -62,6 +62,7 @@ def test_pictures(name, tmp_path):
     assert (tmp_path / "picture.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_learning_examples(tmp_path):
     assert (
         importlib.import_module("learn_terrain").main(["--steps=300", "--device=cpu", "-o", str(tmp_path / "a.png")])
@@ -72,6 +73,7 @@ def test_learning_examples(tmp_path):
     assert expansions["network"] < expansions["Manhattan"]
 
 
+@pytest.mark.slow
 def test_torchrun_example():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -42,11 +42,13 @@ def test_ldbc_answers(target, data, kind, source):
 
 
 @pytest.mark.parametrize("name", ["arena.map", "Berlin_0_256.map"])
+@pytest.mark.slow
 def test_moving_ai_lengths(data, name):
     grid, queries, lengths = read_map(str(data / name))
     np.testing.assert_allclose([result.cost for result in grid.solve(queries)], lengths, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_korf_optimal(data):
     puzzle, instances = Puzzle(), read_korf(data / "korf100.txt")
     for start, length in map(instances.get, (12, 19, 31, 42, 48, 55, 73, 79, 85, 94)):
@@ -54,6 +56,7 @@ def test_korf_optimal(data):
 
 
 @pytest.mark.parametrize("method", ["weighted", "beam"])
+@pytest.mark.slow
 def test_all_of_korfs_instances_get_solutions(data, method):
     puzzle, (starts, lengths) = Puzzle(), zip(*read_korf(data / "korf100.txt").values(), strict=True)
     callbacks = puzzle.expand, puzzle.is_goal, puzzle.manhattan

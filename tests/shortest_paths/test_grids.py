@@ -58,6 +58,7 @@ def test_fields_and_paths_equal_those_of_a_graph(target, kind, shape, diagonal):
             )
 
 
+@pytest.mark.slow
 def test_equals_dijkstra3d_and_scikit_image(target):
     target.skip_if_interpreted()
     dijkstra3d, graphs = pytest.importorskip("dijkstra3d"), pytest.importorskip("skimage.graph")

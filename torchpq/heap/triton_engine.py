@@ -83,6 +83,7 @@ class TritonHeap:
         levels = self.levels
         i = levels.schedule.level_for(n)
         level = levels.open(i, n, n_removed)
+        level.expect_at_most(self._bound)
         with levels.orders[i]:
             launch(level)
         levels.close(i, n, n_removed)
@@ -96,6 +97,7 @@ class TritonHeap:
         n = min(k, self._bound)
         i = levels.schedule.level_for(n)
         level = levels.open(i, 0, n)
+        level.expect_at_most(self._bound)
         with levels.orders[i]:
             (keys, priorities, valid), n_entries = level.take(k, remove=remove)
             n_valid = min(k, *n_entries[:1].tolist()) if counted else k
@@ -133,6 +135,7 @@ class TritonHeap:
         if self._size is None:
             levels = self.levels
             level = levels.open(levels.last, 0, 0)
+            level.expect_at_most(self._bound)
             with levels.orders[-1]:
                 if levels.last == 0:  # any other has just lost its gaps to a Resolve
                     level.post(DELETE.value, level.signals.keys[:0], None, None, 0)

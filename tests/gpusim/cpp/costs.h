@@ -49,7 +49,7 @@ class Unit {
   }
 
  public:
-  void clear() { diary.clear(); }
+  void clear() { diary = std::vector<Period>(); }
 
   // Books the first free `cycles` from the time `at` on. Returns when they end.
   u64 book(u64 at, float cycles) {

@@ -37,6 +37,7 @@ class Level:
         self.gate = new_gate(device)
         self._no_mask = torch.empty(0, dtype=torch.bool, device=device)
         self._n_usual = 0
+        self._most_held = capacity
         self._post_scratch: _PostScratch | None = None
         self._take_scratch: Sorted | None = None
         self._resolve_scratch: Scratch | None = None
@@ -53,6 +54,10 @@ class Level:
         self._take_scratch = new_sorted(self.capacity, self._codes, self._device)
         if below is not None:
             self._resolve_scratch = new_scratch(self.capacity + below.capacity, self._codes, self._device)
+
+    def expect_at_most(self, n_signals: int) -> None:
+        """Spares the operations on a nearly empty level programs that would idle. No result depends on it."""
+        self._most_held = min(n_signals, self.capacity)
 
     def _bound(self, launched: Kernel) -> Bound:
         return bound(launched, self._device, self._dtype)
@@ -78,7 +83,7 @@ class Level:
             first_step = COUNT_RUNS
         if priorities is None:  # a delete signal's code is never used, so any `n` readable priorities will do
             priorities = keys.view(self._dtype)
-        n_workers = max(count_sorters(n), count_workers(self.capacity + n))
+        n_workers = max(count_sorters(n), count_workers(self._most_held + n))
         self._bound(post_kernel)(
             n_workers,
             keys=keys,
@@ -101,7 +106,7 @@ class Level:
         n = priorities.shape[0]
         _, batch, merging = self._scratch_for(n)
         self._bound(append_kernel)(
-            count_workers(self.capacity + n),
+            count_workers(self._most_held + n),
             first_key=first_key,
             priorities=priorities,
             n=n,
@@ -136,7 +141,7 @@ class Level:
             valid=torch.empty(k, dtype=torch.bool, device=self._device),
         )
         self._bound(take_kernel)(
-            max(count_sorters(self.capacity), count_workers(k)),
+            max(count_sorters(self._most_held), count_workers(k)),
             level=self.signals,
             k=k,
             remove=int(remove),

@@ -19,6 +19,7 @@ _MERGE = tl.constexpr(1)
 _SELECT = tl.constexpr(2)
 _SPLIT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
 _FIELD_BITS = tl.constexpr(TILE.value.bit_length())  # of a count within a tile: three of them share one scan
+_FIELD = tl.constexpr(2**_FIELD_BITS.value - 1)
 
 
 @triton.jit
@@ -40,7 +41,7 @@ def _count_sides(scratch: Scratch, span: Span, worker: tl.tensor) -> None:
 
 @triton.jit
 def _field(counts: tl.tensor, INDEX: tl.constexpr) -> tl.tensor:
-    return counts >> INDEX * _FIELD_BITS & ((1 << _FIELD_BITS) - 1)
+    return counts >> INDEX * _FIELD_BITS & _FIELD
 
 
 @triton.jit

@@ -101,7 +101,7 @@ def load_rows(
 @triton.jit
 def edge_columns() -> tl.tensor:
     """They descend, or Triton would spread a vertex's edges over lanes, and gather them again in shared memory."""
-    return (AT_ONCE - 1 - tl.arange(0, AT_ONCE))[:, None]
+    return (-tl.arange(0, AT_ONCE) + (AT_ONCE - 1))[:, None]
 
 
 @triton.jit

@@ -40,11 +40,13 @@ from .relax import AT_ONCE, VERTICES, Labels, edge_columns, enqueue, offer_edges
 FAN_OUT = AT_ONCE.value + 1  # the most entries that one entry leaves for the next round
 _VERTEX_BITS = tl.constexpr(30)
 _VERTEX = tl.constexpr(2**_VERTEX_BITS.value - 1)
+_ONE_TURN = tl.constexpr(2**_VERTEX_BITS.value)
 _MOST_DEGREE = tl.constexpr(AT_ONCE.value << (32 - _VERTEX_BITS.value))
 # One scan gives three counts of a tile: the entries that it passes on, its near entries, and its near hubs.
 _NEAR_SHIFT = tl.constexpr((FAN_OUT * VERTICES.value).bit_length())
 _HUB_SHIFT = tl.constexpr(_NEAR_SHIFT.value + VERTICES.value.bit_length())
 _N_PASSED = tl.constexpr(2**_NEAR_SHIFT.value - 1)
+_N_NEAR = tl.constexpr(2 * VERTICES.value - 1)
 _EDGES_AN_ENTRY = tl.constexpr(3)  # about
 
 
@@ -71,7 +73,7 @@ def _relax_tile(
     counts = n_passed | has_turn.to(tl.int32) << _NEAR_SHIFT | is_hub.to(tl.int32) << _HUB_SHIFT
     before, totals = scan(counts, 0)
     place = before & _N_PASSED
-    tl.store(out + place, tl.where(has_turn, entry + (1 << _VERTEX_BITS), entry), mask=stays)
+    tl.store(out + place, tl.where(has_turn, entry + _ONE_TURN, entry), mask=stays)
     tl.store(out + ((place + stays)[None, :] + tl.cumsum(improves, 0) - improves), v, mask=improves != 0)
     return totals, tl.minimum(tl.min(offer, 0), tl.where(stays, label, largest(label.dtype)))
 
@@ -95,10 +97,10 @@ def _run_round(
         out = vertices_of(row, number + 1) + size
         counts, its_least = _relax_tile(edges, search, entry, i < now.size, threshold, out)
         size += counts & _N_PASSED
-        n_near += (counts & ((1 << _HUB_SHIFT) - 1)) >> _NEAR_SHIFT
+        n_near += counts >> _NEAR_SHIFT & _N_NEAR
         hubs |= counts >> _HUB_SHIFT
         least = tl.minimum(least, its_least)
-    after = Slot(size, tl.min(least).to(tl.int64), _EDGES_AN_ENTRY * n_near, now.size, step, n_settled, cutoff)
+    after = Slot(size, tl.min(least).to(tl.int64), n_near * _EDGES_AN_ENTRY, now.size, step, n_settled, cutoff)
     tl.debug_barrier()
     return after, hubs != 0
 
