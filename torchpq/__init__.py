@@ -7,7 +7,7 @@ from .paths import Paths
 from .queue import BatchedQueue, PriorityQueue
 from .readers import read_graph
 from .search import SearchResult, beam_search, best_first_search, best_first_search_many
-from .shortest_paths import all_pairs, grid_distances, grid_path, par_dijkstra, sssp
+from .shortest_paths import all_pairs, grid_distances, grid_nearest, grid_path, grid_route, par_dijkstra, sssp
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,7 +24,9 @@ __all__ = [
     "distributed",
     "generators",
     "grid_distances",
+    "grid_nearest",
     "grid_path",
+    "grid_route",
     "ops",
     "par_dijkstra",
     "read_graph",

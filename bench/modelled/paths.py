@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from torchpq import Graph, Paths, grid_distances, par_dijkstra, read_graph, sssp
+from torchpq import Graph, Paths, grid_distances, grid_nearest, grid_path, par_dijkstra, read_graph, sssp
 from torchpq.generators import dense_dag, grid
 
 from .harness import modelled, report
@@ -39,11 +39,49 @@ def measure_graphs(data: Path | None) -> None:
     one_source(f"par_dijkstra, {name}", roads, par_dijkstra)
 
 
+def _field(shape: tuple[int, ...], dims: int) -> None:
+    """From a corner, under costs from 1 to 10."""
+    costs = 1 + 9 * torch.rand(shape)
+    seeds = torch.zeros(shape[-dims:], dtype=torch.bool)
+    seeds[(0,) * dims] = True
+    with modelled() as counts:
+        field = grid_distances(costs, seeds, dims=dims, backend="triton")
+    expected = grid_distances(costs, seeds, dims=dims, backend="cpu")
+    report(f"grid_distances, {' x '.join(map(str, shape))}", counts, field, expected)
+
+
+def _segmentation(side: int) -> None:
+    costs = 1 + 9 * torch.rand(side, side)
+    image = torch.rand(1, side, side)
+    markers = torch.zeros(side, side, dtype=torch.int64)
+    markers[0, 0] = 1
+    with modelled() as counts:
+        field = grid_distances(costs, markers > 0, image=image, backend="triton")
+    expected = grid_distances(costs, markers > 0, image=image, backend="cpu")
+    report(f"grid_distances with an image, {side} x {side}", counts, field, expected)
+    with modelled() as counts:
+        _, labels = grid_nearest(costs, markers, backend="triton")
+    report(f"grid_nearest, {side} x {side}", counts, labels, grid_nearest(costs, markers, backend="cpu")[1])
+
+
+def _paths(n_maps: int, side: int, smoothing: float | None) -> None:
+    costs = (1 + 9 * torch.rand(n_maps, side, side)).requires_grad_()
+    pull = torch.ones(n_maps) if smoothing is None else torch.randn(costs.shape)
+
+    def gradient(backend: str) -> torch.Tensor:
+        lengths, masks = grid_path(costs, (0, 0), (side - 1, side - 1), smoothing=smoothing, backend=backend)
+        return torch.autograd.grad(lengths if smoothing is None else masks, costs, pull)[0]
+
+    with modelled() as counts:
+        grad = gradient("triton")
+    work = f"grid_path and the backward pass of its {'length' if smoothing is None else 'mask'}"
+    report(f"{work}, {n_maps} x {side} x {side}", counts, grad, gradient("cpu"))
+
+
 def measure_grids(data: Path | None) -> None:
-    for shape in (256, 64, 64), (1, 512, 512):
-        costs = 1 + 9 * torch.rand(shape)
-        seeds = costs == costs.amin((1, 2), keepdim=True)
-        with modelled() as counts:
-            field = grid_distances(costs, seeds, backend="triton")
-        expected = grid_distances(costs, seeds, backend="cpu")
-        report(f"grid_distances, {' x '.join(map(str, shape))}", counts, field, expected)
+    _field((512, 512), dims=2)
+    _field((256, 64, 64), dims=2)
+    _field((64, 64, 64), dims=3)
+    _paths(n_maps=128, side=32, smoothing=None)
+    _paths(n_maps=128, side=32, smoothing=5.0)
+    _segmentation(512)

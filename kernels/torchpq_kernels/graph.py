@@ -4,8 +4,12 @@ A call runs a batch of searches, one for each row of its tensors. Weights and ta
 one row for all. Sources are int32 `[S, k]`, distinct within a row; or a bool mask `[S, N]`.
 """
 
-from typing import NamedTuple, TypeAlias
+import functools
+import itertools
+import math
+from typing import NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
 import torch
 
 # In place of the edge that a vertex is reached by:
@@ -29,36 +33,53 @@ class Csr(NamedTuple):
         """The vertices and edges."""
         return self.offsets.numel() + self.heads.numel()
 
+    def of_rows(self, rows: slice | list[int]) -> "Csr":
+        return self._replace(weights=rows_of(self.weights, rows))
+
     def on_host(self) -> "Csr":
         return Csr(self.offsets.cpu(), self.heads.cpu(), self.weights.cpu(), self.least_weight)
 
 
-class Grid(NamedTuple):
-    """A graph with no list of edges. A cell's edges are numbered by their direction."""
+@functools.cache
+def list_moves(dims: int, *, diagonal: bool) -> np.ndarray:
+    """The move along each axis, for each direction of a grid. The last direction is the opposite of the first."""
+    moves = np.array([move for move in itertools.product((-1, 0, 1), repeat=dims) if any(move)])
+    return moves if diagonal else moves[np.abs(moves).sum(1) == 1]
 
-    sides: torch.Tensor  # uint8 [N]: a bit for each side of the grid that the cell lies on
-    steps: torch.Tensor  # int32 [K]: what each direction adds to a cell's number
-    exits: torch.Tensor  # uint8 [K]: the sides from which each direction leads out of the grid
-    halves: torch.Tensor  # [K]: half the length of each direction; empty if a step costs the cell that it enters
+
+class Grid(NamedTuple):
+    """A graph with no list of edges. Cells are numbered in row-major order, and a cell's edges by their direction.
+
+    A step costs the cell that it enters; or with `halves`, the sum of its two cells times its half length. The
+    differences of its two cells in the image's channels are then added one by one.
+    """
+
+    shape: tuple[int, ...]
+    diagonal: bool
+    cut_corners: bool  # if not, a diagonal step needs the box that it spans to have no wall
+    halves: torch.Tensor  # [K], or empty
     weights: torch.Tensor  # float32 or float64 [S or 1, N]: the costs of the cells
+    image: torch.Tensor  # [S or 1, C, N], where C may be 0
+    initial: torch.Tensor  # [S or 1, N]: the distance at which each cell starts if it is a source; or [1, 0] for zeros
     least_weight: float
 
     @property
     def n_items(self) -> int:
-        return self.sides.numel() * (1 + self.steps.numel())
+        return math.prod(self.shape) * (1 + len(list_moves(len(self.shape), diagonal=self.diagonal)))
+
+    def of_rows(self, rows: slice | list[int]) -> "Grid":
+        return self._replace(
+            weights=rows_of(self.weights, rows), image=rows_of(self.image, rows), initial=rows_of(self.initial, rows)
+        )
 
     def on_host(self) -> "Grid":
-        return Grid(
-            sides=self.sides.cpu(),
-            steps=self.steps.cpu(),
-            exits=self.exits.cpu(),
-            halves=self.halves.cpu(),
-            weights=self.weights.cpu(),
-            least_weight=self.least_weight,
+        return self._replace(
+            halves=self.halves.cpu(), weights=self.weights.cpu(), image=self.image.cpu(), initial=self.initial.cpu()
         )
 
 
 Network: TypeAlias = Csr | Grid
+SomeNetwork = TypeVar("SomeNetwork", Csr, Grid, Network)
 
 
 class Query(NamedTuple):
@@ -79,15 +100,19 @@ class RoundPlan(NamedTuple):
 
 
 class Forest(NamedTuple):
-    """A tree of shortest paths for each search. Of equal paths it has one with the fewest edges, and of those the one
-    whose last edge comes first. So both backends choose alike, and edges of weight zero make no cycle.
+    """A tree of shortest paths for each search. Of equal paths it has one with the fewest edges; on a grid, of those one
+    whose steps move along the fewest axes; and then the one whose last edge comes first. So both backends choose alike,
+    and edges of weight zero make no cycle.
     """
 
     parents: torch.Tensor  # int64 [S, N]; -1 for none
     places: torch.Tensor  # int32 [S, N]: the edge from the parent, in CSR order or as a direction; or ROOT or UNREACHED
 
+    def set_rows(self, rows: list[int], trees: "Forest") -> None:
+        self.parents[rows] = trees.parents.to(self.parents.device)
+        self.places[rows] = trees.places.to(self.places.device)
 
-def restrict(network: Network, query: Query, rows: slice | list[int]) -> tuple[Network, Query]:
+
+def restrict(network: SomeNetwork, query: Query, rows: slice | list[int]) -> tuple[SomeNetwork, Query]:
     """What some of the searches need."""
-    network = network._replace(weights=rows_of(network.weights, rows))
-    return network, query._replace(targets=rows_of(query.targets, rows))
+    return network.of_rows(rows), query._replace(targets=rows_of(query.targets, rows))

@@ -7,6 +7,7 @@ import torch
 from .graph import Csr, Forest, Grid, Network, Query
 from .nodes import Children, Entries, Nodes, Parents, Table
 from .rings import Popped, Rings
+from .survey import Survey
 
 
 class Kernels(Protocol):
@@ -43,10 +44,17 @@ class Kernels(Protocol):
     ) -> None:
         """Finds the parents of the vertices within each row's bound, whose `distances` must be final."""
 
-    def trace_paths(
-        self, grid: Grid, starts: torch.Tensor, goals: torch.Tensor, distances: torch.Tensor, out: Forest
+    def find_paths(
+        self, grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: torch.Tensor, out: Forest
     ) -> None:
-        """`grow_trees` for the path from each row's start to its goal alone. Both are int32 `[S, 1]`."""
+        """Fills `lengths[S, 1]`, and a tree of just the path from each of the int32 `starts[S, 1]` to its goal.
+
+        `goals` is like `starts`, or a bool mask `[S, N]`. The nearest of a mask's cells is chosen as a `Forest` would
+        choose among paths, and then by its number.
+        """
+
+    def survey(self, values: torch.Tensor) -> Survey:
+        """The extremes of at least one contiguous float32 or float64 value."""
 
     def sweep_pairs(self, csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor | None:
         """`[B, width, width]` distances within the graphs whose vertices begin at `starts[B + 1]`.

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 from grid_paths import read_map
 from puzzle import Puzzle, read_korf
 from sssp import to_scipy
-from torchpq import beam_search, best_first_search, best_first_search_many, par_dijkstra, read_graph, sssp
+from torchpq import beam_search, best_first_search, best_first_search_many, grid_route, par_dijkstra, read_graph, sssp
 
 
 @pytest.mark.parametrize(
@@ -46,6 +46,17 @@ def test_ldbc_answers(target, data, kind, source):
 def test_moving_ai_lengths(data, name):
     grid, queries, lengths = read_map(str(data / name))
     np.testing.assert_allclose([result.cost for result in grid.solve(queries)], lengths, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["arena.map", pytest.param("Berlin_0_256.map", marks=pytest.mark.slow)])
+def test_moving_ai_lengths_without_cutting_corners(target, data, name):
+    target.skip_if_interpreted()
+    grid, queries, lengths = read_map(str(data / name))
+    chosen = slice(None, None, len(queries) // 3 if "gpusim" in sys.modules else 1)
+    costs = torch.where(grid.free, 1.0, torch.inf).to(target.device, torch.float64)
+    starts, goals = queries[chosen].view(-1, 2, 2).flip(2).unbind(1)
+    ours, _ = grid_route(costs, starts, goals, spacing=1, cut_corners=False)
+    np.testing.assert_allclose(ours.cpu(), lengths[chosen], atol=1e-3)
 
 
 @pytest.mark.slow

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchpq import Graph, grid_distances, grid_path, sssp
+from torchpq import Graph, grid_distances, grid_nearest, grid_path, sssp
+from torchpq_kernels.graph import Grid
 
 
 def as_graph(costs, diagonal):
@@ -72,25 +73,55 @@ def test_equals_dijkstra3d_and_scikit_image(target):
     assert torch.equal(spaced, grid_distances(costs, seeds, dims=3, spacing=(2.5, 1, 0.3), backend="cpu"))
 
 
-def test_a_large_grid_gets_many_programs_and_a_batch_few_launches(target, gpusim):
-    costs = 1 + torch.rand(32, 32, 32, device=target.device)
+def test_a_large_grid_gets_many_programs_and_a_batch_few_launches(target, gpusim, monkeypatch):
+    kernel, grids = pytest.importorskip("torchpq_kernels.gpu.grids.rounds").tiles_kernel, []
+    monkeypatch.setattr(
+        kernel.function, "run", lambda *a, run=kernel.function.run, **k: grids.append(k["grid"]) or run(*a, **k)
+    )
+    costs = 1 + torch.rand(24, 24, 24, device=target.device)
     seeds = costs == costs.min()
-    with gpusim.watch() as counts:
-        field = grid_distances(costs, seeds, dims=3)
+    field = grid_distances(costs, seeds, dims=3)
     assert torch.equal(field.cpu(), grid_distances(costs.cpu(), seeds.cpu(), dims=3, backend="cpu"))
-    assert counts.kernel_launches["near_far_kernel"] > 1  # only a change of width takes a second launch
+    assert grids == [(54,)]
     with gpusim.watch() as counts:
         grid_distances(costs.view(-1, 16, 16), costs.view(-1, 16, 16) < 1.01)
     assert counts.launches == 2
 
 
-def test_the_host_finishes_a_maze(target, on_streams):
+def test_small_maps_take_few_launches_and_waits(target, gpusim):
+    costs = (1 + torch.rand(4, 32, 32, device=target.device)).requires_grad_()
+    pull = torch.randn(costs.shape, device=target.device)
+    with gpusim.watch() as counts:
+        _, masks = grid_path(costs, (0, 0), (31, 31), smoothing=2)
+        (grad,) = torch.autograd.grad(masks, costs, pull)
+    assert counts.launches == 4 and counts.host_syncs == 2 and grad.any()
+    assert counts.launches + counts.torch_ops <= (15 if target.device == "cpu" else 17)  # the ends are copied to a GPU
+
+
+def test_several_launches_share_a_long_search(target, on_streams, monkeypatch):
+    target.skip_if_interpreted()
+    monkeypatch.setattr("torchpq_kernels.gpu.grids.searches._VISITS_A_LAUNCH", 2)
+    monkeypatch.setattr(Grid, "on_host", None)
+    costs, markers = 1 + torch.rand(20, 200), torch.zeros(20, 200, dtype=torch.int64)
+    markers[0, 0], markers[19, 30] = 1, 2
+    ours = grid_nearest(costs.to(target.device), markers.to(target.device))
+    torch.testing.assert_close(ours, grid_nearest(costs, markers, backend="cpu"), rtol=0, atol=0, check_device=False)
+
+
+def test_the_host_finishes_a_maze(target, on_streams, monkeypatch):
     target.skip_if_interpreted()
     costs = torch.ones(2, 99, 99)
     costs[:, 1::4, :-1] = costs[:, 3::4, 1:] = inf
     costs[1] *= 2
+    finished = []
+    monkeypatch.setattr(Grid, "on_host", lambda grid, copy=Grid.on_host: finished.append(1) or copy(grid))
     lengths, masks = grid_path(costs.to(target.device), (0, 0), (98, 0), diagonal=False)
     assert lengths.tolist() == [4998, 9996] and torch.equal(masks.cpu().bool(), costs < inf)
+    field, labels = grid_nearest(
+        costs.to(target.device), (torch.arange(99**2) == 0).int().view(99, 99).numpy(), diagonal=False
+    )
+    assert field[:, 98, 0].tolist() == [4998, 9996] and torch.equal(labels.cpu().bool(), costs < inf)
+    assert len(finished) == 4  # twice a field and a tree
 
 
 def test_broadcasting_cutoff_and_empty_input(target):

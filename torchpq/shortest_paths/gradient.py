@@ -7,67 +7,95 @@ from typing import Any
 
 import torch
 
-from torchpq_kernels.graph import Forest
+from torchpq_kernels.graph import ROOT, Forest
 
 from .._core.transforms import batch_first, under_transforms
 from .._core.tree_sums import sum_subtrees
-from .problem import Ends, Problem
+from .problem import Ends, Problem, Terms
 
 _Solved = tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]  # distances, parents and places
+
+
+def _summed_to(grad: torch.Tensor, given: torch.Tensor) -> torch.Tensor:
+    return grad.sum_to_size(given.shape).to(given.dtype)
+
+
+def _image_gradient(image: torch.Tensor, totals: torch.Tensor, parents: torch.Tensor) -> torch.Tensor:
+    """A step pulls its two cells towards each other, in each channel."""
+    values = image.detach().to(totals.dtype).expand(len(totals), -1, -1)
+    tails = parents.clamp(min=0)[:, None].expand(values.shape)
+    shares = totals[:, None] * (values - values.gather(2, tails)).sign()
+    return _summed_to(shares.scatter_add(2, tails, -shares), image)
 
 
 class _Distances(torch.autograd.Function):
     @staticmethod
     def forward(
-        weights: torch.Tensor, sources: torch.Tensor, targets: torch.Tensor | None, problem: Problem, with_trees: bool
+        sources: torch.Tensor,
+        targets: torch.Tensor | None,
+        weights: torch.Tensor,
+        image: torch.Tensor | None,
+        initial: torch.Tensor | None,
+        problem: Problem,
+        with_trees: bool,
     ) -> _Solved:
-        ends = Ends(sources.contiguous(), targets)
-        distances, forest = problem.solve(problem.read_weights(weights), ends, with_trees=with_trees)
+        checked = problem.read_weights(Terms(weights, image, initial))
+        distances, forest = problem.solve(checked, Ends(sources.contiguous(), targets), with_trees=with_trees)
         return (distances, None, None) if forest is None else (distances, forest.parents, forest.places)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: _Solved) -> None:
-        weights, _, targets, ctx.problem, _ = inputs
-        ctx.shape = weights.shape
+        _, targets, weights, image, initial, ctx.problem, _ = inputs
+        ctx.n_rows = len(weights)
         ctx.dtype = weights.dtype
         ctx.set_materialize_grads(value=False)
-        ctx.save_for_backward(targets, *output[1:])
+        ctx.save_for_backward(targets, image, initial, *output[1:])
 
     @staticmethod
     def backward(ctx: Any, *grads: torch.Tensor | None) -> tuple[torch.Tensor | None, ...]:
-        if (grad := grads[0]) is None:
-            return (None,) * 5
-        targets, parents, places = ctx.saved_tensors
-        grad = grad.to(ctx.problem.sum_dtype)
-        if not ctx.problem.single_paths:
-            if targets is not None:
-                grad = grad.new_zeros(parents.shape).scatter_add(1, targets.expand(grad.shape), grad)
-            grad = sum_subtrees(grad, parents, ctx.problem.backend)
-        totals = grad.where(places >= 0, 0)
-        return ctx.problem.spread(totals, Forest(parents, places), ctx.shape[0]).to(ctx.dtype), None, None, None, None
+        by_weights = by_image = by_initial = None
+        if (grad := grads[0]) is not None:
+            targets, image, initial, parents, places = ctx.saved_tensors
+            _, _, needs_weights, needs_image, needs_initial, _, _ = ctx.needs_input_grad
+            grad = grad.to(ctx.problem.sum_dtype)
+            if not ctx.problem.single_paths:
+                if targets is not None:
+                    grad = grad.new_zeros(parents.shape).scatter_add(1, targets.expand(grad.shape), grad)
+                grad = sum_subtrees(grad, parents, ctx.problem.backend)
+            totals = grad.where(places >= 0, 0)
+            if needs_weights:
+                by_weights = ctx.problem.spread(totals, Forest(parents, places), ctx.n_rows).to(ctx.dtype)
+            if needs_image:
+                by_image = _image_gradient(image, totals, parents)
+            if needs_initial:
+                by_initial = _summed_to(grad.where(places == ROOT, 0), initial)
+        return None, None, by_weights, by_image, by_initial, None, None
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[tuple[torch.Tensor | None, ...], int]:
         """Makes one batch of all searches."""
-        shape = batch_first(args[1], dims[1], info.batch_size).shape[:2]
+        *tensors, problem, with_trees = args
+        sources = tensors[0]
+        shape = batch_first(sources, dims[0], info.batch_size).shape[:2]
 
         def rows(tensor: torch.Tensor | None, dim: int | None) -> torch.Tensor | None:
-            if tensor is None or (dim is None and len(tensor) == 1 and tensor is not args[1]):
+            if tensor is None or (dim is None and len(tensor) == 1 and tensor is not sources):
                 return tensor
-            return batch_first(tensor, dim, info.batch_size).expand(*shape, -1).flatten(0, 1)
+            batched = batch_first(tensor, dim, info.batch_size)
+            return batched.expand(*shape, *batched.shape[2:]).flatten(0, 1)
 
-        solved = _Distances.apply(*map(rows, args[:3], dims), *args[3:])
+        solved = _Distances.apply(*map(rows, tensors, dims), problem, with_trees)
         return tuple(None if part is None else part.unflatten(0, shape) for part in solved), 0
 
 
 def solve_tracked(
-    problem: Problem, weights: torch.Tensor, ends: Ends, *, with_trees: bool
+    problem: Problem, terms: Terms, ends: Ends, *, with_trees: bool
 ) -> tuple[torch.Tensor, Forest | None]:
-    """`problem.solve` for `[S or 1, W]` weights as the caller has them, which gradients may flow to."""
+    """`problem.solve` for terms as the caller has them, which gradients may flow to."""
     # Under `vmap`, a tensor does not say whether it needs a gradient.
-    may_learn = weights.requires_grad or under_transforms()
+    may_learn = any(term is not None and term.requires_grad for term in terms) or under_transforms()
     learning = may_learn and problem.dtype.is_floating_point and torch.is_grad_enabled()
     if not learning and not under_transforms():
-        return problem.solve(problem.read_weights(weights), ends, with_trees=with_trees)
-    distances, parents, places = _Distances.apply(weights, *ends, problem, with_trees or learning)
+        return problem.solve(problem.read_weights(terms), ends, with_trees=with_trees)
+    distances, parents, places = _Distances.apply(*ends, *terms, problem, with_trees or learning)
     return distances, None if parents is None else Forest(parents, places)

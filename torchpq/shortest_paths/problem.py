@@ -31,13 +31,21 @@ def _no_targets(device: torch.device) -> torch.Tensor:
 
 class Ends(NamedTuple):
     sources: torch.Tensor  # as the kernels take them
-    targets: torch.Tensor | None  # int64 [S or 1, T]
+    targets: torch.Tensor | None  # int64 [S or 1, T]; for single paths, the goals as the kernels take them
+
+
+class Terms(NamedTuple):
+    """What distances are made of, and are differentiable in. Each has a row for each search, or one for all."""
+
+    weights: torch.Tensor
+    image: torch.Tensor | None = None  # these two are a grid's
+    initial: torch.Tensor | None = None
 
 
 class Problem:
     """A graph or a grid, and how to search it. The weights and the ends come apart, because `vmap` may batch them."""
 
-    single_paths = False  # whether each search has one target, and its tree is just the path there
+    single_paths = False  # whether each search ends at one goal, and its tree is just the path there
 
     def __init__(
         self, n_nodes: int, device: torch.device, weight_dtype: torch.dtype, options: Options, method: Method = near_far
@@ -50,8 +58,8 @@ class Problem:
         self._options = options
         self._method = method
 
-    def read_weights(self, given: torch.Tensor) -> Weights:
-        """Checks `[S or 1, W]` weights, and puts them in the kernels' order."""
+    def read_weights(self, given: Terms) -> Weights:
+        """Checks the terms, and puts them in the kernels' order."""
         raise NotImplementedError
 
     def network(self, weights: Weights, dtype: torch.dtype) -> Network:
@@ -68,10 +76,7 @@ class Problem:
         """The distances, of the targets if there are any; and the trees."""
         network = self.network(weights, self.sum_dtype)
         sources = ends.sources
-        shape = sources.shape[0], self.n_nodes
-        forest = None
-        if with_trees:
-            forest = Forest(empty(sources, *shape, dtype=torch.int64), empty(sources, *shape, dtype=torch.int32))
+        forest = self._new_forest(sources) if with_trees else None
         distances = self._run(network, ends, self.sum_dtype, self._cutoff, forest)
         if self._options.cutoff is not None:
             distances.masked_fill_(distances > self._cutoff, largest_value(self.sum_dtype))
@@ -79,14 +84,23 @@ class Problem:
             self._check_no_overflow(weights, ends, distances)
         return _narrowed(distances, self.dtype), forest
 
+    def _new_forest(self, sources: torch.Tensor) -> Forest:
+        shape = sources.shape[0], self.n_nodes
+        return Forest(empty(sources, *shape, dtype=torch.int64), empty(sources, *shape, dtype=torch.int32))
+
     def _run(
         self, network: Network, ends: Ends, dtype: torch.dtype, cutoff: float, forest: Forest | None
     ) -> torch.Tensor:
         sources, targets = ends
         n_rows = ends.sources.shape[0]
-        stops = _no_targets(self.device) if targets is None else targets.int().contiguous()
+        if targets is None:
+            stops = _no_targets(self.device)
+            width = self.n_nodes
+        else:
+            stops = (targets if self.single_paths else targets.int()).contiguous()
+            width = 1 if self.single_paths else targets.shape[1]
         query = Query(stops, cutoff, largest_value(dtype))
-        distances = empty(sources, n_rows, self.n_nodes if targets is None else targets.shape[1], dtype=dtype)
+        distances = empty(sources, n_rows, width, dtype=dtype)
         most = kernels(self.backend).rows_at_once(network, self.n_nodes)
         if 0 < n_rows <= most and not self._options.progress:
             with launching_on(self.device):
@@ -115,15 +129,15 @@ class Problem:
         out: torch.Tensor,
         forest: Forest | None,
     ) -> None:
+        if self.single_paths:
+            assert isinstance(network, Grid)
+            goals = query.targets.expand(len(out), -1).contiguous()
+            return kernels(self.backend).find_paths(network, sources, goals, out, forest or self._new_forest(sources))
         distances = empty(out, len(out), self.n_nodes) if to_targets else out
         self._method(self.backend, network, sources, query, distances)
         if to_targets:
             torch.gather(distances, 1, query.targets.long().expand(len(out), -1), out=out)
-        if forest is not None and self.single_paths:
-            assert isinstance(network, Grid)
-            goals = query.targets.expand(len(out), 1).contiguous()
-            kernels(self.backend).trace_paths(network, sources, goals, distances, forest)
-        elif forest is not None:
+        if forest is not None:
             bounds = out.new_full((len(out),), query.cutoff)
             if query.targets.numel():
                 bounds.clamp_(max=out.amax(1))

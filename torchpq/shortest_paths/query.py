@@ -13,7 +13,7 @@ from ..graph import Graph, Weights
 from ..paths import Paths, Tree
 from .gradient import solve_tracked
 from .options import Options, as_vertices
-from .problem import Ends, Method, Problem
+from .problem import Ends, Method, Problem, Terms
 
 
 class SourceSets(NamedTuple):
@@ -27,10 +27,10 @@ class _GraphProblem(Problem):
         super().__init__(graph.num_nodes, graph.device, graph.weight_dtype, options, method)
         self._graph = graph
 
-    def read_weights(self, given: torch.Tensor) -> Weights:
+    def read_weights(self, given: Terms) -> Weights:
         if self._graph.differentiable is None:  # the graph's own copy, which `vmap` may have repeated
-            return Weights(given.contiguous(), lambda row, place: "")
-        return self._graph.read_weights(given)
+            return Weights(given.weights.contiguous(), lambda row, place: "")
+        return self._graph.read_weights(given.weights)
 
     def network(self, weights: Weights, dtype: torch.dtype) -> Network:
         return self._graph.csr(dtype, weights)
@@ -77,9 +77,9 @@ def solve(method: Method, graph: Graph, source: TensorLike, options: Options) ->
     with_trees = options.predecessors or options.nearest
     if graph.differentiable is not None:
         weights = torch.atleast_2d(graph.differentiable.to(graph.device))
-        distances, forest = solve_tracked(problem, weights, ends, with_trees=with_trees)
+        distances, forest = solve_tracked(problem, Terms(weights), ends, with_trees=with_trees)
     elif under_transforms():
-        distances, forest = solve_tracked(problem, graph.current_weights().values, ends, with_trees=with_trees)
+        distances, forest = solve_tracked(problem, Terms(graph.current_weights().values), ends, with_trees=with_trees)
     else:
         distances, forest = problem.solve(graph.current_weights(), ends, with_trees=with_trees)
     tree = Tree(graph, forest, options.backend) if forest and with_trees else None

@@ -3,6 +3,7 @@
 This module implements `interface.Kernels`.
 """
 
+from ..survey import survey
 from .primitives.compact import compact_duplicates
 from .primitives.merge import merge
 from .primitives.select import select_kth
@@ -11,7 +12,7 @@ from .search.entries import choose, make_entries
 from .search.states import absorb, rehash
 from .shortest_paths.all_pairs import sweep_pairs
 from .shortest_paths.csr import group_edges
-from .shortest_paths.distances import find_distances, grow_trees, rows_at_once, trace_paths
+from .shortest_paths.distances import find_distances, find_paths, grow_trees, rows_at_once
 from .shortest_paths.sums import sum_paths, sum_subtrees
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "choose",
     "compact_duplicates",
     "find_distances",
+    "find_paths",
     "group_edges",
     "grow_trees",
     "make_entries",
@@ -30,6 +32,6 @@ __all__ = [
     "select_kth",
     "sum_paths",
     "sum_subtrees",
+    "survey",
     "sweep_pairs",
-    "trace_paths",
 ]

@@ -3,14 +3,16 @@
 This module implements `interface.Kernels`.
 """
 
+from .grids.searches import find_paths
 from .primitives.compact import compact_duplicates
 from .primitives.kth import select_kth
 from .primitives.merge import merge
+from .primitives.survey import survey
 from .queue.rings import pop_rows, push_rows
 from .search.entries import choose, make_entries
 from .search.states import absorb, rehash
 from .shortest_paths.csr import group_edges
-from .shortest_paths.distances import find_distances, grow_trees, rows_at_once, sweep_pairs, trace_paths
+from .shortest_paths.distances import find_distances, grow_trees, rows_at_once, sweep_pairs
 from .shortest_paths.sums import sum_paths, sum_subtrees
 
 __all__ = [
@@ -18,6 +20,7 @@ __all__ = [
     "choose",
     "compact_duplicates",
     "find_distances",
+    "find_paths",
     "group_edges",
     "grow_trees",
     "make_entries",
@@ -29,6 +32,6 @@ __all__ = [
     "select_kth",
     "sum_paths",
     "sum_subtrees",
+    "survey",
     "sweep_pairs",
-    "trace_paths",
 ]

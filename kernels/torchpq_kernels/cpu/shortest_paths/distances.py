@@ -5,12 +5,13 @@ import torch
 
 from ...graph import Csr, Forest, Grid, Network, Query
 from ...memory import empty
-from ..primitives.native import Array, as_unsigned
-from .edges import as_cells, as_graph
+from ..primitives.native import as_unsigned
+from .cells import Cells, as_cells
+from .edges import Graph, as_graph
 from .ends import as_sources
 from .exact import finish_exactly
 from .rounds import search_rows
-from .trees import MAX_TIGHT, grow_rows, trace_rows
+from .trees import MAX_TIGHT, Scratch, grow_rows, trace_rows
 
 _ITEMS_A_CALL = 2**18  # edges and vertices: a task of about a millisecond
 _LARGE_GRID = 2**20  # cells
@@ -24,7 +25,8 @@ def _on_huge_pages(network: Network, n_nodes: int) -> Network:
     """A frontier crosses every row of a large grid, and NumPy's huge pages save more misses than a copy costs."""
     if isinstance(network, Csr) or n_nodes < _LARGE_GRID:
         return network
-    return network._replace(weights=empty(network.weights, *network.weights.shape).copy_(network.weights))
+    weights, image = (empty(rows, *rows.shape).copy_(rows) for rows in (network.weights, network.image))
+    return network._replace(weights=weights, image=image)
 
 
 def find_distances(network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
@@ -45,20 +47,31 @@ def finish_distances(network: Network, frontier: torch.Tensor, query: Query, dis
     finish_exactly(as_graph(network), row, heap, len(frontier), np.empty_like(heap), targets, cutoff)
 
 
-def _tree_scratch(n_nodes: int, most_edges: int) -> tuple[Array, Array]:
-    return np.empty((2, n_nodes), np.int32), np.empty(3 * (MAX_TIGHT + most_edges), np.int32)
+def _tree_scratch(graph: Graph, n_nodes: int) -> Scratch:
+    is_grid = isinstance(graph, Cells)
+    most_edges = len(graph.steps) if isinstance(graph, Cells) else np.diff(graph.offsets).max(initial=0)
+    return Scratch(
+        ranks=np.empty(n_nodes, np.int64 if is_grid else np.int32),
+        queue=np.empty(n_nodes, np.int32),
+        tight=np.empty(3 * (MAX_TIGHT + most_edges), np.int32),
+    )
 
 
 def grow_trees(
     network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
 ) -> None:
-    most_edges = np.diff(network.offsets.numpy()).max(initial=0) if isinstance(network, Csr) else len(network.steps)
+    graph = as_graph(_on_huge_pages(network, distances.shape[1]))
     trees = out.parents.numpy(), out.places.numpy()
-    words = _tree_scratch(distances.shape[1], most_edges)
-    grow_rows(as_graph(network), as_unsigned(distances), as_sources(sources), as_unsigned(bounds), trees, words)
+    scratch = _tree_scratch(graph, distances.shape[1])
+    grow_rows(graph, as_unsigned(distances), as_sources(sources), as_unsigned(bounds), trees, scratch)
 
 
-def trace_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, distances: torch.Tensor, out: Forest) -> None:
+def find_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: torch.Tensor, out: Forest) -> None:
+    """A search stops early at a single goal, but not at those of a mask."""
+    distances = empty(lengths, *out.places.shape)
+    targets = starts[:1, :0] if goals.dtype == torch.bool else goals
+    find_distances(grid, starts, Query(targets, torch.finfo(lengths.dtype).max, torch.inf), distances)
+    cells = as_cells(grid)
     trees = out.parents.numpy(), out.places.numpy()
-    words = _tree_scratch(distances.shape[1], len(grid.steps))
-    trace_rows(as_cells(grid), distances.numpy(), (starts.numpy(), goals.numpy()), trees, words)
+    scratch = _tree_scratch(cells, distances.shape[1])
+    trace_rows(cells, distances.numpy(), starts.numpy(), as_sources(goals), lengths.numpy(), trees, scratch)

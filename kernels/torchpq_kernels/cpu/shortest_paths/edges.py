@@ -3,26 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-from ...graph import Csr, Grid, Network
+from ...graph import Csr, Network
 from ..primitives.native import Array, Number, Pointer, as_unsigned, by_type, inline, prefetch, raw
+from .cells import Cells, as_cells, cells_for, follow_step, row_in
 
 _ROW_PREFETCHED = 8  # edges of a row
 _HEADS_PREFETCHED = 16
 RUN = 3  # the neighbours of a cell that lie side by side
 WITHOUT_DIAGONALS = 6  # the most neighbours
+_ONE_STEP = 2**32  # in a rank, over the count of bends
 
 
 class Edges(NamedTuple):
     offsets: Array
     heads: Array
-    weights: Array
-
-
-class Cells(NamedTuple):
-    sides: Array
-    steps: Array
-    exits: Array
-    halves: Array
     weights: Array
 
 
@@ -33,22 +27,13 @@ def as_edges(csr: Csr) -> Edges:
     return Edges(csr.offsets.numpy(), csr.heads.numpy(), as_unsigned(csr.weights))
 
 
-def as_cells(grid: Grid) -> Cells:
-    return Cells(*(tensor.numpy() for tensor in (grid.sides, grid.steps, grid.exits, grid.halves, grid.weights)))
-
-
 def as_graph(network: Network) -> Graph:
     return as_edges(network) if isinstance(network, Csr) else as_cells(network)
 
 
 @inline
 def _edges_for(edges: Edges, row: int) -> Edges:
-    return Edges(edges.offsets, edges.heads, edges.weights[min(row, len(edges.weights) - 1) :])
-
-
-@inline
-def _cells_for(cells: Cells, row: int) -> Cells:
-    return Cells(cells.sides, cells.steps, cells.exits, cells.halves, cells.weights[min(row, len(cells.weights) - 1) :])
+    return Edges(edges.offsets, edges.heads, edges.weights[row_in(edges.weights, row) :])
 
 
 @inline
@@ -67,16 +52,23 @@ def _follow_edge(edges: Edges, u: int, e: int) -> tuple[int, Number]:
 
 
 @inline
-def step_cost(cells: Cells, u: int, v: int, e: int) -> Number:
-    cost = raw(cells.weights)
-    return (cost[u] + cost[v]) * raw(cells.halves)[e] if len(cells.halves) else cost[v]
+def _start_of_vertex(edges: Edges, v: int, zero: Number) -> Number:
+    return zero
 
 
 @inline
-def _follow_step(cells: Cells, u: int, e: int) -> tuple[int, Number]:
-    """A step out of the grid stays where it is, which improves nothing."""
-    v = u + raw(cells.steps)[e] * (raw(cells.sides)[u] & raw(cells.exits)[e] == 0)
-    return v, step_cost(cells, u, v, e)
+def _start_of_cell(cells: Cells, v: int, zero: Number) -> Number:
+    return raw(cells.initial)[v] if cells.initial.shape[1] else zero
+
+
+@inline
+def _rank_of_edge(edges: Edges, e: int) -> int:
+    return 1
+
+
+@inline
+def _rank_of_step(cells: Cells, e: int) -> int:
+    return _ONE_STEP + raw(cells.bends)[e]
 
 
 @inline
@@ -108,6 +100,8 @@ def _expect_neighbours(cells: Cells, u: int, distance: Pointer) -> None:
     while e < n_steps:
         prefetch(distance, u + raw(cells.steps)[e])
         prefetch(raw(cells.weights), u + raw(cells.steps)[e])
+        if cells.image.shape[1]:
+            prefetch(raw(cells.image), u + raw(cells.steps)[e])
         e += RUN if n_steps > WITHOUT_DIAGONALS else 1
 
 
@@ -125,10 +119,14 @@ def _expect_nothing(cells: Cells, u: int, distance: Pointer, mark: Pointer) -> N
 
 
 # The graph whose first row of weights is that of one search.
-for_search: Callable[..., Any] = by_type({Edges: _edges_for, Cells: _cells_for})
+for_search: Callable[..., Any] = by_type({Edges: _edges_for, Cells: cells_for})
 # The range of the numbers of a vertex's edges; and the head and the weight of one of them.
 span: Callable[..., tuple[int, int]] = by_type({Edges: _span_of_vertex, Cells: _span_of_cell})
-follow: Callable[..., tuple[int, Number]] = by_type({Edges: _follow_edge, Cells: _follow_step})
+follow: Callable[..., tuple[int, Number]] = by_type({Edges: _follow_edge, Cells: follow_step})
+# The distance at which a source starts.
+start_of: Callable[..., Number] = by_type({Edges: _start_of_vertex, Cells: _start_of_cell})
+# What an edge adds to a path's rank. Of equally short paths, that of the least rank is chosen.
+rank_of: Callable[..., int] = by_type({Edges: _rank_of_edge, Cells: _rank_of_step})
 # Three stages of prefetching for a vertex, each of which reads what the one before has fetched.
 expect_vertex: Callable[..., None] = by_type({Edges: _expect_vertex, Cells: _expect_cell})
 expect_edges: Callable[..., None] = by_type({Edges: _expect_row, Cells: _expect_neighbours})

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..primitives.native import Array, Number, Pointer, by_type, inline, jit, lowest_bit, pick, prefetch, raw
-from .edges import Cells, Edges, Graph, expect_edges, expect_heads, expect_vertex, follow, for_search, span, step_cost
+from .cells import Cells, row_in, step_cost
+from .edges import Edges, Graph, expect_edges, expect_heads, expect_vertex, follow, for_search, span, start_of
 from .ends import Sources, list_sources, settle_targets
 from .exact import finish_exactly
 from .neighbours import compare_neighbours
@@ -214,17 +215,21 @@ def _step_factor(n_scanned: int, n_near: int, n_edges: int, n_repeated: int, sca
 
 
 @inline
-def _start(distances: Array, n_sources: int, bounds: Array, scratch: Scratch) -> None:
+def _start(graph: Graph, distances: Array, n_sources: int, bounds: Array, scratch: Scratch) -> Number:
+    """Returns the least distance of the sources."""
     distance = raw(distances)
     mark = raw(scratch.marks)
     unreached = bounds[_UNREACHED]
     for v in range(len(distances)):
         distance[v] = unreached
         mark[v] = 0
+    least = unreached
     for i in range(n_sources):
         source = raw(scratch.frontier)[i]
-        distance[source] = bounds[_ZERO]
+        distance[source] = start_of(graph, source, bounds[_ZERO])
         mark[source] = _IN_FRONTIER
+        least = min(least, distance[source])
+    return least
 
 
 @inline
@@ -254,11 +259,10 @@ def _search(
 ) -> None:
     """Searches from the `n` vertices that the frontier begins with."""
     distance = raw(distances)
-    least = bounds[_ZERO]
     cutoff = bounds[_CUTOFF]
     unreached = bounds[_UNREACHED]
     least_step, n_items = tuning
-    _start(distances, n, bounds, scratch)
+    least = _start(graph, distances, n, bounds, scratch)
     step = least_step
     n_near = n
     n_settled = 0
@@ -299,4 +303,4 @@ def search_rows(
     scratch = Scratch(lists[0], lists[1], marks)
     for row in range(len(distances)):
         n = list_sources(sources, row, scratch.frontier)
-        _search(for_search(graph, row), distances[row], n, targets[min(row, len(targets) - 1)], bounds, tuning, scratch)
+        _search(for_search(graph, row), distances[row], n, targets[row_in(targets, row)], bounds, tuning, scratch)

@@ -10,7 +10,8 @@ import numpy as np
 
 from ...graph import ROOT, UNREACHED
 from ..primitives.native import Array, Number, Pointer, by_type, inline, jit, lowest_bit, prefetch, raw
-from .edges import Cells, Edges, Graph, expect_edges, expect_vertex, follow, for_search, span
+from .cells import Cells
+from .edges import Edges, Graph, expect_edges, expect_vertex, follow, for_search, rank_of, span, start_of
 from .ends import Sources, list_sources
 from .neighbours import compare_neighbours
 
@@ -19,27 +20,35 @@ _VERTEX_AHEAD = 16
 _ROW_AHEAD = 8
 
 
+class Scratch(NamedTuple):
+    ranks: Array  # [N]
+    queue: Array  # [N]
+    tight: Array  # three words for each edge that is collected
+
+
 class _Tree(NamedTuple):
     parents: Pointer
     places: Pointer
-    hops: Pointer
+    ranks: Pointer  # of each vertex's path
     queue: Pointer
 
 
 @inline
-def _attach(tree: _Tree, n_queued: int, tight: Pointer, n_tight: int) -> int:
+def _attach(graph: Graph, tree: _Tree, n_queued: int, tight: Pointer, n_tight: int) -> int:
     """Follows the tight edges, each a tail, a number and a head. Returns the new length of the queue."""
     for i in range(n_tight):
         u = tight[3 * i]
         e = tight[3 * i + 1]
         v = tight[3 * i + 2]
+        rank = tree.ranks[u] + rank_of(graph, e)
         if tree.places[v] == UNREACHED:
             tree.parents[v] = u
             tree.places[v] = e
-            tree.hops[v] = tree.hops[u] + 1
+            tree.ranks[v] = rank
             tree.queue[n_queued] = v
             n_queued += 1
-        elif e < tree.places[v] and tree.hops[v] == tree.hops[u] + 1:
+        elif rank < tree.ranks[v] or (rank == tree.ranks[v] and e < tree.places[v]):
+            tree.ranks[v] = rank
             tree.parents[v] = u
             tree.places[v] = e
     return n_queued
@@ -87,7 +96,7 @@ def _grow(graph: Graph, distance: Pointer, bound: Number, tree: _Tree, n_queued:
         n_tight = _collect(graph, tree.queue[i], distance, bound, tight, n_tight)
         i += 1
         if n_tight >= MAX_TIGHT or i == n_queued:
-            n_queued = _attach(tree, n_queued, tight, n_tight)
+            n_queued = _attach(graph, tree, n_queued, tight, n_tight)
             n_tight = 0
 
 
@@ -100,30 +109,30 @@ def _clear(tree: _Tree, n_nodes: int) -> None:
 
 
 @inline
-def _plant(tree: _Tree, n_roots: int) -> None:
-    """Makes roots of the vertices that the queue begins with."""
-    for i in range(n_roots):
-        tree.places[tree.queue[i]] = ROOT
-        tree.hops[tree.queue[i]] = 0
+def _plant(graph: Graph, distances: Array, bound: Number, tree: _Tree, n_sources: int) -> int:
+    """Makes roots of the sources that the queue begins with, unless another has overtaken them. Returns how many."""
+    n_roots = 0
+    for i in range(n_sources):
+        v = tree.queue[i]
+        if distances[v] == start_of(graph, v, distances.dtype.type(0)) and distances[v] <= bound:
+            tree.places[v] = ROOT
+            tree.ranks[v] = 0
+            tree.queue[n_roots] = v
+            n_roots += 1
+    return n_roots
 
 
 @jit
 def grow_rows(
-    graph: Graph,
-    distances: Array,
-    sources: Sources,
-    bounds: Array,
-    out: tuple[Array, Array],
-    words: tuple[Array, Array],
+    graph: Graph, distances: Array, sources: Sources, bounds: Array, out: tuple[Array, Array], scratch: Scratch
 ) -> None:
     parents, places = out
-    lists, tight = words
     for row in range(len(distances)):
-        tree = _Tree(raw(parents[row]), raw(places[row]), raw(lists[0]), raw(lists[1]))
-        n_roots = list_sources(sources, row, lists[1])
+        its_graph = for_search(graph, row)
+        tree = _Tree(raw(parents[row]), raw(places[row]), raw(scratch.ranks), raw(scratch.queue))
         _clear(tree, distances.shape[1])
-        _plant(tree, n_roots)
-        _grow(for_search(graph, row), raw(distances[row]), bounds[row], tree, n_roots, raw(tight))
+        n_roots = _plant(its_graph, distances[row], bounds[row], tree, list_sources(sources, row, scratch.queue))
+        _grow(its_graph, raw(distances[row]), bounds[row], tree, n_roots, raw(scratch.tight))
 
 
 @inline
@@ -151,7 +160,7 @@ def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: _Tr
 def _prune(tree: _Tree, n_nodes: int, goal: int) -> None:
     """Keeps the path to the goal alone."""
     path = tree.queue
-    places = tree.hops
+    places = tree.ranks
     n = 0
     while goal >= 0:
         path[n] = goal
@@ -164,24 +173,43 @@ def _prune(tree: _Tree, n_nodes: int, goal: int) -> None:
         tree.places[path[i]] = places[i]
 
 
+@inline
+def _choose_goal(tree: _Tree, n_goals: int, distance: Pointer, length: Number) -> int:
+    """Of the nearest goals, the first one of the least rank. The queue begins with the goals."""
+    best = -1
+    for i in range(n_goals):
+        goal = tree.queue[i]
+        if distance[goal] == length and (best < 0 or tree.ranks[goal] < tree.ranks[best]):
+            best = goal
+    return best
+
+
 @jit
 def trace_rows(
-    cells: Cells, distances: Array, ends: tuple[Array, Array], out: tuple[Array, Array], words: tuple[Array, Array]
+    cells: Cells,
+    distances: Array,
+    starts: Array,
+    goals: Sources,
+    lengths: Array,
+    out: tuple[Array, Array],
+    scratch: Scratch,
 ) -> None:
-    """Finds each row's path from its start to its goal. Only where paths tie does that take the whole tree."""
+    """Finds each row's path from its start to its nearest goal. Only where paths tie does that take the whole tree."""
     parents, places = out
-    lists, tight = words
     n_nodes = distances.shape[1]
     for row in range(len(distances)):
-        tree = _Tree(raw(parents[row]), raw(places[row]), raw(lists[0]), raw(lists[1]))
+        tree = _Tree(raw(parents[row]), raw(places[row]), raw(scratch.ranks), raw(scratch.queue))
         distance = raw(distances[row])
         its_cells = for_search(cells, row)
-        start = ends[0][row, 0]
-        goal = ends[1][row, 0]
+        n_goals = list_sources(goals, row, scratch.queue)
+        length = distances.dtype.type(np.inf)
+        for i in range(n_goals):
+            length = min(length, distance[tree.queue[i]])
+        lengths[row, 0] = length
         _clear(tree, n_nodes)
-        if distance[goal] < np.inf and not _walk_back(its_cells, distance, start, goal, tree):
-            _clear(tree, n_nodes)
-            tree.queue[0] = start
-            _plant(tree, 1)
-            _grow(its_cells, distance, distance[goal], tree, 1, raw(tight))
-            _prune(tree, n_nodes, goal)
+        if length == np.inf or (n_goals == 1 and _walk_back(its_cells, distance, starts[row, 0], tree.queue[0], tree)):
+            continue
+        _clear(tree, n_nodes)
+        tree.queue[0] = starts[row, 0]
+        _grow(its_cells, distance, length, tree, _plant(its_cells, distances[row], length, tree, 1), raw(scratch.tight))
+        _prune(tree, n_nodes, _choose_goal(tree, list_sources(goals, row, scratch.queue), distance, length))

@@ -11,11 +11,11 @@ import triton
 import triton.language as tl
 
 from ...dtypes import code_dtype
-from ...graph import Csr, Network, Query
+from ...graph import Csr, Query
 from ..primitives.codes import largest
 from ..primitives.launch import budget_of, kernel
 from ..primitives.phases import DONE, GATE_SIZE, advance, count_workers, enter, leave, new_gate
-from .edges import Edges, as_edges
+from .edges import Edges, as_edges, edges_of_search
 from .relax import Labels, offer_edges
 
 _LANES = tl.constexpr(512)
@@ -85,7 +85,7 @@ def dense_kernel(
     labels = searches.labels + row * n_nodes
     settled = searches.settled + row * n_nodes
     bound = tl.load(searches.bounds + row)
-    its_edges = Edges(edges.offsets, edges.heads, edges.weights + row * stride, None, None, None)
+    its_edges = edges_of_search(edges, stride)
     workers = tl.arange(0, _MOST_WORKERS)
     gate = gates + row * GATE_SIZE
     phase, worker, step = enter(gate, _SCAN)
@@ -107,7 +107,7 @@ def dense_kernel(
     leave(gate)
 
 
-def finish(network: Network, query: Query, distances: torch.Tensor, settled: torch.Tensor) -> None:
+def finish(csr: Csr, query: Query, distances: torch.Tensor, settled: torch.Tensor) -> None:
     """Completes each row's search, without a wait. The `settled` vertices are final, and their edges are relaxed."""
     n_rows, n_nodes = distances.shape
     codes = code_dtype(distances.dtype)
@@ -119,7 +119,7 @@ def finish(network: Network, query: Query, distances: torch.Tensor, settled: tor
         least_labels=distances.new_empty(n_rows, 2, _MOST_WORKERS.value, dtype=codes),
         least_vertices=distances.new_empty(n_rows, 2, _MOST_WORKERS.value, dtype=torch.int32),
     )
-    edges, stride = as_edges(network)
+    edges, stride = as_edges(csr)
     n_workers = count_workers(n_nodes, _LANES.value, min(_MOST_WORKERS.value, _MOST_PROGRAMS // n_rows))
     gates = new_gate(distances.device, n_rows)
     items_a_round = 2 * n_nodes // n_workers + _LANES.value  # the labels, about as many edges, and a phase

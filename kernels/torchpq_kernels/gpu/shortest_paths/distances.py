@@ -6,11 +6,11 @@ on a dense graph, and otherwise the host's.
 
 import torch
 
-from ...graph import UNREACHED, Csr, Forest, Grid, Network, Query, restrict, rows_of
+from ...graph import Csr, Forest, Grid, Network, Query, restrict
+from ..grids.searches import find_fields, rank_paths
 from . import dense
 from .driver import Status, run_rounds, start_searches
 from .record import Searches
-from .sums import sum_subtrees
 from .trees import read_labels
 
 _HOST_ITEMS_A_ROUND = 512  # the edges and vertices that the host gets through in the time of a round
@@ -20,52 +20,60 @@ _VERTICES_A_ROUND = 64  # a dense graph is allowed a round for this many, before
 _SPARE_DENSE_ROUNDS = 48
 _MOST_VERTICES = 2**25  # of all searches of a call, which need 12 bytes of scratch a vertex
 _MOST_ROWS = 2**14
+_MOST_MAPS = 2**13  # even if all are small mazes, a launch then ends before a watchdog would end it
 
 
 def rows_at_once(network: Network, n_nodes: int) -> int:
-    return max(1, min(_MOST_VERTICES // (n_nodes + 1), _MOST_ROWS))
+    return max(1, min(_MOST_VERTICES // (n_nodes + 1), _MOST_MAPS if isinstance(network, Grid) else _MOST_ROWS))
 
 
-def rounds_worth_running(network: Network, n_searches: int = 1) -> int:
+def rounds_worth_running(csr: Csr, n_searches: int = 1) -> int:
     """After this many rounds, a GPU has spent about as long as the host would on these searches from their start."""
-    return network.n_items * min(n_searches, _ROWS_SIDE_BY_SIDE) // _HOST_ITEMS_A_ROUND + _SPARE_ROUNDS
+    return csr.n_items * min(n_searches, _ROWS_SIDE_BY_SIDE) // _HOST_ITEMS_A_ROUND + _SPARE_ROUNDS
 
 
-def _finish_on_host(network: Network, searches: Searches, left: Status, query: Query, distances: torch.Tensor) -> None:
+def _finish_on_host(csr: Csr, searches: Searches, left: Status, query: Query, distances: torch.Tensor) -> None:
     from ...cpu.shortest_paths.distances import finish_distances
 
-    network = network.on_host()
+    csr = csr.on_host()
     query = query.on_host()
     for row, number, size in zip(left.rows.tolist(), left.number.tolist(), left.size.tolist(), strict=True):
         on_host = distances[row].cpu()
-        its_network, its_query = restrict(network, query, [row])
-        finish_distances(its_network, searches.frontiers[row, number % 2, :size].cpu(), its_query, on_host)
+        its_csr, its_query = restrict(csr, query, [row])
+        finish_distances(its_csr, searches.frontiers[row, number % 2, :size].cpu(), its_query, on_host)
         distances[row] = on_host
 
 
-def _finish_dense(network: Network, searches: Searches, left: Status, query: Query, distances: torch.Tensor) -> None:
+def _finish_dense(csr: Csr, searches: Searches, left: Status, query: Query, distances: torch.Tensor) -> None:
     rows = left.rows.tolist()
     unfinished = distances[rows]
     least_pending = torch.from_numpy(left.least).to(distances.device)
-    network, query = restrict(network, query, rows)
-    dense.finish(network, query, unfinished, settled=searches.labels[rows] < least_pending[:, None])
+    csr, query = restrict(csr, query, rows)
+    dense.finish(csr, query, unfinished, settled=searches.labels[rows] < least_pending[:, None])
     distances[rows] = unfinished
+
+
+def _search_graph(csr: Csr, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
+    n_rows, n_nodes = distances.shape
+    searches = start_searches(distances, None, distances.new_full((n_rows,), query.cutoff), sources, query.targets)
+    if dense.is_dense(csr):
+        most_rounds = n_nodes // _VERTICES_A_ROUND + _SPARE_DENSE_ROUNDS
+        finish = _finish_dense
+    else:
+        most_rounds = rounds_worth_running(csr, n_rows)
+        finish = _finish_on_host
+    left = run_rounds(csr, searches, most_rounds)
+    if len(left.rows):
+        finish(csr, searches, left, query, distances)
 
 
 def find_distances(network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
     if not distances.numel():
         return
-    n_rows, n_nodes = distances.shape
-    searches = start_searches(distances, None, distances.new_full((n_rows,), query.cutoff), sources, query.targets)
-    if isinstance(network, Csr) and dense.is_dense(network):
-        most_rounds = n_nodes // _VERTICES_A_ROUND + _SPARE_DENSE_ROUNDS
-        finish = _finish_dense
+    if isinstance(network, Grid):
+        find_fields(network, sources, query, distances)
     else:
-        most_rounds = rounds_worth_running(network, n_rows)
-        finish = _finish_on_host
-    left = run_rounds(network, searches, most_rounds)
-    if len(left.rows):
-        finish(network, searches, left, query, distances)
+        _search_graph(network, sources, query, distances)
 
 
 def sweep_pairs(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor | None:
@@ -73,29 +81,29 @@ def sweep_pairs(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) 
     return None
 
 
+def _grow_on_graph(
+    csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
+) -> list[int]:
+    """Returns the searches that it gave up on."""
+    searches = start_searches(out.parents, distances, bounds, sources, out.places.new_empty(1, 0))
+    left = run_rounds(csr, searches, rounds_worth_running(csr, len(sources)))
+    read_labels(csr, out)
+    return left.rows.tolist()
+
+
 def grow_trees(
     network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
 ) -> None:
     if not distances.numel():
         return
-    searches = start_searches(out.parents, distances, bounds, sources, out.places.new_empty(1, 0))
-    rows = run_rounds(network, searches, rounds_worth_running(network, len(sources))).rows.tolist()
-    read_labels(network, out)
+    if isinstance(network, Grid):
+        _, rows = rank_paths(network, sources, distances, bounds, out)
+    else:
+        rows = _grow_on_graph(network, sources, distances, bounds, out)
     if rows:  # these trees are so deep and thin that the host grows them faster
         from ... import cpu
 
-        network = network._replace(weights=rows_of(network.weights, rows)).on_host()
         on_host = Forest(out.parents[rows].cpu(), out.places[rows].cpu())
+        network = network.of_rows(rows).on_host()
         cpu.grow_trees(network, sources[rows].cpu(), distances[rows].cpu(), bounds[rows].cpu(), on_host)
-        for part, grown in zip(out, on_host, strict=True):
-            part[rows] = grown.to(part.device)
-
-
-def trace_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, distances: torch.Tensor, out: Forest) -> None:
-    goals = goals.long()
-    lengths = distances.gather(1, goals)
-    grow_trees(grid, starts, distances, lengths[:, 0].nan_to_num(posinf=0), out)
-    at_goals = torch.zeros_like(out.places).scatter_(1, goals, lengths.isfinite().int())
-    elsewhere = sum_subtrees(out.parents, at_goals) == 0  # a goal's ancestors get 1
-    out.parents.masked_fill_(elsewhere, -1)
-    out.places.masked_fill_(elsewhere, UNREACHED)
+        out.set_rows(rows, on_host)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ...dtypes import code_dtype
-from ...graph import Csr, Network
+from ...graph import Csr
 from ..primitives.codes import float_bits
 from ..primitives.launch import budget_of
 from ..primitives.phases import TILE
@@ -92,10 +92,10 @@ def _read_status(searches: Searches) -> Status:
 class _Launcher:
     """Each launch runs those of the searches whose rounds suit it."""
 
-    def __init__(self, network: Network, searches: Searches, last_round: int) -> None:
+    def __init__(self, csr: Csr, searches: Searches, last_round: int) -> None:
         self._n_rows, n_nodes = searches.labels.shape
         n_target_rows, n_targets = searches.targets.shape
-        edges, weight_stride = as_edges(network)
+        edges, weight_stride = as_edges(csr)
         room = searches.frontiers.shape[2]
         self._shared = {
             "edges": edges,
@@ -105,11 +105,11 @@ class _Launcher:
             "room": room,
             "n_targets": n_targets,
             "target_stride": n_targets if n_target_rows > 1 else 0,
-            "least_step": float_bits(network.least_weight),
+            "least_step": float_bits(csr.least_weight),
             "last_round": last_round,
         }
         self._n_workers = _WIDE_WORKERS // self._n_rows
-        self._is_sparse = isinstance(network, Csr) and len(network.heads) <= AT_ONCE.value * n_nodes
+        self._is_sparse = len(csr.heads) <= AT_ONCE.value * n_nodes
         self._most_thin = room // FAN_OUT if self._n_workers <= 1 else min(room // FAN_OUT, _MOST_THIN_SIZE)
 
     def launch_first(self) -> None:
@@ -140,10 +140,10 @@ class _Launcher:
         launch(**self._shared, budget=budget, least_work=_LEAST_WIDE_WORK, most_work=ANY_WORK.value)
 
 
-def run_rounds(network: Network, searches: Searches, most_rounds: int) -> Status:
+def run_rounds(csr: Csr, searches: Searches, most_rounds: int) -> Status:
     """Returns the searches that it gave up on, for too many rounds or too much work."""
-    most_work = _PATIENCE * network.n_items + _SPARE_WORK
-    launcher = _Launcher(network, searches, most_rounds)
+    most_work = _PATIENCE * csr.n_items + _SPARE_WORK
+    launcher = _Launcher(csr, searches, most_rounds)
     launcher.launch_first()
     while True:
         status = _read_status(searches)

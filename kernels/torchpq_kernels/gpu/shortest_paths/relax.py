@@ -12,7 +12,7 @@ import triton.language as tl
 from ..primitives.codes import largest, to_bits
 from ..primitives.launch import Buffer
 from ..primitives.phases import append, append_few
-from .edges import Edges, edge_range, follow
+from .edges import Edges, edge_range
 
 VERTICES = tl.constexpr(512)
 _VERTEX_BITS = tl.constexpr(9)
@@ -73,7 +73,8 @@ def offer_edges(
     edges: Edges, search: Labels, u: tl.tensor, label: tl.tensor, e: tl.tensor, counts: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """Relaxes the edges `e` that leave `u`. Returns their heads, and their new labels or else the largest."""
-    v, weight, counts = follow(edges, u, e, counts)
+    v = tl.load(edges.heads + e, mask=counts, other=0)
+    weight = tl.load(edges.weights + e, mask=counts, other=0)
     if search.distances is None:
         offer = extend(label, weight)
         counts &= offer <= search.bound
@@ -145,7 +146,7 @@ def _relax_by_edge(edges: Edges, search: Labels, rows: Rows, frontier: Frontier)
 def relax(edges: Edges, search: Labels, rows: Rows, frontier: Frontier) -> tl.tensor:
     """Relaxes the rows, and adds the vertices that improve to `frontier`. Returns their least label by lane."""
     most = tl.max(rows.degree)
-    if edges.sides is not None or most <= _FEW_EDGES:
+    if most <= _FEW_EDGES:
         least = _relax_by_vertex(edges, search, rows, most, frontier)
     else:
         least = _relax_by_edge(edges, search, rows, frontier)

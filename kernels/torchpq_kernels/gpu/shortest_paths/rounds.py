@@ -12,7 +12,7 @@ import triton.language as tl
 from ..primitives.codes import largest
 from ..primitives.launch import kernel
 from ..primitives.phases import DONE, advance, enter, leave
-from .edges import Edges
+from .edges import Edges, edges_of_search
 from .record import (
     GATE,
     LEAST,
@@ -123,9 +123,8 @@ def near_far_kernel(
     row = own_row(searches, n_nodes, room, n_targets, target_stride)
     number = tl.program_id(1).to(tl.int64)
     bound = tl.load(searches.bounds + number)
-    # These are made here, because a function of Triton 3.5 cannot return a tuple that holds None.
-    weights = edges.weights + number * weight_stride
-    its_edges = Edges(edges.offsets, edges.heads, weights, edges.sides, edges.exits, edges.halves)
+    its_edges = edges_of_search(edges, weight_stride)
+    # This is made here, because a function of Triton 3.5 cannot return a tuple that holds None.
     if searches.distances is None:
         search = Labels(searches.labels + number * n_nodes, None, bound)
     else:

@@ -12,7 +12,7 @@ import triton.language as tl
 from ..primitives.codes import largest
 from ..primitives.launch import kernel
 from ..primitives.phases import scan
-from .edges import Edges, edge_range
+from .edges import Edges, edge_range, edges_of_search
 from .record import (
     LEAST,
     MET_HUB,
@@ -141,7 +141,7 @@ def thin_kernel(
     row = own_row(searches, n_nodes, room, n_targets, target_stride)
     which = tl.program_id(1).to(tl.int64)
     bound = tl.load(searches.bounds + which)
-    its_edges = Edges(edges.offsets, edges.heads, edges.weights + which * weight_stride, None, None, None)
+    its_edges = edges_of_search(edges, weight_stride)
     if searches.distances is None:
         search = Labels(searches.labels + which * n_nodes, None, bound)
     else:

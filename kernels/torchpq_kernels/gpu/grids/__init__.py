@@ -1,0 +1,1 @@
+"""Shortest paths on grids, by tiles that relax in registers."""

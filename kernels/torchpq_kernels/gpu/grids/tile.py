@@ -1,0 +1,187 @@
+"""One tile of a grid: the weights of the steps into its cells, and relaxation until nothing changes.
+
+A lane is a cell, and a row of a two-dimensional value is a direction. An image is a volume of depth 1. The labels are
+distances, or the ranks that choose among tied paths. Rounding is monotonic, so every order of relaxation ends at the
+same bits. `N_STEPS`, the number of neighbours, is 4 or 8 in an image and 6 or 26 in a volume.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from ... import graph
+from ..primitives.launch import Buffer
+
+_UNREACHED = tl.constexpr(graph.UNREACHED)
+_ROOT = tl.constexpr(graph.ROOT)
+_SWEEPS_A_TURN = tl.constexpr(4)  # between two looks at whether anything changed
+
+# A path's rank counts its steps, and below those the further axes that its diagonal steps move along.
+_ONE_STEP = tl.constexpr(2**15)
+RANK_LIMIT = tl.constexpr(2**29)  # from here on, the second count may run into the first
+NO_RANK = tl.constexpr(2**30 - 1)  # two of these add up without overflow
+
+
+class Point(NamedTuple):
+    z: tl.tensor
+    y: tl.tensor
+    x: tl.tensor
+
+
+class Map(NamedTuple):
+    """What the steps of one search cost."""
+
+    size: Point
+    costs: Buffer
+    halves: Buffer
+    has_spacing: tl.tensor
+    image: Buffer
+    n_channels: tl.tensor
+    cut_corners: tl.tensor
+
+
+class Tile(NamedTuple):
+    cell: tl.tensor  # its number in the grid
+    inside: tl.tensor  # whether the lane has a cell
+    tail: tl.tensor  # the cell from which each direction leads to it
+    exists: tl.tensor  # whether that is in the grid
+
+
+@triton.constexpr_function
+def count_cells(n_steps: int) -> int:
+    """Of a tile: so many that a thread keeps the weights of at most 32 steps."""
+    return 256 if n_steps > 8 else 1024
+
+
+@triton.constexpr_function
+def _count_rows(n_steps: int) -> int:
+    return 1 << (n_steps - 1).bit_length()
+
+
+@triton.jit
+def _directions(N_STEPS: tl.constexpr) -> tl.tensor:
+    return tl.arange(0, _count_rows(N_STEPS))[:, None]
+
+
+@triton.jit
+def _moves(N_STEPS: tl.constexpr) -> Point:
+    """In the order of `graph.list_moves`."""
+    direction = _directions(N_STEPS)
+    is_late = direction >= N_STEPS // 2
+    if N_STEPS >= 8:
+        move = in_cube(direction + is_late + (13 - N_STEPS // 2))  # the centre of the cube is 13
+    else:
+        sign = tl.where(is_late, 1, -1)
+        axis = tl.where(is_late, direction - N_STEPS // 2, -direction + (N_STEPS // 2 - 1))
+        move = Point(sign * (axis == 2), sign * (axis == 1), sign * (axis == 0))
+    return move
+
+
+@triton.jit
+def in_cube(number: tl.tensor) -> Point:
+    """One of the 27 offsets from -1 to 1."""
+    return Point(number // 9 - 1, number // 3 % 3 - 1, number % 3 - 1)
+
+
+@triton.jit
+def number_of(point: Point, size: Point) -> tl.tensor:
+    return (point.z * size.y + point.y) * size.x + point.x
+
+
+@triton.jit
+def point_of(number: tl.tensor, size: Point) -> Point:
+    return Point(number // (size.y * size.x), number // size.x % size.y, number % size.x)
+
+
+@triton.jit
+def is_within(point: Point, size: Point) -> tl.tensor:
+    within = point.z.to(tl.uint32) < size.z.to(tl.uint32)
+    return within & (point.y.to(tl.uint32) < size.y.to(tl.uint32)) & (point.x.to(tl.uint32) < size.x.to(tl.uint32))
+
+
+@triton.jit
+def _count_axes(move: Point) -> tl.tensor:
+    return move.z * move.z + move.y * move.y + move.x * move.x
+
+
+@triton.jit
+def lay_tile(at: Point, is_used: tl.tensor, size: Point, N_STEPS: tl.constexpr) -> Tile:
+    """The lanes' cells, at these coordinates in a box of this size."""
+    move = _moves(N_STEPS)
+    cell = number_of(at, size)
+    inside = is_used & is_within(at, size)
+    tail = Point(at.z[None, :] - move.z, at.y[None, :] - move.y, at.x[None, :] - move.x)
+    exists = inside[None, :] & (_directions(N_STEPS) < N_STEPS) & is_within(tail, size)
+    return Tile(cell, inside, cell[None, :] - number_of(move, size), exists)
+
+
+@triton.jit
+def _block_corners(terrain: Map, tile: Tile, weight: tl.tensor, N_STEPS: tl.constexpr) -> tl.tensor:
+    """A diagonal step is none if the box that it spans holds a wall."""
+    move = _moves(N_STEPS)
+    is_diagonal = tile.exists & (_count_axes(move) > 1)
+    for corner in range(1, 8 if N_STEPS > 8 else 4):
+        back = Point(move.z * (corner >> 2), move.y * (corner >> 1 & 1), move.x * (corner & 1))
+        cost = tl.load(terrain.costs + (tile.cell[None, :] - number_of(back, terrain.size)), mask=is_diagonal, other=0)
+        weight = tl.where(cost == float("inf"), cost, weight)
+    return weight
+
+
+@triton.jit
+def weigh_steps(terrain: Map, tile: Tile, N_STEPS: tl.constexpr) -> tl.tensor:
+    """The sums are in the CPU's order."""
+    cost = tl.load(terrain.costs + tile.cell, mask=tile.inside, other=0)[None, :]
+    weight = tl.where(tile.exists, cost, float("inf"))
+    if terrain.has_spacing:
+        half = tl.load(terrain.halves + _directions(N_STEPS), mask=_directions(N_STEPS) < N_STEPS, other=1)
+        weight = (weight + tl.load(terrain.costs + tile.tail, mask=tile.exists, other=0)) * half
+    channel = terrain.image
+    for _ in range(terrain.n_channels):
+        value = tl.load(channel + tile.cell, mask=tile.inside, other=0)[None, :]
+        weight += tl.abs(value - tl.load(channel + tile.tail, mask=tile.exists, other=0))
+        channel += terrain.size.z * terrain.size.y * terrain.size.x
+    if N_STEPS >= 8:  # noqa: SIM102 (the first condition is settled by the compiler)
+        if terrain.cut_corners == 0:
+            weight = _block_corners(terrain, tile, weight, N_STEPS)
+    return weight
+
+
+@triton.jit
+def rank_steps(is_tight: tl.tensor, N_STEPS: tl.constexpr) -> tl.tensor:
+    """What each step adds to a path's rank. Only the steps of shortest paths count."""
+    return tl.where(is_tight, _count_axes(_moves(N_STEPS)) + (_ONE_STEP - 1), NO_RANK)
+
+
+@triton.jit
+def at_tails(labels: tl.tensor, lanes: Tile) -> tl.tensor:
+    """The label at each step's tail, by one trip through shared memory. `lanes` is the tile as a grid of its own."""
+    tail = tl.where(lanes.exists, lanes.tail, tl.arange(0, labels.shape[0])[None, :])
+    return tl.reshape(tl.gather(labels, tl.ravel(tail), 0), tail.shape)
+
+
+@triton.jit
+def relax_tile(
+    labels: tl.tensor, weight: tl.tensor, lanes: Tile, most_sweeps: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """The new labels, and whether they may change further. A step from outside the tile reads its own cell instead."""
+    n_sweeps = 0
+    is_changing = True
+    while is_changing & (n_sweeps < most_sweeps):
+        for _ in tl.static_range(_SWEEPS_A_TURN):
+            before = labels
+            labels = tl.minimum(labels, tl.min(at_tails(labels, lanes) + weight, 0))
+        is_changing = tl.max((labels < before).to(tl.int32)) > 0
+        n_sweeps += _SWEEPS_A_TURN
+    return labels, is_changing
+
+
+@triton.jit
+def choose_parents(
+    rank: tl.tensor, offers: tl.tensor, tile: Tile, N_STEPS: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """Each cell's parent and place in a `Forest`: the first direction whose offer is its rank."""
+    direction = _directions(N_STEPS)
+    place = tl.min(tl.where(offers == rank[None, :], direction, N_STEPS), 0)
+    place = tl.where(rank == 0, _ROOT, tl.where(rank == NO_RANK, _UNREACHED, place))
+    return tl.max(tl.where(direction == place[None, :], tile.tail, -1), 0), place

@@ -1,0 +1,179 @@
+"""`grid_path` and `grid_route`: a shortest path from a start to a goal, in batches of images and volumes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from torchpq_kernels.graph import UNREACHED, Forest
+
+from .._core.eager import eager
+from .._core.inputs import TensorLike, as_tensor
+from .._core.tree_sums import sum_paths
+from .gradient import solve_tracked
+from .grid_inputs import (
+    Maps,
+    Shape,
+    as_cells,
+    as_image_rows,
+    as_maps,
+    as_points,
+    as_rows,
+    as_shared_rows,
+    as_spacing,
+    broadcast,
+    list_strides,
+)
+from .lattice import Lattice, Neighbours
+from .options import Options
+from .problem import Ends, Terms
+
+
+class _Journeys(NamedTuple):
+    lattice: Lattice
+    terms: Terms
+    ends: Ends
+    batch: Shape
+
+
+def _plan(maps: Maps, start: TensorLike, goal: TensorLike, neighbours: Neighbours, options: Options) -> _Journeys:
+    dims = maps.dims
+    device = maps.costs.device
+    starts = as_points(start, "start", dims)
+    if as_tensor(goal, "goal").dtype == torch.bool:
+        mask = as_tensor(goal, "goal", device)
+        if mask.dim() < dims:
+            raise ValueError(f"a mask of goals must have at least {dims} dimensions, not the shape {list(mask.shape)}")
+        grids = maps.broadcast(goal=mask.shape)
+        shape = *broadcast(the_batch_of_costs_and_goal=grids[:-dims], start=starts.shape[:-1]), *grids[-dims:]
+        goals = as_rows(mask, shape, dims).contiguous()
+    else:
+        points = as_points(goal, "goal", dims)
+        grids = maps.broadcast()
+        batch = broadcast(the_batch_of_costs=grids[:-dims], start=starts.shape[:-1], goal=points.shape[:-1])
+        shape = *batch, *grids[-dims:]
+        goals = as_cells(points, "goal", shape, device)
+    lattice = Lattice(maps, shape, neighbours, options)
+    lattice.single_paths = True
+    terms = Terms(as_shared_rows(maps.costs, shape, dims), as_image_rows(maps, shape))
+    return _Journeys(lattice, terms, Ends(as_cells(starts, "start", shape, device), goals), shape[:-dims])
+
+
+def _find_paths(lattice: Lattice, terms: Terms, ends: Ends) -> tuple[torch.Tensor, torch.Tensor, Forest]:
+    """The lengths, whether each cell is on its path, and the trees of just those paths."""
+    lengths, forest = solve_tracked(lattice, terms, ends, with_trees=True)
+    assert forest is not None
+    return lengths, forest.places != UNREACHED, forest
+
+
+class _Smoothed(torch.autograd.Function):
+    """Gives a path's mask the gradient of Vlastelica et al., "Differentiation of Blackbox Combinatorial Solvers"."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(
+        costs: torch.Tensor,
+        image: torch.Tensor | None,
+        on_path: torch.Tensor,
+        starts: torch.Tensor,
+        goals: torch.Tensor,
+        lattice: Lattice,
+        smoothing: float,
+    ) -> torch.Tensor:
+        return on_path.to(lattice.dtype)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+        *tensors, ctx.lattice, ctx.smoothing = inputs
+        ctx.save_for_backward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        costs, image, on_path, starts, goals = ctx.saved_tensors
+        with torch.no_grad():
+            moved = (costs + ctx.smoothing * grads[0]).clamp(min=0)
+            _, on_other, _ = _find_paths(ctx.lattice, Terms(moved, image), Ends(starts, goals))
+        change = on_other.to(costs.dtype) - on_path.view(torch.uint8)
+        return (change / ctx.smoothing).sum_to_size(costs.shape), None, None, None, None, None, None
+
+
+@eager
+def grid_path(
+    costs: TensorLike,
+    start: TensorLike,
+    goal: TensorLike,
+    *,
+    dims: int = 2,
+    diagonal: bool = True,
+    spacing: Sequence[float] | float | None = None,
+    image: TensorLike = None,
+    cut_corners: bool = True,
+    smoothing: float | None = None,
+    dtype: torch.dtype | None = None,
+    backend: str | None = None,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The length of a shortest path, and a mask with ones on it, both ends included. Without a path, inf and zeros.
+
+    The length is differentiable in `costs` and `image`. The other arguments are those of `grid_distances`.
+
+    Args:
+        start: coordinates, `[dims]` or `[..., dims]`.
+        goal: the same; or a bool mask that broadcasts with `costs`, at whose nearest cell the path ends.
+        smoothing: makes the mask differentiable in `costs`, by a second search under `costs + smoothing * grad`.
+
+    >>> grid_path(torch.tensor([[1.0, 9.0, 2.0], [1.0, 3.0, 1.0]]), (0, 0), (0, 2))
+    (tensor(5.), tensor([[1., 0., 1.],
+            [0., 1., 0.]]))
+    """
+    maps = as_maps(costs, image, dims)
+    if smoothing is not None and not 0 < smoothing < math.inf:
+        raise ValueError(f"smoothing must be positive and finite, not {smoothing}")
+    neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
+    lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
+    lengths, on_path, _ = _find_paths(lattice, terms, ends)
+    if smoothing is None:
+        mask = on_path.to(lattice.dtype)
+    else:
+        image = None if terms.image is None else terms.image.detach()
+        mask = _Smoothed.apply(terms.weights, image, on_path, ends.sources, ends.targets, lattice, smoothing)
+    return lengths.view(batch), mask.view(*batch, *lattice.sides)
+
+
+def _list_cells(lattice: Lattice, on_path: torch.Tensor, forest: Forest) -> torch.Tensor:
+    """`[S, L]`: the numbers of each path's cells in order, padded with -1."""
+    places = sum_paths(on_path.int(), forest.parents, lattice.backend).long()  # from 1, and 0 off the path
+    n_longest = int(places.max()) if places.numel() else 0
+    numbers = torch.arange(lattice.n_nodes, device=lattice.device).expand_as(places)
+    return places.new_full((len(places), n_longest + 1), -1).scatter(1, places, numbers)[:, 1:]
+
+
+@eager
+def grid_route(
+    costs: TensorLike,
+    start: TensorLike,
+    goal: TensorLike,
+    *,
+    dims: int = 2,
+    diagonal: bool = True,
+    spacing: Sequence[float] | float | None = None,
+    image: TensorLike = None,
+    cut_corners: bool = True,
+    dtype: torch.dtype | None = None,
+    backend: str | None = None,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The length of `grid_path`'s path, and its cells from the start to the goal.
+
+    The cells are int64 coordinates `[..., L, dims]`. A path that is shorter than the batch's longest is padded with -1.
+
+    >>> grid_route(torch.tensor([[1.0, 9.0, 2.0], [1.0, 3.0, 1.0]]), (0, 0), (0, 2))[1].tolist()
+    [[0, 0], [1, 1], [0, 2]]
+    """
+    maps = as_maps(costs, image, dims)
+    neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
+    lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
+    lengths, on_path, forest = _find_paths(lattice, terms, ends)
+    cells = _list_cells(lattice, on_path, forest)[:, :, None]
+    coordinates = cells // cells.new_tensor(list_strides(lattice.sides)) % cells.new_tensor(lattice.sides)
+    return lengths.view(batch), coordinates.where(cells >= 0, -1).reshape(*batch, cells.shape[1], dims)
