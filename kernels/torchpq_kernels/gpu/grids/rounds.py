@@ -10,7 +10,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ..primitives.launch import Buffer, kernel
+from ..primitives.launch import LANES, Buffer, kernel
 from ..primitives.phases import DONE, GATE_SIZE, TILE, advance, append_few, enter, leave
 from .tile import (
     NO_RANK,
@@ -19,7 +19,6 @@ from .tile import (
     Point,
     Tile,
     choose_parents,
-    count_cells,
     in_cube,
     is_within,
     lay_tile,
@@ -40,6 +39,7 @@ _SIZES = tl.constexpr(GATE_SIZE.value)  # three, of lists: a round reads one, fi
 _SPENT = tl.constexpr(GATE_SIZE.value + 3)  # two, for even and odd rounds: the visits of a program so far
 UNFINISHED = tl.constexpr(GATE_SIZE.value + 5)  # one for each map. Then each tile has the last round that it woke in
 
+CELLS = LANES  # of a tile. A larger one takes more sweeps, each of them longer
 MOST_SWEEPS = tl.constexpr(64)  # of a visit, after which a tile wakes itself
 _CUBE = tl.constexpr(32)  # lanes for the 27 tiles around one
 _CENTRE = tl.constexpr(13)
@@ -105,7 +105,7 @@ def _load_tile(
     row = number // tiling.n_tiles
     corner = point_of(number % tiling.n_tiles, tiling.counts)
     size = tiling.size
-    own = point_of(tl.arange(0, count_cells(N_STEPS)), size)
+    own = point_of(tl.arange(0, CELLS), size)
     at = Point(corner.z * size.z + own.z, corner.y * size.y + own.y, corner.x * size.x + own.x)
     tile = lay_tile(at, own.z < size.z, terrain.size, N_STEPS)
     costs = terrain.costs + row * tiling.cost_stride
@@ -171,7 +171,7 @@ def _visit(
         bound = tl.minimum(bound, tl.load(searches.bounds + row))
     label = tl.minimum(old, tl.min(theirs + weight, 0))
     if tl.max(((label < old) & (label <= bound)).to(tl.int32)) > 0:
-        lane = tl.arange(0, count_cells(N_STEPS))
+        lane = tl.arange(0, CELLS)
         lanes = lay_tile(point_of(lane, tiling.size), tl.full(lane.shape, 1, tl.int1), tiling.size, N_STEPS)
         highest_outside = tl.max(tl.where(tile.exists & ~lanes.exists, theirs, 0), 0)
         label, is_changing = relax_tile(label, weight, lanes, MOST_SWEEPS)
@@ -198,10 +198,11 @@ def _run_round(
     n_all = tiling.n_rows * tiling.n_tiles
     n_awake = tl.where(number == 0, n_all, tl.load(words + _SIZES + number % 3).to(tl.int32))
     spent = tl.load(words + _SPENT + number % 2)
+    width = tl.cdiv(n_awake, tl.num_programs(0))  # a stride could give some workers the seeds of all maps
     if worker == 0:
         tl.store(words + _SIZES + (number + 2) % 3, 0)
-        tl.store(words + _SPENT + (number + 1) % 2, spent + tl.cdiv(n_awake, tl.num_programs(0)))
-    for task in range(worker, n_awake, tl.num_programs(0)):
+        tl.store(words + _SPENT + (number + 1) % 2, spent + width)
+    for task in range(worker * width, tl.minimum(worker * width + width, n_awake)):
         tile = tl.load(searches.lists + number % 2 * n_all + task, mask=number > 0, other=task)
         if spent < budget:
             _visit(terrain, searches, trees, tiling, tile, number + 1, N_STEPS)
@@ -228,7 +229,7 @@ def _finish_trees(
         tl.atomic_max(searches.workspace + UNFINISHED + row, 1, mask=is_too_long, sem="relaxed")
 
 
-@kernel(most_registers=255)
+@kernel()
 def tiles_kernel(
     terrain: Terrain,
     depth: tl.tensor,

@@ -6,16 +6,18 @@ from typing import Any
 import torch
 
 from ...graph import UNREACHED, Forest, Grid, Query, list_moves, restrict
+from ..primitives.launch import ALL_REGISTERS
 from ..primitives.phases import MAX_WORKERS
 from ..shortest_paths.sums import sum_subtrees
-from .rounds import MOST_SWEEPS, START, UNFINISHED, VISIT, Searches, Terrain, Trees, tiles_kernel
-from .small import small_path_kernel
-from .tile import NO_RANK, count_cells
+from .rounds import CELLS, MOST_SWEEPS, START, UNFINISHED, VISIT, Searches, Terrain, Trees, tiles_kernel
+from .small import count_cells, small_path_kernel
+from .tile import NO_RANK
 
-_WORKERS = MAX_WORKERS // 2  # a program's registers leave no room for a second on its multiprocessor
 _VISITS_A_LAUNCH = 2048  # of a program: a visit takes at most about 35 us, and a watchdog ends a long launch
-_HOST_CELLS_A_VISIT = 512  # what the host gets through in the time of a visit
-_SPARE_VISITS = 64  # for a small map: a hand-over has fixed costs too
+_HOST_CELLS_A_VISIT = 256  # what the host gets through in the time of a visit
+_SPARE_VISITS = 128  # for a small map: a hand-over has fixed costs too
+_MOST_PLANE_STEPS = 8
+_tiles_of_many_steps = tiles_kernel.with_registers(ALL_REGISTERS)  # a multiprocessor then holds one program, not two
 
 
 def _count_steps(grid: Grid) -> int:
@@ -47,17 +49,13 @@ def _describe(grid: Grid) -> dict[str, Any]:
     }
 
 
-def _is_small(grid: Grid) -> bool:
-    return math.prod(grid.shape) <= count_cells(_count_steps(grid))
-
-
 def _choose_tile(grid: Grid) -> list[int]:
     """As near to a cube as the grid allows, and longest along the rows, which are contiguous."""
     sides = _as_volume(grid)
-    if _is_small(grid):
+    if math.prod(sides) <= CELLS.value:
         return list(sides)
     tile = [1, 1, 1]
-    while math.prod(tile) < count_cells(_count_steps(grid)):
+    while math.prod(tile) < CELLS.value:
         axis = min((axis for axis in (2, 1, 0) if tile[axis] < sides[axis]), key=tile.__getitem__)
         tile[axis] *= 2
     return tile
@@ -67,15 +65,18 @@ def _run_rounds(grid: Grid, searches: Searches, trees: Trees | None, tile: list[
     """Returns the maps that it gave up on, once it has spent about as long as the host would need for all."""
     n_rows, n_cells = searches.labels.shape
     n_all = searches.lists.shape[1]
-    n_workers = min(n_all, _WORKERS)
-    if _is_small(grid):  # no path is longer than the tile, so this is enough and there is nothing to wait for
+    has_many_steps = _count_steps(grid) > _MOST_PLANE_STEPS
+    n_workers = min(n_all, MAX_WORKERS // 2 if has_many_steps else MAX_WORKERS)
+    launch = (_tiles_of_many_steps if has_many_steps else tiles_kernel)[n_workers]
+    is_one_tile = n_all == n_rows
+    if is_one_tile:  # no path is longer than the tile, so this is enough and there is nothing to wait for
         n_visits = most_visits = -(-n_rows // n_workers) * (n_cells // MOST_SWEEPS.value + 3)
     else:
         n_visits = n_rows * n_cells // _HOST_CELLS_A_VISIT + _SPARE_VISITS
         most_visits = _VISITS_A_LAUNCH
     for n_done in range(0, n_visits, most_visits):
         workspace = searches.labels.new_zeros(UNFINISHED.value + n_rows + n_all, dtype=torch.int64)
-        tiles_kernel[n_workers](
+        launch(
             **_describe(grid),
             searches=searches._replace(workspace=workspace),
             trees=trees,
@@ -87,7 +88,7 @@ def _run_rounds(grid: Grid, searches: Searches, trees: Trees | None, tile: list[
             first_step=(VISIT if n_done else START).value,
             budget=min(most_visits, n_visits - n_done),
         )
-        flags = [] if _is_small(grid) else workspace[UNFINISHED.value : UNFINISHED.value + n_rows].tolist()
+        flags = [] if is_one_tile else workspace[UNFINISHED.value : UNFINISHED.value + n_rows].tolist()
         if not any(flags):
             break
     return [row for row, flag in enumerate(flags) if flag]
@@ -156,7 +157,7 @@ def _find_large_paths(
 
 
 def find_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: torch.Tensor, out: Forest) -> None:
-    if _is_small(grid):
+    if math.prod(grid.shape) <= count_cells(_count_steps(grid)):
         small_path_kernel[len(starts)](**_describe(grid), starts=starts, goals=goals, lengths=lengths, out=out)
     elif rows := _find_large_paths(grid, starts, goals, lengths, out):
         from ... import cpu

@@ -6,15 +6,15 @@ import triton.language as tl
 from ... import graph
 from ...graph import Forest
 from ..primitives.codes import largest
-from ..primitives.launch import kernel
+from ..primitives.launch import ALL_REGISTERS, kernel
 from .rounds import Terrain
 from .tile import (
     NO_RANK,
     Map,
     Point,
+    Tile,
     at_tails,
     choose_parents,
-    count_cells,
     lay_tile,
     point_of,
     rank_steps,
@@ -23,6 +23,13 @@ from .tile import (
 )
 
 _UNREACHED = tl.constexpr(graph.UNREACHED)
+_TIED = tl.constexpr(-2)  # in place of a parent
+
+
+@triton.constexpr_function
+def count_cells(n_steps: int) -> int:
+    """Of the largest small map: so many that a thread keeps the weights of 32 steps."""
+    return 256 if n_steps > 8 else 1024
 
 
 @triton.jit
@@ -33,17 +40,36 @@ def _choose_goal(is_nearest: tl.tensor, rank: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _mark_path(parent: tl.tensor, goal: tl.tensor) -> tl.tensor:
+def _mark_path(parent: tl.tensor, goal: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """The cells from the goal back, and whether that way ended at a tie."""
     lane = tl.arange(0, parent.shape[0])
     on_path = lane < 0
     cell = goal
     while cell >= 0:
         on_path |= lane == cell
         cell = tl.gather(parent, tl.zeros((1,), tl.int32) + cell, 0).item()
-    return on_path
+    return on_path, cell == _TIED
 
 
-@kernel(most_registers=255)
+@triton.jit
+def _find_path(
+    tile: Tile, is_tight: tl.tensor, is_start: tl.tensor, is_nearest: tl.tensor, N_STEPS: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """Each cell's parent and place, and whether it is on the path. Only where paths tie does that take their ranks."""
+    n_tight = tl.sum(is_tight.to(tl.int32), 0)
+    rank = tl.where(is_start, 0, 1)
+    parent, place = choose_parents(rank, is_tight.to(tl.int32), tile, N_STEPS)
+    goal = tl.where(tl.sum(is_nearest.to(tl.int32)) > 1, _TIED, _choose_goal(is_nearest, rank))
+    on_path, is_tied = _mark_path(tl.where(~is_start & (n_tight > 1), _TIED, parent), goal)
+    if is_tied:
+        steps = rank_steps(is_tight, N_STEPS)
+        rank, _ = relax_tile(tl.where(is_start, 0, NO_RANK), steps, tile, is_start.shape[0])
+        parent, place = choose_parents(rank, at_tails(rank, tile) + steps, tile, N_STEPS)
+        on_path, _ = _mark_path(parent, _choose_goal(is_nearest, rank))
+    return parent, place, on_path
+
+
+@kernel(most_registers=ALL_REGISTERS)
 def small_path_kernel(
     terrain: Terrain,
     depth: tl.tensor,
@@ -78,10 +104,8 @@ def small_path_kernel(
     distance, _ = relax_tile(tl.where(is_start, 0, float("inf")).to(weight.dtype), weight, tile, n_cells)
     length = tl.min(tl.where(is_goal, distance, float("inf")))
     counts = (distance <= length) & (length < float("inf"))
-    steps = rank_steps((at_tails(distance, tile) + weight == distance[None, :]) & counts[None, :], N_STEPS)
-    rank, _ = relax_tile(tl.where(is_start, 0, NO_RANK), steps, tile, n_cells)
-    parent, place = choose_parents(rank, at_tails(rank, tile) + steps, tile, N_STEPS)
-    on_path = _mark_path(parent, _choose_goal(is_goal & counts, rank))
+    is_tight = (at_tails(distance, tile) + weight == distance[None, :]) & counts[None, :]
+    parent, place, on_path = _find_path(tile, is_tight, is_start, is_goal & counts, N_STEPS)
 
     tl.store(lengths + row, length)
     tl.store(out.parents + row * n_cells + lane, tl.where(on_path, parent, -1), mask=tile.inside)

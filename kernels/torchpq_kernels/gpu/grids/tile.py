@@ -49,12 +49,6 @@ class Tile(NamedTuple):
 
 
 @triton.constexpr_function
-def count_cells(n_steps: int) -> int:
-    """Of a tile: so many that a thread keeps the weights of at most 32 steps."""
-    return 256 if n_steps > 8 else 1024
-
-
-@triton.constexpr_function
 def _count_rows(n_steps: int) -> int:
     return 1 << (n_steps - 1).bit_length()
 

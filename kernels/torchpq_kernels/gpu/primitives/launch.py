@@ -1,5 +1,6 @@
 """How kernels are declared and launched."""
 
+import copy
 import functools
 import inspect
 import operator
@@ -20,6 +21,7 @@ _MOST_ROWS = 2**15  # along one axis of a grid
 # Left to itself, NVIDIA's assembler spills registers to fit more programs, and given a higher limit it takes more than
 # it needs. With this one, a multiprocessor holds 512 threads.
 _MOST_REGISTERS = 128
+ALL_REGISTERS = 255  # that a thread can have
 # A display's watchdog ends a launch that runs for too long. A program gets through this many items, such as edges, in
 # at most 80 ms on an A100, and typically in 30.
 _ITEMS_A_LAUNCH = 2**22
@@ -54,6 +56,12 @@ class Kernel:
         if target.backend == "cuda":
             options["maxnreg"] = self._most_registers
         return options
+
+    def with_registers(self, most_registers: int) -> "Kernel":
+        """The same entry point, for the forms of it that would spill under its usual limit."""
+        other = copy.copy(self)
+        other._most_registers = most_registers
+        return other
 
     def __getitem__(self, grid: Grid) -> Callable[..., Any]:
         return functools.partial(self.function[grid if isinstance(grid, tuple) else (grid,)], **self._options)
