@@ -1,11 +1,15 @@
-"""Distance fields beside dijkstra3d, and batches of paths beside a loop over pyastar2d. Costs are from 1 to 10."""
+"""Grids beside dijkstra3d, a loop over pyastar2d, and SciPy where only a list of edges will do. Costs are 1 to 10."""
+
+import functools
+import itertools
 
 import dijkstra3d
 import numpy as np
 import pyastar2d
 import torch
+from scipy.sparse import csgraph, csr_array
 
-from torchpq import grid_distances, grid_path
+from torchpq import grid_distances, grid_nearest, grid_path
 
 from .harness import Run, to_numpy
 
@@ -20,6 +24,48 @@ def _field(run: Run, shape: tuple[int, ...]) -> None:
     peers = {"dijkstra3d": lambda: dijkstra3d.distance_field(theirs, centre, connectivity=3 ** len(shape) - 1)}
     work = f"distance field, {' x '.join(map(str, shape))}"
     run.compare(work, lambda: grid_distances(ours, seeds, dims=len(shape)), peers)
+
+
+def _list_steps(costs: np.ndarray, pixels: np.ndarray) -> csr_array:
+    """A square image of one channel as a graph."""
+    side = len(costs)
+    numbers = np.arange(side * side, dtype=np.int32).reshape(side, side)
+    spans = {-1: slice(side - 1), 0: slice(side), 1: slice(1, side)}
+    moves = [move for move in itertools.product(spans, repeat=2) if any(move)]
+    tails = np.concatenate([numbers[spans[-dy], spans[-dx]].ravel() for dy, dx in moves])
+    heads = np.concatenate([numbers[spans[dy], spans[dx]].ravel() for dy, dx in moves])
+    weights = costs.ravel()[heads] + np.abs(pixels.ravel()[heads] - pixels.ravel()[tails])
+    return csr_array((weights.astype(np.float64), (tails, heads)), shape=(side * side,) * 2)
+
+
+def _segmentation(run: Run, side: int, n_labels: int) -> None:
+    """Values are multiples of 2 ** -8, so sums are exact. Labels may tie, so one is checked against its own field."""
+    costs = torch.randint(256, 2560, (side, side)) / 256
+    image = torch.randint(2560, (1, side, side)) / 256
+    sources = torch.randperm(side * side)[:n_labels]
+    markers = torch.zeros(side * side, dtype=torch.int32).index_put((sources,), 1 + torch.arange(n_labels).int())
+    graphs = [_list_steps(costs.numpy(), pixels) for pixels in (image.numpy(), np.zeros((side, side)))]
+    costs, image, markers = (tensor.to(run.device) for tensor in (costs, image, markers.view(side, side)))
+    seeds = markers > 0
+
+    def with_image() -> torch.Tensor:
+        return grid_distances(costs, seeds, image=image).flatten()
+
+    def nearest() -> torch.Tensor:
+        return grid_nearest(costs, markers)[0].flatten()
+
+    field, labels = grid_nearest(costs, markers)
+    if not torch.equal(grid_distances(costs, markers == 1)[labels == 1], field[labels == 1]):
+        raise SystemExit("grid_nearest: a cell has the label of a marker that is not its nearest")
+    plain_seconds, _ = run.time(lambda: grid_distances(costs, seeds))
+    search = functools.partial(csgraph.dijkstra, indices=sources.numpy(), min_only=True)
+    for work, ours, peer in (
+        ("field with an image", with_image, lambda: search(graphs[0])),
+        ("nearest marker", nearest, lambda: search(graphs[1], return_predecessors=True)[0]),
+    ):
+        run.compare(f"{work}, {n_labels} seeds, {side} x {side}", ours, {"SciPy": peer})
+        row = run.rows[-1]
+        run.record(row.work, "a plain field", row.unit, row.ours, 1e3 * plain_seconds)
 
 
 def _paths(run: Run, side: int) -> None:
@@ -47,5 +93,6 @@ def _paths(run: Run, side: int) -> None:
 def measure(run: Run) -> None:
     _field(run, (run.size(2048, 20),) * 2)
     _field(run, (run.size(160, 7),) * 3)
+    _segmentation(run, run.size(2048, 20), n_labels=100)
     _paths(run, run.size(64, 16))
     _paths(run, 12)

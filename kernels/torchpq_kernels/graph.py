@@ -100,9 +100,9 @@ class RoundPlan(NamedTuple):
 
 
 class Forest(NamedTuple):
-    """A tree of shortest paths for each search. Of equal paths it has one with the fewest edges; on a grid, of those one
-    whose steps move along the fewest axes; and then the one whose last edge comes first. So both backends choose alike,
-    and edges of weight zero make no cycle.
+    """A tree of shortest paths for each search. Of equal paths it has one with the fewest edges; on a grid, of those
+    one whose steps move along the fewest axes; and then the one whose last edge comes first. So both backends choose
+    alike, and edges of weight zero make no cycle.
     """
 
     parents: torch.Tensor  # int64 [S, N]; -1 for none

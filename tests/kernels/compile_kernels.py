@@ -3,6 +3,7 @@
 A driver that launches nothing lets the real launchers supply the signatures. Prints a JSON line for each compilation.
 """
 
+import argparse
 import json
 import re
 import subprocess
@@ -24,8 +25,15 @@ from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
 from torchpq_kernels.nodes import Children, Entries, Nodes, Parents, Table
 from torchpq_kernels.rings import new_popped, new_rings
 
-backend, arch = sys.argv[1:3]
-target = GPUTarget("cuda", int(arch), 32) if backend == "cuda" else GPUTarget("hip", arch, 64)
+STENCILS = {4: (2, False), 8: (2, True), 6: (3, False), 26: (3, True)}
+
+parser = argparse.ArgumentParser()
+parser.add_argument("backend")
+parser.add_argument("arch")
+parser.add_argument("dtypes", nargs="+")
+parser.add_argument("--neighbours", nargs="+", type=int, choices=STENCILS, default=[8], help="of a grid's cell")
+args = parser.parse_args()
+target = GPUTarget("cuda", int(args.arch), 32) if args.backend == "cuda" else GPUTarget("hip", args.arch, 64)
 compiled = {}
 sys.modules[Level.__module__]._TAKEN_BY_TORCH = 2**17  # so that the largest size takes that way too
 
@@ -46,11 +54,9 @@ def launch(n, dtype):
     gpu.push_rows(rings, values[None], None, largest=n == 1)
     gpu.pop_rows(rings, new_popped(rings, n, dtype), remove=True, largest=n == 1)
     level.resolve(level, n, n)
-    csr, marks = Csr(ints, ints, values[None], 1.0), ints.to(torch.uint8)
+    csr = Csr(ints, ints, values[None], 1.0)
     distances, query = values[None] if dtype.is_floating_point else longs[None].clone(), Query(ints[None], 1, 2)
-    grids = [Grid(marks, ints, marks, halves, values[None], 1.0) for halves in (values, values[:0])]
-    graphs = [csr, csr._replace(heads=ints.repeat(9))]  # the first is sparse enough for thin rounds
-    for network in [*graphs, *grids] if dtype.is_floating_point else graphs:
+    for network in csr, csr._replace(heads=ints.repeat(9)):  # the first is sparse enough for thin rounds
         gpu.find_distances(network, ints.new_zeros(1, 1), query, distances)
         gpu.grow_trees(
             network, ints.new_zeros(1, 1), distances, distances[:, 0], Forest(longs[None].clone(), ints[None])
@@ -71,6 +77,30 @@ def launch(n, dtype):
     gpu.rehash(longs, n)
 
 
+def launch_on_grids(n, dtype):
+    """The last of a grid's axes has the size. Only the first size is small enough for a path to be one program."""
+    values = torch.ones(1, n, dtype=dtype)
+    mask = values.bool()
+    cell = torch.zeros(1, 1, dtype=torch.int32)
+    forest = Forest(values.long(), values.int())
+    gpu.survey(values[0])
+    for dims, diagonal in map(STENCILS.get, args.neighbours):
+        grid = Grid(
+            (1, 1, n)[-dims:], diagonal, n > 1, values[0, : n - 1], values, values[None], values[:, : n - 1], 1.0
+        )
+        gpu.find_distances(grid, cell, Query(cell, 1, 2), values)
+        gpu.grow_trees(grid, mask, values, values[:, 0], forest)
+        if n == 1:
+            gpu.find_paths(grid, mask, mask, values, forest)
+            gpu.find_paths(grid, cell, cell, values, forest)
+
+
+def launch_all(n, dtype):
+    launch(n, dtype)
+    if dtype.is_floating_point:
+        launch_on_grids(n, dtype)
+
+
 def skip_launch(kernel, *args):
     compiled[kernel.hash] = kernel
 
@@ -81,16 +111,16 @@ driver = SimpleNamespace(
     get_current_target=lambda: target, get_current_device=lambda: 0, get_current_stream=lambda _: 0
 )
 triton.runtime.driver.set_active(driver)
-for name in sys.argv[3:]:
-    launch(1, getattr(torch, name))
+for name in args.dtypes:
+    launch_all(1, getattr(torch, name))
     n_compiled = len(compiled)
     for size in 16, 1001, 140_000:
-        launch(size, getattr(torch, name))
+        launch_all(size, getattr(torch, name))
     assert len(compiled) == n_compiled, "a larger size caused another compilation"
 
 for kernel in compiled.values():
     spilled = None
-    if arch == "80":
+    if args.arch == "80":
         with tempfile.NamedTemporaryFile() as file:
             file.write(kernel.asm["cubin"])
             file.flush()

@@ -16,7 +16,13 @@ import torchpq_kernels
         "cuda 80 float32",
         *(
             pytest.param(args, marks=pytest.mark.slow)
-            for args in ("cuda 80 float64 int32 int64", "cuda 90 int32", "cuda 120 float64", "hip gfx942 float32")
+            for args in (
+                "cuda 80 float32 --neighbours 4 6 26",
+                "cuda 80 float64 int32 int64 --neighbours 4 8 6 26",
+                "cuda 90 int32 float32",
+                "cuda 120 float64",
+                "hip gfx942 float32",
+            )
         ),
     ],
 )

@@ -63,6 +63,11 @@ def test_pictures(name, tmp_path):
     assert (tmp_path / "picture.png").stat().st_size > 10_000
 
 
+def test_scribbles_segment_an_image(tmp_path):
+    assert importlib.import_module("segment").main(["--device=cpu", "-o", str(tmp_path / "picture.png")]) > 0.97
+    assert (tmp_path / "picture.png").stat().st_size > 10_000
+
+
 @pytest.mark.slow
 def test_learning_examples(tmp_path):
     assert (

@@ -65,7 +65,7 @@ def _add_differences(builder: Any, weights: Any, image: Any, u: Any, first: Any)
 
 @intrinsic
 def _compare_weighted_run(_: Any, cells: Any, distances: Any, u: Any, first: Any, e: Any, tight: Any) -> Any:
-    """The same for the steps from `u` at their full `step_cost`. The first and the last are as long as direction `e`."""
+    """The same for the steps from `u` at their full `step_cost`. The outer two are as long as direction `e`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def member(name: str) -> Any:

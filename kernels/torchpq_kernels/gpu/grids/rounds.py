@@ -157,7 +157,7 @@ def _visit(
     later: tl.tensor,
     N_STEPS: tl.constexpr,
 ) -> None:
-    """The neighbours may be changing. Each wakes this tile after any change that matters, so a stale label is no harm."""
+    """The neighbours may be changing. Each wakes this tile after a change that matters, so stale labels are safe."""
     TOP: tl.constexpr = float("inf") if trees is None else NO_RANK
     row = number // tiling.n_tiles
     labels = searches.labels + row * tiling.n_cells
@@ -198,11 +198,16 @@ def _run_round(
     n_all = tiling.n_rows * tiling.n_tiles
     n_awake = tl.where(number == 0, n_all, tl.load(words + _SIZES + number % 3).to(tl.int32))
     spent = tl.load(words + _SPENT + number % 2)
-    width = tl.cdiv(n_awake, tl.num_programs(0))  # a stride could give some workers the seeds of all maps
+    width = tl.cdiv(n_awake, tl.num_programs(0))
     if worker == 0:
         tl.store(words + _SIZES + (number + 2) % 3, 0)
         tl.store(words + _SPENT + (number + 1) % 2, spent + width)
-    for task in range(worker * width, tl.minimum(worker * width + width, n_awake)):
+    # With about a map for each worker, it takes a run of neighbours, each of which builds on the last. With few maps,
+    # the busy tiles lie together and must be dealt out.
+    takes_a_run = 2 * tiling.n_rows >= tl.num_programs(0)
+    first = tl.where(takes_a_run, worker * width, worker)
+    stride = tl.where(takes_a_run, 1, tl.num_programs(0))
+    for task in range(first, tl.minimum(first + width * stride, n_awake), stride):
         tile = tl.load(searches.lists + number % 2 * n_all + task, mask=number > 0, other=task)
         if spent < budget:
             _visit(terrain, searches, trees, tiling, tile, number + 1, N_STEPS)

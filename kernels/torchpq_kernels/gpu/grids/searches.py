@@ -16,8 +16,7 @@ from .tile import NO_RANK
 _VISITS_A_LAUNCH = 2048  # of a program: a visit takes at most about 35 us, and a watchdog ends a long launch
 _HOST_CELLS_A_VISIT = 256  # what the host gets through in the time of a visit
 _SPARE_VISITS = 128  # for a small map: a hand-over has fixed costs too
-_MOST_PLANE_STEPS = 8
-_tiles_of_many_steps = tiles_kernel.with_registers(ALL_REGISTERS)  # a multiprocessor then holds one program, not two
+_roomy_tiles_kernel = tiles_kernel.with_registers(ALL_REGISTERS)  # a multiprocessor then holds one program, not two
 
 
 def _count_steps(grid: Grid) -> int:
@@ -65,9 +64,9 @@ def _run_rounds(grid: Grid, searches: Searches, trees: Trees | None, tile: list[
     """Returns the maps that it gave up on, once it has spent about as long as the host would need for all."""
     n_rows, n_cells = searches.labels.shape
     n_all = searches.lists.shape[1]
-    has_many_steps = _count_steps(grid) > _MOST_PLANE_STEPS
-    n_workers = min(n_all, MAX_WORKERS // 2 if has_many_steps else MAX_WORKERS)
-    launch = (_tiles_of_many_steps if has_many_steps else tiles_kernel)[n_workers]
+    needs_registers = len(grid.shape) == 3 and (grid.diagonal or trees is not None)
+    n_workers = min(n_all, MAX_WORKERS // 2 if needs_registers else MAX_WORKERS)
+    launch = (_roomy_tiles_kernel if needs_registers else tiles_kernel)[n_workers]
     is_one_tile = n_all == n_rows
     if is_one_tile:  # no path is longer than the tile, so this is enough and there is nothing to wait for
         n_visits = most_visits = -(-n_rows // n_workers) * (n_cells // MOST_SWEEPS.value + 3)

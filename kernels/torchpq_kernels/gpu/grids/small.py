@@ -56,11 +56,11 @@ def _find_path(
     tile: Tile, is_tight: tl.tensor, is_start: tl.tensor, is_nearest: tl.tensor, N_STEPS: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """Each cell's parent and place, and whether it is on the path. Only where paths tie does that take their ranks."""
-    n_tight = tl.sum(is_tight.to(tl.int32), 0)
-    rank = tl.where(is_start, 0, 1)
-    parent, place = choose_parents(rank, is_tight.to(tl.int32), tile, N_STEPS)
-    goal = tl.where(tl.sum(is_nearest.to(tl.int32)) > 1, _TIED, _choose_goal(is_nearest, rank))
-    on_path, is_tied = _mark_path(tl.where(~is_start & (n_tight > 1), _TIED, parent), goal)
+    parent, place = choose_parents(tl.where(is_start, 0, 1), is_tight.to(tl.int32), tile, N_STEPS)
+    goal = tl.max(tl.where(is_nearest, tile.cell, -1))
+    goal = tl.where(tl.min(tl.where(is_nearest, tile.cell, goal)) < goal, _TIED, goal)
+    least_parent = tl.min(tl.where(is_tight, tile.tail, parent[None, :]), 0)  # the first direction has the largest
+    on_path, is_tied = _mark_path(tl.where(least_parent < parent, _TIED, parent), goal)
     if is_tied:
         steps = rank_steps(is_tight, N_STEPS)
         rank, _ = relax_tile(tl.where(is_start, 0, NO_RANK), steps, tile, is_start.shape[0])
@@ -96,12 +96,12 @@ def small_path_kernel(
     tile = lay_tile(point_of(lane, size), lane < n_cells, size, N_STEPS)
     weight = weigh_steps(its_map, tile, N_STEPS)
     is_start = lane == tl.load(starts + row)
+    distance, _ = relax_tile(tl.where(is_start, 0, float("inf")).to(weight.dtype), weight, tile, n_cells)
+
     if goals.dtype.element_ty == tl.int32:
         is_goal = lane == tl.load(goals + row)
     else:
         is_goal = tl.load(goals + row * n_cells + lane, mask=tile.inside, other=0) != 0
-
-    distance, _ = relax_tile(tl.where(is_start, 0, float("inf")).to(weight.dtype), weight, tile, n_cells)
     length = tl.min(tl.where(is_goal, distance, float("inf")))
     counts = (distance <= length) & (length < float("inf"))
     is_tight = (at_tails(distance, tile) + weight == distance[None, :]) & counts[None, :]
