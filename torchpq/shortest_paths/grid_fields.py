@@ -116,5 +116,5 @@ def grid_nearest(
     field, forest = _spread_from(lattice, maps, shape, markers != 0, initial, with_trees=True)
     assert forest is not None
     words = as_rows(markers.to(torch.int64 if markers.itemsize > 4 else torch.int32), shape, dims)
-    labels = sum_paths(words * (forest.places == ROOT), forest.parents, lattice.backend)
+    labels = sum_paths(words.where(forest.places == ROOT, 0), forest.parents, lattice.backend)
     return field, labels.to(markers.dtype).view(shape)

@@ -1,5 +1,7 @@
 """Sums over trees that are given by their parents alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
@@ -35,35 +37,52 @@ def _order_upwards(parents: Array, order: Array, n_waiting: Array) -> int:
 
 
 @jit
-def _sum(parents: Array, totals: Array, upwards: bool, scratch: Array) -> None:
+def _sum_subtrees(parents: Array, totals: Array, scratch: Array) -> None:
     for row in range(len(parents)):
         parent = raw(parents[row])
         total = raw(totals[row])
         order = raw(scratch[0])
-        n = _order_upwards(parents[row], scratch[0], scratch[1])
-        if upwards:
-            for i in range(n):
-                total[parent[order[i]]] += total[order[i]]
-        else:
+        for i in range(_order_upwards(parents[row], scratch[0], scratch[1])):
+            total[parent[order[i]]] += total[order[i]]
+
+
+@jit
+def _sum_paths(parents: Array, totals: Array, scratch: Array) -> None:
+    """Climbs from each vertex to one that is done, and adds on the way back. A parent is often near in memory."""
+    climbed = raw(scratch[0])
+    is_done = raw(scratch[1].view(np.uint8))
+    for row in range(len(parents)):
+        parent = raw(parents[row])
+        total = raw(totals[row])
+        for v in range(parents.shape[1]):
+            is_done[v] = parent[v] < 0
+        for v in range(parents.shape[1]):
+            u = v
+            n = 0
+            while not is_done[u]:
+                is_done[u] = True
+                climbed[n] = u
+                u = parent[u]
+                n += 1
             for i in range(n - 1, -1, -1):
-                total[order[i]] += total[parent[order[i]]]
+                total[climbed[i]] += total[parent[climbed[i]]]
 
 
-def _sum_rows(parents: torch.Tensor, values: torch.Tensor, *, upwards: bool) -> torch.Tensor:
+def _sum_rows(add_up: Callable[..., None], parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
     trees = parents.numpy()
     totals = values.numpy().copy()
     n_rows, n_nodes = parents.shape
 
     def run(rows: slice) -> None:
-        _sum(trees[rows], totals[rows], upwards, np.empty((2, n_nodes + 1), np.int32))
+        add_up(trees[rows], totals[rows], np.empty((2, n_nodes + 1), np.int32))
 
     run_chunks(run, n_rows, _VERTICES_A_CHUNK // (n_nodes + 1) + 1)
     return torch.from_numpy(totals)
 
 
 def sum_subtrees(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-    return _sum_rows(parents, values, upwards=True)
+    return _sum_rows(_sum_subtrees, parents, values)
 
 
 def sum_paths(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-    return _sum_rows(parents, values, upwards=False)
+    return _sum_rows(_sum_paths, parents, values)
