@@ -12,6 +12,7 @@ from .streams import CallingStream, StreamOrder
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_UNORDERED = contextlib.nullcontext()
 
 
 class Guard:
@@ -30,6 +31,7 @@ class Guard:
         self._on_gpu = device.type == "cuda"
         self._on_streams = on_streams
         self._capturable = capturable
+        self._calling_stream = CallingStream(device)
         self._order = StreamOrder(device) if on_streams and ordered else None
         self._lock = threading.RLock()
         self._broken = False
@@ -43,15 +45,15 @@ class Guard:
                 )
             if not self._on_streams:
                 return function(*args, **options)
-            with launching_on(self._device), CallingStream(self._device), self._ordering():
+            with launching_on(self._device), self._calling_stream, self._ordering():
                 return function(*args, **options)
 
     def _ordering(self) -> contextlib.AbstractContextManager[None]:
         if self._on_gpu and not self._capturable:
             refuse_capture()
         elif self._on_gpu and torch.cuda.is_current_stream_capturing():
-            return contextlib.nullcontext()
-        return self._order or contextlib.nullcontext()
+            return _UNORDERED
+        return self._order or _UNORDERED
 
     def change(self, function: Callable[P, R], /, *args: P.args, **options: P.kwargs) -> R:
         """For use inside `call`, around what would leave the contents half changed if it were cut short."""

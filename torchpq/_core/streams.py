@@ -35,10 +35,11 @@ class CallingStream:
     """
 
     def __init__(self, device: torch.device) -> None:
+        self._module = torch.get_device_module(device)
         self._device = device
 
     def __enter__(self) -> None:
-        _known.current = self._device, torch.get_device_module(self._device).current_stream(self._device)
+        _known.current = self._device, self._module.current_stream(self._device)
 
     def __exit__(self, *exception: object) -> None:
         _known.current = None
