@@ -103,7 +103,7 @@ def small_path_kernel(
     else:
         is_goal = tl.load(goals + row * n_cells + lane, mask=tile.inside, other=0) != 0
     length = tl.min(tl.where(is_goal, distance, float("inf")))
-    counts = (distance <= length) & (length < float("inf"))
+    counts = (distance <= length) & (distance < float("inf"))
     is_tight = (at_tails(distance, tile) + weight == distance[None, :]) & counts[None, :]
     parent, place, on_path = _find_path(tile, is_tight, is_start, is_goal & counts, N_STEPS)
 
