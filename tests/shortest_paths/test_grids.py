@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchpq import Graph, grid_distances, grid_nearest, grid_path, sssp
+from torchpq import Graph, grid_distances, grid_nearest, grid_path, grid_route, sssp
 from torchpq_kernels.graph import Grid
 
 
@@ -71,6 +71,19 @@ def test_equals_dijkstra3d_and_scikit_image(target):
     expected, _ = graphs.MCP_Geometric(costs.double().numpy(), sampling=(2.5, 1, 0.3)).find_costs([(2, 3, 4)])
     np.testing.assert_allclose(spaced, expected, rtol=1e-5)
     assert torch.equal(spaced, grid_distances(costs, seeds, dims=3, spacing=(2.5, 1, 0.3), backend="cpu"))
+
+
+@pytest.mark.slow
+def test_the_manuals_translations_of_scikit_image():
+    graphs = pytest.importorskip("skimage.graph")
+    costs = 1 + 9 * torch.rand(12, 14, dtype=torch.float64)
+    seeds = torch.zeros(12, 14, dtype=torch.bool)
+    seeds[2, 3] = seeds[9, 9] = True
+    expected, _ = graphs.MCP(costs.numpy(), fully_connected=False).find_costs([(2, 3), (9, 9)])
+    np.testing.assert_allclose(grid_distances(costs, seeds, initial=costs, diagonal=False), expected)
+    their_cells, their_length = graphs.route_through_array(costs.numpy(), (0, 1), (11, 12))
+    length, cells = grid_route(costs, (0, 1), (11, 12), spacing=1)
+    assert length.item() == pytest.approx(their_length) and np.array_equal(cells, their_cells)
 
 
 def test_a_large_grid_gets_many_programs_and_a_batch_few_launches(target, gpusim, monkeypatch):
