@@ -116,8 +116,15 @@ def watch(timed: bool = False) -> Iterator[Counts]:
         raise DeviceError(first)
 
 
+def run_backward(*args: Any, run: Any = torch.autograd._engine_run_backward, **kwargs: Any) -> Any:
+    """`backward` is a torch function itself, so `HostReads` would else be switched off inside it."""
+    with HostReads() if watching else contextlib.nullcontext():
+        return run(*args, **kwargs)
+
+
 def install() -> None:
-    """Replaces the no-op streams of `torch.cpu`."""
+    """Replaces the no-op streams of `torch.cpu`, and watches backward passes too."""
+    torch.autograd._engine_run_backward = run_backward
     torch.cpu.Stream, torch.cpu.Event, torch.cpu.synchronize = Stream, Event, synchronize
     torch.cpu.current_stream = streams.current_stream
     torch.cpu.set_stream = streams.set_stream
