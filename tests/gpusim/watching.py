@@ -86,9 +86,10 @@ class HostReads(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(function, "__name__", "")
-        if name in ("tolist", "numpy", "cpu") and dense(args[0]):
-            enqueue(f"Tensor.{name}", 0, 0, [touch_of(args[0], False)])
-            host_waits(streams.current.clock)
+        with torch._C.DisableTorchFunction():  # a tensor on a pretend device would deny being on the CPU
+            if name in ("tolist", "numpy", "cpu") and dense(args[0]):
+                enqueue(f"Tensor.{name}", 0, 0, [touch_of(args[0], False)])
+                host_waits(streams.current.clock)
         return function(*args, **(kwargs or {}))
 
 
