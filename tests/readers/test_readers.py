@@ -256,6 +256,7 @@ def test_the_commands_choices(file, capsys):
         assert printed.out.split()[1] == row and says in printed.err
 
 
+@pytest.mark.slow
 def test_a_file_that_unpacks_to_too_much_is_refused_in_little_memory(file):
     bomb = file(gzip.compress(b"1 2\n" * 2**22, mtime=0) * 256)  # 4 GiB
     script = "import resource as r, torchpq.cli; r.setrlimit(r.RLIMIT_DATA, (2**31, 2**31)); exit(torchpq.cli.main())"
