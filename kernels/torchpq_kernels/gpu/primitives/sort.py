@@ -281,7 +281,8 @@ def sort_pass(items: Unsorted, n_wanted: tl.tensor, out: Sorted, index: tl.tenso
     n_buckets = n_samples + 1
     sample = out.codes + items.n
     if (stride == 1) | (index == _RANK):
-        data = tl.where(stride == 1, items.data, sample)
+        address = tl.where(stride == 1, items.data.to(tl.int64), sample.to(tl.int64))
+        data = address.to(sample.dtype)  # AMD's compiler fails on a choice between two pointers
         sort_by_ranking(Unsorted(data, items.flags, tl.where(stride == 1, items.flagged, 0), n_samples), out, worker)
     elif index <= _SAMPLE:  # a chain of `==` would become a jump table, which the simulator lacks
         _clear_buckets(n_buckets, out, worker)

@@ -83,8 +83,8 @@ def _relax_near(edges: Edges, search: Labels, row: Row, this: _Round, worker: tl
         n_wanted += n_edges
         if n_relaxed + n_edges > this.allowance:
             far |= _find_deferred(degree, n_relaxed, this)
-            degree = tl.where(far, 0, degree)
-            n_edges = tl.sum(degree)
+            n_edges = tl.sum(tl.where(far, 0, degree))
+        degree = tl.where(far, 0, degree)  # AMD's compiler fails if this is inside the branch
         n_relaxed += n_edges
         enqueue(frontier, u, far, MANY=False)
         least = tl.minimum(least, tl.where(far, label, top))
