@@ -14,7 +14,7 @@ import triton.language as tl
 from ...nodes import Entries
 from ..primitives.codes import decode, encode
 from ..primitives.launch import Buffer, bound, kernel, row_number, rows_grid
-from ..primitives.merge import load_merged, merge_path, merge_tile
+from ..primitives.merge import merge_path, merge_tile
 from ..primitives.phases import (
     DONE,
     GATE_SIZE,
@@ -64,7 +64,8 @@ def _merge(lists: Lists, plan: tl.tensor, new_keys: tl.tensor, ranked: Sorted, o
     for start in range(lo, hi, TILE):
         sources, n_taken = merge_tile(ranked.codes, n_new, lists.codes + first, size, start, n_taken, TILE)
         is_new, is_old, i, j = sources
-        code = load_merged(ranked.codes, lists.codes + first, sources)
+        code = tl.load(ranked.codes + i, mask=is_new, other=0)  # AMD's compiler fails on `load_merged` here
+        code += tl.load(lists.codes + first + j, mask=is_old, other=0)
         origin = n_new - 1 - tl.load(ranked.order + i, mask=is_new, other=0)
         key = tl.load(new_keys + origin, mask=is_new, other=0) + tl.load(lists.keys + first + j, mask=is_old, other=0)
         place = tl.load(plan + _OUT_START) + start + tl.arange(0, TILE)
