@@ -22,6 +22,13 @@ def rows_of(tensor: torch.Tensor, rows: slice | list[int]) -> torch.Tensor:
     return tensor if tensor.shape[0] == 1 else tensor[rows]
 
 
+def as_mask(vertices: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+    """Sources or goals in either form, as a mask of the shape `[S, N]` that `like` has."""
+    if vertices.dtype == torch.bool:
+        return vertices
+    return torch.zeros_like(like, dtype=torch.bool).scatter_(1, vertices.long(), value=True)
+
+
 class Csr(NamedTuple):
     offsets: torch.Tensor  # int32 [N + 1]
     heads: torch.Tensor  # int32 [E]

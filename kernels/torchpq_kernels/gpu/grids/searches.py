@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ...graph import UNREACHED, Forest, Grid, Query, list_moves, restrict
+from ...graph import UNREACHED, Forest, Grid, Query, as_mask, list_moves, restrict
 from ..primitives.launch import ALL_REGISTERS
 from ..primitives.phases import MAX_WORKERS
 from ..shortest_paths.sums import sum_subtrees
@@ -101,8 +101,7 @@ def _search(
     labels: torch.Tensor,
     trees: Trees | None,
 ) -> list[int]:
-    if sources.dtype != torch.bool:
-        sources = torch.zeros_like(labels, dtype=torch.bool).scatter_(1, sources.long(), value=True)
+    sources = as_mask(sources, labels)
     tile = _choose_tile(grid)
     n_tiles = math.prod(-(-side // its_side) for side, its_side in zip(_as_volume(grid), tile, strict=True))
     lists = labels.new_empty(2, len(labels) * n_tiles, dtype=torch.int32)
@@ -138,11 +137,9 @@ def _find_large_paths(
 ) -> list[int]:
     """Returns the maps that it gave up on."""
     distances = torch.empty_like(out.places, dtype=lengths.dtype)
-    is_mask = goals.dtype == torch.bool
-    targets = starts.new_empty(1, 0) if is_mask else goals
+    targets = starts.new_empty(1, 0) if goals.dtype == torch.bool else goals
     find_fields(grid, starts, Query(targets, torch.finfo(lengths.dtype).max, torch.inf), distances)
-    if not is_mask:
-        goals = torch.zeros_like(distances, dtype=torch.bool).scatter_(1, goals.long(), value=True)
+    goals = as_mask(goals, distances)
     torch.amin(distances.where(goals, torch.inf), 1, keepdim=True, out=lengths)
     ranks, unfinished = rank_paths(grid, starts, distances, lengths[:, 0].nan_to_num(posinf=0), out)
     if unfinished:  # their parents may form no tree

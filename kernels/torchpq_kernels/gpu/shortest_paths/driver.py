@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ...dtypes import code_dtype
-from ...graph import Csr
+from ...graph import Csr, as_mask
 from ..primitives.codes import float_bits
 from ..primitives.launch import budget_of
 from ..primitives.phases import TILE
@@ -55,8 +55,7 @@ def start_searches(
     n_rows, n_nodes = labels.shape
     codes = code_dtype(bounds.dtype)
     room = n_nodes + _SPARE_ROOM
-    if sources.dtype != torch.bool:
-        sources = torch.zeros_like(labels, dtype=torch.bool).scatter_(1, sources.long(), value=True)
+    sources = as_mask(sources, labels)
     searches = Searches(
         labels=labels.view(code_dtype(labels.dtype)),
         distances=None if distances is None else distances.view(codes),
