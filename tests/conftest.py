@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +30,10 @@ class Target:
     def skip_if_interpreted(self):
         if self.interpreted:
             pytest.skip("too slow for Triton's interpreter")
+
+    def skip_if_pretend(self):
+        if self.device == "cuda" and "gpusim.pretend" in sys.modules:
+            pytest.skip("torch.compile needs a real device")
 
 
 def pytest_addoption(parser):
@@ -98,6 +103,13 @@ def gpusim(target, on_streams):
     if "gpusim" not in sys.modules:
         pytest.skip("needs the simulator")
     return sys.modules["gpusim"]
+
+
+@pytest.fixture
+def kernel_names():
+    """Of every GPU kernel."""
+    sources = "".join(path.read_text() for path in Path(__file__).parents[1].glob("kernels/*/gpu/**/*.py"))
+    return set(re.findall(r"@kernel.*\ndef (\w+)", sources))
 
 
 @pytest.fixture

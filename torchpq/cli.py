@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     paths.add_argument("--decimal", choices=".,", help="the decimal mark")
     paths.add_argument("--encoding", help="such as cp1252")
     paths.add_argument("--device", default="cpu")
-    check = commands.add_parser("check", help="test whether the kernels give right answers on this machine")
+    check = commands.add_parser("check", help="verify and time the kernels on this machine, for a report")
     check.add_argument("--device", help="by default the GPU, if there is one")
     return parser
 

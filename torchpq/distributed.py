@@ -15,7 +15,7 @@ from torchpq_kernels.dtypes import largest_value
 from . import shortest_paths
 from ._core.channel import Channel
 from ._core.guard import Guard
-from ._core.inputs import TensorLike, as_batch, as_count, as_keys, as_mask, as_tensor, as_vector
+from ._core.inputs import TensorLike, as_batch, as_count, as_keys, as_mask, as_tensor, as_vector, to_priorities
 from .graph import as_graph, device_of
 from .graph.forms import GraphLike
 from .heap import BucketHeap
@@ -169,7 +169,8 @@ class ShardedBucketHeap(torch.nn.Module):
                 columns = [as_keys(keys, shard.device)]
                 mask = as_mask(mask, len(columns[0]), shard.device)
             else:
-                keys, priorities, mask = as_batch(keys, priorities, mask, shard.dtype, shard.device, shard.validate)
+                keys, priorities, mask = as_batch(keys, priorities, mask, shard.device)
+                priorities = to_priorities(priorities, shard.dtype, mask, shard.validate)
                 columns = [keys, priorities]
             columns = columns if mask is None else [column[mask] for column in columns]
             route = _Route(columns[0], self._channel)

@@ -7,8 +7,9 @@ Inputs have one dimension, and results carry no gradient. `validate=False` skips
 import torch
 
 from ._core.backend import check_size, choose_backend, kernels, launching_on
+from ._core.capture import refuse_to_validate, refuse_to_wait
 from ._core.inputs import as_count, as_vector, check_dtype, check_lengths, check_not_nan
-from ._core.operators import register
+from ._core.operators import call_checking, register, register_checking
 
 __all__ = ["compact_duplicates", "merge", "select_kth"]
 
@@ -40,7 +41,7 @@ def merge(
             raise TypeError(f"a_{name} and b_{name} must have one dtype, not {a.dtype} and {b.dtype}")
     if a_values.element_size() not in _WORDS:
         raise TypeError(f"values must take at most 8 bytes each, which {a_values.dtype} does not")
-    return torch.ops.torchpq.merge(a_keys, a_values, b_keys, b_values, backend, validate)
+    return call_checking("merge", a_keys, a_values, b_keys, b_values, backend, validate=validate)
 
 
 def compact_duplicates(
@@ -67,10 +68,11 @@ def select_kth(values: torch.Tensor, k: int, *, backend: str | None = None, vali
     """
     values = as_vector(values, "values")
     check_dtype(values.dtype, "values")
-    return torch.ops.torchpq.select_kth(values, as_count(k, "k", 1), backend, validate)
+    return call_checking("select_kth", values, as_count(k, "k", 1), backend, validate=validate)
 
 
 def _check_sorted(keys: torch.Tensor, name: str) -> None:
+    refuse_to_validate(keys)
     data = keys.numpy() if keys.is_cpu else keys
     if not (data[:-1] <= data[1:]).all() or len(keys) == 1:
         check_not_nan(keys, name)
@@ -101,6 +103,7 @@ def _merge(
 
 def _compact_duplicates(keys: torch.Tensor, priorities: torch.Tensor, backend: str | None, validate: bool) -> _Pair:
     module = kernels(choose_backend(keys.device, backend))
+    refuse_to_wait(keys.device, "compact_duplicates waits for the length of its result")
     check_lengths(keys=len(keys), priorities=len(priorities))
     if validate:
         _check_sorted(keys, "keys")
@@ -133,6 +136,6 @@ def _fake_select_kth(values: torch.Tensor, *_: object) -> torch.Tensor:
     return values.new_empty(())
 
 
-register("merge", _merge, _fake_merge)
-register("compact_duplicates", _compact_duplicates, _fake_compact_duplicates)
-register("select_kth", _select_kth, _fake_select_kth)
+register_checking("merge", _merge, _fake_merge)
+register("compact_duplicates", _compact_duplicates, _fake_compact_duplicates, waits=True)  # for its length
+register_checking("select_kth", _select_kth, _fake_select_kth)

@@ -11,6 +11,7 @@ from torchpq_kernels.graph import ROOT, UNREACHED, Forest
 
 from ._core.backend import choose_backend
 from ._core.inputs import as_count
+from ._core.placement import place
 from ._core.tree_sums import sum_paths
 from .graph import Graph
 
@@ -32,8 +33,9 @@ class Tree:
 
     def roots(self) -> torch.Tensor:
         numbers = torch.arange(1, self.parents.shape[1] + 1, dtype=torch.int32, device=self.parents.device)
-        backend = choose_backend(self.parents.device, self._backend)
-        return sum_paths(numbers * (self.places == ROOT), self.parents, backend).long() - 1
+        workplace = place(self.parents.device, self._backend).workplace
+        at_roots = (numbers * (self.places == ROOT)).to(workplace)
+        return sum_paths(at_roots, self.parents.to(workplace), choose_backend(workplace, self._backend)).long() - 1
 
 
 class Paths:
@@ -63,7 +65,8 @@ class Paths:
         self.predecessors = self._select(tree.parents) if tree and predecessors else None
 
     def _select(self, rows: torch.Tensor) -> torch.Tensor:
-        rows = rows if self._targets is None else rows[:, self._targets]
+        rows = rows if self._targets is None else rows[:, self._targets.to(rows.device)]
+        rows = rows.to(self.distances.device)
         return rows[0] if self._one_row else rows
 
     @functools.cached_property
@@ -109,7 +112,8 @@ class Paths:
         assert self._tree is not None
         for vertices, (_, places) in zip(traced, self._host_trees, strict=True):
             edge_ids = self._tree.graph.edge_ids
-            paths.append(edge_ids[torch.from_numpy(places[vertices[1:]]).to(edge_ids.device)].long())
+            edges = edge_ids[torch.from_numpy(places[vertices[1:]]).to(edge_ids.device)]
+            paths.append(edges.to(self.distances.device, torch.int64))
         return paths[0] if self._one_row else paths
 
     def __repr__(self) -> str:

@@ -1,5 +1,6 @@
 """The heap on its own and inside a search, and a batch of queues."""
 
+import functools
 import time
 from pathlib import Path
 from unittest import mock
@@ -28,31 +29,48 @@ def _pop_and_push(heap: BucketHeap, keys: torch.Tensor, priorities: torch.Tensor
     return popped
 
 
-def steady_heap(batch: int, n_steps: int) -> None:
-    n_pushed = n_steps * batch
-    keys = torch.randperm(N_ENTRIES + n_pushed)
+def _make_entries(n_pushed: int) -> tuple[torch.Tensor, torch.Tensor]:
     priorities = torch.rand(N_ENTRIES + n_pushed)
     priorities[N_ENTRIES:] += torch.arange(1, n_pushed + 1) / N_ENTRIES  # pushes keep pace with pops
-    heap = BucketHeap(batch, backend="triton", validate=False)
+    return torch.randperm(N_ENTRIES + n_pushed), priorities
+
+
+def _run_steadily(heap: BucketHeap, keys: torch.Tensor, priorities: torch.Tensor) -> list[torch.Tensor]:
+    batches = zip(keys[N_ENTRIES:].split(heap.batch_size), priorities[N_ENTRIES:].split(heap.batch_size), strict=True)
+    return [_pop_and_push(heap, *rows) for rows in batches]
+
+
+def steady_heap(batch: int, n_steps: int) -> None:
+    keys, priorities = _make_entries(n_steps * batch)
+    first = keys[:N_ENTRIES], priorities[:N_ENTRIES]
     twin = BucketHeap(batch, backend="cpu", validate=False)
-    twin.update(keys[:N_ENTRIES], priorities[:N_ENTRIES])
-    with modelled() as counts:
-        heap.update(keys[:N_ENTRIES], priorities[:N_ENTRIES])
-    report(f"one update of 1M entries, batch {batch:,}", counts, heap.peek(99)[0], twin.peek(99)[0])
-
-    batches = list(zip(keys[N_ENTRIES:].split(batch), priorities[N_ENTRIES:].split(batch), strict=True))
-    with modelled() as counts:
-        popped = [_pop_and_push(heap, *rows) for rows in batches]
+    twin.update(*first)
+    least, _ = twin.peek(99)
     start = time.perf_counter()
-    expected = [_pop_and_push(twin, *rows) for rows in batches]
-    cpu_us = 1e6 * (time.perf_counter() - start) / (2 * n_steps)
+    expected = torch.cat(_run_steadily(twin, keys, priorities))
     work = f"a pop or a push on 1M entries, batch {batch:,}"
-    report(work, counts, torch.cat(popped), torch.cat(expected), n_units=2 * n_steps)
-    print(f"{work}: the cpu backend takes {cpu_us:.0f} us")
+    print(f"{work}: the cpu backend takes {1e6 * (time.perf_counter() - start) / (2 * n_steps):.0f} us")
 
-    dense = BucketHeap(batch, backend="triton", validate=False, num_keys=len(keys))  # it never reads a size back
-    _pop_and_push(dense, *batches[0])
-    report_host_time(work, lambda: _pop_and_push(dense, *batches[0]), n_units=2)
+    for capturable in False, True:
+        kind = ", capturable" if capturable else ""
+        new_heap = functools.partial(BucketHeap, batch, backend="triton", validate=False, capturable=capturable)
+        heap = new_heap(num_keys=len(keys) if capturable else None)
+        with modelled() as counts:
+            heap.update(*first)
+            if capturable:
+                heap.extract_padded(0)  # it refills its upper levels only now
+        report(f"one update of 1M entries, batch {batch:,}{kind}", counts, heap.peek(99)[0], least)
+        with modelled() as counts:
+            popped = _run_steadily(heap, keys, priorities)
+        report(work + kind, counts, torch.cat(popped), expected, n_units=2 * n_steps)
+        _report_host_time(work + kind, new_heap(num_keys=len(keys)))
+
+
+def _report_host_time(work: str, heap: BucketHeap) -> None:
+    """With `num_keys`, the heap never reads a size back."""
+    rows = torch.arange(heap.batch_size), torch.rand(heap.batch_size)
+    _pop_and_push(heap, *rows)
+    report_host_time(work, lambda: _pop_and_push(heap, *rows), n_units=2)
 
 
 def measure_heap(data: Path | None) -> None:

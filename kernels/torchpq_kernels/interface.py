@@ -27,8 +27,11 @@ class Kernels(Protocol):
     ) -> torch.Tensor:
         """Pushes a row of `priorities` to each queue. Returns the place of each one's payload."""
 
-    def pop_rows(self, rings: Rings, out: Popped, *, remove: bool, largest: bool) -> None:
-        """Fills a row of `out` with the best entries of each queue."""
+    def pop_rows(self, rings: Rings, mask: torch.Tensor | None, out: Popped, *, remove: bool, largest: bool) -> None:
+        """Fills a row of `out` with the best entries of each queue. One that `mask[B]` leaves out counts as empty."""
+
+    def prune_rows(self, rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
+        """Removes the entries that are worse than `bounds[B]`, or than `bounds[1]` in all queues."""
 
     def group_edges(self, tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
         """Sorts edges stably by their tail. Returns each vertex's first place, and the edge at each place."""

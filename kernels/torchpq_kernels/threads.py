@@ -1,8 +1,10 @@
 """Shares the rows of a batch among threads. Numba's kernels release the interpreter's lock."""
 
 import collections
+import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,6 +21,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of the threads
 
 
+def _start_helpers(work: Callable[[], None], n_helpers: int) -> None:
+    """As many as can be had: the pool takes no more work once the main thread has ended."""
+    with contextlib.suppress(RuntimeError):
+        for _ in range(n_helpers):
+            _pool().submit(work)
+
+
 def run_chunks(run: Callable[[slice], object], n_rows: int, most: int, *, threaded: bool = True) -> None:
     """Calls `run` on each chunk of at most `most` rows, on as many threads as PyTorch uses. The caller's is one."""
     n_chunks = -(-n_rows // most)
@@ -26,6 +35,8 @@ def run_chunks(run: Callable[[slice], object], n_rows: int, most: int, *, thread
     if n_threads > 1:  # equally many chunks for each
         most = -(-n_rows // (-(-n_chunks // n_threads) * n_threads))
     chunks = collections.deque(slice(start, min(start + most, n_rows)) for start in range(0, n_rows, most))
+    locks: list[threading.Lock] = []  # a helper holds its own while it works
+    errors: list[BaseException] = []
 
     def work() -> None:
         while True:
@@ -35,11 +46,22 @@ def run_chunks(run: Callable[[slice], object], n_rows: int, most: int, *, thread
                 return
             run(rows)
 
-    helpers = [_pool().submit(work) for _ in range(n_threads - 1)]
+    def help_out() -> None:
+        lock = threading.Lock()
+        with lock:
+            locks.append(lock)
+            try:
+                work()
+            except BaseException as error:
+                errors.append(error)
+
     try:
+        _start_helpers(help_out, n_threads - 1)
         work()
     finally:
         chunks.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        for lock in locks:
+            with lock:
+                pass
+    if errors:
+        raise errors[0]

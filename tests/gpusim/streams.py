@@ -24,13 +24,16 @@ class Stream:
         self.id, self.device = next(self.ids), torch.device("cpu")
         self.clock: Counter[int] = Counter()
         self.outer: list[Stream] = []
+        self.graph: Any = None  # while it is being captured
         all_streams.add(self)
 
     def wait_event(self, event: Event) -> None:
+        if self.graph is not None or event.graph is not None:
+            raise RuntimeError("a wait between streams is not permitted in a capture, or on its events")
         self.clock |= event.clock
 
     def wait_stream(self, stream: Stream) -> None:
-        self.clock |= stream.clock
+        self.wait_event(stream.record_event())
 
     def record_event(self, event: Event | None = None) -> Event:
         event = event or Event()
@@ -53,9 +56,11 @@ class Event:
     def __init__(self, *args: Any, **options: Any) -> None:
         self.clock: Counter[int] = Counter()
         self.asked = False
+        self.graph: Any = None  # if it was recorded in a capture
 
     def record(self, stream: Stream | None = None) -> None:
         self.clock, self.asked = (stream or current).clock.copy(), False
+        self.graph = (stream or current).graph
 
     def wait(self, stream: Stream | None = None) -> None:
         (stream or current).wait_event(self)
@@ -86,8 +91,14 @@ def set_stream(stream: Stream) -> None:
     current = stream
 
 
+def refuse_in_capture(what: str) -> None:
+    if current.graph is not None:
+        raise RuntimeError(f"CUDA error: {what} is not permitted when stream is capturing")
+
+
 def host_waits(clock: Counter[int]) -> None:
     global host
+    refuse_in_capture("a wait for the device")
     host |= clock
     for counts in watching:
         counts.host_syncs += 1

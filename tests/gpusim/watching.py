@@ -18,6 +18,19 @@ from .timing import DRAM_BYTES_PER_US, LAUNCH_US
 
 SYNCING_OPS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "bincount", "is_nonzero", "allclose"}
 ALLOCATING_OPS = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
+GARBAGE = 0xA5  # each byte of memory that nothing has written
+
+
+def named_arguments(op: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    return dict(zip((a.name for a in op._schema.arguments), args, strict=False)) | kwargs
+
+
+def waits_for_device(op: Any, args: Any, kwargs: dict[str, Any]) -> bool:
+    name = op.overloadpacket.__name__
+    given = named_arguments(op, args, kwargs)
+    by_mask = name.startswith("index") and any(t.dtype == torch.bool for t in dense(given.get("indices")))
+    unsized = name == "repeat_interleave" and given.get("output_size") is None
+    return name in SYNCING_OPS or "unique" in name or by_mask or unsized
 
 
 def dense(values: Any) -> list[torch.Tensor]:
@@ -58,9 +71,9 @@ class TorchOps(TorchDispatchMode):
             Ledger.get(tensor.untyped_storage(), streams.current)
         if name in ALLOCATING_OPS:
             for tensor in fresh:
-                tensor.untyped_storage().fill_(0xA5)
+                tensor.untyped_storage().fill_(GARBAGE)
             return result
-        given = dict(zip((a.name for a in op._schema.arguments), args, strict=False)) | kwargs
+        given = named_arguments(op, args, kwargs)
         written = fresh + dense(
             [given.get(a.name) for a in op._schema.arguments if a.alias_info and a.alias_info.is_write]
         )
@@ -74,9 +87,7 @@ class TorchOps(TorchDispatchMode):
             counts.torch_ops += 1
         touches = [touch_of(t, False) for t in inputs] + [touch_of(t, True) for t in written]
         enqueue(f"torch.{name}", LAUNCH_US + moved / DRAM_BYTES_PER_US, moved, touches)
-        by_mask = name.startswith("index") and any(t.dtype == torch.bool for t in dense(given.get("indices")))
-        unsized = name == "repeat_interleave" and given.get("output_size") is None
-        if name in SYNCING_OPS or "unique" in name or by_mask or unsized:
+        if waits_for_device(op, args, kwargs):
             host_waits(streams.current.clock)
         return result
 

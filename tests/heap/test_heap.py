@@ -91,14 +91,23 @@ def test_state_machine(target, dtype):
 
 
 @pytest.mark.parametrize(
-    "d, dtype, dense",
-    [(1, torch.int32, False), (2, torch.int64, True), (4, torch.float32, False), (300, torch.float64, False)],
+    "d, dtype, kind",
+    [
+        (1, torch.int32, "hashed"),
+        (2, torch.int64, "dense"),
+        (4, torch.float32, "hashed"),
+        (300, torch.float64, "hashed"),
+        (1, torch.float32, "capturable"),
+        (3, torch.int64, "capturable"),
+        (300, torch.float32, "capturable"),
+    ],
     ids=str,
 )
-def test_long_history(target, d, dtype, dense):
+def test_long_history(target, d, dtype, kind):
     target.skip_if_interpreted()
     n_keys, n_steps = (3000, 150) if d < 100 else (40_000, 25)
-    r, checked = random.Random(d), Checked(BucketHeap(d, dtype, target.device, num_keys=n_keys if dense else None))
+    options = {"num_keys": None if kind == "hashed" else n_keys, "capturable": kind == "capturable"}
+    r, checked = random.Random(d), Checked(BucketHeap(d, dtype, target.device, **options))
     for phase in range(6):
         mix = [r.random() ** 2 for _ in range(5)] if phase else [1, 0, 0, 0, 0]
         for step in range(n_steps):

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torchpq import BucketHeap, PriorityQueue
+from torchpq import BatchedQueue, BucketHeap, PriorityQueue
 
 
 class Recorder:
@@ -118,3 +118,28 @@ def test_heaps_share_their_side_streams(target, gpusim):
             for size in range(9):
                 heap.update(range(2**size), range(2**size))
     assert 2 < len(counts.streams) == heap._store.engine.levels.last
+
+
+@pytest.mark.parametrize("compiler", ["eager", "aot_eager"])
+def test_compiled_calls_are_ordered_across_streams(target, gpusim, compiler):
+    def step(first):
+        sizes = queues.sizes
+        keys = first + torch.arange(4, device=target.device)
+        heap.update(keys, -keys)
+        keys, priorities, _ = heap.extract_padded(2)
+        queues.push(priorities[None], keys[None])
+        return sizes, queues.pop()[1]
+
+    target.skip_if_pretend()
+    module = torch.get_device_module(target.device)
+    heap = BucketHeap(2, device=target.device, validate=False, num_keys=100, capturable=True)
+    queues = BatchedQueue(1, 50, device=target.device, validate=False)
+    step(0)
+    compiled = torch.compile(step, backend=compiler, fullgraph=True)
+    streams = [module.Stream() for _ in range(3)]
+    results = []
+    for i in range(1, 12):
+        with module.stream(streams[i % 3]):
+            results.append((step if i % 4 == 0 else compiled)(torch.full((), 4 * i, device=target.device)))
+    module.synchronize()
+    assert [(int(sizes), int(key)) for sizes, key in results] == [(i, 4 * i + 3) for i in range(1, 12)]

@@ -9,16 +9,16 @@ import re
 import subprocess
 import sys
 import tempfile
-from types import SimpleNamespace
 
 import numpy as np
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import CompiledKernel
 
+import dry_driver
 from torchpq_kernels import gpu
-from torchpq_kernels.gpu.heap.level import Level
+from torchpq_kernels.gpu.heap.level import Bucket, Level, new_level
+from torchpq_kernels.gpu.heap.stack import Stack, new_buffers
 from torchpq_kernels.gpu.search import open_lists
 from torchpq_kernels.gpu.shortest_paths import dense, dijkstra
 from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
@@ -44,16 +44,21 @@ def launch(n, dtype):
     gpu.merge(values, longs, values, longs)
     gpu.select_kth(values, n)
     gpu.compact_duplicates(longs, values)
-    level = Level(n, dtype, values.device)
+    level = new_level(n, dtype, values.device)
     level.post(1, longs, values, values.bool(), n)
-    Level(n, dtype, values.device).post(2, longs, None, None, 0)
+    new_level(n, dtype, values.device).post(2, longs, None, None, 0)
     level.take(n, remove=True)
     level.append(2**40 * (n - 1), values)
     level.look_up(longs, values, values.bool(), is_last=True)
     rings = new_rings(1, n, dtype, values.device)
     gpu.push_rows(rings, values[None], None, largest=n == 1)
-    gpu.pop_rows(rings, new_popped(rings, n, dtype), remove=True, largest=n == 1)
+    gpu.prune_rows(rings, values[:1], largest=n == 1)
+    gpu.pop_rows(rings, None if n == 1 else values[:1].bool(), new_popped(rings, n, dtype), remove=True, largest=n == 1)
     level.resolve(level, n, n)
+    buckets = [Bucket(n, n, n, n)]
+    stack = Stack(new_buffers(buckets, n, dtype, values.device), buckets, n, dtype)
+    stack.open(int(n > 1), n, n).take(n, remove=True)
+    stack.look_up(longs, values, values.bool())
     csr = Csr(ints, ints, values[None], 1.0)
     distances, query = values[None] if dtype.is_floating_point else longs[None].clone(), Query(ints[None], 1, 2)
     for network in csr, csr._replace(heads=ints.repeat(9)):  # the first is sparse enough for thin rounds
@@ -64,7 +69,7 @@ def launch(n, dtype):
     dense.finish(csr, Query(ints[None, :0], 1, 2), distances, distances.bool())
     gpu.sum_paths(longs[None], ints[None])
     gpu.sum_subtrees(longs[None], values[None])
-    top = Level(n, distances.dtype, values.device)
+    top = new_level(n, distances.dtype, values.device)
     dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, RoundPlan(n + 1, n, n)).run(n, n, n)
     nodes = Nodes(longs[:, None].clone(), ints, doubles, doubles, longs.clone(), doubles[:, None], values.bool())
     parents, entries = Parents(nodes.words, nodes.links, ints, doubles), Entries(nodes.links, doubles)
@@ -101,16 +106,7 @@ def launch_all(n, dtype):
         launch_on_grids(n, dtype)
 
 
-def skip_launch(kernel, *args):
-    compiled[kernel.hash] = kernel
-
-
-CompiledKernel.run = property(lambda kernel: lambda *args: skip_launch(kernel, *args))
-CompiledKernel._init_handles = lambda kernel: None
-driver = SimpleNamespace(
-    get_current_target=lambda: target, get_current_device=lambda: 0, get_current_stream=lambda _: 0
-)
-triton.runtime.driver.set_active(driver)
+dry_driver.install(target, lambda kernel: compiled.update({kernel.hash: kernel}))
 for name in args.dtypes:
     launch_all(1, getattr(torch, name))
     n_compiled = len(compiled)
@@ -127,4 +123,5 @@ for kernel in compiled.values():
             usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
         spilled = sum(map(int, re.findall(r"(?:STACK|LOCAL):(\d+)", usage)))
     threads = kernel.metadata.num_warps * target.warp_size
-    print(json.dumps({"name": kernel.name, "bytes": len(kernel.kernel), "spilled": spilled, "threads": threads}))
+    figures = {"bytes": len(kernel.kernel), "spilled": spilled, "threads": threads, "shared": kernel.metadata.shared}
+    print(json.dumps({"name": kernel.name} | figures))

@@ -1,7 +1,10 @@
+import functools
+
 import pytest
 import torch
 
-from torchpq import ops
+from torchpq import BatchedQueue, BucketHeap, ops
+from torchpq_kernels.rings import new_rings
 
 dtypes = pytest.mark.parametrize("dtype", [torch.int32, torch.int64, torch.float32, torch.float64], ids=str)
 
@@ -82,11 +85,80 @@ def test_bad_input(call, cause):
         call(torch.tensor)
 
 
-def test_opcheck():
-    keys, values, registered = torch.tensor([1, 1, 4]), torch.rand(3), torch.ops.torchpq
-    for op, args in (
-        (registered.merge, (keys, values, keys, values)),
-        (registered.compact_duplicates, (keys, values)),
-        (registered.select_kth, (values, 2)),
-    ):
-        assert set(torch.library.opcheck(op.default, (*args, None, True)).values()) == {"SUCCESS"}
+def list_calls():
+    """Arguments for every operator, without `validate`."""
+    keys, values = torch.tensor([1, 1, 4]), torch.rand(3)
+    heap = BucketHeap(num_keys=5, capturable=True)
+    heap.update([0, 2], [1.0, 2.0])
+    of_heap = heap._store.buffers, None, "cpu", 8, torch.float32, 5
+    of_queues = list(new_rings(3, 4, torch.float32, keys.device)), None
+    options = torch.float32, False, "cpu"
+    return {
+        "merge": (keys, values, keys, values, None),
+        "compact_duplicates": (keys, values, None),
+        "select_kth": (values, 2, None),
+        "take_turn": (values,),
+        "heap_write": (*of_heap, keys, values, None, False),
+        "heap_extract": (*of_heap, 3),
+        "heap_get": (*of_heap, keys),
+        "heap_clear": of_heap,
+        "push_rows": (*of_queues, values[:, None], None, *options),
+        "pop_rows": (*of_queues, 2, keys > 1, True, *options),
+        "prune_rows": (*of_queues, values, *options),
+        "count_rows": (*of_queues, 1),
+        "clear_rows": (*of_queues, keys > 1),
+    }
+
+
+OPERATORS = [name.removeprefix("torchpq::") for name in torch._C._dispatch_get_all_op_names() if "torchpq::" in name]
+
+
+@pytest.mark.parametrize("name", sorted(OPERATORS))
+def test_opcheck_and_tags(name):
+    op = getattr(torch.ops.torchpq, name).default
+    validates = op._schema.arguments[-1].name == "validate"
+    args = (*list_calls()[name.removesuffix("_unchecked")], *[True] * validates)
+    assert set(torch.library.opcheck(op, args).values()) == {"SUCCESS"}
+    assert torch.Tag.pt2_compliant_tag in op.tags
+    assert (torch.Tag.cudagraph_unsafe in op.tags) == validates
+
+
+@pytest.mark.parametrize("validate", [False, True])
+def test_only_validating_calls_are_kept_out_of_cuda_graphs(validate):
+    def step(values):
+        heap.update(values.long(), values)
+        queues.push(values[None])
+        queues.prune(2.0)
+        return ops.merge(values, values, values, values, validate=validate), ops.select_kth(
+            values, 1, validate=validate
+        )
+
+    def note_unsafe(graph, inputs):
+        called = [node.target for node in graph.graph.nodes if isinstance(node.target, torch._ops.OpOverloadPacket)]
+        unsafe.extend(torch.Tag.cudagraph_unsafe in op.default.tags for op in called)
+        return graph
+
+    heap = BucketHeap(num_keys=5, validate=validate, capturable=True)
+    queues = BatchedQueue(1, 5, validate=validate)
+    unsafe = []
+    step(torch.ones(2))
+    torch.compile(step, backend=note_unsafe, fullgraph=True)(torch.ones(2))
+    assert unsafe == [validate] * 5
+
+
+def test_a_capture_takes_only_what_never_waits(gpu):
+    values = torch.arange(9.0, device=gpu)
+    calls = functools.partial(ops.merge, *[values] * 4), functools.partial(ops.select_kth, values, 3)
+    for call in calls:
+        call()
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        for call in calls:
+            with pytest.raises(RuntimeError, match="pass validate=False"):
+                call()
+        with pytest.raises(RuntimeError, match="waits for the length"):
+            ops.compact_duplicates(values.long(), values, validate=False)
+        (merged, _), third = (call(validate=False) for call in calls)
+    values += 1
+    graph.replay()
+    assert merged.tolist() == sorted(2 * list(range(1, 10))) and third == 3

@@ -8,15 +8,14 @@ from torchpq import BucketHeap, PriorityQueue, generators, par_dijkstra, sssp
 from torchpq._core import backend
 
 
-def test_calls_during_a_graph_capture_are_refused(gpu, monkeypatch):
+def test_calls_during_a_graph_capture_are_refused(gpu):
     heap, queue, one = BucketHeap(device=gpu, validate=False), PriorityQueue(device=gpu), torch.ones(1, device=gpu)
     keys = one.long()
     heap.update(keys + 1, one)
     queue.push(one, keys)
     calls = [lambda: heap.update(keys, one), lambda: heap.delete(keys), lambda: heap.extract_padded(1), heap.clear]
     calls += [lambda: queue.push(one, keys), queue.pop, queue.clear, lambda: BucketHeap(device=gpu)]
-    with monkeypatch.context() as patch:
-        patch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with torch.cuda.graph(torch.cuda.CUDAGraph()):
         for call in calls:
             with pytest.raises(RuntimeError, match="CUDA graph is being captured"):
                 call()
@@ -63,3 +62,43 @@ def test_with_cuda_as_the_default_device(gpu, request):
         queue.push([2, 1], [20, 10])
         other.load_state_dict(queue.state_dict())
         assert other.pop()[1].tolist() == [10]
+
+
+def test_a_capture_records_without_running(gpu):
+    """This and the next hold the pretend device to what CUDA does."""
+    counter = torch.zeros(2, device=gpu)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        counter += 1
+        doubled = 2 * counter
+        on_host = torch.ones(1) + 1
+    assert counter.tolist() == [0, 0] and on_host == 2
+    for n in 1, 2:
+        graph.replay()
+        assert doubled.tolist() == [2 * n, 2 * n]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        torch.Tensor.item,
+        torch.Tensor.tolist,
+        torch.Tensor.cpu,
+        torch.Tensor.nonzero,
+        lambda tensor: tensor[tensor > 0],
+        lambda tensor: tensor.copy_(torch.ones(1)),
+        lambda tensor: torch.ones(1).to(tensor.device),
+        lambda tensor: torch.tensor([1], device=tensor.device),
+        lambda tensor: torch.cuda.synchronize(),
+    ],
+)
+def test_a_pretend_capture_refuses_waits_and_copies(gpu, gpusim, call):
+    tensor = torch.ones(1, device=gpu)
+    with torch.cuda.graph(torch.cuda.CUDAGraph()), pytest.raises(RuntimeError, match="not permitted"):
+        call(tensor)
+
+
+def test_an_operator_runs_the_kernels_of_its_device(gpu, gpusim):
+    with gpusim.watch() as counts:
+        least = torchpq.ops.select_kth(torch.ones(3, device=gpu), 1)
+    assert least.is_cuda and counts.kernel_launches["select_kernel"] == 1

@@ -57,6 +57,14 @@ def test_examples(target, name, options, says, capsys):
     assert says in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_a_network_and_the_heap_as_one_step(target, compiler, capsys):
+    target.skip_if_interpreted()
+    target.skip_if_pretend()
+    importlib.import_module("compiled_step").main(["--side=12", "--compiler", compiler, "--device", target.device])
+    assert "equal to those of sssp" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("name", ["draw_paths", "grid_paths"])
 def test_pictures(name, tmp_path):
     importlib.import_module(name).main(["-o", str(tmp_path / "picture.png")])

@@ -27,11 +27,17 @@ class Checked:
             self.dropped[row] += len(held[self.queues.capacity :])
             del held[self.queues.capacity :]
 
-    def read(self, name, k):
+    def prune(self, bounds):
+        self.queues.prune(bounds.to(self.queues.device))
+        for held, bound in zip(self.lists, bounds.expand(len(self.lists)).tolist(), strict=True):
+            held[:] = [entry for entry in held if (entry[0] >= bound if self.queues.largest else entry[0] <= bound)]
+
+    def read(self, name, k, mask=None):
         dtype, largest = self.queues.dtype, self.queues.largest
         worst = (-inf, inf) if dtype.is_floating_point else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
-        priorities, ids, valid = (part.tolist() for part in getattr(self.queues, name)(k))
+        priorities, ids, valid = (part.tolist() for part in getattr(self.queues, name)(k, mask=mask))
         for row, held in enumerate(self.lists):
+            held = held if mask is None or mask[row] else []
             expected = held[:k] + [(worst[not largest], 0)] * (k - len(held))
             assert list(zip(priorities[row], ids[row], strict=True)) == expected
             assert valid[row] == [i < len(held) for i in range(k)]
@@ -77,6 +83,59 @@ def test_a_queue_that_fills_slowly(n_values):
         checked.read("pop", 400 if step % 50 == 49 else 12)
     assert min(checked.dropped) > 0
     checked.read("pop", 3000)
+
+
+@pytest.mark.parametrize("capacity, largest", [(9, False), (400, True), (3000, False)])
+def test_masked_pops_and_pruning(target, capacity, largest):
+    if capacity != 9:
+        target.skip_if_interpreted()
+    checked = Checked(BatchedQueue(3, capacity, device=target.device, largest=largest))
+    for step in range(target.size(24, 3)):
+        checked.push(torch.randint(100, (3, min(capacity, 300))).float())
+        mask = (torch.rand(3) < 0.6).tolist()
+        checked.read("peek", 3, mask)
+        checked.read("pop", 2, mask)
+        bounds = torch.randint(100, (3,) if step % 3 else ()).float()
+        checked.prune(bounds if step % 4 == 0 else bounds / 9 + (0 if largest else 85))
+    checked.read("pop", capacity)
+
+
+@pytest.mark.parametrize("largest", [False, True])
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64], ids=str)
+def test_bounds_that_integer_priorities_cannot_hold(target, dtype, largest):
+    target.skip_if_interpreted()
+    limits = torch.iinfo(dtype)
+    floats = torch.tensor([-inf, -1e30, limits.min, -2.5, 2, 2.5, limits.max + 1.0, inf], dtype=torch.float64)
+    for bounds in floats, torch.tensor([-(2**63), -(2**40), 2, 2**31 - 1, 2**40]), torch.tensor([2], dtype=torch.uint8):
+        checked = Checked(BatchedQueue(len(bounds), 9, dtype, target.device, largest=largest))
+        checked.push(torch.tensor([limits.min, -3, -2, 2, 3, limits.max], dtype=dtype).expand(len(bounds), -1))
+        checked.prune(bounds)
+        checked.read("pop", 9)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int32], ids=str)
+def test_a_bad_bound_or_mask_changes_nothing(dtype):
+    queues = BatchedQueue(2, 3, dtype)
+    queues.push([[5], [6]])
+    for call, cause in (
+        (lambda: queues.prune([0, nan]), r"bound\[1\] is NaN"),
+        (lambda: queues.prune([0]), r"the shape \[2\]"),
+        (lambda: queues.prune([True, False]), "real numbers"),
+        (lambda: queues.pop(mask=[1, 0]), "boolean"),
+        (lambda: queues.pop(mask=[True]), r"the shape \[2\]"),
+    ):
+        with pytest.raises((ValueError, TypeError), match=cause):
+            call()
+    queues.validate = False
+    queues.prune(nan)
+    assert queues.pop()[0].tolist() == [[5], [6]]
+
+
+def test_a_bound_is_rounded_as_the_priorities_were():
+    queues = BatchedQueue(1, 3)
+    queues.push([[0.1, 0.2]])
+    queues.prune(0.1)
+    assert queues.sizes.tolist() == [1]
 
 
 def test_the_largest_capacity_and_a_larger_push(target):
@@ -141,7 +200,9 @@ def test_contents_survive(target):
 def test_a_step_compiles_whole(validate):
     def step(queues, priorities):
         queues.push(priorities.cos(), {"row": priorities[:, :, None].expand(-1, -1, 2)}, priorities > 0.2)
-        best, payload, valid = queues.pop(2)
+        queues.prune(0.95)
+        queues.prune(priorities[:, 0] + 0.6)
+        best, payload, valid = queues.pop(2, mask=priorities[:, 1] > 0.2)
         queues.clear(queues.dropped > 5)
         return best, payload["row"], valid, queues.sizes, queues.peek()[0]
 
@@ -173,8 +234,50 @@ def test_a_step_never_waits_and_its_launches_can_be_replayed(target, gpusim, mon
             launch(*args)
 
 
-def test_calls_may_be_captured(gpu, monkeypatch):
-    queues = BatchedQueue(1, 2, device=gpu, validate=False)
-    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-    queues.push([[2.0, 1.0]])
-    assert queues.pop()[0].tolist() == [[1]]
+def test_calls_may_be_captured(gpu):
+    def step(queues, priorities):
+        queues.push(priorities, (100 * priorities).long())
+        queues.prune(0.9)
+        queues.prune(priorities[:, 0] + 0.5)
+        queues.clear(queues.dropped > 5)
+        return *queues.pop(2, mask=priorities[:, 1] > 0.3), queues.sizes
+
+    queues, twin = (BatchedQueue(3, 5, device=device, validate=False) for device in (gpu, "cpu"))
+    first, *rest = torch.rand(9, 3, 4)
+    static = first.to(gpu)
+    step(queues, static)
+    step(twin, first)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        results = step(queues, static)
+    for priorities in rest:
+        static.copy_(priorities)
+        graph.replay()
+        assert [part.tolist() for part in results] == [part.tolist() for part in step(twin, priorities)]
+
+
+def test_what_a_graph_cannot_hold_is_refused(gpu):
+    queues, unused = BatchedQueue(1, 2, device=gpu), BatchedQueue(1, 2, device=gpu, validate=False)
+    row = torch.ones(1, 1, device=gpu)
+    queues.push(row)
+    queues.peek()
+    refused = {
+        "pass a tensor that is on": [
+            lambda: unused.push([[2.0, 1.0]]),
+            lambda: unused.push(row, [[1]]),
+            lambda: unused.pop(mask=[True]),
+            lambda: unused.prune([1.0]),
+            lambda: unused.clear([True]),
+        ],
+        "pass validate=False": [lambda: queues.push(row), lambda: queues.prune(0.0)],
+        "make it before the capture": [lambda: unused.push(row, row)],
+    }
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        for advice, calls in refused.items():
+            for call in calls:
+                with pytest.raises(RuntimeError, match=advice):
+                    call()
+        popped, _, _ = queues.pop(2)
+    graph.replay()
+    assert popped.tolist() == [[1, inf]]

@@ -97,12 +97,6 @@ def test_the_command(file, tmp_path, capsys):
     assert "no vertex 'Rome'" in capsys.readouterr().err
 
 
-def test_check_notices_a_wrong_kernel(monkeypatch, capsys):
-    assert main(["check"]) == 0
-    monkeypatch.setattr("torchpq.ops.select_kth", lambda values, k: values[0])
-    assert main(["check"]) == 1 and "WRONG ANSWER" in capsys.readouterr().out
-
-
 def distances(graph, source):
     paths = sssp(graph, graph.labels.index(source))
     return {

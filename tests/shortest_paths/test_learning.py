@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch_geometric.data import Batch, Data
 
-from torchpq import Graph, all_pairs, par_dijkstra, sssp
+from torchpq import Graph, all_pairs, grid_distances, par_dijkstra, sssp
 from torchpq.generators import grid
 from torchpq.transforms import AddDistances
 
@@ -98,3 +98,23 @@ def test_a_graph_follows_the_weights_that_are_being_learned(target):
     with torch.no_grad():
         assert sssp(graph, 0).distances.tolist() == all_pairs(graph)[0, 0].tolist() == [0, 1, 5]
     assert graph.weights.tolist() == [1, 9, 4]
+
+
+def test_deterministic_gradients(target, request):
+    """Each run of the simulator orders the atomics in another way."""
+
+    def gradients(device, backend):
+        weights = lengths.clone().to(device).requires_grad_()
+        field = grid_distances(weights[: side**2].view(side, side), seeds.to(device), backend=backend)
+        paths = sssp(edges.to(device), 0, edge_weight=weights, backend=backend)
+        ((paths.distances + field.flatten()) * shares.to(device)).sum().backward()
+        return weights.grad.tolist()
+
+    side = target.size(24, 4)
+    edges, _ = grid(side, side)
+    lengths = torch.rand(edges.shape[1])
+    shares = torch.randn(side**2)
+    seeds = torch.arange(side**2).view(side, side) == 0
+    request.addfinalizer(lambda: torch.use_deterministic_algorithms(mode=False))
+    torch.use_deterministic_algorithms(mode=True)
+    assert gradients(target.device, None) == gradients(target.device, None) == gradients("cpu", "cpu")

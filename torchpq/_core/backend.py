@@ -64,7 +64,8 @@ def _check_c_compiler() -> None:
 
     advice = (
         "Triton needs a C compiler and Python's headers to launch kernels on a GPU. Install them (on Debian or Ubuntu, "
-        "`apt install gcc python3-dev`), or name your compiler in the environment variable CC"
+        "`apt install gcc python3-dev`), or name your compiler in the environment variable CC. "
+        'Shortest paths can also work through the host, with backend="cpu"'
     )
     names = [os.environ["CC"]] if "CC" in os.environ else ["gcc", "clang"]
     if triton.knobs.build.impl is None and not any(map(shutil.which, names)):
@@ -95,14 +96,6 @@ def driver(package: str, job: str, backend: str) -> ModuleType:
 def launching_on(device: torch.device) -> contextlib.AbstractContextManager[None]:
     """Triton launches on the current device, not on its arguments' device."""
     return torch.cuda.device(device) if device.type == "cuda" else _ANYWHERE
-
-
-def refuse_capture() -> None:
-    if torch.cuda.is_current_stream_capturing():
-        raise RuntimeError(
-            "a heap or queue cannot be used while a CUDA graph is being captured: the host schedules its work anew for "
-            "each call, which a replay would not do. Nothing has changed; make the call outside the capture"
-        )
 
 
 def resolve_device(device: torch.device | str | int | None) -> torch.device:

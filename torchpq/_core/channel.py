@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 import torch.distributed as dist
 
-from .backend import refuse_capture
+from .capture import refuse_capture
 
 
 class Channel:
@@ -47,8 +47,7 @@ class Channel:
     @contextlib.contextmanager
     def agreed(self, call: list[object]) -> Iterator[None]:
         """Raises on every rank if the block raised on any, or if `call`, which the block may extend, differs."""
-        if self._home.type == "cuda":
-            refuse_capture()
+        refuse_capture(self._home)
         error = None
         try:
             yield

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 
 from .backend import check_size
+from .capture import refuse_to_validate, refuse_to_wait
+from .transforms import under_transforms
 
 PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
 _ROUNDED_BY = {torch.float32: (torch.float64, torch.int32, torch.int64), torch.float64: (torch.int64,)}
@@ -30,12 +32,29 @@ def check_dtype(dtype: torch.dtype, name: str) -> None:
 
 def as_count(value: Any, name: str, least: int = 0) -> int:
     try:
-        count = operator.index(value)
+        count = value if type(value) is int else operator.index(value)
     except TypeError:
         raise TypeError(f"{name} must be an integer, not {value!r}") from None
     if count < least:
         raise ValueError(f"{name} must be at least {least}, not {count}")
     return count
+
+
+def _from_host(tensor: torch.Tensor, name: str, device: torch.device) -> torch.Tensor:
+    """A scalar travels as a kernel's argument, so the host does not wait, and a CUDA graph keeps its value."""
+    if not tensor.dim() and not tensor.requires_grad and not under_transforms():
+        return torch.full((), tensor.item(), dtype=tensor.dtype, device=device)
+    refuse_to_wait(device, f"{name} must be copied from the host", f"pass a tensor that is on '{device}'")
+    return tensor.to(device)
+
+
+def _as_traced(value: TensorLike, device: torch.device | None) -> torch.Tensor:
+    """What `as_tensor` gives, in a form that `torch.compile` can follow."""
+    if isinstance(value, (bool, int, float)):
+        dtype = torch.bool if isinstance(value, bool) else torch.int64 if isinstance(value, int) else torch.float64
+        return torch.full((), value, dtype=dtype, device=device or _CPU)
+    tensor = value if isinstance(value, torch.Tensor) else torch.from_numpy(np.asarray(value))
+    return tensor.to(device or _CPU)
 
 
 def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
@@ -45,7 +64,9 @@ def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) 
             return value
         if value.dim() or not value.is_cpu:
             raise ValueError(f"{name} is on the device '{value.device}', but must be on '{device}'")
-        return value.to(device)
+        return _as_traced(value, device) if torch.compiler.is_compiling() else _from_host(value, name, device)
+    if torch.compiler.is_compiling():
+        return _as_traced(value, device)
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -61,7 +82,7 @@ def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) 
     if not (array.flags.carray and array.dtype.isnative):  # contiguous, aligned and writable
         array = np.array(array, array.dtype.newbyteorder("="), order="C")
     tensor = torch.from_numpy(array)
-    return tensor if device is None or device == _CPU else tensor.to(device)
+    return tensor if device is None or device == _CPU else _from_host(tensor, name, device)
 
 
 def as_vector(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
@@ -80,8 +101,10 @@ def to_int64(tensor: torch.Tensor, name: str) -> torch.Tensor:
     if tensor.numel() and (tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool):
         raise TypeError(f"{name} must be integers, not {tensor.dtype}")
     converted = tensor.to(torch.int64)
-    if tensor.dtype == torch.uint64 and (converted < 0).any():
-        raise OverflowError(f"{name} holds a value that does not fit in int64")
+    if tensor.dtype == torch.uint64:
+        refuse_to_wait(tensor.device, f"uint64 {name} must be checked on the host", "pass int64")
+        if (converted < 0).any():
+            raise OverflowError(f"{name} holds a value that does not fit in int64")
     return converted
 
 
@@ -93,6 +116,7 @@ def check_key_range(keys: torch.Tensor, mask: torch.Tensor | None, num_keys: int
     """Only the keys under `mask` are checked."""
     if keys.is_cpu and mask is None and (not len(keys) or keys.numpy().view(np.uint64).max() < num_keys):
         return
+    refuse_to_validate(keys)
     outside = (keys < 0) | (keys >= num_keys)
     if len(strays := (outside if mask is None else outside & mask).nonzero()):
         at = int(strays[0])
@@ -110,6 +134,7 @@ def as_mask(value: TensorLike, n: int, device: torch.device) -> torch.Tensor | N
 
 
 def _warn_of_rounding(given: torch.Tensor, converted: torch.Tensor, mask: torch.Tensor | None) -> None:
+    refuse_to_validate(given)
     back = converted.to(given.dtype)
     moved = (back - given).abs() >= 0.5 if given.is_floating_point() else back != given
     if (moved := moved if mask is None else moved & mask).any():
@@ -132,6 +157,7 @@ def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | 
             given = to_int64(given, "priorities")
         priorities = given.to(dtype)
         if validate and dtype == torch.int32:
+            refuse_to_validate(given)
             lost = priorities.long() != given.long()
             if (lost if mask is None else lost & mask).any():
                 raise OverflowError("priorities hold a value that does not fit in int32")
@@ -142,27 +168,26 @@ def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | 
     return priorities
 
 
-def as_batch(
-    keys: TensorLike, priorities: TensorLike, mask: TensorLike, dtype: torch.dtype, device: torch.device, validate: bool
-) -> Batch:
-    """A scalar priority serves all keys."""
+def as_batch(keys: TensorLike, priorities: TensorLike, mask: TensorLike, device: torch.device) -> Batch:
+    """Checks the shapes, and reads no data. A scalar priority serves all keys."""
     keys = as_keys(keys, device)
     priorities = as_tensor(priorities, "priorities", device)
     n = keys.shape[0]
     priorities = as_vector(priorities if priorities.dim() else priorities.expand(n), "priorities")
     if n != priorities.shape[0]:
         check_lengths(keys=n, priorities=len(priorities))
-    mask = as_mask(mask, n, device)
-    return Batch(keys, to_priorities(priorities, dtype, mask, validate), mask)
+    return Batch(keys, priorities, as_mask(mask, n, device))
 
 
 def check_not_nan(values: torch.Tensor, name: str) -> None:
     if values.is_floating_point() and (n := values.numel()):
+        refuse_to_validate(values)
         least = values.item() if n == 1 else values.numpy().min() if values.is_cpu else values.min().item()
         if least != least:
             raise ValueError(f"{name}{values.isnan().nonzero()[0].tolist()} is NaN, which has no place in an order")
 
 
 def check_lengths(**lengths: int) -> None:
-    if len(set(lengths.values())) > 1:
+    first, *others = lengths.values()
+    if any(n != first for n in others):  # a set would fix sizes that `torch.compile` keeps symbolic
         raise ValueError("lengths differ: " + ", ".join(f"{name} has {n}" for name, n in lengths.items()))

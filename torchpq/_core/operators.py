@@ -1,17 +1,53 @@
 """Registers `torch.ops.torchpq`. `torch.library.custom_op` would do too, but its first call imports the compiler."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 
 from .eager import eager
 
 _library = torch.library.Library("torchpq", "DEF")
+_UNCHECKED = "_unchecked"
+
+
+def _define(name: str, schema: str, real: Callable[..., object], fake: Callable[..., object], *, waits: bool) -> None:
+    tags = [torch.Tag.pt2_compliant_tag, *([torch.Tag.cudagraph_unsafe] if waits else [])]
+    _library.define(name + schema, tags=tags)
+    _library.impl(name, eager(real), "CompositeExplicitAutograd")
+    torch.library.register_fake(f"torchpq::{name}", fake, lib=_library)
 
 
 def register(
-    name: str, real: Callable[..., object], fake: Callable[..., object], mutates: tuple[str, ...] = ()
+    name: str,
+    real: Callable[..., object],
+    fake: Callable[..., object],
+    *,
+    mutates: tuple[str, ...] = (),
+    waits: bool = False,
 ) -> None:
-    _library.define(name + torch.library.infer_schema(real, mutates_args=mutates))
-    _library.impl(name, eager(real), "CompositeExplicitAutograd")
-    torch.library.register_fake(f"torchpq::{name}", fake, lib=_library)
+    """An operator that `waits` for the device is tagged, so that `torch.compile` leaves it out of CUDA graphs."""
+    _define(name, torch.library.infer_schema(real, mutates_args=mutates), real, fake, waits=waits)
+
+
+def register_checking(
+    name: str, real: Callable[..., object], fake: Callable[..., object], *, mutates: tuple[str, ...] = ()
+) -> None:
+    """For an operator that waits only if its last argument, `validate`, is true. A tag cannot depend on an argument,
+    so it gets a second form that lacks the argument, and never waits."""
+    schema = torch.library.infer_schema(real, mutates_args=mutates)
+    _define(name, schema, real, fake, waits=True)
+    unchecked = functools.partial(real, validate=False)
+    _define(name + _UNCHECKED, schema.replace(", bool validate)", ")"), unchecked, fake, waits=False)
+
+
+def call_checking(name: str, *args: object, validate: bool) -> Any:
+    """Calls the form that suits `validate`."""
+    if validate:
+        return getattr(torch.ops.torchpq, name)(*args, validate)
+    return getattr(torch.ops.torchpq, name + _UNCHECKED)(*args)
+
+
+def returns_nothing(*args: object) -> None:
+    """The fake of an operator that only changes its arguments."""

@@ -78,16 +78,28 @@ class StreamOrder:
         self._module = torch.get_device_module(device)
         self._device = device
         self._event = self._module.Event()
-        self._latest: torch.Stream | None = None  # the stream that recorded the event
+        self._latest: torch.Stream | None = None  # the stream of the latest work
+        self._has_ended = True  # whether the event marks the end of that work
+
+    def _wait(self, stream: torch.Stream) -> None:
+        if self._latest is not None and self._latest != stream:
+            if self._has_ended:
+                stream.wait_event(self._event)
+            else:
+                stream.wait_stream(self._latest)
+        self._latest = stream
 
     def __enter__(self) -> None:
-        stream = _current_stream(self._module, self._device)
-        if self._latest is not None and self._latest != stream:
-            stream.wait_event(self._event)
-        self._latest = stream
+        self._wait(_current_stream(self._module, self._device))
 
     def __exit__(self, *exception: object) -> None:
         self._event.record(self._latest)
+        self._has_ended = True
+
+    def take_over(self) -> None:
+        """For work whose end is not known. The next stream to come then waits for all that this one has been given."""
+        self._wait(self._module.current_stream(self._device))
+        self._has_ended = False
 
     def protect(self, owner: object) -> None:
         """Makes it safe to free `owner`, which holds buffers from the current stream, at any time.

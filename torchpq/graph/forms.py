@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from .._core.inputs import TensorLike, as_tensor, check_lengths, to_int64
+from .._core.placement import Placement
 from .attributes import choose_weights
 
 GraphLike: TypeAlias = Any  # a `Graph`, or anything that makes one; most of the forms are other libraries' types
@@ -124,8 +125,12 @@ def check_edge_shape(edges: torch.Tensor) -> None:
     raise ValueError(f"edge_index must be integers of the shape [2, E], not {shape}{advice}")
 
 
-def as_weights(edge_weight: TensorLike, n_edges: int, device: torch.device) -> torch.Tensor:
-    """`[E]` or `[B, E]`, of a float type, int32 or int64. The values are not checked."""
+def as_weights(edge_weight: TensorLike, n_edges: int, placement: Placement) -> torch.Tensor:
+    """`[E]` or `[B, E]`, of a float type, int32 or int64. The values are not checked.
+
+    A tensor stays on its device, so that a parameter is not replaced by a copy.
+    """
+    device = placement.device if isinstance(edge_weight, torch.Tensor) else placement.workplace
     weights = as_tensor(edge_weight, "edge_weight", device)
     if weights.shape == (n_edges, 1):
         weights = weights[:, 0]

@@ -9,14 +9,16 @@ import torch
 from torchpq_kernels.graph import Csr
 from torchpq_kernels.memory import empty
 
-from .._core.backend import check_size, choose_backend, kernels
+from .._core.backend import check_size, kernels
 from .._core.eager import eager
-from .._core.inputs import TensorLike, as_count, as_tensor, to_int64
+from .._core.inputs import TensorLike, as_count, to_int64
+from .._core.placement import Placement, workplace_of
 from .._core.transforms import plainly, under_transforms
 from .attributes import check_choice
 from .forms import GraphLike, Wanted, as_weights, check_edge_shape, device_of, unpack
 from .weights import Weights
 
+_ARRAYS = ("offsets", "heads", "edge_ids")
 _RENUMBER = (
     ". Vertices count from 0 without gaps: "
     "renumber other ids with `ids, edge_index = edge_index.unique(return_inverse=True)`"
@@ -56,7 +58,7 @@ class Graph:
         parts = unpack(edge_index, wanted)
         self.directed = parts.directed if directed is None else directed
         self.device = device_of(edge_index, given)
-        edges = as_tensor(parts.edge_index, "edge_index", self.device)
+        edges = Placement(self.device, workplace_of(self.device)).take(parts.edge_index, "edge_index")
         plainly(self._index_edges, edges, parts.num_nodes if num_nodes is None else num_nodes)
         self.labels: Sequence[Any] = parts.labels if isinstance(parts.labels, list) else range(self.num_nodes)
         self._set_weights(parts.weights if wanted.any else given)
@@ -64,7 +66,7 @@ class Graph:
     def _index_edges(self, edges: torch.Tensor, num_nodes: int | None) -> None:
         edges = edges.as_subclass(torch.Tensor)
         check_edge_shape(edges)
-        backend = choose_backend(edges.device, "cpu" if edges.is_cpu else "triton")
+        backend = "cpu" if edges.is_cpu else "triton"
         self.num_edges = edges.shape[1]
         check_size(self.num_edges * (1 if self.directed else 2), "edges")
         edges = edges if edges.dtype == torch.int32 else to_int64(edges, "edge_index")
@@ -86,7 +88,7 @@ class Graph:
         """Either `differentiable` is the tensor to read at each query, or `_weights` the copy to keep."""
         self.differentiable: torch.Tensor | None = None
         self._weights: Weights | None = None
-        given = None if edge_weight is None else as_weights(edge_weight, self.num_edges, self.device)
+        given = None if edge_weight is None else as_weights(edge_weight, self.num_edges, self.placement)
         self.batch_size = len(given) if given is not None and given.dim() == 2 else None
         is_parameter = isinstance(edge_weight, torch.nn.Parameter)
         if given is None or not (given.requires_grad or is_parameter or under_transforms()):
@@ -100,7 +102,7 @@ class Graph:
         """Checks weights that are in the order of `edge_index`, and puts them in CSR order. None stands for ones."""
         if given is None:
             return Weights(torch.ones_like(self.heads)[None], self._describe)
-        given = given.detach().to(self.device)
+        given = given.detach().to(self.heads.device)
         n_places = len(self.heads)
         if given.dim() == 1 or len(given) == 1:  # much the faster form of `index_select`
             values = torch.index_select(given.flatten(), 0, self.edge_ids, out=empty(given, n_places))[None]
@@ -113,6 +115,11 @@ class Graph:
         its_row = f" in row {row}" if self.batch_size else ""
         edge = f"{int(self.edge_ids[place])} ({tail} -> {int(self.heads[place])})"
         return f"edge_weight: the weight of edge {edge}{its_row}"
+
+    @property
+    def placement(self) -> Placement:
+        """On a device without kernels, the graph's arrays stay on the host."""
+        return Placement(self.device, self.heads.device)
 
     def current_weights(self) -> Weights:
         return self._weights or self.read_weights(self.differentiable)
@@ -149,22 +156,28 @@ class Graph:
 
     def to(self, device: torch.device | str) -> "Graph":
         """The graph on another device. Weights that are being learned stay where they are, and are read from there."""
-        moved = {name: getattr(self, name).to(device) for name in ("offsets", "heads", "edge_ids")}
-        graph = self._copy(**moved, device=moved["heads"].device)
-        if self._weights is not None:
-            graph._weights = Weights(self._weights.values.to(device), graph._describe)
+        device = torch.empty(0, device=device).device  # with its index
+        return self.placed(Placement(device, workplace_of(device)))
+
+    def placed(self, placement: Placement) -> "Graph":
+        moved = {name: getattr(self, name).to(placement.workplace) for name in _ARRAYS}
+        graph = self._copy(**moved, device=placement.device)
+        if self._weights is not None and placement.workplace != self.heads.device:
+            graph._weights = Weights(self._weights.values.to(placement.workplace), graph._describe)
         return graph
 
     def __getstate__(self) -> dict[str, object]:
         """Plain tensors, under the names of format version 1."""
         state = {name: value for name, value in vars(self).items() if name != "_weights"}
-        return state | {"weights": self.weights}
+        return state | {"weights": self.weights, "heads": self.heads.to(self.device)}  # `heads` tells the device
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         kept = {name: value for name, value in state.items() if name not in ("weights", "largest_weight", "_csr")}
         self.__dict__.update({"batch_size": None} | kept, device=state["heads"].device, _weights=None)
+        workplace = workplace_of(self.device)
+        self.__dict__.update({name: state[name].to(workplace) for name in _ARRAYS})
         if self.differentiable is None:
-            self._weights = Weights(torch.atleast_2d(state["weights"]), self._describe)
+            self._weights = Weights(torch.atleast_2d(state["weights"]).to(workplace), self._describe)
 
     def tails_of(self, places: torch.Tensor) -> torch.Tensor:
         """The vertex that each of these edges leaves, for places in CSR order; -1 for -1."""

@@ -1,10 +1,12 @@
 """`BucketHeap`: checks each call in full, then hands it to the backend's engine."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 
 from .._core.backend import check_size
+from .._core.capture import refuse_to_wait
 from .._core.container import Container, Contents
 from .._core.eager import eager
 from .._core.guard import Guard
@@ -19,7 +21,11 @@ from .._core.inputs import (
     check_key_range,
     to_priorities,
 )
-from .engine import Engine, new_engine
+from .._core.operators import call_checking
+from .engine import CapturableEngine, Engine, Shape, new_capturable, new_engine
+from .operators import check_keys
+
+R = TypeVar("R")
 
 # Numbers of these types that are under the bound fit the dtype, and round by less than a half.
 _SURELY_HELD = {
@@ -35,11 +41,17 @@ _Pair = tuple[torch.Tensor, torch.Tensor]
 class _Store(NamedTuple):
     engine: Engine
     guard: Guard
+    buffers: list[torch.Tensor] | None = None  # a capturable engine's, where `torch.compile` can see them
 
 
 def _item(value: TensorLike) -> TensorLike:
     """The number in a CPU tensor of one element, which is cheaper to check than the tensor. Else the value itself."""
     return value.item() if type(value) is torch.Tensor and value.shape in _SINGLE and value.is_cpu else value
+
+
+def _as_row_count(k: int) -> int:
+    check_size(k := as_count(k, "k"), "entries")
+    return k
 
 
 class BucketHeap(Container[_Store]):
@@ -55,6 +67,9 @@ class BucketHeap(Container[_Store]):
         validate: False skips the checks that make the host wait for the device. NaN then sorts last.
         num_keys: a promise that keys lie in `range(num_keys)`. The heap then hashes nothing, and on a GPU it allocates
             once and never waits to grow.
+        capturable: keeps all state in fixed buffers on the device, and needs `num_keys`. `update`, `assign`, `delete`,
+            `extract_padded`, `get` and `clear` then compile under `torch.compile(fullgraph=True)`, and with
+            `validate=False` they can be captured in a CUDA graph.
 
     >>> heap = BucketHeap()
     >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
@@ -63,7 +78,9 @@ class BucketHeap(Container[_Store]):
     (tensor([7, 9]), tensor([0.5000, 1.0000]))
     """
 
-    num_keys: int | None = None  # also for pickles that lack it
+    # These are also for pickles that lack them.
+    num_keys: int | None = None
+    capturable = False
 
     def __init__(
         self,
@@ -74,6 +91,7 @@ class BucketHeap(Container[_Store]):
         backend: str | None = None,
         validate: bool = True,
         num_keys: int | None = None,
+        capturable: bool = False,
     ) -> None:
         check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend)
@@ -82,54 +100,59 @@ class BucketHeap(Container[_Store]):
         if num_keys is not None:
             self.num_keys = as_count(num_keys, "num_keys", 1)
             check_size(self.num_keys, "keys")
-        self.clear()
+        if capturable and num_keys is None:
+            raise ValueError("capturable=True needs num_keys, because such a heap cannot grow")
+        self.capturable = bool(capturable)
+        self._store = self._new_store(self.device, self.backend)
 
-    @eager
     def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
         """Inserts each key, or lowers its priority. A repeated key gets its least. Only `mask`'s true rows count."""
-        self._store.guard.call(self._write, self._store, keys, priorities, mask, replace=False)
+        if self.capturable and torch.compiler.is_compiling():
+            return self._trace_write(*as_batch(keys, priorities, mask, self.device), replace=False)
+        self._call(self._write, keys, priorities, mask, replace=False)
 
-    @eager
     def assign(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
         """Inserts each key, or replaces its priority, up or down. A repeated key gets its last."""
-        self._store.guard.call(self._write, self._store, keys, priorities, mask, replace=True)
+        if self.capturable and torch.compiler.is_compiling():
+            return self._trace_write(*as_batch(keys, priorities, mask, self.device), replace=True)
+        self._call(self._write, keys, priorities, mask, replace=True)
 
-    @eager
     def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
         """Removes the keys. An absent key is no error."""
-        self._store.guard.call(self._delete, keys, mask)
+        if self.capturable and torch.compiler.is_compiling():
+            keys = as_keys(keys, self.device)
+            return self._trace_write(keys, None, as_mask(mask, keys.shape[0], self.device), replace=True)
+        self._call(self._delete, keys, mask)
 
     @eager
     def extract_min(self, k: int = 1) -> _Pair:
         """Removes and returns the keys and priorities of the `k` least entries, or of all if there are fewer."""
-        engine, guard = self._store
-        return guard.call(guard.change, engine.extract, as_count(k, "k"), remove=True)
+        return self._read(self._store.engine.extract, as_count(k, "k"), remove=True)
 
-    @eager
     def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """`extract_min` that never waits for the device: keys, priorities and `valid`, each `k` long.
 
         Rows that are not valid come last, with key 0 and the largest priority of the dtype.
         """
-        engine, guard = self._store
-        check_size(k := as_count(k, "k"), "entries")
-        return guard.call(guard.change, engine.extract_padded, k)
+        if self.capturable and torch.compiler.is_compiling():
+            return torch.ops.torchpq.heap_extract(*self._operands(), _as_row_count(k))
+        return self._call(self._extract_padded, k)
 
     @eager
     def peek(self, k: int = 1) -> _Pair:
         """What `extract_min(k)` would return. Nothing is removed."""
-        engine, guard = self._store
-        return guard.call(guard.change, engine.extract, as_count(k, "k"), remove=False)
+        return self._read(self._store.engine.extract, as_count(k, "k"), remove=False)
 
-    @eager
     def get(self, keys: TensorLike) -> _Pair:
         """The priority of each key, and whether it is present. An absent key gets the largest priority of the dtype."""
-        engine, guard = self._store
-        return guard.call(lambda: engine.get(as_keys(keys, self.device)))
+        if self.capturable and torch.compiler.is_compiling():
+            return torch.ops.torchpq.heap_get(*self._operands(), as_keys(keys, self.device))
+        return self._call(self._get, keys)
 
     def __contains__(self, key: TensorLike) -> bool:
         if isinstance(key, int) and not -(2**63) <= key < 2**63:
             return False
+        refuse_to_wait(self.device, "`in` waits for its answer", "use get, or make the call outside the capture")
         _, present = self.get(key)
         if len(present) != 1:
             raise ValueError(f"`in` takes one key, not {len(present)}: use get() for a batch")
@@ -139,37 +162,78 @@ class BucketHeap(Container[_Store]):
         """The keys and priorities of all entries, in order."""
         return self.peek(len(self))
 
-    @eager
     def clear(self) -> None:
-        """Removes all entries and frees their memory."""
-        self._store = self._new_store(self.device, self.backend)
+        """Removes all entries, and frees their memory unless the heap is capturable."""
+        if self.capturable and torch.compiler.is_compiling():
+            return torch.ops.torchpq.heap_clear(*self._operands())
+        self._clear()
 
     @eager
     def __len__(self) -> int:
-        engine, guard = self._store
-        return guard.call(guard.change, engine.size)
+        return self._read(self._store.engine.size)
 
     @eager
     def __bool__(self) -> bool:
-        engine, guard = self._store
-        return not guard.call(guard.change, engine.is_empty)
+        return not self._read(self._store.engine.is_empty)
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
-        guard = Guard(device, on_streams=backend == "triton")
-        return _Store(guard.call(new_engine, backend, self.batch_size, self.dtype, device, self.num_keys), guard)
+        guard = Guard(device, on_streams=backend == "triton", ordered=self.capturable, capturable=self.capturable)
+        if not self.capturable:
+            return _Store(guard.call(new_engine, backend, self.batch_size, self.dtype, device, self.num_keys), guard)
+        refuse_to_wait(device, "making a heap copies from the host")
+        engine = guard.call(new_capturable, Shape(backend, self.batch_size, self.dtype, self.num_keys or 0), device)
+        guard.protect(engine)
+        return _Store(engine, guard, engine.buffers)
 
-    def _write(self, store: _Store, keys: TensorLike, priorities: TensorLike, mask: TensorLike, replace: bool) -> None:
-        engine, guard = store
+    def _operands(self) -> tuple[object, ...]:
+        """What each operator takes first."""
+        store = self._store
+        return store.buffers, store.guard.take_turn(), self.backend, self.batch_size, self.dtype, self.num_keys
+
+    def _trace_write(
+        self, keys: torch.Tensor, priorities: torch.Tensor | None, mask: torch.Tensor | None, *, replace: bool
+    ) -> None:
+        call_checking("heap_write", *self._operands(), keys, priorities, mask, replace, validate=self.validate)
+
+    @eager
+    def _call(self, method: Callable[..., R], *args: object, **options: object) -> R:
+        return self._store.guard.call(method, *args, **options)
+
+    def _read(self, method: Callable[..., R], *args: object, **options: object) -> R:
+        """Calls a method of the engine that waits for the device."""
+        if self.capturable:
+            advice = "use extract_padded, or make the call outside the capture"
+            refuse_to_wait(self.device, "this call waits for the heap's size", advice)
+        guard = self._store.guard
+        return guard.call(guard.change, method, *args, **options)
+
+    def _extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        return self._store.guard.change(self._store.engine.extract_padded, _as_row_count(k))
+
+    def _get(self, keys: TensorLike) -> _Pair:
+        return self._store.engine.get(as_keys(keys, self.device))
+
+    @eager
+    def _clear(self) -> None:
+        if self.capturable:
+            self._store.guard.mend()
+            self._store.guard.call(cast(CapturableEngine, self._store.engine).clear)
+        else:
+            self._store = self._new_store(self.device, self.backend)
+
+    def _write(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike, replace: bool) -> None:
+        engine, guard, _ = self._store
         if mask is None:
             key, priority = (_item(keys), _item(priorities)) if self.backend == "cpu" else (keys, priorities)
             if self._is_plain_entry(key, priority):
                 engine.reserve(1)
                 return guard.change(engine.write_one, key, priority, replace)
-        batch = as_batch(keys, priorities, mask, self.dtype, self.device, self.validate)
-        self._check_keys(batch.keys, batch.mask)
-        if n := batch.keys.shape[0]:
+        keys, priorities, mask = as_batch(keys, priorities, mask, self.device)
+        priorities = to_priorities(priorities, self.dtype, mask, self.validate)
+        self._check_keys(keys, mask)
+        if n := keys.shape[0]:
             engine.reserve(n)
-            guard.change(engine.write, batch, replace)
+            guard.change(engine.write, Batch(keys, priorities, mask), replace)
 
     def _is_plain_entry(self, key: TensorLike, priority: TensorLike) -> bool:
         """Whether these are Python numbers that need no further check, and so no tensors."""
@@ -179,12 +243,11 @@ class BucketHeap(Container[_Store]):
         return type(priority) in kinds and -bound < priority < bound
 
     def _check_keys(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
-        """The cpu backend indexes a table with them, and has no device to wait for, so it always checks."""
-        if self.num_keys and (self.validate or self.backend == "cpu"):
-            check_key_range(keys, mask, self.num_keys)
+        if self.num_keys:
+            check_keys(keys, mask, self.num_keys, self.backend, self.validate)
 
     def _delete(self, keys: TensorLike, mask: TensorLike) -> None:
-        engine, guard = self._store
+        engine, guard, _ = self._store
         keys = as_keys(keys, self.device)
         mask = as_mask(mask, len(keys), self.device)
         self._check_keys(keys, mask)
@@ -202,8 +265,21 @@ class BucketHeap(Container[_Store]):
         priorities = to_priorities(contents["priorities"], self.dtype, None, self.validate)
         if self.num_keys:
             check_key_range(keys, None, self.num_keys)
-        engine, guard = store = self._new_store(device, backend)
+        engine, guard, _ = store = self._new_store(device, backend)
         if len(keys):
             guard.call(engine.reserve, len(keys))
             guard.call(engine.write, Batch(keys.contiguous(), priorities.contiguous(), None), replace=False)
+        is_in_use = isinstance(self._store, _Store) and (device, backend) == (self.device, self.backend)
+        return self._overwrite_with(store) if self.capturable and is_in_use else store
+
+    def _overwrite_with(self, source: _Store) -> _Store:
+        """Loads in place, as parameters are loaded, so that a captured graph stays valid."""
+        store = self._store
+
+        def copy() -> None:
+            for target, buffer in zip(store.buffers or (), source.buffers or (), strict=True):
+                target.copy_(buffer)
+
+        store.guard.mend()
+        store.guard.call(store.guard.change, copy)
         return store

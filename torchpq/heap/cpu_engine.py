@@ -20,25 +20,32 @@ _MAX_LOAD = 0.72
 _GROWTH = 1.45
 
 
+def new_state() -> np.ndarray:
+    state = np.zeros(STATE_SIZE, np.int64)
+    state[HORIZON] = operations.NO_HORIZON
+    return state
+
+
 class CpuHeap:
     def __init__(self, dtype: torch.dtype, num_keys: int | None = None) -> None:
+        table = np.zeros(2 if num_keys is None else (num_keys, 2), np.int64)
+        self._adopt(dtype, table, np.zeros(2, np.int64), new_state())
+        self._key_room = num_keys or 0
+        self._entry_room = 0
+        if self._hashed:
+            self._resize_table(_LEAST_ROOM)
+        self._resize_pairs(_LEAST_ROOM)
+
+    def _adopt(self, dtype: torch.dtype, table: np.ndarray, pairs: np.ndarray, state: np.ndarray) -> None:
+        self.table = table
+        self.pairs = pairs
+        self.state = state
+        self._words = state.data  # a memoryview: yields plain integers, which are faster than NumPy's
+        self._hashed = table.ndim == 1
         self._dtype = np.dtype(str(dtype).removeprefix("torch."))
         self._padding = largest_value(dtype)
-        self.table = np.zeros(2, np.int64)
-        self.pairs = np.zeros(2, np.int64)
-        self.state = np.zeros(STATE_SIZE, np.int64)
-        self.state[HORIZON] = operations.NO_HORIZON
-        self._words = self.state.data  # a memoryview: yields plain integers, which are faster than NumPy's
-        self._key_room = self._entry_room = 0
-        self._hashed = num_keys is None
         self._key = np.zeros(1, np.int64)
         self._priority = np.zeros(1, self._dtype)
-        if num_keys is None:
-            self._resize_table(_LEAST_ROOM)
-        else:
-            self.table = np.zeros((num_keys, 2), np.int64)
-            self._key_room = num_keys
-        self._resize_pairs(_LEAST_ROOM)
 
     def reserve(self, n: int) -> None:
         n_live = self._words[N_LIVE]

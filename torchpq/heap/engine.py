@@ -1,6 +1,7 @@
 """The unchecked heap behind `BucketHeap`, which each backend implements."""
 
-from typing import Protocol
+import weakref
+from typing import NamedTuple, Protocol
 
 import torch
 
@@ -36,6 +37,40 @@ class Engine(Protocol):
     def size(self) -> int: ...
 
     def is_empty(self) -> bool: ...
+
+
+class Shape(NamedTuple):
+    """What settles the layout of a capturable heap's buffers."""
+
+    backend: str
+    batch_size: int
+    dtype: torch.dtype
+    num_keys: int
+
+
+class CapturableEngine(Engine, Protocol):
+    """All its state is in `buffers`, which it changes in place and never replaces."""
+
+    buffers: list[torch.Tensor]
+
+    def clear(self) -> None: ...
+
+
+def new_capturable(shape: Shape, device: torch.device) -> CapturableEngine:
+    with torch.inference_mode(mode=False):  # the buffers are written to in any mode
+        return engine_on(driver("torchpq.heap", "capturable", shape.backend).new_buffers(shape, device), shape)
+
+
+# Compiled code passes only buffers. Finding their engine saves making views and scratch at each call.
+_engines = weakref.WeakValueDictionary[tuple[object, ...], CapturableEngine]()
+
+
+def engine_on(buffers: list[torch.Tensor], shape: Shape) -> CapturableEngine:
+    """The engine that has these buffers; or a new one, if they are copies that a compiler has made."""
+    key = shape, *(buffer.data_ptr() for buffer in buffers)
+    if (engine := _engines.get(key)) is None:
+        engine = _engines[key] = driver("torchpq.heap", "capturable", shape.backend).Heap(buffers, shape)
+    return engine
 
 
 def new_engine(

@@ -1,26 +1,17 @@
 """The levels of the heap on Triton kernels, and the Resolves between them. docs/design.md argues that it is exact."""
 
 import contextlib
-from typing import NamedTuple
 
 import torch
 
-from torchpq_kernels.gpu.heap.level import Level
+from torchpq_kernels.gpu.heap.level import Bucket, Level, new_level
 from torchpq_kernels.gpu.primitives.phases import MAX_WORKERS
 
 from .._core.streams import SideStream, StreamOrder
-from .schedule import GROWTH, Schedule
+from .schedule import Schedule
 
 # A deep Resolve leaves half of the device, so that operations on level 0 can run beside it.
 _SIDE_WORKERS = MAX_WORKERS // 2
-
-
-class Bucket(NamedTuple):
-    """How many entries Resolve(i) leaves at level i, and the most signals that the level ever holds."""
-
-    least: int
-    most: int
-    capacity: int
 
 
 def plan_buckets(widths: list[int]) -> list[Bucket]:
@@ -31,7 +22,7 @@ def plan_buckets(widths: list[int]) -> list[Bucket]:
         least = width + n_above
         most = least + width // 2
         n_above += most
-        buckets.append(Bucket(least, most, n_above + width))
+        buckets.append(Bucket(width, least, most, n_above + width))
     return buckets
 
 
@@ -40,18 +31,16 @@ class Levels:
 
     def __init__(self, top_width: int, room: int, dtype: torch.dtype, device: torch.device) -> None:
         self.room = room
-        self.last = 0
         self._device = device
-        while top_width * GROWTH ** (self.last + 1) < room:
-            self.last += 1
-        self.schedule = Schedule(top_width, self.last + 1)
+        self.schedule = Schedule(top_width, room)
+        self.last = len(self.schedule.widths)
         self.buckets = plan_buckets(self.schedule.widths)
         self.orders = [StreamOrder(device) for _ in range(self.last + 1)]
         for order in self.orders:
             order.protect(self)
         with self.all_ordered():
-            self.levels = [Level(min(bucket.capacity, room), dtype, device) for bucket in self.buckets]
-            self.levels.append(Level(room, dtype, device))
+            self.levels = [new_level(min(bucket.capacity, room), dtype, device) for bucket in self.buckets]
+            self.levels.append(new_level(room, dtype, device))
             self.levels[0].keep_scratch(min(top_width, room), self.levels[1] if self.last else None)
 
     def all_ordered(self) -> contextlib.ExitStack:
@@ -62,7 +51,7 @@ class Levels:
 
     def resolve(self, i: int, fill: bool = True) -> None:
         """Runs Resolve(i) on its level's stream, or empties level i. Level 0 uses the caller's, as operations do."""
-        least, most, _ = self.buckets[i] if fill else (0, 0, 0)
+        least, most = (self.buckets[i].least, self.buckets[i].most) if fill else (0, 0)
         upper = self.levels[i]
         lower = self.levels[i + 1]
         if i == 0:

@@ -1,6 +1,21 @@
 """When each level is resolved. The host decides that from the sizes of the batches, never from the heap's contents."""
 
-GROWTH = 4
+import bisect
+
+_GROWTH = 4
+
+
+def list_widths(top_width: int, room: int) -> list[int]:
+    """Of all levels but the last, which has `room` for every signal."""
+    widths: list[int] = []
+    while (width := top_width * _GROWTH ** len(widths)) * _GROWTH < room:
+        widths.append(width)
+    return widths
+
+
+def level_for(widths: list[int], n: int) -> int:
+    """The first level wide enough for an operation on `n` entries."""
+    return bisect.bisect_left(widths, n)
 
 
 class Schedule:
@@ -9,17 +24,10 @@ class Schedule:
     With full batches that is the paper's schedule: Resolve(i) after every fourth Resolve(i - 1).
     """
 
-    def __init__(self, top_width: int, n_levels: int) -> None:
-        self.widths = [top_width * GROWTH**i for i in range(n_levels - 1)]
+    def __init__(self, top_width: int, room: int) -> None:
+        self.widths = list_widths(top_width, room)
         self._written = [0] * len(self.widths)
         self._removed = [0] * len(self.widths)
-
-    def level_for(self, n: int) -> int:
-        """The first level wide enough for an operation on `n` entries."""
-        for i, width in enumerate(self.widths):
-            if n <= width:
-                return i
-        return len(self.widths)
 
     def due(self, level: int, n_written: int, n_removed: int) -> range:
         """The levels to resolve, in order, before such an operation at `level`."""

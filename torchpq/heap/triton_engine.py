@@ -14,6 +14,7 @@ from .._core.backend import MAX_ITEMS, check_size
 from .._core.inputs import Batch
 from .engine import Engine
 from .levels import Levels
+from .schedule import level_for
 
 # A Resolve costs more than an operation does, so level 0 takes two batches between its Resolves.
 _TOP_BATCHES = 2
@@ -23,7 +24,30 @@ _UNASKED_BATCHES = 256
 _UNASKED_SIGNALS = 2**22
 
 
-class TritonHeap:
+class Posting:
+    """Writes and deletes as posts of signals."""
+
+    _dtype: torch.dtype
+    _device: torch.device
+
+    def write(self, batch: Batch, replace: bool) -> None:
+        n_removed = len(batch.keys) if replace else 0  # a raised entry may leave any bucket
+        self._post(ASSIGN.value if replace else LOWER.value, n_removed, *batch)
+
+    def write_one(self, key: int, priority: float, replace: bool) -> None:
+        keys = torch.full((1,), key, dtype=torch.int64, device=self._device)
+        self.write(Batch(keys, torch.full_like(keys, priority, dtype=self._dtype), None), replace)
+
+    def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
+        self._post(DELETE.value, len(keys), keys, None, mask)
+
+    def _post(
+        self, kind: int, n_removed: int, keys: torch.Tensor, priorities: torch.Tensor | None, mask: torch.Tensor | None
+    ) -> None:
+        raise NotImplementedError
+
+
+class TritonHeap(Posting):
     """Given `num_keys`, it allocates once and never waits to grow."""
 
     def __init__(self, batch_size: int, dtype: torch.dtype, device: torch.device, num_keys: int | None = None) -> None:
@@ -53,19 +77,10 @@ class TritonHeap:
     def reserve_deletes(self, n: int) -> None:
         self.reserve(n)
 
-    def write(self, batch: Batch, replace: bool) -> None:
-        self._post(ASSIGN.value if replace else LOWER.value, *batch)
-
-    def write_one(self, key: int, priority: float, replace: bool) -> None:
-        keys = torch.full((1,), key, dtype=torch.int64, device=self._device)
-        self.write(Batch(keys, torch.full_like(keys, priority, dtype=self._dtype), None), replace)
-
-    def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
-        self._post(DELETE.value, keys, None, mask)
-
-    def _post(self, kind: int, keys: torch.Tensor, priorities: torch.Tensor | None, mask: torch.Tensor | None) -> None:
+    def _post(
+        self, kind: int, n_removed: int, keys: torch.Tensor, priorities: torch.Tensor | None, mask: torch.Tensor | None
+    ) -> None:
         n = keys.shape[0]
-        n_removed = 0 if kind == LOWER.value else n  # a raised or deleted entry may leave any bucket
         self._add(n, n_removed, lambda level: level.post(kind, keys, priorities, mask, self._num_keys or 0))
         self._size = None
 
@@ -81,7 +96,7 @@ class TritonHeap:
             self.levels = self._larger
             self._larger = None
         levels = self.levels
-        i = levels.schedule.level_for(n)
+        i = level_for(levels.schedule.widths, n)
         level = levels.open(i, n, n_removed)
         level.expect_at_most(self._bound)
         with levels.orders[i]:
@@ -95,7 +110,7 @@ class TritonHeap:
         """The padded entries; and how many are valid if `counted`, which waits for the device, else `k`."""
         levels = self.levels
         n = min(k, self._bound)
-        i = levels.schedule.level_for(n)
+        i = level_for(levels.schedule.widths, n)
         level = levels.open(i, 0, n)
         level.expect_at_most(self._bound)
         with levels.orders[i]:
@@ -138,7 +153,7 @@ class TritonHeap:
             level.expect_at_most(self._bound)
             with levels.orders[-1]:
                 if levels.last == 0:  # any other has just lost its gaps to a Resolve
-                    level.post(DELETE.value, level.signals.keys[:0], None, None, 0)
+                    level.close_gaps()
                 self._size = self._bound = int(level.size)
             levels.close(levels.last, 0, 0)
         return self._size

@@ -9,10 +9,12 @@ import torch
 from torchpq_kernels.rings import DROPPED, N_EXTRA_PLACES, SIZE, Rings, new_rings
 
 from .._core.backend import check_size
+from .._core.capture import refuse_to_wait
 from .._core.container import Container, Contents
 from .._core.guard import Guard
 from .._core.inputs import PRIORITY_DTYPES, TensorLike, as_count, as_tensor, check_dtype, to_priorities
-from .operators import pop_rows, push_rows
+from .._core.operators import call_checking
+from .operators import clear_rows, count_rows, pop_rows, prune_rows, push_rows
 from .payloads import Form, Payload, check_direction, check_rows, export_payload, import_payload
 
 R = TypeVar("R")
@@ -32,6 +34,10 @@ class _Store:
         if torch.compiler.is_compiling():
             return function(*args, **options)
         return self.guard.call(function, *args, **options)
+
+    def operands(self) -> tuple[list[torch.Tensor], torch.Tensor | None]:
+        """What each operator takes first."""
+        return list(self.rings), self.guard.take_turn() if torch.compiler.is_compiling() else None
 
     def new_log(self, rows: torch.Tensor) -> torch.Tensor:
         with torch.inference_mode(mode=False):  # the log is written to in any mode
@@ -85,16 +91,21 @@ class BatchedQueue(Container[_Store]):
         """Adds a row of `priorities[B, K]` to each queue, with payload tensors `[B, K, ...]`, where `mask` is true."""
         self._store.call(self._push, priorities, payload, mask)
 
-    def pop(self, k: int = 1) -> _Popped:
+    def pop(self, k: int = 1, mask: TensorLike = None) -> _Popped:
         """Removes and returns each queue's best `k`: priorities `[B, k]`, the payload, and which of them are `valid`.
 
-        Rows that are not valid come last, with the worst priority of the dtype and a payload of zeros.
+        Rows that are not valid come last, with the worst priority of the dtype and a payload of zeros. A queue that
+        a `[B]` mask leaves out keeps its entries, and has no valid row.
         """
-        return self._store.call(self._pop, k, remove=True)
+        return self._store.call(self._pop, k, mask, remove=True)
 
-    def peek(self, k: int = 1) -> _Popped:
-        """What `pop(k)` would return. Nothing is removed."""
-        return self._store.call(self._pop, k, remove=False)
+    def peek(self, k: int = 1, mask: TensorLike = None) -> _Popped:
+        """What `pop(k, mask)` would return. Nothing is removed."""
+        return self._store.call(self._pop, k, mask, remove=False)
+
+    def prune(self, bound: TensorLike) -> None:
+        """Removes the entries that are worse than a scalar or `[B]` bound. They do not count as `dropped`."""
+        self._store.call(self._prune, bound)
 
     @property
     def sizes(self) -> torch.Tensor:
@@ -151,11 +162,13 @@ class BatchedQueue(Container[_Store]):
         if torch.compiler.is_compiling():
             if store.form is None:
                 raise RuntimeError("make a first push outside torch.compile, to fix the payload's form")
-            places = torch.ops.torchpq.push_rows(
-                list(store.rings), priorities, mask, self.dtype, self.largest, self.validate, store.backend
-            )
+            options = self.dtype, self.largest, store.backend
+            places = call_checking("push_rows", *store.operands(), priorities, mask, *options, validate=self.validate)
             return _write(store.logs, places, rows)
         priorities = to_priorities(priorities, self.dtype, mask, self.validate)
+        if store.form is None and tensors:
+            advice = "make it before the capture"
+            refuse_to_wait(self.device, "the first push makes the storage for the payload", advice)
         logs = store.logs or [store.new_log(tensor) for tensor in tensors]
 
         def commit() -> None:
@@ -167,37 +180,50 @@ class BatchedQueue(Container[_Store]):
         store.guard.change(commit)
 
     def _push_checked(self, store: _Store, priorities: torch.Tensor, mask: torch.Tensor | None) -> torch.Tensor:
-        rings = list(store.rings)
-        return push_rows(rings, priorities, mask, self.dtype, self.largest, validate=False, backend=store.backend)
+        return push_rows(*store.operands(), priorities, mask, self.dtype, self.largest, store.backend, validate=False)
 
-    def _take(self, k: int, remove: bool) -> tuple[torch.Tensor, list[torch.Tensor], torch.Tensor]:
+    def _take(
+        self, k: int, mask: torch.Tensor | None, remove: bool
+    ) -> tuple[torch.Tensor, list[torch.Tensor], torch.Tensor]:
         store = self._store
         pop = torch.ops.torchpq.pop_rows if torch.compiler.is_compiling() else pop_rows
-        priorities, places, valid = pop(list(store.rings), k, remove, self.dtype, self.largest, store.backend)
+        priorities, places, valid = pop(*store.operands(), k, mask, remove, self.dtype, self.largest, store.backend)
         return priorities, store.gather(places), valid
 
-    def _pop(self, k: int, remove: bool) -> _Popped:
+    def _pop(self, k: int, mask: TensorLike, remove: bool) -> _Popped:
         k = as_count(k, "k")
         form = self._store.form
         check_size(self.num_queues * k, "entries")
-        priorities, tensors, valid = self._take(k, remove)
+        mask = None if mask is None else self._as_mask(mask, (self.num_queues,))
+        priorities, tensors, valid = self._take(k, mask, remove)
         return priorities, None if form is None else form.fill(tensors), valid
 
+    def _prune(self, bound: TensorLike) -> None:
+        bounds = as_tensor(bound, "bound", self.device).detach()
+        if bounds.is_complex() or bounds.dtype == torch.bool:
+            raise TypeError(f"bound must be real numbers, not {bounds.dtype}")
+        if bounds.dim() and bounds.shape != (self.num_queues,):
+            raise ValueError(f"bound must be a scalar or have the shape [{self.num_queues}], not {list(bounds.shape)}")
+        arguments = *self._store.operands(), bounds.reshape(-1), self.dtype, self.largest, self.backend
+        if torch.compiler.is_compiling():
+            call_checking("prune_rows", *arguments, validate=self.validate)
+        else:
+            prune_rows(*arguments, validate=self.validate)
+
     def _count(self, column: int) -> torch.Tensor:
-        return self._store.rings.counts[:, column].clone(memory_format=torch.contiguous_format)
+        count = torch.ops.torchpq.count_rows if torch.compiler.is_compiling() else count_rows
+        return count(*self._store.operands(), column)
 
     def _clear(self, mask: TensorLike) -> None:
-        counts = self._store.rings.counts
-        if mask is None:
-            counts.zero_()
-        else:
-            counts.masked_fill_(self._as_mask(mask, (self.num_queues,))[:, None], 0)
+        mask = None if mask is None else self._as_mask(mask, (self.num_queues,))
+        clear = torch.ops.torchpq.clear_rows if torch.compiler.is_compiling() else clear_rows
+        clear(*self._store.operands(), mask)
 
     def _export(self) -> Contents:
         def contents() -> Contents:
             sizes = self._count(SIZE)
             dropped = self._count(DROPPED)
-            priorities, tensors, _ = self._take(int(sizes.max()), remove=False)
+            priorities, tensors, _ = self._take(int(sizes.max()), mask=None, remove=False)
             counts = {"sizes": sizes, "dropped": dropped, "largest": torch.tensor(self.largest)}
             return export_payload(self._store.form, tensors) | counts | {"priorities": priorities}
 

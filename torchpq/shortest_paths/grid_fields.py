@@ -7,7 +7,7 @@ import torch
 from torchpq_kernels.graph import ROOT, Forest
 
 from .._core.eager import eager
-from .._core.inputs import TensorLike, as_tensor
+from .._core.inputs import TensorLike
 from .._core.tree_sums import sum_paths
 from .gradient import solve_tracked
 from .grid_inputs import Maps, Shape, as_image_rows, as_maps, as_real, as_rows, as_shared_rows, as_spacing
@@ -17,7 +17,7 @@ from .problem import Ends, Terms
 
 
 def _as_initial(value: TensorLike, maps: Maps) -> torch.Tensor | None:
-    return None if value is None else as_real(value, "initial", maps.costs.device)
+    return None if value is None else as_real(maps.placement.take(value, "initial"), "initial")
 
 
 def _shape_of(initial: torch.Tensor | None) -> dict[str, Shape]:
@@ -34,7 +34,7 @@ def _spread_from(
     terms = Terms(as_shared_rows(maps.costs, shape, maps.dims), as_image_rows(maps, shape), initial)
     ends = Ends(as_rows(seeds, shape, maps.dims).contiguous(), None)
     field, forest = solve_tracked(lattice, terms, ends, with_trees=with_trees)
-    return field.view(shape), forest
+    return maps.placement.give(field.view(shape)), forest
 
 
 @eager
@@ -71,8 +71,8 @@ def grid_distances(
     tensor([[0., 9., 5.],
             [1., 3., 4.]])
     """
-    maps = as_maps(costs, image, dims)
-    seeds = as_tensor(seeds, "seeds", maps.costs.device)
+    maps = as_maps(costs, image, dims, backend)
+    seeds = maps.placement.take(seeds, "seeds")
     if seeds.dtype != torch.bool:
         raise TypeError(f"seeds must be a bool mask, not {seeds.dtype}")
     initial = _as_initial(initial, maps)
@@ -105,8 +105,8 @@ def grid_nearest(
     >>> grid_nearest(torch.tensor([[1.0, 1.0, 5.0, 1.0, 1.0]]), [[7, 0, 0, 0, 2]], initial=[0, 0, 0, 0, 0.5])
     (tensor([[0.0000, 1.0000, 6.0000, 1.5000, 0.5000]]), tensor([[7, 7, 7, 2, 2]]))
     """
-    maps = as_maps(costs, image, dims)
-    markers = as_tensor(markers, "markers", maps.costs.device)
+    maps = as_maps(costs, image, dims, backend)
+    markers = maps.placement.take(markers, "markers")
     if markers.is_floating_point() or markers.is_complex() or markers.dtype == torch.bool:
         raise TypeError(f"markers must be integers, with 0 for none, not {markers.dtype}")
     initial = _as_initial(initial, maps)
@@ -117,4 +117,4 @@ def grid_nearest(
     assert forest is not None
     words = as_rows(markers.to(torch.int64 if markers.itemsize > 4 else torch.int32), shape, dims)
     labels = sum_paths(words.where(forest.places == ROOT, 0), forest.parents, lattice.backend)
-    return field, labels.to(markers.dtype).view(shape)
+    return field, maps.placement.give(labels.to(markers.dtype).view(shape))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .._core.inputs import TensorLike, as_tensor, to_int64
+from .._core.placement import Placement, place
 from .._core.transforms import plainly, under_transforms
 
 Shape = tuple[int, ...]
@@ -21,6 +22,7 @@ class Maps(NamedTuple):
     image: torch.Tensor | None
     dims: int
     dtype: torch.dtype  # of the result, by default
+    placement: Placement
 
     def shapes(self) -> dict[str, Shape]:
         if self.image is None:
@@ -36,17 +38,16 @@ class Maps(NamedTuple):
         return shape
 
 
-def as_real(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
-    tensor = as_tensor(value, name, device)
+def as_real(tensor: torch.Tensor, name: str) -> torch.Tensor:
     if tensor.is_complex():
         raise TypeError(f"{name} must be real numbers, not {tensor.dtype}")
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
-def _as_maps_with_image(costs: TensorLike, image: TensorLike, dims: int) -> Maps:
+def _as_maps_with_image(costs: TensorLike, image: TensorLike, dims: int, placement: Placement) -> Maps:
     """As in torch's arithmetic, a scalar or integers give way to the dtype of the other."""
-    costs = as_tensor(costs, "costs", image.device if isinstance(image, torch.Tensor) else None)
-    image = as_tensor(image, "image", costs.device)
+    costs = placement.take(costs, "costs")
+    image = placement.take(image, "image")
     if image.dim() <= dims:
         layout = "[..., C, H, W]" if dims == 2 else "[..., C, D, H, W]"
         raise ValueError(
@@ -58,18 +59,20 @@ def _as_maps_with_image(costs: TensorLike, image: TensorLike, dims: int) -> Maps
         )
     floats = [tensor.dtype for tensor in (image, costs) if tensor.is_floating_point() and tensor.dim()]
     dtype = torch.promote_types(floats[0], floats[-1]) if floats else torch.float64
-    return Maps(as_real(costs, "costs"), as_real(image, "image"), dims, dtype)
+    return Maps(as_real(costs, "costs"), as_real(image, "image"), dims, dtype, placement)
 
 
-def as_maps(costs: TensorLike, image: TensorLike, dims: int) -> Maps:
+def as_maps(costs: TensorLike, image: TensorLike, dims: int, backend: str | None) -> Maps:
     if dims not in (2, 3):
         raise ValueError(f"dims must be 2 or 3, not {dims!r}")
+    leading = image if isinstance(image, torch.Tensor) else costs
+    placement = place(leading.device if isinstance(leading, torch.Tensor) else torch.device("cpu"), backend)
     if image is not None:
-        return _as_maps_with_image(costs, image, dims)
-    costs = as_real(costs, "costs")
+        return _as_maps_with_image(costs, image, dims, placement)
+    costs = as_real(placement.take(costs, "costs"), "costs")
     if costs.dim() < dims:
         raise ValueError(f"costs must have at least {dims} dimensions, not the shape {list(costs.shape)}")
-    return Maps(costs, None, dims, costs.dtype)
+    return Maps(costs, None, dims, costs.dtype, placement)
 
 
 def as_spacing(spacing: TensorLike, dims: int) -> list[float] | None:

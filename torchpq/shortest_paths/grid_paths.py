@@ -42,7 +42,7 @@ def _plan(maps: Maps, start: TensorLike, goal: TensorLike, neighbours: Neighbour
     device = maps.costs.device
     starts = as_points(start, "start", dims)
     if as_tensor(goal, "goal").dtype == torch.bool:
-        mask = as_tensor(goal, "goal", device)
+        mask = maps.placement.take(goal, "goal")
         if mask.dim() < dims:
             raise ValueError(f"a mask of goals must have at least {dims} dimensions, not the shape {list(mask.shape)}")
         grids = maps.broadcast(goal=mask.shape)
@@ -127,7 +127,7 @@ def grid_path(
     (tensor(5.), tensor([[1., 0., 1.],
             [0., 1., 0.]]))
     """
-    maps = as_maps(costs, image, dims)
+    maps = as_maps(costs, image, dims, backend)
     if smoothing is not None and not 0 < smoothing < math.inf:
         raise ValueError(f"smoothing must be positive and finite, not {smoothing}")
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
@@ -138,7 +138,8 @@ def grid_path(
     else:
         image = None if terms.image is None else terms.image.detach()
         mask = _Smoothed.apply(terms.weights, image, on_path, ends.sources, ends.targets, lattice, smoothing)
-    return lengths.view(batch), mask.view(*batch, *lattice.sides)
+    give = maps.placement.give
+    return give(lengths.view(batch)), give(mask.view(*batch, *lattice.sides))
 
 
 def _list_cells(lattice: Lattice, on_path: torch.Tensor, forest: Forest) -> torch.Tensor:
@@ -170,10 +171,11 @@ def grid_route(
     >>> grid_route(torch.tensor([[1.0, 9.0, 2.0], [1.0, 3.0, 1.0]]), (0, 0), (0, 2))[1].tolist()
     [[0, 0], [1, 1], [0, 2]]
     """
-    maps = as_maps(costs, image, dims)
+    maps = as_maps(costs, image, dims, backend)
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
     lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
     lengths, on_path, forest = _find_paths(lattice, terms, ends)
     cells = _list_cells(lattice, on_path, forest)[:, :, None]
     coordinates = cells // cells.new_tensor(list_strides(lattice.sides)) % cells.new_tensor(lattice.sides)
-    return lengths.view(batch), coordinates.where(cells >= 0, -1).reshape(*batch, cells.shape[1], dims)
+    route = coordinates.where(cells >= 0, -1).reshape(*batch, cells.shape[1], dims)
+    return maps.placement.give(lengths.view(batch)), maps.placement.give(route)

@@ -46,7 +46,7 @@ class Lattice(Problem):
     def __init__(self, maps: Maps, shape: Shape, neighbours: Neighbours, options: Options) -> None:
         """`shape` is the batch of all searches, and then the sides of a grid."""
         self.sides = shape[-maps.dims :]
-        super().__init__(math.prod(self.sides), maps.costs.device, maps.dtype, options)
+        super().__init__(math.prod(self.sides), maps.placement, maps.dtype, options)
         check_size(self.n_nodes, "cells")
         if not self.dtype.is_floating_point:
             raise TypeError(f"dtype must be a float type, so that a wall can cost inf, not {self.dtype}")

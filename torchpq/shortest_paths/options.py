@@ -31,7 +31,7 @@ def _check_range(vertices: torch.Tensor, name: str, num_nodes: int) -> None:
 def as_vertices(value: TensorLike, name: str, graph: Graph) -> torch.Tensor:
     vertices = to_int64(as_vector(value, name), name)
     plainly(_check_range, vertices, name, graph.num_nodes)
-    return vertices.to(graph.device)
+    return vertices.to(graph.heads.device)
 
 
 def choose_dtypes(weight_dtype: torch.dtype, dtype: torch.dtype | None) -> tuple[torch.dtype, torch.dtype]:

@@ -11,7 +11,7 @@ from ..graph import Graph, as_graph
 from ..graph.forms import GraphLike
 from .methods import sssp
 from .options import choose_dtypes
-from .query import SourceSets
+from .query import SourceSets, placed_for
 
 
 def _starts(graph: Graph, batch: torch.Tensor, n_graphs: int) -> torch.Tensor:
@@ -51,27 +51,27 @@ def all_pairs(
     batch = getattr(graph, "batch", None) if batch is None else batch
     if batch is not None and num_nodes is None:
         num_nodes = len(batch)
-    graph = as_graph(graph, edge_weight, num_nodes, unweighted)
+    graph = placed_for(as_graph(graph, edge_weight, num_nodes, unweighted), backend)
+    placement = graph.placement
     if graph.batch_size is not None:
         raise ValueError("all_pairs takes one weight for each edge: edge_weight must have the shape [E]")
-    if batch is None:
-        batch = graph.heads.new_zeros(graph.num_nodes)
-    batch = to_int64(as_vector(batch, "batch", graph.device), "batch")
+    batch = graph.heads.new_zeros(graph.num_nodes) if batch is None else placement.take(batch, "batch")
+    batch = to_int64(as_vector(batch, "batch"), "batch")
     starts = _starts(graph, batch, max(n_graphs, int(batch.max()) + 1 if len(batch) else 0))
     sizes = starts.diff()
-    backend = choose_backend(graph.device, backend)
+    backend = choose_backend(placement.workplace, backend)
     width = int(sizes.max()) if len(sizes) else 0
     check_size(len(sizes) * width**2, "distances")
-    dtype, sum_dtype = choose_dtypes(graph.weight_dtype, dtype)
+    dtype, sum_dtype = choose_dtypes(graph.weight_dtype, placement.result_dtype(dtype, graph.weight_dtype))
     is_plain = graph.differentiable is None and dtype == sum_dtype and graph.largest_weight * width < 2**62
     if is_plain and (swept := kernels(backend).sweep_pairs(graph.csr(dtype), starts, width, dtype)) is not None:
-        return swept
+        return placement.give(swept)
 
     # The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all.
-    local = torch.arange(width, device=graph.device)
+    local = torch.arange(width, device=placement.workplace)
     vertices = starts[:-1, None] + local.minimum(sizes[:, None] - 1).clamp(min=0)
     sources = SourceSets(vertices[sizes > 0].T.int().contiguous())
-    rows = sssp(graph, sources, dtype=dtype, backend=backend).distances
+    rows = sssp(graph.to(placement.workplace), sources, dtype=dtype, backend=backend).distances
     real = local < sizes[:, None]
     out = rows[local[None, :, None], vertices.clamp(max=graph.num_nodes - 1)[:, None, :]]
-    return out.where(real[:, :, None] & real[:, None, :], largest_value(dtype))
+    return placement.give(out.where(real[:, :, None] & real[:, None, :], largest_value(dtype)))

@@ -12,6 +12,7 @@ from torchpq_kernels.memory import empty
 from torchpq_kernels.threads import run_chunks
 
 from .._core.backend import choose_backend, kernels, launching_on
+from .._core.placement import Placement
 from .._core.progress import progress_bar
 from ..graph import Weights
 from .options import Options, as_cutoff, choose_dtypes
@@ -48,12 +49,13 @@ class Problem:
     single_paths = False  # whether each search ends at one goal, and its tree is just the path there
 
     def __init__(
-        self, n_nodes: int, device: torch.device, weight_dtype: torch.dtype, options: Options, method: Method = near_far
+        self, n_nodes: int, placement: Placement, weight_dtype: torch.dtype, options: Options, method: Method = near_far
     ) -> None:
         self.n_nodes = n_nodes
-        self.device = device
-        self.backend = choose_backend(device, options.backend)
-        self.dtype, self.sum_dtype = choose_dtypes(weight_dtype, options.dtype)
+        self.placement = placement
+        self.device = placement.workplace
+        self.backend = choose_backend(self.device, options.backend)
+        self.dtype, self.sum_dtype = choose_dtypes(weight_dtype, placement.result_dtype(options.dtype, weight_dtype))
         self._cutoff = as_cutoff(options.cutoff, self.sum_dtype)
         self._options = options
         self._method = method

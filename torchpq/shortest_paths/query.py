@@ -8,6 +8,7 @@ import torch
 from torchpq_kernels.graph import Forest, Network
 
 from .._core.inputs import TensorLike, as_tensor
+from .._core.placement import place
 from .._core.transforms import under_transforms
 from ..graph import Graph, Weights
 from ..paths import Paths, Tree
@@ -24,7 +25,7 @@ class SourceSets(NamedTuple):
 
 class _GraphProblem(Problem):
     def __init__(self, graph: Graph, options: Options, method: Method) -> None:
-        super().__init__(graph.num_nodes, graph.device, graph.weight_dtype, options, method)
+        super().__init__(graph.num_nodes, graph.placement, graph.weight_dtype, options, method)
         self._graph = graph
 
     def read_weights(self, given: Terms) -> Weights:
@@ -49,7 +50,7 @@ def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.
     """A row of sources for each search, and whether the caller meant a single search."""
     if type(source) is int and 0 <= source < graph.num_nodes:  # the usual case, by the cheapest way
         sources = torch.from_numpy(np.array([[source]], np.int32))
-        return sources if graph.heads.is_cpu else sources.to(graph.device), True
+        return sources if graph.heads.is_cpu else sources.to(graph.heads.device), True
     if isinstance(source, SourceSets):
         return source.vertices, False
     if isinstance(source, str):
@@ -61,7 +62,13 @@ def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.
     return sources.int()[:, None], source.dim() == 0
 
 
+def placed_for(graph: Graph, backend: str | None) -> Graph:
+    placement = place(graph.device, backend)
+    return graph if placement.workplace == graph.heads.device else graph.placed(placement)
+
+
 def solve(method: Method, graph: Graph, source: TensorLike, options: Options) -> Paths:
+    graph = placed_for(graph, options.backend)
     problem = _GraphProblem(graph, options, method)
     sources, one_row = _as_sources(source, graph, options.nearest)
     if graph.batch_size is not None:
@@ -76,11 +83,11 @@ def solve(method: Method, graph: Graph, source: TensorLike, options: Options) ->
     ends = Ends(sources, None if targets is None else targets[None])
     with_trees = options.predecessors or options.nearest
     if graph.differentiable is not None:
-        weights = torch.atleast_2d(graph.differentiable.to(graph.device))
+        weights = torch.atleast_2d(graph.differentiable.to(problem.device))
         distances, forest = solve_tracked(problem, Terms(weights), ends, with_trees=with_trees)
     elif under_transforms():
         distances, forest = solve_tracked(problem, Terms(graph.current_weights().values), ends, with_trees=with_trees)
     else:
         distances, forest = problem.solve(graph.current_weights(), ends, with_trees=with_trees)
     tree = Tree(graph, forest, options.backend) if forest and with_trees else None
-    return Paths(distances, tree, targets, one_row, options.predecessors, options.nearest)
+    return Paths(problem.placement.give(distances), tree, targets, one_row, options.predecessors, options.nearest)

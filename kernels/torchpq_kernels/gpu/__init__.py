@@ -8,7 +8,7 @@ from .primitives.compact import compact_duplicates
 from .primitives.kth import select_kth
 from .primitives.merge import merge
 from .primitives.survey import survey
-from .queue.rings import pop_rows, push_rows
+from .queue.rings import pop_rows, prune_rows, push_rows
 from .search.entries import choose, make_entries
 from .search.states import absorb, rehash
 from .shortest_paths.csr import group_edges
@@ -26,6 +26,7 @@ __all__ = [
     "make_entries",
     "merge",
     "pop_rows",
+    "prune_rows",
     "push_rows",
     "rehash",
     "rows_at_once",

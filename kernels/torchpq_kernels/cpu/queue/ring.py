@@ -197,3 +197,19 @@ def sort_front(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
         ring.codes[wrap(ring, i)] = raw(front.codes)[i]
         ring.slots[wrap(ring, i)] = raw(front.origins)[i]
     return n_front
+
+
+@inline
+def keep_up_to(ring: Ring, n_sorted: int, size: int, worst: int) -> int:
+    """Closes up the entries whose codes are at most `worst`, and returns how many. The others' slots follow them."""
+    if n_sorted > 0 and ring.codes[wrap(ring, n_sorted - 1)] > worst:
+        return _count_up_to(ring, n_sorted, worst)
+    n_kept = n_sorted
+    for i in range(n_sorted, size):
+        source = wrap(ring, i)
+        target = wrap(ring, n_kept)
+        code = ring.codes[source]
+        ring.codes[target] = code
+        ring.slots[target], ring.slots[source] = ring.slots[source], ring.slots[target]
+        n_kept += code <= worst
+    return n_kept

@@ -13,12 +13,13 @@ from ...rings import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIZE, Popped, Ring
 from ..primitives.codes import decode, encode, turn
 from ..primitives.native import Array, Number, Pointer, inline, jit, pick, raw
 from ..primitives.sort import SPARE, Items, sort
-from .ring import N_SAMPLES, Ring, Scratch, insert, insert_from_front, sort_front, wrap
+from .ring import N_SAMPLES, Ring, Scratch, insert, insert_from_front, keep_up_to, sort_front, wrap
 
 # A longer front is refilled less often, but takes more of the pushes, each of which moves part of it.
 _LEAST_FRONT = 64
 _FRONT_SHARE = 32
 _NO_MASK = np.empty((0, 0), np.bool_)
+_ALL_QUEUES = np.empty(0, np.bool_)
 
 # Arguments are plain tuples, which Numba's dispatcher takes far faster than nested named ones.
 _Rings = tuple[Array, Array, Array]  # codes, slots and counts
@@ -113,13 +114,20 @@ def _push(rings: _Rings, priorities: Array, mask: Array, largest: bool, places: 
 
 @jit
 def _pop(
-    rings: _Rings, remove: bool, largest: bool, padding: Number, out: tuple[Array, Array, Array], words: _Words
+    rings: _Rings,
+    mask: Array,
+    remove: bool,
+    largest: bool,
+    padding: Number,
+    out: tuple[Array, Array, Array],
+    words: _Words,
 ) -> None:
+    """An empty `mask` chooses every queue."""
     priorities, places, valid = out
     for row in range(len(priorities)):
         ring = _ring_at(rings, row)
         counts = rings[2][row]
-        n = min(counts[SIZE], priorities.shape[1])
+        n = min(counts[SIZE], priorities.shape[1]) if len(mask) == 0 or mask[row] else 0
         wanted = n + _usual_front(counts[SIZE])
         while counts[N_SORTED] < n:
             counts[N_SORTED] = sort_front(ring, counts[SIZE], wanted, _as_scratch(words))
@@ -139,6 +147,15 @@ def _pop(
             counts[N_SORTED] -= n
 
 
+@jit
+def _prune(rings: _Rings, bounds: Array, largest: bool) -> None:
+    for row in range(len(rings[2])):
+        counts = rings[2][row]
+        worst = encode(turn(bounds[min(row, len(bounds) - 1)], largest))
+        counts[SIZE] = keep_up_to(_ring_at(rings, row), counts[N_SORTED], counts[SIZE], worst)
+        counts[N_SORTED] = min(counts[N_SORTED], counts[SIZE])
+
+
 def _as_arrays(rings: Rings, n_pushed: int) -> tuple[_Rings, _Words]:
     codes = rings.codes.numpy()
     n = max(codes.shape[1], n_pushed, N_SAMPLES) + SPARE
@@ -153,8 +170,13 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
     return torch.from_numpy(places)
 
 
-def pop_rows(rings: Rings, out: Popped, *, remove: bool, largest: bool) -> None:
+def pop_rows(rings: Rings, mask: torch.Tensor | None, out: Popped, *, remove: bool, largest: bool) -> None:
     arrays, words = _as_arrays(rings, 0)
     priorities = out.priorities.numpy()
     padding = priorities.dtype.type(largest_value(out.priorities.dtype))
-    _pop(arrays, remove, largest, padding, (priorities, out.places.numpy(), out.valid.numpy()), words)
+    chosen = _ALL_QUEUES if mask is None else mask.numpy()
+    _pop(arrays, chosen, remove, largest, padding, (priorities, out.places.numpy(), out.valid.numpy()), words)
+
+
+def prune_rows(rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
+    _prune((rings.codes.numpy(), rings.slots.numpy(), rings.counts.numpy()), bounds.numpy(), largest)

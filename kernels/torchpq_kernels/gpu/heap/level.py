@@ -10,12 +10,21 @@ from ..primitives.phases import MAX_WORKERS, TILE, count_workers, new_gate
 from ..primitives.sort import Sorted, count_sorters, new_sorted, sort_with_torch
 from .operations import COUNT_RUNS, EMIT, SORT, Taken, append_kernel, look_up_kernel, post_kernel, take_kernel
 from .resolve import resolve_kernel
-from .signals import SIZE, Signals, new_signals
+from .signals import DELETE, SIZE, Signals, new_signals
 from .steps import Scratch, new_scratch
 
 # From these sizes on, PyTorch's radix sort is faster than ours.
 _POSTED_BY_TORCH = 2**17
 _TAKEN_BY_TORCH = 2**20
+
+
+class Bucket(NamedTuple):
+    """The bounds on a level other than the last."""
+
+    width: int  # the entries that may be written, and those that may be removed, between its Resolves
+    least: int  # the entries that a Resolve leaves there
+    most: int
+    capacity: int  # the signals that it ever holds
 
 
 class _PostScratch(NamedTuple):
@@ -27,14 +36,13 @@ class _PostScratch(NamedTuple):
 class Level:
     """Each launch allocates its scratch, unless `keep_scratch` has been called."""
 
-    def __init__(self, capacity: int, dtype: torch.dtype, device: torch.device) -> None:
-        self.capacity = capacity
+    def __init__(self, signals: Signals, gate: torch.Tensor, dtype: torch.dtype) -> None:
+        self.signals = signals
+        self.gate = gate
+        self.capacity = capacity = len(signals.keys)
         self._dtype = dtype
         self._codes = code_dtype(dtype)
-        self._device = device
-        self.signals = new_signals(capacity, self._codes, device)
-        self.signals.header.zero_()
-        self.gate = new_gate(device)
+        self._device = device = gate.device
         self._no_mask = torch.empty(0, dtype=torch.bool, device=device)
         self._n_usual = 0
         self._most_held = capacity
@@ -101,6 +109,9 @@ class Level:
             gate=self.gate,
         )
 
+    def close_gaps(self) -> None:
+        self.post(DELETE.value, self.signals.keys[:0], None, None, 0)
+
     def append(self, first_key: int, priorities: torch.Tensor) -> None:
         """Adds entries under the keys from `first_key` on, which the heap has never held."""
         n = priorities.shape[0]
@@ -164,3 +175,9 @@ class Level:
             scratch=self._resolve_scratch or new_scratch(n, self._codes, self._device),
             gate=self.gate,
         )
+
+
+def new_level(capacity: int, dtype: torch.dtype, device: torch.device) -> Level:
+    signals = new_signals(capacity, code_dtype(dtype), device)
+    signals.header.zero_()
+    return Level(signals, new_gate(device), dtype)

@@ -113,23 +113,33 @@ def append_kernel(
     leave(gate)
 
 
+@triton.jit
+def apply_level(level: Signals, key: tl.tensor, present: tl.tensor, code: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Whether each key is present, and its code, given the same for the deeper levels alone."""
+    size = tl.load(level.header + SIZE)
+    at = count_before(Ring(level.keys, None, None), size, key, WITH_TIES=False)
+    its_key, its_code, kind = load_signals(level, at, at < size)
+    kind, code = compose(tl.where(present, SOLE, GAP).to(tl.uint8), code, tl.where(its_key == key, kind, GAP), its_code)
+    return is_entry(kind), code
+
+
+@triton.jit
+def as_priority(code: tl.tensor, present: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
+    return tl.where(present, decode(code, DTYPE), padding(DTYPE))
+
+
 @kernel()
 def look_up_kernel(
     level: Signals, keys: tl.tensor, n: tl.tensor, is_last: tl.tensor, priorities: tl.tensor, present: tl.tensor
 ) -> None:
     """Applies the level's signals for `keys` to what the deeper levels have left in `priorities` and `present`."""
-    DTYPE: tl.constexpr = priorities.dtype.element_ty
     i = tl.program_id(0) * TILE + tl.arange(0, TILE)
     key = tl.load(keys + i, mask=i < n, other=0)
-    size = tl.load(level.header + SIZE)
     deeper = tl.load(present + i, mask=(i < n) & (is_last == 0), other=0) != 0
-    old = encode(tl.load(priorities + i, mask=deeper, other=0))
-    at = count_before(Ring(level.keys, None, None), size, key, WITH_TIES=False)
-    its_key, code, kind = load_signals(level, at, at < size)
-    kind, code = compose(tl.where(deeper, SOLE, GAP).to(tl.uint8), old, tl.where(its_key == key, kind, GAP), code)
+    found, code = apply_level(level, key, deeper, encode(tl.load(priorities + i, mask=deeper, other=0)))
     tl.debug_barrier()
-    tl.store(priorities + i, tl.where(is_entry(kind), decode(code, DTYPE), padding(DTYPE)), mask=i < n)
-    tl.store(present + i, is_entry(kind), mask=i < n)
+    tl.store(priorities + i, as_priority(code, found, priorities.dtype.element_ty), mask=i < n)
+    tl.store(present + i, found, mask=i < n)
 
 
 class Taken(NamedTuple):
@@ -151,7 +161,7 @@ def _emit(level: Signals, ranked: Sorted, k: tl.tensor, remove: tl.tensor, out: 
         at = tl.load(ranked.order + i, mask=present, other=0)
         key, code, kind = load_signals(level, at, present)
         tl.store(out.keys + i, key, mask=i < hi)
-        tl.store(out.priorities + i, tl.where(present, decode(code, DTYPE), padding(DTYPE)), mask=i < hi)
+        tl.store(out.priorities + i, as_priority(code, present, DTYPE), mask=i < hi)
         tl.store(out.valid + i, present, mask=i < hi)
         tl.store(level.kinds + at, extracted(kind), mask=present & (remove != 0))
 

@@ -15,9 +15,10 @@ from .signals import GAP, HAS_DEEPER, SIZE, Signals, load_signals, store_signals
 from .steps import N_KEPT, N_TIED, N_UNDER, Scratch, classify, count_entries, count_wanted, find_span, merge_signals
 
 # `_SELECT + n` and `_SPLIT + n` follow n passes of the selection.
-_MERGE = tl.constexpr(1)
+MERGE = tl.constexpr(1)
 _SELECT = tl.constexpr(2)
 _SPLIT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
+N_STEPS = tl.constexpr(_SPLIT.value + MAX_PASSES.value + 1)  # every step is less
 _FIELD_BITS = tl.constexpr(TILE.value.bit_length())  # of a count within a tile: three of them share one scan
 _FIELD = tl.constexpr(2**_FIELD_BITS.value - 1)
 
@@ -87,6 +88,37 @@ def _begin(upper: Signals, lower: Signals, most: tl.tensor, scratch: Scratch, wo
     return following
 
 
+@triton.jit
+def resolve_step(
+    upper: Signals,
+    lower: Signals,
+    least: tl.tensor,
+    most: tl.tensor,
+    scratch: Scratch,
+    step: tl.tensor,
+    worker: tl.tensor,
+) -> tl.tensor:
+    """The worker's share of a step. Returns the next."""
+    following = DONE
+    if step == MERGE:
+        following = _begin(upper, lower, most, scratch, worker)
+    else:
+        n_passes = step - tl.where(step < _SPLIT, _SELECT, _SPLIT)
+        span = find_span(scratch, least, n_passes)
+        n_ties_up = count_wanted(span, least, most)
+        if n_ties_up < 0:
+            count_entries(scratch, span, n_passes, worker)
+            following = step + 1
+        elif step < _SPLIT:
+            _count_sides(scratch, span, worker)
+            following = _SPLIT + n_passes
+        else:
+            _split(scratch, upper, lower, span, n_ties_up, worker)
+            if (most == 0) & (worker == tl.num_programs(0) - 1):  # the caller is about to write to `lower`
+                tl.store(upper.header + HAS_DEEPER, 1)
+    return following
+
+
 @kernel()
 def resolve_kernel(
     upper: Signals, lower: Signals, least: tl.tensor, most: tl.tensor, scratch: Scratch, gate: tl.tensor
@@ -95,24 +127,8 @@ def resolve_kernel(
 
     With `most` 0 it empties `upper`, so that the caller can work on `lower`.
     """
-    phase, worker, step = enter(gate, _MERGE)
+    phase, worker, step = enter(gate, MERGE)
     while step != DONE:
-        following = DONE
-        if step == _MERGE:
-            following = _begin(upper, lower, most, scratch, worker)
-        else:
-            n_passes = step - tl.where(step < _SPLIT, _SELECT, _SPLIT)
-            span = find_span(scratch, least, n_passes)
-            n_ties_up = count_wanted(span, least, most)
-            if n_ties_up < 0:
-                count_entries(scratch, span, n_passes, worker)
-                following = step + 1
-            elif step < _SPLIT:
-                _count_sides(scratch, span, worker)
-                following = _SPLIT + n_passes
-            else:
-                _split(scratch, upper, lower, span, n_ties_up, worker)
-                if (most == 0) & (worker == tl.num_programs(0) - 1):  # the caller is about to write to `lower`
-                    tl.store(upper.header + HAS_DEEPER, 1)
+        following = resolve_step(upper, lower, least, most, scratch, step, worker)
         phase, worker, step = advance(gate, phase, worker, step, following)
     leave(gate)

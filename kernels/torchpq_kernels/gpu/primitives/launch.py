@@ -4,7 +4,7 @@ import copy
 import functools
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import torch
@@ -26,6 +26,11 @@ ALL_REGISTERS = 255  # that a thread can have
 # at most 80 ms on an A100, and typically in 30.
 _ITEMS_A_LAUNCH = 2**22
 _MULTIPROCESSORS = 108
+_MOST_SMALL_BYTES = 2**31 - 1
+
+
+def _current_target() -> Any:
+    return triton.runtime.driver.active.get_current_target()
 
 
 class Kernel:
@@ -50,7 +55,7 @@ class Kernel:
         """
         if triton.knobs.runtime.interpret:
             return {}
-        target = triton.runtime.driver.active.get_current_target()
+        target = _current_target()
         # A fused multiply-add rounds once where the CPU rounds twice.
         options = {"num_warps": self._n_threads // target.warp_size, "enable_fp_fusion": False}
         if target.backend == "cuda":
@@ -73,22 +78,35 @@ def kernel(
     return lambda function: Kernel(function, n_threads, most_registers)
 
 
-class Bound:
-    """Launches one compiled form of a kernel, and so skips Triton's dispatch, which is most of a launch's cost.
+def _list_large(values: Iterable[object]) -> tuple[object, ...]:
+    """For each tensor, those in tuples too, whether its storage is beyond 32-bit offsets."""
+    return tuple(
+        _list_large(value) if isinstance(value, tuple) else value.untyped_storage().size() > _MOST_SMALL_BYTES
+        for value in values
+        if isinstance(value, (tuple, torch.Tensor))
+    )
 
-    The first launch chooses the form. Every later one must be on the same device, with the same types.
+
+class Bound:
+    """Launches a compiled form of a kernel, and so skips Triton's dispatch, which is most of a launch's cost.
+
+    The first launch chooses the form. Every later one must be on the same device, with the same types. AMD's compiler
+    gives small tensors 32-bit offsets whatever the kernel says, so there each choice of large ones has its own form.
     """
 
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
         self._in_order = operator.itemgetter(*kernel.function.arg_names)
-        self._compiled: Any = None  # stays None under the interpreter
+        self._forms: dict[tuple[object, ...], Any] = {}  # None under the interpreter
+        self._is_on_amd = not triton.knobs.runtime.interpret and _current_target().backend == "hip"
 
     def __call__(self, grid: int | tuple[int, int, int], **arguments: object) -> None:
-        if self._compiled is None:
-            self._compiled = self._kernel[grid](**arguments)
+        values = self._in_order(arguments)
+        large = _list_large(values) if self._is_on_amd else ()
+        if (compiled := self._forms.get(large)) is None:
+            self._forms[large] = self._kernel[grid](**arguments)
         else:
-            self._compiled[grid if isinstance(grid, tuple) else (grid, 1, 1)](*self._in_order(arguments))
+            compiled[grid if isinstance(grid, tuple) else (grid, 1, 1)](*values)
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Pushes to and pops from a batch of queues, each in one launch.
+"""Pushes to, pops from and prunes a batch of queues, each in one launch.
 
 A push sorts each row, finds where its entries belong, and moves the later entries of the ring back to make room. All
 state is on the device, so a recorded launch can be replayed.
@@ -161,14 +161,22 @@ def push_kernel(
 
 @kernel(n_threads=_NEW.value)
 def pop_kernel(
-    rings: Rings, capacity: tl.tensor, k: tl.tensor, remove: tl.tensor, largest_first: tl.tensor, out: Popped
+    rings: Rings,
+    capacity: tl.tensor,
+    mask: tl.tensor,
+    masked: tl.tensor,
+    k: tl.tensor,
+    remove: tl.tensor,
+    largest_first: tl.tensor,
+    out: Popped,
 ) -> None:
     DTYPE: tl.constexpr = out.priorities.dtype.element_ty  # type: ignore[attr-defined]
     number = tl.program_id(0).to(tl.int64)
     queue = _queue_at(rings, capacity, number)
     blank = tl.num_programs(0).to(tl.int64) * capacity + _BLANK
     size = tl.load(queue.counts + _SIZE).to(tl.int32)
-    n = tl.minimum(size, k)
+    is_chosen = tl.load(mask.to(tl.pointer_type(tl.uint8)) + number, mask=masked != 0, other=1) != 0
+    n = tl.where(is_chosen, tl.minimum(size, k), 0)
     for start in range(0, k, _NEW):
         i = start + tl.arange(0, _NEW)
         code = tl.load(queue.ring.items + wrap(queue.ring, i), mask=i < n, other=0)
@@ -181,6 +189,33 @@ def pop_kernel(
         tl.debug_barrier()
         tl.store(queue.counts + _HEAD, wrap(queue.ring, n))
         tl.store(queue.counts + _SIZE, size - n)
+
+
+@kernel(n_threads=_NEW.value)
+def prune_kernel(
+    rings: Rings,
+    n_queues: tl.tensor,
+    capacity: tl.tensor,
+    bounds: tl.tensor,
+    bound_stride: tl.tensor,
+    largest_first: tl.tensor,
+) -> None:
+    """A lane for each queue. The slots past a ring's new end are free without being moved."""
+    number = tl.program_id(0).to(tl.int64) * _NEW + tl.arange(0, _NEW)
+    exists = number < n_queues
+    counts = rings.counts + number * _N_COUNTS
+    ring = Ring(rings.codes + number * capacity, tl.load(counts + _HEAD, mask=exists, other=0).to(tl.int32), capacity)
+    worst = encode(turn(tl.load(bounds + number * bound_stride, mask=exists, other=0), largest_first))
+    n_unsure = tl.load(counts + _SIZE, mask=exists, other=0).to(tl.int32)
+    n_kept = tl.zeros_like(n_unsure)
+    most_unsure = capacity
+    while most_unsure > 0:
+        n_skipped = (n_unsure + 1) >> 1
+        code = tl.load(ring.items + wrap(ring, n_kept + n_skipped - 1), mask=n_skipped > 0, other=0)
+        n_kept += tl.where(code <= worst, n_skipped, 0)
+        n_unsure -= n_skipped
+        most_unsure >>= 1
+    tl.store(counts + _SIZE, n_kept, mask=exists)
 
 
 def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> torch.Tensor:
@@ -210,14 +245,29 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
     return rows.places
 
 
-def pop_rows(rings: Rings, out: Popped, *, remove: bool, largest: bool) -> None:
+def pop_rows(rings: Rings, mask: torch.Tensor | None, out: Popped, *, remove: bool, largest: bool) -> None:
     n_queues, capacity = rings.codes.shape
     bound(pop_kernel, rings.codes.device, out.priorities.dtype)(
         n_queues,
         rings=rings,
         capacity=capacity,
+        mask=out.valid if mask is None else mask,
+        masked=int(mask is not None),
         k=out.valid.shape[1],
         remove=int(remove),
         largest_first=int(largest),
         out=out,
+    )
+
+
+def prune_rows(rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
+    n_queues, capacity = rings.codes.shape
+    bound(prune_kernel, bounds.device, bounds.dtype)(
+        -(-n_queues // _NEW.value),
+        rings=rings,
+        n_queues=n_queues,
+        capacity=capacity,
+        bounds=bounds,
+        bound_stride=int(len(bounds) > 1),
+        largest_first=int(largest),
     )

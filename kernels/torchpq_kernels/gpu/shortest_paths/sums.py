@@ -109,6 +109,11 @@ def _sum_rows(parents: torch.Tensor, values: torch.Tensor, *, upwards: bool) -> 
 
 
 def sum_subtrees(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+    """Atomics add floats in no fixed order, so where PyTorch is told to be deterministic, the host adds them."""
+    if values.is_floating_point() and torch.are_deterministic_algorithms_enabled():
+        from ... import cpu
+
+        return cpu.sum_subtrees(parents.cpu(), values.cpu()).to(values.device)
     return _sum_rows(parents, values, upwards=True)
 
 

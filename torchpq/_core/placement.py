@@ -1,0 +1,66 @@
+"""Where shortest paths are found: on their tensors' own device, or on the host if that device has no kernels."""
+
+import functools
+import importlib
+import os
+from typing import NamedTuple
+
+import torch
+
+from .backend import choose_backend
+from .inputs import TensorLike, as_tensor
+
+_HOST = torch.device("cpu")
+_WITHOUT_FLOAT64 = ("mps",)
+
+
+class Placement(NamedTuple):
+    device: torch.device  # of the inputs and the results
+    workplace: torch.device  # of the kernels' buffers
+
+    def take(self, value: TensorLike, name: str) -> torch.Tensor:
+        """An input, at the workplace. Gradients flow back to it."""
+        if self.device == self.workplace or not isinstance(value, torch.Tensor) or (value.is_cpu and not value.dim()):
+            return as_tensor(value, name, self.workplace)
+        return as_tensor(value, name, self.device).to(self.workplace)
+
+    def give(self, result: torch.Tensor) -> torch.Tensor:
+        return result if self.device == self.workplace else result.to(self.device)
+
+    def result_dtype(self, asked: torch.dtype | None, of_inputs: torch.dtype) -> torch.dtype | None:
+        """What was asked for; or float32 in place of a default that the device cannot hold."""
+        if self.device == self.workplace or self.device.type not in _WITHOUT_FLOAT64:
+            return asked
+        if asked == torch.float64:
+            raise TypeError(f"the device '{self.device}' has no float64: ask for float32, or move the data to 'cpu'")
+        return torch.float32 if asked is None and of_inputs == torch.float64 else asked
+
+
+_ON_HOST = Placement(_HOST, _HOST)
+
+
+@functools.cache
+def _has_triton() -> bool:
+    try:
+        importlib.import_module("triton")
+    except ImportError:
+        return False
+    return True
+
+
+def workplace_of(device: torch.device) -> torch.device:
+    """The device itself if there are kernels for it, else the host."""
+    if device.type == "meta":
+        raise ValueError(f"torchpq has no backend for the device '{device}', whose tensors hold no data")
+    return device if device == _HOST or (device.type == "cuda" and _has_triton()) else _HOST
+
+
+def place(device: torch.device, asked: str | None) -> Placement:
+    """A backend that is asked for is never replaced: if it cannot work there, the error says why."""
+    if device == _HOST:
+        return _ON_HOST
+    usual = workplace_of(device)
+    backend = asked or os.environ.get("TORCHPQ_BACKEND")
+    if backend and backend != "cpu":
+        choose_backend(device, asked)
+    return Placement(device, _HOST if backend == "cpu" else usual)
