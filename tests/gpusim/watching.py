@@ -55,8 +55,18 @@ def touch_of(tensor: torch.Tensor, written: bool) -> Touch:
 class TorchOps(TorchDispatchMode):
     """Treats every torch operator as a kernel on the current stream."""
 
+    supports_higher_order_operators = True
+
+    @classmethod
+    def ignore_compile_internals(cls) -> bool:
+        """Else `torch.compile` would compile nothing inside `watch()`."""
+        return True
+
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if isinstance(op, torch._ops.HigherOrderOperator):  # how compiled code runs a mutating operator on copies
+            with self, HostReads():
+                return op.py_kernels[torch._C.DispatchKey.CompositeExplicitAutograd](*args, **kwargs)
         if op.namespace == "torchpq":  # its body is Python, whose operators and copies to the host count too
             with self, HostReads():
                 return op.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.CPU), *args, **kwargs)
@@ -96,6 +106,8 @@ class HostReads(TorchFunctionMode):
     """Catches the copies to the host that are no operator for a CPU tensor."""
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch.compiler.is_compiling():
+            return function(*args, **(kwargs or {}))
         name = getattr(function, "__name__", "")
         with torch._C.DisableTorchFunction():  # a tensor on a pretend device would deny being on the CPU
             if name in ("tolist", "numpy", "cpu") and dense(args[0]):

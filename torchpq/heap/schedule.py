@@ -5,10 +5,10 @@ import bisect
 _GROWTH = 4
 
 
-def list_widths(top_width: int, room: int) -> list[int]:
+def list_widths(top_width: int, room: int, growth: int) -> list[int]:
     """Of all levels but the last, which has `room` for every signal."""
     widths: list[int] = []
-    while (width := top_width * _GROWTH ** len(widths)) * _GROWTH < room:
+    while (width := top_width * growth ** len(widths)) * growth < room:
         widths.append(width)
     return widths
 
@@ -25,7 +25,7 @@ class Schedule:
     """
 
     def __init__(self, top_width: int, room: int) -> None:
-        self.widths = list_widths(top_width, room)
+        self.widths = list_widths(top_width, room, _GROWTH)
         self._written = [0] * len(self.widths)
         self._removed = [0] * len(self.widths)
 

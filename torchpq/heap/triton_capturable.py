@@ -8,13 +8,13 @@ from torchpq_kernels.gpu.heap.level import Bucket, Level
 from .engine import Shape
 from .levels import plan_buckets
 from .schedule import level_for, list_widths
-from .triton_engine import Posting
+from .triton_engine import TOP_BATCHES, Posting
 
-_TOP_BATCHES = 3  # one more than the default heap has, because here no Resolve runs beside other work
+_GROWTH = 8  # twice the default heap's, for fewer deep Resolves: here they do not run beside other work
 
 
 def _plan(shape: Shape) -> list[Bucket]:
-    return plan_buckets(list_widths(_TOP_BATCHES * shape.batch_size, shape.num_keys))
+    return plan_buckets(list_widths(TOP_BATCHES * shape.batch_size, shape.num_keys, _GROWTH))
 
 
 def new_buffers(shape: Shape, device: torch.device) -> list[torch.Tensor]:

@@ -17,7 +17,7 @@ from .levels import Levels
 from .schedule import level_for
 
 # A Resolve costs more than an operation does, so level 0 takes two batches between its Resolves.
-_TOP_BATCHES = 2
+TOP_BATCHES = 2
 _MOST_FIRST_ROOM = 2**16
 # Up to this many batches, or this many signals, growing is cheaper than asking the device whether it is needed.
 _UNASKED_BATCHES = 256
@@ -57,12 +57,12 @@ class TritonHeap(Posting):
         self._num_keys = num_keys
         self._bound = 0  # no fewer than the signals in all levels
         self._size: int | None = 0  # the number of entries, when the host knows it
-        first_room = min(2 * _TOP_BATCHES * batch_size, _MOST_FIRST_ROOM)
+        first_room = min(2 * TOP_BATCHES * batch_size, _MOST_FIRST_ROOM)
         self.levels = self._new_levels(first_room if num_keys is None else num_keys)
         self._larger: Levels | None = None
 
     def _new_levels(self, room: int) -> Levels:
-        return Levels(_TOP_BATCHES * self._batch_size, room, self._dtype, self._device)
+        return Levels(TOP_BATCHES * self._batch_size, room, self._dtype, self._device)
 
     def reserve(self, n: int) -> None:
         room = self.levels.room

@@ -46,7 +46,7 @@ class _Store:
         return log
 
     def gather(self, places: torch.Tensor) -> list[torch.Tensor]:
-        return [log.index_select(0, places.flatten()).unflatten(0, places.shape) for log in self.logs]
+        return [log.index_select(0, places.flatten()).view(*places.shape, *log.shape[1:]) for log in self.logs]
 
 
 class BatchedQueue(Container[_Store]):

@@ -14,14 +14,14 @@ import triton.language as tl
 
 from ...dtypes import code_dtype
 from ..primitives.launch import Buffer, bound, kernel
-from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate
+from ..primitives.phases import DONE, TILE, advance, count_workers, enter, is_last_to_leave, new_gate, reset
 from .level import Bucket, Level
 from .operations import apply_level, as_priority
 from .resolve import MERGE, N_STEPS, resolve_step
 from .signals import Signals
 from .steps import Scratch, new_scratch
 
-_MAX_LEVELS = tl.constexpr(16)  # 2^30 keys at a batch of one need 15
+_MAX_LEVELS = tl.constexpr(16)  # enough for 2^30 keys at a batch of one
 _ALIGNED = 16  # each level starts at a multiple of this many signals, because Triton specialises on alignment
 _HEADER = tl.constexpr(4)  # words, which keeps those aligned too
 _SIGNALS_A_WORKER = 2**15  # of the last level, so that its rare Resolve is no long stall
@@ -107,9 +107,8 @@ def _run(buffers: Buffers, resolves: _Resolves, level: tl.tensor, scratch: Scrat
 def _charge(counts: tl.tensor, n: tl.tensor, level: tl.tensor, last: tl.tensor, n_resolved: tl.tensor) -> None:
     """The first `n_resolved` levels count anew. An empty level takes no part in the operation."""
     i = tl.arange(0, _MAX_LEVELS)
-    its_share = tl.where(i >= level, n, 0)
-    tl.atomic_xchg(counts + i, its_share, mask=i < n_resolved, sem="relaxed")
-    tl.atomic_add(counts + i, its_share, mask=(i >= n_resolved) & (i < last), sem="relaxed")
+    tl.atomic_min(counts + i, 0, mask=i < n_resolved, sem="relaxed")  # AMD's compiler cannot exchange a tile
+    tl.atomic_add(counts + i, n, mask=(i >= level) & (i < last), sem="relaxed")
 
 
 @kernel()
@@ -121,7 +120,8 @@ def open_kernel(
     if (resolves.open > level) | (resolves.end > resolves.first):
         _run(buffers, resolves, level, scratch)
     tl.debug_barrier()
-    if leave(buffers.gate):
+    if is_last_to_leave(buffers.gate):
+        reset(buffers.gate)
         _charge(buffers.schedule + _WRITTEN, n_written, level, last, resolves.end)
         _charge(buffers.schedule + _REMOVED, n_removed, level, last, resolves.end)
         tl.atomic_xchg(buffers.schedule + _OPEN, level, sem="relaxed")

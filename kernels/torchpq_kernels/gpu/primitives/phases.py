@@ -91,18 +91,22 @@ def advance(
 
 
 @triton.jit
-def leave(gate: tl.tensor) -> tl.tensor:
-    """Returns whether this is the last program to leave, which resets the gate.
+def is_last_to_leave(gate: tl.tensor) -> tl.tensor:
+    """Each program asks once, when it has seen the result of its last access to the gate."""
+    return tl.atomic_add(gate + _N_LEFT, 1, sem="relaxed") == tl.num_programs(0) - 1
 
-    Each has seen the result of its last access to the gate by then.
-    """
-    is_last = tl.num_programs(0) == 1
-    if not is_last:
-        is_last = tl.atomic_add(gate + _N_LEFT, 1, sem="relaxed") == tl.num_programs(0) - 1
-        if is_last:
-            tl.atomic_xchg(gate, 0, sem="relaxed")
-            tl.atomic_xchg(gate + _N_LEFT, 0, sem="relaxed")
-    return is_last
+
+@triton.jit
+def reset(gate: tl.tensor) -> None:
+    tl.atomic_xchg(gate, 0, sem="relaxed")
+    tl.atomic_xchg(gate + _N_LEFT, 0, sem="relaxed")
+
+
+@triton.jit
+def leave(gate: tl.tensor) -> None:
+    if tl.num_programs(0) > 1:  # noqa: SIM102 (`&` would run the atomic regardless)
+        if is_last_to_leave(gate):
+            reset(gate)
 
 
 @triton.jit
