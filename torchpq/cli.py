@@ -23,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     paths = commands.add_parser("sssp", help="print or save the distances in a graph file as CSV")
     paths.add_argument("file", help="an edge list or CSV, DIMACS, Matrix Market, GraphML, GML or Pajek")
-    paths.add_argument("--source", required=True, metavar="ID", help="an id of the file")
+    paths.add_argument("--source", required=True, metavar="ID", help="an id or a name of the file")
     paths.add_argument("--target", action="append", metavar="ID", help="only this vertex; may be repeated")
     paths.add_argument("--cutoff", type=float, help="vertices further than this count as unreached")
     ways = paths.add_mutually_exclusive_group()
@@ -31,6 +31,8 @@ def _parser() -> argparse.ArgumentParser:
     ways.add_argument("--directed", action="store_const", const=True, help="one way, whatever the file declares")
     paths.add_argument("--edge-weight", "--weight", metavar="NAME", help="the column or attribute of the weights")
     paths.add_argument("--unweighted", action="store_true", help="count edges, whatever weights there are")
+    paths.add_argument("--missing-weight", type=float, metavar="W", help="for edges without one; inf leaves them out")
+    paths.add_argument("--names", action="store_true", help="take and write the vertices' names in place of their ids")
     paths.add_argument("--max-bytes", type=int, default=MAX_BYTES, help="the most that a file may unpack to")
     paths.add_argument("-o", "--output", metavar="CSV", help="save here instead of printing")
     paths.add_argument("--columns", nargs="+", help="of source, target and weight: names, or positions from 0")
@@ -44,11 +46,30 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _vertex(graph: Graph, name: str) -> int:
+def _find_named(graph: Graph, name: str) -> int | None:
+    found = [v for v, its_name in enumerate(graph.names or ()) if its_name == name]
+    if len(found) > 1:
+        ids = " or ".join(str(graph.labels[v]) for v in found)
+        raise ValueError(f"{len(found)} vertices have the name {name!r}: give the id {ids}")
+    return found[0] if found else None
+
+
+def _find_by_id(graph: Graph, name: str) -> int | None:
+    from .readers.fields import spell_out
+
+    with contextlib.suppress(ValueError):
+        return graph.labels.index(name if graph.labels and isinstance(graph.labels[0], str) else int(spell_out(name)))
+    return None
+
+
+def _vertex(graph: Graph, name: str, *, names_first: bool) -> int:
     with contextlib.suppress(UnicodeError):  # an ASCII locale leaves other bytes undecoded
         name = unicodedata.normalize("NFC", name.encode("utf-8", "surrogateescape").decode())
-    with contextlib.suppress(ValueError):
-        return graph.labels.index(name if graph.labels and isinstance(graph.labels[0], str) else int(name))
+    for find in (_find_named, _find_by_id) if names_first else (_find_by_id, _find_named):
+        if (v := find(graph, name)) is not None:
+            if not names_first and graph.names and graph.names[v] != name and name in graph.names:
+                warnings.warn(f"{name!r} is taken for an id, but is another vertex's name: give --names", stacklevel=2)
+            return v
     raise ValueError(f"the file has no vertex {name!r}")
 
 
@@ -63,9 +84,12 @@ def _as_flags(message: object) -> str:
         "edge_weight=": "--edge-weight ",
         "edge_weight": "--edge-weight",
         "unweighted=True": "--unweighted",
+        "missing_weight=": "--missing-weight ",
+        "missing_weight": "--missing-weight",
         "max_bytes": "--max-bytes",
     }
-    return re.sub("|".join(flags), lambda found: flags[found[0]], str(message))
+    words = re.sub(r"columns=\[(.*?)\]", lambda found: "--columns " + found[1].replace(",", ""), str(message))
+    return re.sub("|".join(flags), lambda found: flags[found[0]], words)
 
 
 def _explain(error: Exception) -> str:
@@ -78,11 +102,14 @@ def _explain(error: Exception) -> str:
 
 def _print_distances(args: argparse.Namespace) -> None:
     columns = args.columns and [int(column) if column.isdecimal() else column for column in args.columns]
-    names = "header", "separator", "decimal", "encoding", "edge_weight", "unweighted", "max_bytes"
+    names = "header", "separator", "decimal", "encoding", "edge_weight", "unweighted", "missing_weight", "max_bytes"
     options = {name: getattr(args, name) for name in names}
     graph = read_graph(args.file, args.directed, columns=columns, progress=True, **options)
-    targets = args.target and [_vertex(graph, name) for name in args.target]
-    source = _vertex(graph, args.source)
+    targets = args.target and [_vertex(graph, name, names_first=args.names) for name in args.target]
+    source = _vertex(graph, args.source, names_first=args.names)
+    labels = graph.labels
+    if args.names and graph.names:
+        labels = [name or label for name, label in zip(graph.names, labels, strict=True)]
     graph = graph.to(resolve_device(args.device))
     paths = sssp(graph, source, targets=targets, cutoff=args.cutoff)
     rows = zip(targets or range(graph.num_nodes), paths.distances.tolist(), paths.reached.tolist(), strict=True)
@@ -90,7 +117,7 @@ def _print_distances(args: argparse.Namespace) -> None:
         file = stack.enter_context(open(args.output, "w", encoding="utf-8", newline="")) if args.output else sys.stdout
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["node", "distance"])
-        writer.writerows((_as_text(graph.labels[v]), distance if reached else "inf") for v, distance, reached in rows)
+        writer.writerows((_as_text(labels[v]), distance if reached else "inf") for v, distance, reached in rows)
 
 
 def main(argv: list[str] | None = None) -> int:

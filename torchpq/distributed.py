@@ -15,7 +15,7 @@ from torchpq_kernels.dtypes import largest_value
 from . import shortest_paths
 from ._core.channel import Channel
 from ._core.guard import Guard
-from ._core.inputs import TensorLike, as_batch, as_count, as_keys, as_mask, as_tensor, as_vector, to_priorities
+from ._core.inputs import TensorLike, as_batch, as_count, as_keys, as_masked_keys, as_tensor, as_vector, to_priorities
 from .graph import as_graph, device_of
 from .graph.forms import GraphLike
 from .heap import BucketHeap
@@ -166,8 +166,8 @@ class ShardedBucketHeap(torch.nn.Module):
         shard = self.shard
         with self._agreed([name]):
             if name == "delete":
-                columns = [as_keys(keys, shard.device)]
-                mask = as_mask(mask, len(columns[0]), shard.device)
+                keys, mask = as_masked_keys(keys, mask, shard.device)
+                columns = [keys]
             else:
                 keys, priorities, mask = as_batch(keys, priorities, mask, shard.device)
                 priorities = to_priorities(priorities, shard.dtype, mask, shard.validate)

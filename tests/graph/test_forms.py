@@ -1,3 +1,6 @@
+from decimal import Decimal
+from math import nan
+
 import networkx
 import pytest
 import torch
@@ -5,6 +8,7 @@ from torch_geometric.data import Data, HeteroData
 from torch_geometric.transforms import ToSparseTensor
 from torch_geometric.utils import from_networkx
 
+from advice import evaluate, keywords, refusal, warning
 from torchpq import Graph, all_pairs, sssp
 from torchpq.transforms import AddDistances
 
@@ -83,3 +87,48 @@ def test_other_forms():
 def test_a_refusal_says_what_to_pass(graph, advice):
     with pytest.raises(ValueError, match=advice):
         Graph(graph)
+
+
+def test_the_advice_on_forms_works():
+    matrix = torch.tensor([[0, 2.0, 9], [0, 0, 5], [0, 0, 0]])
+    for code in refusal(Graph, matrix).rpartition("pass ")[2].split(" or "):
+        assert from_zero(evaluate(code, matrix=matrix)) == [0, 2, 7]
+    assert "transpose" in refusal(Graph, EDGES.T) and from_zero(EDGES.T.T) == [0, 1, 1]
+    variables = {"edge_index": EDGES.numpy() * 10**10, "torch": torch}
+    exec(refusal(Graph, variables["edge_index"]).split("`")[1], variables)
+    assert from_zero(variables["edge_index"]) == [0, 1, 1]
+    hetero = HeteroData(town={"num_nodes": 3}, port={"num_nodes": 3})
+    hetero["town", "ferry", "port"].edge_index = EDGES
+    for graph in hetero, hetero["town", "ferry", "port"]:
+        code = refusal(Graph, graph).rpartition(" ")[2]
+        assert Graph(evaluate(code, data=hetero)).num_nodes == 6
+
+
+@pytest.mark.parametrize("as_data", [False, True])
+@pytest.mark.parametrize("spell", [str, Decimal, lambda length: f" {length:e}"])
+def test_lengths_as_text(spell, as_data):
+    graph = as_networkx("length")
+    for *_, data in graph.edges(data=True):
+        data.update(length=spell(data["length"]), osmid="12345", lanes="2", oneway="False")
+    if as_data:
+        graph = Data(edge_index=EDGES, length=list(map(spell, WEIGHTS.tolist())), num_nodes=3)
+    distances, message = warning(from_zero, graph)
+    assert "osmid" not in message
+    assert [distances, *(from_zero(graph, **advice) for advice in keywords(message))] == [
+        [0, 1, 1],
+        [0, 2, 7],
+        [0, 1, 1],
+    ]
+
+
+@pytest.mark.parametrize("lacking", [{}, {"length": None}, {"length": ""}, {"length": nan}], ids=str)
+def test_a_length_that_one_edge_lacks(lacking):
+    graph = as_networkx("length")
+    graph.add_edge(2, 0, **lacking)
+    distances, message = warning(from_zero, graph)
+    assert distances == [0, 1, 1] and keywords(message)[0] == {"edge_weight": "length"}
+    if lacking.get("length") is nan:
+        assert "for no edge, use inf" in refusal(from_zero, graph, edge_weight="length")
+    else:
+        distances, message = warning(from_zero, graph, edge_weight="length")
+        assert distances == [0, 2, 7] and "(2, 0) has no length" in message

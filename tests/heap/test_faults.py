@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 import signal
@@ -67,9 +68,10 @@ def test_a_failure_to_grow_leaves_the_heap_whole(target, monkeypatch):
 def test_ctrl_c_stops_a_long_run():
     graph = Graph(*torchpq.generators.grid(200, 200))
     sssp(graph, 0)
+    gc.collect()  # Python ignores an interrupt inside the finaliser of another test's garbage
     with pytest.raises(KeyboardInterrupt):
         threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
-        sssp(graph, torch.zeros(10**6, dtype=torch.int64), targets=[39_999])
+        sssp(graph, torch.zeros(10**5, dtype=torch.int64), targets=[39_999])
 
 
 def test_heaps_in_threads():

@@ -33,6 +33,7 @@ def test_a_missing_c_compiler_is_found_out_first(gpu, variable, monkeypatch, tmp
         with pytest.raises(RuntimeError, match=r"no C compiler.*apt install gcc"):
             call()
     assert heap.extract_min()[0].tolist() == [1]
+    assert sssp(torch.tensor([[0], [1]], device=gpu), 0, backend="cpu").distances.tolist() == [0, 1]
 
 
 def test_list_edges_follow_their_weights(gpu):

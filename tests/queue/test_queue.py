@@ -88,3 +88,31 @@ def test_priorities_that_round_together_are_warned_of(priority):
         with warnings.catch_warnings(action="error"):
             call(0.1)
             call(2**30)
+
+
+def test_a_list_is_taken_for_rows_and_payloads_are_detached():
+    queue = PriorityQueue()
+    queue.push([2.0, 1.0], [torch.tensor([10, 11]), torch.tensor([20, 21])])
+    assert queue.pop()[1].tolist() == [[20, 21]]
+    queue.clear()
+    queue.push([1.0], torch.ones(1, requires_grad=True))
+    assert not queue.pop()[1].requires_grad
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        [torch.ones(2), torch.ones(2, 3)],
+        [torch.ones(2)] * 3,
+        [torch.ones(2, requires_grad=True)] * 2,
+        [torch.ones(2).bfloat16()] * 2,
+        [torch.ones(2).numpy(), {"id": torch.ones(2)}],
+    ],
+)
+def test_a_list_that_makes_no_rows_gets_advice(parts):
+    for queue, priorities in (PriorityQueue(), [2, 1]), (BatchedQueue(2, 1), [[2], [1]]):
+        with pytest.raises((ValueError, TypeError), match="for several tensors, pass a tuple"):
+            queue.push(priorities, parts)
+    queue = PriorityQueue()
+    queue.push([2, 1], tuple(parts))
+    assert len(queue.pop()[1]) == len(parts)

@@ -7,20 +7,12 @@ import networkx
 import pytest
 import torch
 
+from reading import distances
 from torchpq import read_graph, sssp
 from torchpq.cli import main
 from torchpq.readers.text import Text
 
 CSV = "source,target,weight\n1,2,1.5\n2,3,2\n"
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="graph"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return str(tmp_path / name)
-
-    return write
 
 
 @pytest.mark.parametrize(
@@ -95,15 +87,6 @@ def test_the_command(file, tmp_path, capsys):
     assert output.read_text().split("\n") == ["node,distance", '"New York, NY",0', "'=A1,1", "'007,2", "x,inf", ""]
     assert main(["sssp", graph, "--source", "Rome"]) == 1
     assert "no vertex 'Rome'" in capsys.readouterr().err
-
-
-def distances(graph, source):
-    paths = sssp(graph, graph.labels.index(source))
-    return {
-        label: d
-        for label, d, reached in zip(graph.labels, paths.distances.tolist(), paths.reached, strict=True)
-        if reached
-    }
 
 
 @pytest.mark.filterwarnings("error")
@@ -194,6 +177,32 @@ def test_a_banner_that_is_a_mere_comment_needs_no_sizes(file, edges, expected):
 def test_a_doubt_is_a_warning(file, content, says):
     with pytest.warns(UserWarning, match=says):
         read_graph(file(content.replace("/", "\n")))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "content, given, advice, expected",
+    [
+        ("# made from an undirected survey/1 2", {}, {"directed": False}, {1: 1, 2: 0}),
+        ("# made from an undirected survey/1 2 {}", {}, {"directed": True}, {2: 0}),
+        ("1,2,/2,3,", {}, {"unweighted": True}, {2: 0, 3: 1}),
+        ("3 3 2/1 2 1/2 3 4", {}, {"header": True}, {2: 0, 3: 4}),
+        ("from,to,year/2,3,4", {"header": True}, {"columns": ["from", "to"]}, {2: 0, 3: 1}),
+        ("from,to,km,min/2,3,4,5", {}, {"edge_weight": "km"}, {2: 0, 3: 4}),
+        ("%%MatrixMarket matrix coordinate pattern general/1 2/2 3", {}, {"columns": [0, 1]}, {2: 0, 3: 1}),
+        (gzip.compress(b"2 3", mtime=0), {"max_bytes": 2}, {"max_bytes": 3}, {2: 0, 3: 1}),
+    ],
+)
+def test_the_advice_settles_it(file, content, given, advice, expected):
+    path = file(content.replace("/", "\n") if isinstance(content, str) else content)
+    with pytest.raises((UserWarning, ValueError), match=f"(give|raise) .*{next(iter(advice))}"):
+        read_graph(path, **given)
+    assert distances(read_graph(path, **given | advice), 2) == expected
+
+
+def test_a_name_that_begins_like_a_comment(file):
+    assert read_graph(file('from,to\nann,bob\n"#tag",bob')).labels == ["ann", "bob", "#tag"]
+    assert read_graph(file("from,to\nann,bob\n# tag,bob")).labels == ["ann", "bob"]
 
 
 @pytest.mark.parametrize("kind", ["graphml", "gexf", "gml", "pajek"])

@@ -9,6 +9,7 @@ import torch
 
 from .backend import check_size
 from .capture import refuse_to_validate, refuse_to_wait
+from .masks import refuse_mask, split_mask, unmask
 from .transforms import under_transforms
 
 PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
@@ -58,7 +59,12 @@ def _as_traced(value: TensorLike, device: torch.device | None) -> torch.Tensor:
 
 
 def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
-    """A tensor must be on `device` already, unless it is a CPU scalar. Anything else is copied there."""
+    """A tensor must be on `device` already, unless it is a CPU scalar. Anything else is copied there.
+
+    A masked value is refused, so a caller that can give it a meaning does that first.
+    """
+    if type(value) is not torch.Tensor:
+        value = refuse_mask(value, name)
     if isinstance(value, torch.Tensor):
         if device is None or value.device == device:
             return value
@@ -126,7 +132,7 @@ def check_key_range(keys: torch.Tensor, mask: torch.Tensor | None, num_keys: int
 def as_mask(value: TensorLike, n: int, device: torch.device) -> torch.Tensor | None:
     if value is None:
         return None
-    mask = as_vector(value, "mask", device)
+    mask = as_vector(unmask(value, 0, "mask"), "mask", device)
     if mask.dtype != torch.bool and len(mask):
         raise TypeError(f"mask must be boolean, not {mask.dtype}")
     check_lengths(keys=n, mask=len(mask))
@@ -168,15 +174,32 @@ def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | 
     return priorities
 
 
+def leave_out(mask: torch.Tensor | None, absent: TensorLike, like: torch.Tensor) -> torch.Tensor | None:
+    """The mask of the rows of `like` that count, without those that `split_mask` found absent."""
+    if absent is None:
+        return mask
+    present = ~as_tensor(absent, "a mask", like.device).expand(like.shape)
+    return present.contiguous() if mask is None else mask & present
+
+
+def as_masked_keys(
+    keys: TensorLike, mask: TensorLike, device: torch.device
+) -> tuple[torch.Tensor, torch.Tensor | None]:
+    keys, absent = split_mask(keys)
+    keys = as_keys(keys, device)
+    return keys, leave_out(as_mask(mask, keys.shape[0], device), absent, keys)
+
+
 def as_batch(keys: TensorLike, priorities: TensorLike, mask: TensorLike, device: torch.device) -> Batch:
     """Checks the shapes, and reads no data. A scalar priority serves all keys."""
-    keys = as_keys(keys, device)
+    keys, mask = as_masked_keys(keys, mask, device)
+    priorities, absent = split_mask(priorities)
     priorities = as_tensor(priorities, "priorities", device)
     n = keys.shape[0]
     priorities = as_vector(priorities if priorities.dim() else priorities.expand(n), "priorities")
     if n != priorities.shape[0]:
         check_lengths(keys=n, priorities=len(priorities))
-    return Batch(keys, priorities, as_mask(mask, n, device))
+    return Batch(keys, priorities, leave_out(mask, absent, keys))
 
 
 def check_not_nan(values: torch.Tensor, name: str) -> None:

@@ -9,6 +9,7 @@ import torch
 
 from .backend import choose_backend
 from .inputs import TensorLike, as_tensor
+from .masks import unmask
 
 _HOST = torch.device("cpu")
 _WITHOUT_FLOAT64 = ("mps",)
@@ -18,8 +19,10 @@ class Placement(NamedTuple):
     device: torch.device  # of the inputs and the results
     workplace: torch.device  # of the kernels' buffers
 
-    def take(self, value: TensorLike, name: str) -> torch.Tensor:
-        """An input, at the workplace. Gradients flow back to it."""
+    def take(self, value: TensorLike, name: str, absent: float | None = None) -> torch.Tensor:
+        """An input, at the workplace. Gradients flow back to it. `absent` stands for a masked value, if one may."""
+        if absent is not None:
+            value = unmask(value, absent, name)
         if self.device == self.workplace or not isinstance(value, torch.Tensor) or (value.is_cpu and not value.dim()):
             return as_tensor(value, name, self.workplace)
         return as_tensor(value, name, self.device).to(self.workplace)

@@ -1,5 +1,6 @@
 """Finds the edges and weights in each form of a graph that callers may pass."""
 
+import math
 import re
 import sys
 import warnings
@@ -10,7 +11,9 @@ import numpy as np
 import torch
 
 from .._core.inputs import TensorLike, as_tensor, check_lengths, to_int64
+from .._core.masks import split_mask, unmask
 from .._core.placement import Placement
+from .._core.transforms import plainly
 from .attributes import choose_weights
 
 GraphLike: TypeAlias = Any  # a `Graph`, or anything that makes one; most of the forms are other libraries' types
@@ -31,6 +34,8 @@ class Wanted(NamedTuple):
 
     any: bool = True
     name: str | None = None
+    missing: float | None = None  # the weight of an edge that lacks one
+    advice: str = ""  # on how to set that
 
 
 def _from_matrix(matrix: GraphLike) -> Parts | None:
@@ -80,6 +85,18 @@ def _from_pyg(data: GraphLike, wanted: Wanted) -> Parts:
     return Parts(edge_index, choose_weights(of_edges, wanted.name, "edge_weight", np.shape(edge_index)[-1]), num_nodes)
 
 
+def _fill_missing(weights: list[Any], edges: list[Any], wanted: Wanted) -> list[Any]:
+    """pandas and igraph put NaN where a weight is missing."""
+    if wanted.missing is not None:
+        return [wanted.missing if weight is None or weight != weight else weight for weight in weights]
+    if (e := next((e for e, weight in enumerate(weights) if weight is None), None)) is not None:
+        message = f"the edge {edges[e][:2]} has no {wanted.name or 'weight'}, and counts as 1, as in NetworkX"
+        warnings.warn(message + wanted.advice, stacklevel=2)
+    if wanted.advice and (e := next((e for e, weight in enumerate(weights) if weight != weight), None)) is not None:
+        raise ValueError(f"the weight of the edge {edges[e][:2]} is NaN{wanted.advice}")
+    return [1 if weight is None else weight for weight in weights]
+
+
 def from_networkx(graph: GraphLike, wanted: Wanted) -> Parts:
     """Vertices that are numbered from 0 keep their numbers. Others are numbered in the order of `graph.nodes`."""
     labels: Sequence[Hashable] = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
@@ -91,11 +108,8 @@ def from_networkx(graph: GraphLike, wanted: Wanted) -> Parts:
         names = {*default, *(name for _, _, data in edges for name in data)}
         columns = {name: [data.get(name, default.get(name)) for _, _, data in edges] for name in names}
         weights = choose_weights(columns, wanted.name, "weight", len(edges))
-    if weights is not None and None in weights:
-        u, v, _ = edges[weights.index(None)]
-        message = f"the edge {(u, v)} has no {wanted.name or 'weight'}, and counts as 1, as in NetworkX"
-        warnings.warn(message, stacklevel=2)
-        weights = [1 if weight is None else weight for weight in weights]
+    if weights is not None:
+        weights = _fill_missing(weights, edges, wanted)
     edge_index = np.array([(numbers[u], numbers[v]) for u, v, _ in edges], np.int64).reshape(-1, 2).T
     return Parts(edge_index, weights, len(labels), graph.is_directed(), labels)
 
@@ -111,6 +125,17 @@ def unpack(graph: GraphLike, wanted: Wanted) -> Parts:
     if wanted.name is not None:
         raise TypeError(f"edge_weight is the name {wanted.name!r}, but only a Data or a NetworkX graph has attributes")
     return _from_matrix(graph) or Parts(graph)
+
+
+def unmask_edges(edge_index: TensorLike) -> TensorLike:
+    """An edge with a masked end becomes a loop. That changes no distance, and the other edges keep their numbers."""
+    edges, absent = split_mask(edge_index)
+    if absent is None:
+        return edges
+    edges = as_tensor(edges, "edge_index")
+    if edges.dim() != 2 or len(edges) != 2 or edges.is_floating_point():
+        return edge_index  # to be refused
+    return edges.where(~as_tensor(absent, "a mask").any(0), edges.sum(0, dtype=edges.dtype))
 
 
 def check_edge_shape(edges: torch.Tensor) -> None:
@@ -130,6 +155,7 @@ def as_weights(edge_weight: TensorLike, n_edges: int, placement: Placement) -> t
 
     A tensor stays on its device, so that a parameter is not replaced by a copy.
     """
+    edge_weight = unmask(edge_weight, math.inf, "edge_weight")
     device = placement.device if isinstance(edge_weight, torch.Tensor) else placement.workplace
     weights = as_tensor(edge_weight, "edge_weight", device)
     if weights.shape == (n_edges, 1):
@@ -138,6 +164,13 @@ def as_weights(edge_weight: TensorLike, n_edges: int, placement: Placement) -> t
         check_lengths(edge_index=n_edges, edge_weight=len(weights))
     elif weights.dim() != 2 or weights.shape[1] != n_edges:
         raise ValueError(f"edge_weight must have the shape [{n_edges}] or [B, {n_edges}], not {list(weights.shape)}")
+    if weights.dtype == torch.bool and not plainly(lambda plain: bool(plain.all()), weights):
+        warnings.warn(
+            "edge_weight is boolean, so False is an edge that costs nothing: for no edge there, pass "
+            "`torch.where(torch.as_tensor(edge_weight), 1.0, torch.inf)`; "
+            "for lengths of 0 and 1, pass `torch.as_tensor(edge_weight).long()`",
+            stacklevel=2,
+        )
     if not weights.is_floating_point() and weights.dtype != torch.int32:
         weights = weights.long() if weights.dtype == torch.bool else to_int64(weights, "edge_weight")
     return weights

@@ -15,13 +15,13 @@ from .._core.inputs import TensorLike, as_count, to_int64
 from .._core.placement import Placement, workplace_of
 from .._core.transforms import plainly, under_transforms
 from .attributes import check_choice
-from .forms import GraphLike, Wanted, as_weights, check_edge_shape, device_of, unpack
+from .forms import GraphLike, Wanted, as_weights, check_edge_shape, device_of, unmask_edges, unpack
 from .weights import Weights
 
 _ARRAYS = ("offsets", "heads", "edge_ids")
 _RENUMBER = (
     ". Vertices count from 0 without gaps: "
-    "renumber other ids with `ids, edge_index = edge_index.unique(return_inverse=True)`"
+    "renumber other ids with `ids, edge_index = torch.as_tensor(edge_index).unique(return_inverse=True)`"
 )
 
 
@@ -42,6 +42,8 @@ class Graph:
     Graph(num_nodes=3, num_edges=2, directed=True)
     """
 
+    names: Sequence[str | None] | None = None  # what a file calls each vertex, beside its id in `labels`
+
     @eager
     def __init__(
         self,
@@ -58,7 +60,7 @@ class Graph:
         parts = unpack(edge_index, wanted)
         self.directed = parts.directed if directed is None else directed
         self.device = device_of(edge_index, given)
-        edges = Placement(self.device, workplace_of(self.device)).take(parts.edge_index, "edge_index")
+        edges = Placement(self.device, workplace_of(self.device)).take(unmask_edges(parts.edge_index), "edge_index")
         plainly(self._index_edges, edges, parts.num_nodes if num_nodes is None else num_nodes)
         self.labels: Sequence[Any] = parts.labels if isinstance(parts.labels, list) else range(self.num_nodes)
         self._set_weights(parts.weights if wanted.any else given)

@@ -22,15 +22,20 @@ class Weights:
         values: torch.Tensor,
         describe: Callable[[int, int], str],
         surveyor: Callable[[torch.Tensor], Survey] = survey,
+        absence: str = "no edge",
     ) -> None:
-        """`describe` names the weight at a row and a column, for the error if it is negative or NaN."""
+        """`describe` names the weight at a row and a column, for the error if it is negative or NaN.
+
+        `absence` is what inf stands for.
+        """
         self.values = values
         self._converted = dict[torch.dtype, torch.Tensor]()
         found = surveyor(values) if values.numel() else Survey(0.0, 0.0, 1.0, has_inf=False)
         if not found.least >= 0:
             row, column = (~(values >= 0)).nonzero()[0].tolist()
             value = values[row, column].item()
-            raise ValueError(f"{describe(row, column)} is {'NaN' if value != value else f'negative ({value})'}")
+            fault = "NaN" if value != value else f"negative ({value})"
+            raise ValueError(f"{describe(row, column)} is {fault}: for {absence}, use inf")
         self.largest = found.largest
         self.least_positive = min(float(found.least_positive), LARGEST_STEP)
         self._has_inf = found.has_inf

@@ -16,7 +16,7 @@ from .._core.inputs import (
     as_batch,
     as_count,
     as_keys,
-    as_mask,
+    as_masked_keys,
     check_dtype,
     check_key_range,
     to_priorities,
@@ -120,8 +120,8 @@ class BucketHeap(Container[_Store]):
     def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
         """Removes the keys. An absent key is no error."""
         if self.capturable and torch.compiler.is_compiling():
-            keys = as_keys(keys, self.device)
-            return self._trace_write(keys, None, as_mask(mask, keys.shape[0], self.device), replace=True)
+            keys, mask = as_masked_keys(keys, mask, self.device)
+            return self._trace_write(keys, None, mask, replace=True)
         self._call(self._delete, keys, mask)
 
     @eager
@@ -248,8 +248,7 @@ class BucketHeap(Container[_Store]):
 
     def _delete(self, keys: TensorLike, mask: TensorLike) -> None:
         engine, guard, _ = self._store
-        keys = as_keys(keys, self.device)
-        mask = as_mask(mask, len(keys), self.device)
+        keys, mask = as_masked_keys(keys, mask, self.device)
         self._check_keys(keys, mask)
         if len(keys):
             engine.reserve_deletes(len(keys))

@@ -3,14 +3,18 @@
 import bisect
 
 _GROWTH = 4
+_FAST_GROWTH = 8
 
 
-def list_widths(top_width: int, room: int, growth: int) -> list[int]:
+def list_widths(top_width: int, room: int, fast_growth_up_to: int = 0) -> list[int]:
     """Of all levels but the last, which has `room` for every signal."""
-    widths: list[int] = []
-    while (width := top_width * growth ** len(widths)) * growth < room:
-        widths.append(width)
-    return widths
+    widths = [top_width]
+    while True:
+        is_narrow = widths[-1] * _FAST_GROWTH <= fast_growth_up_to
+        following = widths[-1] * (_FAST_GROWTH if is_narrow else _GROWTH)
+        if following >= room:
+            return widths[:-1]
+        widths.append(following)
 
 
 def level_for(widths: list[int], n: int) -> int:
@@ -25,7 +29,7 @@ class Schedule:
     """
 
     def __init__(self, top_width: int, room: int) -> None:
-        self.widths = list_widths(top_width, room, _GROWTH)
+        self.widths = list_widths(top_width, room)
         self._written = [0] * len(self.widths)
         self._removed = [0] * len(self.widths)
 

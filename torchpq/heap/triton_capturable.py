@@ -10,11 +10,13 @@ from .levels import plan_buckets
 from .schedule import level_for, list_widths
 from .triton_engine import TOP_BATCHES, Posting
 
-_GROWTH = 8  # twice the default heap's, for fewer deep Resolves: here they do not run beside other work
+# A Resolve of levels up to this width takes the time of its phases, whatever their size. Here none runs beside other
+# work, so such levels grow faster than the default heap's, and are fewer.
+_FAST_GROWTH_UP_TO = 2**14
 
 
 def _plan(shape: Shape) -> list[Bucket]:
-    return plan_buckets(list_widths(TOP_BATCHES * shape.batch_size, shape.num_keys, _GROWTH))
+    return plan_buckets(list_widths(TOP_BATCHES * shape.batch_size, shape.num_keys, _FAST_GROWTH_UP_TO))
 
 
 def new_buffers(shape: Shape, device: torch.device) -> list[torch.Tensor]:

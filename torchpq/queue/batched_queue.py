@@ -12,10 +12,11 @@ from .._core.backend import check_size
 from .._core.capture import refuse_to_wait
 from .._core.container import Container, Contents
 from .._core.guard import Guard
-from .._core.inputs import PRIORITY_DTYPES, TensorLike, as_count, as_tensor, check_dtype, to_priorities
+from .._core.inputs import PRIORITY_DTYPES, TensorLike, as_count, as_tensor, check_dtype, leave_out, to_priorities
+from .._core.masks import split_mask, unmask
 from .._core.operators import call_checking
 from .operators import clear_rows, count_rows, pop_rows, prune_rows, push_rows
-from .payloads import Form, Payload, check_direction, check_rows, export_payload, import_payload
+from .payloads import Form, Payload, as_rows, check_direction, export_payload, import_payload
 
 R = TypeVar("R")
 _Popped = tuple[torch.Tensor, Payload, torch.Tensor]
@@ -132,7 +133,7 @@ class BatchedQueue(Container[_Store]):
         return _Store(rings, guard, backend)
 
     def _as_mask(self, value: TensorLike, shape: tuple[int, ...]) -> torch.Tensor:
-        mask = as_tensor(value, "mask", self.device)
+        mask = as_tensor(unmask(value, 0, "mask"), "mask", self.device)
         if mask.dtype != torch.bool and mask.numel():
             raise TypeError(f"mask must be boolean, not {mask.dtype}")
         if mask.shape != shape:
@@ -141,16 +142,17 @@ class BatchedQueue(Container[_Store]):
 
     def _push(self, priorities: TensorLike, payload: Payload, mask: TensorLike) -> None:
         store = self._store
+        priorities, absent = split_mask(priorities)
         priorities = as_tensor(priorities, "priorities", self.device).detach()
         if priorities.dim() != 2 or priorities.shape[0] != self.num_queues:
             raise ValueError(f"priorities must have the shape [{self.num_queues}, K], not {list(priorities.shape)}")
         check_size(priorities.numel(), "priorities")
-        mask = None if mask is None else self._as_mask(mask, priorities.shape)
+        mask = leave_out(None if mask is None else self._as_mask(mask, priorities.shape), absent, priorities)
         form = store.form or Form.of(payload)
-        tensors = []
-        for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True)):
-            tensors.append(as_tensor(value, name, self.device).detach())
-            check_rows(name, tensors[i], priorities.shape, store.logs[i] if store.logs else None)
+        tensors = [
+            as_rows(name, value, priorities, store.logs[i] if store.logs else None)
+            for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True))
+        ]
         if priorities.shape[1]:
             self._add(priorities, mask, form, tensors)
 

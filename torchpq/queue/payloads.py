@@ -2,14 +2,16 @@
 
 import ast
 import collections
+import contextlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self, TypeAlias
 
+import numpy as np
 import torch
 
 from .._core.container import Contents
-from .._core.inputs import check_lengths
+from .._core.inputs import as_tensor, check_lengths
 
 Payload: TypeAlias = Any  # the caller's own nesting, which comes back as it went in
 # A payload's dicts and tuples, plain, with its path in place of each tensor: {"id": "payload['id']"}.
@@ -121,7 +123,32 @@ def import_payload(contents: Contents) -> tuple[Form | None, list[torch.Tensor]]
     return form, [contents[f"payload_{i}"] for i in range(len(form.names))]
 
 
-def check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], log: torch.Tensor | None) -> None:
+@contextlib.contextmanager
+def _advising_on_lists(value: Payload) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if not any(isinstance(item, (torch.Tensor, np.ndarray, dict)) for item in value):
+            raise
+        advice = "A list is taken for the rows of one tensor, as by torch.stack: for several tensors, pass a tuple"
+        raise type(error)(f"{error}. {advice}") from None
+
+
+def as_rows(name: str, value: Payload, priorities: torch.Tensor, log: torch.Tensor | None) -> torch.Tensor:
+    """A part of a payload, checked. Under a scalar priority it is one row."""
+    if isinstance(value, list) and not torch.compiler.is_compiling():
+        with _advising_on_lists(value):
+            return as_rows(name, as_tensor(value, name, priorities.device), priorities, log)
+    rows = as_tensor(value, name, priorities.device)
+    rows = rows.detach() if rows.requires_grad else rows
+    shape = priorities.shape
+    if not shape or (not rows.dim() and len(shape) == 1):
+        rows = rows.unsqueeze(0)
+    _check_rows(name, rows, shape or (1,), log)
+    return rows
+
+
+def _check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], log: torch.Tensor | None) -> None:
     """`rows` must begin with the `shape` of the priorities, and continue as the earlier rows in `log` do."""
     n_dims = len(shape)
     if log is not None and log.dim() == 1 and rows.shape == shape and rows.dtype == log.dtype:

@@ -11,9 +11,10 @@ import torch
 from .._core.container import Container, Contents
 from .._core.eager import eager
 from .._core.guard import Guard
-from .._core.inputs import TensorLike, as_count, as_tensor, as_vector, check_dtype, to_priorities
+from .._core.inputs import TensorLike, as_count, as_tensor, as_vector, check_dtype, leave_out, to_priorities
+from .._core.masks import split_mask
 from .log import Log
-from .payloads import Form, Payload, check_direction, check_rows, export_payload, import_payload
+from .payloads import Form, Payload, as_rows, check_direction, export_payload, import_payload
 from .ranking import Ranking, new_ranking
 
 _LEAST_ROOM = 1024
@@ -126,15 +127,18 @@ class PriorityQueue(Container[_Store]):
 
     def _push(self, priorities: TensorLike, payload: Payload) -> None:
         store = self._store
+        priorities, absent = split_mask(priorities)
         given = as_tensor(priorities, "priorities", self.device)
         priorities = to_priorities(as_vector(given, "priorities"), self.dtype, mask=None, validate=True)
         form = store.form or Form.of(payload)
-        tensors = []
-        for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True)):
-            rows = as_tensor(value, name, self.device)
-            rows = rows.detach() if rows.requires_grad else rows
-            tensors.append(rows if given.dim() and rows.dim() else rows.unsqueeze(0))
-            check_rows(name, tensors[i], priorities.shape, store.logs[i].tensor if store.logs else None)
+        tensors = [
+            as_rows(name, value, given, store.logs[i].tensor if store.logs else None)
+            for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True))
+        ]
+        if absent is not None:
+            present = leave_out(None, absent, priorities)
+            priorities = priorities[present]
+            tensors = [rows[present] for rows in tensors]
         if priorities.shape[0]:
             store.add(priorities, form, tensors)
 

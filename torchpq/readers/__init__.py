@@ -19,7 +19,7 @@ def _read(text: Text, options: Options) -> Graph:
     """The readers are imported here, because pandas and NetworkX take a second to load."""
     from .dimacs import NO_ARC, is_dimacs, read_dimacs
     from .edge_list import read_edge_list
-    from .formats import networkx_format, refuse_other_formats
+    from .formats import networkx_format, refuse_other_formats, suspecting_lookalikes
     from .matrix_market import is_matrix_market, read_matrix_market
 
     if options.columns is not None:
@@ -33,7 +33,10 @@ def _read(text: Text, options: Options) -> Graph:
 
         return read_through_networkx(kind, text, options)
     refuse_other_formats(text)
-    return read_dimacs(text, options) if is_dimacs(text) else read_edge_list(text, options)
+    if is_dimacs(text):
+        return read_dimacs(text, options)
+    with suspecting_lookalikes(text):
+        return read_edge_list(text, options)
 
 
 def read_graph(
@@ -47,6 +50,7 @@ def read_graph(
     encoding: str | None = None,
     edge_weight: str | None = None,
     unweighted: bool = False,
+    missing_weight: float | None = None,
     max_bytes: int = MAX_BYTES,
     progress: bool = False,
 ) -> Graph:
@@ -64,10 +68,11 @@ def read_graph(
         encoding: by default UTF-8, or UTF-16 or UTF-32 where the file shows it.
         edge_weight: the name of the column or the attribute that holds the weights.
         unweighted: count edges, whatever weights there are.
+        missing_weight: the weight of an edge that the file gives none. With inf, such edges are left out.
         max_bytes: the most that a compressed file may unpack to.
         progress: whether a long load shows a bar.
     """
-    options = Options(directed, columns, header, separator, decimal, edge_weight, unweighted)
+    options = Options(directed, columns, header, separator, decimal, edge_weight, unweighted, missing_weight)
     try:
         options.check()
         text = Text(Path(path), encoding, max_bytes)

@@ -4,8 +4,9 @@ import re
 import warnings
 from collections import Counter
 
-from .header import Row, choose_columns, has_number, names_both_ends, roles, take_header
-from .options import Options
+from .directions import list_direction_columns
+from .header import Row, choose_columns, has_number, names_both_ends, take_header
+from .options import ON_MISSING_WEIGHTS, Options
 from .table import Dialect, split
 
 _LINES_TO_SCORE = 200
@@ -29,15 +30,49 @@ def _skip_titles(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _find_width(rows: list[Row], names: list[str], top: int) -> int:
+def _name_the_row_names(names: list[str], rows: list[Row], are_quoted: bool, options: Options) -> list[str]:
+    """R's `write.table` begins each row with its name, and gives that column no field in the header."""
+    if has_number(names) or any(len(row.fields) != len(names) + 1 for row in rows):
+        return names
+    first, second = ([fields[i] for _, fields in rows if len(fields) > 1] for i in range(2))
+    is_counting = first[1:] == [str(int(name) + 1) for name in first[:-1] if name.isdecimal()] and first[0] in (
+        "0",
+        "1",
+    )
+    has_row_names = len(set(first)) == len(first) and (are_quoted or (is_counting and not {*first} & {*second}))
+    if options.columns is not None and all(isinstance(column, int) for column in options.columns):
+        has_row_names = 0 not in options.columns
+    elif not has_row_names:
+        from_0, from_1 = (list(range(start, min(start + 3, len(names) + 1))) for start in range(2))
+        raise ValueError(
+            f"line {rows[0].line} has {len(names) + 1} fields, not {len(names)} as the header has: "
+            f"give columns={from_1} if the first names the row, as in R, or else columns={from_0}"
+        )
+    return ["", *names] if has_row_names else [*names, ""]
+
+
+def _widen_for_weights(width: int, rows: list[Row], options: Options) -> int:
+    """Without a header, most rows may lack the weight."""
+    if options.missing_weight is not None:
+        places = [column + 1 for column in options.columns or () if isinstance(column, int)]
+        return max(3, *places, *(len(row.fields) for row in rows))
+    has_weights = width == 2 and any(len(fields) == 3 and has_number(fields[2:]) for _, fields in rows)
+    return 3 if has_weights else width
+
+
+def _find_width(rows: list[Row], names: list[str], top: int, options: Options) -> int:
     if names and not (has_number(names) and rows):  # a header of numbers is a line of counts, and has its own width
         width = len(names)
     else:
         [(width, _)] = Counter(len(row.fields) for row in rows).most_common(1)
+        width = _widen_for_weights(width, rows, options) if width > 1 else width
     if width < 2:
         raise ValueError(f"line {top} has one field, but an edge needs two: give separator")
-    if not names and len(rows[0].fields) != width:
-        raise ValueError(f"line {top} has {len(rows[0].fields)} fields, not {width}: give header if it is no edge")
+    n_fields = width if names else len(rows[0].fields)
+    lacks_a_weight = 2 <= n_fields < width
+    if n_fields != width and not (lacks_a_weight and (options.missing_weight is not None or options.unweighted)):
+        advice = f". If it lacks its weight, {ON_MISSING_WEIGHTS}" if lacks_a_weight else ""
+        raise ValueError(f"line {top} has {n_fields} fields, not {width}: give header if it is no edge{advice}")
     return width
 
 
@@ -65,13 +100,26 @@ def find_dialect(sample: str, comment: re.Pattern[str], options: Options) -> Dia
         rows = _skip_titles(rows)
     top = rows[0].line
     names = take_header(rows, [fields for line, fields in comments if line < top], options) or []
-    width = _find_width(rows, names, top)
+    if rows and names:
+        lines = sample.split("\n")
+        are_quoted = all(lines[line - 1].lstrip().startswith('"') for line in (top, rows[0].line))
+        names = _name_the_row_names(names, rows, are_quoted, options)
+    width = _find_width(rows, names, top, options)
     if width == 2 and widest == 3 and not (names or options.unweighted or options.columns):
         message = "the third column is empty, so every edge counts as 1: give unweighted if that is meant"
         warnings.warn(message, stacklevel=2)
-    ends, weight = choose_columns(names, width, options)
-    spare = [i for i in roles(names).direction if i not in (*ends, weight)]
-    direction = [i for i in spare if all(i < len(fields) and fields[i] for _, fields in rows)][:1]
-    first_line = rows[0].line if rows else top + 1
-    n_trailing = max(widest - width, 0)
-    return Dialect(first_line, width, ends + direction, weight, separator, options.decimal, comment, n_trailing, names)
+    directions = list_direction_columns(names, rows)
+    ends, weight = choose_columns(names, width, directions, options)
+    return Dialect(
+        first_line=rows[0].line if rows else top + 1,
+        width=width,
+        labelled=ends,
+        weight=weight,
+        separator=separator,
+        decimal=options.decimal,
+        comment=comment,
+        n_trailing=max(widest - width, 0),
+        names=names,
+        direction=next((i for i in directions if i not in (*ends, weight) and options.directed is None), None),
+        missing_weight=options.missing_weight,
+    )

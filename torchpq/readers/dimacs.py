@@ -23,7 +23,8 @@ def read_dimacs(text: Text, options: Options) -> Graph:
         raise ValueError("a DIMACS file needs a line 'p sp VERTICES ARCS'; to read it as an edge list, give columns")
     n_nodes = int(header[1])
     weight = None if options.unweighted else 3
-    table = Table(text, Dialect(1, 4, [0, 1, 2], weight, options.separator or " ", options.decimal or ".", NO_ARC))
+    dialect = Dialect(1, 4, [0, 1, 2], weight, options.separator or " ", options.decimal or ".", NO_ARC)
+    table = Table(text, dialect._replace(missing_weight=options.missing_weight))
     graph = Graph(*read_counted_edges(table, n_nodes, int(header[2]), "arcs"), n_nodes, options.directed)
     graph.labels = range(1, n_nodes + 1)
     return graph

@@ -5,15 +5,15 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pandas
 
 from ..graph import Graph
 from .declared import declares_symmetric_matrix, declares_undirected, honour_counts
 from .dialect import find_dialect
+from .directions import BACKWARD, BOTH, are_listed_twice, read_ways, warn_of_reverse_costs
 from .fields import FieldError, parse_vertices
 from .header import names_both_ends
 from .options import Options
-from .table import COMMENT, Table, split
+from .table import COMMENT, Dialect, Table, split
 from .text import Text, read_text
 
 
@@ -68,17 +68,25 @@ def _number_vertices(table: Table, tails: np.ndarray, heads: np.ndarray) -> tupl
     return labels, vertices[: 2 * len(tails)].reshape(-1, 2).T
 
 
-def _runs_both_ways(directions: np.ndarray, name: str) -> np.ndarray:
-    """For each edge, from a column such as `Type` or `directed`."""
-    both = ("false", "no", "0") if "directed" in name.lower() else ("undirected", "mutual")
-    codes, words = pandas.factorize(directions)
-    return np.array([str(word).strip().lower() in both for word in words], bool)[codes]
-
-
 def add_reversed(
     edges: np.ndarray, weights: np.ndarray | None, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     return np.hstack([edges, edges[::-1, chosen]]), None if weights is None else np.append(weights, weights[chosen])
+
+
+def _follow_directions(
+    edges: np.ndarray, weights: np.ndarray | None, column: np.ndarray, dialect: Dialect
+) -> tuple[np.ndarray, np.ndarray | None, bool | None]:
+    """The edges, their weights, and whether they are directed. None if the column adds nothing to the rows."""
+    name = dialect.names[dialect.direction or 0]
+    ways = read_ways(column, name)
+    edges = np.where(ways == BACKWARD, edges[::-1], edges)
+    both_ways = ways == BOTH
+    if not both_ways.any() or are_listed_twice(edges, weights, both_ways, name):
+        return edges, weights, None
+    if both_ways.all():
+        return edges, weights, False
+    return *add_reversed(edges, weights, both_ways), True
 
 
 def read_edge_list(text: Text, options: Options, comment: re.Pattern[str] = COMMENT) -> Graph:
@@ -98,11 +106,9 @@ def read_edge_list(text: Text, options: Options, comment: re.Pattern[str] = COMM
             edges, weights = add_reversed(edges, weights, edges[0] != edges[1])
         directed = bool(directed)
     if directed is None and directions:
-        both_ways = _runs_both_ways(directions[0], dialect.names[dialect.labelled[-1]])
-        if both_ways.any():
-            directed = not both_ways.all()
-        if directed:
-            edges, weights = add_reversed(edges, weights, both_ways)
+        edges, weights, directed = _follow_directions(edges, weights, directions[0], dialect)
+    if options.directed is None:
+        warn_of_reverse_costs(list(dialect.names))
     if directed is None:
         directed = not declares_undirected(comments + "\n" + _beside(text, ".properties"))
     graph = Graph(edges, weights, len(labels), directed)

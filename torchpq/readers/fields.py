@@ -10,9 +10,13 @@ from typing import Any
 import numpy as np
 import pandas
 
+from .options import ON_MISSING_WEIGHTS
+
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _WHOLE = re.compile(r"-?(0|[1-9]\d*)", re.ASCII)
 _MISSING = re.compile(r"nan|n/?a|null|none|inf(inity)?|-|#.*", re.IGNORECASE)
+_NO_WEIGHT = re.compile(r"|nan|#?n/?a|<na>|null|none|missing|[-.?]|\\n", re.IGNORECASE)
+_ROUND_IN_R = re.compile(r"-?[1-9](\.\d+)?e\+(0\d|1[0-5])", re.ASCII)  # it writes 100000 as 1e+05
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
@@ -30,6 +34,12 @@ def _warn_of_lookalikes(names: list[str]) -> None:
         if (other := seen.setdefault(name.casefold().rstrip("."), name)) != name:
             warnings.warn(f"{other!r} and {name!r} look alike, but are read as two vertices", stacklevel=5)
             return
+
+
+def spell_out(name: str) -> str:
+    """The digits of a whole number that R has written with an exponent. Any other name stays as it is."""
+    is_round = "e+" in name and _ROUND_IN_R.fullmatch(name) and Decimal(name) % 1 == 0
+    return str(int(Decimal(name))) if is_round else name
 
 
 def _whole_numbers(names: list[str]) -> list[int | None]:
@@ -58,7 +68,10 @@ def parse_vertices(ids: np.ndarray) -> tuple[list[Any], np.ndarray]:
         vertices, labels = pandas.factorize(ids, sort=True)
         return labels.tolist(), vertices.astype(np.int32)
     codes, fields = pandas.factorize(ids)
-    vertices, distinct = pandas.factorize(np.array([str(field).strip() for field in fields], object))
+    stripped = [str(field).strip() for field in fields]
+    if all(_WHOLE.fullmatch(spell_out(name)) for name in stripped):
+        stripped = list(map(spell_out, stripped))
+    vertices, distinct = pandas.factorize(np.array(stripped, object))
     names = distinct.tolist()
     numbers = _whole_numbers(names)
     texts = [name for name, number in zip(names, numbers, strict=True) if number is None]
@@ -83,11 +96,16 @@ def find_decimal(fields: Sequence[str], separator: str) -> str | None:
     return None
 
 
-def parse_weights(fields: Sequence[str], decimal: str) -> np.ndarray:
-    """int64 if all are whole numbers, else float64."""
+def parse_weights(fields: Sequence[str], decimal: str, missing: float | None = None) -> np.ndarray:
+    """int64 if all are whole numbers, else float64. `missing` stands for the fields that say that there is none."""
     thousands = "," if decimal == "." else "."
-    weights = []
+    weights: list[float] = []
     for field in fields:
+        if _NO_WEIGHT.fullmatch(field):
+            if missing is None:
+                raise FieldError(field, f"the weight {field!r} is not a number: {ON_MISSING_WEIGHTS}")
+            weights.append(int(missing) if float(missing).is_integer() and missing < 2**63 else missing)
+            continue
         whole, mark, fraction = field.partition(decimal)
         if _GROUPED[thousands].fullmatch(whole):
             whole = whole.replace(thousands, "")

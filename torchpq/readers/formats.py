@@ -1,7 +1,11 @@
 """Tells a file's format from its first bytes, or failing that from its name."""
 
+import contextlib
 import re
+import warnings
+from collections.abc import Iterator
 
+from .lookalikes import SIF, find_lookalike, split_roughly
 from .text import Text
 
 _THROUGH_NETWORKX = {
@@ -32,13 +36,24 @@ _TEXT = {
     r"^LEDA\.GRAPH": "LEDA",
     r"(?i)\A\s*dl\s+n\s*=": "UCINET DL",
     r"(?i)\Anodedef>": "GUESS GDF",
+    r"\A\s*\\(documentclass|begin\{)": "LaTeX",
+    r"\A[╙╟]── ": "a drawing of a graph in text",
     r"\A\(tlp ": "Tulip TLP",
     r"(?i)^<NUMBER OF (ZONES|NODES)>": "TNTP",
     r"(?i)\A33D32945": "SteinLib STP",
     r"^p (edge|col|tw|max|min|aux|asn) +\S+ +\S": "DIMACS for another problem than shortest paths",
     r"\A.*\n[ \d]+\n[RPIrpi][SUsu][Aa] +\d+ +\d+": "Harwell-Boeing",
 }
-_SUFFIXES = {".metis": "METIS", ".adjlist": "an adjacency list", ".tgf": "TGF", ".g6": "graph6", ".s6": "sparse6"}
+_SUFFIXES = {
+    ".metis": "METIS",
+    ".adjlist": "an adjacency list",
+    ".tgf": "TGF",
+    ".g6": "graph6",
+    ".s6": "sparse6",
+    ".sif": SIF,
+    ".lgl": "LGL",
+    ".p2g": "p2g",
+}
 
 
 def networkx_format(text: Text) -> str | None:
@@ -53,4 +68,26 @@ def refuse_other_formats(text: Text) -> None:
         widths = {len(line.split()) for line in text.sample.splitlines() if line.strip()[:1].isdigit()}
         kinds += ["METIS"] if len(widths) > 1 else []
     if kinds:
-        raise ValueError(f"this is {kinds[0]}, which torchpq does not read: give it a plain edge list, CSV or GraphML")
+        raise ValueError(f"this is {kinds[0]}, {_explain_refusal(kinds[0], text)}")
+
+
+def _explain_refusal(kind: str, text: Text) -> str:
+    if kind == SIF and {len(split_roughly(line)) for line in text.sample.splitlines()} <= {0, 3}:
+        return "whose ends are the first and the third field: give columns=[0, 2]"
+    return "which torchpq does not read: give it a plain edge list, CSV or GraphML"
+
+
+@contextlib.contextmanager
+def suspecting_lookalikes(text: Text) -> Iterator[None]:
+    """Around the reading of an edge list. A file that may be of another format gets a word on that."""
+    found = find_lookalike(text.sample)
+    if found and found.is_sure:
+        raise ValueError(f"this looks like {found.kind}, {_explain_refusal(found.kind, text)}")
+    try:
+        yield
+    except ValueError as error:
+        if found:
+            raise ValueError(f"{error}. It may be {found.kind}, {_explain_refusal(found.kind, text)}") from None
+        raise
+    if found:
+        warnings.warn(f"this is read as an edge list, but may be {found.kind}: give columns to be sure", stacklevel=2)

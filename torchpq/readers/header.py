@@ -11,7 +11,6 @@ _ROLES = (
     r"(source|src|from|tail|origin|start)(node|vertex)?(id|name)?|u|(node|vertex|id)[1a]",
     r"(target|dst|dest|destination|to|head|end)(node|vertex)?(id|name)?|v|(node|vertex|id)[2b]",
     r"(edge)?(weight|cost|length|distance|dist|w)",
-    r"(edge)?type|(is)?directed",
     r"|unnamed\d+|index|(edge)?id|key|label|timeset",
 )
 
@@ -27,12 +26,15 @@ class Roles(NamedTuple):
     source: list[int]
     target: list[int]
     weight: list[int]
-    direction: list[int]  # may say that an edge runs both ways
     other: list[int]  # pandas and Gephi add these, and they are no weights
 
 
+def plain_names(names: list[str]) -> list[str]:
+    return [re.sub(r"[(\[].*|[\W_]", "", name.lower()) for name in names]
+
+
 def roles(names: list[str]) -> Roles:
-    plain = [re.sub(r"[(\[].*|[\W_]", "", name.lower()) for name in names]
+    plain = plain_names(names)
     return Roles(*([i for i, name in enumerate(plain) if re.fullmatch(role, name)] for role in _ROLES))
 
 
@@ -104,10 +106,10 @@ def _find_weight(names: list[str], rest: list[int], options: Options) -> list[in
     return rest
 
 
-def _find_columns(names: list[str], width: int, options: Options) -> list[int]:
+def _find_columns(names: list[str], width: int, directions: list[int], options: Options) -> list[int]:
     found = roles(names)
     ends = found.source + found.target
-    free = [i for i in range(width) if i not in found.direction + found.other]
+    free = [i for i in range(width) if i not in directions + found.other]
     if len(found.source) == len(found.target) == 1:
         return ends + _find_weight(names, [i for i in free if i not in ends], options)
     if len(free) in (2, 3) and not ends and (not names or options.header or has_number(names)):
@@ -116,10 +118,12 @@ def _find_columns(names: list[str], width: int, options: Options) -> list[int]:
     raise ValueError(f"{known}: give columns (source, target, weight)")
 
 
-def choose_columns(names: list[str], width: int, options: Options) -> tuple[list[int], int | None]:
+def choose_columns(
+    names: list[str], width: int, directions: list[int], options: Options
+) -> tuple[list[int], int | None]:
     """The columns of source and target, and that of the weight if there is one."""
     if options.columns is None:
-        chosen = _find_columns(names, width, options)
+        chosen = _find_columns(names, width, directions, options)
     else:
         chosen = [_place(column, names, width) for column in options.columns]
     if options.edge_weight is not None:

@@ -70,7 +70,8 @@ def _read_sparse(text: Text, sizes: re.Match[str], words: set[str], directed: bo
     width = 2 if "pattern" in words or (not words and len(sizes["first_entry"].split()) == 2) else 3
     weight = None if width == 2 or options.unweighted else 2
     dialect = Dialect(first_line, width, [0, 1], weight, options.separator or " ", options.decimal or ".")
-    edges, weights = read_counted_edges(Table(text, dialect), n_nodes, int(sizes["entries"]), "entries")
+    table = Table(text, dialect._replace(missing_weight=options.missing_weight))
+    edges, weights = read_counted_edges(table, n_nodes, int(sizes["entries"]), "entries")
     if weights is not None and "real" in words:
         weights = weights.astype(float)
     if declares_symmetric_matrix(text.sample):

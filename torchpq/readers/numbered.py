@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._core.backend import check_size
+from .fields import spell_out
 from .table import Table
 
 
@@ -17,7 +18,8 @@ def read_counted_edges(table: Table, n_nodes: int, n_edges: int, what: str) -> t
     def fault(row: list[str]) -> str | None:
         if row[: ends[0]] not in ([], ["a"]):
             return " is not 'a TAIL HEAD WEIGHT'"
-        inside = all(row[i].removeprefix("+").isdecimal() and 1 <= int(row[i]) <= n_nodes for i in ends)
+        ids = [spell_out(row[i]).removeprefix("+") for i in ends]
+        inside = all(v.isdecimal() and 1 <= int(v) <= n_nodes for v in ids)
         return None if inside else f" has a vertex outside 1 to {n_nodes}"
 
     edges = np.stack(columns[-2:])
@@ -26,4 +28,6 @@ def read_counted_edges(table: Table, n_nodes: int, n_edges: int, what: str) -> t
         raise error
     if edges.shape[1] != n_edges:
         raise ValueError(f"the header claims {n_edges:,} {what}, but there are {edges.shape[1]:,}")
+    if edges.dtype == object:
+        edges = edges.astype(float)
     return edges.astype(np.int32) - 1, weights

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from ..graph.attributes import check_choice
 
+ON_MISSING_WEIGHTS = "give missing_weight=1, or another weight for such edges, or missing_weight=inf to leave them out"
+
 
 class Options(NamedTuple):
     directed: bool | None
@@ -14,6 +16,7 @@ class Options(NamedTuple):
     decimal: str | None
     edge_weight: str | None
     unweighted: bool
+    missing_weight: float | None = None
 
     def check(self) -> None:
         if self.columns is not None and len(self.columns) not in (2, 3):
@@ -22,6 +25,8 @@ class Options(NamedTuple):
             raise ValueError(f"separator must be one character, not {self.separator!r}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}")
+        if self.missing_weight is not None and not self.missing_weight >= 0:
+            raise ValueError(f"missing_weight must be zero or more, or inf, not {self.missing_weight}")
         check_choice(self.edge_weight, self.unweighted)
 
     def refuse(self, kind: str, *names: str) -> None:

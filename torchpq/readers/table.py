@@ -11,6 +11,7 @@ import numpy as np
 import pandas
 
 from .fields import FieldError, find_decimal, parse_weights
+from .options import ON_MISSING_WEIGHTS
 from .text import Text
 
 COMMENT = re.compile(r"\n[^\S\n]*(?:#|%|//).*")
@@ -33,6 +34,8 @@ class Dialect(NamedTuple):
     comment: re.Pattern[str] = COMMENT  # matches from the end of the line before
     n_trailing: int = 0  # empty fields after a row
     names: Sequence[str] = ()
+    direction: int | None = None  # the column that says which edges run both ways; it may have blanks
+    missing_weight: float | None = None
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -66,10 +69,12 @@ class Table:
         self._decimal = dialect.decimal
         self._named: list[int] = []  # the labelled columns that have turned out to be more than plain integers
         self._weighted = [] if dialect.weight is None else [dialect.weight]
+        self._directing = [] if dialect.direction is None else [dialect.direction]
+        self._needed = dialect.labelled + (self._weighted if dialect.missing_weight is None else [])
 
     def read(self) -> tuple[list[np.ndarray], np.ndarray | None]:
-        """The labelled columns, as int64 or as objects; and the weights, as int64 if all are whole, else as float64."""
-        n_labelled = len(self.dialect.labelled)
+        """The labelled columns, as int64 or as objects, and any directions; and the weights, as int64 or float64."""
+        n_labelled = len(self.dialect.labelled + self._directing)
         parts = [[np.empty(0, np.int64)] * (n_labelled + len(self._weighted))]
         for line, block in self._blocks():
             if block and not block.isspace():
@@ -117,7 +122,8 @@ class Table:
         if doubtful or odd_weights:
             frame = self._parse(data, self._named + odd_weights)
         frame = self._check_shape(frame, data)
-        return [frame[i].to_numpy() for i in labelled] + [self._weights(frame[i]) for i in self._weighted]
+        columns = [frame[i] for i in labelled] + [frame[i].fillna("") for i in self._directing]
+        return [column.to_numpy() for column in columns] + [self._weights(frame[i]) for i in self._weighted]
 
     def _parse(self, data: bytes, as_text: list[int]) -> pandas.DataFrame:
         separator = self.dialect.separator
@@ -131,7 +137,7 @@ class Table:
                     sep=r"\s+" if separator == " " else separator,
                     names=range(n_columns + 1),  # a spare column shows the rows that are too long
                     index_col=False,
-                    dtype=dict.fromkeys(as_text, object),
+                    dtype=dict.fromkeys(as_text + self._directing, object),
                     keep_default_na=False,
                     na_values=[""],
                     skipinitialspace=separator != " " and b" " in data,
@@ -144,25 +150,28 @@ class Table:
     def _check_shape(self, frame: pandas.DataFrame, data: bytes) -> pandas.DataFrame:
         """Returns the rows that are not empty."""
         joins_lines = b'"' in data and len(frame) < sum(1 for line in data.split(b"\n") if line.strip())
-        needed = self.dialect.labelled + self._weighted
-        if frame[needed[0]].hasnans:
+        if frame[self._needed[0]].hasnans:
             frame = frame.dropna(how="all")
-        too_short = any(frame[i].hasnans for i in needed)
+        too_short = any(frame[i].hasnans for i in self._needed)
         too_long = any(frame[i].count() for i in frame.columns[self.dialect.width :])
         if b"\0" in data or joins_lines or too_short or too_long:
             raise self._misshapen()
         return frame
 
     def _misshapen(self) -> ValueError:
-        last_needed = max(self.dialect.labelled + self._weighted)
+        last_needed = max(self._needed)
         width = self.dialect.width
 
         def fault(row: list[str]) -> str | None:
             n = max(i for i, field in enumerate(row) if field) + 1
+            has_ends = all(i < n and row[i] for i in self.dialect.labelled)
+            advice = (
+                f": {ON_MISSING_WEIGHTS}" if has_ends and (n <= width or (n == 3 and not self.dialect.names)) else ""
+            )
             if len(row) <= last_needed or n > width:
-                return f" has {n} fields, not {width}"
-            if not all(row[i] for i in self.dialect.labelled + self._weighted):
-                return " has an empty field"
+                return f" has {n} fields, not {width}{advice}"
+            if not all(row[i] for i in self._needed):
+                return f" has an empty field{advice}"
             return " holds a NUL" if any("\0" in field for field in row) else None
 
         return self.find(fault) or ValueError("a line opens a quote that it does not close")
@@ -179,9 +188,10 @@ class Table:
             if self._decimal is None and column.dtype == np.float64 and (column != column.round()).any():
                 self._decimal = "."  # later blocks must agree
             return column.to_numpy()
-        codes, fields = pandas.factorize(column.to_numpy())
+        codes, fields = pandas.factorize(column.fillna("").to_numpy())
         try:
             self._decimal = self._decimal or find_decimal(fields, self.dialect.separator)
-            return parse_weights([field.strip() for field in fields], self._decimal or ".")[codes]
+            stripped = [field.strip() for field in fields]
+            return parse_weights(stripped, self._decimal or ".", self.dialect.missing_weight)[codes]
         except FieldError as error:
             raise self.locate(error, self._weighted) from None

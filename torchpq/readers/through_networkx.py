@@ -1,8 +1,15 @@
 """GraphML, GEXF, GML, Pajek, and the edge lists with dicts that NetworkX writes by default."""
 
+import contextlib
+import copy
+import functools
 import io
 import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Hashable, Sequence
+from typing import IO
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import networkx
 import numpy as np
@@ -11,22 +18,60 @@ from ..graph import Graph
 from ..graph.forms import Wanted, from_networkx
 from .declared import declares_undirected
 from .fields import parse_vertices
-from .options import Options
+from .options import ON_MISSING_WEIGHTS, Options
 from .text import Text
 
 _PARSE_ERRORS = networkx.NetworkXException, SyntaxError, LookupError, TypeError, ValueError, RecursionError
+_GEXF = "{http://www.gexf.net/1.2draft}"
 _MOST_UNLISTED = 2**20  # Pajek vertices, beyond one for each byte of the file
 
 
-def _xml(read: Callable[..., networkx.Graph], **options: bool) -> Callable[[Text], networkx.Graph]:
+def _open_xml(text: Text) -> IO[bytes]:
+    if text.encoding == "utf-8":
+        return text.open()
+    source = re.sub(r"\A\s*<\?xml.*?\?>", "", text.whole())  # a mark or the caller has named the encoding
+    return io.BytesIO(text.encoded(1, source))
+
+
+def _xml(read: Callable[..., networkx.Graph], mend: Callable[[Element], None]) -> Callable[[Text], networkx.Graph]:
+    """A file that NetworkX refuses is mended, and tried again."""
+
     def parse(text: Text) -> networkx.Graph:
-        if text.encoding != "utf-8":  # a mark or the caller has named it, and the declaration may be out of date
-            source = re.sub(r"\A\s*<\?xml.*?\?>", "", text.whole())
-            return read(io.BytesIO(text.encoded(1, source)), **options)
-        with text.open() as file:
-            return read(file, **options)
+        with _open_xml(text) as file, contextlib.suppress(networkx.NetworkXError):
+            return read(file)
+        with _open_xml(text) as file:
+            root = ElementTree.parse(file).getroot()
+        mend(root)
+        return read(io.BytesIO(ElementTree.tostring(root)))
 
     return parse
+
+
+def _mend_gexf(root: Element) -> None:
+    """NetworkX knows three of the namespaces in use, and takes mixed edges only as directed and mutual ones."""
+    namespace = root.tag.removesuffix("gexf")
+    for element in root.iter():
+        if element.tag.startswith(namespace):
+            element.tag = _GEXF + element.tag.rpartition("}")[2]
+    for graph in root.iterfind("{*}graph"):
+        edges = graph.findall("{*}edges/{*}edge")
+        kinds = [edge.get("type", graph.get("defaultedgetype")) for edge in edges]
+        is_directed = "directed" in kinds
+        graph.set("defaultedgetype", "directed" if is_directed else "undirected")
+        for edge, kind in zip(edges, kinds, strict=True):
+            edge.set("type", "undirected" if not is_directed else "directed" if kind == "directed" else "mutual")
+
+
+def _mend_graphml(root: Element) -> None:
+    """NetworkX takes no mixed edges, so each undirected one becomes two."""
+    for graph in root.iterfind("{*}graph"):
+        usual = "true" if graph.get("edgedefault") == "directed" else "false"
+        graph.set("edgedefault", "directed")
+        for edge in graph.findall("{*}edge"):
+            if edge.attrib.pop("directed", usual) in ("false", "0"):
+                graph.append(back := copy.deepcopy(edge))
+                back.attrib.update(source=edge.attrib["target"], target=edge.attrib["source"])
+                back.attrib.pop("id", None)
 
 
 def _gml(text: Text) -> networkx.Graph:
@@ -60,27 +105,32 @@ def _pajek(text: Text) -> networkx.Graph:
 
 
 def _edges_with_dicts(text: Text) -> networkx.Graph:
-    undirected = declares_undirected("\n".join(re.findall("(?m)^#.*", text.sample)))
     lines = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", text.without_comments()).split("\n")  # NumPy prints np.float64(2.0)
-    kind = networkx.MultiGraph if undirected else networkx.MultiDiGraph
-    return networkx.parse_edgelist(lines, comments=None, create_using=kind)
+    return networkx.parse_edgelist(lines, comments=None, create_using=networkx.MultiDiGraph)
 
 
 _PARSERS: dict[str, Callable[[Text], networkx.Graph]] = {
-    "GraphML": _xml(networkx.read_graphml, force_multigraph=True),
-    "GEXF": _xml(networkx.read_gexf),
+    "GraphML": _xml(functools.partial(networkx.read_graphml, force_multigraph=True), _mend_graphml),
+    "GEXF": _xml(networkx.read_gexf, _mend_gexf),
     "GML": _gml,
     "Pajek": _pajek,
     "a NetworkX edge list": _edges_with_dicts,
 }
 
 
-def _as_numbers(weights: list[object]) -> list[object]:
-    """OSMnx, for one, stores its numbers as text."""
-    try:
-        return [float(weight) if isinstance(weight, str) else weight for weight in weights]
-    except ValueError as error:
-        raise ValueError(f"a weight is not a number: {error}") from None
+def _list_names(theirs: networkx.Graph, ids: Sequence[Hashable], vertices: np.ndarray) -> list[str | None] | None:
+    """igraph numbers its nodes, and has their names in an attribute. So has Gephi."""
+    for attribute in "name", "label", "Label":
+        found = {v: theirs.nodes[node].get(attribute) for v, node in zip(vertices.tolist(), ids, strict=True)}
+        if any(name is not None for name in found.values()):
+            return [None if name is None else _as_name(name) for _, name in sorted(found.items())]
+    return None
+
+
+def _as_name(value: object) -> str:
+    """igraph stores a number as a float."""
+    is_whole = isinstance(value, float) and value.is_integer()
+    return f"{value:.0f}" if is_whole else unicodedata.normalize("NFC", str(value))
 
 
 def read_through_networkx(kind: str, text: Text, options: Options) -> Graph:
@@ -89,10 +139,18 @@ def read_through_networkx(kind: str, text: Text, options: Options) -> Graph:
         theirs = _PARSERS[kind](text)
     except _PARSE_ERRORS as error:
         raise ValueError(f"it looks like {kind}, but cannot be read so: {error}") from None
-    parts = from_networkx(theirs, Wanted(not options.unweighted, options.edge_weight))
-    labels, vertices = parse_vertices(np.array([str(label) for label in parts.labels or ()], object))
-    weights = _as_numbers(parts.weights) if parts.weights else None
-    directed = parts.directed if options.directed is None else options.directed
-    graph = Graph(vertices[parts.edge_index], weights, len(labels), directed)
+    missing = options.missing_weight
+    if missing is None and kind == "GEXF" and options.edge_weight in (None, "weight"):
+        missing = 1  # the format's default, which Gephi leaves unwritten
+    wanted = Wanted(not options.unweighted, options.edge_weight, missing, f": {ON_MISSING_WEIGHTS}")
+    parts = from_networkx(theirs, wanted)
+    ids = parts.labels or ()
+    labels, vertices = parse_vertices(np.array([str(label) for label in ids], object))
+    directed = options.directed
+    if directed is None:
+        comments = "\n".join(re.findall("(?m)^#.*", text.sample)) if _PARSERS[kind] is _edges_with_dicts else ""
+        directed = parts.directed and not declares_undirected(comments)
+    graph = Graph(vertices[parts.edge_index], parts.weights or None, len(labels), directed)
     graph.labels = labels
+    graph.names = _list_names(theirs, ids, vertices)
     return graph

@@ -1,20 +1,31 @@
 """Calls a search's callbacks, and checks the shape and type of what they return."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import torch
 
+from .training_mode import watch_first_call
+
 # Takes a batch of states, and their rows of the context if there is one.
 Callback: TypeAlias = Callable[..., Any]
 
+HOW_TO_PACK = (
+    "pack a state into one integer or bool tensor. Join its parts with "
+    "`torch.cat([part.flatten() for part in parts])`; round floats to a grid with `(x / step).round().long()`, "
+    "or keep their bits with `x.double().view(torch.int64)`"
+)
+_HOW_TO_PAD = "give every state the same number A of moves, and pad with any child at a cost of inf"
 
-def _check(name: str, what: str, value: Any, states: torch.Tensor, *shapes: tuple[int, ...]) -> None:
+
+def _check(name: str, what: str, value: Any, states: torch.Tensor, *shapes: tuple[int, ...], advice: str = "") -> None:
+    """The error gives the first of the `shapes` that are allowed."""
     if not isinstance(value, torch.Tensor):
         raise TypeError(f"{name} must return {what} as a tensor, not {type(value).__name__}")
     if shapes and value.shape not in shapes:
-        raise ValueError(f"{name} returned {what} of shape {list(value.shape)}, but must return {list(shapes[0])}")
+        fault = f"{name} returned {what} of shape {list(value.shape)}, but must return {list(shapes[0])}"
+        raise ValueError(f"{fault}: {advice}" if advice else fault)
     if value.device != states.device:
         raise ValueError(f"{name} returned {what} on the device '{value.device}', not on '{states.device}'")
 
@@ -29,29 +40,44 @@ class Callbacks:
     action_values: Callback | None
     context: torch.Tensor | None
     n_actions: int = 0
+    _called: set[str] = field(default_factory=set)
 
-    def _call(self, callback: Callback, states: torch.Tensor, problems: torch.Tensor) -> Any:
-        return callback(states) if self.context is None else callback(states, self.context.index_select(0, problems))
+    def _call(self, name: str, states: torch.Tensor, problems: torch.Tensor) -> Any:
+        """The callback gets copies, which it is free to change."""
+        callback = getattr(self, name)
+        arguments = [states.clone(), *([] if self.context is None else [self.context.index_select(0, problems)])]
+        if name in self._called:
+            return callback(*arguments)
+        self._called.add(name)
+        with watch_first_call(name, callback, states.device):
+            return callback(*arguments)
 
     def _count_actions(self, result: torch.Tensor) -> int:
         """The first result fixes the number."""
         self.n_actions = self.n_actions or max(result.shape[1] if result.dim() > 1 else 1, 1)
         return self.n_actions
 
+    def _check_children(self, children: Any, states: torch.Tensor) -> None:
+        if isinstance(children, (dict, tuple, list)):
+            advice = _HOW_TO_PAD if isinstance(children, list) else HOW_TO_PACK
+            raise TypeError(f"expand must return children as a tensor, not {type(children).__name__}: {advice}")
+        _check("expand", "children", children, states)
+        shape = len(states), self._count_actions(children), *states.shape[1:]
+        _check("expand", "children", children, states, shape, advice=_HOW_TO_PAD)
+
     def children(self, states: torch.Tensor, problems: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        result = self._call(self.expand, states, problems)
+        result = self._call("expand", states, problems)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise TypeError("expand must return a pair: children and costs")
         children, costs = result
-        _check("expand", "children", children, states)
-        _check("expand", "children", children, states, (len(states), self._count_actions(children), *states.shape[1:]))
+        self._check_children(children, states)
         _check("expand", "costs", costs, states, (len(states), self.n_actions))
         if children.dtype != states.dtype:
             raise TypeError(f"expand returned children of {children.dtype} for states of {states.dtype}")
         return children, costs.detach().double().contiguous()
 
     def goals(self, states: torch.Tensor, problems: torch.Tensor) -> torch.Tensor:
-        goals = self._call(self.is_goal, states, problems)
+        goals = self._call("is_goal", states, problems)
         _check("is_goal", "its answers", goals, states, (len(states),))
         if goals.dtype != torch.bool:
             raise TypeError(f"is_goal must return booleans, not {goals.dtype}")
@@ -60,12 +86,19 @@ class Callbacks:
     def estimates(self, states: torch.Tensor, problems: torch.Tensor) -> torch.Tensor:
         """`[B, 1]` from the heuristic, or `[B, A]` from the action values."""
         if self.action_values is not None:
-            values = self._call(self.action_values, states, problems)
+            values = self._call("action_values", states, problems)
             _check("action_values", "values", values, states)
-            _check("action_values", "values", values, states, (len(states), self._count_actions(values)))
+            _check(
+                "action_values",
+                "values",
+                values,
+                states,
+                (len(states), self._count_actions(values)),
+                advice=_HOW_TO_PAD,
+            )
             return values.detach()
         if self.heuristic is None:
             return states.new_zeros((len(states), 1), dtype=torch.float64)
-        estimates = self._call(self.heuristic, states, problems)
+        estimates = self._call("heuristic", states, problems)
         _check("heuristic", "estimates", estimates, states, (len(states),), (len(states), 1))
         return estimates.detach().reshape(-1, 1)

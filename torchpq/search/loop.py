@@ -161,7 +161,7 @@ class Search:
         seen = self.seen
         while seen.size < end:
             rows = slice(seen.size, min(seen.size + self._settings.chunk_size, end))
-            states = seen.as_states(seen.nodes.words[rows].clone())
+            states = seen.as_states(seen.nodes.words[rows])
             problems = seen.nodes.problems[rows]
             seen.describe(self._callbacks.goals(states, problems), self._callbacks.estimates(states, problems))
 

@@ -5,17 +5,27 @@ import torch
 from .._core.backend import choose_backend, launching_on
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_tensor
+from .._core.masks import refuse_mask
 from .._core.progress import progress_bar
-from .callbacks import Callback, Callbacks
+from .callbacks import HOW_TO_PACK, Callback, Callbacks
 from .loop import Search, Settings
 from .result import SearchResult
 
 _CHUNK_SIZE = 2**15
 
 
+def _as_states(value: TensorLike) -> torch.Tensor:
+    value = refuse_mask(value, "start")
+    try:
+        states = as_tensor(value, "start")
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{error}. A {type(value).__name__} of other things is no state: {HOW_TO_PACK}") from None
+    if states.is_floating_point() or states.is_complex():
+        raise TypeError(f"start must be an integer or bool tensor, not {states.dtype}: {HOW_TO_PACK}")
+    return states
+
+
 def _check(starts: torch.Tensor, callbacks: Callbacks) -> None:
-    if starts.is_floating_point() or starts.is_complex():
-        raise TypeError(f"start must be an integer or bool tensor, not {starts.dtype}")
     if starts.dim() == 0 or 0 in starts.shape[1:]:
         raise ValueError(f"starts must have the shape [P, *S] with no empty state, not {list(starts.shape)}")
     if callbacks.heuristic is not None and callbacks.action_values is not None:
@@ -91,7 +101,7 @@ def best_first_search(
     >>> best_first_search(torch.tensor(2), double_or_add, lambda n: n == 10).states
     tensor([ 2,  4,  5, 10])
     """
-    starts = as_tensor(start, "start")[None]
+    starts = _as_states(start)[None]
     settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit)
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=True))
     return _run(starts, callbacks, settings, backend, "state" if progress else None)[0]
@@ -118,7 +128,7 @@ def best_first_search_many(
 
     `batch_size` and `max_nodes` hold for each problem, and `time_limit` for all together. `context` is `[P, ...]`.
     """
-    starts = as_tensor(starts, "start")
+    starts = _as_states(starts)
     settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit)
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=False))
     return _run(starts, callbacks, settings, backend, "problem" if progress else None)
@@ -151,7 +161,7 @@ def beam_search(
     >>> beam_search(torch.tensor(2), double_or_add, lambda n: n == 10, lambda n: (n - 10).abs() / 10, width=1).states
     tensor([ 2,  4,  8,  9, 10])
     """
-    starts = as_tensor(start, "start")[None]
+    starts = _as_states(start)[None]
     settings = Settings(width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True)
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=True))
     return _run(starts, callbacks, settings, backend, "state" if progress else None)[0]

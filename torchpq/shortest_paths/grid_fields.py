@@ -1,5 +1,6 @@
 """`grid_distances` and `grid_nearest`: geodesic distances from seeds, in batches of images and volumes."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -10,14 +11,15 @@ from .._core.eager import eager
 from .._core.inputs import TensorLike
 from .._core.tree_sums import sum_paths
 from .gradient import solve_tracked
-from .grid_inputs import Maps, Shape, as_image_rows, as_maps, as_real, as_rows, as_shared_rows, as_spacing
+from .grid_batches import Shape
+from .grid_inputs import Maps, as_image_rows, as_maps, as_real, as_rows, as_shared_rows, as_spacing
 from .lattice import Lattice, Neighbours
 from .options import Options
 from .problem import Ends, Terms
 
 
 def _as_initial(value: TensorLike, maps: Maps) -> torch.Tensor | None:
-    return None if value is None else as_real(maps.placement.take(value, "initial"), "initial")
+    return None if value is None else as_real(maps.placement.take(value, "initial", absent=math.inf), "initial")
 
 
 def _shape_of(initial: torch.Tensor | None) -> dict[str, Shape]:
@@ -72,7 +74,7 @@ def grid_distances(
             [1., 3., 4.]])
     """
     maps = as_maps(costs, image, dims, backend)
-    seeds = maps.placement.take(seeds, "seeds")
+    seeds = maps.placement.take(seeds, "seeds", absent=0)
     if seeds.dtype != torch.bool:
         raise TypeError(f"seeds must be a bool mask, not {seeds.dtype}")
     initial = _as_initial(initial, maps)
@@ -106,7 +108,7 @@ def grid_nearest(
     (tensor([[0.0000, 1.0000, 6.0000, 1.5000, 0.5000]]), tensor([[7, 7, 7, 2, 2]]))
     """
     maps = as_maps(costs, image, dims, backend)
-    markers = maps.placement.take(markers, "markers")
+    markers = maps.placement.take(markers, "markers", absent=0)
     if markers.is_floating_point() or markers.is_complex() or markers.dtype == torch.bool:
         raise TypeError(f"markers must be integers, with 0 for none, not {markers.dtype}")
     initial = _as_initial(initial, maps)

@@ -2,17 +2,18 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from .._core.inputs import TensorLike, as_tensor, to_int64
+from .._core.masks import refuse_mask, split_mask
 from .._core.placement import Placement, place
 from .._core.transforms import plainly, under_transforms
+from .grid_batches import Operand, Shape, broadcast, warn_of_stray_axes
 
-Shape = tuple[int, ...]
+_TRUE_CELLS = (1, 255)
 
 
 class Maps(NamedTuple):
@@ -33,9 +34,12 @@ class Maps(NamedTuple):
     def broadcast(self, **others: Shape) -> Shape:
         """The batch and the sides of all searches."""
         shape = broadcast(**self.shapes(), **others)
-        if self.image is not None:
-            _warn_of_a_channel_axis(self.image, self.dims, {"costs": self.costs.shape} | others)
+        warn_of_stray_axes([*self.operands(), *(Operand(name, its, self.dims) for name, its in others.items())])
         return shape
+
+    def operands(self) -> list[Operand]:
+        costs = Operand("costs", self.costs.shape, self.dims)
+        return [costs] if self.image is None else [costs, Operand("image", self.image.shape, self.dims + 1)]
 
 
 def as_real(tensor: torch.Tensor, name: str) -> torch.Tensor:
@@ -44,9 +48,33 @@ def as_real(tensor: torch.Tensor, name: str) -> torch.Tensor:
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
+def _is_a_map_of_passable_cells(costs: torch.Tensor) -> bool:
+    """Whether the cells that are no walls have two values, 0 and what stands for True in a mask or a picture."""
+    top = costs.masked_fill(costs == math.inf, 0).max()
+    return top.item() in _TRUE_CELLS and bool((costs == 0).any() and ((costs == 0) | (costs >= top)).all())
+
+
+def _as_costs(value: TensorLike, placement: Placement) -> tuple[torch.Tensor, bool]:
+    """The costs as floats, and whether they were given as such."""
+    value, absent = split_mask(value)
+    given = placement.take(value, "costs")
+    costs = as_real(given, "costs")
+    if absent is not None:
+        costs = costs.masked_fill(placement.take(absent, "costs"), math.inf)
+    if not given.is_floating_point() and given.numel() and plainly(_is_a_map_of_passable_cells, costs):
+        warnings.warn(
+            "costs looks like a map of passable cells, but a 0 or False is a cell that is free to enter. To make those "
+            "walls, pass `torch.where(torch.as_tensor(costs) != 0, 1.0, torch.inf)`; "
+            "to keep them, pass `torch.as_tensor(costs).double()`",
+            stacklevel=2,
+        )
+    return costs, given.is_floating_point()
+
+
 def _as_maps_with_image(costs: TensorLike, image: TensorLike, dims: int, placement: Placement) -> Maps:
-    """As in torch's arithmetic, a scalar or integers give way to the dtype of the other."""
-    costs = placement.take(costs, "costs")
+    """As in torch's arithmetic, a scalar or integers give way to the dtype of the other. A masked pixel is a wall."""
+    costs, has_float_costs = _as_costs(costs, placement)
+    image, absent = split_mask(image)
     image = placement.take(image, "image")
     if image.dim() <= dims:
         layout = "[..., C, H, W]" if dims == 2 else "[..., C, D, H, W]"
@@ -57,9 +85,14 @@ def _as_maps_with_image(costs: TensorLike, image: TensorLike, dims: int, placeme
         raise ValueError(
             f"costs must be a scalar or have at least {dims} dimensions, not the shape {list(costs.shape)}"
         )
-    floats = [tensor.dtype for tensor in (image, costs) if tensor.is_floating_point() and tensor.dim()]
+    floats = [image.dtype] * image.is_floating_point() + [costs.dtype] * (has_float_costs and costs.dim() > 0)
     dtype = torch.promote_types(floats[0], floats[-1]) if floats else torch.float64
-    return Maps(as_real(costs, "costs"), as_real(image, "image"), dims, dtype, placement)
+    if absent is not None:
+        walls = placement.take(absent, "image").any(-dims - 1)
+        broadcast(costs=costs.shape, image_without_channels=walls.shape)
+        warn_of_stray_axes([Operand("costs", costs.shape, dims), Operand("image", image.shape, dims + 1)])
+        costs = torch.where(walls, math.inf, costs)
+    return Maps(costs, as_real(image, "image"), dims, dtype, placement)
 
 
 def as_maps(costs: TensorLike, image: TensorLike, dims: int, backend: str | None) -> Maps:
@@ -69,39 +102,30 @@ def as_maps(costs: TensorLike, image: TensorLike, dims: int, backend: str | None
     placement = place(leading.device if isinstance(leading, torch.Tensor) else torch.device("cpu"), backend)
     if image is not None:
         return _as_maps_with_image(costs, image, dims, placement)
-    costs = as_real(placement.take(costs, "costs"), "costs")
+    costs, _ = _as_costs(costs, placement)
     if costs.dim() < dims:
-        raise ValueError(f"costs must have at least {dims} dimensions, not the shape {list(costs.shape)}")
+        raise ValueError(
+            f"costs must have at least {dims} dimensions for dims={dims}, not the shape {list(costs.shape)}"
+        )
     return Maps(costs, None, dims, costs.dtype, placement)
+
+
+def _advise_on_dims(shape: Shape, dims: int) -> str:
+    """For an argument with a value for each axis."""
+    if dims == 2 and shape[-1:] == (3,):
+        return ": for a volume, pass dims=3"
+    return ": for an image, pass dims=2" if dims == 3 and shape[-1:] == (2,) else ""
 
 
 def as_spacing(spacing: TensorLike, dims: int) -> list[float] | None:
     if spacing is None:
         return None
+    spacing = refuse_mask(spacing, "spacing")
     lengths = np.array(spacing.tolist() if isinstance(spacing, torch.Tensor) else spacing, float)
     if lengths.shape not in ((), (dims,)) or not ((lengths > 0) & (lengths < math.inf)).all():
-        raise ValueError(f"spacing must be {dims} positive lengths, one for each axis, not {spacing!r}")
+        advice = _advise_on_dims(lengths.shape, dims)
+        raise ValueError(f"spacing must be {dims} positive lengths, one for each axis, not {spacing!r}{advice}")
     return np.broadcast_to(lengths, dims).tolist()
-
-
-def broadcast(**shapes: Sequence[int]) -> Shape:
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{list(shape)} of {name.replace('_', ' ')}" for name, shape in shapes.items())
-        raise ValueError(f"these shapes do not broadcast: {listed}") from None
-
-
-def _warn_of_a_channel_axis(image: torch.Tensor, dims: int, shapes: dict[str, Shape]) -> None:
-    """A `[B, 1, H, W]` mask beside a `[B, C, H, W]` image would give B * B searches."""
-    batch = image.shape[: -dims - 1]
-    for name, shape in shapes.items():
-        if math.prod(batch) > 1 and shape[:-dims] == (*batch, 1):
-            warnings.warn(
-                f"{name} of the shape {list(shape)} crosses the batch of image, whose shape is {list(image.shape)}: "
-                f"only image has channels, so pass {name}.squeeze({-dims - 1})",
-                stacklevel=2,
-            )
 
 
 def as_rows(tensor: torch.Tensor, shape: Shape, dims: int) -> torch.Tensor:
@@ -136,7 +160,8 @@ def as_points(value: TensorLike, name: str, dims: int) -> torch.Tensor | np.ndar
     """Coordinates. They go to the host, which checks them, unless a transform hides their memory."""
     points = to_int64(as_tensor(value, name), name)
     if points.shape[-1:] != (dims,):
-        raise ValueError(f"{name} must have the shape [{dims}] or [..., {dims}], not {list(points.shape)}")
+        advice = _advise_on_dims(points.shape, dims)
+        raise ValueError(f"{name} must have the shape [{dims}] or [..., {dims}], not {list(points.shape)}{advice}")
     if not isinstance(value, torch.Tensor):
         return np.asarray(value, np.int64)
     return points if under_transforms() else points.numpy(force=True)

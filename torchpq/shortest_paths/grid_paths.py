@@ -10,11 +10,12 @@ from torchpq_kernels.graph import UNREACHED, Forest
 
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_tensor
+from .._core.masks import split_mask
 from .._core.tree_sums import sum_paths
 from .gradient import solve_tracked
+from .grid_batches import Operand, Shape, broadcast, warn_of_stray_axes
 from .grid_inputs import (
     Maps,
-    Shape,
     as_cells,
     as_image_rows,
     as_maps,
@@ -22,12 +23,13 @@ from .grid_inputs import (
     as_rows,
     as_shared_rows,
     as_spacing,
-    broadcast,
     list_strides,
 )
 from .lattice import Lattice, Neighbours
 from .options import Options
 from .problem import Ends, Terms
+
+_NO_COST = torch.zeros((), device="cpu")
 
 
 class _Journeys(NamedTuple):
@@ -41,19 +43,23 @@ def _plan(maps: Maps, start: TensorLike, goal: TensorLike, neighbours: Neighbour
     dims = maps.dims
     device = maps.costs.device
     starts = as_points(start, "start", dims)
-    if as_tensor(goal, "goal").dtype == torch.bool:
-        mask = maps.placement.take(goal, "goal")
+    operands = [*maps.operands(), Operand("start", starts.shape, 1)]
+    if as_tensor(split_mask(goal)[0], "goal").dtype == torch.bool:
+        mask = maps.placement.take(goal, "goal", absent=0)
         if mask.dim() < dims:
             raise ValueError(f"a mask of goals must have at least {dims} dimensions, not the shape {list(mask.shape)}")
-        grids = maps.broadcast(goal=mask.shape)
+        grids = broadcast(**maps.shapes(), goal=mask.shape)
         shape = *broadcast(the_batch_of_costs_and_goal=grids[:-dims], start=starts.shape[:-1]), *grids[-dims:]
         goals = as_rows(mask, shape, dims).contiguous()
+        operands.append(Operand("goal", mask.shape, dims))
     else:
         points = as_points(goal, "goal", dims)
-        grids = maps.broadcast()
+        grids = broadcast(**maps.shapes())
         batch = broadcast(the_batch_of_costs=grids[:-dims], start=starts.shape[:-1], goal=points.shape[:-1])
         shape = *batch, *grids[-dims:]
         goals = as_cells(points, "goal", shape, device)
+        operands.append(Operand("goal", points.shape, 1))
+    warn_of_stray_axes(operands)
     lattice = Lattice(maps, shape, neighbours, options)
     lattice.single_paths = True
     terms = Terms(as_shared_rows(maps.costs, shape, dims), as_image_rows(maps, shape))
@@ -91,12 +97,21 @@ class _Smoothed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        """A gradient that is not finite is passed on as NaN, which is how a `GradScaler` learns of an overflow."""
         costs, image, on_path, starts, goals = ctx.saved_tensors
         with torch.no_grad():
-            moved = (costs + ctx.smoothing * grads[0]).clamp(min=0)
+            moved = (costs + ctx.smoothing * grads[0]).fmax(_NO_COST)
             _, on_other, _ = _find_paths(ctx.lattice, Terms(moved, image), Ends(starts, goals))
         change = on_other.to(costs.dtype) - on_path.view(torch.uint8)
-        return (change / ctx.smoothing).sum_to_size(costs.shape), None, None, None, None, None, None
+        return (
+            (change / ctx.smoothing).add(grads[0], alpha=0).sum_to_size(costs.shape),
+            None,
+            None,
+            None,
+            None,
+            None,
+            None,
+        )
 
 
 @eager

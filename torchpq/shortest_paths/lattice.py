@@ -13,7 +13,8 @@ from torchpq_kernels.survey import Survey
 
 from .._core.backend import check_size, kernels, launching_on
 from ..graph.weights import LARGEST_STEP, Weights
-from .grid_inputs import Maps, Shape
+from .grid_batches import Shape
+from .grid_inputs import Maps
 from .options import Options
 from .problem import Problem, Terms
 
@@ -84,7 +85,8 @@ class Lattice(Problem):
             name = self._namer("image", self._batches["image_without_channels"], image)(row, place)
             value = rows[row, place].item()
             raise ValueError(
-                f"{name} is {'NaN' if math.isnan(value) else value}: for a wall, give its cell the cost inf"
+                f"{name} is {'NaN' if math.isnan(value) else value}: for a wall, give its cell the cost inf, and a "
+                "finite pixel"
             )
         if max(found.largest, -found.least) > torch.finfo(self.sum_dtype).max:
             raise OverflowError(f"the image overflows {self.sum_dtype}: scale it, or use dtype=torch.float64")
@@ -93,13 +95,14 @@ class Lattice(Problem):
     def read_weights(self, given: Terms) -> Weights:
         costs = _widened(given.weights)
         describe = functools.partial(self._describe_cost, costs)
-        weights = _CellWeights(costs, describe, self._survey)
+        weights = _CellWeights(costs, describe, self._survey, absence="a wall")
         if given.image is not None:
             weights.image = _widened(given.image)
             weights.contrast = self._find_contrast(weights.image)
         if given.initial is not None:
             initial = _widened(given.initial)
-            weights.latest_start = Weights(initial, self._namer("initial", self._batch, initial), self._survey).largest
+            name = self._namer("initial", self._batch, initial)
+            weights.latest_start = Weights(initial, name, self._survey, absence="no seed").largest
             weights.initial = initial.abs()  # -0.0 would show in the result
         return weights
 

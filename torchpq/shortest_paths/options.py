@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 
 from .._core.inputs import TensorLike, as_vector, to_int64
+from .._core.masks import refuse_mask
 from .._core.transforms import plainly
 from ..graph import Graph
 
@@ -47,6 +48,7 @@ def choose_dtypes(weight_dtype: torch.dtype, dtype: torch.dtype | None) -> tuple
 
 def as_cutoff(cutoff: TensorLike, dtype: torch.dtype) -> float:
     """The largest finite distance allowed, in the dtype of the sums."""
+    cutoff = refuse_mask(cutoff, "cutoff")
     cutoff = math.inf if cutoff is None else cutoff.item() if hasattr(cutoff, "item") else cutoff
     if not cutoff >= 0:
         raise ValueError(f"cutoff must be zero or more, not {cutoff}")

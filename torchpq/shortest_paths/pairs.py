@@ -7,6 +7,7 @@ from torchpq_kernels.dtypes import largest_value
 from .._core.backend import check_size, choose_backend, kernels
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_vector, check_lengths, to_int64
+from .._core.masks import refuse_mask
 from ..graph import Graph, as_graph
 from ..graph.forms import GraphLike
 from .methods import sssp
@@ -48,7 +49,7 @@ def all_pairs(
             [0, 5]])
     """
     n_graphs = getattr(graph, "num_graphs", 0) if batch is None else 0
-    batch = getattr(graph, "batch", None) if batch is None else batch
+    batch = getattr(graph, "batch", None) if batch is None else refuse_mask(batch, "batch")
     if batch is not None and num_nodes is None:
         num_nodes = len(batch)
     graph = placed_for(as_graph(graph, edge_weight, num_nodes, unweighted), backend)

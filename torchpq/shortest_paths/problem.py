@@ -151,7 +151,8 @@ class Problem:
         if missing.any():
             free = Weights(torch.where(weights.values.isinf(), torch.inf, 0.0).float(), lambda row, column: "")
             if (missing & (self._run(self.network(free, torch.float32), ends, torch.float32, 0, None) == 0)).any():
-                raise OverflowError(f"a distance overflows {distances.dtype}: scale the weights, or use torch.float64")
+                wider = "" if distances.dtype == torch.float64 else ", or pass dtype=torch.float64"
+                raise OverflowError(f"a distance overflows {distances.dtype}: scale the weights{wider}")
 
 
 def _narrowed(distances: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
@@ -160,5 +161,5 @@ def _narrowed(distances: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
     reached = distances != largest_value(distances.dtype)
     largest = torch.finfo(dtype).max if dtype.is_floating_point else largest_value(dtype) - 1
     if (reached & (distances > largest)).any():
-        raise OverflowError(f"a distance overflows {dtype}: ask for a wider dtype")
+        raise OverflowError(f"a distance overflows {dtype}: ask for a wider one, with dtype={distances.dtype}")
     return distances.where(reached, largest_value(dtype)).to(dtype)

@@ -8,6 +8,7 @@ import torch
 from torchpq_kernels.graph import Forest, Network
 
 from .._core.inputs import TensorLike, as_tensor
+from .._core.masks import split_mask
 from .._core.placement import place
 from .._core.transforms import under_transforms
 from ..graph import Graph, Weights
@@ -55,6 +56,9 @@ def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.
         return source.vertices, False
     if isinstance(source, str):
         raise TypeError(f"source must be a vertex number: for a name, pass graph.labels.index({source!r}) of a Graph")
+    if nearest:
+        source, absent = split_mask(source)
+        source = source if absent is None else source[~absent]
     source = as_tensor(source, "source")
     sources = as_vertices(source, "source", graph)
     if nearest:

@@ -1,0 +1,107 @@
+"""A column of an edge list that says which edges run both ways."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas
+
+from .fields import NUMBER
+from .header import Row, plain_names
+
+FORWARD = 1
+BACKWARD = 2
+BOTH = FORWARD | BACKWARD
+_UNKNOWN = 0
+
+_YES = r"true|t|yes|y|1(\.0)?"
+_NO = r"false|f|no|n|0(\.0)?"
+_BLANK = r"|na|nan|null|none"
+_CODES = {-1, 0, 1, 2}  # the numbers that stand for directions in one program or another
+_WORDS = {
+    FORWARD: r"directed|one.?way|forwards?|unidirectional|ft|-+>",
+    BACKWARD: r"reversed?|backwards?|tf|<-+",
+    BOTH: r"undirected|mutual|both(.?ways)?|two.?way|bi.?direct(ional|ed)|b|<-+>",
+}
+_ROAD_TYPE = r"(edge)?type"  # may be any other kind of type too
+_DIRECTION = r"(edge)?dir(ection)?"  # may be a bearing too
+# The names of such columns, the surest first, and what their values mean beside `_WORDS`. -1 is OpenStreetMap's.
+_COLUMNS = {
+    r"(is)?(oneway|unidirectional)": {FORWARD: _YES, BOTH: f"{_NO}|{_BLANK}", BACKWARD: r"-1(\.0)?"},
+    r"(is)?(twoway|both(ways|directions)|bidirect(ional|ed)|undirected|symmetric|mutual|reciprocal)": {
+        BOTH: _YES,
+        FORWARD: f"{_NO}|{_BLANK}",
+    },
+    r"(is)?directed": {FORWARD: _YES, BOTH: _NO},
+    _DIRECTION: {},
+    _ROAD_TYPE: {},
+}
+_AS_IN_GEPHI = rf"{_ROAD_TYPE}|(is)?directed"
+
+
+def _read_word(word: str, name: str) -> int:
+    word = word.strip().lower()
+    if re.fullmatch(_ROAD_TYPE, name):
+        return BOTH if len(word) > 1 and re.fullmatch(_WORDS[BOTH], word) else FORWARD
+    own = next(meanings for pattern, meanings in _COLUMNS.items() if re.fullmatch(pattern, name))
+    return next((way for way, pattern in (*own.items(), *_WORDS.items()) if re.fullmatch(pattern, word)), _UNKNOWN)
+
+
+def list_direction_columns(names: list[str], rows: list[Row]) -> list[int]:
+    """The surest first."""
+    plain = plain_names(names)
+    found = [i for pattern in _COLUMNS for i, name in enumerate(plain) if re.fullmatch(pattern, name)]
+
+    def holds_something_else(i: int) -> bool:
+        """Such as bearings, or counts of mutual friends."""
+        words = {fields[i] for _, fields in rows if i < len(fields)}
+        if re.fullmatch(_AS_IN_GEPHI, plain[i]):
+            return False
+        if numbers := {float(word) for word in words if NUMBER.fullmatch(word)}:
+            return not numbers <= _CODES
+        return bool(re.fullmatch(_DIRECTION, plain[i])) and not any(_read_word(word, plain[i]) for word in words)
+
+    return [i for i in found if not holds_something_else(i)]
+
+
+def read_ways(column: np.ndarray, name: str) -> np.ndarray:
+    """FORWARD, BACKWARD or BOTH for each edge."""
+    [plain] = plain_names([name])
+    codes, words = pandas.factorize(column)
+    ways = np.array([_read_word(word, plain) for word in words], np.uint8)
+    if (ways == _UNKNOWN).any():
+        warnings.warn(
+            f"the column {name!r} may say which edges run both ways, but {words[ways.argmin()]!r} is not understood, "
+            "and is read as one way: write 'both' or 'forward' there, or give directed",
+            stacklevel=2,
+        )
+    return np.maximum(ways, FORWARD)[codes]
+
+
+def are_listed_twice(edges: np.ndarray, weights: np.ndarray | None, chosen: np.ndarray, name: str) -> bool:
+    """Whether each chosen edge has a row for its way back already, as in the tables of OSMnx."""
+    if re.fullmatch(_AS_IN_GEPHI, plain_names([name])[0]):
+        return False
+    tails, heads = edges[:, chosen]
+    lengths = np.ones(len(tails)) if weights is None else weights[chosen]
+    there = np.lexsort((lengths, heads, tails))
+    back = np.lexsort((lengths, tails, heads))
+    if not (np.array_equal(tails[there], heads[back]) and np.array_equal(heads[there], tails[back])):
+        return False
+    if not np.allclose(lengths[there], lengths[back]):
+        warnings.warn(
+            f"each edge that {name!r} lets run both ways has a row for each way, and their weights differ, so each row "
+            "is read as one way: give directed",
+            stacklevel=2,
+        )
+    return True
+
+
+def warn_of_reverse_costs(names: list[str]) -> None:
+    """As pgRouting has them."""
+    for name, plain in zip(names, plain_names(names), strict=True):
+        if re.fullmatch(r"(reverse|rev|backward)(cost|weight|length)|rcost", plain):
+            message = (
+                f"the column {name!r} is not read, so each edge runs one way: add rows for those, or give directed"
+            )
+            warnings.warn(message, stacklevel=2)
