@@ -195,7 +195,7 @@ def test_an_image_under_transforms_and_smoothing():
 
 def test_a_channel_axis_on_the_seeds_gets_advice_that_works():
     image, seeds = torch.rand(2, 3, 4, 4), torch.rand(2, 1, 4, 4) < 0.5
-    with pytest.warns(UserWarning, match=r"pass seeds\.squeeze\(-3\)"):
+    with pytest.warns(UserWarning, match=r"pass `seeds\.squeeze\(-3\)"):
         assert grid_distances(1, seeds, image=image).shape == (2, 2, 4, 4)
     assert grid_distances(1, seeds.squeeze(-3), image=image).shape == (2, 4, 4)
 

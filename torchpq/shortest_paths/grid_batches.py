@@ -36,7 +36,7 @@ def _warn_of_crossed_batches(batched: list[Operand]) -> None:
     for longer, shorter in itertools.permutations(batched, 2):
         n_extra = len(longer.batch) - len(shorter.batch)
         if n_extra > 0 and longer.batch == (*shorter.batch, *[1] * n_extra):
-            squeezed = longer.name + f".squeeze({len(shorter.batch)})" * n_extra
+            squeezed = longer.name + f".squeeze({-longer.n_own_axes - 1})" * n_extra
             warnings.warn(
                 f"{longer.name} of the shape {list(longer.shape)} crosses the batch of {shorter.name}, whose shape is "
                 f"{list(shorter.shape)}, so that each is searched with each. To pair them, pass `{squeezed}`; "
