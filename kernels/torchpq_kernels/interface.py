@@ -22,13 +22,18 @@ class Kernels(Protocol):
     def select_kth(self, values: torch.Tensor, k: int) -> torch.Tensor:
         """The k-th least value, counting from 1."""
 
+    def side_capacity(self, capacity: int) -> int:
+        """Of the side ring that a queue should have."""
+
     def push_rows(
         self, rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool
     ) -> torch.Tensor:
         """Pushes a row of `priorities` to each queue. Returns the place of each one's payload."""
 
-    def pop_rows(self, rings: Rings, mask: torch.Tensor | None, out: Popped, *, remove: bool, largest: bool) -> None:
-        """Fills a row of `out` with the best entries of each queue. One that `mask[B]` leaves out counts as empty."""
+    def pop_rows(
+        self, rings: Rings, k: int, mask: torch.Tensor | None, dtype: torch.dtype, *, remove: bool, largest: bool
+    ) -> Popped:
+        """The best `k` entries of each queue. One that `mask[B]` leaves out counts as empty."""
 
     def prune_rows(self, rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
         """Removes the entries that are worse than `bounds[B]`, or than `bounds[1]` in all queues."""

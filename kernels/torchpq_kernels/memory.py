@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-_IN_NUMPY = {
+IN_NUMPY = {
     getattr(torch, name): np.dtype(name)
     for name in ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
 }
@@ -12,6 +12,6 @@ _IN_NUMPY = {
 def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> torch.Tensor:
     """`like.new_empty`, on the CPU through NumPy: its call is cheaper, and its huge pages save page faults."""
     dtype = dtype or like.dtype
-    if like.is_cpu and dtype in _IN_NUMPY and all(shape):
-        return torch.from_numpy(np.empty(shape, _IN_NUMPY[dtype]))
+    if like.is_cpu and dtype in IN_NUMPY and all(shape):
+        return torch.from_numpy(np.empty(shape, IN_NUMPY[dtype]))
     return like.new_empty(shape, dtype=dtype)

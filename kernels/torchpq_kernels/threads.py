@@ -21,6 +21,18 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of the threads
 
 
+class _Sharing(threading.local):
+    is_under_way = False  # whether this thread is one of several that share a batch
+
+
+_sharing = _Sharing()
+
+
+def count_free_threads() -> int:
+    """As many as PyTorch uses, unless they are sharing a batch already."""
+    return 1 if _sharing.is_under_way else torch.get_num_threads()
+
+
 def _start_helpers(work: Callable[[], None], n_helpers: int) -> None:
     """As many as can be had: the pool takes no more work once the main thread has ended."""
     with contextlib.suppress(RuntimeError):
@@ -28,10 +40,17 @@ def _start_helpers(work: Callable[[], None], n_helpers: int) -> None:
             _pool().submit(work)
 
 
+def _take_next(chunks: collections.deque[slice]) -> slice | None:
+    try:
+        return chunks.popleft()
+    except IndexError:
+        return None
+
+
 def run_chunks(run: Callable[[slice], object], n_rows: int, most: int, *, threaded: bool = True) -> None:
     """Calls `run` on each chunk of at most `most` rows, on as many threads as PyTorch uses. The caller's is one."""
     n_chunks = -(-n_rows // most)
-    n_threads = min(torch.get_num_threads(), n_chunks) if threaded else 1
+    n_threads = min(count_free_threads(), n_chunks) if threaded else 1
     if n_threads > 1:  # equally many chunks for each
         most = -(-n_rows // (-(-n_chunks // n_threads) * n_threads))
     chunks = collections.deque(slice(start, min(start + most, n_rows)) for start in range(0, n_rows, most))
@@ -39,12 +58,13 @@ def run_chunks(run: Callable[[slice], object], n_rows: int, most: int, *, thread
     errors: list[BaseException] = []
 
     def work() -> None:
-        while True:
-            try:
-                rows = chunks.popleft()
-            except IndexError:
-                return
-            run(rows)
+        was_sharing = _sharing.is_under_way
+        _sharing.is_under_way = was_sharing or n_threads > 1
+        try:
+            while (rows := _take_next(chunks)) is not None:
+                run(rows)
+        finally:
+            _sharing.is_under_way = was_sharing
 
     def help_out() -> None:
         lock = threading.Lock()

@@ -23,7 +23,7 @@ from torchpq_kernels.gpu.search import open_lists
 from torchpq_kernels.gpu.shortest_paths import dense, dijkstra
 from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
 from torchpq_kernels.nodes import Children, Entries, Nodes, Parents, Table
-from torchpq_kernels.rings import new_popped, new_rings
+from torchpq_kernels.rings import new_rings
 
 STENCILS = {4: (2, False), 8: (2, True), 6: (3, False), 26: (3, True)}
 
@@ -53,7 +53,7 @@ def launch(n, dtype):
     rings = new_rings(1, n, dtype, values.device)
     gpu.push_rows(rings, values[None], None, largest=n == 1)
     gpu.prune_rows(rings, values[:1], largest=n == 1)
-    gpu.pop_rows(rings, None if n == 1 else values[:1].bool(), new_popped(rings, n, dtype), remove=True, largest=n == 1)
+    gpu.pop_rows(rings, n, None if n == 1 else values[:1].bool(), dtype, remove=True, largest=n == 1)
     level.resolve(level, n, n)
     buckets = [Bucket(n, n, n, n)]
     stack = Stack(new_buffers(buckets, n, dtype, values.device), buckets, n, dtype)

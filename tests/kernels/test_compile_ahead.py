@@ -42,14 +42,14 @@ GROWING_ON_AMD = """
 import dry_driver, torch
 from triton.backends.compiler import GPUTarget
 from torchpq_kernels import gpu
-from torchpq_kernels.rings import new_popped, new_rings
+from torchpq_kernels.rings import new_rings
 
 has_short_offsets = lambda kernel: ["tt.pointer_range", 32] in kernel.src.attrs[0, 0]
 dry_driver.install(GPUTarget("hip", "gfx942", 64), lambda kernel: print(has_short_offsets(kernel)))
 small = new_rings(1, 4, torch.float32, torch.device("cpu"))
 large = small._replace(codes=torch.empty(1, 2**29, dtype=torch.int32))  # never touched, so it takes no memory
 for rings in small, small, large, large, small:
-    gpu.pop_rows(rings, None, new_popped(rings, 1, torch.float32), remove=True, largest=False)
+    gpu.pop_rows(rings, 1, None, torch.float32, remove=True, largest=False)
 """
 
 

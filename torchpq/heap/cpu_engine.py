@@ -18,6 +18,12 @@ _LEAST_ROOM = 256
 _MAX_LOAD = 0.72
 # With this growth, the old table, the new table and the levels together stay under 80 bytes an entry.
 _GROWTH = 1.45
+_SMALL = 2**20  # up to this many entries, memory matters less than the copies that growing takes
+_SMALL_GROWTH = 4
+
+
+def _grown(room: int) -> int:
+    return max(int(_GROWTH * room), min(_SMALL_GROWTH * room, _SMALL))
 
 
 def new_state() -> np.ndarray:
@@ -52,12 +58,12 @@ class CpuHeap:
         n_stored = self._words[N_STORED]
         if n_live + n > self._key_room and self._hashed:
             check_size(n_live + n, "entries")
-            self._resize_table(max(n_live + n, int(_GROWTH * self._key_room)))
+            self._resize_table(max(n_live + n, _grown(self._key_room)))
         if n_stored + n > self._entry_room and self._words[N_STALE] > self._key_room // 4:
             operations.purge(self.table, self.pairs, self.state)
             n_stored = n_live
         if (needed := max(n_stored, n_live) + n) > self._entry_room:
-            self._resize_pairs(max(needed, int(_GROWTH * self._entry_room)))
+            self._resize_pairs(max(needed, _grown(self._entry_room)))
 
     def reserve_deletes(self, n: int) -> None:
         """Deleting takes no room."""

@@ -6,15 +6,16 @@ from typing import TypeVar
 
 import torch
 
-from torchpq_kernels.rings import DROPPED, N_EXTRA_PLACES, SIZE, Rings, new_rings
+from torchpq_kernels.rings import DROPPED, SIZE, Rings, new_rings
 
-from .._core.backend import check_size
+from .._core.backend import check_size, kernels
 from .._core.capture import refuse_to_wait
 from .._core.container import Container, Contents
 from .._core.guard import Guard
-from .._core.inputs import PRIORITY_DTYPES, TensorLike, as_count, as_tensor, check_dtype, leave_out, to_priorities
+from .._core.inputs import TensorLike, as_count, as_tensor, check_dtype, leave_out, to_priorities
 from .._core.masks import split_mask, unmask
 from .._core.operators import call_checking
+from .log import Log
 from .operators import clear_rows, count_rows, pop_rows, prune_rows, push_rows
 from .payloads import Form, Payload, as_rows, check_direction, export_payload, import_payload
 
@@ -28,7 +29,7 @@ class _Store:
     guard: Guard
     backend: str
     form: Form | None = None
-    logs: list[torch.Tensor] = field(default_factory=list)  # for each payload tensor, a row for each place
+    logs: list[Log] = field(default_factory=list)
 
     def call(self, function: Callable[..., R], *args: object, **options: object) -> R:
         """Compiled code cannot take the guard's lock."""
@@ -40,14 +41,15 @@ class _Store:
         """What each operator takes first."""
         return list(self.rings), self.guard.take_turn() if torch.compiler.is_compiling() else None
 
-    def new_log(self, rows: torch.Tensor) -> torch.Tensor:
-        with torch.inference_mode(mode=False):  # the log is written to in any mode
-            log = rows.new_zeros((self.rings.codes.numel() + N_EXTRA_PLACES, *rows.shape[2:]))
-        self.guard.protect(log)
+    def new_log(self, rows: torch.Tensor) -> Log:
+        log = Log(rows.flatten(0, 1), self.rings.count_places(), self.guard, on_host=self.backend == "cpu")
+        log.tensor.zero_()
         return log
 
-    def gather(self, places: torch.Tensor) -> list[torch.Tensor]:
-        return [log.index_select(0, places.flatten()).view(*places.shape, *log.shape[1:]) for log in self.logs]
+
+def _write(logs: list[Log], places: torch.Tensor, tensors: list[torch.Tensor]) -> None:
+    for log, rows in zip(logs, tensors, strict=True):
+        log.scatter(places, rows)
 
 
 class BatchedQueue(Container[_Store]):
@@ -126,8 +128,9 @@ class BatchedQueue(Container[_Store]):
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
         guard = Guard(device, on_streams=backend == "triton", ordered=True, capturable=True)
+        n_side = kernels(backend).side_capacity(self.capacity)
         with torch.inference_mode(mode=False):
-            rings = guard.call(new_rings, self.num_queues, self.capacity, self.dtype, device)
+            rings = guard.call(new_rings, self.num_queues, self.capacity, self.dtype, device, n_side)
         for buffer in rings:
             guard.protect(buffer)
         return _Store(rings, guard, backend)
@@ -143,14 +146,15 @@ class BatchedQueue(Container[_Store]):
     def _push(self, priorities: TensorLike, payload: Payload, mask: TensorLike) -> None:
         store = self._store
         priorities, absent = split_mask(priorities)
-        priorities = as_tensor(priorities, "priorities", self.device).detach()
+        priorities = as_tensor(priorities, "priorities", self.device)
+        priorities = priorities.detach() if priorities.requires_grad else priorities
         if priorities.dim() != 2 or priorities.shape[0] != self.num_queues:
             raise ValueError(f"priorities must have the shape [{self.num_queues}, K], not {list(priorities.shape)}")
         check_size(priorities.numel(), "priorities")
         mask = leave_out(None if mask is None else self._as_mask(mask, priorities.shape), absent, priorities)
         form = store.form or Form.of(payload)
         tensors = [
-            as_rows(name, value, priorities, store.logs[i] if store.logs else None)
+            as_rows(name, value, priorities, store.logs[i].tensor if store.logs else None)
             for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True))
         ]
         if priorities.shape[1]:
@@ -160,13 +164,12 @@ class BatchedQueue(Container[_Store]):
         self, priorities: torch.Tensor, mask: torch.Tensor | None, form: Form, tensors: list[torch.Tensor]
     ) -> None:
         store = self._store
-        rows = [tensor.flatten(0, 1) for tensor in tensors]
         if torch.compiler.is_compiling():
             if store.form is None:
                 raise RuntimeError("make a first push outside torch.compile, to fix the payload's form")
             options = self.dtype, self.largest, store.backend
             places = call_checking("push_rows", *store.operands(), priorities, mask, *options, validate=self.validate)
-            return _write(store.logs, places, rows)
+            return _write(store.logs, places, tensors)
         priorities = to_priorities(priorities, self.dtype, mask, self.validate)
         if store.form is None and tensors:
             advice = "make it before the capture"
@@ -175,7 +178,7 @@ class BatchedQueue(Container[_Store]):
 
         def commit() -> None:
             places = self._push_checked(store, priorities, mask)
-            _write(logs, places, rows)
+            _write(logs, places, tensors)
             store.form = form
             store.logs = logs
 
@@ -190,7 +193,7 @@ class BatchedQueue(Container[_Store]):
         store = self._store
         pop = torch.ops.torchpq.pop_rows if torch.compiler.is_compiling() else pop_rows
         priorities, places, valid = pop(*store.operands(), k, mask, remove, self.dtype, self.largest, store.backend)
-        return priorities, store.gather(places), valid
+        return priorities, [log.gather(places) for log in store.logs], valid
 
     def _pop(self, k: int, mask: TensorLike, remove: bool) -> _Popped:
         k = as_count(k, "k")
@@ -250,7 +253,7 @@ class BatchedQueue(Container[_Store]):
                 mask = torch.arange(width, device=device) < contents["sizes"][:, None]
                 priorities = contents["priorities"].to(self.dtype)
                 places = self._push_checked(store, priorities, mask)
-                _write(store.logs, places, [tensor.flatten(0, 1) for tensor in tensors])
+                _write(store.logs, places, tensors)
             store.rings.counts[:, DROPPED] = contents["dropped"]
 
         store.call(fill)
@@ -258,9 +261,3 @@ class BatchedQueue(Container[_Store]):
 
     def extra_repr(self) -> str:
         return f"num_queues={self.num_queues}, capacity={self.capacity}, {super().extra_repr()}"
-
-
-def _write(logs: list[torch.Tensor], places: torch.Tensor, rows: list[torch.Tensor]) -> None:
-    for log, its_rows in zip(logs, rows, strict=True):
-        plain = log.dim() == 1 and log.dtype in PRIORITY_DTYPES and not torch.compiler.is_compiling()
-        (log.scatter_ if plain else log.index_copy_)(0, places.flatten(), its_rows)  # the first is faster on a CPU

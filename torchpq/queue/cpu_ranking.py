@@ -9,25 +9,33 @@ from torchpq_kernels.cpu.queue import entries
 from .._core.backend import check_size
 from .ranking import Ranking
 
-_GROWTH = 2  # memory that is not yet written to costs nothing
+_GROWTH = 4  # memory that is not yet written to costs nothing
 
 
 class CpuRanking:
     def __init__(self, dtype: torch.dtype, largest: bool) -> None:
         self._dtype = np.dtype(str(dtype).removeprefix("torch."))
         self._largest = bool(largest)
-        self._pairs = np.empty(0, np.int64)
+        self._room = 0
+        self._entries = self._new_entries(self._room)
         self._state = np.zeros(STATE_SIZE, np.int64)
         self._one = np.empty(1, self._dtype)
         self._words = self._state.data  # a memoryview: yields plain integers, which are faster than NumPy's
 
     def reserve(self, n: int) -> None:
         n_stored = self._words[N_STORED]
-        if 2 * (n_stored + n) > len(self._pairs):
+        if n_stored + n > self._room:
             check_size(n_stored + n, "entries")
-            pairs = np.empty(max(2 * (n_stored + n), _GROWTH * len(self._pairs)), np.int64)
-            pairs[: 2 * n_stored] = self._pairs[: 2 * n_stored]
-            self._pairs = pairs
+            room = max(n_stored + n, _GROWTH * self._room)
+            grown = self._new_entries(room)
+            n_rows = n_stored * (len(grown) // room)
+            grown[:n_rows] = self._entries[:n_rows]
+            self._entries = grown
+            self._room = room
+
+    def _new_entries(self, room: int) -> np.ndarray:
+        """A priority of 32 bits shares a word with its place."""
+        return np.empty((room, 1) if self._dtype.itemsize == 4 else 2 * room, np.int64)
 
     def append(self, first_place: int, priorities: torch.Tensor) -> None:
         if priorities.numel() == 1:  # cheaper than making an array
@@ -35,18 +43,18 @@ class CpuRanking:
             self._one[0] = priorities.item()
         else:
             array = priorities.numpy()
-        entries.append(self._pairs, self._state, first_place, array, self._largest)
+        entries.append(self._entries, self._state, first_place, array, self._largest)
 
     def take(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
         places = np.empty(k, np.int64)
         priorities = np.empty(k, self._dtype)
-        entries.extract(self._pairs, self._state, places, priorities, self._largest, remove)
+        entries.extract(self._entries, self._state, places, priorities, self._largest, remove)
         return torch.from_numpy(places), torch.from_numpy(priorities)
 
     def entries(self, n_held: int, n_places: int) -> tuple[torch.Tensor, torch.Tensor]:
         priorities = np.empty(n_places, self._dtype)
         held = np.zeros(n_places, np.bool_)
-        entries.spread(self._pairs, n_held, self._largest, priorities, held)
+        entries.spread(self._entries, n_held, self._largest, priorities, held)
         places = np.flatnonzero(held)
         return torch.from_numpy(places), torch.from_numpy(priorities[places])
 

@@ -1,35 +1,56 @@
-"""The storage of one payload tensor of a `PriorityQueue`."""
+"""The storage of one payload tensor."""
 
-import contextlib
+import functools
+from types import ModuleType
 
+import numpy as np
 import torch
 
 from torchpq_kernels.memory import empty
 
 from .._core.guard import Guard
 
+_PLAIN = (torch.int64, torch.int32, torch.float32, torch.float64, torch.uint8, torch.bool)
+
+
+@functools.cache
+def _host_moves() -> ModuleType:
+    from torchpq_kernels.cpu.queue import payloads
+
+    return payloads
+
 
 class Log:
-    """A row for each place. On the host, a single row goes through NumPy, whose calls cost a fraction of PyTorch's."""
+    """A row for each place. On the host, rows of one number go through NumPy, whose calls are cheaper."""
 
-    def __init__(self, rows: torch.Tensor, room: int, guard: Guard, on_host: bool) -> None:
+    def __init__(self, like: torch.Tensor, room: int, guard: Guard, on_host: bool) -> None:
+        """`like` has rows of the same kind."""
         with torch.inference_mode(mode=False):  # it is written to in any mode
-            self.tensor = empty(rows, room, *rows.shape[1:])
+            self.tensor = empty(like, room, *like.shape[1:])
         guard.protect(self.tensor)
-        self.tensor[: len(rows)] = rows
-        self._numbers = None
-        if on_host and rows.dim() == 1:
-            with contextlib.suppress(TypeError):  # NumPy lacks some dtypes
-                self._numbers = self.tensor.numpy()
+        self._numbers = self.tensor.numpy() if on_host and like.dim() == 1 and like.dtype in _PLAIN else None
 
     def write(self, start: int, end: int, rows: torch.Tensor) -> None:
-        if end - start == 1 and self._numbers is not None:
+        if self._numbers is None:
+            self.tensor[start:end] = rows
+        elif end - start == 1:
             self._numbers[start] = rows.item()
         else:
-            self.tensor[start:end] = rows
+            self._numbers[start:end] = rows.numpy(force=True)
+
+    def scatter(self, places: torch.Tensor, rows: torch.Tensor) -> None:
+        """Both begin with the axes of a batch of queues."""
+        if torch.compiler.is_compiling() or self._numbers is None:
+            self.tensor.index_copy_(0, places.flatten(), rows.flatten(0, 1))
+        else:
+            _host_moves().scatter(self._numbers, places.numpy(), np.ascontiguousarray(rows.numpy(force=True)))
 
     def gather(self, places: torch.Tensor) -> torch.Tensor:
-        if self._numbers is not None and places.numel() == 1:
-            (place,) = places.tolist()
-            return torch.from_numpy(self._numbers[place : place + 1].copy())
-        return self.tensor.index_select(0, places)
+        if torch.compiler.is_compiling() or self._numbers is None:
+            if places.dim() == 1:
+                return self.tensor.index_select(0, places)
+            return self.tensor.index_select(0, places.flatten()).view(*places.shape, *self.tensor.shape[1:])
+        indices = places.numpy()
+        rows = np.empty(indices.shape, self._numbers.dtype)
+        _host_moves().gather(self._numbers, indices, rows)
+        return torch.from_numpy(rows)

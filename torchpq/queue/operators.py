@@ -5,7 +5,7 @@ Each takes the rings, and the ticket of `Guard.take_turn`.
 
 import torch
 
-from torchpq_kernels.rings import N_SORTED, SIZE, Rings, new_popped
+from torchpq_kernels.rings import N_SORTED, SIDE_SIZE, SIZE, Rings, new_popped
 
 from .._core.backend import kernels, launching_on
 from .._core.inputs import check_not_nan, to_int64, to_priorities
@@ -40,10 +40,9 @@ def pop_rows(
     largest: bool,
     backend: str,
 ) -> _Triple:
-    out = new_popped(Rings(*rings), k, dtype)
     mask = None if mask is None else mask.contiguous()
-    with launching_on(out.valid.device):
-        kernels(backend).pop_rows(Rings(*rings), mask, out, remove=remove, largest=largest)
+    with launching_on(rings[0].device):
+        out = kernels(backend).pop_rows(Rings(*rings), k, mask, dtype, remove=remove, largest=largest)
     return out.priorities, out.places, out.valid
 
 
@@ -81,7 +80,7 @@ def prune_rows(
             if validate:
                 check_not_nan(bounds.double(), "bound")
             bounds, is_emptied = _as_whole_bounds(bounds, dtype, largest)
-            for column in N_SORTED, SIZE:
+            for column in N_SORTED, SIDE_SIZE, SIZE:
                 Rings(*rings).counts[:, column].masked_fill_(is_emptied, 0)
         kernels(backend).prune_rows(Rings(*rings), bounds.contiguous(), largest=largest)
 

@@ -20,6 +20,7 @@ from .ranking import Ranking, new_ranking
 _LEAST_ROOM = 1024
 _GROWTH = 2
 _MOST_SPENT = 4  # places for each entry held, before the logs are compacted
+_MOST_PLACES = 2**31  # and in all, so that a place fits 32 bits until the next pop
 
 
 @dataclass
@@ -42,7 +43,9 @@ class _Store:
         if start + n > room or len(logs) != len(tensors):
             room = max(start + n, _GROWTH * room, _LEAST_ROOM)
             kept = [log.tensor for log in logs] or tensors
-            logs = [Log(rows[:start], room, self.guard, self.on_host) for rows in kept]
+            logs = [Log(rows, room, self.guard, self.on_host) for rows in kept]
+            for log, rows in zip(logs, kept, strict=True):
+                log.write(0, start, rows[:start])
         for i, rows in enumerate(tensors):
             logs[i].write(start, start + n, rows)
         self.ranking.reserve(n)
@@ -149,7 +152,7 @@ class PriorityQueue(Container[_Store]):
         payload = store.form and store.form.fill(store.gather(places))
         if remove:
             store.n_held -= k
-            if store.n_used > _MOST_SPENT * store.n_held + _LEAST_ROOM:
+            if store.n_used > min(_MOST_SPENT * store.n_held + _LEAST_ROOM, _MOST_PLACES):
                 self._keep_only(*store.ranking.entries(store.n_held, store.n_used))
         return priorities, payload
 

@@ -14,6 +14,8 @@ from .methods import sssp
 from .options import choose_dtypes
 from .query import SourceSets, placed_for
 
+_DISTANCES_A_PIECE = 2**23
+
 
 def _starts(graph: Graph, batch: torch.Tensor, n_graphs: int) -> torch.Tensor:
     """Where each graph's vertices begin, and where the last one's end."""
@@ -26,6 +28,28 @@ def _starts(graph: Graph, batch: torch.Tensor, n_graphs: int) -> torch.Tensor:
     if len(strays := (batch.index_select(0, graph.heads) != owners).nonzero()):
         raise ValueError(f"edge {int(graph.edge_ids[strays[0]])} joins two graphs of the batch")
     return starts
+
+
+def _search_from_each(
+    graph: Graph, batch: torch.Tensor, starts: torch.Tensor, dtype: torch.dtype, backend: str
+) -> torch.Tensor:
+    """The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all."""
+    sizes = starts.diff()
+    width = int(sizes.max()) if len(sizes) else 0
+    numbers = torch.arange(width, device=graph.device)[:, None]
+    sources = (starts[:-1] + numbers.minimum(sizes - 1))[:, sizes > 0].int()
+    local = torch.arange(graph.num_nodes, device=graph.device) - starts[batch]
+    unreached = largest_value(dtype)
+    # Each piece of a differentiable result would copy the whole gradient.
+    most_rows = width + 1 if graph.differentiable is not None else _DISTANCES_A_PIECE // (graph.num_nodes + 1) + 1
+    out = None
+    for first in range(0, max(width, 1), most_rows):
+        piece = slice(first, first + most_rows)
+        rows = sssp(graph, SourceSets(sources[piece].contiguous()), dtype=dtype, backend=backend).distances
+        out = rows.new_full((len(sizes), width, width), unreached) if out is None else out
+        out[batch, piece, local] = rows.masked_fill(numbers[piece] >= sizes[batch], unreached).T
+    assert out is not None
+    return out
 
 
 @eager
@@ -68,11 +92,4 @@ def all_pairs(
     if is_plain and (swept := kernels(backend).sweep_pairs(graph.csr(dtype), starts, width, dtype)) is not None:
         return placement.give(swept)
 
-    # The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all.
-    local = torch.arange(width, device=placement.workplace)
-    vertices = starts[:-1, None] + local.minimum(sizes[:, None] - 1).clamp(min=0)
-    sources = SourceSets(vertices[sizes > 0].T.int().contiguous())
-    rows = sssp(graph.to(placement.workplace), sources, dtype=dtype, backend=backend).distances
-    real = local < sizes[:, None]
-    out = rows[local[None, :, None], vertices.clamp(max=graph.num_nodes - 1)[:, None, :]]
-    return placement.give(out.where(real[:, :, None] & real[:, None, :], largest_value(dtype)))
+    return placement.give(_search_from_each(graph.to(placement.workplace), batch, starts, dtype, backend))

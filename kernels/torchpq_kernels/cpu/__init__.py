@@ -7,7 +7,7 @@ from ..survey import survey
 from .primitives.compact import compact_duplicates
 from .primitives.merge import merge
 from .primitives.select import select_kth
-from .queue.rings import pop_rows, prune_rows, push_rows
+from .queue.rings import pop_rows, prune_rows, push_rows, side_capacity
 from .search.entries import choose, make_entries
 from .search.states import absorb, rehash
 from .shortest_paths.all_pairs import sweep_pairs
@@ -31,6 +31,7 @@ __all__ = [
     "rehash",
     "rows_at_once",
     "select_kth",
+    "side_capacity",
     "sum_paths",
     "sum_subtrees",
     "survey",

@@ -8,7 +8,7 @@ from .primitives.compact import compact_duplicates
 from .primitives.kth import select_kth
 from .primitives.merge import merge
 from .primitives.survey import survey
-from .queue.rings import pop_rows, prune_rows, push_rows
+from .queue.rings import pop_rows, prune_rows, push_rows, side_capacity
 from .search.entries import choose, make_entries
 from .search.states import absorb, rehash
 from .shortest_paths.csr import group_edges
@@ -31,6 +31,7 @@ __all__ = [
     "rehash",
     "rows_at_once",
     "select_kth",
+    "side_capacity",
     "sum_paths",
     "sum_subtrees",
     "survey",

@@ -1,12 +1,13 @@
 """The CPU heap's levels: unsorted buckets under rising limits, resolved only when an extraction needs it.
 
-All buckets share one array of (code, key) pairs, the deepest first and the top last, so that they are split and
+All buckets share one array of entries, the deepest first and the top last, so that they are split and
 joined in place. Each level but the deepest has a limit: its entries and those above are less than it, and deeper
 ones are not. New entries wait after the top bucket until `post` moves them to their levels.
 """
 
 from ..primitives.native import Array, Pointer, inline, jit, mix, raw, scale
 from ..primitives.select import select_code
+from .buckets import less, load, most_sorted, partition, sort, store, words_of
 
 _MAX_LEVELS = 96
 _N_SAMPLES = 127
@@ -30,86 +31,59 @@ _BINS = _SCRATCH + _N_SAMPLES
 TAKEN = _BINS + _N_BINS  # the (code, key) pairs that `take` returns
 STATE_SIZE = TAKEN + 2 * MAX_TAKEN
 
-_SORTED = 12  # the top bucket is sorted once it is this small
-_SAMPLED = 4096  # from this size on, a better limit repays a large sample
-
-
-@inline
-def _less(code: int, key: int, other_code: int, other_key: int) -> bool:
-    return (code < other_code) | ((code == other_code) & (key < other_key))
-
-
-@inline
-def _copy(entries: Pointer, to: int, source: int) -> None:
-    """One entry. Both places count words."""
-    entries[to], entries[to + 1] = entries[source], entries[source + 1]
-
-
-@inline
-def _partition(entries: Pointer, lo: int, hi: int, code: int, key: int) -> int:
-    """Moves the entries less than (code, key) to the end of the range, and returns where they begin."""
-    cut = 2 * lo
-    for i in range(2 * lo, 2 * hi, 2):
-        its_code = entries[i]
-        its_key = entries[i + 1]
-        _copy(entries, i, cut)
-        entries[cut] = its_code
-        entries[cut + 1] = its_key
-        cut += 2 - 2 * _less(its_code, its_key, code, key)
-    return cut >> 1
-
-
-@inline
-def _sort(entries: Pointer, lo: int, hi: int) -> None:
-    """Insertion sort, the least last."""
-    for i in range(lo + 1, hi):
-        code = entries[2 * i]
-        key = entries[2 * i + 1]
-        at = 2 * i
-        while at > 2 * lo and _less(entries[at - 2], entries[at - 1], code, key):
-            _copy(entries, at, at - 2)
-            at -= 2
-        entries[at] = code
-        entries[at + 1] = key
+# From these sizes of a bucket on, its limit comes from nine entries and from a whole sample.
+_NINE_DRAWN = 128
+_SAMPLED = 8192
 
 
 @inline
 def _draw(state: Pointer, lo: int, hi: int) -> int:
     state[_DRAWS] += 1
-    return 2 * (lo + scale(mix(state[_DRAWS]), hi - lo))
+    return lo + scale(mix(state[_DRAWS]), hi - lo)
 
 
 @inline
-def _median_of_three(entries: Pointer, state: Pointer, lo: int, hi: int) -> tuple[int, int]:
-    a = _draw(state, lo, hi)
-    b = _draw(state, lo, hi)
-    c = _draw(state, lo, hi)
-    ab = _less(entries[a], entries[a + 1], entries[b], entries[b + 1])
-    bc = _less(entries[b], entries[b + 1], entries[c], entries[c + 1])
-    ac = _less(entries[a], entries[a + 1], entries[c], entries[c + 1])
-    at = b + (ab != bc) * (a - b + (ab == ac) * (c - a))
-    return entries[at], entries[at + 1]
+def _median(entries: Array, a: int, b: int, c: int) -> int:
+    ab = less(load(entries, a), load(entries, b))
+    bc = less(load(entries, b), load(entries, c))
+    ac = less(load(entries, a), load(entries, c))
+    return b + (ab != bc) * (a - b + (ab == ac) * (c - a))
+
+
+@inline
+def _draw_median(entries: Array, state: Pointer, lo: int, hi: int) -> int:
+    return _median(entries, _draw(state, lo, hi), _draw(state, lo, hi), _draw(state, lo, hi))
 
 
 @jit
-def sample_limit(pairs: Array, words: Array, lo: int, hi: int, share: int) -> tuple[int, int]:
+def sample_limit(entries: Array, words: Array, lo: int, hi: int, share: int) -> tuple[int, int]:
     """A (code, key) that about one in `share` of the entries is less than."""
-    entries = raw(pairs)
     state = raw(words)
     scratch = words[_SCRATCH:_BINS]
     bins = words[_BINS:TAKEN]
     for i in range(_N_SAMPLES):
         state[_SAMPLE + i] = _draw(state, lo, hi)
-        scratch[i] = entries[state[_SAMPLE + i]]
+        scratch[i], _ = load(entries, state[_SAMPLE + i])
     rank = _N_SAMPLES // share + 1
     code = select_code(scratch, rank, scratch, bins)
     n_tied = 0
     for i in range(_N_SAMPLES):
-        at = state[_SAMPLE + i]
-        scratch[n_tied] = entries[at + 1]
-        n_tied += entries[at] == code
-        rank -= entries[at] < code
+        its_code, scratch[n_tied] = load(entries, state[_SAMPLE + i])
+        n_tied += its_code == code
+        rank -= its_code < code
     return code, select_code(scratch[:n_tied], rank, scratch, bins)
+
+
+@inline
+def _choose_limit(entries: Array, words: Array, lo: int, hi: int) -> tuple[int, int]:
+    """Near the median. The larger the bucket, the larger a sample it repays."""
+    if hi - lo >= _SAMPLED:
+        return sample_limit(entries, words, lo, hi, 2)
+    state = raw(words)
+    at = _draw_median(entries, state, lo, hi)
+    if hi - lo >= _NINE_DRAWN:
+        at = _median(entries, at, _draw_median(entries, state, lo, hi), _draw_median(entries, state, lo, hi))
+    return load(entries, at)
 
 
 @inline
@@ -132,21 +106,28 @@ def _join_thin_levels(state: Pointer, end: int) -> None:
 
 
 @inline
-def _drop_copies(entries: Pointer, lo: int, hi: int, code: int, key: int) -> int:
-    """Keeps one of the entries equal to (code, key), which no limit could separate. Returns the new end."""
+def _drop_copies(entries: Array, lo: int, hi: int, copied: tuple[int, int]) -> int:
+    """Keeps one of the entries that equal `copied`, which no limit could separate. Returns the new end."""
     end = lo
     for i in range(lo, hi):
-        _copy(entries, 2 * end, 2 * i)
-        end += (entries[2 * i] != code) | (entries[2 * i + 1] != key)
-    entries[2 * end] = code
-    entries[2 * end + 1] = key
+        entry = load(entries, i)
+        store(entries, end, entry)
+        end += entry != copied
+    store(entries, end, copied)
     return end + 1
 
 
+@inline
+def _swap(entries: Array, first: int, other: int, n: int) -> None:
+    words = raw(entries)
+    width = words_of(entries)
+    for i in range(n * width):
+        words[first * width + i], words[other * width + i] = words[other * width + i], words[first * width + i]
+
+
 @jit
-def post(pairs: Array, words: Array) -> None:
+def post(entries: Array, words: Array) -> None:
     """Moves the waiting entries down, level by level, until each is under its limit."""
-    entries = raw(pairs)
     state = raw(words)
     lo, hi = state[N_POSTED], state[N_STORED]
     if hi > 2 * lo:
@@ -154,30 +135,23 @@ def post(pairs: Array, words: Array) -> None:
     for level in range(state[TOP], 0, -1):
         if lo == hi:
             break
-        hi = _partition(entries, lo, hi, state[_LIMIT + 2 * level], state[_LIMIT + 2 * level + 1])
+        hi = partition(entries, lo, hi, (state[_LIMIT + 2 * level], state[_LIMIT + 2 * level + 1]))
         start = state[_START + level]
-        n_words = 2 * min(hi - lo, lo - start)
-        front = raw(pairs[2 * start :])
-        back = raw(pairs[2 * hi - n_words :])
-        for i in range(n_words):
-            front[i], back[i] = back[i], front[i]
+        n_swapped = min(hi - lo, lo - start)
+        _swap(entries, start, hi - n_swapped, n_swapped)
         lo, hi = start, start + hi - lo
         state[_START + level] = hi
     state[N_POSTED] = state[N_STORED]
 
 
 @inline
-def _split_top(pairs: Array, words: Array, lo: int, end: int) -> int:
+def _split_top(entries: Array, words: Array, lo: int, end: int) -> int:
     """Makes a new top level of about the lesser half of the top bucket. Returns the new end of the entries."""
-    entries = raw(pairs)
     state = raw(words)
-    if end - lo < _SAMPLED:
-        code, key = _median_of_three(entries, state, lo, end)
-    else:
-        code, key = sample_limit(pairs, words, lo, end, 2)
-    cut = _partition(entries, lo, end, code, key)
+    limit = _choose_limit(entries, words, lo, end)
+    cut = partition(entries, lo, end, limit)
     if cut == end:
-        end = _drop_copies(entries, lo, end, code, key)
+        end = _drop_copies(entries, lo, end, limit)
         state[N_STALE] -= cut - end
         return end
     if state[TOP] == _MAX_LEVELS - 1:
@@ -185,31 +159,28 @@ def _split_top(pairs: Array, words: Array, lo: int, end: int) -> int:
     state[TOP] += 1
     top = state[TOP]
     state[_START + top] = cut
-    state[_LIMIT + 2 * top] = code
-    state[_LIMIT + 2 * top + 1] = key
+    state[_LIMIT + 2 * top], state[_LIMIT + 2 * top + 1] = limit
     return end
 
 
 @jit
-def take(pairs: Array, words: Array, k: int, in_order: bool) -> int:
+def take(entries: Array, words: Array, k: int, in_order: bool) -> int:
     """Moves the `k` least entries, or all, to `words[TAKEN:]`, and returns how many. `k <= MAX_TAKEN`."""
-    entries = raw(pairs)
     state = raw(words)
     n = 0
     end = state[N_POSTED]
     while n < k and end > 0:
         lo = state[_START + state[TOP]]
         whole = not in_order and end - lo <= k - n
-        if whole or end - lo <= _SORTED:
+        if whole or end - lo <= most_sorted(entries):
             if not whole:
-                _sort(entries, lo, end)
+                sort(entries, lo, end)
             for _ in range(min(k - n, end - lo)):
                 end -= 1
-                state[TAKEN + 2 * n] = entries[2 * end]
-                state[TAKEN + 2 * n + 1] = entries[2 * end + 1]
+                state[TAKEN + 2 * n], state[TAKEN + 2 * n + 1] = load(entries, end)
                 n += 1
             state[TOP] -= (end == lo) & (state[TOP] > 0)
         else:
-            end = _split_top(pairs, words, lo, end)
+            end = _split_top(entries, words, lo, end)
     state[N_POSTED] = state[N_STORED] = end
     return n

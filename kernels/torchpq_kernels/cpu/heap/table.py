@@ -7,10 +7,11 @@ compiles each kernel for one or the other.
 
 import numpy as np
 
-from ..primitives.native import Array, Pointer, inline, jit, mix, prefetch, raw, scale
+from ..primitives.native import Array, Pointer, inline, jit, mix, prefetch, raw, scale, stack_words
 
 LOOKAHEAD = 16  # how many keys ahead a loop asks for their slots, so that the cache misses overlap
 _DIRECT = 2  # dimensions
+_REHASHED = 256  # slots at a time
 
 
 @inline
@@ -100,9 +101,19 @@ def dump(table: Array, entries: Pointer) -> int:
 def rehash(old: Array, new: Array) -> None:
     """Copies a hashed table into an empty one. Slots are in order of hash, so both are walked from front to back."""
     source = raw(old)
-    for slot in range(count_slots(old)):
-        key = source[2 * slot]
-        if key != 0:
-            put(raw(new), find(new, key), key, source[2 * slot + 1])
+    slots = raw(new)
+    n_slots = count_slots(new)
+    used = stack_words(_REHASHED)
+    for first in range(0, count_slots(old), _REHASHED):
+        n_used = 0
+        for slot in range(first, min(first + _REHASHED, count_slots(old))):  # a branch here would mispredict
+            used[n_used] = slot
+            n_used += source[2 * slot] != 0
+        for i in range(n_used):
+            key = source[2 * used[i]]
+            slot = _home(key, n_slots)
+            while slots[2 * slot] != 0:
+                slot = slot + 1 if slot + 1 < n_slots else 0
+            put(slots, slot, key, source[2 * used[i] + 1])
     new[-2] = old[-2]
     new[-1] = old[-1]

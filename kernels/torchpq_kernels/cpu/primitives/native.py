@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic, overload, register_jitable
 
 Array: TypeAlias = np.ndarray[Any, Any]
 # What a kernel's values are to Numba, which mypy cannot follow.
@@ -53,6 +53,11 @@ def jit(function: F) -> F:
 def inline(function: F) -> F:
     """Compiles a helper that only kernels call."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def shared(function: F) -> F:
+    """A helper that both kernels and Python call."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def by_type(choices: dict[type, Callable[..., R]]) -> Callable[..., R]:
@@ -110,6 +115,40 @@ def move(_: Any, pointer: Any, to: Any, start: Any, n: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(pointer, types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def copy_words(_: Any, target: Any, to: Any, source: Any, start: Any, n: Any) -> Any:
+    """`target[to : to + n] = source[start : start + n]`, where the two are apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cgutils.raw_memcpy(builder, builder.gep(args[0], [args[1]]), builder.gep(args[2], [args[3]]), args[4], 8)
+        return context.get_dummy_value()
+
+    return types.void(target, types.int64, source, types.int64, types.int64), generate
+
+
+@intrinsic(prefer_literal=True)
+def stack_words(_: Any, n: Any) -> Any:
+    """A pointer to a constant number of words on the stack."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.alloca_once(builder, ir.IntType(64), size=n.literal_value, zfill=False)
+
+    return types.CPointer(types.int64)(n), generate
+
+
+@intrinsic
+def lower_atomically(_: Any, pointer: Any, index: Any, value: Any) -> Any:
+    """Lowers `pointer[index]` to `value` among threads, and says whether it fell. Neither may be negative."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = ir.IntType(pointer.dtype.bitwidth)
+        bits = builder.bitcast(args[2], word)
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), word.as_pointer())
+        return builder.icmp_unsigned("<", bits, builder.atomic_rmw("umin", address, bits, "monotonic"))
+
+    return types.boolean(pointer, types.int64, pointer.dtype), generate
 
 
 def _opaque(builder: Any, value: Any) -> Any:

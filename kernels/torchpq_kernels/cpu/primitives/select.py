@@ -1,12 +1,25 @@
-"""Radix select. Each pass counts the top digit of the range that is left, and keeps the codes of the k-th one's bin."""
+"""Radix select. Each pass counts the top digit of the range that is left, and keeps the codes of the k-th one's bin.
+
+A long input is first cut down, in one pass of vector comparisons, to the values between two items of a sample.
+"""
+
+from typing import Any
 
 import numpy as np
 import torch
+from numba.core import types
+from numba.extending import intrinsic
 
+from ...dtypes import largest_value
 from .codes import decode, encode
-from .native import Array, Number, inline, jit, raw
+from .native import Array, Number, inline, jit, lowest_bit, mix, raw, scale
+from .vectors import as_bits, load_vector, repeat
 
 _N_BINS = 2048
+_SAMPLED_FROM = 2**14
+_VALUES_A_SAMPLE = 128
+_DEVIATIONS = 3.5  # of the k-th value's rank in the sample, on each side: one random input in 2,000 lies beyond
+_RUN = 64  # the values that are compared at a time
 
 
 @inline
@@ -61,9 +74,74 @@ def _select(values: Array, k: int, kept: Array, counts: Array, result: Array) ->
     result[0] = decode(select_code(kept[:n], k, kept, counts), values)
 
 
+@intrinsic
+def _compare_run(_: Any, values: Any, start: Any, lo: Any, hi: Any) -> Any:
+    """Of the `_RUN` values from `start`: how many are under `lo`, and a bit for each that is from `lo` to `hi`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        compare = builder.fcmp_ordered if isinstance(lo, types.Float) else builder.icmp_signed
+        run = load_vector(builder, args[0], args[1], args[2].type, _RUN)
+        under = as_bits(builder, compare("<", run, repeat(builder, [args[2]], _RUN)))
+        up_to = as_bits(builder, compare("<=", run, repeat(builder, [args[3]], _RUN)))
+        return context.make_tuple(builder, signature.return_type, [builder.ctpop(under), builder.xor(up_to, under)])
+
+    return types.UniTuple(types.int64, 2)(values, types.int64, lo, hi), generate
+
+
+@inline
+def _keep_window(values: Array, lo: Number, hi: Number, kept: Array) -> tuple[int, int]:
+    """Writes the codes of the values from `lo` to `hi` to `kept`. Returns how many are under those, and how many."""
+    value = raw(values)
+    n_under = 0
+    n_kept = 0
+    n_in_runs = len(values) - len(values) % _RUN
+    for start in range(0, n_in_runs, _RUN):
+        n_more, within = _compare_run(value, start, lo, hi)
+        n_under += n_more
+        while within:
+            raw(kept)[n_kept] = encode(value[start + lowest_bit(within)])
+            n_kept += 1
+            within &= within - 1
+    for i in range(n_in_runs, len(values)):
+        raw(kept)[n_kept] = encode(value[i])
+        n_under += value[i] < lo
+        n_kept += lo <= value[i] <= hi
+    return n_under, n_kept
+
+
+@jit
+def _select_by_sample(values: Array, k: int, ends: Array, kept: Array, counts: Array, result: Array) -> bool:
+    """Selects among the values near the k-th of a sample. Returns False if the k-th value is not one of those.
+
+    `ends` has the least and the greatest value of the dtype.
+    """
+    n_samples = len(values) // _VALUES_A_SAMPLE
+    sample = kept[:n_samples]
+    for i in range(n_samples):
+        sample[i] = encode(values[i * _VALUES_A_SAMPLE + scale(mix(i), _VALUES_A_SAMPLE)])
+    margin = int(_DEVIATIONS * np.sqrt(n_samples) / 2)
+    rank = k // _VALUES_A_SAMPLE
+    lo, hi = ends[0], ends[1]
+    if rank > margin:
+        lo = decode(select_code(sample, rank - margin, kept[n_samples:], counts), values)
+    if rank + margin < n_samples:
+        hi = decode(select_code(sample, rank + margin, kept[n_samples:], counts), values)
+    if not lo <= hi:  # NaN
+        return False
+    n_under, n_kept = _keep_window(values, lo, hi, kept)
+    if not n_under < k <= n_under + n_kept:
+        return False
+    result[0] = decode(select_code(kept[:n_kept], k - n_under, kept, counts), values)
+    return True
+
+
 def select_kth(values: torch.Tensor, k: int) -> torch.Tensor:
-    result = values.new_empty(())
-    kept = np.empty(len(values), np.int64)
+    array = values.numpy()
+    result = np.empty(1, array.dtype)
+    kept = np.empty(len(array), np.int64)
     counts = np.empty(_N_BINS, np.int64)
-    _select(values.numpy(), k, kept, counts, result.numpy().reshape(1))
-    return result
+    greatest = largest_value(values.dtype)
+    ends = np.array([-greatest - 1, greatest], array.dtype)
+    if len(array) < _SAMPLED_FROM or not _select_by_sample(array, k, ends, kept, counts, result):
+        _select(array, k, kept, counts, result)
+    return torch.from_numpy(result.reshape(()))

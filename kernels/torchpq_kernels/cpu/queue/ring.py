@@ -70,24 +70,17 @@ def _move_back(ring: Ring, lo: int, hi: int, by: int) -> None:
 
 
 @inline
-def insert(ring: Ring, n_old: int, new: Items, n_new: int, scratch: Scratch) -> int:
-    """Merges sorted entries into a sorted ring, and returns how many fit. `scratch.slots` gets their slots."""
-    ranks = raw(scratch.ranks)
-    slots = raw(scratch.slots)
-    n_kept = min(n_new, ring.capacity)
-    _rank(ring, n_old, raw(new.codes), n_kept, ranks)
-    while n_kept > 0 and ranks[n_kept - 1] + n_kept > ring.capacity:
-        n_kept -= 1
-    end = min(n_old, ring.capacity - n_kept)
-    for j in range(n_kept):  # these slots are free, or about to be dropped
-        slots[j] = ring.slots[wrap(ring, end + j)]
-    for j in range(n_kept - 1, -1, -1):
-        _move_back(ring, ranks[j], end, j + 1)
-        at = wrap(ring, ranks[j] + j)
-        end = ranks[j]
-        ring.codes[at] = raw(new.codes)[j]
-        ring.slots[at] = slots[j]
-    return n_kept
+def merge_in(ring: Ring, n_old: int, codes: Array, slots: Array, n_new: int, ranks: Array) -> None:
+    """Merges sorted entries into a sorted ring that has room. They replace as many of its free slots."""
+    rank = raw(ranks)
+    _rank(ring, n_old, raw(codes), n_new, rank)
+    end = n_old
+    for j in range(n_new - 1, -1, -1):
+        _move_back(ring, rank[j], end, j + 1)
+        at = wrap(ring, rank[j] + j)
+        end = rank[j]
+        ring.codes[at] = raw(codes)[j]
+        ring.slots[at] = raw(slots)[j]
 
 
 @inline

@@ -2,18 +2,22 @@
 
 Moving a whole ring at every push would be bound by memory. So a ring is a bucket heap of two levels: a sorted front,
 and unsorted entries that are no better than those. A push appends to them, and a pop refills the front when it runs
-out. A queue that overflows needs its worst entries too, and from then on stays sorted throughout.
+out. A queue that overflows needs its worst entries too, and from then on stays sorted throughout: see `full`.
 """
+
+import math
 
 import numpy as np
 import torch
 
 from ...dtypes import largest_value
-from ...rings import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIZE, Popped, Rings
+from ...memory import IN_NUMPY
+from ...rings import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE, Popped, Rings
 from ..primitives.codes import decode, encode, turn
 from ..primitives.native import Array, Number, Pointer, inline, jit, pick, raw
-from ..primitives.sort import SPARE, Items, sort
-from .ring import N_SAMPLES, Ring, Scratch, insert, insert_from_front, keep_up_to, sort_front, wrap
+from ..primitives.sort import SPARE, Items
+from .full import Queue, count_main, list_best, push_to_full, remove_from_side
+from .ring import N_SAMPLES, Ring, Scratch, insert_from_front, keep_up_to, sort_front, wrap
 
 # A longer front is refilled less often, but takes more of the pushes, each of which moves part of it.
 _LEAST_FRONT = 64
@@ -21,15 +25,25 @@ _FRONT_SHARE = 32
 _NO_MASK = np.empty((0, 0), np.bool_)
 _ALL_QUEUES = np.empty(0, np.bool_)
 
+_WITH_A_SIDE_FROM = 2**13  # a smaller ring is moved as fast as a side ring is
+_SIDE_FACTOR = 8  # times the root of the capacity
+
 # Arguments are plain tuples, which Numba's dispatcher takes far faster than nested named ones.
-_Rings = tuple[Array, Array, Array]  # codes, slots and counts
-_Words = tuple[Array, Array]  # two rows of codes, and four of integers
+_Rings = tuple[Array, Array, Array, Array, Array]  # codes, slots, counts, and the side rings' codes and slots
+_Words = tuple[Array, Array]  # three rows of codes, and four of integers
 
 
 @inline
-def _ring_at(rings: _Rings, row: int) -> Ring:
-    codes, slots, counts = rings
-    return Ring(raw(codes[row]), raw(slots[row]), counts[row, HEAD], codes.shape[1])
+def _queue_at(rings: _Rings, row: int) -> Queue:
+    codes, slots, counts, side_codes, side_slots = rings
+    main = Ring(raw(codes[row]), raw(slots[row]), counts[row, HEAD], codes.shape[1])
+    side = Ring(raw(side_codes[row]), raw(side_slots[row]), counts[row, SIDE_HEAD], side_codes.shape[1])
+    return Queue(main, side, raw(counts[row]))
+
+
+@inline
+def _count_slots(queue: Queue) -> int:
+    return queue.main.capacity + queue.side.capacity
 
 
 @inline
@@ -44,7 +58,7 @@ def _usual_front(size: int) -> int:
 
 
 @inline
-def _append(ring: Ring, counts: Array, new: Items, n_new: int, slots: Pointer) -> None:
+def _append(ring: Ring, counts: Pointer, new: Items, n_new: int, slots: Pointer) -> None:
     """Adds entries that all fit. `slots` gets theirs, by origin."""
     size = counts[SIZE]
     codes = raw(new.codes)
@@ -69,47 +83,51 @@ def _append(ring: Ring, counts: Array, new: Items, n_new: int, slots: Pointer) -
 
 
 @inline
-def _merge(ring: Ring, counts: Array, n_new: int, slots: Array, scratch: Scratch) -> None:
-    """Adds `scratch.items` to a sorted ring, as far as they fit. `slots` gets those of the kept ones, by origin."""
-    size = counts[SIZE]
-    n_hopeful = 0
-    codes = scratch.items.codes
-    origins = scratch.items.origins
-    for j in range(n_new):
-        codes[n_hopeful] = codes[j]
-        origins[n_hopeful] = origins[j]
-        n_hopeful += (size < ring.capacity) | (codes[j] < ring.codes[wrap(ring, ring.capacity - 1)])
-    new = sort(scratch.items, n_hopeful, scratch.spare)
-    for j in range(insert(ring, size, new, n_hopeful, scratch)):
-        slots[new.origins[j]] = scratch.slots[j]
-    counts[SIZE] = counts[N_SORTED] = min(size + n_new, ring.capacity)
-    counts[DROPPED] += size + n_new - counts[SIZE]
+def _keep_masked(codes: Pointer, origins: Pointer, mask: Array) -> None:
+    n = 0
+    for i in range(len(mask)):
+        codes[n] = codes[i]
+        origins[n] = i
+        n += mask[i]
 
 
 @jit
 def _push(rings: _Rings, priorities: Array, mask: Array, largest: bool, places: Array, words: _Words) -> None:
     """An empty `mask` lets every entry in."""
     scratch = _as_scratch(words)
+    codes = raw(scratch.items.codes)
+    origins = raw(scratch.items.origins)
     n_queues, n = priorities.shape
     for row in range(n_queues):
-        ring = _ring_at(rings, row)
-        counts = rings[2][row]
-        n_new = 0
+        queue = _queue_at(rings, row)
+        counts = queue.counts
+        slots = raw(places[row])
         n_pushed = n if len(mask) == 0 else mask[row].sum()
-        overflows = counts[DROPPED] > 0 or counts[SIZE] + n_pushed > ring.capacity
-        if overflows and counts[N_SORTED] < counts[SIZE]:
-            sort_front(ring, counts[SIZE], counts[SIZE], scratch)
+        overflows = counts[DROPPED] > 0 or counts[SIZE] + n_pushed > queue.main.capacity
+        if overflows and counts[N_SORTED] < count_main(queue):
+            sort_front(queue.main, counts[SIZE], counts[SIZE], scratch)
         for i in range(n):
-            scratch.items.codes[n_new] = encode(turn(priorities[row, i], largest))
-            scratch.items.origins[n_new] = i
-            places[row, i] = (n_queues - row) * ring.capacity + DISCARD
-            n_new += len(mask) == 0 or mask[row, i]
+            codes[i] = encode(turn(raw(priorities[row])[i], largest))
+            origins[i] = i
+            slots[i] = (n_queues - row) * _count_slots(queue) + DISCARD
+        if len(mask):
+            _keep_masked(codes, origins, mask[row])
         if overflows:
-            _merge(ring, counts, n_new, places[row], scratch)
+            push_to_full(queue, n_pushed, slots, scratch, words[0][2])
         else:
-            _append(ring, counts, scratch.items, n_new, raw(places[row]))
+            _append(queue.main, counts, scratch.items, n_pushed, slots)
         for i in range(n):
-            places[row, i] += row * ring.capacity
+            slots[i] += row * _count_slots(queue)
+
+
+@inline
+def _sort_best(queue: Queue, n: int, words: _Words) -> None:
+    counts = queue.counts
+    size = count_main(queue)
+    wanted = n + _usual_front(size)
+    while counts[N_SORTED] < min(n, size):
+        counts[N_SORTED] = sort_front(queue.main, size, wanted, _as_scratch(words))
+        wanted = 2 * wanted
 
 
 @jit
@@ -124,59 +142,77 @@ def _pop(
 ) -> None:
     """An empty `mask` chooses every queue."""
     priorities, places, valid = out
-    for row in range(len(priorities)):
-        ring = _ring_at(rings, row)
-        counts = rings[2][row]
-        n = min(counts[SIZE], priorities.shape[1]) if len(mask) == 0 or mask[row] else 0
-        wanted = n + _usual_front(counts[SIZE])
-        while counts[N_SORTED] < n:
-            counts[N_SORTED] = sort_front(ring, counts[SIZE], wanted, _as_scratch(words))
-            wanted = 2 * wanted
+    n_queues, k = priorities.shape
+    codes = raw(words[0][2])
+    for row in range(n_queues):
+        queue = _queue_at(rings, row)
+        counts = queue.counts
+        n = min(counts[SIZE], k) if len(mask) == 0 or mask[row] else 0
+        _sort_best(queue, n, words)
+        n_aside = list_best(queue, n, codes, raw(places[row]))
         for i in range(n):
-            at = wrap(ring, i)
-            priorities[row, i] = turn(decode(np.int64(ring.codes[at]), priorities), largest)
-            places[row, i] = row * ring.capacity + ring.slots[at]
+            priorities[row, i] = turn(decode(np.int64(codes[i]), priorities), largest)
+            places[row, i] += row * _count_slots(queue)
             valid[row, i] = True
-        for i in range(n, priorities.shape[1]):
+        for i in range(n, k):
             priorities[row, i] = turn(padding, largest)
-            places[row, i] = rings[0].size + BLANK
+            places[row, i] = n_queues * _count_slots(queue) + BLANK
             valid[row, i] = False
         if remove:
-            counts[HEAD] = wrap(ring, n)
+            remove_from_side(queue, n_aside)
+            counts[HEAD] = wrap(queue.main, n - n_aside)
             counts[SIZE] -= n
-            counts[N_SORTED] -= n
+            counts[N_SORTED] -= n - n_aside
 
 
 @jit
 def _prune(rings: _Rings, bounds: Array, largest: bool) -> None:
     for row in range(len(rings[2])):
-        counts = rings[2][row]
+        queue = _queue_at(rings, row)
+        counts = queue.counts
         worst = encode(turn(bounds[min(row, len(bounds) - 1)], largest))
-        counts[SIZE] = keep_up_to(_ring_at(rings, row), counts[N_SORTED], counts[SIZE], worst)
-        counts[N_SORTED] = min(counts[N_SORTED], counts[SIZE])
+        n_main = keep_up_to(queue.main, counts[N_SORTED], count_main(queue), worst)
+        counts[SIDE_SIZE] = keep_up_to(queue.side, counts[SIDE_SIZE], counts[SIDE_SIZE], worst)
+        counts[SIZE] = n_main + counts[SIDE_SIZE]
+        counts[N_SORTED] = min(counts[N_SORTED], n_main)
 
 
-def _as_arrays(rings: Rings, n_pushed: int) -> tuple[_Rings, _Words]:
-    codes = rings.codes.numpy()
+def side_capacity(capacity: int) -> int:
+    return _SIDE_FACTOR * math.isqrt(capacity) if capacity >= _WITH_A_SIDE_FROM else 0
+
+
+def _as_arrays(rings: Rings) -> _Rings:
+    codes, slots, counts, _, side_codes, side_slots = rings
+    return codes.numpy(), slots.numpy(), counts.numpy(), side_codes.numpy(), side_slots.numpy()
+
+
+def _new_words(codes: Array, n_pushed: int) -> _Words:
+    """Pages that are not written to cost nothing."""
     n = max(codes.shape[1], n_pushed, N_SAMPLES) + SPARE
-    words = np.empty((2, n), codes.dtype), np.empty((4, n), np.int64)
-    return (codes, rings.slots.numpy(), rings.counts.numpy()), words
+    return np.empty((3, n), codes.dtype), np.empty((4, n), np.int64)
 
 
 def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> torch.Tensor:
-    arrays, words = _as_arrays(rings, priorities.shape[1])
-    places = np.empty(priorities.shape, np.int64)
-    _push(arrays, priorities.numpy(), _NO_MASK if mask is None else mask.numpy(), largest, places, words)
+    arrays = _as_arrays(rings)
+    rows = priorities.numpy()
+    places = np.empty(rows.shape, np.int64)
+    _push(
+        arrays, rows, _NO_MASK if mask is None else mask.numpy(), largest, places, _new_words(arrays[0], rows.shape[1])
+    )
     return torch.from_numpy(places)
 
 
-def pop_rows(rings: Rings, mask: torch.Tensor | None, out: Popped, *, remove: bool, largest: bool) -> None:
-    arrays, words = _as_arrays(rings, 0)
-    priorities = out.priorities.numpy()
-    padding = priorities.dtype.type(largest_value(out.priorities.dtype))
+def pop_rows(
+    rings: Rings, k: int, mask: torch.Tensor | None, dtype: torch.dtype, *, remove: bool, largest: bool
+) -> Popped:
+    arrays = _as_arrays(rings)
+    shape = len(arrays[0]), k
+    out = np.empty(shape, IN_NUMPY[dtype]), np.empty(shape, np.int64), np.empty(shape, np.bool_)
+    padding = IN_NUMPY[dtype].type(largest_value(dtype))
     chosen = _ALL_QUEUES if mask is None else mask.numpy()
-    _pop(arrays, chosen, remove, largest, padding, (priorities, out.places.numpy(), out.valid.numpy()), words)
+    _pop(arrays, chosen, remove, largest, padding, out, _new_words(arrays[0], 0))
+    return Popped(*map(torch.from_numpy, out))
 
 
 def prune_rows(rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
-    _prune((rings.codes.numpy(), rings.slots.numpy(), rings.counts.numpy()), bounds.numpy(), largest)
+    _prune(_as_arrays(rings), bounds.numpy(), largest)

@@ -5,13 +5,16 @@ import torch
 
 from ...graph import Csr, Forest, Grid, Network, Query
 from ...memory import empty
+from ...threads import count_free_threads
 from ..primitives.native import as_unsigned
 from .cells import Cells, as_cells
-from .edges import Graph, as_graph
+from .edges import Edges, Graph, as_graph
 from .ends import as_sources
 from .exact import finish_exactly
+from .pace import N_OPEN, PROGRESS_SIZE
 from .rounds import search_rows
 from .trees import MAX_TIGHT, Scratch, grow_rows, trace_rows
+from .wide import WideRounds
 
 _ITEMS_A_CALL = 2**18  # edges and vertices: a task of about a millisecond
 _LARGE_GRID = 2**20  # cells
@@ -33,9 +36,22 @@ def find_distances(network: Network, sources: torch.Tensor, query: Query, distan
     rows = as_unsigned(distances)
     network = _on_huge_pages(network, distances.shape[1])
     bounds = np.array([0, query.cutoff, query.unreached, 0], rows.dtype)
-    tuning = network.least_weight, network.n_items
-    words = np.empty((2, rows.shape[1] + 1), np.int32), np.empty(rows.shape[1], np.uint8)
-    search_rows(as_graph(network), rows, as_sources(sources), query.targets.numpy(), bounds, tuning, words)
+    graph = as_graph(network)
+    targets = query.targets.numpy()
+    n_threads = count_free_threads() if isinstance(network, Csr) and len(rows) == 1 else 1
+    tuning = network.least_weight, network.n_items, n_threads > 1, isinstance(network, Grid)
+    lists = np.empty((2, rows.shape[1] + 1), np.int32)
+    marks = np.empty(rows.shape[1], np.uint8)
+    progress = np.zeros(PROGRESS_SIZE)
+    while True:
+        search_rows(graph, rows, as_sources(sources), targets, bounds, tuning, (lists, marks, progress))
+        if progress[N_OPEN]:
+            assert isinstance(graph, Edges)
+            _, cutoff, unreached, _ = bounds
+            paused = graph, rows[0], marks, lists[0], progress, targets[0]
+            WideRounds(*paused, cutoff, unreached, network.least_weight).run(n_threads)
+        if not progress[N_OPEN]:
+            return
 
 
 def finish_distances(network: Network, frontier: torch.Tensor, query: Query, distances: torch.Tensor) -> None:

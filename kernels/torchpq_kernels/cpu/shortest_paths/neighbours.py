@@ -7,28 +7,19 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from ..primitives.native import Pointer, inline, lowest_bit, raw
+from ..primitives.vectors import load_vector, repeat, shuffle
 from .cells import Cells, cuts_a_corner, follow_step
 from .edges import RUN, WITHOUT_DIAGONALS
 
 _LANES = 4  # with four, the bits of a comparison take one instruction to collect
 
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), _LANES)(lanes))
-
-
-def _repeat(builder: Any, number: Any) -> Any:
-    vector = builder.insert_element(ir.VectorType(number.type, RUN)(None), number, ir.IntType(32)(0))
-    return _shuffle(builder, vector, [0] * _LANES)
-
-
 def _load_run(builder: Any, pointer: Any, first: Any, kind: Any) -> Any:
-    run = builder.bitcast(builder.gep(pointer, [first]), ir.VectorType(kind, RUN).as_pointer())
-    return _shuffle(builder, builder.load(run, align=1), [0, 1, 2, 2])
+    return shuffle(builder, load_vector(builder, pointer, first, kind, RUN), [0, 1, 2, 2])
 
 
 def _compare(builder: Any, reached: Any, weights: Any, distances: Any, tight: Any) -> Any:
-    offers = builder.fadd(_repeat(builder, reached), weights)
+    offers = builder.fadd(repeat(builder, [reached], _LANES), weights)
     less, equal = (
         builder.bitcast(builder.fcmp_ordered(test, offers, distances), ir.IntType(_LANES)) for test in ("<", "==")
     )
@@ -57,7 +48,7 @@ def _add_differences(builder: Any, weights: Any, image: Any, u: Any, first: Any)
     total = cgutils.alloca_once_value(builder, weights)
     with cgutils.for_range(builder, n_channels) as loop:
         channel = builder.gep(image.data, [builder.mul(loop.index, n_cells)])
-        own = _repeat(builder, builder.load(builder.gep(channel, [u])))
+        own = repeat(builder, [builder.load(builder.gep(channel, [u]))], _LANES)
         difference = builder.call(absolute, [builder.fsub(_load_run(builder, channel, first, kind), own)])
         builder.store(builder.fadd(builder.load(total), difference), total)
     return builder.load(total)
@@ -78,8 +69,8 @@ def _compare_weighted_run(_: Any, cells: Any, distances: Any, u: Any, first: Any
         halves = member("halves")
         weights = cgutils.alloca_once_value(builder, _load_run(builder, costs, first, reached.type))
         with builder.if_then(cgutils.is_not_null(builder, halves.nitems)):
-            sums = builder.fadd(_repeat(builder, builder.load(builder.gep(costs, [u]))), builder.load(weights))
-            lengths = _shuffle(builder, _load_run(builder, halves.data, e, reached.type), [0, 1, 0, 0])
+            sums = builder.fadd(repeat(builder, [builder.load(builder.gep(costs, [u]))], _LANES), builder.load(weights))
+            lengths = shuffle(builder, _load_run(builder, halves.data, e, reached.type), [0, 1, 0, 0])
             builder.store(builder.fmul(sums, lengths), weights)
         full = _add_differences(builder, builder.load(weights), member("image"), u, first)
         return _compare(builder, reached, full, _load_run(builder, distances, first, reached.type), tight)

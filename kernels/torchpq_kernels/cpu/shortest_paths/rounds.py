@@ -10,41 +10,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..primitives.native import Array, Number, Pointer, by_type, inline, jit, lowest_bit, pick, prefetch, raw
+from ..primitives.native import (
+    Array,
+    Number,
+    Pointer,
+    by_type,
+    inline,
+    jit,
+    lowest_bit,
+    pick,
+    prefetch,
+    raw,
+    stack_words,
+)
 from .cells import Cells, row_in, step_cost
 from .edges import Edges, Graph, expect_edges, expect_heads, expect_vertex, follow, for_search, span, start_of
 from .ends import Sources, list_sources, settle_targets
 from .exact import finish_exactly
 from .neighbours import compare_neighbours
-
-# The bits of a vertex's mark.
-_RELAXED = 1
-_IN_FRONTIER = 2
+from .pace import (
+    CELL_COST,
+    CREDIT,
+    IN_FRONTIER,
+    N_OPEN,
+    RELAXED,
+    STEP,
+    VERTEX_COST,
+    Round,
+    earned,
+    first_credit,
+    is_wide,
+    step_factor,
+)
 
 # The words of `bounds`, which gives these numbers the distances' dtype.
 _ZERO = 0
 _CUTOFF = 1  # the largest distance that counts
 _UNREACHED = 2
 _THRESHOLD = 3  # of the round in progress: storing it there rounds it
-
-# Work is counted in edges. A search starts with some credit, earns more by each edge that it relaxes for the first
-# time, and pays for repeated edges and for scans. Without credit it goes to Dijkstra's algorithm.
-_VERTEX_COST = 2
-_CELL_COST = 2  # of all its steps, which are compared together
-_FIRST_CREDIT = 4096
-_ITEMS_A_FIRST_CREDIT = 8
-_CREDIT_AN_EDGE = 6
-_COST_OF_A_REPEAT = 2
-_SCANS_AN_EDGE = 4
-
-# A smaller step repeats fewer edges, and a larger one scans the frontier less often.
-_SHRINK = 0.7
-_GROW = 1.5
-_GROW_FAST = 4.0
-_EDGES_A_REPEAT = 8  # the step shrinks if more than one edge in this many is a repeat,
-_MOST_EDGES_A_SCAN = 3  # or if a round has this many edges for each vertex scanned
-_FAR_TOO_FEW = 16  # it grows fast if a round scans this many vertices for each edge
-_ROUND_COST = 32  # the fixed cost of a round
 
 _FEW_NEAR = 32  # with one near vertex in this many, the split's branch predicts well
 _LONG_ROW = 32  # in such a row nearly all edges improve or nearly none, so branches predict well too
@@ -57,6 +60,14 @@ _HEADS_AHEAD = 4
 _PREFETCHED = 16
 _SCATTERED = 1024
 _CACHED = 2**13  # a graph of so few vertices needs no prefetching
+
+# A grid's frontier of so many cells outgrows the caches, unless it is walked in order.
+_GROUPED = 2**15
+_ROUNDS_A_GROUPING = 2
+_N_PLACES = 2**11
+
+# The least step; the vertices and edges; whether the search may pause; and whether it is on a grid.
+Tuning = tuple[float, int, bool, bool]
 
 
 class Scratch(NamedTuple):
@@ -126,7 +137,7 @@ def _look_ahead(graph: Graph, distance: Pointer, scratch: Scratch, i: int, n_nea
 
 @inline
 def _enqueue(v: int, scratch: Scratch, n: int) -> int:
-    raw(scratch.marks)[v] |= _IN_FRONTIER
+    raw(scratch.marks)[v] |= IN_FRONTIER
     raw(scratch.frontier)[n] = v
     return n + 1
 
@@ -143,7 +154,7 @@ def _relax_long_row(
         if offer < distance[v]:
             distance[v] = offer
             least = min(least, offer)
-            if raw(scratch.marks)[v] < _IN_FRONTIER:
+            if raw(scratch.marks)[v] < IN_FRONTIER:
                 n = _enqueue(v, scratch, n)
     return n, least
 
@@ -167,9 +178,9 @@ def _relax_vertex(
         its_mark = mark[v]
         better = offer < old
         distance[v] = pick(better, offer, old)
-        mark[v] = its_mark | _IN_FRONTIER * better
+        mark[v] = its_mark | IN_FRONTIER * better
         frontier[n] = v
-        n += better & (its_mark < _IN_FRONTIER)
+        n += better & (its_mark < IN_FRONTIER)
         least = min(least, pick(better, offer, unreached))
     return n, least, end - first
 
@@ -193,43 +204,28 @@ def _relax_cell(
         if distance[v] == unreached:
             raw(scratch.frontier)[n] = v
             n += 1
-        elif mark[v] == _RELAXED:
+        elif mark[v] == RELAXED:
             n = _enqueue(v, scratch, n)
         distance[v] = offer
         least = min(least, offer)
-    return n, least, _CELL_COST
+    return n, least, CELL_COST
 
 
 _relax: Callable[..., tuple[int, Number, int]] = by_type({Edges: _relax_vertex, Cells: _relax_cell})
 
 
 @inline
-def _step_factor(n_scanned: int, n_near: int, n_edges: int, n_repeated: int, scan_was_cheap: bool) -> float:
-    if _EDGES_A_REPEAT * n_repeated > max(n_edges, n_scanned):
-        return _SHRINK
-    if n_edges > _MOST_EDGES_A_SCAN * n_scanned + 2 * _ROUND_COST:
-        return _SHRINK
-    if n_near < n_scanned and n_edges * (_MOST_EDGES_A_SCAN if scan_was_cheap else 1) < n_scanned + _ROUND_COST:
-        return _GROW if _FAR_TOO_FEW * n_edges > n_scanned else _GROW_FAST
-    return 1.0
-
-
-@inline
-def _start(graph: Graph, distances: Array, n_sources: int, bounds: Array, scratch: Scratch) -> Number:
-    """Returns the least distance of the sources."""
+def _start(graph: Graph, distances: Array, n_sources: int, bounds: Array, scratch: Scratch) -> None:
     distance = raw(distances)
     mark = raw(scratch.marks)
     unreached = bounds[_UNREACHED]
     for v in range(len(distances)):
         distance[v] = unreached
         mark[v] = 0
-    least = unreached
     for i in range(n_sources):
         source = raw(scratch.frontier)[i]
         distance[source] = start_of(graph, source, bounds[_ZERO])
-        mark[source] = _IN_FRONTIER
-        least = min(least, distance[source])
-    return least
+        mark[source] = IN_FRONTIER
 
 
 @inline
@@ -245,28 +241,54 @@ def _relax_near(
     for i in range(n_near):
         if len(distances) > _CACHED:
             _look_ahead(graph, distance, scratch, i, n_near)
-        repeated = mark[near[i]] & _RELAXED
-        mark[near[i]] = _RELAXED
+        repeated = mark[near[i]] & RELAXED
+        mark[near[i]] = RELAXED
         n, least, degree = _relax(graph, near[i], distance, scratch, n, least, unreached)
-        n_edges += degree + _VERTEX_COST
-        n_repeated += (degree + _VERTEX_COST) * repeated
+        n_edges += degree + VERTEX_COST
+        n_repeated += (degree + VERTEX_COST) * repeated
     return n, least, n_edges, n_repeated
 
 
 @inline
+def _group_by_place(scratch: Scratch, n: int, n_nodes: int) -> None:
+    """Orders the frontier by the top bits of its numbers, so that a round meets each part of memory once."""
+    frontier = raw(scratch.frontier)
+    spare = raw(scratch.near)
+    starts = stack_words(_N_PLACES)
+    shift = 0
+    while n_nodes >> shift >= _N_PLACES:
+        shift += 1
+    for place in range(_N_PLACES):
+        starts[place] = 0
+    for i in range(n):
+        spare[i] = frontier[i]
+        starts[frontier[i] >> shift] += 1
+    n_before = 0
+    for place in range(_N_PLACES):
+        starts[place], n_before = n_before, n_before + starts[place]
+    for i in range(n):
+        frontier[starts[spare[i] >> shift]] = spare[i]
+        starts[spare[i] >> shift] += 1
+
+
+@inline
 def _search(
-    graph: Graph, distances: Array, n: int, targets: Array, bounds: Array, tuning: tuple[float, int], scratch: Scratch
+    graph: Graph, distances: Array, targets: Array, bounds: Array, tuning: Tuning, scratch: Scratch, progress: Array
 ) -> None:
-    """Searches from the `n` vertices that the frontier begins with."""
+    """Goes on from `progress`, to the end or to a pause."""
     distance = raw(distances)
     cutoff = bounds[_CUTOFF]
     unreached = bounds[_UNREACHED]
-    least_step, n_items = tuning
-    least = _start(graph, distances, n, bounds, scratch)
-    step = least_step
-    n_near = n
+    least_step, _, may_pause, is_grid = tuning
+    n = n_near = int(progress[N_OPEN])
+    step = progress[STEP]
+    credit = int(progress[CREDIT])
+    progress[N_OPEN] = 0
+    least = unreached
+    for i in range(n):
+        least = min(least, distance[raw(scratch.frontier)[i]])
     n_settled = 0
-    credit = _FIRST_CREDIT + n_items // _ITEMS_A_FIRST_CREDIT
+    n_rounds = 0
     while n > 0 and least <= cutoff:
         n_settled = settle_targets(distance, targets, n_settled, least)
         if 0 < n_settled == len(targets):
@@ -274,6 +296,9 @@ def _search(
         if credit < 0:
             finish_exactly(graph, distances, scratch.frontier, n, scratch.near, targets, cutoff)
             return
+        n_rounds += 1
+        if is_grid and n > _GROUPED and n_rounds % _ROUNDS_A_GROUPING == 0:
+            _group_by_place(scratch, n, len(distances))
         bounds[_THRESHOLD] = min(np.float64(least) + step, np.float64(cutoff))
         threshold = max(bounds[_THRESHOLD], least)
         n_scanned = n
@@ -283,9 +308,14 @@ def _search(
         else:
             n, n_near, least = _split(scratch, n, distance, threshold, unreached)
         n, least, n_edges, n_repeated = _relax_near(graph, distances, scratch, n_near, n, least, unreached)
-        credit += _CREDIT_AN_EDGE * (n_edges - n_repeated)
-        credit -= _COST_OF_A_REPEAT * n_repeated + n_scanned // _SCANS_AN_EDGE
-        step = max(step * _step_factor(n_scanned, n_near, n_edges, n_repeated, few), least_step)
+        done = Round(n_scanned, n_near, n_edges, n_repeated)
+        credit += earned(done)
+        step = max(step * step_factor(done, few), least_step)
+        if may_pause and is_wide(done) and n >= n_near and least <= cutoff:
+            progress[N_OPEN] = n
+            progress[STEP] = step
+            progress[CREDIT] = credit
+            return
 
 
 @jit
@@ -295,12 +325,19 @@ def search_rows(
     sources: Sources,
     targets: Array,
     bounds: Array,
-    tuning: tuple[float, int],
-    words: tuple[Array, Array],
+    tuning: Tuning,
+    words: tuple[Array, Array, Array],
 ) -> None:
-    """`tuning` is the least step, and the number of vertices and edges."""
-    lists, marks = words
+    """A lone search that may pause does so once its rounds are wide. It goes on if `progress` says that it has."""
+    lists, marks, progress = words
     scratch = Scratch(lists[0], lists[1], marks)
+    least_step, n_items, _, _ = tuning
     for row in range(len(distances)):
-        n = list_sources(sources, row, scratch.frontier)
-        _search(for_search(graph, row), distances[row], n, targets[row_in(targets, row)], bounds, tuning, scratch)
+        its_graph = for_search(graph, row)
+        if progress[N_OPEN] == 0:
+            n_sources = list_sources(sources, row, scratch.frontier)
+            _start(its_graph, distances[row], n_sources, bounds, scratch)
+            progress[N_OPEN] = n_sources
+            progress[STEP] = least_step
+            progress[CREDIT] = first_credit(n_items)
+        _search(its_graph, distances[row], targets[row_in(targets, row)], bounds, tuning, scratch, progress)

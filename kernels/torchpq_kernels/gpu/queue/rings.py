@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 
 from ... import rings as layout
-from ...rings import Popped, Rings
+from ...rings import Popped, Rings, new_popped
 from ..primitives.codes import decode, encode, padding, turn
 from ..primitives.launch import Buffer, bound, kernel, row_number, rows_grid
 from ..primitives.merge import Ring, count_before, wrap
@@ -218,6 +218,10 @@ def prune_kernel(
     tl.store(counts + _SIZE, n_kept, mask=exists)
 
 
+def side_capacity(capacity: int) -> int:
+    return 0
+
+
 def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> torch.Tensor:
     n_queues, n = priorities.shape
     device = priorities.device
@@ -245,19 +249,23 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
     return rows.places
 
 
-def pop_rows(rings: Rings, mask: torch.Tensor | None, out: Popped, *, remove: bool, largest: bool) -> None:
+def pop_rows(
+    rings: Rings, k: int, mask: torch.Tensor | None, dtype: torch.dtype, *, remove: bool, largest: bool
+) -> Popped:
+    out = new_popped(rings, k, dtype)
     n_queues, capacity = rings.codes.shape
-    bound(pop_kernel, rings.codes.device, out.priorities.dtype)(
+    bound(pop_kernel, rings.codes.device, dtype)(
         n_queues,
         rings=rings,
         capacity=capacity,
         mask=out.valid if mask is None else mask,
         masked=int(mask is not None),
-        k=out.valid.shape[1],
+        k=k,
         remove=int(remove),
         largest_first=int(largest),
         out=out,
     )
+    return out
 
 
 def prune_rows(rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:

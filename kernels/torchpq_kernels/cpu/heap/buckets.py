@@ -1,0 +1,221 @@
+"""A bucket is a range of an array of entries, which these functions partition and sort. The least entries go last.
+
+An entry is a code and a key, side by side in a flat array. In an array of the shape `[n, 1]` it is a code alone, whose
+key reads as 0, and no two are equal. Numba compiles each kernel for one or the other.
+"""
+
+from typing import Any
+
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from ..primitives.native import Array, Pointer, copy_words, inline, lowest_bit, pick, raw, stack_words
+from ..primitives.vectors import (
+    MOST_WORDS,
+    WORD,
+    as_bits,
+    count_words,
+    load_vector,
+    move_last,
+    repeat,
+    store_vector,
+    vector_words,
+)
+
+_CODES_ALONE = 2  # dimensions
+_BLOCK = 4  # the vectors that are read at a time, or ranked
+_HELD_WORDS = 3 * _BLOCK * MOST_WORDS
+_EVEN_BITS = 0x55  # of a vector's words: the codes
+_INSERTED = 12  # the most entries that an insertion sort is best for
+_MOST_RANKED = 64  # and that are ever sorted by their ranks
+
+
+@inline
+def words_of(entries: Array) -> int:
+    return 1 if entries.ndim == _CODES_ALONE else 2
+
+
+@inline
+def load(entries: Array, i: int) -> tuple[int, int]:
+    if entries.ndim == _CODES_ALONE:
+        return raw(entries)[i], 0
+    return raw(entries)[2 * i], raw(entries)[2 * i + 1]
+
+
+@inline
+def store(entries: Array, i: int, entry: tuple[int, int]) -> None:
+    if entries.ndim == _CODES_ALONE:
+        raw(entries)[i] = entry[0]
+    else:
+        raw(entries)[2 * i], raw(entries)[2 * i + 1] = entry
+
+
+@inline
+def less(entry: tuple[int, int], other: tuple[int, int]) -> bool:
+    return (entry[0] < other[0]) | ((entry[0] == other[0]) & (entry[1] < other[1]))
+
+
+def _flag_lesser(builder: Any, vector: Any, limits: Any, has_keys: bool) -> Any:
+    """A bit for each word of the entries that are less than the limit."""
+    under = as_bits(builder, builder.icmp_signed("<", vector, limits))
+    if not has_keys:
+        return under
+    tied = as_bits(builder, builder.icmp_signed("==", vector, limits))
+    at_codes = builder.or_(under, builder.and_(tied, builder.lshr(under, WORD(1))))
+    return builder.mul(builder.and_(at_codes, WORD(_EVEN_BITS)), WORD(0b11))
+
+
+@intrinsic(prefer_literal=True)
+def _distribute(_: Any, source: Any, start: Any, n_vectors: Any, entries: Any, gap: Any, limit: Any) -> Any:
+    """Reads vectors, and writes their entries to the two ends of a gap, the lesser to the far one. Returns the rest.
+
+    Places count words. Each end takes a whole vector, so the gap must have room for that.
+    """
+    has_keys = entries.ndim != _CODES_ALONE
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not (n_words := count_words(context)):
+            return args[4]
+        words = context.make_array(entries)(context, builder, args[3]).data
+        low, high = cgutils.unpack_tuple(builder, args[4])
+        limits = repeat(builder, cgutils.unpack_tuple(builder, args[5])[: 1 + has_keys], n_words)
+        places = [builder.add(args[1], WORD(i * n_words)) for i in range(n_vectors.literal_value)]
+        for vector in [load_vector(builder, args[0], place, WORD, n_words) for place in places]:
+            lesser = _flag_lesser(builder, vector, limits, has_keys)
+            moved = move_last(context, builder, vector, lesser)
+            store_vector(builder, words, low, moved)
+            store_vector(builder, words, builder.sub(high, WORD(n_words)), moved)
+            low = builder.add(low, builder.sub(WORD(n_words), builder.ctpop(lesser)))
+            high = builder.sub(high, builder.ctpop(lesser))
+        return context.make_tuple(builder, signature.return_type, [low, high])
+
+    pair = types.UniTuple(types.int64, 2)
+    return pair(source, types.int64, n_vectors, entries, pair, pair), generate
+
+
+@inline
+def _distribute_held(held: Pointer, n_held: int, entries: Array, gap: tuple[int, int], limit: tuple[int, int]) -> int:
+    """Closes the gap. Single entries go first, so that the two ends of the last vectors cannot overlap in part."""
+    width = words_of(entries)
+    low, high = gap
+    n_whole = n_held & -vector_words()
+    for at in range(n_whole, n_held, width):
+        entry = held[at], held[at + 1] if width > 1 else 0
+        is_lesser = less(entry, limit)
+        store(entries, pick(is_lesser, high - width, low) // width, entry)
+        low += width - width * is_lesser
+        high -= width * is_lesser
+    at = 0
+    while at < n_whole:
+        low, high = _distribute(held, at, 1, entries, (low, high), limit)
+        at += vector_words()
+    return low // width
+
+
+@inline
+def _partition_by_vectors(entries: Array, lo: int, hi: int, limit: tuple[int, int]) -> int:
+    """A block from each end is set aside. Each further one is read from the end that has less room."""
+    words = raw(entries)
+    block = _BLOCK * vector_words()
+    held = stack_words(_HELD_WORDS)
+    n_held = 0
+    low = first = lo * words_of(entries)
+    high = end = hi * words_of(entries)
+    if end - first >= 3 * block:
+        copy_words(held, 0, words, first, block)
+        copy_words(held, block, words, end - block, block)
+        n_held = 2 * block
+        first += block
+        end -= block
+        while end - first >= block:
+            from_front = first - low <= high - end
+            start = pick(from_front, first, end - block)
+            first += block * from_front
+            end -= block - block * from_front
+            low, high = _distribute(words, start, _BLOCK, entries, (low, high), limit)
+    copy_words(held, n_held, words, first, end - first)
+    return _distribute_held(held, n_held + end - first, entries, (low, high), limit)
+
+
+@inline
+def partition(entries: Array, lo: int, hi: int, limit: tuple[int, int]) -> int:
+    """Moves the entries that are less than `limit` to the end of the range, and returns where they begin."""
+    if vector_words():
+        return _partition_by_vectors(entries, lo, hi, limit)
+    cut = lo
+    for i in range(lo, hi):
+        entry = load(entries, i)
+        store(entries, i, load(entries, cut))
+        store(entries, cut, entry)
+        cut += 1 - less(entry, limit)
+    return cut
+
+
+@intrinsic
+def _count_lesser(_: Any, like: Any, codes: Any, keys: Any, n: Any, first: Any, counts: Any) -> Any:
+    """For the block of entries from `first`, how many of all `n` are less. `like` says whether they have keys."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, codes, keys, n, first, counts = args
+        n_lanes = _BLOCK * max(count_words(context), 1)
+        own_codes, own_keys = (load_vector(builder, column, first, WORD, n_lanes) for column in (codes, keys))
+        total = cgutils.alloca_once_value(builder, own_codes.type(None))
+        with cgutils.for_range(builder, n) as loop:
+            code, key = (repeat(builder, [builder.load(builder.gep(c, [loop.index]))], n_lanes) for c in (codes, keys))
+            is_less = builder.icmp_signed("<", code, own_codes)
+            if like.ndim != _CODES_ALONE:
+                is_tied = builder.icmp_signed("==", code, own_codes)
+                is_less = builder.or_(is_less, builder.and_(is_tied, builder.icmp_signed("<", key, own_keys)))
+            builder.store(builder.sub(builder.load(total), builder.sext(is_less, own_codes.type)), total)
+        store_vector(builder, counts, first, builder.load(total))
+        return context.get_dummy_value()
+
+    return types.void(like, codes, keys, types.int64, types.int64, counts), generate
+
+
+@inline
+def _sort_by_ranks(entries: Array, lo: int, hi: int) -> None:
+    """Compares all pairs, which has no branch to mispredict."""
+    codes = stack_words(_MOST_RANKED)
+    keys = stack_words(_MOST_RANKED)
+    n_lesser = stack_words(_MOST_RANKED)
+    n = hi - lo
+    for i in range(n):
+        codes[i], keys[i] = load(entries, lo + i)
+    first = 0
+    while first < n:
+        _count_lesser(entries, codes, keys, n, first, n_lesser)
+        first += _BLOCK * vector_words()
+    free = -1  # a bit for each rank
+    for i in range(n):
+        rank = n_lesser[i]
+        if entries.ndim != _CODES_ALONE:  # after the equal entries that came before
+            rank = lowest_bit(free >> rank << rank)
+            free ^= 1 << rank
+        store(entries, hi - 1 - rank, (codes[i], keys[i]))
+
+
+@inline
+def _sort_by_insertion(entries: Array, lo: int, hi: int) -> None:
+    for i in range(lo + 1, hi):
+        entry = load(entries, i)
+        at = i
+        while at > lo and less(load(entries, at - 1), entry):
+            store(entries, at, load(entries, at - 1))
+            at -= 1
+        store(entries, at, entry)
+
+
+@inline
+def most_sorted(entries: Array) -> int:
+    """A larger bucket is better partitioned first."""
+    return max(_INSERTED, _MOST_RANKED * vector_words() // MOST_WORDS // words_of(entries))
+
+
+@inline
+def sort(entries: Array, lo: int, hi: int) -> None:
+    """Of at most `most_sorted` entries."""
+    if vector_words():
+        _sort_by_ranks(entries, lo, hi)
+    else:
+        _sort_by_insertion(entries, lo, hi)

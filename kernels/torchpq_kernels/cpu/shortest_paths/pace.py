@@ -1,0 +1,78 @@
+"""How the rounds of a search set their step, and count their work. It is the same on one thread and on several."""
+
+from typing import NamedTuple
+
+from ..primitives.native import shared
+
+# The bits of a vertex's mark.
+RELAXED = 1
+IN_FRONTIER = 2
+
+# The words of a search's `progress`, a float64 array that carries it between one thread and several.
+N_OPEN = 0  # the size of the frontier, if the search is under way
+STEP = 1
+CREDIT = 2
+PROGRESS_SIZE = 3
+
+# Work is counted in edges. A search starts with some credit, earns more by each edge that it relaxes for the first
+# time, and pays for repeated edges and for scans. Without credit it goes to Dijkstra's algorithm.
+VERTEX_COST = 2
+CELL_COST = 2  # of all its steps, which are compared together
+_FIRST_CREDIT = 4096
+_ITEMS_A_FIRST_CREDIT = 8
+_CREDIT_AN_EDGE = 6
+_COST_OF_A_REPEAT = 2
+_SCANS_AN_EDGE = 4
+
+# A smaller step repeats fewer edges, and a larger one scans the frontier less often.
+_SHRINK = 0.7
+_GROW = 1.5
+_GROW_FAST = 4.0
+_EDGES_A_REPEAT = 8  # the step shrinks if more than one edge in this many is a repeat,
+_MOST_EDGES_A_SCAN = 3  # or if a round has this many edges for each vertex scanned
+_FAR_TOO_FEW = 16  # it grows fast if a round scans this many vertices for each edge
+_ROUND_COST = 32  # the fixed cost of a round
+
+# A round of this many near vertices and this much work repays waking other threads.
+_WIDE_NEAR = 2**11
+_WIDE_WORK = 2**15
+
+
+class Round(NamedTuple):
+    n_scanned: int
+    n_near: int
+    n_edges: int
+    n_repeated: int  # of those edges
+
+
+@shared
+def first_credit(n_items: int) -> int:
+    return _FIRST_CREDIT + n_items // _ITEMS_A_FIRST_CREDIT
+
+
+@shared
+def earned(done: Round) -> int:
+    paid = _COST_OF_A_REPEAT * done.n_repeated + done.n_scanned // _SCANS_AN_EDGE
+    return _CREDIT_AN_EDGE * (done.n_edges - done.n_repeated) - paid
+
+
+@shared
+def step_factor(done: Round, scan_was_cheap: bool) -> float:
+    n_scanned, n_near, n_edges, n_repeated = done
+    if _EDGES_A_REPEAT * n_repeated > max(n_edges, n_scanned):
+        return _SHRINK
+    if n_edges > _MOST_EDGES_A_SCAN * n_scanned + 2 * _ROUND_COST:
+        return _SHRINK
+    if n_near < n_scanned and n_edges * (_MOST_EDGES_A_SCAN if scan_was_cheap else 1) < n_scanned + _ROUND_COST:
+        return _GROW if _FAR_TOO_FEW * n_edges > n_scanned else _GROW_FAST
+    return 1.0
+
+
+@shared
+def is_wide(done: Round) -> bool:
+    return done.n_near >= _WIDE_NEAR and done.n_edges >= _WIDE_WORK
+
+
+def is_narrow(done: Round) -> bool:
+    """Well short of wide, so that a search does not change over at every round."""
+    return 2 * (done.n_edges + done.n_scanned // _SCANS_AN_EDGE) < _WIDE_WORK
