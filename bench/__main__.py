@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from . import files, footprint, grids, heap, ops, paper, paths, queue, search
+from . import files, footprint, grids, heap, neighbourhoods, ops, paper, paths, queue, search
 from .harness import Run
 
 SUITES = {
@@ -14,6 +14,7 @@ SUITES = {
     "heap": heap,
     "queue": queue,
     "paths": paths,
+    "neighbourhoods": neighbourhoods,
     "grids": grids,
     "search": search,
     "files": files,

@@ -13,6 +13,7 @@ import torch
 from puzzle import Puzzle
 from torchpq import BucketHeap, best_first_search, grid_distances
 
+from . import peaks
 from .harness import Run
 from .search import BATCH, START
 
@@ -91,3 +92,5 @@ def measure(run: Run) -> None:
         _heap()
         _field()
         _search()
+        for work in peaks.WORKS if sys.platform == "linux" else ():
+            subprocess.check_call([sys.executable, "-m", peaks.__name__, work])

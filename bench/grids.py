@@ -26,6 +26,37 @@ def _field(run: Run, shape: tuple[int, ...]) -> None:
     run.compare(work, lambda: grid_distances(ours, seeds, dims=len(shape)), peers)
 
 
+def _time_volume(run: Run, side: int) -> float:
+    """Milliseconds. The field is right if each cell but the seed costs its nearest neighbour's distance and its own."""
+    costs = 1 + 9 * torch.rand(side, side, side, device=run.device)
+    seeds = torch.zeros_like(costs, dtype=torch.bool)
+    seeds[(side // 2,) * 3] = True
+    seconds, field = run.time(lambda: grid_distances(costs, seeds, dims=3))
+    nearest = -torch.nn.functional.max_pool3d(-field[None], 3, stride=1, padding=1)[0]
+    if not torch.equal((nearest + costs).masked_fill_(seeds, 0), field):
+        raise SystemExit("a large volume: wrong answer")
+    return 1e3 * seconds
+
+
+def _one_path(run: Run, work: str, costs: torch.Tensor, start: tuple[int, int], goal: tuple[int, int]) -> None:
+    ours = costs.to(run.device)
+    theirs = costs.numpy()
+
+    def with_astar() -> float:
+        path = pyastar2d.astar_path(theirs, start, goal, allow_diagonal=True)
+        return theirs[path[1:, 0], path[1:, 1]].sum()
+
+    run.compare(work, lambda: grid_path(ours, start, goal)[0], {"pyastar2d": with_astar})
+
+
+def _single_paths(run: Run, side: int) -> None:
+    """The costs are multiples of 2 ** -10, so sums are exact."""
+    centre = side // 2
+    costs = torch.randint(1024, 10_240, (side, side)) / 1024
+    _one_path(run, f"a path 30 cells long, {side} x {side}", costs, (centre, centre), (centre + 20, centre + 30))
+    _one_path(run, f"a path across an open map, {side} x {side}", torch.ones(side, side), (0, 0), (side - 1, side - 1))
+
+
 def _list_steps(costs: np.ndarray, pixels: np.ndarray) -> csr_array:
     """A square image of one channel as a graph."""
     side = len(costs)
@@ -93,6 +124,9 @@ def _paths(run: Run, side: int) -> None:
 def measure(run: Run) -> None:
     _field(run, (run.size(2048, 20),) * 2)
     _field(run, (run.size(160, 7),) * 3)
+    times = (_time_volume(run, side) for side in (run.size(345, 9), run.size(160, 4)))
+    run.record("distance field, 345 x 345 x 345", "the same, 160 cubed", "ms", *times)
+    _single_paths(run, run.size(2048, 64))
     _segmentation(run, run.size(2048, 20), n_labels=100)
     _paths(run, run.size(64, 16))
     _paths(run, 12)

@@ -12,7 +12,7 @@ import torch
 from scipy.sparse.csgraph import dijkstra
 
 from sssp import to_scipy
-from torchpq import Graph, Paths, all_pairs, par_dijkstra, read_graph, sssp
+from torchpq import Graph, Paths, par_dijkstra, read_graph, sssp
 from torchpq.generators import dense_dag, grid
 
 from .harness import Run, to_numpy
@@ -129,25 +129,17 @@ def _roads(run: Run) -> None:
     )
 
 
-def _small_graphs(run: Run) -> None:
-    """Like molecules: a random tree, and three more edges."""
-    sizes = np.random.default_rng(0).integers(20, 31, run.size(10_000, 20))
-    random = np.random.default_rng(1)
-    edges = [
-        np.hstack([[np.arange(1, n), random.integers(np.arange(1, n))], random.integers(n, size=(2, 3))]) for n in sizes
-    ]
-    matrices = [to_scipy(Graph(part, directed=False)) for part in edges]
-    joined = np.hstack([part + start for part, start in zip(edges, np.cumsum(sizes) - sizes, strict=True)])
-    graph = Graph(joined, torch.ones(joined.shape[1]), directed=False).to(run.device)
-    batch = torch.repeat_interleave(torch.from_numpy(sizes)).to(run.device)
+def _against_one_thread(run: Run, name: str, graph: Graph) -> None:
+    def on_one_thread() -> Paths:
+        n_threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            return sssp(graph, 0)
+        finally:
+            torch.set_num_threads(n_threads)
 
-    def loop() -> np.ndarray:
-        out = np.full((len(sizes), 30, 30), np.inf, np.float32)
-        for i, n in enumerate(sizes):
-            out[i, :n, :n] = dijkstra(matrices[i])
-        return out
-
-    run.compare("all_pairs, 10,000 graphs of 20 to 30 vertices", lambda: all_pairs(graph, batch), {"SciPy loop": loop})
+    if run.device.type == "cpu":
+        run.compare(f"sssp, {name}", lambda: sssp(graph, 0), {"one thread": on_one_thread}, read=_read)
 
 
 def measure(run: Run) -> None:
@@ -156,14 +148,15 @@ def measure(run: Run) -> None:
     n = side**2
     line = torch.arange(side**2)
     weights = torch.rand(8 * n, dtype=torch.float64)
-    one_source(run, "random, 1M vertices, 8M edges", Graph(torch.randint(n, (2, 8 * n)), weights), "SciPy", "NetworKit")
+    scattered = Graph(torch.randint(n, (2, 8 * n)), weights)
+    one_source(run, "random, 1M vertices, 8M edges", scattered, "SciPy", "NetworKit")
+    _against_one_thread(run, "random, 1M vertices, 8M edges", scattered)
     one_source(run, "a star of 1M", Graph(torch.stack([0 * line, line + 1]), weights[:n]), "SciPy")
     one_source(run, "a path of 1M", Graph(torch.stack([line, line + 1]), weights[:n]), "SciPy")
     for name, edges in ("random", torch.randint(n, (2, 4 * n))), ("grid", grid(side, side)[0]):
         one_source(
             run, f"{name}, weights 1e-9 to 1e9", Graph(edges, 10 ** (18 * weights[: edges.shape[1]] - 9)), "SciPy"
         )
-    _small_graphs(run)
     small = Graph(*grid(12, 12))
     n_calls = run.size(1000, 1)
     ours = small.to(run.device)

@@ -53,6 +53,40 @@ def _batched(run: Run) -> None:
     run.compare(work, ours, {"topk on one tensor": with_topk}, read=_joined, prepare=True)
 
 
+def _time_full_queues(run: Run, capacity: int) -> float:
+    """The milliseconds of a step, over enough steps for the largest queues to merge their side rings twice."""
+    n_queues = run.size(64, 2)
+    n_steps = run.size(400, 3)
+    first = torch.rand(n_queues, capacity + 1, device=run.device)
+    pushes = torch.rand(n_steps, n_queues, N_PUSHED, device=run.device)
+    ids = torch.arange(N_PUSHED, device=run.device).repeat(n_queues, 1)
+
+    def prepare() -> Callable[[], list[torch.Tensor]]:
+        queues = BatchedQueue(n_queues, capacity, device=run.device)
+        queues.push(first, torch.zeros_like(first, dtype=torch.int64))
+
+        def step(priorities: torch.Tensor) -> torch.Tensor:
+            queues.push(priorities, ids)
+            return queues.pop(N_POPPED)[0]
+
+        return lambda: list(map(step, pushes))
+
+    seconds, popped = run.time(prepare, prepare=True)
+    held = first.sort().values[:, :capacity]
+    for priorities, answer in zip(pushes, popped, strict=True):
+        held = torch.cat([held[:, : n_steps * N_POPPED + N_PUSHED], priorities], 1).sort().values[:, :capacity]
+        if not torch.equal(answer, held[:, :N_POPPED]):
+            raise SystemExit("full queues: wrong answer")
+        held = held[:, N_POPPED:]
+    return 1e3 * seconds / n_steps
+
+
+def _full(run: Run) -> None:
+    small = run.size(4096, 128)
+    times = (_time_full_queues(run, capacity) for capacity in (100 * small, small))
+    run.record(f"a step on full queues of {100 * small:,}", f"the same, of {small:,}", "ms", *times)
+
+
 def _joined(popped: list[Pair]) -> tuple[torch.Tensor, ...]:
     return tuple(torch.cat(column) for column in zip(*popped, strict=True))
 
@@ -112,5 +146,6 @@ def _single_rows(run: Run) -> None:
 
 def measure(run: Run) -> None:
     _batched(run)
+    _full(run)
     _fill_and_drain(run)
     _single_rows(run)

@@ -6,8 +6,18 @@ from .heap import BucketHeap
 from .paths import Paths
 from .queue import BatchedQueue, PriorityQueue
 from .readers import read_graph
-from .search import SearchResult, beam_search, best_first_search, best_first_search_many
-from .shortest_paths import all_pairs, grid_distances, grid_nearest, grid_path, grid_route, par_dijkstra, sssp
+from .search import SearchResult, beam_search, beam_search_many, best_first_search, best_first_search_many
+from .shortest_paths import (
+    all_pairs,
+    all_pairs_paths,
+    grid_distances,
+    grid_nearest,
+    grid_path,
+    grid_route,
+    nearest_vertices,
+    par_dijkstra,
+    sssp,
+)
 
 __version__ = "0.1.0"
 __all__ = [
@@ -18,7 +28,9 @@ __all__ = [
     "PriorityQueue",
     "SearchResult",
     "all_pairs",
+    "all_pairs_paths",
     "beam_search",
+    "beam_search_many",
     "best_first_search",
     "best_first_search_many",
     "distributed",
@@ -27,6 +39,7 @@ __all__ = [
     "grid_nearest",
     "grid_path",
     "grid_route",
+    "nearest_vertices",
     "ops",
     "par_dijkstra",
     "read_graph",

@@ -47,7 +47,9 @@ def sssp(
             raise ValueError("distributed.sssp shares out distances only: use torchpq.sssp for nearest or predecessors")
         unweighted = options.pop("unweighted", False)
         graph = as_graph(graph, edge_weight, num_nodes, unweighted)
-        sources = as_vector(source, "source")
+        given = as_tensor(source, "source")
+        is_mask = given.dtype == torch.bool and given.dim() > 0
+        sources = torch.atleast_2d(given) if is_mask else as_vector(given, "source")
         if graph.batch_size is not None:
             raise ValueError("distributed.sssp takes one weight for each edge: edge_weight must have the shape [E]")
         mine = shortest_paths.sssp(graph, sources[rank::n_ranks], **options).distances
@@ -56,7 +58,7 @@ def sssp(
         padded = mine.new_zeros(-(-len(sources) // n_ranks), mine.shape[1])
         padded[: len(mine)] = mine
     distances = channel.gather(padded).transpose(0, 1).flatten(0, 1)[: len(sources)]
-    one_row = as_tensor(source, "source").dim() == 0
+    one_row = given.dim() == int(is_mask)
     return Paths(distances, tree=None, targets=None, one_row=one_row, predecessors=False, nearest=False)
 
 

@@ -19,9 +19,15 @@ unreached_value = largest_value  # the distance of a vertex that is not reached
 
 
 class Tree:
-    """A tree of shortest paths for each search. `Forest` says what `parents` and `places` hold."""
+    """A tree of shortest paths for each search. `Forest` says what `parents` and `places` hold.
 
-    def __init__(self, graph: Graph, forest: Forest, backend: str | None) -> None:
+    `graph` may be a part of the caller's. `vertices` then has the caller's number for each of its own.
+    """
+
+    vertices: torch.Tensor | None = None  # also for pickles that lack it
+
+    def __init__(self, graph: Graph, forest: Forest, backend: str | None, vertices: torch.Tensor | None = None) -> None:
+        self.vertices = vertices
         self.graph = graph
         self.parents, self.places = forest
         self._backend = backend
@@ -30,6 +36,13 @@ class Tree:
         self.__dict__.update(state, _backend=None)  # the tensors may be on another device now
         if "reached" in state:  # format version 1 had -1 for a root too
             self.places = self.places.masked_fill(self.__dict__.pop("reached") & (self.places < 0), ROOT).int()
+
+    def to_own(self, vertices: torch.Tensor) -> torch.Tensor:
+        return vertices if self.vertices is None else torch.searchsorted(self.vertices, vertices)
+
+    def to_callers(self, own: torch.Tensor) -> torch.Tensor:
+        """-1 stays."""
+        return own if self.vertices is None else self.vertices[own].where(own >= 0, -1)
 
     def roots(self) -> torch.Tensor:
         numbers = torch.arange(1, self.parents.shape[1] + 1, dtype=torch.int32, device=self.parents.device)
@@ -65,8 +78,11 @@ class Paths:
         self.predecessors = self._select(tree.parents) if tree and predecessors else None
 
     def _select(self, rows: torch.Tensor) -> torch.Tensor:
-        rows = rows if self._targets is None else rows[:, self._targets.to(rows.device)]
-        rows = rows.to(self.distances.device)
+        """Of rows of the tree's own vertices."""
+        assert self._tree is not None
+        if self._targets is not None:
+            rows = rows[:, self._tree.to_own(self._targets).to(rows.device)]
+        rows = self._tree.to_callers(rows).to(self.distances.device)
         return rows[0] if self._one_row else rows
 
     @functools.cached_property
@@ -84,11 +100,13 @@ class Paths:
         return list(zip(self._tree.parents.cpu().numpy(), self._tree.places.cpu().numpy(), strict=True))
 
     def _trace(self, target: int) -> list[np.ndarray]:
-        """The vertices of each search's path."""
+        """The tree's own vertices on each search's path."""
         target = as_count(target, "target")
         paths = []
         if self._targets is not None and target not in self._targets:
             raise ValueError(f"vertex {target} was not among the targets")
+        if self._tree is not None and self._tree.vertices is not None:
+            target = int(self._tree.to_own(self._tree.vertices.new_tensor(target)))
         for parents, places in self._host_trees:
             if target >= len(parents):
                 raise ValueError(f"target {target} is out of range for {len(parents)} vertices")
@@ -102,7 +120,9 @@ class Paths:
 
     def path(self, target: int) -> Any:
         """The vertices from the source to the vertex `target`, empty if unreached. A list of such for many sources."""
-        paths = [torch.from_numpy(vertices).to(self.distances.device) for vertices in self._trace(target)]
+        traced = self._trace(target)
+        assert self._tree is not None
+        paths = [self._tree.to_callers(torch.from_numpy(vertices)).to(self.distances.device) for vertices in traced]
         return paths[0] if self._one_row else paths
 
     def edges(self, target: int) -> Any:

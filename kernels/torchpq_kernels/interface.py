@@ -47,6 +47,20 @@ class Kernels(Protocol):
     def find_distances(self, network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
         """Fills a row of `distances` from each row of `sources`."""
 
+    def find_ball(self, csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype) -> torch.Tensor | None:
+        """The ascending vertices that any row of `sources` is as near to as to its furthest target, or to the cutoff.
+
+        None if they are too many to be worth finding apart from a search of the whole graph.
+        """
+
+    def find_nearest(
+        self, csr: Csr, sources: torch.Tensor, cutoff: float, vertices: torch.Tensor, distances: torch.Tensor
+    ) -> None:
+        """Fills each row with the first vertices that Dijkstra's algorithm settles from one of the int32 `sources[S]`.
+
+        Of equally near open vertices, the least number is first. The padding is -1, and the unreached distance.
+        """
+
     def grow_trees(
         self, network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
     ) -> None:
@@ -68,6 +82,14 @@ class Kernels(Protocol):
         """`[B, width, width]` distances within the graphs whose vertices begin at `starts[B + 1]`.
 
         None if searching from each vertex is as fast.
+        """
+
+    def trace_pairs(
+        self, csr: Csr, edge_ids: torch.Tensor, starts: torch.Tensor, distances: torch.Tensor, max_edges: int
+    ) -> torch.Tensor | None:
+        """`[B, width, width, max_edges]`: the `edge_ids` that begin each path of a `Forest` on these `distances`.
+
+        None if growing each tree on the whole graph is as fast.
         """
 
     def sum_subtrees(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:

@@ -66,6 +66,8 @@ def launch(n, dtype):
         gpu.grow_trees(
             network, ints.new_zeros(1, 1), distances, distances[:, 0], Forest(longs[None].clone(), ints[None])
         )
+    for k in 1, 512:
+        gpu.find_nearest(csr, ints, 1, longs.new_empty(n % 99, k), distances.new_empty(n % 99, k))
     dense.finish(csr, Query(ints[None, :0], 1, 2), distances, distances.bool())
     gpu.sum_paths(longs[None], ints[None])
     gpu.sum_subtrees(longs[None], values[None])

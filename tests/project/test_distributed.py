@@ -36,7 +36,7 @@ def work(rank, n_ranks, store):
     torch.testing.assert_close(sharded.items(), single.items(), rtol=0, atol=0)
 
     graph = Graph(*generators.grid(6, 6))
-    for sources in [], 4, [0, 9, 9, 35, 2]:
+    for sources in [], 4, [0, 9, 9, 35, 2], torch.arange(36) > 30, torch.eye(36)[:3] == 0:
         assert torch.equal(distributed.sssp(graph, sources).distances, sssp(graph, sources).distances)
     with pytest.raises((RuntimeError, ValueError), match=r"out of range|failed on rank 1"):
         distributed.sssp(graph, [0, 99])

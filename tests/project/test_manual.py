@@ -33,6 +33,7 @@ def test_pages(page):
         "shortest_paths.grid_fields",
         "shortest_paths.grid_paths",
         "shortest_paths.methods",
+        "shortest_paths.neighbourhoods",
         "shortest_paths.pairs",
     ],
 )

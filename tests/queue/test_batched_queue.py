@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from torchpq import BatchedQueue, PriorityQueue
+from torchpq_kernels.rings import SIDE_SIZE
 
 
 class Checked:
@@ -136,6 +137,25 @@ def test_a_bound_is_rounded_as_the_priorities_were():
     queues.push([[0.1, 0.2]])
     queues.prune(0.1)
     assert queues.sizes.tolist() == [1]
+
+
+@pytest.mark.parametrize("n_values", [3, 10**6])
+def test_a_large_full_queue_has_a_side_ring(n_values):
+    checked = Checked(BatchedQueue(2, 2**13))
+    n_side = checked.queues._store.rings.side_codes.shape[1]
+    side_sizes = set()
+    checked.push(torch.randint(n_values, (2, 2**13 + 5)).float())
+    for step in range(90):
+        shape = 2, 2 * n_side if step % 30 == 29 else 100
+        checked.push(torch.randint(n_values, shape).float() - step // 45, torch.rand(shape) < 0.9)
+        side_sizes.add(int(checked.queues._store.rings.counts[0, SIDE_SIZE]))
+        checked.read("pop", 900 if step % 20 == 19 else 25)
+        if step % 40 == 39:
+            checked.prune(torch.tensor(0.7 * n_values))
+    assert 0 in side_sizes and max(side_sizes) > n_side / 2
+    checked.queues = copy.deepcopy(checked.queues)
+    checked.push(torch.zeros(2, 3000))
+    checked.read("pop", 2**13)
 
 
 def test_the_largest_capacity_and_a_larger_push(target):

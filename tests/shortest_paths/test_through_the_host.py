@@ -49,7 +49,11 @@ def test_graphs(elsewhere):
         for graph in Graph(edges, lengths).to(device), copy.deepcopy(Graph(edges.to(device), lengths.tolist())):
             paths = torchpq.par_dijkstra(graph, 0, targets=sources, predecessors=True, **options)
             found += [paths.distances, paths.predecessors, torchpq.all_pairs(graph, **options)]
-        return [*found, pairs, weights.grad]
+        found += [
+            *torchpq.nearest_vertices(graph, 3, **options),
+            *torchpq.all_pairs_paths(graph, max_edges=2, **options),
+        ]
+        return [*found, torchpq.sssp(graph, paths.reached.repeat(6), **options).distances, pairs, weights.grad]
 
     assert_same_as_on_the_host(solve, *elsewhere)
 

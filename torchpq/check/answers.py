@@ -7,7 +7,7 @@ from ..generators import dense_dag, grid
 from ..heap import BucketHeap
 from ..queue import BatchedQueue, PriorityQueue
 from ..search import best_first_search, best_first_search_many
-from ..shortest_paths import grid_distances, grid_path, par_dijkstra, sssp
+from ..shortest_paths import grid_distances, grid_path, nearest_vertices, par_dijkstra, sssp
 from .plain import relax_cells, relax_edges, take_least
 
 _N_KEYS = 20_000
@@ -80,6 +80,13 @@ def check_shortest_paths(device: torch.device) -> bool:
             ):
                 return False
     return True
+
+
+def check_nearest_vertices(device: torch.device) -> bool:
+    edges, weights = grid(12, 12)
+    truth = relax_edges(edges, weights.float(), 144).sort(stable=True)
+    vertices, distances = nearest_vertices(edges.to(device), 20, edge_weight=weights.float().to(device))
+    return torch.equal(vertices[0].cpu(), truth.indices[:20]) and torch.equal(distances[0].cpu(), truth.values[:20])
 
 
 def check_gradients(device: torch.device) -> bool:
@@ -157,6 +164,7 @@ CHECKS = [
     check_capturable_heap,
     check_queues,
     check_shortest_paths,
+    check_nearest_vertices,
     check_gradients,
     check_grids,
     check_search,

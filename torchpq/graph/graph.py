@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchpq_kernels.graph import Csr
@@ -166,6 +167,27 @@ class Graph:
         graph = self._copy(**moved, device=placement.device)
         if self._weights is not None and placement.workplace != self.heads.device:
             graph._weights = Weights(self._weights.values.to(placement.workplace), graph._describe)
+        return graph
+
+    def within(self, vertices: torch.Tensor) -> "Graph":
+        """The graph among these ascending vertices of one on the host, with fixed weights. Edges keep their numbers."""
+        kept = vertices.numpy()
+        firsts, ends = (self.offsets.numpy()[kept + i] for i in range(2))
+        tails = np.repeat(np.arange(len(kept)), ends - firsts)
+        places = np.arange(len(tails)) + (ends - np.cumsum(ends - firsts))[tails]
+        heads = self.heads.numpy()[places]
+        numbers = np.searchsorted(kept, heads).clip(max=len(kept) - 1)
+        stays = kept[numbers] == heads
+        places = places[stays]
+        graph = self._copy(
+            num_nodes=len(kept),
+            labels=range(len(kept)),
+            names=None,
+            offsets=torch.from_numpy(np.searchsorted(tails[stays], np.arange(len(kept) + 1)).astype(np.int32)),
+            heads=torch.from_numpy(numbers[stays].astype(np.int32)),
+            edge_ids=torch.from_numpy(self.edge_ids.numpy()[places]),
+        )
+        graph._weights = Weights(self.current_weights().values[:, torch.from_numpy(places)], graph._describe)
         return graph
 
     def __getstate__(self) -> dict[str, object]:

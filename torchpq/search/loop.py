@@ -16,10 +16,12 @@ from torchpq_kernels.nodes import BEST, FAULTS, FIRST_F, LAST_F, N_EXPANDED, N_G
 
 from .._core.backend import MAX_ITEMS, check_size, kernels
 from .._core.inputs import as_count
+from .._core.masks import refuse_mask
 from .callbacks import Callbacks
 from .open_lists import new_open_lists
 from .result import SearchResult, Status
-from .seen import Seen, to_host
+from .routes import to_host
+from .seen import Seen
 
 _MOST_ARRIVALS = 2 ** (63 - layout.NODE_BITS)
 
@@ -33,6 +35,9 @@ class Settings:
     time_limit: float | None
     max_steps: int | None = None
     is_beam: bool = False
+    cutoff: float | None = None
+    reopen: bool = True
+    history: int | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.weight < math.inf:
@@ -44,6 +49,10 @@ class Settings:
         self.chunk_size = as_count(self.chunk_size, "chunk_size", 1)
         self.max_nodes = None if self.max_nodes is None else as_count(self.max_nodes, "max_nodes", 1)
         self.max_steps = None if self.max_steps is None else as_count(self.max_steps, "max_steps")
+        self.history = None if self.history is None else as_count(self.history, "history")
+        self.cutoff = None if self.cutoff is None else float(refuse_mask(self.cutoff, "cutoff"))
+        if self.cutoff is not None and not self.cutoff >= 0:
+            raise ValueError(f"cutoff must be zero or more, not {self.cutoff}")
 
 
 class Search:
@@ -55,12 +64,15 @@ class Search:
         self._settings = settings
         self._kernels = kernels(backend)
         n = len(starts)
-        self.seen = Seen(starts, self._kernels)
+        self.seen = Seen(starts, self._kernels, reopen=settings.reopen, history=settings.history)
         self.active = np.arange(n)
         self._open = new_open_lists(backend, starts.device, n, settings.batch_size, settings.is_beam)
         self._sizes = np.zeros(n, np.int64)  # of the open lists
         self._left_out = np.full(n, math.inf)  # no entry that will never be expanded has a lower f
+        self._least_cut = starts.new_full((n,), math.inf, dtype=torch.float64)  # of the routes past the cutoff
         self._limits: dict[int, Status] = {}
+        self._first_f = np.full(n, math.inf)  # these two are for a search without reopening
+        self._n_repeats = np.zeros(n, np.int64)  # the entries that were counted as expanded, and then left out
         self._n_steps = self._n_arrivals = 0
         self._known = np.zeros((n, layout.N_COLUMNS), np.int64)  # the tally as it was last read
         self._known.view(np.float64)[:, BEST] = math.inf
@@ -81,15 +93,39 @@ class Search:
             cut = self.active[self._sizes[self.active] > 0]
             self._left_out[cut] = np.minimum(self._left_out[cut], self._floats(cut, LAST_F))
             self._sizes[cut] = 0
+        if not self._settings.reopen:
+            parents = self._close(parents)
         self.active = self.active[hopeful]
         if len(parents.costs):
-            children, steps = self._callbacks.children(self.seen.as_states(parents.words), parents.problems)
-            if self._callbacks.action_values is not None:  # only the move whose turn has come
-                moves = torch.arange(len(steps), device=steps.device), parents.links % 2**layout.ACTION_BITS
-                children = children[moves]
-                steps = steps[moves][:, None]
-            self._admit(parents, children, steps)
+            self._expand(parents if self._settings.history is None else self.seen.move_on(parents))
         self.active = self.active[self._sizes[self.active] > 0]
+
+    @property
+    def n_generated(self) -> int:
+        return int(self._known[:, N_GENERATED].sum())
+
+    def _close(self, parents: Parents) -> Parents:
+        """Without reopening, a cheaper route may be turned away, so only the start's f bounds the solutions."""
+        if self._n_steps == 1:
+            self._first_f[self.active] = self._floats(self.active, FIRST_F)
+        distinct = self.seen.close(parents)
+        if len(distinct.costs) < len(parents.costs):
+            for problems, sign in (parents.problems, 1), (distinct.problems, -1):
+                self._n_repeats += sign * np.bincount(to_host(problems), minlength=len(self._sizes))
+        return distinct
+
+    def _expand(self, parents: Parents) -> None:
+        children, steps = self._callbacks.children(self.seen.as_states(parents.words), parents.problems)
+        if self._callbacks.action_values is not None:  # only the move whose turn has come
+            moves = torch.arange(len(steps), device=steps.device), parents.links % 2**layout.ACTION_BITS
+            children = children[moves]
+            steps = steps[moves][:, None]
+        if self._settings.cutoff is not None:
+            costs = parents.costs[:, None] + steps
+            is_cut = costs > self._settings.cutoff
+            self._least_cut.scatter_reduce_(0, parents.problems.long(), costs.where(is_cut, math.inf).amin(1), "amin")
+            steps = steps.masked_fill(is_cut, math.inf)
+        self._admit(parents, children, steps)
 
     def _read_tally(self, problems: np.ndarray) -> tuple[np.ndarray, int]:
         """Waits for the device. Returns how these problems' counts have grown, and the faults."""
@@ -146,6 +182,7 @@ class Search:
             raise ValueError(f"expand returned a cost that is {'NaN' if steps.isnan().any() else 'negative'}")
         self._evaluate(seen.size + int(grown[:, N_GENERATED].sum()))
         if n_improved := int(grown[:, N_IMPROVED].sum()):
+            seen.accept(improved[:n_improved])
             counts = grown[:, N_IMPROVED] * seen.nodes.estimates.shape[1]
             check_size(int((self._sizes[active] + counts).sum()), "open entries")
             entries = self._kernels.make_entries(
@@ -165,17 +202,26 @@ class Search:
             problems = seen.nodes.problems[rows]
             seen.describe(self._callbacks.goals(states, problems), self._callbacks.estimates(states, problems))
 
-    def _status(self, problem: int, cost: float) -> Status:
+    def _status(self, problem: int, cost: float, least_cut: float) -> Status:
         if cost < math.inf and (self._settings.is_beam or problem not in self._limits):
             return "found"
-        return self._limits.get(problem, "no_path" if self._left_out[problem] == math.inf else "beam_empty")
+        if problem in self._limits:
+            return self._limits[problem]
+        if self._left_out[problem] < math.inf:
+            return "beam_empty"
+        return "no_path" if least_cut == math.inf else "cutoff"
 
     def results(self) -> list[SearchResult]:
         routes = self.seen.routes(self.seen.cheapest_goals(len(self._sizes)))
         # Under a weight above 1, an entry's f is at most that many times the cost of any solution through it.
-        bounds = np.minimum(self._left_out, [route.cost for route in routes]).clip(0) / max(self._settings.weight, 1)
-        expanded, generated = (self._known[:, column].tolist() for column in (N_EXPANDED, N_GENERATED))
+        least_f = np.minimum.reduce([self._left_out, self._first_f, [route.cost for route in routes]])
+        least_cut = np.full(len(routes), math.inf) if self._settings.cutoff is None else to_host(self._least_cut)
+        bounds = np.minimum(least_f.clip(0) / max(self._settings.weight, 1), least_cut).tolist()
+        expanded = (self._known[:, N_EXPANDED] - self._n_repeats).tolist()
+        generated = self._known[:, N_GENERATED].tolist()
         return [
-            SearchResult(self._status(i, cost), cost, states, actions, expanded[i], generated[i], float(bounds[i]))
+            SearchResult(
+                self._status(i, cost, least_cut[i]), cost, states, actions, expanded[i], generated[i], bounds[i]
+            )
             for i, (states, actions, cost) in enumerate(routes)
         ]

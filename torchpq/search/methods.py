@@ -56,7 +56,7 @@ def _run(
         search = Search(starts, callbacks, settings, backend)
         while len(search.active):
             search.step()
-            n_done = search.seen.size if total is None else total - len(search.active)
+            n_done = search.n_generated if total is None else total - len(search.active)
             advance(n_done - n_counted)
             n_counted = n_done
         return search.results()
@@ -73,6 +73,8 @@ def best_first_search(
     weight: float = 1.0,
     max_nodes: int | None = None,
     time_limit: float | None = None,
+    cutoff: float | None = None,
+    reopen: bool = True,
     context: TensorLike = None,
     action_values: Callback | None = None,
     chunk_size: int = _CHUNK_SIZE,
@@ -91,6 +93,9 @@ def best_first_search(
         heuristic: `states[B, *S] -> [B]` or `[B, 1]`; inf marks a dead end. It sees each state once.
         max_nodes: no further batch is expanded once more than this many distinct states are seen.
         time_limit: nor after this many seconds.
+        cutoff: no route that costs more than this is followed.
+        reopen: if False, a state is expanded at most once, and a cheaper route to it is then ignored. The cost keeps
+            its bound only under a consistent heuristic at a `batch_size` of 1.
         context: a tensor that is no part of the state, such as a goal. Each callback gets a row of it for each state,
             as a second argument.
         action_values: `states[B, *S] -> [B, A]`, in place of `heuristic`, for Q* search. It estimates each move's cost
@@ -102,7 +107,7 @@ def best_first_search(
     tensor([ 2,  4,  5, 10])
     """
     starts = _as_states(start)[None]
-    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit)
+    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=bool(reopen))
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=True))
     return _run(starts, callbacks, settings, backend, "state" if progress else None)[0]
 
@@ -118,6 +123,8 @@ def best_first_search_many(
     weight: float = 1.0,
     max_nodes: int | None = None,
     time_limit: float | None = None,
+    cutoff: float | None = None,
+    reopen: bool = True,
     context: TensorLike = None,
     action_values: Callback | None = None,
     chunk_size: int = _CHUNK_SIZE,
@@ -129,7 +136,7 @@ def best_first_search_many(
     `batch_size` and `max_nodes` hold for each problem, and `time_limit` for all together. `context` is `[P, ...]`.
     """
     starts = _as_states(starts)
-    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit)
+    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=bool(reopen))
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=False))
     return _run(starts, callbacks, settings, backend, "problem" if progress else None)
 
@@ -146,6 +153,8 @@ def beam_search(
     weight: float = 1.0,
     max_nodes: int | None = None,
     time_limit: float | None = None,
+    cutoff: float | None = None,
+    history: int | None = None,
     context: TensorLike = None,
     action_values: Callback | None = None,
     chunk_size: int = _CHUNK_SIZE,
@@ -157,11 +166,48 @@ def beam_search(
     A state that was seen before counts as a child only if its route is cheaper. The search ends once no state of the
     beam has an f below the best solution's cost, or after `max_steps`. The other arguments are `best_first_search`'s.
 
+    Args:
+        history: forgets the states of all but this many of the last steps, so that memory does not grow with each.
+
     >>> double_or_add = lambda n: (torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2))
     >>> beam_search(torch.tensor(2), double_or_add, lambda n: n == 10, lambda n: (n - 10).abs() / 10, width=1).states
     tensor([ 2,  4,  8,  9, 10])
     """
     starts = _as_states(start)[None]
-    settings = Settings(width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True)
+    settings = Settings(
+        width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True, cutoff=cutoff, history=history
+    )
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=True))
     return _run(starts, callbacks, settings, backend, "state" if progress else None)[0]
+
+
+@eager
+def beam_search_many(
+    starts: TensorLike,
+    expand: Callback,
+    is_goal: Callback,
+    heuristic: Callback | None = None,
+    *,
+    width: int = 1024,
+    max_steps: int | None = None,
+    weight: float = 1.0,
+    max_nodes: int | None = None,
+    time_limit: float | None = None,
+    cutoff: float | None = None,
+    history: int | None = None,
+    context: TensorLike = None,
+    action_values: Callback | None = None,
+    chunk_size: int = _CHUNK_SIZE,
+    backend: str | None = None,
+    progress: bool = False,
+) -> list[SearchResult]:
+    """`beam_search` from each of `starts[P, *S]`, in one pass. Each problem takes the steps that it would alone.
+
+    `width`, `max_steps` and `max_nodes` hold for each problem, and `time_limit` for all. `context` is `[P, ...]`.
+    """
+    starts = _as_states(starts)
+    settings = Settings(
+        width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True, cutoff=cutoff, history=history
+    )
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=False))
+    return _run(starts, callbacks, settings, backend, "problem" if progress else None)

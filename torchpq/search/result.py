@@ -5,7 +5,7 @@ from typing import Literal
 
 import torch
 
-Status = Literal["found", "no_path", "max_nodes", "time_limit", "max_steps", "beam_empty"]
+Status = Literal["found", "no_path", "max_nodes", "time_limit", "max_steps", "beam_empty", "cutoff"]
 
 
 @dataclass
@@ -15,7 +15,8 @@ class SearchResult:
     Without one, `cost` is inf, and `states` and `actions` are empty.
 
     Attributes:
-        status: "found", "no_path", or the limit that was hit. A beam that runs out of states gives "beam_empty".
+        status: "found", "no_path", or the limit that was hit. A beam that runs out of states gives "beam_empty",
+            and a search that ends only because of its cutoff gives "cutoff".
         states: `[L + 1, *S]`, from the start to the goal.
         actions: `[L]`, each an index into the children that `expand` returns.
         expanded: the states given to `expand`. One that reopens counts again.
@@ -33,5 +34,5 @@ class SearchResult:
 
     @property
     def found(self) -> bool:
-        """Whether a best-first search has proven its solution, or a beam search has any."""
+        """Whether a best-first search has proven its solution, or a beam search or one without reopening has any."""
         return self.status == "found"

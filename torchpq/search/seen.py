@@ -1,8 +1,7 @@
 """The nodes of a search: each distinct state once, with the cheapest known route to it."""
 
-import itertools
+import collections
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,9 +11,11 @@ from torchpq_kernels.memory import empty
 from torchpq_kernels.nodes import ACTION_BITS, Children, Nodes, Parents, Table
 
 from .._core.backend import check_size
+from .routes import Moves, Route, Trail, to_host, trace_routes
 
 HASH_MASK = -1
 _SHORT_WORDS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
+_NUMBER_BITS = 2**32 - 1  # of a slot
 _MAX_LOAD = 0.6
 _MOST_SLOTS = 2**31 - 2**10
 # Growing costs copies. A small store can afford to grow fast, and a large one is what bounds a search's memory.
@@ -24,29 +25,8 @@ _SMALL_GROWTH = 4
 _GROWTH = 1.4
 
 
-class Route(NamedTuple):
-    states: torch.Tensor
-    actions: torch.Tensor
-    cost: float
-
-
-def to_host(tensor: torch.Tensor) -> np.ndarray:
-    return tensor.to("cpu").numpy()
-
-
-def _trace_back(links: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes of all routes, one route after another, and the number in each."""
-    owners = [np.flatnonzero(ends >= 0)]
-    nodes = [ends[ends >= 0]]
-    while (going := links[nodes[-1]] >= 0).any():  # all routes take a step back at once
-        owners.append(owners[-1][going])
-        nodes.append(links[nodes[-1][going]] >> ACTION_BITS)
-    owner = np.concatenate(owners[::-1])
-    return np.concatenate(nodes[::-1])[owner.argsort(kind="stable")], np.bincount(owner, minlength=len(ends))
-
-
 class Seen:
-    def __init__(self, like: torch.Tensor, kernels: Kernels) -> None:
+    def __init__(self, like: torch.Tensor, kernels: Kernels, *, reopen: bool, history: int | None) -> None:
         """`like` is a batch of states."""
         self._shape = like.shape[1:]
         self._dtype = like.dtype
@@ -58,6 +38,10 @@ class Seen:
         floats = like.new_empty(0, dtype=torch.float64)
         self.nodes = Nodes(words, floats.int(), floats, floats, floats.long(), floats[:, None], floats.bool())
         self._slots = words.new_zeros(1)
+        self._bars = None if reopen else floats  # what a route must cost less than: -inf once its node is expanded
+        self._history = history
+        self._trail = None if history is None else Trail()
+        self._step_starts = collections.deque([0])  # the first node of each step that is remembered
 
     def as_states(self, words: torch.Tensor) -> torch.Tensor:
         if self._n_bytes in _SHORT_WORDS:
@@ -94,6 +78,8 @@ class Seen:
                 old = getattr(self.nodes, name)
                 self.nodes = self.nodes._replace(**{name: empty(old, room, *old.shape[1:])})
                 getattr(self.nodes, name)[: self.size] = old[: self.size]
+            if self._bars is not None:
+                self._bars = torch.cat([self._bars[: self.size], empty(self._bars, room - self.size)])
         if n > _MAX_LOAD * len(self._slots):
             room = max(2 * n, _LEAST_ROOM, min(_SMALL_GROWTH * n, _SMALL))
             self._slots = self._kernels.rehash(self._slots, min(int(room / _MAX_LOAD), _MOST_SLOTS))
@@ -104,7 +90,49 @@ class Seen:
         """Returns a buffer that begins with the nodes that got a cheaper route. `describe` must follow for the new."""
         self._reserve(self.size + steps.numel())
         table = Table(self._slots, self.size, HASH_MASK)
-        return self._kernels.absorb(self.nodes, table, parents, Children(self._as_words(children), steps), tally)
+        nodes = self.nodes if self._bars is None else self.nodes._replace(costs=self._bars)
+        return self._kernels.absorb(nodes, table, parents, Children(self._as_words(children), steps), tally)
+
+    def accept(self, improved: torch.Tensor) -> None:
+        """Completes what `absorb` did for these nodes."""
+        if self._bars is not None:
+            self.nodes.costs[improved] = self._bars[improved]
+
+    def close(self, parents: Parents) -> Parents:
+        """Bars these entries from being expanded again. Returns them without repeats, whose f had rounded alike."""
+        assert self._bars is not None
+        nodes = parents.links >> ACTION_BITS
+        self._bars[nodes] = -math.inf
+        self.nodes.estimates[nodes, parents.links % 2**ACTION_BITS] = math.inf
+        links, order = parents.links.sort(stable=True)
+        if not len(repeats := order[1:][links[1:] == links[:-1]]):
+            return parents
+        is_first = torch.ones_like(order, dtype=torch.bool).index_fill_(0, repeats, 0)
+        return Parents(*(column[is_first] for column in parents))
+
+    def move_on(self, parents: Parents) -> Parents:
+        """Ends a step of a beam that has a history. Returns the parents with links to their rows of the trail."""
+        assert self._trail is not None and self._history is not None
+        self._trail.prune(self.nodes.links[: self.size])
+        nodes = parents.links >> ACTION_BITS
+        rows = self._trail.add(Moves(parents.words.clone(), self.nodes.links[nodes], self.nodes.steps[nodes]))
+        self._step_starts.append(self.size)
+        if len(self._step_starts) > self._history + 1:
+            self._step_starts.popleft()
+            self._forget_before(self._step_starts[0])
+        return parents._replace(links=rows << ACTION_BITS | parents.links % 2**ACTION_BITS)
+
+    def _forget_before(self, first: int) -> None:
+        """Goals stay. No open entry may be left, because the other nodes get new numbers."""
+        is_kept = self.nodes.goals[: self.size].clone()
+        is_kept[first:] = True
+        kept = is_kept.nonzero()[:, 0]
+        for column in self.nodes:
+            column[: len(kept)] = column[kept]
+        marks = torch.cat([kept.new_zeros(1), is_kept.cumsum(0) * is_kept])[self._slots & _NUMBER_BITS]
+        self._slots = self._kernels.rehash((self._slots & ~_NUMBER_BITS | marks) * (marks > 0), len(self._slots))
+        self._step_starts = collections.deque(start - (self.size - len(kept)) for start in self._step_starts)
+        self.size = len(kept)
 
     def describe(self, goals: torch.Tensor, estimates: torch.Tensor) -> None:
         """Completes the next new nodes."""
@@ -129,15 +157,8 @@ class Seen:
         return ends
 
     def routes(self, ends: np.ndarray) -> list[Route]:
-        """The route from a start to each end. For -1 it is empty, and costs inf."""
-        links = to_host(self.nodes.links[: self.size])
-        visited, lengths = _trace_back(links, ends)
-        moves = links[visited]
-        on_device = torch.from_numpy(visited).to(self.device)
-        states = self.as_states(self.nodes.words[on_device]).split(lengths.tolist())
-        all_actions = torch.from_numpy(moves[moves >= 0] % 2**ACTION_BITS).to(self.device)
-        actions = all_actions.split(np.maximum(lengths - 1, 0).tolist())
-        steps = self.nodes.steps[on_device].tolist()
-        bounds = [0, *np.cumsum(lengths).tolist()]
-        costs = (sum(steps[lo:hi]) if lo < hi else math.inf for lo, hi in itertools.pairwise(bounds))
-        return list(map(Route, states, actions, costs))
+        """The route from a start to each of these nodes. For -1 it is empty, and costs inf."""
+        moves = Moves(*(column[: self.size] for column in (self.nodes.words, self.nodes.links, self.nodes.steps)))
+        if self._trail is not None:
+            moves, ends = self._trail.followed_by(moves, ends)
+        return trace_routes(moves, ends, self.as_states)

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 
-from torchpq_kernels.graph import UNREACHED, Forest
+from torchpq_kernels.graph import Forest
+from torchpq_kernels.memory import IN_NUMPY
 
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_tensor
 from .._core.masks import split_mask
 from .._core.tree_sums import sum_paths
-from .gradient import solve_tracked
 from .grid_batches import Operand, Shape, broadcast, warn_of_stray_axes
 from .grid_inputs import (
     Maps,
@@ -25,6 +26,7 @@ from .grid_inputs import (
     as_spacing,
     list_strides,
 )
+from .journeys import Journeys, Window, sides_of
 from .lattice import Lattice, Neighbours
 from .options import Options
 from .problem import Ends, Terms
@@ -32,14 +34,10 @@ from .problem import Ends, Terms
 _NO_COST = torch.zeros((), device="cpu")
 
 
-class _Journeys(NamedTuple):
-    lattice: Lattice
-    terms: Terms
-    ends: Ends
-    batch: Shape
-
-
-def _plan(maps: Maps, start: TensorLike, goal: TensorLike, neighbours: Neighbours, options: Options) -> _Journeys:
+def _plan(
+    maps: Maps, start: TensorLike, goal: TensorLike, neighbours: Neighbours, options: Options
+) -> tuple[Journeys, Shape]:
+    """The searches, and their batch."""
     dims = maps.dims
     device = maps.costs.device
     starts = as_points(start, "start", dims)
@@ -63,14 +61,16 @@ def _plan(maps: Maps, start: TensorLike, goal: TensorLike, neighbours: Neighbour
     lattice = Lattice(maps, shape, neighbours, options)
     lattice.single_paths = True
     terms = Terms(as_shared_rows(maps.costs, shape, dims), as_image_rows(maps, shape))
-    return _Journeys(lattice, terms, Ends(as_cells(starts, "start", shape, device), goals), shape[:-dims])
+    return Journeys(lattice, terms, Ends(as_cells(starts, "start", shape, device), goals)), shape[:-dims]
 
 
-def _find_paths(lattice: Lattice, terms: Terms, ends: Ends) -> tuple[torch.Tensor, torch.Tensor, Forest]:
-    """The lengths, whether each cell is on its path, and the trees of just those paths."""
-    lengths, forest = solve_tracked(lattice, terms, ends, with_trees=True)
-    assert forest is not None
-    return lengths, forest.places != UNREACHED, forest
+def _as_mask(on_path: torch.Tensor, window: Window, lattice: Lattice) -> torch.Tensor:
+    """Outside a window, NumPy's zeros take no time until they are read."""
+    if sides_of(window) == lattice.sides:
+        return on_path.to(lattice.dtype)
+    mask = torch.from_numpy(np.zeros((len(on_path), *lattice.sides), IN_NUMPY[lattice.dtype]))
+    mask[:, *window] = on_path.view(-1, *sides_of(window))
+    return mask
 
 
 class _Smoothed(torch.autograd.Function):
@@ -101,7 +101,7 @@ class _Smoothed(torch.autograd.Function):
         costs, image, on_path, starts, goals = ctx.saved_tensors
         with torch.no_grad():
             moved = (costs + ctx.smoothing * grads[0]).fmax(_NO_COST)
-            _, on_other, _ = _find_paths(ctx.lattice, Terms(moved, image), Ends(starts, goals))
+            on_other = Journeys(ctx.lattice, Terms(moved, image), Ends(starts, goals)).find().on_path
         change = on_other.to(costs.dtype) - on_path.view(torch.uint8)
         return (
             (change / ctx.smoothing).add(grads[0], alpha=0).sum_to_size(costs.shape),
@@ -146,22 +146,24 @@ def grid_path(
     if smoothing is not None and not 0 < smoothing < math.inf:
         raise ValueError(f"smoothing must be positive and finite, not {smoothing}")
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
-    lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
-    lengths, on_path, _ = _find_paths(lattice, terms, ends)
+    journeys, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
+    lattice, terms, ends = journeys
     if smoothing is None:
-        mask = on_path.to(lattice.dtype)
+        window, (lengths, on_path, _) = journeys.find_nearby()
+        mask = _as_mask(on_path, window, lattice)
     else:
+        lengths, on_path, _ = journeys.find()
         image = None if terms.image is None else terms.image.detach()
         mask = _Smoothed.apply(terms.weights, image, on_path, ends.sources, ends.targets, lattice, smoothing)
     give = maps.placement.give
     return give(lengths.view(batch)), give(mask.view(*batch, *lattice.sides))
 
 
-def _list_cells(lattice: Lattice, on_path: torch.Tensor, forest: Forest) -> torch.Tensor:
+def _list_cells(on_path: torch.Tensor, forest: Forest, backend: str) -> torch.Tensor:
     """`[S, L]`: the numbers of each path's cells in order, padded with -1."""
-    places = sum_paths(on_path.int(), forest.parents, lattice.backend).long()  # from 1, and 0 off the path
+    places = sum_paths(on_path.int(), forest.parents, backend).long()  # from 1, and 0 off the path
     n_longest = int(places.max()) if places.numel() else 0
-    numbers = torch.arange(lattice.n_nodes, device=lattice.device).expand_as(places)
+    numbers = torch.arange(places.shape[1], device=places.device).expand_as(places)
     return places.new_full((len(places), n_longest + 1), -1).scatter(1, places, numbers)[:, 1:]
 
 
@@ -188,9 +190,11 @@ def grid_route(
     """
     maps = as_maps(costs, image, dims, backend)
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
-    lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
-    lengths, on_path, forest = _find_paths(lattice, terms, ends)
-    cells = _list_cells(lattice, on_path, forest)[:, :, None]
-    coordinates = cells // cells.new_tensor(list_strides(lattice.sides)) % cells.new_tensor(lattice.sides)
+    journeys, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
+    window, (lengths, on_path, forest) = journeys.find_nearby()
+    cells = _list_cells(on_path, forest, journeys.lattice.backend)[:, :, None]
+    sides = sides_of(window)
+    strides, bounds, corner = cells.new_tensor([list_strides(sides), sides, [axis.start for axis in window]])
+    coordinates = cells // strides % bounds + corner
     route = coordinates.where(cells >= 0, -1).reshape(*batch, cells.shape[1], dims)
     return maps.placement.give(lengths.view(batch)), maps.placement.give(route)

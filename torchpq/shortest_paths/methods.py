@@ -35,7 +35,8 @@ def sssp(
 
     Args:
         graph: a `Graph`, or anything that `Graph` takes.
-        source: a vertex, for results of shape `[N]`; or a sequence of them, for `[S, N]`.
+        source: a vertex, for results of shape `[N]`; or a sequence of them, for `[S, N]`. A bool mask `[N]` or `[S, N]`
+            gives a search from each row's set of vertices.
         edge_weight: `[E]`; or `[B, E]`, for one search a row from one source or from B, and results of shape `[B, N]`.
             A string names an attribute of a `Data` or a NetworkX graph.
         unweighted: count edges, whatever weights there are.

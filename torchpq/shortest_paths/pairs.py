@@ -1,20 +1,27 @@
-"""Distances between all vertices of each graph in a batch."""
+"""Distances and paths between all vertices of each graph in a batch."""
+
+import math
+from collections.abc import Iterator
+from numbers import Real
 
 import torch
 
 from torchpq_kernels.dtypes import largest_value
+from torchpq_kernels.graph import Forest
 
 from .._core.backend import check_size, choose_backend, kernels
 from .._core.eager import eager
-from .._core.inputs import TensorLike, as_vector, check_lengths, to_int64
+from .._core.inputs import TensorLike, as_count, as_vector, check_lengths, to_int64
 from .._core.masks import refuse_mask
+from .._core.tree_sums import sum_paths
 from ..graph import Graph, as_graph
 from ..graph.forms import GraphLike
-from .methods import sssp
-from .options import choose_dtypes
-from .query import SourceSets, placed_for
+from .options import Options, choose_dtypes
+from .problem import Ends, near_far
+from .query import placed_for, search_rows
 
-_DISTANCES_A_PIECE = 2**23
+_DISTANCES_A_PIECE = 2**22
+_SAFE_SUM = 2**62
 
 
 def _starts(graph: Graph, batch: torch.Tensor, n_graphs: int) -> torch.Tensor:
@@ -30,26 +37,116 @@ def _starts(graph: Graph, batch: torch.Tensor, n_graphs: int) -> torch.Tensor:
     return starts
 
 
-def _search_from_each(
-    graph: Graph, batch: torch.Tensor, starts: torch.Tensor, dtype: torch.dtype, backend: str
-) -> torch.Tensor:
-    """The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all."""
-    sizes = starts.diff()
-    width = int(sizes.max()) if len(sizes) else 0
-    numbers = torch.arange(width, device=graph.device)[:, None]
-    sources = (starts[:-1] + numbers.minimum(sizes - 1))[:, sizes > 0].int()
-    local = torch.arange(graph.num_nodes, device=graph.device) - starts[batch]
-    unreached = largest_value(dtype)
-    # Each piece of a differentiable result would copy the whole gradient.
-    most_rows = width + 1 if graph.differentiable is not None else _DISTANCES_A_PIECE // (graph.num_nodes + 1) + 1
-    out = None
-    for first in range(0, max(width, 1), most_rows):
-        piece = slice(first, first + most_rows)
-        rows = sssp(graph, SourceSets(sources[piece].contiguous()), dtype=dtype, backend=backend).distances
-        out = rows.new_full((len(sizes), width, width), unreached) if out is None else out
-        out[batch, piece, local] = rows.masked_fill(numbers[piece] >= sizes[batch], unreached).T
-    assert out is not None
-    return out
+class _Pairs:
+    """A batch of graphs, checked, on the device of the kernels."""
+
+    def __init__(self, graph: Graph, batch: TensorLike, n_graphs: int, options: Options) -> None:
+        if graph.batch_size is not None:
+            raise ValueError("all_pairs takes one weight for each edge: edge_weight must have the shape [E]")
+        graph = placed_for(graph, options.backend)
+        self.placement = placement = graph.placement
+        self.graph = graph if placement.device == placement.workplace else graph.to(placement.workplace)
+        self.backend = choose_backend(placement.workplace, options.backend)
+        asked = placement.result_dtype(options.dtype, graph.weight_dtype)
+        self.dtype, self.sum_dtype = choose_dtypes(graph.weight_dtype, asked)
+        batch = graph.heads.new_zeros(graph.num_nodes) if batch is None else placement.take(batch, "batch")
+        self.batch = to_int64(as_vector(batch, "batch"), "batch")
+        self.starts = _starts(graph, self.batch, max(n_graphs, int(self.batch.max()) + 1 if len(self.batch) else 0))
+        self.sizes = self.starts.diff()
+        self.width = int(self.sizes.max()) if len(self.sizes) else 0
+        check_size(len(self.sizes) * self.width**2, "distances")
+
+    def solve(self, max_edges: int | None, fill: float | None) -> tuple[torch.Tensor, torch.Tensor | None]:
+        swept = self._sweep(max_edges)
+        distances, edges = swept or self._search_from_each(max_edges)
+        if fill is not None:
+            pieces = [distances] if distances.requires_grad else distances.view(-1).split(_DISTANCES_A_PIECE)
+            for piece in pieces:
+                piece.masked_fill_(piece == largest_value(self.dtype), fill)
+        return self.placement.give(distances), None if edges is None else self.placement.give(edges)
+
+    def _sweep(self, max_edges: int | None) -> tuple[torch.Tensor, torch.Tensor | None] | None:
+        """By the kernels for small graphs, if the backend has them, and no sum can overflow."""
+        graph = self.graph
+        if graph.differentiable is not None or self.dtype != self.sum_dtype:
+            return None
+        if graph.largest_weight * self.width >= _SAFE_SUM:
+            return None
+        csr = graph.csr(self.dtype)
+        module = kernels(self.backend)
+        if (distances := module.sweep_pairs(csr, self.starts, self.width, self.dtype)) is None:
+            return None
+        if max_edges is None:
+            return distances, None
+        edges = module.trace_pairs(csr, graph.edge_ids, self.starts, distances, max_edges)
+        return None if edges is None else (distances, edges)
+
+    def _search_from_each(self, max_edges: int | None) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all."""
+        graph = self.graph
+        batch = self.batch
+        sizes = self.sizes
+        numbers = torch.arange(self.width, device=graph.device)[:, None]
+        sources = (self.starts[:-1] + numbers.minimum(sizes - 1))[:, sizes > 0].int()
+        local = torch.arange(graph.num_nodes, device=graph.device) - self.starts[batch]
+        unreached = largest_value(self.dtype)
+        shape = len(sizes), self.width, self.width
+        edges = None if max_edges is None else batch.new_full((*shape, max_edges), -1)
+        options = Options(predecessors=edges is not None, dtype=self.dtype, backend=self.backend)
+        distances = None
+        for piece in self._list_pieces():
+            rows, forest = search_rows(near_far, graph, Ends(sources[piece].contiguous(), None), options)
+            is_padding = numbers[piece] >= sizes[batch]
+            distances = rows.new_full(shape, unreached) if distances is None else distances
+            distances[batch, piece, local] = rows.masked_fill(is_padding, unreached).T
+            if edges is not None and forest is not None:
+                for step, column in enumerate(self._list_first_edges(forest, edges.shape[-1])):
+                    edges[batch, piece, local, step] = column.masked_fill(is_padding, -1).T
+        assert distances is not None
+        return distances, edges
+
+    def _list_pieces(self) -> list[slice]:
+        """At least one. Each piece of a differentiable result would copy the whole gradient, so that has only one."""
+        if self.graph.differentiable is not None:
+            return [slice(None)]
+        n_rows = _DISTANCES_A_PIECE // (self.graph.num_nodes + 1) + 1
+        return [slice(first, first + n_rows) for first in range(0, max(self.width, 1), n_rows)]
+
+    def _list_first_edges(self, forest: Forest, max_edges: int) -> Iterator[torch.Tensor]:
+        """For each step, that edge of each path. A path has one vertex of each depth, so a sum along it picks that."""
+        depths = sum_paths((forest.places >= 0).int(), forest.parents, self.backend)
+        n_steps = min(max_edges, int(depths.max()) if depths.numel() else 0)
+        for depth in range(1, n_steps + 1):
+            own = self.graph.edge_ids[forest.places.clamp(min=0)] + 1
+            yield sum_paths(own.where(depths == depth, 0), forest.parents, self.backend).long() - 1
+
+
+def _as_pairs(
+    graph: GraphLike,
+    batch: TensorLike,
+    edge_weight: TensorLike | str,
+    unweighted: bool,
+    num_nodes: int | None,
+    options: Options,
+) -> _Pairs:
+    n_graphs = getattr(graph, "num_graphs", 0) if batch is None else 0
+    batch = getattr(graph, "batch", None) if batch is None else refuse_mask(batch, "batch")
+    if batch is not None and num_nodes is None:
+        num_nodes = len(batch)
+    return _Pairs(as_graph(graph, edge_weight, num_nodes, unweighted), batch, n_graphs, options)
+
+
+def _check_fill(fill: float | None, dtype: torch.dtype) -> None:
+    if fill is None:
+        return
+    if not isinstance(fill, Real):
+        raise TypeError(f"fill must be a number, not {fill!r}")
+    if dtype.is_floating_point:
+        fits = not math.isfinite(fill) or abs(fill) <= torch.finfo(dtype).max
+    else:
+        fits = torch.iinfo(dtype).min <= fill <= torch.iinfo(dtype).max and fill == int(fill)
+    if not fits:
+        raise ValueError(f"fill is {fill}, which {dtype} cannot hold: pass dtype=torch.float64")
 
 
 @eager
@@ -57,6 +154,7 @@ def all_pairs(
     graph: GraphLike,
     batch: TensorLike = None,
     *,
+    fill: float | None = None,
     edge_weight: TensorLike | str = None,
     unweighted: bool = False,
     num_nodes: int | None = None,
@@ -65,31 +163,42 @@ def all_pairs(
 ) -> torch.Tensor:
     """`[B, N, N]` distances, from row to column, for B graphs of at most N vertices. Padding counts as unreached.
 
-    `batch` gives each vertex's graph, as in PyG. By default it is that of a `Batch`, else there is one graph.
-    The other arguments, the dtype and the gradients are those of `sssp`.
+    `batch` gives each vertex's graph, as in PyG. By default it is that of a `Batch`, else there is one graph. `fill`
+    replaces the unreached distance. The other arguments, the dtype and the gradients are those of `sssp`.
 
-    >>> all_pairs([[0, 2], [1, 3]], [0, 0, 1, 1], edge_weight=[2, 5])[:, 0]
-    tensor([[0, 2],
-            [0, 5]])
+    >>> all_pairs([[0, 2], [1, 3]], [0, 0, 1, 1], edge_weight=[2, 5], fill=-1)[1]
+    tensor([[ 0,  5],
+            [-1,  0]])
     """
-    n_graphs = getattr(graph, "num_graphs", 0) if batch is None else 0
-    batch = getattr(graph, "batch", None) if batch is None else refuse_mask(batch, "batch")
-    if batch is not None and num_nodes is None:
-        num_nodes = len(batch)
-    graph = placed_for(as_graph(graph, edge_weight, num_nodes, unweighted), backend)
-    placement = graph.placement
-    if graph.batch_size is not None:
-        raise ValueError("all_pairs takes one weight for each edge: edge_weight must have the shape [E]")
-    batch = graph.heads.new_zeros(graph.num_nodes) if batch is None else placement.take(batch, "batch")
-    batch = to_int64(as_vector(batch, "batch"), "batch")
-    starts = _starts(graph, batch, max(n_graphs, int(batch.max()) + 1 if len(batch) else 0))
-    sizes = starts.diff()
-    backend = choose_backend(placement.workplace, backend)
-    width = int(sizes.max()) if len(sizes) else 0
-    check_size(len(sizes) * width**2, "distances")
-    dtype, sum_dtype = choose_dtypes(graph.weight_dtype, placement.result_dtype(dtype, graph.weight_dtype))
-    is_plain = graph.differentiable is None and dtype == sum_dtype and graph.largest_weight * width < 2**62
-    if is_plain and (swept := kernels(backend).sweep_pairs(graph.csr(dtype), starts, width, dtype)) is not None:
-        return placement.give(swept)
+    pairs = _as_pairs(graph, batch, edge_weight, unweighted, num_nodes, Options(dtype=dtype, backend=backend))
+    _check_fill(fill, pairs.dtype)
+    return pairs.solve(None, fill)[0]
 
-    return placement.give(_search_from_each(graph.to(placement.workplace), batch, starts, dtype, backend))
+
+@eager
+def all_pairs_paths(
+    graph: GraphLike,
+    batch: TensorLike = None,
+    *,
+    max_edges: int,
+    fill: float | None = None,
+    edge_weight: TensorLike | str = None,
+    unweighted: bool = False,
+    num_nodes: int | None = None,
+    dtype: torch.dtype | None = None,
+    backend: str | None = None,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The distances of `all_pairs`, and `[B, N, N, max_edges]`: the first edges of the path that `sssp` would choose.
+
+    Edges are columns of `edge_index`, and are padded with -1.
+
+    >>> all_pairs_paths([[0, 1, 2], [1, 2, 3]], max_edges=2)[1][0, 0].tolist()
+    [[-1, -1], [0, -1], [0, 1], [0, 1]]
+    """
+    max_edges = as_count(max_edges, "max_edges")
+    pairs = _as_pairs(graph, batch, edge_weight, unweighted, num_nodes, Options(dtype=dtype, backend=backend))
+    _check_fill(fill, pairs.dtype)
+    check_size(len(pairs.sizes) * pairs.width**2 * max_edges, "edges of paths", ": pass fewer graphs at a time")
+    distances, edges = pairs.solve(max_edges, fill)
+    assert edges is not None
+    return distances, edges

@@ -56,7 +56,7 @@ class Problem:
         self.device = placement.workplace
         self.backend = choose_backend(self.device, options.backend)
         self.dtype, self.sum_dtype = choose_dtypes(weight_dtype, placement.result_dtype(options.dtype, weight_dtype))
-        self._cutoff = as_cutoff(options.cutoff, self.sum_dtype)
+        self.cutoff = as_cutoff(options.cutoff, self.sum_dtype)
         self._options = options
         self._method = method
 
@@ -79,12 +79,15 @@ class Problem:
         network = self.network(weights, self.sum_dtype)
         sources = ends.sources
         forest = self._new_forest(sources) if with_trees else None
-        distances = self._run(network, ends, self.sum_dtype, self._cutoff, forest)
+        distances = self._run(network, ends, self.sum_dtype, self.cutoff, forest)
         if self._options.cutoff is not None:
-            distances.masked_fill_(distances > self._cutoff, largest_value(self.sum_dtype))
-        if 2 * self.longest_edge(weights) * self.n_nodes >= self._cutoff == as_cutoff(None, self.sum_dtype):
+            distances.masked_fill_(distances > self.cutoff, largest_value(self.sum_dtype))
+        if self.may_overflow(weights):
             self._check_no_overflow(weights, ends, distances)
-        return _narrowed(distances, self.dtype), forest
+        return narrowed(distances, self.dtype), forest
+
+    def may_overflow(self, weights: Weights) -> bool:
+        return 2 * self.longest_edge(weights) * self.n_nodes >= self.cutoff == as_cutoff(None, self.sum_dtype)
 
     def _new_forest(self, sources: torch.Tensor) -> Forest:
         shape = sources.shape[0], self.n_nodes
@@ -151,11 +154,15 @@ class Problem:
         if missing.any():
             free = Weights(torch.where(weights.values.isinf(), torch.inf, 0.0).float(), lambda row, column: "")
             if (missing & (self._run(self.network(free, torch.float32), ends, torch.float32, 0, None) == 0)).any():
-                wider = "" if distances.dtype == torch.float64 else ", or pass dtype=torch.float64"
-                raise OverflowError(f"a distance overflows {distances.dtype}: scale the weights{wider}")
+                raise overflow_of(distances.dtype)
 
 
-def _narrowed(distances: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+def overflow_of(dtype: torch.dtype) -> OverflowError:
+    wider = "" if dtype == torch.float64 else ", or pass dtype=torch.float64"
+    return OverflowError(f"a distance overflows {dtype}: scale the weights{wider}")
+
+
+def narrowed(distances: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
     if dtype == distances.dtype:
         return distances
     reached = distances != largest_value(distances.dtype)

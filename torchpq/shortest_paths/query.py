@@ -1,12 +1,12 @@
 """A query on a `Graph`: all that `sssp` and `par_dijkstra` share."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 
-from torchpq_kernels.graph import Forest, Network
+from torchpq_kernels.dtypes import largest_value
+from torchpq_kernels.graph import Forest, Network, Query
 
+from .._core.backend import kernels
 from .._core.inputs import TensorLike, as_tensor
 from .._core.masks import split_mask
 from .._core.placement import place
@@ -15,13 +15,7 @@ from ..graph import Graph, Weights
 from ..paths import Paths, Tree
 from .gradient import solve_tracked
 from .options import Options, as_vertices
-from .problem import Ends, Method, Problem, Terms
-
-
-class SourceSets(NamedTuple):
-    """For use as `source`: each row of this int32 tensor is the distinct sources of one search."""
-
-    vertices: torch.Tensor
+from .problem import Ends, Method, Problem, Terms, near_far
 
 
 class _GraphProblem(Problem):
@@ -47,23 +41,30 @@ class _GraphProblem(Problem):
         return add(1, edges.view(n_rows, -1), totals.reshape(n_rows, -1))
 
 
+def _as_source_sets(mask: torch.Tensor, graph: Graph) -> tuple[torch.Tensor, bool]:
+    if mask.dim() not in (1, 2) or mask.shape[-1] != graph.num_nodes:
+        n = graph.num_nodes
+        raise ValueError(f"a mask of sources must have the shape [{n}] or [S, {n}], not {list(mask.shape)}")
+    return torch.atleast_2d(mask).to(graph.heads.device).contiguous(), mask.dim() == 1
+
+
 def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.Tensor, bool]:
     """A row of sources for each search, and whether the caller meant a single search."""
     if type(source) is int and 0 <= source < graph.num_nodes:  # the usual case, by the cheapest way
         sources = torch.from_numpy(np.array([[source]], np.int32))
         return sources if graph.heads.is_cpu else sources.to(graph.heads.device), True
-    if isinstance(source, SourceSets):
-        return source.vertices, False
     if isinstance(source, str):
         raise TypeError(f"source must be a vertex number: for a name, pass graph.labels.index({source!r}) of a Graph")
-    if nearest:
-        source, absent = split_mask(source)
-        source = source if absent is None else source[~absent]
-    source = as_tensor(source, "source")
-    sources = as_vertices(source, "source", graph)
-    if nearest:
-        return sources.new_zeros(1, graph.num_nodes, dtype=torch.bool).scatter(1, sources[None], value=True), True
-    return sources.int()[:, None], source.dim() == 0
+    plain, absent = split_mask(source)
+    given = as_tensor(plain, "source")
+    if given.dtype == torch.bool and given.dim():
+        return _as_source_sets(given, graph)
+    if not nearest:
+        return as_vertices(given if absent is None else source, "source", graph).int()[:, None], given.dim() == 0
+    sources = as_vertices(given if absent is None else plain[~absent], "source", graph)
+    if sources.is_cpu and not under_transforms():
+        return torch.from_numpy(np.unique(sources.numpy()).astype(np.int32)[None]), True
+    return sources.new_zeros(1, graph.num_nodes, dtype=torch.bool).scatter(1, sources[None], value=True), True
 
 
 def placed_for(graph: Graph, backend: str | None) -> Graph:
@@ -71,9 +72,33 @@ def placed_for(graph: Graph, backend: str | None) -> Graph:
     return graph if placement.workplace == graph.heads.device else graph.placed(placement)
 
 
+def search_rows(method: Method, graph: Graph, ends: Ends, options: Options) -> tuple[torch.Tensor, Forest | None]:
+    """The distances and the trees, on the device of the graph's arrays."""
+    problem = _GraphProblem(graph, options, method)
+    with_trees = options.predecessors or options.nearest
+    if graph.differentiable is not None:
+        weights = torch.atleast_2d(graph.differentiable.to(problem.device))
+        return solve_tracked(problem, Terms(weights), ends, with_trees=with_trees)
+    if under_transforms():
+        return solve_tracked(problem, Terms(graph.current_weights().values), ends, with_trees=with_trees)
+    return problem.solve(graph.current_weights(), ends, with_trees=with_trees)
+
+
+def _find_ball(graph: Graph, ends: Ends, options: Options) -> torch.Tensor | None:
+    """The only vertices that these searches need, if they are few. Weights that change cost the whole graph anyway."""
+    if ends.targets is None or not ends.targets.numel() or ends.sources.dtype == torch.bool:
+        return None
+    if graph.differentiable is not None or graph.batch_size is not None or under_transforms():
+        return None
+    problem = _GraphProblem(graph, options, near_far)
+    if problem.may_overflow(graph.current_weights()):
+        return None
+    query = Query(ends.targets.int(), problem.cutoff, largest_value(problem.sum_dtype))
+    return kernels(problem.backend).find_ball(graph.csr(problem.sum_dtype), ends.sources, query, problem.sum_dtype)
+
+
 def solve(method: Method, graph: Graph, source: TensorLike, options: Options) -> Paths:
     graph = placed_for(graph, options.backend)
-    problem = _GraphProblem(graph, options, method)
     sources, one_row = _as_sources(source, graph, options.nearest)
     if graph.batch_size is not None:
         if len(sources) not in (1, graph.batch_size):
@@ -85,13 +110,10 @@ def solve(method: Method, graph: Graph, source: TensorLike, options: Options) ->
         one_row = False
     targets = None if options.targets is None else as_vertices(options.targets, "target", graph)
     ends = Ends(sources, None if targets is None else targets[None])
-    with_trees = options.predecessors or options.nearest
-    if graph.differentiable is not None:
-        weights = torch.atleast_2d(graph.differentiable.to(problem.device))
-        distances, forest = solve_tracked(problem, Terms(weights), ends, with_trees=with_trees)
-    elif under_transforms():
-        distances, forest = solve_tracked(problem, Terms(graph.current_weights().values), ends, with_trees=with_trees)
-    else:
-        distances, forest = problem.solve(graph.current_weights(), ends, with_trees=with_trees)
-    tree = Tree(graph, forest, options.backend) if forest and with_trees else None
-    return Paths(problem.placement.give(distances), tree, targets, one_row, options.predecessors, options.nearest)
+    if (ball := _find_ball(graph, ends, options)) is not None:
+        assert ends.targets is not None
+        graph = graph.within(ball)
+        ends = Ends(torch.searchsorted(ball, sources, out_int32=True), torch.searchsorted(ball, ends.targets))
+    distances, forest = search_rows(method, graph, ends, options)
+    tree = Tree(graph, forest, options.backend, ball) if forest and (options.predecessors or options.nearest) else None
+    return Paths(graph.placement.give(distances), tree, targets, one_row, options.predecessors, options.nearest)

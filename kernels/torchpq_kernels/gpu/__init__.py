@@ -12,14 +12,17 @@ from .queue.rings import pop_rows, prune_rows, push_rows, side_capacity
 from .search.entries import choose, make_entries
 from .search.states import absorb, rehash
 from .shortest_paths.csr import group_edges
-from .shortest_paths.distances import find_distances, grow_trees, rows_at_once, sweep_pairs
+from .shortest_paths.distances import find_ball, find_distances, grow_trees, rows_at_once, sweep_pairs, trace_pairs
+from .shortest_paths.nearest import find_nearest
 from .shortest_paths.sums import sum_paths, sum_subtrees
 
 __all__ = [
     "absorb",
     "choose",
     "compact_duplicates",
+    "find_ball",
     "find_distances",
+    "find_nearest",
     "find_paths",
     "group_edges",
     "grow_trees",
@@ -36,4 +39,5 @@ __all__ = [
     "sum_subtrees",
     "survey",
     "sweep_pairs",
+    "trace_pairs",
 ]

@@ -9,15 +9,17 @@ import numpy as np
 import torch
 
 from ...dtypes import largest_value
-from ...graph import Csr
+from ...graph import ROOT, UNREACHED, Csr
 from ...memory import empty
 from ...threads import run_chunks
 from ..primitives.native import Array, Number, Pointer, as_unsigned, inline, jit, pick, raw
 from .edges import Edges, as_edges
+from .trees import MAX_TIGHT, Tree, grow
 
 _LANES = 32  # sources at a time
 _MOST_VERTICES = 128  # of a graph; past that, a search from each vertex is faster
 _DISTANCES_A_CHUNK = 2**20
+_N_ROWS = 7  # of the scratch for trees
 
 
 class _Block(NamedTuple):
@@ -99,4 +101,71 @@ def sweep_pairs(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) 
         _sweep(as_edges(csr), starts.numpy()[graphs.start :], results[graphs], distances, dirty, bounds)
 
     run_chunks(run_chunk, len(out), _DISTANCES_A_CHUNK // width**2)
+    return out
+
+
+@inline
+def _cut_out(edges: Edges, first: int, n: int, offsets: Array, heads: Array) -> Edges:
+    """One graph, with its vertices and edges numbered from 0."""
+    first_edge = edges.offsets[first]
+    for v in range(n + 1):
+        offsets[v] = edges.offsets[first + v] - first_edge
+    for e in range(offsets[n]):
+        heads[e] = edges.heads[first_edge + e] - first
+    return Edges(offsets, heads, edges.weights[:, first_edge:])
+
+
+@inline
+def _list_first_edges(tree: Tree, n_reached: int, edge_ids: Pointer, out: Pointer, max_edges: int) -> None:
+    """A path begins as its parent's does, and the queue has parents first."""
+    for i in range(1, n_reached):
+        v = tree.queue[i]
+        depth = tree.ranks[v]
+        for step in range(min(depth - 1, max_edges)):
+            out[v * max_edges + step] = out[tree.parents[v] * max_edges + step]
+        if depth <= max_edges:
+            out[v * max_edges + depth - 1] = edge_ids[tree.places[v]]
+
+
+@jit
+def _trace(
+    edges: Edges, edge_ids: Array, starts: Array, distances: Array, out: Array, bound: Number, words: Array
+) -> None:
+    """The rows of `words` are scratch."""
+    tree = Tree(raw(words[0]), raw(words[1]), raw(words[2]), raw(words[3]))
+    for graph in range(len(out)):
+        first = starts[graph]
+        n = starts[graph + 1] - first
+        its_edges = _cut_out(edges, first, n, words[4], words[5])
+        result = raw(out[graph])
+        for i in range(out[graph].size):
+            result[i] = -1
+        for source in range(n):
+            for v in range(n):
+                tree.places[v] = UNREACHED
+            tree.places[source] = ROOT
+            tree.ranks[source] = 0
+            tree.queue[0] = source
+            n_reached = grow(its_edges, raw(distances[graph, source]), bound, tree, 1, raw(words[6]))
+            its_ids = raw(edge_ids[edges.offsets[first] :])
+            _list_first_edges(tree, n_reached, its_ids, raw(out[graph, source]), out.shape[3])
+
+
+def trace_pairs(
+    csr: Csr, edge_ids: torch.Tensor, starts: torch.Tensor, distances: torch.Tensor, max_edges: int
+) -> torch.Tensor | None:
+    width = distances.shape[1]
+    out = empty(starts, *distances.shape, max_edges)
+    edges = as_edges(csr)
+    lengths = as_unsigned(distances)
+    is_float = distances.is_floating_point()
+    bound = lengths.dtype.type(torch.finfo(distances.dtype).max if is_float else largest_value(distances.dtype) - 1)
+    most_edges = np.diff(edges.offsets[starts.numpy()]).max(initial=0)
+
+    def run_chunk(graphs: slice) -> None:
+        words = np.empty((_N_ROWS, 3 * (MAX_TIGHT + most_edges) + width + 1), np.int32)
+        its_starts = starts.numpy()[graphs.start :]
+        _trace(edges, edge_ids.numpy(), its_starts, lengths[graphs], out.numpy()[graphs], bound, words)
+
+    run_chunks(run_chunk, len(out), _DISTANCES_A_CHUNK // (width**2 * max_edges + 1) + 1)
     return out

@@ -26,7 +26,7 @@ class Scratch(NamedTuple):
     tight: Array  # three words for each edge that is collected
 
 
-class _Tree(NamedTuple):
+class Tree(NamedTuple):
     parents: Pointer
     places: Pointer
     ranks: Pointer  # of each vertex's path
@@ -34,7 +34,7 @@ class _Tree(NamedTuple):
 
 
 @inline
-def _attach(graph: Graph, tree: _Tree, n_queued: int, tight: Pointer, n_tight: int) -> int:
+def _attach(graph: Graph, tree: Tree, n_queued: int, tight: Pointer, n_tight: int) -> int:
     """Follows the tight edges, each a tail, a number and a head. Returns the new length of the queue."""
     for i in range(n_tight):
         u = tight[3 * i]
@@ -86,7 +86,8 @@ _collect: Callable[..., int] = by_type({Edges: _collect_edges, Cells: _collect_s
 
 
 @inline
-def _grow(graph: Graph, distance: Pointer, bound: Number, tree: _Tree, n_queued: int, tight: Pointer) -> None:
+def grow(graph: Graph, distance: Pointer, bound: Number, tree: Tree, n_queued: int, tight: Pointer) -> int:
+    """From the roots that the queue begins with. Returns its length in the end, when it is in order of depth."""
     i = n_tight = 0
     while i < n_queued:
         if i + _VERTEX_AHEAD < n_queued:
@@ -98,10 +99,11 @@ def _grow(graph: Graph, distance: Pointer, bound: Number, tree: _Tree, n_queued:
         if n_tight >= MAX_TIGHT or i == n_queued:
             n_queued = _attach(graph, tree, n_queued, tight, n_tight)
             n_tight = 0
+    return n_queued
 
 
 @inline
-def _clear(tree: _Tree, n_nodes: int) -> None:
+def _clear(tree: Tree, n_nodes: int) -> None:
     for v in range(n_nodes):
         tree.parents[v] = -1
     for v in range(n_nodes):
@@ -109,7 +111,7 @@ def _clear(tree: _Tree, n_nodes: int) -> None:
 
 
 @inline
-def _plant(graph: Graph, distances: Array, bound: Number, tree: _Tree, n_sources: int) -> int:
+def _plant(graph: Graph, distances: Array, bound: Number, tree: Tree, n_sources: int) -> int:
     """Makes roots of the sources that the queue begins with, unless another has overtaken them. Returns how many."""
     n_roots = 0
     for i in range(n_sources):
@@ -129,14 +131,14 @@ def grow_rows(
     parents, places = out
     for row in range(len(distances)):
         its_graph = for_search(graph, row)
-        tree = _Tree(raw(parents[row]), raw(places[row]), raw(scratch.ranks), raw(scratch.queue))
+        tree = Tree(raw(parents[row]), raw(places[row]), raw(scratch.ranks), raw(scratch.queue))
         _clear(tree, distances.shape[1])
         n_roots = _plant(its_graph, distances[row], bounds[row], tree, list_sources(sources, row, scratch.queue))
-        _grow(its_graph, raw(distances[row]), bounds[row], tree, n_roots, raw(scratch.tight))
+        grow(its_graph, raw(distances[row]), bounds[row], tree, n_roots, raw(scratch.tight))
 
 
 @inline
-def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: _Tree) -> bool:
+def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: Tree) -> bool:
     """Follows tight edges back from the goal, as long as there is no choice. Returns whether that reached the start."""
     v = goal
     n_steps = len(cells.steps)
@@ -157,7 +159,7 @@ def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: _Tr
 
 
 @inline
-def _prune(tree: _Tree, n_nodes: int, goal: int) -> None:
+def _prune(tree: Tree, n_nodes: int, goal: int) -> None:
     """Keeps the path to the goal alone."""
     path = tree.queue
     places = tree.ranks
@@ -174,7 +176,7 @@ def _prune(tree: _Tree, n_nodes: int, goal: int) -> None:
 
 
 @inline
-def _choose_goal(tree: _Tree, n_goals: int, distance: Pointer, length: Number) -> int:
+def _choose_goal(tree: Tree, n_goals: int, distance: Pointer, length: Number) -> int:
     """Of the nearest goals, the first one of the least rank. The queue begins with the goals."""
     best = -1
     for i in range(n_goals):
@@ -198,7 +200,7 @@ def trace_rows(
     parents, places = out
     n_nodes = distances.shape[1]
     for row in range(len(distances)):
-        tree = _Tree(raw(parents[row]), raw(places[row]), raw(scratch.ranks), raw(scratch.queue))
+        tree = Tree(raw(parents[row]), raw(places[row]), raw(scratch.ranks), raw(scratch.queue))
         distance = raw(distances[row])
         its_cells = for_search(cells, row)
         n_goals = list_sources(goals, row, scratch.queue)
@@ -211,5 +213,5 @@ def trace_rows(
             continue
         _clear(tree, n_nodes)
         tree.queue[0] = starts[row, 0]
-        _grow(its_cells, distance, length, tree, _plant(its_cells, distances[row], length, tree, 1), raw(scratch.tight))
+        grow(its_cells, distance, length, tree, _plant(its_cells, distances[row], length, tree, 1), raw(scratch.tight))
         _prune(tree, n_nodes, _choose_goal(tree, list_sources(goals, row, scratch.queue), distance, length))

@@ -57,7 +57,7 @@ class Kernel:
             return {}
         target = _current_target()
         # A fused multiply-add rounds once where the CPU rounds twice.
-        options = {"num_warps": self._n_threads // target.warp_size, "enable_fp_fusion": False}
+        options = {"num_warps": max(1, self._n_threads // target.warp_size), "enable_fp_fusion": False}
         if target.backend == "cuda":
             options["maxnreg"] = self._most_registers
         return options

@@ -81,6 +81,18 @@ def sweep_pairs(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) 
     return None
 
 
+def trace_pairs(
+    csr: Csr, edge_ids: torch.Tensor, starts: torch.Tensor, distances: torch.Tensor, max_edges: int
+) -> torch.Tensor | None:
+    """So do those of a tree."""
+    return None
+
+
+def find_ball(csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype) -> torch.Tensor | None:
+    """A GPU clears the labels of millions of vertices in the time of a few rounds."""
+    return None
+
+
 def _grow_on_graph(
     csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
 ) -> list[int]:

@@ -1,0 +1,119 @@
+"""The k nearest vertices, by Dijkstra's algorithm with a warp for each source.
+
+Only the k best vertices can be among the first k to settle, so a search keeps just those, in registers. One that is
+pushed out comes back if it is offered a lower label.
+"""
+
+from typing import NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+
+from ...graph import Csr
+from ..primitives.codes import padding
+from ..primitives.launch import kernel
+from .edges import Edges, as_edges
+
+_WARP = tl.constexpr(32)
+_MOST_SLOTS = 512
+_NO_VERTEX = tl.constexpr(2**31 - 1)  # less its number, it names an empty slot
+_SLOTS_A_LAUNCH = 2**21  # so that no launch runs for long
+
+
+class _Slots(NamedTuple):
+    vertices: tl.tensor
+    labels: tl.tensor
+    are_open: tl.tensor
+
+
+@triton.jit
+def _find_first(slots: _Slots) -> tuple[tl.tensor, tl.tensor]:
+    """The label and the vertex of the open one that comes first."""
+    label = tl.min(tl.where(slots.are_open, slots.labels, padding(slots.labels.dtype)))
+    return label, tl.min(tl.where(slots.are_open & (slots.labels == label), slots.vertices, _NO_VERTEX))
+
+
+@triton.jit
+def _find_last(slots: _Slots) -> tuple[tl.tensor, tl.tensor]:
+    label = tl.max(tl.where(slots.are_open, slots.labels, 0))
+    return label, tl.max(tl.where(slots.are_open & (slots.labels == label), slots.vertices, -1))
+
+
+@triton.jit
+def _admit(slots: _Slots, offers: _Slots) -> _Slots:
+    """Takes the offers in order, until one is no better than the last open slot."""
+    vertices, labels, are_open = slots
+    are_left = offers.are_open
+    label, v = _find_first(offers)
+    last_label, last = _find_last(slots)
+    while (v != _NO_VERTEX) & ((label < last_label) | ((label == last_label) & (v < last))):
+        is_held = tl.max((vertices == v).to(tl.int32)) > 0
+        changes = are_open & (vertices == tl.where(is_held, v, last))
+        labels = tl.where(changes, tl.minimum(labels, label), labels)
+        vertices = tl.where(changes, v, vertices)
+        are_left &= offers.vertices != v
+        label, v = _find_first(_Slots(offers.vertices, offers.labels, are_left))
+        last_label, last = _find_last(_Slots(vertices, labels, are_open))
+    return _Slots(vertices, labels, are_open)
+
+
+@kernel(n_threads=_WARP.value)
+def nearest_kernel(
+    edges: Edges,
+    sources: tl.tensor,
+    cutoff: tl.tensor,
+    k: tl.tensor,
+    vertices: tl.tensor,
+    distances: tl.tensor,
+    N_SLOTS: tl.constexpr,
+) -> None:
+    UNREACHED = padding(distances.dtype.element_ty)
+    row = tl.program_id(0).to(tl.int64)
+    bound = tl.load(cutoff)
+    slot = tl.arange(0, N_SLOTS)
+    held = tl.where(slot == 0, tl.load(sources + row), _NO_VERTEX - slot)
+    labels = tl.where(slot == 0, 0, UNREACHED)
+    are_open = slot < k
+    for i in range(k):
+        reached, u = _find_first(_Slots(held, labels, are_open))
+        is_found = reached != UNREACHED
+        tl.store(vertices + row * k + i, tl.where(is_found, u, -1))
+        tl.store(distances + row * k + i, reached)
+        are_open &= held != u
+        goes_on = is_found & (i + 1 < k)
+        end = tl.load(edges.offsets + tl.where(goes_on, u + 1, 0))
+        for first in range(tl.load(edges.offsets + tl.where(goes_on, u, 0)), end, _WARP):
+            e = first + tl.arange(0, _WARP)
+            heads = tl.load(edges.heads + e, mask=e < end, other=0)
+            offers = reached + tl.load(edges.weights + e, mask=e < end, other=0).to(labels.dtype)
+            counts = (e < end) & (offers >= 0) & (offers <= bound)  # an integer that overflows is negative
+            held, labels, are_open = _admit(_Slots(held, labels, are_open), _Slots(heads, offers, counts))
+
+
+def _find_on_host(
+    csr: Csr, sources: torch.Tensor, cutoff: float, vertices: torch.Tensor, distances: torch.Tensor
+) -> None:
+    from ... import cpu
+
+    on_host = [torch.empty_like(out, device="cpu") for out in (vertices, distances)]
+    cpu.find_nearest(csr.on_host(), sources.cpu(), cutoff, *on_host)
+    for out, found in zip((vertices, distances), on_host, strict=True):
+        out.copy_(found)
+
+
+def find_nearest(
+    csr: Csr, sources: torch.Tensor, cutoff: float, vertices: torch.Tensor, distances: torch.Tensor
+) -> None:
+    """More vertices than fit a warp's registers are found on the host."""
+    k = vertices.shape[1]
+    n_slots = max(triton.next_power_of_2(k), _WARP.value)
+    if n_slots > _MOST_SLOTS:
+        return _find_on_host(csr, sources, cutoff, vertices, distances)
+    edges, _ = as_edges(csr)
+    bound = distances.new_full((1,), cutoff)
+    rows_a_launch = _SLOTS_A_LAUNCH // n_slots
+    for first in range(0, len(sources), rows_a_launch):
+        rows = slice(first, first + rows_a_launch)
+        launch = nearest_kernel[len(sources[rows])]
+        launch(edges, sources[rows], bound, k, vertices[rows], distances[rows], N_SLOTS=n_slots)
