@@ -31,7 +31,7 @@ def _near_target(run: Run) -> None:
 
 
 def _nearest(run: Run) -> None:
-    """SciPy is told the least limit that will do. It is timed on a sample of the sources, because each takes as long."""
+    """SciPy is told the least limit that will do. It is timed on a sample of the sources."""
     graph, larger = (Graph(*grid(side, side)) for side in (run.size(316, 8), run.size(1000, 9)))
     ours = graph.to(run.device)
     seconds, (_, distances) = run.time(lambda: nearest_vertices(ours, K))

@@ -214,7 +214,7 @@ class Search:
     def results(self) -> list[SearchResult]:
         routes = self.seen.routes(self.seen.cheapest_goals(len(self._sizes)))
         # Under a weight above 1, an entry's f is at most that many times the cost of any solution through it.
-        least_f = np.minimum.reduce([self._left_out, self._first_f, [route.cost for route in routes]])
+        least_f = np.minimum(np.minimum(self._left_out, self._first_f), [route.cost for route in routes])
         least_cut = np.full(len(routes), math.inf) if self._settings.cutoff is None else to_host(self._least_cut)
         bounds = np.minimum(least_f.clip(0) / max(self._settings.weight, 1), least_cut).tolist()
         expanded = (self._known[:, N_EXPANDED] - self._n_repeats).tolist()

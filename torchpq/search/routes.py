@@ -2,15 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from torchpq_kernels.memory import empty
 from torchpq_kernels.nodes import ACTION_BITS
 
-_LEAST_PRUNED = 2**14  # rows of a trail
+_LEAST_ROOM = 2**14  # of a trail
+_GROWTH = 1.4
+_ROWS_A_MOVE = 2**14
 
 
 class Moves(NamedTuple):
@@ -62,29 +65,46 @@ def _renumbered(links: torch.Tensor, numbers: torch.Tensor) -> torch.Tensor:
     return moved.where(links >= 0, links)
 
 
+def close_up(columns: Iterable[torch.Tensor], kept: torch.Tensor) -> None:
+    """Moves these ascending rows to the front, in pieces, so that no copy of them all is made."""
+    for column in columns:
+        for start in range(0, len(kept), _ROWS_A_MOVE):
+            rows = kept[start : start + _ROWS_A_MOVE]
+            column[start : start + len(rows)] = column.index_select(0, rows)
+
+
 class Trail:
     """The expanded states of a beam that forgets its nodes. Every link names a row here, and never a node."""
 
-    def __init__(self) -> None:
-        self._parts: list[Moves] = []
+    def __init__(self, no_moves: Moves) -> None:
+        self._moves = no_moves
         self._size = 0
-        self._most_rows = _LEAST_PRUNED
+
+    def _held(self) -> Moves:
+        return Moves(*(column[: self._size] for column in self._moves))
+
+    def make_room(self, n: int, links: torch.Tensor) -> None:
+        """If it is full, it keeps only the rows that these links lead back through, and changes them to suit."""
+        if self._size + n <= len(self._moves.links):
+            return
+        if self._size:
+            self._prune(links)
+        if (room := max(int(_GROWTH * (self._size + n)), _LEAST_ROOM)) > len(self._moves.links):
+            held = self._held()
+            self._moves = Moves(*(empty(column, room, *column.shape[1:]) for column in held))
+            self._size = 0
+            self.add(held)
 
     def add(self, moves: Moves) -> torch.Tensor:
         """Returns their rows."""
-        self._parts.append(moves)
+        first = self._size
         self._size += len(moves.links)
-        return torch.arange(self._size - len(moves.links), self._size, device=moves.links.device)
+        for column, rows in zip(self._moves, moves, strict=True):
+            column[first : self._size] = rows
+        return torch.arange(first, self._size, device=moves.links.device)
 
-    def _joined(self, *more: Moves) -> Moves:
-        return Moves(*map(torch.cat, zip(*self._parts, *more, strict=True)))
-
-    def prune(self, links: torch.Tensor) -> None:
-        """Once it has doubled, keeps only the rows that these links lead back through, and changes them to suit."""
-        if self._size < self._most_rows:
-            return
-        moves = self._joined()
-        own_links = to_host(moves.links)
+    def _prune(self, links: torch.Tensor) -> None:
+        own_links = to_host(self._held().links)
         is_kept = np.zeros(self._size, bool)
         reached = to_host(links)
         while len(reached):
@@ -93,11 +113,14 @@ class Trail:
             is_kept[rows] = True
             reached = own_links[rows]
         kept, numbers = (torch.from_numpy(a).to(links.device) for a in (np.flatnonzero(is_kept), is_kept.cumsum() - 1))
-        self._parts = [Moves(moves.words[kept], _renumbered(moves.links[kept], numbers), moves.steps[kept])]
+        close_up(self._moves, kept)
         self._size = len(kept)
-        self._most_rows = 2 * self._size + _LEAST_PRUNED
-        links.copy_(_renumbered(links, numbers))
+        for column in self._held().links, links:
+            column.copy_(_renumbered(column, numbers))
 
     def followed_by(self, nodes: Moves, ends: np.ndarray) -> tuple[Moves, np.ndarray]:
-        """One table of the trail and the nodes, and where these of the nodes are in it."""
-        return self._joined(nodes), np.where(ends >= 0, ends + self._size, -1)
+        """Adds these of the nodes. Returns the trail, and where they are in it; -1 stays."""
+        self.make_room(len(ends), nodes.links)
+        rows = torch.from_numpy(ends.clip(0)).to(nodes.links.device)
+        self.add(Moves(*(column[rows] for column in nodes)))
+        return self._held(), np.where(ends >= 0, np.arange(self._size - len(ends), self._size), -1)

@@ -11,7 +11,7 @@ from torchpq_kernels.memory import empty
 from torchpq_kernels.nodes import ACTION_BITS, Children, Nodes, Parents, Table
 
 from .._core.backend import check_size
-from .routes import Moves, Route, Trail, to_host, trace_routes
+from .routes import Moves, Route, Trail, close_up, to_host, trace_routes
 
 HASH_MASK = -1
 _SHORT_WORDS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
@@ -40,7 +40,7 @@ class Seen:
         self._slots = words.new_zeros(1)
         self._bars = None if reopen else floats  # what a route must cost less than: -inf once its node is expanded
         self._history = history
-        self._trail = None if history is None else Trail()
+        self._trail = None if history is None else Trail(Moves(words, self.nodes.links, floats))
         self._step_starts = collections.deque([0])  # the first node of each step that is remembered
 
     def as_states(self, words: torch.Tensor) -> torch.Tensor:
@@ -70,10 +70,14 @@ class Seen:
             empty(nodes.costs, n),
         )
 
+    def _least_room(self, room: int) -> int:
+        """After growing from `room`. A beam with a history soon stops growing, so it takes no long strides."""
+        return max(_LEAST_ROOM, min(_SMALL_GROWTH * room, _SMALL) if self._history is None else 0)
+
     def _reserve(self, n: int) -> None:
         if n > (room := len(self.nodes.goals)):
             check_size(n, "states")
-            room = max(n, _LEAST_ROOM, min(_SMALL_GROWTH * room, _SMALL), int(_GROWTH * room))
+            room = max(n, self._least_room(room), int(_GROWTH * room))
             for name in Nodes._fields:  # one at a time, so that only one old copy exists
                 old = getattr(self.nodes, name)
                 self.nodes = self.nodes._replace(**{name: empty(old, room, *old.shape[1:])})
@@ -81,7 +85,7 @@ class Seen:
             if self._bars is not None:
                 self._bars = torch.cat([self._bars[: self.size], empty(self._bars, room - self.size)])
         if n > _MAX_LOAD * len(self._slots):
-            room = max(2 * n, _LEAST_ROOM, min(_SMALL_GROWTH * n, _SMALL))
+            room = max(2 * n, self._least_room(n))
             self._slots = self._kernels.rehash(self._slots, min(int(room / _MAX_LOAD), _MOST_SLOTS))
 
     def absorb(
@@ -113,9 +117,9 @@ class Seen:
     def move_on(self, parents: Parents) -> Parents:
         """Ends a step of a beam that has a history. Returns the parents with links to their rows of the trail."""
         assert self._trail is not None and self._history is not None
-        self._trail.prune(self.nodes.links[: self.size])
+        self._trail.make_room(len(parents.links), self.nodes.links[: self.size])
         nodes = parents.links >> ACTION_BITS
-        rows = self._trail.add(Moves(parents.words.clone(), self.nodes.links[nodes], self.nodes.steps[nodes]))
+        rows = self._trail.add(Moves(parents.words, self.nodes.links[nodes], self.nodes.steps[nodes]))
         self._step_starts.append(self.size)
         if len(self._step_starts) > self._history + 1:
             self._step_starts.popleft()
@@ -127,10 +131,10 @@ class Seen:
         is_kept = self.nodes.goals[: self.size].clone()
         is_kept[first:] = True
         kept = is_kept.nonzero()[:, 0]
-        for column in self.nodes:
-            column[: len(kept)] = column[kept]
-        marks = torch.cat([kept.new_zeros(1), is_kept.cumsum(0) * is_kept])[self._slots & _NUMBER_BITS]
-        self._slots = self._kernels.rehash((self._slots & ~_NUMBER_BITS | marks) * (marks > 0), len(self._slots))
+        close_up(self.nodes, kept)
+        slots = self._slots[self._slots != 0]
+        marks = (is_kept.cumsum(0) * is_kept)[(slots & _NUMBER_BITS) - 1]
+        self._slots = self._kernels.rehash((slots & ~_NUMBER_BITS | marks) * (marks > 0), len(self._slots))
         self._step_starts = collections.deque(start - (self.size - len(kept)) for start in self._step_starts)
         self.size = len(kept)
 

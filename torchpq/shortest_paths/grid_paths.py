@@ -4,11 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchpq_kernels.graph import Forest
-from torchpq_kernels.memory import IN_NUMPY
+from torchpq_kernels.memory import sparse_zeros
 
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_tensor
@@ -65,10 +64,9 @@ def _plan(
 
 
 def _as_mask(on_path: torch.Tensor, window: Window, lattice: Lattice) -> torch.Tensor:
-    """Outside a window, NumPy's zeros take no time until they are read."""
     if sides_of(window) == lattice.sides:
         return on_path.to(lattice.dtype)
-    mask = torch.from_numpy(np.zeros((len(on_path), *lattice.sides), IN_NUMPY[lattice.dtype]))
+    mask = sparse_zeros((len(on_path), *lattice.sides), lattice.dtype)
     mask[:, *window] = on_path.view(-1, *sides_of(window))
     return mask
 

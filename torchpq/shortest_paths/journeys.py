@@ -1,7 +1,7 @@
 """Searches from a start to a goal on grids, and the window of a large map that near ends need."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -41,7 +41,8 @@ class Journeys(NamedTuple):
         """The same paths, numbered within a window. On the CPU, that grows around the ends until no path leaves it."""
         sides = self.lattice.sides
         if self._may_have_a_window():
-            points = np.stack(np.unravel_index(torch.cat(self.ends).numpy(), sides)).reshape(len(sides), -1)
+            cells = torch.cat([self.ends.sources, cast(torch.Tensor, self.ends.targets)]).numpy().ravel()
+            points = np.stack(np.unravel_index(cells, sides))
             margin = _LEAST_MARGIN + np.ptp(points, axis=1).max()
             while _CELLS_A_WINDOW * math.prod(sides_of(window := _around(points, margin, sides))) <= math.prod(sides):
                 within = self._within(window, points)

@@ -140,7 +140,7 @@ def _deal(vertices: Array, labels: Array, n_lanes: int, n_more: int = 0) -> list
 
 def _collect(lanes: list[_Lane], distances: Array) -> tuple[Array, Array]:
     """The entries that are not stale, which are one for each vertex of the frontier."""
-    vertices = np.concatenate([lane.vertices[0, : lane.size] for lane in lanes])
+    vertices: Array = np.concatenate([lane.vertices[0, : lane.size] for lane in lanes])
     labels = np.concatenate([lane.labels[0, : lane.size] for lane in lanes])
     is_current = labels == distances[vertices]
     return vertices[is_current], labels[is_current]
