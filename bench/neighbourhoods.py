@@ -19,6 +19,7 @@ def _time_near_target(run: Run, side: int) -> float:
     graph = Graph(*grid(side, side)).to(run.device)
     source = side // 2 * (side + 1)
     target = source + 3
+    sssp(graph, source, targets=[target], predecessors=True)  # compiles
     seconds, path = run.time(lambda: sssp(graph, source, targets=[target], predecessors=True).path(target))
     if not torch.equal(path, sssp(graph, source, cutoff=300, predecessors=True).path(target)):
         raise SystemExit("a near target: wrong answer")
@@ -34,6 +35,7 @@ def _nearest(run: Run) -> None:
     """SciPy is told the least limit that will do. It is timed on a sample of the sources."""
     graph, larger = (Graph(*grid(side, side)) for side in (run.size(316, 8), run.size(1000, 9)))
     ours = graph.to(run.device)
+    nearest_vertices(ours, K, 0)  # compiles
     seconds, (_, distances) = run.time(lambda: nearest_vertices(ours, K))
     matrix = to_scipy(graph)
     sample = np.arange(0, graph.num_nodes, run.size(200, 1))

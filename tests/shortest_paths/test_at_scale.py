@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from torchpq import Graph, generators, grid_distances, grid_path, grid_route, par_dijkstra, sssp
-from torchpq.shortest_paths import journeys
+from torchpq.shortest_paths import journeys, query
 from torchpq_kernels.cpu.shortest_paths import balls, rounds, wide
 
 
@@ -103,9 +103,9 @@ def test_a_near_target_costs_its_ball(directed, dtype, monkeypatch):
             ([v + 3, v, v], [v + 40, v + 2], {"nearest": True}),
             (v, [1600, v + 1], {"cutoff": 3}),
         ):
-            monkeypatch.setattr(balls, "_LEAST_VERTICES", inf)
+            monkeypatch.setattr(query, "_LEAST_WITH_A_BALL", inf)
             expected = describe(sssp(graph, source, targets=targets, predecessors=True, **options), targets)
-            monkeypatch.setattr(balls, "_LEAST_VERTICES", 0)
+            monkeypatch.setattr(query, "_LEAST_WITH_A_BALL", 0)
             paths = (sssp if v % 200 else par_dijkstra)(graph, source, targets=targets, predecessors=True, **options)
             assert describe(paths, targets) == describe(pickle.loads(pickle.dumps(paths)), targets) == expected
             n_local += paths._tree.parents.shape[1] < 800

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 _EXACT_IN_FLOAT64 = 2**53
-_NO_ARRAYS = (int, float, bool, str, range, np.ndarray, torch.Tensor)
+_NEVER_MASKED = (torch.Tensor, np.ndarray, int, float, bool, str, range)
 
 
 def _holds_a_mask(items: list[Any] | tuple[Any, ...]) -> bool:
@@ -27,7 +27,7 @@ def _split_items(items: list[Any] | tuple[Any, ...]) -> tuple[np.ndarray, np.nda
 
 def split_mask(value: Any) -> tuple[Any, Any]:
     """The value with zeros where it is masked, and a bool array or tensor that says where. None if nothing is."""
-    if type(value) in _NO_ARRAYS or value is None:
+    if type(value) in _NEVER_MASKED or value is None:
         return value, None
     if isinstance(value, torch.masked.MaskedTensor):
         absent = ~value.get_mask()

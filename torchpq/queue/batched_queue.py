@@ -154,7 +154,7 @@ class BatchedQueue(Container[_Store]):
         mask = leave_out(None if mask is None else self._as_mask(mask, priorities.shape), absent, priorities)
         form = store.form or Form.of(payload)
         tensors = [
-            as_rows(name, value, priorities, store.logs[i].tensor if store.logs else None)
+            as_rows(name, value, priorities.shape, self.device, store.logs[i].tensor if store.logs else None)
             for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True))
         ]
         if priorities.shape[1]:

@@ -50,6 +50,9 @@ class Log:
             if places.dim() == 1:
                 return self.tensor.index_select(0, places)
             return self.tensor.index_select(0, places.flatten()).view(*places.shape, *self.tensor.shape[1:])
+        if places.shape == (1,):
+            (place,) = places.tolist()
+            return torch.from_numpy(self._numbers[place : place + 1].copy())
         indices = places.numpy()
         rows = np.empty(indices.shape, self._numbers.dtype)
         _host_moves().gather(self._numbers, indices, rows)

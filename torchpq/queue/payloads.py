@@ -134,14 +134,15 @@ def _advising_on_lists(value: Payload) -> Iterator[None]:
         raise type(error)(f"{error}. {advice}") from None
 
 
-def as_rows(name: str, value: Payload, priorities: torch.Tensor, log: torch.Tensor | None) -> torch.Tensor:
-    """A part of a payload, checked. Under a scalar priority it is one row."""
+def as_rows(
+    name: str, value: Payload, shape: Sequence[int], device: torch.device, log: torch.Tensor | None
+) -> torch.Tensor:
+    """A part of a payload, checked against the `shape` of its priorities. Under a scalar priority it is one row."""
     if isinstance(value, list) and not torch.compiler.is_compiling():
         with _advising_on_lists(value):
-            return as_rows(name, as_tensor(value, name, priorities.device), priorities, log)
-    rows = as_tensor(value, name, priorities.device)
+            return as_rows(name, as_tensor(value, name, device), shape, device, log)
+    rows = as_tensor(value, name, device)
     rows = rows.detach() if rows.requires_grad else rows
-    shape = priorities.shape
     if not shape or (not rows.dim() and len(shape) == 1):
         rows = rows.unsqueeze(0)
     _check_rows(name, rows, shape or (1,), log)

@@ -135,7 +135,7 @@ class PriorityQueue(Container[_Store]):
         priorities = to_priorities(as_vector(given, "priorities"), self.dtype, mask=None, validate=True)
         form = store.form or Form.of(payload)
         tensors = [
-            as_rows(name, value, given, store.logs[i].tensor if store.logs else None)
+            as_rows(name, value, given.shape, self.device, store.logs[i].tensor if store.logs else None)
             for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True))
         ]
         if absent is not None:

@@ -17,6 +17,8 @@ from .gradient import solve_tracked
 from .options import Options, as_vertices
 from .problem import Ends, Method, Problem, Terms, near_far
 
+_LEAST_WITH_A_BALL = 2**18  # vertices: the labels of fewer are cleared sooner than a ball is cut out
+
 
 class _GraphProblem(Problem):
     def __init__(self, graph: Graph, options: Options, method: Method) -> None:
@@ -89,6 +91,8 @@ def _find_ball(graph: Graph, ends: Ends, options: Options) -> torch.Tensor | Non
     if ends.targets is None or not ends.targets.numel() or ends.sources.dtype == torch.bool:
         return None
     if graph.differentiable is not None or graph.batch_size is not None or under_transforms():
+        return None
+    if graph.num_nodes < _LEAST_WITH_A_BALL:
         return None
     problem = _GraphProblem(graph, options, near_far)
     if problem.may_overflow(graph.current_weights()):

@@ -138,9 +138,9 @@ def _partition_by_vectors(entries: Array, lo: int, hi: int, limit: tuple[int, in
 
 
 @inline
-def partition(entries: Array, lo: int, hi: int, limit: tuple[int, int]) -> int:
+def partition(entries: Array, lo: int, hi: int, limit: tuple[int, int], by_vectors: bool) -> int:
     """Moves the entries that are less than `limit` to the end of the range, and returns where they begin."""
-    if vector_words():
+    if by_vectors and vector_words():
         return _partition_by_vectors(entries, lo, hi, limit)
     cut = lo
     for i in range(lo, hi):
@@ -207,15 +207,15 @@ def _sort_by_insertion(entries: Array, lo: int, hi: int) -> None:
 
 
 @inline
-def most_sorted(entries: Array) -> int:
+def most_sorted(entries: Array, by_vectors: bool) -> int:
     """A larger bucket is better partitioned first."""
-    return max(_INSERTED, _MOST_RANKED * vector_words() // MOST_WORDS // words_of(entries))
+    return max(_INSERTED, by_vectors * _MOST_RANKED * vector_words() // MOST_WORDS // words_of(entries))
 
 
 @inline
-def sort(entries: Array, lo: int, hi: int) -> None:
+def sort(entries: Array, lo: int, hi: int, by_vectors: bool) -> None:
     """Of at most `most_sorted` entries."""
-    if vector_words():
+    if by_vectors and vector_words():
         _sort_by_ranks(entries, lo, hi)
     else:
         _sort_by_insertion(entries, lo, hi)

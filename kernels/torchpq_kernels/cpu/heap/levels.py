@@ -34,6 +34,7 @@ STATE_SIZE = TAKEN + 2 * MAX_TAKEN
 # From these sizes of a bucket on, its limit comes from nine entries and from a whole sample.
 _NINE_DRAWN = 128
 _SAMPLED = 8192
+_FEW = 16  # a call on fewer entries stays scalar: on some CPUs, a little vector code slows all that follows it
 
 
 @inline
@@ -135,7 +136,7 @@ def post(entries: Array, words: Array) -> None:
     for level in range(state[TOP], 0, -1):
         if lo == hi:
             break
-        hi = partition(entries, lo, hi, (state[_LIMIT + 2 * level], state[_LIMIT + 2 * level + 1]))
+        hi = partition(entries, lo, hi, (state[_LIMIT + 2 * level], state[_LIMIT + 2 * level + 1]), hi - lo >= _FEW)
         start = state[_START + level]
         n_swapped = min(hi - lo, lo - start)
         _swap(entries, start, hi - n_swapped, n_swapped)
@@ -145,11 +146,11 @@ def post(entries: Array, words: Array) -> None:
 
 
 @inline
-def _split_top(entries: Array, words: Array, lo: int, end: int) -> int:
+def _split_top(entries: Array, words: Array, lo: int, end: int, by_vectors: bool) -> int:
     """Makes a new top level of about the lesser half of the top bucket. Returns the new end of the entries."""
     state = raw(words)
     limit = _choose_limit(entries, words, lo, end)
-    cut = partition(entries, lo, end, limit)
+    cut = partition(entries, lo, end, limit, by_vectors or end - lo >= _SAMPLED)
     if cut == end:
         end = _drop_copies(entries, lo, end, limit)
         state[N_STALE] -= cut - end
@@ -167,20 +168,21 @@ def _split_top(entries: Array, words: Array, lo: int, end: int) -> int:
 def take(entries: Array, words: Array, k: int, in_order: bool) -> int:
     """Moves the `k` least entries, or all, to `words[TAKEN:]`, and returns how many. `k <= MAX_TAKEN`."""
     state = raw(words)
+    by_vectors = k >= _FEW
     n = 0
     end = state[N_POSTED]
     while n < k and end > 0:
         lo = state[_START + state[TOP]]
         whole = not in_order and end - lo <= k - n
-        if whole or end - lo <= most_sorted(entries):
+        if whole or end - lo <= most_sorted(entries, by_vectors):
             if not whole:
-                sort(entries, lo, end)
+                sort(entries, lo, end, by_vectors)
             for _ in range(min(k - n, end - lo)):
                 end -= 1
                 state[TAKEN + 2 * n], state[TAKEN + 2 * n + 1] = load(entries, end)
                 n += 1
             state[TOP] -= (end == lo) & (state[TOP] > 0)
         else:
-            end = _split_top(entries, words, lo, end)
+            end = _split_top(entries, words, lo, end, by_vectors)
     state[N_POSTED] = state[N_STORED] = end
     return n

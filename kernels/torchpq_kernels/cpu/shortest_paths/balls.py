@@ -21,7 +21,6 @@ _WORDS_A_LABEL = 4  # of the table, which is so at most half full
 _SETTLED_A_CHUNK = 2**15
 # A ball is given up after one edge for this many vertices of the graph, about what clearing their labels takes.
 _VERTICES_AN_EDGE = 48
-_LEAST_VERTICES = 2**18
 _MOST_BALLS = 64
 
 # A table from each vertex to its label's number; and three rows each of distances and of integers.
@@ -200,9 +199,8 @@ def _list_ball(edges: Edges, sources: Array, targets: Array, bounds: Array, most
 
 
 def find_ball(csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype) -> torch.Tensor | None:
-    n_nodes = len(csr.offsets) - 1
-    most_edges = n_nodes // _VERTICES_AN_EDGE
-    if n_nodes < _LEAST_VERTICES or len(sources) > _MOST_BALLS or sources.shape[1] > most_edges:
+    most_edges = (len(csr.offsets) - 1) // _VERTICES_AN_EDGE
+    if len(sources) > _MOST_BALLS or sources.shape[1] > most_edges:
         return None
     edges = as_edges(csr)
     targets = query.targets.numpy()[0]
