@@ -53,6 +53,7 @@ for rings in small, small, large, large, small:
 """
 
 
+@pytest.mark.slow
 def test_on_amd_a_buffer_that_grows_past_2_gib_gets_long_offsets():
     if pytest.importorskip("triton").__version__.startswith("3.5"):
         pytest.skip("Triton 3.5 keeps long offsets")

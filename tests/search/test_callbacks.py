@@ -88,6 +88,7 @@ class Agent:
         lambda network: {"heuristic": network.estimate},
         lambda network: {"heuristic": lambda n: network(n)},
         lambda network: {"heuristic": functools.partial(lambda module, n: module(n), network)},
+        lambda network: {"heuristic": lambda n, ensemble=(network,): ensemble[0](n)},
         lambda network: {"heuristic": Agent(network)},
         lambda network: {"heuristic": Agent(network).estimate},
         lambda network: {"action_values": lambda n: network(n)[:, None].expand(-1, 2)},
@@ -106,7 +107,8 @@ def test_a_network_in_training_mode(layer, wrap):
 
 def test_no_warning_where_the_mode_makes_no_difference():
     generator = torch.Generator()
-    for heuristic in Estimator(torch.nn.Linear(2, 2)), lambda n: torch.rand(len(n), generator=generator):
+    network = Estimator(torch.nn.Linear(2, 2))
+    for heuristic in network, torch.jit.trace(network, TWO[None]), lambda n: torch.rand(len(n), generator=generator):
         assert best_first_search(TWO, expand, is_ten, heuristic).cost == 3
 
 

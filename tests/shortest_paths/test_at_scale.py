@@ -11,7 +11,7 @@ import torch
 
 from torchpq import Graph, generators, grid_distances, grid_path, grid_route, par_dijkstra, sssp
 from torchpq.shortest_paths import journeys, query
-from torchpq_kernels.cpu.shortest_paths import balls, rounds, wide
+from torchpq_kernels.cpu.shortest_paths import balls, distances, rounds, wide
 
 
 def spy(monkeypatch, owner, name):
@@ -22,8 +22,9 @@ def spy(monkeypatch, owner, name):
     return results
 
 
-@pytest.fixture(scope="module")
-def scattered():
+@pytest.fixture
+def scattered(monkeypatch):
+    monkeypatch.setattr(distances, "_VERTICES_A_THREAD", 10_000)
     generator = torch.Generator().manual_seed(0)
     edges = torch.randint(60_000, (2, 700_000), generator=generator)
     return edges, torch.rand(700_000, generator=generator)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 _MOST_STEPS = 6  # from a callback to a module that it uses
+_MOST_ITEMS = 8  # of a list, such as an ensemble
 
 
 def _names_in(code: Any) -> set[str]:
@@ -32,8 +33,11 @@ def _find_modules(value: Any, names: set[str], n_steps: int, seen: set[int]) -> 
         return
     seen.add(id(value))
     parts: list[object] = []
-    if isinstance(value, torch.nn.Module) and not (names & value._modules.keys()):
-        yield from value.modules()
+    if isinstance(value, torch.nn.Module):
+        parts = [child for name, child in value.named_children() if name in names]
+        yield from () if parts else value.modules()
+    elif isinstance(value, (list, tuple)):
+        parts = list(value[:_MOST_ITEMS])
     elif isinstance(value, functools.partial):
         parts = [value.func, *value.args, *value.keywords.values()]
     elif inspect.ismethod(value) and inspect.isfunction(value.__func__):
@@ -45,7 +49,6 @@ def _find_modules(value: Any, names: set[str], n_steps: int, seen: set[int]) -> 
     elif isinstance(attributes := getattr(value, "__dict__", None), dict):
         if inspect.isfunction(call := inspect.getattr_static(value, "__call__", None)):
             names = names | _names_in(call.__code__)
-        attributes = attributes | attributes.get("_modules", {})
         parts = [attributes[name] for name in names & attributes.keys()]
     for part in parts:
         yield from _find_modules(part, names, n_steps - 1, seen)

@@ -73,7 +73,7 @@ class Journeys(NamedTuple):
 
     def _may_leave(self, lengths: torch.Tensor, window: Window, sides: Shape) -> bool:
         """Whether a cell at which the window cuts the map is as near as the goal, so that a path beyond may be too."""
-        field = self.lattice.spread_up_to(lengths.max().item(), self.terms, self.ends.sources)
+        field = self.lattice.spread_up_to(lengths.detach().max().item(), self.terms, self.ends.sources)
         is_near = ((field <= lengths.detach()) & (field < math.inf)).any(0).view(self.lattice.sides).numpy()
         for axis, (cut, side) in enumerate(zip(window, sides, strict=True)):
             if (cut.start > 0 and is_near.take(0, axis).any()) or (cut.stop < side and is_near.take(-1, axis).any()):

@@ -18,6 +18,7 @@ from .wide import WideRounds
 
 _ITEMS_A_CALL = 2**18  # edges and vertices: a task of about a millisecond
 _LARGE_GRID = 2**20  # cells
+_VERTICES_A_THREAD = 2**17  # with fewer, the distances fit one core's caches, and sharing them costs more than it saves
 
 
 def rows_at_once(network: Network, n_nodes: int) -> int:
@@ -32,13 +33,19 @@ def _on_huge_pages(network: Network, n_nodes: int) -> Network:
     return network._replace(weights=weights, image=image)
 
 
+def _count_threads(network: Network, n_rows: int, n_nodes: int) -> int:
+    """For the wide rounds of a lone search on a graph."""
+    most = n_nodes // _VERTICES_A_THREAD
+    return min(most, count_free_threads()) if most > 1 and n_rows == 1 and isinstance(network, Csr) else 1
+
+
 def find_distances(network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
     rows = as_unsigned(distances)
     network = _on_huge_pages(network, distances.shape[1])
     bounds = np.array([0, query.cutoff, query.unreached, 0], rows.dtype)
     graph = as_graph(network)
     targets = query.targets.numpy()
-    n_threads = count_free_threads() if isinstance(network, Csr) and len(rows) == 1 else 1
+    n_threads = _count_threads(network, *rows.shape)
     tuning = network.least_weight, network.n_items, n_threads > 1, isinstance(network, Grid)
     lists = np.empty((2, rows.shape[1] + 1), np.int32)
     marks = np.empty(rows.shape[1], np.uint8)
