@@ -60,6 +60,7 @@ def test_other_columns_of_directions(read):
     [
         "from,to,cost,oneway/a,b,2,reversible",
         "from,to,cost,dir/a,b,2,0",
+        "from,to,cost,mutual/b,a,2,1/a,c,2,2",
         "source,target,cost,reverse_cost/a,b,2,3",
         "from,to,cost,oneway/a,b,2,no/b,a,1,no",
     ],

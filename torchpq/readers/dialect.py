@@ -4,7 +4,7 @@ import re
 import warnings
 from collections import Counter
 
-from .directions import list_direction_columns
+from .directions import is_understood, list_direction_columns
 from .header import Row, choose_columns, has_number, names_both_ends, take_header
 from .options import ON_MISSING_WEIGHTS, Options
 from .table import Dialect, split
@@ -90,6 +90,17 @@ def _sample_rows(sample: str, comment: re.Pattern[str], separator: str | None) -
     return separator, rows, [Row(number, split(line.lstrip("#%/ \t"), separator)) for number, line in comments.items()]
 
 
+def _take_names(sample: str, rows: list[Row], comments: list[Row], options: Options) -> list[str]:
+    """Of the columns, if there is a header. That is removed from the rows."""
+    top = rows[0].line
+    names = take_header(rows, [fields for line, fields in comments if line < top], options)
+    if not (names and rows):
+        return names or []
+    lines = sample.split("\n")
+    are_quoted = all(lines[line - 1].lstrip().startswith('"') for line in (top, rows[0].line))
+    return _name_the_row_names(names, rows, are_quoted, options)
+
+
 def find_dialect(sample: str, comment: re.Pattern[str], options: Options) -> Dialect:
     separator, rows, comments = _sample_rows(sample, comment, options.separator)
     widest = max(len(row.fields) for row in rows)
@@ -99,17 +110,13 @@ def find_dialect(sample: str, comment: re.Pattern[str], options: Options) -> Dia
     if options.header is not False:
         rows = _skip_titles(rows)
     top = rows[0].line
-    names = take_header(rows, [fields for line, fields in comments if line < top], options) or []
-    if rows and names:
-        lines = sample.split("\n")
-        are_quoted = all(lines[line - 1].lstrip().startswith('"') for line in (top, rows[0].line))
-        names = _name_the_row_names(names, rows, are_quoted, options)
+    names = _take_names(sample, rows, comments, options)
     width = _find_width(rows, names, top, options)
     if width == 2 and widest == 3 and not (names or options.unweighted or options.columns):
         message = "the third column is empty, so every edge counts as 1: give unweighted if that is meant"
         warnings.warn(message, stacklevel=2)
     directions = list_direction_columns(names, rows)
-    ends, weight = choose_columns(names, width, directions, options)
+    ends, weight = choose_columns(names, width, [i for i in directions if is_understood(names, rows, i)], options)
     return Dialect(
         first_line=rows[0].line if rows else top + 1,
         width=width,

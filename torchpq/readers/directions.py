@@ -37,6 +37,7 @@ _COLUMNS = {
     _ROAD_TYPE: {},
 }
 _AS_IN_GEPHI = rf"{_ROAD_TYPE}|(is)?directed"
+_SURE = rf"{_AS_IN_GEPHI}|(is)?oneway"
 
 
 def _read_word(word: str, name: str) -> int:
@@ -47,35 +48,44 @@ def _read_word(word: str, name: str) -> int:
     return next((way for way, pattern in (*own.items(), *_WORDS.items()) if re.fullmatch(pattern, word)), _UNKNOWN)
 
 
+def _list_words(rows: list[Row], column: int) -> set[str]:
+    return {fields[column] for _, fields in rows if column < len(fields)}
+
+
+def is_understood(names: list[str], rows: list[Row], column: int) -> bool:
+    """Whether one of the direction columns is surely that, and so holds no weights."""
+    name = plain_names(names)[column]
+    return bool(re.fullmatch(_SURE, name)) or all(_read_word(word, name) for word in _list_words(rows, column))
+
+
 def list_direction_columns(names: list[str], rows: list[Row]) -> list[int]:
-    """The surest first."""
+    """Those that may be, the surest first. Bearings and counts of mutual friends have such names too."""
     plain = plain_names(names)
-    found = [i for pattern in _COLUMNS for i, name in enumerate(plain) if re.fullmatch(pattern, name)]
 
-    def holds_something_else(i: int) -> bool:
-        """Such as bearings, or counts of mutual friends."""
-        words = {fields[i] for _, fields in rows if i < len(fields)}
-        if re.fullmatch(_AS_IN_GEPHI, plain[i]):
-            return False
+    def may_be_one(i: int) -> bool:
+        words = _list_words(rows, i)
         if numbers := {float(word) for word in words if NUMBER.fullmatch(word)}:
-            return not numbers <= _CODES
-        return bool(re.fullmatch(_DIRECTION, plain[i])) and not any(_read_word(word, plain[i]) for word in words)
+            return numbers <= _CODES
+        return any(_read_word(word, plain[i]) for word in words)
 
-    return [i for i in found if not holds_something_else(i)]
+    found = [i for pattern in _COLUMNS for i, name in enumerate(plain) if re.fullmatch(pattern, name)]
+    return [i for i in found if is_understood(names, rows, i) or may_be_one(i)]
 
 
 def read_ways(column: np.ndarray, name: str) -> np.ndarray:
-    """FORWARD, BACKWARD or BOTH for each edge."""
+    """FORWARD, BACKWARD or BOTH for each edge. Unless its name is sure, a column must be all understood."""
     [plain] = plain_names([name])
     codes, words = pandas.factorize(column)
     ways = np.array([_read_word(word, plain) for word in words], np.uint8)
     if (ways == _UNKNOWN).any():
+        is_sure = re.fullmatch(_SURE, plain)
         warnings.warn(
             f"the column {name!r} may say which edges run both ways, but {words[ways.argmin()]!r} is not understood, "
-            "and is read as one way: write 'both' or 'forward' there, or give directed",
+            f"so {'such an' if is_sure else 'every'} edge runs one way: write 'both' or 'forward', or give directed",
             stacklevel=2,
         )
-    return np.maximum(ways, FORWARD)[codes]
+        ways = np.maximum(ways, FORWARD) if is_sure else np.full_like(ways, FORWARD)
+    return ways[codes]
 
 
 def are_listed_twice(edges: np.ndarray, weights: np.ndarray | None, chosen: np.ndarray, name: str) -> bool:

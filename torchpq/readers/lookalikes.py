@@ -34,8 +34,9 @@ def _sif(lines: list[str], rows: Rows) -> Lookalike | None:
     tails, kinds, heads = ({row[i] for row in full} for i in range(3))
     if any(map(NUMBER.fullmatch, kinds)) or kinds & (tails | heads):
         return None
-    if kinds <= _INTERACTIONS or (tails & heads and not any(map(NUMBER.fullmatch, heads))):
-        return Lookalike(SIF, is_sure=kinds <= _INTERACTIONS or len(tails & heads) >= len(kinds))
+    shared = tails & {row[2] for row in full if row[2] != row[0]}
+    if kinds <= _INTERACTIONS or (shared and not any(map(NUMBER.fullmatch, heads))):
+        return Lookalike(SIF, is_sure=kinds <= _INTERACTIONS or len(shared) >= len(kinds))
     return None
 
 
