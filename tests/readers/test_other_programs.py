@@ -51,7 +51,11 @@ def test_a_column_says_which_edges_run_both_ways(read, name, both, one):
 def test_other_columns_of_directions(read):
     assert distances(read("u,v,type,oneway/a,b,street,-1/b,c,street,no"), "c") == {"a": 2, "b": 1, "c": 0}
     assert read("u,v,oneway,length/a,b,False,2/b,a,False,2/b,c,True,5").num_edges == 3
-    for content in "from,to,cost,direction/a,b,2,north", "from,to,cost,mutual/a,b,2,1/b,c,2,17":
+    for content in (
+        "from,to,cost,direction/a,b,2,north",
+        "from,to,cost,oneway/a,b,2,",
+        "from,to,cost,mutual/a,b,2,1/b,c,2,17",
+    ):
         assert "a" not in distances(read(content), "b")
 
 

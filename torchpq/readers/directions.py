@@ -77,6 +77,8 @@ def read_ways(column: np.ndarray, name: str) -> np.ndarray:
     [plain] = plain_names([name])
     codes, words = pandas.factorize(column)
     ways = np.array([_read_word(word, plain) for word in words], np.uint8)
+    if not any(word.strip() for word in words):  # a blank means no only beside a yes
+        ways[:] = FORWARD
     if (ways == _UNKNOWN).any():
         is_sure = re.fullmatch(_SURE, plain)
         warnings.warn(
