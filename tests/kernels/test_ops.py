@@ -124,7 +124,7 @@ def test_opcheck_and_tags(name):
 
 
 @pytest.mark.parametrize("validate", [False, True])
-def test_only_validating_calls_are_kept_out_of_cuda_graphs(validate):
+def test_only_validating_calls_are_tagged_as_unsafe_to_capture(validate):
     def step(values):
         heap.update(values.long(), values)
         queues.push(values[None])

@@ -100,16 +100,10 @@ class _Smoothed(torch.autograd.Function):
         with torch.no_grad():
             moved = (costs + ctx.smoothing * grads[0]).fmax(_NO_COST)
             on_other = Journeys(ctx.lattice, Terms(moved, image), Ends(starts, goals)).find().on_path
-        change = on_other.to(costs.dtype) - on_path.view(torch.uint8)
-        return (
-            (change / ctx.smoothing).add(grads[0], alpha=0).sum_to_size(costs.shape),
-            None,
-            None,
-            None,
-            None,
-            None,
-            None,
-        )
+        change = on_other.view(torch.int8) - on_path.view(torch.int8)
+        dtype = torch.float64 if costs.dtype == torch.float64 else torch.float32
+        smoothing = torch.tensor(ctx.smoothing, dtype=dtype, device="cpu")  # gives the quotient its dtype
+        return (change / smoothing).add(grads[0], alpha=0).sum_to_size(costs.shape), None, None, None, None, None, None
 
 
 @eager
