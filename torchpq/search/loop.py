@@ -24,6 +24,8 @@ from .routes import to_host
 from .seen import Seen
 
 _MOST_ARRIVALS = 2 ** (63 - layout.NODE_BITS)
+# A beam with a history holds so little that the callbacks' temporaries set its peak. A CPU is as fast on small chunks.
+_CPU_CHUNK_WITH_HISTORY = 2**12
 
 
 @dataclass
@@ -63,6 +65,9 @@ class Search:
         self._callbacks = callbacks
         self._settings = settings
         self._kernels = kernels(backend)
+        self._chunk_size = settings.chunk_size
+        if settings.history is not None and starts.is_cpu:
+            self._chunk_size = min(settings.chunk_size, _CPU_CHUNK_WITH_HISTORY)
         n = len(starts)
         self.seen = Seen(starts, self._kernels, reopen=settings.reopen, history=settings.history)
         self.active = np.arange(n)
@@ -197,7 +202,7 @@ class Search:
     def _evaluate(self, end: int) -> None:
         seen = self.seen
         while seen.size < end:
-            rows = slice(seen.size, min(seen.size + self._settings.chunk_size, end))
+            rows = slice(seen.size, min(seen.size + self._chunk_size, end))
             states = seen.as_states(seen.nodes.words[rows])
             problems = seen.nodes.problems[rows]
             seen.describe(self._callbacks.goals(states, problems), self._callbacks.estimates(states, problems))
