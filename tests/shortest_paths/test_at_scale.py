@@ -26,8 +26,8 @@ def spy(monkeypatch, owner, name):
 def scattered(monkeypatch):
     monkeypatch.setattr(distances, "_VERTICES_A_THREAD", 10_000)
     generator = torch.Generator().manual_seed(0)
-    edges = torch.randint(60_000, (2, 700_000), generator=generator)
-    return edges, torch.rand(700_000, generator=generator)
+    edges = torch.randint(200_000, (2, 2_400_000), generator=generator)
+    return edges, torch.rand(2_400_000, generator=generator)
 
 
 @pytest.mark.parametrize("n_threads", [2, 5])
@@ -45,6 +45,16 @@ def test_threads_share_wide_rounds(scattered, kind, n_threads, monkeypatch):
     assert torch.equal(sssp(graph, 0, **options.get(kind, {})).distances, alone) and runs
     runs.clear()
     assert torch.equal(sssp(graph, [0] * n_threads).distances[1], whole) and not runs
+
+
+def test_a_star_stays_on_one_thread(monkeypatch):
+    """Its frontier is wide, but has no work ahead that could repay dealing it out."""
+    leaves = torch.arange(1, 2**19)
+    weights = torch.rand(len(leaves))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    runs = spy(monkeypatch, wide.WideRounds, "run")
+    paths = sssp(torch.stack([0 * leaves, leaves]), 0, edge_weight=weights)
+    assert torch.equal(paths.distances[1:], weights) and not runs
 
 
 def test_a_hub_waits_for_room_in_its_lane(scattered, monkeypatch):

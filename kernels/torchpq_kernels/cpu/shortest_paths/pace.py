@@ -35,7 +35,11 @@ _ROUND_COST = 32  # the fixed cost of a round
 
 # A round of this many near vertices and this much work repays waking other threads.
 _WIDE_NEAR = 2**11
-_WIDE_WORK = 2**15
+_WIDE_WORK = 2**16
+_NARROW_WORK = 2**14  # well short of that, so that a search does not change over at every round
+_WIDE_GROWTH = 1.1  # of the frontier in a round. A mesh's is less, and its cached edges gain nothing from threads
+_SHORT_ROW = 2  # threads make an edge cheaper, but a vertex dearer
+_ITEMS_AN_OPEN_VERTEX = 16  # dealing out a larger frontier costs more than the threads can save
 
 
 class Round(NamedTuple):
@@ -69,10 +73,12 @@ def step_factor(done: Round, scan_was_cheap: bool) -> float:
 
 
 @shared
-def is_wide(done: Round) -> bool:
-    return done.n_near >= _WIDE_NEAR and done.n_edges >= _WIDE_WORK
+def is_wide(done: Round, n_open: int, n_items: int) -> bool:
+    """Whether to share the next rounds. A frontier that grows fast has most of its work ahead."""
+    has_work_ahead = _WIDE_GROWTH * done.n_scanned < n_open <= n_items // _ITEMS_AN_OPEN_VERTEX
+    has_long_rows = done.n_edges > (VERTEX_COST + _SHORT_ROW) * done.n_near
+    return has_work_ahead and has_long_rows and done.n_near >= _WIDE_NEAR and done.n_edges >= _WIDE_WORK
 
 
 def is_narrow(done: Round) -> bool:
-    """Well short of wide, so that a search does not change over at every round."""
-    return 2 * (done.n_edges + done.n_scanned // _SCANS_AN_EDGE) < _WIDE_WORK
+    return done.n_edges + done.n_scanned // _SCANS_AN_EDGE < _NARROW_WORK

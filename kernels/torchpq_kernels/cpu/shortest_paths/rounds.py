@@ -279,7 +279,7 @@ def _search(
     distance = raw(distances)
     cutoff = bounds[_CUTOFF]
     unreached = bounds[_UNREACHED]
-    least_step, _, may_pause, is_grid = tuning
+    least_step, n_items, may_pause, is_grid = tuning
     n = n_near = int(progress[N_OPEN])
     step = progress[STEP]
     credit = int(progress[CREDIT])
@@ -311,7 +311,7 @@ def _search(
         done = Round(n_scanned, n_near, n_edges, n_repeated)
         credit += earned(done)
         step = max(step * step_factor(done, few), least_step)
-        if may_pause and is_wide(done) and n >= n_near and least <= cutoff:
+        if may_pause and is_wide(done, n, n_items) and least <= cutoff:
             progress[N_OPEN] = n
             progress[STEP] = step
             progress[CREDIT] = credit

@@ -134,7 +134,7 @@ class _Lane:
         self.done = Round(n_scanned, n_near, n_edges, n_repeated)
 
 
-def _deal(vertices: Array, labels: Array, n_lanes: int, n_more: int = 0) -> list[_Lane]:
+def _deal(vertices: Array, labels: Array, n_lanes: int, n_more: int) -> list[_Lane]:
     return [_Lane(vertices[i::n_lanes], labels[i::n_lanes], n_more) for i in range(n_lanes)]
 
 
@@ -163,7 +163,8 @@ class WideRounds(NamedTuple):
         """Runs rounds while they are wide, and leaves the search as `rounds` can go on with it."""
         vertices = self.frontier[: int(self.progress[N_OPEN])]
         self.marks[vertices] &= RELAXED
-        lanes = _deal(vertices, self.distances[vertices], n_threads)
+        share = len(self.distances) // n_threads  # with room for it, a lane seldom needs a costly new deal
+        lanes = _deal(vertices, self.distances[vertices], n_threads, share)
         least = self.distances[vertices].min()
         while self._must_go_on(least):
             done = self._run_round(lanes, least)
@@ -173,7 +174,7 @@ class WideRounds(NamedTuple):
             if is_narrow(done) and not n_lacking:
                 break
             if n_lacking or max(sizes) > _UNEVEN * sum(sizes) / n_threads + _N_OFFERS:
-                lanes = _deal(*_collect(lanes, self.distances), n_threads, n_lacking)
+                lanes = _deal(*_collect(lanes, self.distances), n_threads, share + n_lacking)
         vertices, _ = _collect(lanes, self.distances)
         self.marks[vertices] |= IN_FRONTIER
         self.frontier[: len(vertices)] = vertices
