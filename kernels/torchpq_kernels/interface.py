@@ -22,8 +22,8 @@ class Kernels(Protocol):
     def select_kth(self, values: torch.Tensor, k: int) -> torch.Tensor:
         """The k-th least value, counting from 1."""
 
-    def side_capacity(self, capacity: int) -> int:
-        """Of the side ring that a queue should have."""
+    def new_rings(self, n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
+        """Empty queues, in the form that this backend takes fastest."""
 
     def push_rows(
         self, rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool

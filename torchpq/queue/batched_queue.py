@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import torch
 
-from torchpq_kernels.rings import DROPPED, SIZE, Rings, new_rings
+from torchpq_kernels.rings import DROPPED, SIZE, Rings
 
 from .._core.backend import check_size, kernels
 from .._core.capture import refuse_to_wait
@@ -16,7 +16,7 @@ from .._core.inputs import TensorLike, as_count, as_tensor, check_dtype, leave_o
 from .._core.masks import split_mask, unmask
 from .._core.operators import call_checking
 from .log import Log
-from .operators import clear_rows, count_rows, pop_rows, prune_rows, push_rows
+from .operators import clear_rows, count_rows, prune_rows
 from .payloads import Form, Payload, as_rows, check_direction, export_payload, import_payload
 
 R = TypeVar("R")
@@ -128,9 +128,8 @@ class BatchedQueue(Container[_Store]):
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
         guard = Guard(device, on_streams=backend == "triton", ordered=True, capturable=True)
-        n_side = kernels(backend).side_capacity(self.capacity)
         with torch.inference_mode(mode=False):
-            rings = guard.call(new_rings, self.num_queues, self.capacity, self.dtype, device, n_side)
+            rings = guard.call(kernels(backend).new_rings, self.num_queues, self.capacity, self.dtype, device)
         for buffer in rings:
             guard.protect(buffer)
         return _Store(rings, guard, backend)
@@ -185,14 +184,20 @@ class BatchedQueue(Container[_Store]):
         store.guard.change(commit)
 
     def _push_checked(self, store: _Store, priorities: torch.Tensor, mask: torch.Tensor | None) -> torch.Tensor:
-        return push_rows(*store.operands(), priorities, mask, self.dtype, self.largest, store.backend, validate=False)
+        mask = None if mask is None else mask.contiguous()
+        return kernels(store.backend).push_rows(store.rings, priorities.contiguous(), mask, largest=self.largest)
 
     def _take(
         self, k: int, mask: torch.Tensor | None, remove: bool
     ) -> tuple[torch.Tensor, list[torch.Tensor], torch.Tensor]:
         store = self._store
-        pop = torch.ops.torchpq.pop_rows if torch.compiler.is_compiling() else pop_rows
-        priorities, places, valid = pop(*store.operands(), k, mask, remove, self.dtype, self.largest, store.backend)
+        if torch.compiler.is_compiling():
+            options = remove, self.dtype, self.largest, store.backend
+            priorities, places, valid = torch.ops.torchpq.pop_rows(*store.operands(), k, mask, *options)
+        else:
+            mask = None if mask is None else mask.contiguous()
+            pop = kernels(store.backend).pop_rows
+            priorities, places, valid = pop(store.rings, k, mask, self.dtype, remove=remove, largest=self.largest)
         return priorities, [log.gather(places) for log in store.logs], valid
 
     def _pop(self, k: int, mask: TensorLike, remove: bool) -> _Popped:

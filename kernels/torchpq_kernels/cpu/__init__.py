@@ -7,7 +7,7 @@ from .primitives.compact import compact_duplicates
 from .primitives.merge import merge
 from .primitives.select import select_kth
 from .primitives.survey import survey
-from .queue.rings import pop_rows, prune_rows, push_rows, side_capacity
+from .queue.rings import new_rings, pop_rows, prune_rows, push_rows
 from .search.entries import choose, make_entries
 from .search.states import absorb, rehash
 from .shortest_paths.all_pairs import sweep_pairs, trace_pairs
@@ -28,13 +28,13 @@ __all__ = [
     "grow_trees",
     "make_entries",
     "merge",
+    "new_rings",
     "pop_rows",
     "prune_rows",
     "push_rows",
     "rehash",
     "rows_at_once",
     "select_kth",
-    "side_capacity",
     "sum_paths",
     "sum_subtrees",
     "survey",

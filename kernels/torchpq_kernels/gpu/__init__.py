@@ -3,12 +3,13 @@
 This module implements `interface.Kernels`.
 """
 
+from ..rings import new_rings
 from .grids.searches import find_paths
 from .primitives.compact import compact_duplicates
 from .primitives.kth import select_kth
 from .primitives.merge import merge
 from .primitives.survey import survey
-from .queue.rings import pop_rows, prune_rows, push_rows, side_capacity
+from .queue.rings import pop_rows, prune_rows, push_rows
 from .search.entries import choose, make_entries
 from .search.states import absorb, rehash
 from .shortest_paths.csr import group_edges
@@ -28,13 +29,13 @@ __all__ = [
     "grow_trees",
     "make_entries",
     "merge",
+    "new_rings",
     "pop_rows",
     "prune_rows",
     "push_rows",
     "rehash",
     "rows_at_once",
     "select_kth",
-    "side_capacity",
     "sum_paths",
     "sum_subtrees",
     "survey",

@@ -10,6 +10,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from ..primitives.native import Array, Pointer, copy_words, inline, lowest_bit, pick, raw, stack_words
+from ..primitives.ranks import count_lesser
 from ..primitives.vectors import (
     MOST_WORDS,
     WORD,
@@ -23,7 +24,7 @@ from ..primitives.vectors import (
 )
 
 _CODES_ALONE = 2  # dimensions
-_BLOCK = 4  # the vectors that are read at a time, or ranked
+_BLOCK = 4  # the vectors that are read at a time
 _HELD_WORDS = 3 * _BLOCK * MOST_WORDS
 _EVEN_BITS = 0x55  # of a vector's words: the codes
 _INSERTED = 12  # the most entries that an insertion sort is best for
@@ -151,41 +152,18 @@ def partition(entries: Array, lo: int, hi: int, limit: tuple[int, int], by_vecto
     return cut
 
 
-@intrinsic
-def _count_lesser(_: Any, like: Any, codes: Any, keys: Any, n: Any, first: Any, counts: Any) -> Any:
-    """For the block of entries from `first`, how many of all `n` are less. `like` says whether they have keys."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        _, codes, keys, n, first, counts = args
-        n_lanes = _BLOCK * max(count_words(context), 1)
-        own_codes, own_keys = (load_vector(builder, column, first, WORD, n_lanes) for column in (codes, keys))
-        total = cgutils.alloca_once_value(builder, own_codes.type(None))
-        with cgutils.for_range(builder, n) as loop:
-            code, key = (repeat(builder, [builder.load(builder.gep(c, [loop.index]))], n_lanes) for c in (codes, keys))
-            is_less = builder.icmp_signed("<", code, own_codes)
-            if like.ndim != _CODES_ALONE:
-                is_tied = builder.icmp_signed("==", code, own_codes)
-                is_less = builder.or_(is_less, builder.and_(is_tied, builder.icmp_signed("<", key, own_keys)))
-            builder.store(builder.sub(builder.load(total), builder.sext(is_less, own_codes.type)), total)
-        store_vector(builder, counts, first, builder.load(total))
-        return context.get_dummy_value()
-
-    return types.void(like, codes, keys, types.int64, types.int64, counts), generate
-
-
 @inline
 def _sort_by_ranks(entries: Array, lo: int, hi: int) -> None:
-    """Compares all pairs, which has no branch to mispredict."""
     codes = stack_words(_MOST_RANKED)
     keys = stack_words(_MOST_RANKED)
     n_lesser = stack_words(_MOST_RANKED)
     n = hi - lo
     for i in range(n):
         codes[i], keys[i] = load(entries, lo + i)
-    first = 0
-    while first < n:
-        _count_lesser(entries, codes, keys, n, first, n_lesser)
-        first += _BLOCK * vector_words()
+    if entries.ndim == _CODES_ALONE:
+        count_lesser((codes,), n, n_lesser)
+    else:
+        count_lesser((codes, keys), n, n_lesser)
     free = -1  # a bit for each rank
     for i in range(n):
         rank = n_lesser[i]

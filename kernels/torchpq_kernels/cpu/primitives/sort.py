@@ -1,13 +1,16 @@
-"""A stable sort of codes: short runs are ranked by counting, which has no branch to mispredict, and then merged."""
+"""A stable sort of codes: short runs are ranked by counting, and then merged."""
 
 from typing import NamedTuple
 
-import numpy as np
+from .native import Array, inline, pick, raw, stack_words
+from .ranks import MOST_LANES, count_lesser
+from .vectors import MOST_WORDS, vector_words
 
-from .native import Array, inline, lowest_bit, pick, raw
-
-_RUN = 32
-SPARE = _RUN  # the codes past the end of the items that a sort overwrites
+_WORD_BYTES = 8
+_LEAST_RUN = 32
+_RUN_IN_VECTORS = 16  # a longer run is ranked more slowly than it is merged
+_MOST_RUN = 2 * _RUN_IN_VECTORS * MOST_WORDS
+SPARE = MOST_LANES  # the codes past the end of the items that a sort may read or overwrite
 
 
 class Items(NamedTuple):
@@ -16,21 +19,20 @@ class Items(NamedTuple):
 
 
 @inline
-def _rank_runs(source: Items, n: int, out: Items) -> None:
-    """The inner loop has a fixed length and 32-bit counts, so that it becomes a few vector operations."""
-    source.codes[n : n + SPARE] = np.iinfo(source.codes.dtype).max
-    for lo in range(0, n, _RUN):
-        codes = raw(source.codes[lo:])
-        free = -1  # a bit for each place of the run
-        for i in range(min(_RUN, n - lo)):
-            code = codes[i]
-            n_less = np.int32(0)
-            for j in range(_RUN):
-                n_less = np.int32(n_less + (codes[j] < code))
-            rank = lowest_bit(free >> n_less << n_less)  # after the equal codes that came before
-            free ^= 1 << rank
-            raw(out.codes)[lo + rank] = code
-            raw(out.origins)[lo + rank] = raw(source.origins)[lo + i]
+def _rank_run(source: Items, lo: int, n: int, out: Items) -> None:
+    codes = raw(source.codes[lo:])
+    n_lesser = raw(out.codes[lo:])
+    places = stack_words(_MOST_RUN)  # of the next item that has so many lesser ones
+    count_lesser((codes,), n, n_lesser)
+    for i in range(n):
+        places[i] = lo + i
+    for i in range(n):
+        raw(out.origins)[places[n_lesser[i]]] = lo + i
+        places[n_lesser[i]] += 1
+    for place in range(lo, lo + n):
+        at = raw(out.origins)[place]
+        raw(out.codes)[place] = raw(source.codes)[at]
+        raw(out.origins)[place] = raw(source.origins)[at]
 
 
 @inline
@@ -53,8 +55,9 @@ def _merge_runs(source: Items, n: int, run: int, out: Items) -> None:
 @inline
 def sort(items: Items, n: int, spare: Items) -> Items:
     """Sorts the first `n` items. The result is in `items` or in `spare`, whichever is returned."""
-    _rank_runs(items, n, spare)
-    run = _RUN
+    run = max(_LEAST_RUN, _RUN_IN_VECTORS * vector_words() * _WORD_BYTES // items.codes.itemsize)
+    for lo in range(0, n, run):
+        _rank_run(items, lo, min(run, n - lo), spare)
     while run < n:
         _merge_runs(spare, n, run, items)
         items, spare = spare, items

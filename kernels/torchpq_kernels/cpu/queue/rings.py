@@ -5,11 +5,13 @@ and unsorted entries that are no better than those. A push appends to them, and 
 out. A queue that overflows needs its worst entries too, and from then on stays sorted throughout: see `full`.
 """
 
+import functools
 import math
 
 import numpy as np
 import torch
 
+from ... import rings as layout
 from ...dtypes import largest_value
 from ...memory import IN_NUMPY
 from ...rings import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE, Popped, Rings
@@ -177,13 +179,22 @@ def _prune(rings: _Rings, bounds: Array, largest: bool) -> None:
         counts[N_SORTED] = min(counts[N_SORTED], n_main)
 
 
-def side_capacity(capacity: int) -> int:
-    return _SIDE_FACTOR * math.isqrt(capacity) if capacity >= _WITH_A_SIDE_FROM else 0
+class _HostRings(Rings):
+    """They keep their arrays, which take longer to make than a small push does."""
+
+    @functools.cached_property
+    def arrays(self) -> _Rings:
+        codes, slots, counts, _, side_codes, side_slots = self
+        return codes.numpy(), slots.numpy(), counts.numpy(), side_codes.numpy(), side_slots.numpy()
+
+
+def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
+    n_side = _SIDE_FACTOR * math.isqrt(capacity) if capacity >= _WITH_A_SIDE_FROM else 0
+    return _HostRings(*layout.new_rings(n_queues, capacity, dtype, device, n_side))
 
 
 def _as_arrays(rings: Rings) -> _Rings:
-    codes, slots, counts, _, side_codes, side_slots = rings
-    return codes.numpy(), slots.numpy(), counts.numpy(), side_codes.numpy(), side_slots.numpy()
+    return (rings if isinstance(rings, _HostRings) else _HostRings(*rings)).arrays
 
 
 def _new_words(codes: Array, n_pushed: int) -> _Words:

@@ -218,10 +218,6 @@ def prune_kernel(
     tl.store(counts + _SIZE, n_kept, mask=exists)
 
 
-def side_capacity(capacity: int) -> int:
-    return 0
-
-
 def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> torch.Tensor:
     n_queues, n = priorities.shape
     device = priorities.device
