@@ -9,7 +9,7 @@ import pytest
 import torch
 from llvmlite import binding
 
-from torchpq import BucketHeap, PriorityQueue, ops
+from torchpq import BatchedQueue, BucketHeap, PriorityQueue, ops
 
 MACHINES = {
     8: ("skylake-avx512", "+avx512f,+avx512bw,+avx512dq,+avx512vl,+avx2"),
@@ -26,7 +26,7 @@ print(numba.njit(lambda: vector_words())())
 
 def draw_priorities():
     """Sizes around those of a vector, a block and a sorted bucket; with few ties, many, and the extremes."""
-    for n in *range(1, 140), 1000, 40_000:
+    for n in *range(1, 140), 255, 256, 257, 1000, 40_000:
         yield torch.randn(n)
         yield torch.randint(3, (n,)).float()
         yield torch.tensor([-torch.inf, -0.0, 0.0, 1e-45, torch.inf])[torch.randint(5, (n,))]
@@ -46,6 +46,10 @@ def test_containers_and_selection_equal_a_sort():
             queue.push(priorities[rows], rows)
             queue.peek()
         assert torch.equal(heap.extract_min(n)[0], keys[order]) and torch.equal(queue.pop(n)[1], order)
+        for dtype in torch.float32, torch.float64:
+            queues = BatchedQueue(1, n, dtype)
+            queues.push(priorities[None], torch.arange(n)[None])
+            assert torch.equal(torch.cat([queues.pop(k)[1][0] for k in (1, n - 1)]), order)
         for k in {1, n // 3 + 1, n}:
             assert ops.select_kth(priorities, k) == expected[k - 1]
 

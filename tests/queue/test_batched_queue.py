@@ -2,11 +2,13 @@ import copy
 import io
 import pickle
 from math import inf, nan
+from unittest import mock
 
 import pytest
 import torch
 
 from torchpq import BatchedQueue, PriorityQueue
+from torchpq_kernels.cpu.queue import rings
 from torchpq_kernels.rings import SIDE_SIZE
 
 
@@ -156,6 +158,23 @@ def test_a_large_full_queue_has_a_side_ring(n_values):
     checked.queues = copy.deepcopy(checked.queues)
     checked.push(torch.zeros(2, 3000))
     checked.read("pop", 2**13)
+
+
+@pytest.mark.parametrize("n_threads", [1, 3])
+def test_threads_share_a_large_refill(n_threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: n_threads)
+    run_chunks = mock.Mock(wraps=rings.run_chunks)
+    monkeypatch.setattr(rings, "run_chunks", run_chunks)
+    priorities = torch.randint(500, (300, 2000)).float()
+    order = priorities.argsort(stable=True)
+    chosen = torch.arange(300) % 2 == 0
+    queues = BatchedQueue(300, 2000)
+    queues.push(priorities, torch.arange(2000).repeat(300, 1))
+    _, first, valid = queues.pop(5, chosen)
+    assert torch.equal(first[chosen], order[chosen, :5]) and torch.equal(valid.any(1), chosen)
+    assert torch.equal(queues.pop(5)[1], order[:, 5:10].where(chosen[:, None], order[:, :5]))
+    queues.pop(5)
+    assert run_chunks.call_count == 2
 
 
 def test_the_largest_capacity_and_a_larger_push(target):

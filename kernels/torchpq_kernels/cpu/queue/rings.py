@@ -15,6 +15,7 @@ from ... import rings as layout
 from ...dtypes import largest_value
 from ...memory import IN_NUMPY
 from ...rings import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE, Popped, Rings
+from ...threads import run_chunks
 from ..primitives.codes import decode, encode, turn
 from ..primitives.native import Array, Number, Pointer, inline, jit, pick, raw
 from ..primitives.sort import SPARE, Items
@@ -24,6 +25,7 @@ from .ring import N_SAMPLES, Ring, Scratch, insert_from_front, keep_up_to, sort_
 # A longer front is refilled less often, but takes more of the pushes, each of which moves part of it.
 _LEAST_FRONT = 64
 _FRONT_SHARE = 32
+_ENTRIES_A_CHUNK = 2**17  # a refill of so many repays waking a thread
 _NO_MASK = np.empty((0, 0), np.bool_)
 _ALL_QUEUES = np.empty(0, np.bool_)
 
@@ -132,6 +134,29 @@ def _sort_best(queue: Queue, n: int, words: _Words) -> None:
         wanted = 2 * wanted
 
 
+@inline
+def _count_popped(counts: Array, mask: Array, row: int, k: int) -> int:
+    """An empty `mask` chooses every queue."""
+    return min(counts[row, SIZE], k) if len(mask) == 0 or mask[row] else 0
+
+
+@jit
+def _refill(rings: _Rings, mask: Array, k: int, first: int, end: int, words: _Words) -> None:
+    """Makes the fronts of these queues long enough for a pop."""
+    for row in range(first, end):
+        _sort_best(_queue_at(rings, row), _count_popped(rings[2], mask, row, k), words)
+
+
+@inline
+def _count_unready(counts: Array, mask: Array, k: int) -> int:
+    """The entries that `_refill` would have to look at."""
+    n = 0
+    for row in range(len(counts)):
+        size = counts[row, SIZE] - counts[row, SIDE_SIZE]
+        n += size * (counts[row, N_SORTED] < min(size, _count_popped(counts, mask, row, k)))
+    return n
+
+
 @jit
 def _pop(
     rings: _Rings,
@@ -141,16 +166,18 @@ def _pop(
     padding: Number,
     out: tuple[Array, Array, Array],
     words: _Words,
-) -> None:
-    """An empty `mask` chooses every queue."""
+) -> bool:
+    """Returns False, and does nothing, if the refills that it needs would repay several threads."""
     priorities, places, valid = out
     n_queues, k = priorities.shape
+    if _count_unready(rings[2], mask, k) > _ENTRIES_A_CHUNK:
+        return False
+    _refill(rings, mask, k, 0, n_queues, words)
     codes = raw(words[0][2])
     for row in range(n_queues):
         queue = _queue_at(rings, row)
         counts = queue.counts
-        n = min(counts[SIZE], k) if len(mask) == 0 or mask[row] else 0
-        _sort_best(queue, n, words)
+        n = _count_popped(rings[2], mask, row, k)
         n_aside = list_best(queue, n, codes, raw(places[row]))
         for i in range(n):
             priorities[row, i] = turn(decode(np.int64(codes[i]), priorities), largest)
@@ -165,6 +192,7 @@ def _pop(
             counts[HEAD] = wrap(queue.main, n - n_aside)
             counts[SIZE] -= n
             counts[N_SORTED] -= n - n_aside
+    return True
 
 
 @jit
@@ -213,6 +241,14 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
     return torch.from_numpy(places)
 
 
+def _refill_on_threads(rings: _Rings, mask: Array, k: int) -> None:
+    def refill(rows: slice) -> None:
+        _refill(rings, mask, k, rows.start, rows.stop, _new_words(rings[0], 0))
+
+    n_queues, capacity = rings[0].shape
+    run_chunks(refill, n_queues, max(_ENTRIES_A_CHUNK // capacity, 1))
+
+
 def pop_rows(
     rings: Rings, k: int, mask: torch.Tensor | None, dtype: torch.dtype, *, remove: bool, largest: bool
 ) -> Popped:
@@ -221,7 +257,8 @@ def pop_rows(
     out = np.empty(shape, IN_NUMPY[dtype]), np.empty(shape, np.int64), np.empty(shape, np.bool_)
     padding = IN_NUMPY[dtype].type(largest_value(dtype))
     chosen = _ALL_QUEUES if mask is None else mask.numpy()
-    _pop(arrays, chosen, remove, largest, padding, out, _new_words(arrays[0], 0))
+    while not _pop(arrays, chosen, remove, largest, padding, out, _new_words(arrays[0], 0)):
+        _refill_on_threads(arrays, chosen, k)
     return Popped(*map(torch.from_numpy, out))
 
 
