@@ -152,6 +152,22 @@ def test_keys_that_change_faster_than_they_leave(num_keys):
     checked.check_all()
 
 
+@pytest.mark.parametrize("least", [0, -(2**63)])
+def test_a_growing_table_drops_the_levels(least):
+    """Every kind of call may be the first after it, and the least integer is also the horizon that says so."""
+    r, checked = random.Random(0), Checked(BucketHeap(dtype=torch.int64))
+    firsts = [("peek", 700), ("extract_min", 3), ("extract_min", 0), None]
+    for n, first in zip([300, 1100, 4200, 17_000], firsts, strict=True):
+        checked.write("assign", list(range(n)), [least + r.randrange(3) for _ in range(n)])
+        assert checked.heap._store.engine.state[HORIZON] == -(2**63)
+        if first:
+            checked.read(*first)
+        checked.starve("delete", 5, 20)
+        checked.write("assign", list(range(200)), [least + r.randrange(3) for _ in range(200)])
+        checked.read("extract_min", 100)
+    checked.check_all()
+
+
 def test_a_long_masked_batch(target):
     target.skip_if_interpreted()
     keys, priorities = torch.randint(50_000, (2, 2**17), device=target.device)

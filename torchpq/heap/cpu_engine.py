@@ -16,14 +16,13 @@ from .engine import Engine
 
 _LEAST_ROOM = 256
 _MAX_LOAD = 0.72
-# With this growth, the old table, the new table and the levels together stay under 80 bytes an entry.
-_GROWTH = 1.45
+_GROWTH = 2
 _SMALL = 2**20  # up to this many entries, memory matters less than the copies that growing takes
 _SMALL_GROWTH = 4
 
 
 def _grown(room: int) -> int:
-    return max(int(_GROWTH * room), min(_SMALL_GROWTH * room, _SMALL))
+    return max(_GROWTH * room, min(_SMALL_GROWTH * room, _SMALL))
 
 
 def new_state() -> np.ndarray:
@@ -55,10 +54,10 @@ class CpuHeap:
 
     def reserve(self, n: int) -> None:
         n_live = self._words[N_LIVE]
-        n_stored = self._words[N_STORED]
         if n_live + n > self._key_room and self._hashed:
             check_size(n_live + n, "entries")
-            self._resize_table(max(n_live + n, _grown(self._key_room)))
+            self._grow_table(max(n_live + n, _grown(self._key_room)))
+        n_stored = self._words[N_STORED]
         if n_stored + n > self._entry_room and self._words[N_STALE] > self._key_room // 4:
             operations.purge(self.table, self.pairs, self.state)
             n_stored = n_live
@@ -67,6 +66,12 @@ class CpuHeap:
 
     def reserve_deletes(self, n: int) -> None:
         """Deleting takes no room."""
+
+    def _grow_table(self, room: int) -> None:
+        """The levels are freed first: with them, the two tables would pass 80 bytes an entry."""
+        operations.drop_levels(self.state)
+        self._resize_pairs(room)
+        self._resize_table(room)
 
     def _resize_table(self, room: int) -> None:
         table = np.zeros(2 * int(room / _MAX_LOAD) + 4, np.int64)

@@ -14,6 +14,7 @@ from .levels import HORIZON, MAX_TAKEN, N_LIVE, N_POSTED, N_STALE, N_STORED, TAK
 from .table import LOOKAHEAD, admits, count_slots, dump, expect, find, put, remove
 
 NO_HORIZON = 2**63 - 1
+_NO_LEVELS = -(2**63)  # as a horizon: the next extraction makes the levels anew
 _NEAR_SHARE = 32  # one entry in this many is within a new horizon
 _CACHED_WORDS = 2**15  # a table this small needs no prefetching
 _FEW_ENTRIES = 1024  # these are not worth a horizon
@@ -42,6 +43,12 @@ def purge(table: Array, pairs: Array, state: Array) -> None:
     state[TOP] = 0
     state[N_STALE] = 0
     state[HORIZON] = NO_HORIZON
+
+
+def drop_levels(state: Array) -> None:
+    """Leaves all entries to the table, so that `pairs` can be freed. The heap is whole after each statement."""
+    state[HORIZON] = _NO_LEVELS
+    state[N_STORED] = 0
 
 
 @jit
@@ -153,6 +160,8 @@ def extract(
         purge(table, pairs, state)
         if state[N_LIVE] > max(_FEW_ENTRIES, 2 * _NEAR_SHARE * len(keys)):
             _keep(pairs, state, -NO_HORIZON - 1, sample_limit(pairs, state, 0, state[N_STORED], _NEAR_SHARE)[0])
+    elif state[HORIZON] == _NO_LEVELS:
+        purge(table, pairs, state)
     post(pairs, state)
     n = 0
     while n < len(keys):
