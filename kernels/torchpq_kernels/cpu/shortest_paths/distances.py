@@ -49,9 +49,10 @@ def find_distances(network: Network, sources: torch.Tensor, query: Query, distan
     tuning = network.least_weight, network.n_items, n_threads > 1, isinstance(network, Grid)
     lists = np.empty((2, rows.shape[1] + 1), np.int32)
     marks = np.empty(rows.shape[1], np.uint8)
+    labels = np.empty(rows.shape[1], rows.dtype)
     progress = np.zeros(PROGRESS_SIZE)
     while True:
-        search_rows(graph, rows, as_sources(sources), targets, bounds, tuning, (lists, marks, progress))
+        search_rows(graph, rows, as_sources(sources), targets, bounds, tuning, (lists, marks, labels, progress))
         if progress[N_OPEN]:
             assert isinstance(graph, Edges)
             _, cutoff, unreached, _ = bounds
@@ -67,7 +68,8 @@ def finish_distances(network: Network, frontier: torch.Tensor, query: Query, dis
     heap = np.resize(frontier.numpy(), len(distances))
     targets = query.targets.numpy()[0]
     cutoff = row.dtype.type(query.cutoff)
-    finish_exactly(as_graph(network), row, heap, len(frontier), np.empty_like(heap), targets, cutoff)
+    spare = np.empty_like(row), np.empty_like(heap)
+    finish_exactly(as_graph(network), row, heap, len(frontier), spare, targets, cutoff)
 
 
 def _tree_scratch(graph: Graph, n_nodes: int) -> Scratch:

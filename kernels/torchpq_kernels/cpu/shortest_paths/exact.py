@@ -1,57 +1,82 @@
 """Dijkstra's algorithm on a 4-ary heap. It finishes the searches that rounds do badly on."""
 
-from ..primitives.native import Array, Number, Pointer, inline, jit, pick, raw
-from .edges import Graph, follow, span
+from typing import NamedTuple
+
+from ..primitives.native import Array, Number, Pointer, inline, jit, pick, prefetch, raw
+from .edges import Graph, expect_edges, expect_vertex, follow, span
 from .ends import settle_targets
 
+_ARITY = 4
 
-@inline
-def _sift_up(heap: Pointer, place: Pointer, distance: Pointer, at: int, v: int) -> None:
-    while at > 0 and distance[v] < distance[heap[(at - 1) >> 2]]:
-        heap[at] = heap[(at - 1) >> 2]
-        place[heap[at]] = at
-        at = (at - 1) >> 2
-    heap[at] = v
-    place[v] = at
+
+class _Heap(NamedTuple):
+    vertices: Pointer
+    labels: Pointer  # copies of their distances, so that comparing siblings takes one cache miss
+    places: Pointer  # by vertex, or -1
 
 
 @inline
-def _sift_down(heap: Pointer, place: Pointer, distance: Pointer, n: int, v: int) -> None:
-    at = 0
-    while 4 * at + 1 < n:
-        best = 4 * at + 1
-        least = distance[heap[best]]
-        for child in range(best + 1, min(best + 4, n)):
-            its = distance[heap[child]]
-            best = pick(its < least, child, best)
-            least = min(its, least)
-        if distance[v] <= least:
+def _put(heap: _Heap, at: int, v: int, label: Number) -> None:
+    heap.vertices[at] = v
+    heap.labels[at] = label
+    heap.places[v] = at
+
+
+@inline
+def _sift_up(heap: _Heap, at: int, v: int, label: Number) -> None:
+    while at > 0:
+        parent = (at - 1) // _ARITY
+        if heap.labels[parent] <= label:
             break
-        heap[at] = heap[best]
-        place[heap[at]] = at
+        _put(heap, at, heap.vertices[parent], heap.labels[parent])
+        at = parent
+    _put(heap, at, v, label)
+
+
+@inline
+def _remove_top(heap: _Heap, n: int) -> None:
+    """`n` entries are left."""
+    label = heap.labels[n]
+    at = 0
+    while _ARITY * at + 1 < n:
+        first = _ARITY * at + 1
+        prefetch(heap.vertices, first)
+        for child in range(first, first + _ARITY):
+            prefetch(heap.labels, _ARITY * child + _ARITY)
+        best = first
+        least = heap.labels[first]
+        for child in range(first + 1, min(first + _ARITY, n)):
+            best = pick(heap.labels[child] < least, child, best)
+            least = min(heap.labels[child], least)
+        if label <= least:
+            break
+        _put(heap, at, heap.vertices[best], least)
         at = best
-    heap[at] = v
-    place[v] = at
+    _put(heap, at, heap.vertices[n], label)
 
 
 @jit
 def finish_exactly(
-    graph: Graph, distances: Array, frontier: Array, n: int, places: Array, targets: Array, cutoff: Number
+    graph: Graph, distances: Array, frontier: Array, n: int, spare: tuple[Array, Array], targets: Array, cutoff: Number
 ) -> None:
-    """Completes a search in progress. `frontier[:n]` holds the vertices whose edges are not yet relaxed."""
+    """Completes a search in progress. `frontier[:n]` holds the vertices whose edges are not yet relaxed.
+
+    `spare` has room for a distance and for a number of each vertex.
+    """
     distance = raw(distances)
-    heap = raw(frontier)
-    place = raw(places)
+    heap = _Heap(raw(frontier), raw(spare[0]), raw(spare[1]))
     n_settled = 0
     for v in range(len(distances)):
-        place[v] = -1
+        heap.places[v] = -1
     for i in range(n):
-        _sift_up(heap, place, distance, i, heap[i])
-    while n > 0 and distance[heap[0]] <= cutoff:
-        u = heap[0]
+        _sift_up(heap, i, heap.vertices[i], distance[heap.vertices[i]])
+    while n > 0 and heap.labels[0] <= cutoff:
+        u = heap.vertices[0]
+        reached = heap.labels[0]
         n -= 1
-        _sift_down(heap, place, distance, n, heap[n])
-        reached = distance[u]
+        expect_edges(graph, u, distance)
+        _remove_top(heap, n)
+        expect_vertex(graph, heap.vertices[0])
         n_settled = settle_targets(distance, targets, n_settled, reached)
         if 0 < n_settled == len(targets):
             cutoff = reached
@@ -61,6 +86,7 @@ def finish_exactly(
             offer = reached + weight
             if offer < distance[v]:
                 distance[v] = offer
-                new = place[v] < 0
-                _sift_up(heap, place, distance, n if new else place[v], v)
-                n += new
+                expect_vertex(graph, v)
+                is_new = heap.places[v] < 0
+                _sift_up(heap, n if is_new else heap.places[v], v, distance[v])
+                n += is_new

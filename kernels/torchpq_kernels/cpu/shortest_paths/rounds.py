@@ -74,6 +74,7 @@ class Scratch(NamedTuple):
     frontier: Array  # [N + 1]
     near: Array  # [N + 1]
     marks: Array  # [N]
+    labels: Array  # [N], untouched unless the search goes to a heap
 
 
 @inline
@@ -294,7 +295,7 @@ def _search(
         if 0 < n_settled == len(targets):
             cutoff = least
         if credit < 0:
-            finish_exactly(graph, distances, scratch.frontier, n, scratch.near, targets, cutoff)
+            finish_exactly(graph, distances, scratch.frontier, n, (scratch.labels, scratch.near), targets, cutoff)
             return
         n_rounds += 1
         if is_grid and n > _GROUPED and n_rounds % _ROUNDS_A_GROUPING == 0:
@@ -326,11 +327,11 @@ def search_rows(
     targets: Array,
     bounds: Array,
     tuning: Tuning,
-    words: tuple[Array, Array, Array],
+    words: tuple[Array, Array, Array, Array],
 ) -> None:
     """A lone search that may pause does so once its rounds are wide. It goes on if `progress` says that it has."""
-    lists, marks, progress = words
-    scratch = Scratch(lists[0], lists[1], marks)
+    lists, marks, labels, progress = words
+    scratch = Scratch(lists[0], lists[1], marks, labels)
     least_step, n_items, _, _ = tuning
     for row in range(len(distances)):
         its_graph = for_search(graph, row)
