@@ -26,16 +26,19 @@ def _field(run: Run, shape: tuple[int, ...]) -> None:
     run.compare(work, lambda: grid_distances(ours, seeds, dims=len(shape)), peers)
 
 
-def _time_volume(run: Run, side: int) -> float:
-    """Milliseconds. The field is right if each cell but the seed costs its nearest neighbour's distance and its own."""
+def _time_volume(run: Run, side: int, n_fields: int) -> float:
+    """The mean milliseconds of so many fields in a row. A short run alone could slip between a machine's busy spells.
+
+    A field is right if each cell but the seed costs its nearest neighbour's distance and its own.
+    """
     costs = 1 + 9 * torch.rand(side, side, side, device=run.device)
     seeds = torch.zeros_like(costs, dtype=torch.bool)
     seeds[(side // 2,) * 3] = True
-    seconds, field = run.time(lambda: grid_distances(costs, seeds, dims=3))
+    seconds, (field, *_) = run.time(lambda: [grid_distances(costs, seeds, dims=3) for _ in range(n_fields)])
     nearest = -torch.nn.functional.max_pool3d(-field[None], 3, stride=1, padding=1)[0]
     if not torch.equal((nearest + costs).masked_fill_(seeds, 0), field):
         raise SystemExit("a large volume: wrong answer")
-    return 1e3 * seconds
+    return 1e3 * seconds / n_fields
 
 
 def _one_path(run: Run, work: str, costs: torch.Tensor, start: tuple[int, int], goal: tuple[int, int]) -> None:
@@ -124,7 +127,7 @@ def _paths(run: Run, side: int) -> None:
 def measure(run: Run) -> None:
     _field(run, (run.size(2048, 20),) * 2)
     _field(run, (run.size(160, 7),) * 3)
-    times = (_time_volume(run, side) for side in (run.size(345, 9), run.size(160, 4)))
+    times = _time_volume(run, run.size(345, 9), n_fields=1), _time_volume(run, run.size(160, 4), n_fields=10)
     run.record("distance field, 345 x 345 x 345", "the same, 160 cubed", "ms", *times)
     _single_paths(run, run.size(2048, 64))
     _segmentation(run, run.size(2048, 20), n_labels=100)
