@@ -47,7 +47,7 @@ def _first_calls() -> None:
 
 
 def _heap() -> None:
-    n = 2**22
+    n = 4_000_000
     n_calls = 10**5
     keys = torch.randint(2**62, (n,))
     priorities = torch.rand(n)

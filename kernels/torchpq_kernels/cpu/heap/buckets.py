@@ -9,7 +9,7 @@ from typing import Any
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from ..primitives.native import Array, Pointer, copy_words, inline, lowest_bit, pick, raw, stack_words
+from ..primitives.native import Array, Pointer, copy_words, inline, jit, keep_apart, lowest_bit, pick, raw, stack_words
 from ..primitives.ranks import count_lesser
 from ..primitives.vectors import (
     MOST_WORDS,
@@ -113,9 +113,10 @@ def _distribute_held(held: Pointer, n_held: int, entries: Array, gap: tuple[int,
     return low // width
 
 
-@inline
+@jit
 def _partition_by_vectors(entries: Array, lo: int, hi: int, limit: tuple[int, int]) -> int:
     """A block from each end is set aside. Each further one is read from the end that has less room."""
+    keep_apart()
     words = raw(entries)
     block = _BLOCK * vector_words()
     held = stack_words(_HELD_WORDS)
@@ -152,8 +153,9 @@ def partition(entries: Array, lo: int, hi: int, limit: tuple[int, int], by_vecto
     return cut
 
 
-@inline
+@jit
 def _sort_by_ranks(entries: Array, lo: int, hi: int) -> None:
+    keep_apart()
     codes = stack_words(_MOST_RANKED)
     keys = stack_words(_MOST_RANKED)
     n_lesser = stack_words(_MOST_RANKED)

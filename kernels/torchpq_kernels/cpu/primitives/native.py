@@ -55,6 +55,21 @@ def inline(function: F) -> F:
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
+@intrinsic
+def keep_apart(_: Any) -> Any:
+    """Keeps the `jit` function that says this from being inlined.
+
+    LLVM would hoist its vector constants into a scalar caller, and on some CPUs those lower the clock by a quarter.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.function.attributes.discard("alwaysinline")  # Numba passes that on from a caller
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
 def shared(function: F) -> F:
     """A helper that both kernels and Python call."""
     return register_jitable(forceinline=True, **_OPTIONS)(function)
