@@ -65,7 +65,15 @@ def test_a_failure_to_grow_leaves_the_heap_whole(target, monkeypatch):
     assert heap.items()[0].tolist() == [7]
 
 
-def test_ctrl_c_stops_a_long_run():
+@pytest.fixture
+def interruptible():
+    """A shell's background job starts with SIGINT ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_ctrl_c_stops_a_long_run(interruptible):
     graph = Graph(*torchpq.generators.grid(200, 200))
     sssp(graph, 0)
     gc.collect()  # Python ignores an interrupt inside the finaliser of another test's garbage
