@@ -148,11 +148,12 @@ def _refill(rings: _Rings, mask: Array, k: int, first: int, end: int, words: _Wo
 
 
 @inline
-def _count_unready(counts: Array, mask: Array, k: int) -> int:
+def _count_unready(rings: _Rings, mask: Array, k: int) -> int:
     """The entries that `_refill` would have to look at."""
+    counts = rings[2]
     n = 0
     for row in range(len(counts)):
-        size = counts[row, SIZE] - counts[row, SIDE_SIZE]
+        size = count_main(_queue_at(rings, row))
         n += size * (counts[row, N_SORTED] < min(size, _count_popped(counts, mask, row, k)))
     return n
 
@@ -170,7 +171,7 @@ def _pop(
     """Returns False, and does nothing, if the refills that it needs would repay several threads."""
     priorities, places, valid = out
     n_queues, k = priorities.shape
-    if _count_unready(rings[2], mask, k) > _ENTRIES_A_CHUNK:
+    if _count_unready(rings, mask, k) > _ENTRIES_A_CHUNK:
         return False
     _refill(rings, mask, k, 0, n_queues, words)
     codes = raw(words[0][2])
