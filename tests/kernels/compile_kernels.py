@@ -108,6 +108,22 @@ def launch_all(n, dtype):
         launch_on_grids(n, dtype)
 
 
+def list_releases(assembly):
+    """For each release in AMD's assembly: whether all waves finish their stores before the barrier that precedes it."""
+    releases = []
+    are_stores_finished = were_finished_at_barrier = False
+    for line in map(str.strip, assembly.splitlines()):
+        if re.match(r"(global|buffer|flat)_(store|atomic)", line):
+            are_stores_finished = False
+        elif re.match(r"s_waitcnt.*vmcnt\(0\)", line):
+            are_stores_finished = True
+        elif line.startswith("s_barrier"):
+            were_finished_at_barrier = are_stores_finished
+        elif line.startswith("buffer_wbl2"):
+            releases.append(were_finished_at_barrier)
+    return releases
+
+
 dry_driver.install(target, lambda kernel: compiled.update({kernel.hash: kernel}))
 for name in args.dtypes:
     launch_all(1, getattr(torch, name))
@@ -126,4 +142,6 @@ for kernel in compiled.values():
         spilled = sum(map(int, re.findall(r"(?:STACK|LOCAL):(\d+)", usage)))
     threads = kernel.metadata.num_warps * target.warp_size
     figures = {"bytes": len(kernel.kernel), "spilled": spilled, "threads": threads, "shared": kernel.metadata.shared}
+    if args.backend == "hip":
+        figures["releases"] = list_releases(kernel.asm["amdgcn"])
     print(json.dumps({"name": kernel.name} | figures))

@@ -36,6 +36,10 @@ def test_every_kernel_compiles_once_and_spills_nothing(args, kernel_names):
     assert [kernel for kernel in kernels if kernel["spilled"]] == []
     # With more threads than a tile has lanes, the copies of a racy load could disagree.
     assert max(kernel["threads"] for kernel in kernels) <= 512
+    if "gfx942" in args:
+        phased = {kernel["name"]: kernel["releases"] for kernel in kernels if kernel["releases"]}
+        assert {"resolve_kernel", "near_far_kernel", "tiles_kernel"} <= phased.keys()
+        assert [name for name, releases in phased.items() if not all(releases)] == []
 
 
 GROWING_ON_AMD = """

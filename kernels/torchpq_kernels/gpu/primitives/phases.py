@@ -18,6 +18,7 @@ fence and no wait. A lone program needs no tickets, and passes a barrier instead
 import torch
 import triton
 import triton.language as tl
+from triton.language.target_info import current_target
 
 from ... import rings
 
@@ -41,6 +42,22 @@ def new_gate(device: torch.device, n_gates: int = 1) -> torch.Tensor:
 
 def count_workers(n: int, tile: int = TILE.value, most: int = MAX_WORKERS) -> int:
     return max(1, min(-(-n // tile), most))
+
+
+@triton.constexpr_function
+def _is_gfx9() -> bool:
+    target = current_target()
+    return target is not None and str(target.arch).startswith("gfx9")
+
+
+@triton.jit
+def _finish_stores() -> None:
+    """Makes each wave wait for its own stores, so that a barrier and then one thread's release publish them all.
+
+    On AMD's gfx9 family, `s_barrier` does not wait for stores, and a release waits only for those of its own wave.
+    """
+    if _is_gfx9():
+        tl.inline_asm_elementwise("s_waitcnt vmcnt(0)", "=v,~{memory}", [], dtype=tl.int32, is_pure=False, pack=1)
 
 
 @triton.jit
@@ -76,6 +93,7 @@ def advance(
     n_workers = tl.num_programs(0)
     is_shared = (n_workers > 1) & (following != DONE)
     tl.store(gate + _STEPS + (phase + 1) % 2, following, mask=is_shared & (worker == 0))
+    _finish_stores()
     tl.debug_barrier()
     moves_on = True
     if is_shared:
