@@ -9,7 +9,9 @@ import tempfile
 from pathlib import Path
 
 PLAIN, COLLECTIVE, BRANCH, BARRIER, EXIT = range(5)  # an instruction's flow
-SHARED, SIGNED, ATOMIC, ACQUIRE, RELEASE, TRANS, AGGREGATED, WIDE, FENCE = (1 << i for i in range(9))  # its flags
+SHARED, SIGNED, ATOMIC, ACQUIRE, RELEASE, TRANS, AGGREGATED, WIDE, FENCE, BLOCK_SCOPE = (
+    1 << i for i in range(10)
+)  # flags
 NO_REG = 2**31 - 1
 SHARED_WINDOW = 1 << 60  # where shared memory lies among generic addresses
 

@@ -8,6 +8,7 @@ from .engine import (
     AGGREGATED,
     ATOMIC,
     BARRIER,
+    BLOCK_SCOPE,
     BRANCH,
     COLLECTIVE,
     EXIT,
@@ -133,6 +134,8 @@ class Decoder:
             self.emit("nop", [], [], label="return", flow=BRANCH if self.scope else EXIT)
         elif opcode in ("bar", "barrier"):
             self.emit("nop", [], [], flow=COLLECTIVE if "warp" in mods else BARRIER)
+        elif opcode in ("fence", "membar") and "cta" in mods:  # it orders nothing between programs
+            self.emit("nop", [], [])
         elif opcode in ("fence", "membar"):
             self.emit("fence", [], [], flags=FENCE)
         elif opcode in ("nanosleep", "createpolicy", "prefetch") or (opcode == "cp" and len(args) < 3):
@@ -229,7 +232,11 @@ class Decoder:
         is_update = opcode in ("atom", "red")
         flags = SHARED * shared | SIGNED * (kind[0] == "s")
         flags |= ATOMIC * (is_update or bool({"volatile", "relaxed", "acquire", "release"} & set(mods)))
-        flags |= ACQUIRE * bool({"acquire", "acq_rel"} & set(mods)) | RELEASE * bool({"release", "acq_rel"} & set(mods))
+        if "cta" in mods:  # it neither publishes to another program nor acquires from one
+            flags |= BLOCK_SCOPE
+        else:
+            flags |= ACQUIRE * bool({"acquire", "acq_rel"} & set(mods))
+            flags |= RELEASE * bool({"release", "acq_rel"} & set(mods))
         if is_update:
             how = next((m for m in mods if handler(f"atom.{m}.{kind}")), "?")
             name = f"atom.{how}.{kind}"

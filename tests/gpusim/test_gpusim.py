@@ -1,5 +1,7 @@
 """The simulator's own tests: right answers for right kernels, a report for each kind of wrong one."""
 
+import importlib.util
+import inspect
 import linecache
 
 import pytest
@@ -10,6 +12,7 @@ import triton.language as tl
 import gpusim
 from gpusim.timing import LAUNCH_US, MULTIPROCESSORS, resident_programs
 from torchpq import ops
+from torchpq_kernels.gpu.primitives import phases
 
 
 def ints(n, dtype=torch.int32):
@@ -89,6 +92,59 @@ def test_handing_data_between_programs():
     assert out.item() == 32 * 128 * 129 // 2
     with pytest.raises(gpusim.DeviceError, match="nothing to order the two programs"):
         last_one_sums[(32,)](ints(4096), ints(1), out, "relaxed")
+
+
+SUM_IN_PHASES = """
+@triton.jit
+def sum_in_phases(parts, out, gate):
+    phase, worker, step = enter(gate, 1)
+    while step != DONE:
+        if step == 1:
+            tl.store(parts + worker, worker + 1)
+        else:
+            tl.store(out + worker, sum_before(parts, tl.num_programs(0)))
+        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == 1, 2, DONE))
+    leave(gate)
+"""
+
+
+def sum_with_narrowed_barrier(folder, narrowed):
+    """Runs 36 programs on a copy of the package's grid barrier, in which these orderings have the scope of a block."""
+    source = inspect.getsource(phases)
+    for ordering in narrowed:
+        assert f'sem="{ordering}"' in source
+        source = source.replace(f'sem="{ordering}"', f'sem="{ordering}", scope="cta"')
+    (folder / "narrowed.py").write_text(source + SUM_IN_PHASES)
+    spec = importlib.util.spec_from_file_location(f"{phases.__package__}.narrowed", folder / "narrowed.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    out = ints(36)
+    module.sum_in_phases[(36,)](ints(36), out, phases.new_gate(out.device))
+    return out.tolist()
+
+
+def test_the_grid_barrier_orders_its_phases(tmp_path):
+    assert sum_with_narrowed_barrier(tmp_path, []) == [36 * 37 // 2] * 36
+
+
+@pytest.mark.parametrize("narrowed", [["acquire"], ["acq_rel"], ["acquire", "acq_rel"]], ids="-".join)
+def test_a_grid_barrier_with_the_scope_of_a_block_is_a_race(tmp_path, narrowed):
+    with pytest.raises(gpusim.DeviceError, match="nothing to order the two programs"):
+        sum_with_narrowed_barrier(tmp_path, narrowed)
+
+
+@triton.jit
+def count_programs(count, SCOPE: tl.constexpr):
+    tl.atomic_add(count, 1, sem="relaxed", scope=SCOPE)
+
+
+def test_atomics_with_the_scope_of_a_block_race_between_programs():
+    count = ints(1)
+    count_programs[(1,)](count, "cta")
+    count_programs[(2,)](count, "gpu")
+    assert count.item() == 3
+    with pytest.raises(gpusim.DeviceError, match="nothing to order the two programs"):
+        count_programs[(2,)](count, "cta")
 
 
 @triton.jit

@@ -37,6 +37,7 @@ enum Flag {
   AGGREGATED = 64,  // a 32-bit add: where all lanes add to one word, ptxas makes one add of them
   WIDE = 128,       // a 64-bit integer operation, which is two machine instructions
   FENCE = 256,
+  BLOCK_SCOPE = 512,  // `.cta`: it is atomic, and orders, only among the threads of its own block
 };
 
 constexpr i32 NO_REG = INT32_MAX;

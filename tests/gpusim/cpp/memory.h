@@ -69,7 +69,7 @@ struct Memory {
     if (is_shared(a)) return shared(a, bytes);
     writes |= stored != nullptr;
     if (in.flags & ACQUIRE) w.acquired = L->tick;
-    touch(w, a, bytes, stored, in.flags & ATOMIC);
+    touch(w, a, bytes, stored, in.flags & ATOMIC, in.flags & BLOCK_SCOPE);
     u64 sector = a >> SECTOR_BITS;
     if (!(n && seen[n - 1] == sector) && std::find(seen, seen + n, sector) == seen + n) seen[n++] = sector;
     if (stored && memcmp((u8*)a, stored, bytes)) L->last_progress = L->report->instructions;

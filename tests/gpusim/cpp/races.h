@@ -9,7 +9,7 @@
 #include "costs.h"
 
 struct Access {
-  u32 tick, block, epoch, pc : 26, warp : 5, atomic : 1;
+  u32 tick, block, epoch, pc : 25, warp : 5, atomic : 1, block_scope : 1;
 };  // tick 0: none
 
 struct Cell {
@@ -61,6 +61,11 @@ static bool ordered(const Access& a, const Warp& w) {
   return false;
 }
 
+// Whether two accesses are atomic with respect to each other: each one's scope must include the other's thread.
+static bool are_atomic_together(const Access& a, const Access& b) {
+  return a.atomic && b.atomic && (a.block == b.block || !(a.block_scope || b.block_scope));
+}
+
 static void remember(Access* slot, const Access& now) {
   bool same = slot[0].block == now.block && slot[0].warp == now.warp;
   if (slot[0].tick && !same && (!slot[1].tick || slot[0].block != now.block || slot[1].block == now.block))
@@ -79,7 +84,7 @@ static void remember(Access* slot, const Access& now) {
 }
 
 // Checks one lane's access; `stored` holds the new bytes of a write, else null.
-static void touch(Warp& w, u64 at, int bytes, const void* stored, bool atomic) {
+static void touch(Warp& w, u64 at, int bytes, const void* stored, bool atomic, bool block_scope) {
   auto inside = [&](int r) { return at >= L->regions[r].lo && at + bytes <= L->regions[r].hi; };
   if (!L->n_regions || !inside(L->region)) {
     int r = 0;
@@ -99,23 +104,24 @@ static void touch(Warp& w, u64 at, int bytes, const void* stored, bool atomic) {
       *L->page = {shift, std::vector<Cell>(n), std::vector<u8>(n)};
     }
   }
-  Access now{L->tick, w.block->id, w.block->epoch, w.pc, w.id, atomic};
+  Access now{L->tick, w.block->id, w.block->epoch, w.pc, w.id, atomic, block_scope};
   int step = std::min(bytes, 1 << shift);
   for (int b = 0; b < bytes; b += step) {
     u64 i = ((at + b) & ((1 << PAGE_BITS) - 1)) >> shift;
     Cell& c = L->page->cells[i];
     if (!stored) {
       L->page->touched[i] |= 1;
-      if (atomic) continue;
+      if (atomic && !block_scope) continue;
       for (auto& a : c.write)
-        if (!ordered(a, w)) race("reads", a.atomic ? "changed atomically" : "wrote", a, w, at + b);
-      remember(c.read, now);
+        if (!are_atomic_together(now, a) && !ordered(a, w))
+          race("reads", a.atomic ? "changed atomically" : "wrote", a, w, at + b);
+      if (!atomic) remember(c.read, now);
       continue;
     }
     L->page->touched[i] |= 2;
     if (!memcmp((u8*)at + b, (const u8*)stored + b, step)) continue;  // writing what is there harms no one
     for (auto& a : c.write)
-      if (!(atomic && a.atomic) && !ordered(a, w)) race("overwrites", "wrote", a, w, at + b);
+      if (!are_atomic_together(now, a) && !ordered(a, w)) race("overwrites", "wrote", a, w, at + b);
     for (auto& a : c.read)
       if (!ordered(a, w)) race("overwrites", "read", a, w, at + b);
     remember(c.write, now);
