@@ -60,3 +60,16 @@ def test_processes_that_fill_a_cold_cache_at_once_do_not_mix_up_their_files(kern
     run(kernels, 1.5)
     index.write_bytes(first)
     assert run(kernels, 2**60) == f"{2**60 + 1} 1"
+
+
+def test_the_files_of_an_older_version_are_removed(kernels):
+    def list_files():
+        return {path.name for path in kernels.parent.glob("cache/**/*.nb?")}
+
+    run(kernels, 1)
+    first = list_files()
+    (kernels / "cpu/kernel.py").touch()
+    assert run(kernels, 1) == "2 1" and list_files() == first
+    (kernels / "cpu/kernel.py").write_text("\n" + KERNEL.replace("helper(x)", "helper(2 * x)"))
+    assert run(kernels, 1) == "3 0"
+    assert len(list_files()) == len(first) == 2 and not list_files() & first

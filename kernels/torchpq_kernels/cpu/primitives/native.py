@@ -1,11 +1,6 @@
 """How kernels are compiled, and the few machine operations that Numba does not offer."""
 
-import contextlib
-import functools
-import hashlib
-import secrets
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numba
@@ -14,6 +9,8 @@ import torch
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, overload, register_jitable
+
+from .disk_cache import version_cache_files
 
 Array: TypeAlias = np.ndarray[Any, Any]
 # What a kernel's values are to Numba, which mypy cannot follow.
@@ -26,27 +23,13 @@ _UNSIGNED = {np.dtype(np.int32): np.dtype(np.uint32), np.dtype(np.int64): np.dty
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-@functools.cache
-def _sources_digest() -> bytes:
-    package = Path(__file__).parents[2]
-    sources = sorted([*package.glob("*.py"), *package.glob("cpu/**/*.py")])
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
-
-
 def jit(function: F) -> F:
     """Compiles without reference counting, and caches on disk wherever there is a place to write."""
     try:
         compiled = numba.njit(function, cache=True, nogil=True, **_OPTIONS)
     except RuntimeError:
         return numba.njit(function, nogil=True, **_OPTIONS)
-    with contextlib.suppress(AttributeError):  # these are private to Numba; the tests notice if they change
-        files = compiled._cache._cache_file
-        # Numba watches only the function's own file, but the compiled code includes helpers from others.
-        files._source_stamp = files._source_stamp, _sources_digest()
-        # Numba numbers a function's cache files 1, 2, ... without a lock, so processes that compile different
-        # signatures at once can each file theirs under the other's name. Random numbers cannot meet.
-        numbered = files._data_name
-        files._data_name = lambda _: numbered(secrets.randbits(63))
+    version_cache_files(compiled)
     return compiled
 
 
