@@ -1,4 +1,5 @@
 import functools
+import importlib
 from math import inf, nan
 
 import numpy as np
@@ -285,3 +286,24 @@ def test_threads_and_progress(capsys, request):
         paths = sssp(graph, range(64), targets=range(0, 10_000, 7), progress=True)
     assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=range(64))[:, ::7])
     assert "64/64" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("batch", [1, 4])
+def test_par_dijkstra_stops_at_its_targets(target, batch, monkeypatch):
+    """The source reaches most vertices at once, so they are queued when the target is settled."""
+    target.skip_if_interpreted()
+    n_nodes = 600
+    graph = Graph(*dense_dag(n_nodes, 150_000)).to(target.device)
+    n_extracted = []
+    if target.backend == "cpu":
+        loop = importlib.import_module("torchpq.shortest_paths.cpu_dijkstra")
+        heap = loop.CpuHeap(torch.int64, n_nodes)
+        monkeypatch.setattr(loop, "CpuHeap", lambda *args: heap)
+        monkeypatch.setattr(loop, "_EDGES_A_CALL", 1)
+    else:
+        rounds = importlib.import_module("torchpq_kernels.gpu.shortest_paths.dijkstra").Rounds
+        status = rounds.status
+        monkeypatch.setattr(rounds, "status", lambda self: n_extracted.append(batch * status(self)[0]) or status(self))
+    paths = par_dijkstra(graph, 0, batch=batch, targets=[40], predecessors=True)
+    assert paths.path(40).tolist() == list(range(41))
+    assert heap.size() > n_nodes // 3 if target.backend == "cpu" else n_extracted[-1] < n_nodes // 3

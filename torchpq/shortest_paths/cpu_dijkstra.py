@@ -28,7 +28,10 @@ def search(plan: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor, pen
     n_improved = plan.most_edges + SHORT_ROW
     batch = Entries(np.empty(plan.size, np.int64), np.empty(plan.size, distances.numpy().dtype))
     improved = Entries(np.empty(n_improved, np.int64), np.empty(n_improved, labels.dtype))
-    while not heap.is_empty():
+    is_finished = False
+    while not is_finished:
         heap.reserve(len(distances) + n_improved)
-        run_rounds(heap.table, heap.pairs, heap.state, edges, labels, bound, batch, improved, _EDGES_A_CALL)
+        is_finished = run_rounds(
+            heap.table, heap.pairs, heap.state, edges, labels, bound, batch, improved, _EDGES_A_CALL
+        )
         lower_to_targets(cutoff, query, distances)

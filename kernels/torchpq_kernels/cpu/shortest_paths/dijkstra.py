@@ -95,6 +95,14 @@ def _relax_long_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array
     return n, n_edges
 
 
+@inline
+def _are_past(distances: Array, vertices: Array, cutoff: Array) -> bool:
+    for v in vertices:  # noqa: SIM110 (Numba compiles no generator)
+        if raw(distances)[v] <= cutoff[0]:
+            return False
+    return True
+
+
 @jit
 def run_rounds(
     table: Array,
@@ -106,8 +114,8 @@ def run_rounds(
     batch: Entries,
     improved: Entries,
     budget: int,
-) -> None:
-    """Runs until the heap is empty, `pairs` has no room for another round, or `budget` edges are relaxed.
+) -> bool:
+    """Runs until the search is finished, which it returns, or `pairs` has no room, or `budget` edges are relaxed.
 
     `improved` has room for all edges of a batch, and `SHORT_ROW` more. Integer distances are unsigned, in `cutoff`
     and `improved` too.
@@ -116,9 +124,12 @@ def run_rounds(
     while state[N_LIVE] > 0 and budget > 0 and 2 * (state[N_STORED] + len(improved.keys)) <= len(pairs):
         k = min(len(batch.keys), state[N_LIVE])
         extract(table, pairs, state, batch.keys[:k], batch.priorities[:k], removing=True, in_order=False)
+        if _are_past(distances, batch.keys[:k], cutoff):
+            return True
         if long_rows:
             n, n_edges = _relax_long_rows(edges, distances, batch.keys[:k], cutoff, improved)
         else:
             n, n_edges = _relax_short_rows(edges, distances, batch.keys[:k], cutoff, improved)
         write(table, pairs, state, improved.keys[:n], improved.priorities[:n], replace=False)
         budget -= n_edges + _VERTEX_COST * k
+    return state[N_LIVE] == 0

@@ -36,7 +36,7 @@ _SORT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)  # the same
 
 # The words of `counts`.
 _ROUND = tl.constexpr(0)  # the rounds so far
-_FINISHED = tl.constexpr(1)  # whether the heap is empty
+_FINISHED = tl.constexpr(1)  # whether the heap has no entry within the cutoff
 _LAST_ROUND = tl.constexpr(2)  # of this launch
 _MOST_SIGNALS = tl.constexpr(3)  # that the level may hold before its next Resolve
 _N_EXTRACTED = tl.constexpr(4)  # in this round, as are the next two
@@ -96,13 +96,16 @@ def _select(
     allowed = fits & (tl.load(search.counts + _ROUND) < tl.load(search.counts + _LAST_ROUND))
     span = find_span(scratch, k, n_passes)
     n_tied = count_wanted(span, k, k)
+    has_work = (span.n_within > 0) & (
+        (n_passes > 0) | (span.lo <= tl.load(search.bound))
+    )  # at first, `lo` is the least
     following = DONE
-    if allowed & (n_tied < 0):
+    if allowed & has_work & (n_tied < 0):
         count_entries(scratch, span, n_passes, worker)
         following = _SELECT + n_passes + 1
     else:
         lo, hi = pack(scratch, level, worker)
-        if allowed & (span.n_within > 0):
+        if allowed & has_work:
             tl.debug_barrier()
             _extract(level, lo, hi, span, n_tied, search)
             following = tl.where(rows_ascend != 0, _RELAX_ROW, _RELAX)
@@ -260,6 +263,6 @@ class Rounds:
         self._launch(self._n_workers, width=width, capacity=capacity, n_rounds=n_rounds)
 
     def status(self) -> tuple[int, bool]:
-        """The rounds so far, and whether the heap is empty. This waits for the device."""
+        """The rounds so far, and whether the search is finished. This waits for the device."""
         counts = self._counts.tolist()
         return counts[_ROUND.value], bool(counts[_FINISHED.value])
