@@ -29,12 +29,15 @@ DOCUMENTED = [
 PROTOCOLS = {"__init__", "__len__", "__bool__", "__contains__"}
 
 
+def describe_default(parameter):
+    if parameter.default is parameter.empty:
+        return None
+    return "a function" if inspect.isfunction(parameter.default) else repr(parameter.default)
+
+
 def parameters(function):
     """The name, the kind and the default of each. The default of a required one is None."""
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-    ]
+    return [[p.name, p.kind.name, describe_default(p)] for p in inspect.signature(function).parameters.values()]
 
 
 def members(kind):

@@ -1,4 +1,4 @@
-"""The user's side of the files that 5aed4ac wrote: they name this module and these types."""
+"""The user's side of the files that the releases wrote: they name this module and these types."""
 
 from typing import NamedTuple
 
@@ -25,5 +25,15 @@ def new_model():
             "queue": torchpq.PriorityQueue(torch.int64, largest=True),
             "queues": torchpq.BatchedQueue(2, capacity=2, dtype=torch.float64),
             "tops": torchpq.PriorityQueue(),
+        }
+    )
+
+
+def new_capturable_model():
+    return torch.nn.ModuleDict(
+        {
+            "heap": torchpq.BucketHeap(2, num_keys=4, capturable=True),
+            "queues": torchpq.BatchedQueue(2, capacity=2, dtype=torch.int32, largest=True),
+            "queue": torchpq.PriorityQueue(),
         }
     )

@@ -8,14 +8,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch_geometric.data import Data
 
 import offered
 import torchpq
-from stored_payloads import Beam, Step, new_model
+from stored_payloads import Beam, Step, new_capturable_model, new_model
 from torchpq.cli import main
 
 RELEASED = Path(__file__).with_name("released")
-RELEASES = ["3512e44", "5aed4ac"]
+RELEASES = ["3512e44", "5aed4ac", "1076d9e"]
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # 5aed4ac made these two defaults None, which means "directed, unless the graph itself says otherwise".
 RESPELLED = {
@@ -206,3 +207,31 @@ def test_pickles_with_a_batched_queue_and_named_tuples(way):
     assert [edges.tolist() for edges in stored["paths"].edges(2)] == [[0, 1], [2]]
     assert stored["nearest"].nearest.tolist() == [0, 0, 3, 3]
     assert (stored["result"].found, stored["result"].states.tolist()) == (True, [2, 4, 5, 10])
+
+
+def assert_holds_what_1076d9e_stored(model):
+    model.heap.update(1, 2.0)
+    assert model.heap.capturable and model.heap.items()[0].tolist() == [0, 3, 1]
+    priorities, payload, valid = model.queues.pop(2)
+    assert (priorities[valid].tolist(), payload["id"][valid].tolist()) == ([3, 6], [0, 5])
+    assert model.queue.pop(2)[1].tolist() == [10, 20]
+    assert "heap.keys" in model.state_dict()
+
+
+def test_a_checkpoint_with_a_capturable_heap(target):
+    model = new_capturable_model().to(target.device)
+    model.load_state_dict(torch.load(RELEASED / "1076d9e/checkpoint.pt", weights_only=True))
+    assert_holds_what_1076d9e_stored(model.cpu())
+
+
+@pytest.mark.parametrize("way", ["pickle", "torch.save"])
+def test_pickles_with_a_capturable_heap_names_and_a_local_query(way):
+    stored = load("1076d9e", way)
+    assert_holds_what_1076d9e_stored(stored["model"])
+    assert stored["named"].names == ["Bern", None, "Chur"]
+    assert torchpq.sssp(stored["named"], 0).distances.tolist() == [0, 2, 7]
+    assert stored["local"].path(997).tolist() == [1000, 999, 998, 997]
+    assert stored["local"].edges(997).tolist() == [2**18 - 1001 + i for i in range(3)]
+    data = stored["transform"](Data(edge_index=torch.tensor([[0], [1]]), num_nodes=2))
+    assert (data.distances.tolist(), data.path_edges[1].tolist()) == ([0, 1, -1, 0], [0, -1])
+    assert stored["result"].status == "cutoff"
