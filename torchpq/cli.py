@@ -12,6 +12,7 @@ import warnings
 import torch
 
 from ._core.backend import resolve_device
+from ._core.warnings import warn
 from .check import run_checks
 from .graph import Graph
 from .readers import MAX_BYTES, read_graph
@@ -68,7 +69,7 @@ def _vertex(graph: Graph, name: str, *, names_first: bool) -> int:
     for find in (_find_named, _find_by_id) if names_first else (_find_by_id, _find_named):
         if (v := find(graph, name)) is not None:
             if not names_first and graph.names and graph.names[v] != name and name in graph.names:
-                warnings.warn(f"{name!r} is taken for an id, but is another vertex's name: give --names", stacklevel=2)
+                warn(f"{name!r} is taken for an id, but is another vertex's name: give --names")
             return v
     raise ValueError(f"the file has no vertex {name!r}")
 

@@ -2,6 +2,7 @@ import gzip
 import os
 import subprocess
 import sys
+import warnings
 
 import networkx
 import pytest
@@ -286,3 +287,59 @@ def test_floats_keep_their_last_bit(file):
     weights = (torch.rand(999, dtype=torch.float64) * 10.0 ** torch.randint(-30, 30, (999,))).tolist()
     graph = read_graph(file("".join(f"{v} {v + 1} {weight!r}\n" for v, weight in enumerate(weights))))
     assert graph.weights.tolist() == weights
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "This is not an undirected graph",
+        "This is not an\n# undirected graph",
+        "This graph isn't undirected",
+        "not undirected",
+        "Never treat these edges as undirected",
+        "one-way streets; for undirected use b.txt",
+        "For undirected graphs, list each edge twice",
+        "If the graph is undirected, each edge is listed once",
+        "undirected?",
+        "Undirected version: b.txt",
+        "The original network was undirected",
+        "mostly undirected",
+        "symmetric weights are not assumed",
+        "This is not a symmetric matrix",
+        "This is not a directed graph",
+        "undirected\n# directed = true",
+    ],
+)
+def test_prose_that_leaves_a_doubt_is_no_declaration(file, comment):
+    for body in "1 2", "1 2 {}":
+        path = file(f"# {comment}\n{body}\n")
+        with pytest.warns(UserWarning, match="leave it open.*give directed"):
+            assert read_graph(path).directed
+        with warnings.catch_warnings(action="error"):
+            assert not read_graph(path, directed=False).directed
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "This is an undirected graph",
+        "Undirected graph (each unordered pair of nodes is saved once): CA-GrQc.txt",
+        "Roads of Bern, undirected, no self-loops or duplicates",
+        "undirected and not weighted",
+        "Exported for a test. Edges are undirected",
+        "The graph is not directed",
+        "graph.example-undirected.directed = false",
+        "undirected: yes",
+    ],
+)
+def test_prose_that_is_a_declaration(file, comment):
+    with warnings.catch_warnings(action="error"):
+        assert not read_graph(file(f"# {comment}\n1 2\n")).directed
+
+
+@pytest.mark.parametrize(
+    "comment, n_nodes",
+    [("A test with 5 nodes", 5), ("Original roads. Nodes: 5", 5), ("Sampled from a graph of 5 nodes", 2)],
+)
+def test_a_count_must_be_about_this_file(file, comment, n_nodes):
+    assert read_graph(file(f"# {comment}\n1 2\n")).num_nodes == n_nodes

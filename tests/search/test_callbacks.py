@@ -2,6 +2,7 @@
 
 import functools
 import re
+from concurrent.futures import ThreadPoolExecutor
 from math import inf
 
 import pytest
@@ -89,6 +90,8 @@ class Agent:
         lambda network: {"heuristic": lambda n: network(n)},
         lambda network: {"heuristic": functools.partial(lambda module, n: module(n), network)},
         lambda network: {"heuristic": lambda n, ensemble=(network,): ensemble[0](n)},
+        lambda network: {"heuristic": lambda n, networks={"h": network}: networks["h"](n)},
+        lambda network: {"heuristic": lambda n, get=lambda: network: get()(n)},
         lambda network: {"heuristic": Agent(network)},
         lambda network: {"heuristic": Agent(network).estimate},
         lambda network: {"action_values": lambda n: network(n)[:, None].expand(-1, 2)},
@@ -103,6 +106,36 @@ def test_a_network_in_training_mode(layer, wrap):
     assert len(caught) == 1
     network.eval()
     assert best_first_search(TWO, **callbacks).cost == 3
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda network: torch.compile(network, backend="eager", fullgraph=True),
+        lambda network: torch.compile(lambda n: network(n), backend="eager", fullgraph=True),
+        pytest.param(torch.jit.script, marks=pytest.mark.filterwarnings("ignore::DeprecationWarning")),
+    ],
+)
+def test_batch_normalisation_in_a_compiled_network(wrap):
+    torch.compiler.reset()
+    network = Estimator(torch.nn.BatchNorm1d(1))
+    with pytest.warns(UserWarning, match="batch normalisation"):
+        best_first_search(TWO, expand, is_ten, wrap(network))
+    heuristic = wrap(network.eval())
+    for _ in range(10):  # more often than a function may be recompiled
+        assert best_first_search(TWO, expand, is_ten, heuristic).cost == 3
+
+
+def test_no_warning_for_a_network_that_does_not_run():
+    network = Estimator(torch.nn.BatchNorm1d(1))
+    network.goal = 10
+
+    def is_goal(n):
+        with ThreadPoolExecutor(1) as pool:  # someone else trains it meanwhile
+            pool.submit(network, torch.arange(3)).result()
+        return n == network.goal
+
+    assert best_first_search(TWO, expand, is_goal).cost == 3
 
 
 def test_no_warning_where_the_mode_makes_no_difference():

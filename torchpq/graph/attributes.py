@@ -1,7 +1,6 @@
 """Chooses which of a graph's edge attributes is the weight. One that is not named is warned of, and never used."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from decimal import Decimal
 from fractions import Fraction
@@ -12,6 +11,7 @@ import torch
 from .._core.inputs import TensorLike, as_tensor
 from .._core.masks import unmask
 from .._core.transforms import under_transforms
+from .._core.warnings import warn
 
 _OF_IDS = re.compile(r".*(id|key|label|name|ref)", re.IGNORECASE)
 _OF_LENGTHS = re.compile(r"len|dist|cost|weight", re.IGNORECASE)
@@ -65,9 +65,8 @@ def choose_weights(attributes: Mapping[str, TensorLike], name: str | None, usual
         return _as_numbers(attributes[usual])
     if names := [key for key in attributes if _could_be_lengths(key, attributes[key], n_edges)]:
         names.sort(key=lambda key: (not _OF_LENGTHS.search(str(key)), str(key)))
-        warnings.warn(
+        warn(
             f"every edge counts as 1, though edges have the attribute {' and '.join(map(repr, names))}: "
-            f"give edge_weight={names[0]!r} to use it, or unweighted=True",
-            stacklevel=2,
+            f"give edge_weight={names[0]!r} to use it, or unweighted=True"
         )
     return None

@@ -3,7 +3,6 @@
 import math
 import re
 import sys
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,6 +13,7 @@ from .._core.inputs import TensorLike, as_tensor, check_lengths, to_int64
 from .._core.masks import split_mask, unmask
 from .._core.placement import Placement
 from .._core.transforms import plainly
+from .._core.warnings import warn
 from .attributes import choose_weights
 
 GraphLike: TypeAlias = Any  # a `Graph`, or anything that makes one; most of the forms are other libraries' types
@@ -91,7 +91,7 @@ def _fill_missing(weights: list[Any], edges: list[Any], wanted: Wanted) -> list[
         return [wanted.missing if weight is None or weight != weight else weight for weight in weights]
     if (e := next((e for e, weight in enumerate(weights) if weight is None), None)) is not None:
         message = f"the edge {edges[e][:2]} has no {wanted.name or 'weight'}, and counts as 1, as in NetworkX"
-        warnings.warn(message + wanted.advice, stacklevel=2)
+        warn(message + wanted.advice)
     if wanted.advice and (e := next((e for e, weight in enumerate(weights) if weight != weight), None)) is not None:
         raise ValueError(f"the weight of the edge {edges[e][:2]} is NaN{wanted.advice}")
     return [1 if weight is None else weight for weight in weights]
@@ -165,11 +165,10 @@ def as_weights(edge_weight: TensorLike, n_edges: int, placement: Placement) -> t
     elif weights.dim() != 2 or weights.shape[1] != n_edges:
         raise ValueError(f"edge_weight must have the shape [{n_edges}] or [B, {n_edges}], not {list(weights.shape)}")
     if weights.dtype == torch.bool and not plainly(lambda plain: bool(plain.all()), weights):
-        warnings.warn(
+        warn(
             "edge_weight is boolean, so False is an edge that costs nothing: for no edge there, pass "
             "`torch.where(torch.as_tensor(edge_weight), 1.0, torch.inf)`; "
-            "for lengths of 0 and 1, pass `torch.as_tensor(edge_weight).long()`",
-            stacklevel=2,
+            "for lengths of 0 and 1, pass `torch.as_tensor(edge_weight).long()`"
         )
     if not weights.is_floating_point() and weights.dtype != torch.int32:
         weights = weights.long() if weights.dtype == torch.bool else to_int64(weights, "edge_weight")

@@ -1,6 +1,5 @@
 """`Graph`: any accepted form of a graph, checked once and kept in CSR order."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from .._core.eager import eager
 from .._core.inputs import TensorLike, as_count, to_int64
 from .._core.placement import Placement, workplace_of
 from .._core.transforms import plainly, under_transforms
+from .._core.warnings import warn
 from .attributes import check_choice
 from .forms import GraphLike, Wanted, as_weights, check_edge_shape, device_of, unmask_edges, unpack
 from .weights import Weights
@@ -217,7 +217,7 @@ def as_graph(graph: GraphLike, edge_weight: TensorLike | str, num_nodes: int | N
         built = Graph(graph, edge_weight, num_nodes, unweighted=unweighted)
         if isinstance(built.labels, list) and all(type(v) is int for v in built.labels):
             message = "the nodes are not numbered from 0, so vertex v is list(graph)[v]: a Graph has these as `labels`"
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         return built
     if num_nodes is not None and num_nodes != graph.num_nodes:
         raise ValueError(f"num_nodes is {num_nodes}, but the Graph has {graph.num_nodes} vertices")

@@ -1,9 +1,9 @@
 """Works out the dialect of an edge list from its first lines."""
 
 import re
-import warnings
 from collections import Counter
 
+from .._core.warnings import warn
 from .directions import is_understood, list_direction_columns
 from .header import Row, choose_columns, has_number, names_both_ends, take_header
 from .options import ON_MISSING_WEIGHTS, Options
@@ -114,7 +114,7 @@ def find_dialect(sample: str, comment: re.Pattern[str], options: Options) -> Dia
     width = _find_width(rows, names, top, options)
     if width == 2 and widest == 3 and not (names or options.unweighted or options.columns):
         message = "the third column is empty, so every edge counts as 1: give unweighted if that is meant"
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     directions = list_direction_columns(names, rows)
     ends, weight = choose_columns(names, width, [i for i in directions if is_understood(names, rows, i)], options)
     return Dialect(

@@ -1,11 +1,11 @@
 """A column of an edge list that says which edges run both ways."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas
 
+from .._core.warnings import warn
 from .fields import NUMBER
 from .header import Row, plain_names
 
@@ -81,10 +81,9 @@ def read_ways(column: np.ndarray, name: str) -> np.ndarray:
         ways[:] = FORWARD
     if (ways == _UNKNOWN).any():
         is_sure = re.fullmatch(_SURE, plain)
-        warnings.warn(
+        warn(
             f"the column {name!r} may say which edges run both ways, but {words[ways.argmin()]!r} is not understood, "
-            f"so {'such an' if is_sure else 'every'} edge runs one way: write 'both' or 'forward', or give directed",
-            stacklevel=2,
+            f"so {'such an' if is_sure else 'every'} edge runs one way: write 'both' or 'forward', or give directed"
         )
         ways = np.maximum(ways, FORWARD) if is_sure else np.full_like(ways, FORWARD)
     return ways[codes]
@@ -101,10 +100,9 @@ def are_listed_twice(edges: np.ndarray, weights: np.ndarray | None, chosen: np.n
     if not (np.array_equal(tails[there], heads[back]) and np.array_equal(heads[there], tails[back])):
         return False
     if not np.allclose(lengths[there], lengths[back]):
-        warnings.warn(
+        warn(
             f"each edge that {name!r} lets run both ways has a row for each way, and their weights differ, so each row "
-            "is read as one way: give directed",
-            stacklevel=2,
+            "is read as one way: give directed"
         )
     return True
 
@@ -116,4 +114,4 @@ def warn_of_reverse_costs(names: list[str]) -> None:
             message = (
                 f"the column {name!r} is not read, so each edge runs one way: add rows for those, or give directed"
             )
-            warnings.warn(message, stacklevel=2)
+            warn(message)

@@ -1,11 +1,11 @@
 """Edge lists and CSV."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
+from .._core.warnings import warn
 from ..graph import Graph
 from .declared import declares_symmetric_matrix, declares_undirected, honour_counts
 from .dialect import find_dialect
@@ -50,7 +50,7 @@ def _warn_of_counts_line(line: int, tails: np.ndarray, heads: np.ndarray, weight
     if len(tails) > 2 and tails.dtype == heads.dtype == np.int64 and last[0] == len(last) - 1:
         is_square = weights is None or tails[0] == heads[0]
         if is_square and tails[0] >= max(tails[1:].max(), heads[1:].max()):
-            warnings.warn(f"line {line} is read as an edge, but may be counts: give header", stacklevel=2)
+            warn(f"line {line} is read as an edge, but may be counts: give header")
 
 
 def _number_vertices(table: Table, tails: np.ndarray, heads: np.ndarray) -> tuple[list[Any], np.ndarray]:

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas
 
+from .._core.warnings import warn
 from .options import ON_MISSING_WEIGHTS
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
@@ -32,7 +32,7 @@ def _warn_of_lookalikes(names: list[str]) -> None:
     seen: dict[str, str] = {}
     for name in names:
         if (other := seen.setdefault(name.casefold().rstrip("."), name)) != name:
-            warnings.warn(f"{other!r} and {name!r} look alike, but are read as two vertices", stacklevel=5)
+            warn(f"{other!r} and {name!r} look alike, but are read as two vertices")
             return
 
 

@@ -2,9 +2,9 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Iterator
 
+from .._core.warnings import warn
 from .lookalikes import SIF, find_lookalike, split_roughly
 from .text import Text
 
@@ -90,4 +90,4 @@ def suspecting_lookalikes(text: Text) -> Iterator[None]:
             raise ValueError(f"{error}. It may be {found.kind}, {_explain_refusal(found.kind, text)}") from None
         raise
     if found:
-        warnings.warn(f"this is read as an edge list, but may be {found.kind}: give columns to be sure", stacklevel=2)
+        warn(f"this is read as an edge list, but may be {found.kind}: give columns to be sure")

@@ -1,9 +1,9 @@
 """Finds the header of an edge list, and the columns that it names."""
 
 import re
-import warnings
 from typing import NamedTuple
 
+from .._core.warnings import warn
 from .fields import NUMBER
 from .options import Options
 
@@ -102,7 +102,7 @@ def _find_weight(names: list[str], rest: list[int], options: Options) -> list[in
     if len(rest) > 1 or not options.header:
         raise ValueError(f"the header {names} does not single out the weight: give columns, edge_weight or unweighted")
     if not re.search("score|value", name := names[rest[0]], re.IGNORECASE):
-        warnings.warn(f"the column {name!r} is taken for the weight: give columns to be sure", stacklevel=2)
+        warn(f"the column {name!r} is taken for the weight: give columns to be sure")
     return rest
 
 

@@ -2,11 +2,12 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from .._core.warnings import warn
 
 Shape = tuple[int, ...]
 
@@ -37,21 +38,19 @@ def _warn_of_crossed_batches(batched: list[Operand]) -> None:
         n_extra = len(longer.batch) - len(shorter.batch)
         if n_extra > 0 and longer.batch == (*shorter.batch, *[1] * n_extra):
             squeezed = longer.name + f".squeeze({-longer.n_own_axes - 1})" * n_extra
-            warnings.warn(
+            warn(
                 f"{longer.name} of the shape {list(longer.shape)} crosses the batch of {shorter.name}, whose shape is "
                 f"{list(shorter.shape)}, so that each is searched with each. To pair them, pass `{squeezed}`; "
-                f"to keep all pairs, pass `{shorter.name}{'[None]' * n_extra}`",
-                stacklevel=2,
+                f"to keep all pairs, pass `{shorter.name}{'[None]' * n_extra}`"
             )
             return
 
 
 def _warn_of_a_batch_as_channels(image: Operand, others: list[Operand]) -> None:
     if not image.batch and any(other.batch[0] == image.shape[0] > 1 for other in others):
-        warnings.warn(
+        warn(
             f"image of the shape {list(image.shape)} is taken for the channels of one image. For a batch of "
-            f"{image.shape[0]}, pass `image[:, None]`; for channels, pass `image[None]`",
-            stacklevel=2,
+            f"{image.shape[0]}, pass `image[:, None]`; for channels, pass `image[None]`"
         )
 
 

@@ -1,7 +1,6 @@
 """Checks the arguments of the functions on grids, and lays them out as a row for each search."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from .._core.inputs import TensorLike, as_tensor, to_int64
 from .._core.masks import refuse_mask, split_mask
 from .._core.placement import Placement, place
 from .._core.transforms import plainly, under_transforms
+from .._core.warnings import warn
 from .grid_batches import Operand, Shape, broadcast, warn_of_stray_axes
 
 _TRUE_CELLS = (1, 255)
@@ -62,11 +62,10 @@ def _as_costs(value: TensorLike, placement: Placement) -> tuple[torch.Tensor, bo
     if absent is not None:
         costs = costs.masked_fill(placement.take(absent, "costs"), math.inf)
     if not given.is_floating_point() and given.numel() and plainly(_is_a_map_of_passable_cells, costs):
-        warnings.warn(
+        warn(
             "costs looks like a map of passable cells, but a 0 or False is a cell that is free to enter. To make those "
             "walls, pass `torch.where(torch.as_tensor(costs) != 0, 1.0, torch.inf)`; "
-            "to keep them, pass `torch.as_tensor(costs).double()`",
-            stacklevel=2,
+            "to keep them, pass `torch.as_tensor(costs).double()`"
         )
     return costs, given.is_floating_point()
 
