@@ -5,6 +5,7 @@ bad input on one raises on all. When a rank dies, the others raise under gloo; u
 """
 
 import contextlib
+import threading
 from typing import Any
 
 import torch
@@ -82,6 +83,19 @@ class _Route:
         return torch.empty_like(returned).index_copy_(0, self._order, returned)
 
 
+def _gather_candidates(
+    channel: Channel, keys: torch.Tensor, priorities: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """The keys and priorities of all ranks, and the rank that each came from."""
+    sizes = channel.gather(torch.tensor(len(keys), device=keys.device))
+    valid = torch.arange(max(int(sizes.max()), 1), device=sizes.device) < sizes[:, None]
+    padding = 0, valid.shape[1] - len(keys)
+    keys, priorities = (
+        channel.gather(torch.nn.functional.pad(column, padding))[valid] for column in (keys, priorities)
+    )
+    return keys, priorities, valid.nonzero()[:, 0]
+
+
 class ShardedBucketHeap(torch.nn.Module):
     """A `BucketHeap` whose keys are spread over the ranks by hash. It answers as a single heap would.
 
@@ -98,23 +112,25 @@ class ShardedBucketHeap(torch.nn.Module):
         backend: str | None = None,
         validate: bool = True,
         group: dist.ProcessGroup | None = None,
+        persistent: bool = True,
     ) -> None:
         super().__init__()
         self.group = group
+        self._lock = threading.RLock()
         self._guard = Guard(torch.device("cpu"))
-        self.shard = BucketHeap(batch_size, dtype, device, backend=backend, validate=validate)
+        self.shard = BucketHeap(batch_size, dtype, device, backend=backend, validate=validate, persistent=persistent)
 
     def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
-        self._guard.call(self._route, "update", keys, priorities, mask)
+        self._route("update", keys, priorities, mask)
 
     def assign(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
-        self._guard.call(self._route, "assign", keys, priorities, mask)
+        self._route("assign", keys, priorities, mask)
 
     def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
-        self._guard.call(self._route, "delete", keys, None, mask)
+        self._route("delete", keys, None, mask)
 
     def extract_min(self, k: int = 1) -> _Pair:
-        return self._guard.call(self._least, k, remove=True)
+        return self._least(k, remove=True)
 
     def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Unlike a single heap's, this waits for the device."""
@@ -126,28 +142,35 @@ class ShardedBucketHeap(torch.nn.Module):
         return pad(keys, padding), padded, pad(torch.ones_like(keys, dtype=torch.bool), padding)
 
     def peek(self, k: int = 1) -> _Pair:
-        return self._guard.call(self._least, k, remove=False)
+        return self._least(k, remove=False)
 
     def get(self, keys: TensorLike) -> _Pair:
         """Each rank gets the answer for the keys that it asks about."""
-        return self._guard.call(self._get, keys)
+        with self._lock, self._guard.enter():
+            with self._agreed(["get"]):
+                route = _Route(keys := as_keys(keys, self.shard.device), self._channel)
+            priorities, present = self.shard.get(*route.send(keys))
+            return route.reply(priorities), route.reply(present.to(torch.uint8)).bool()
 
     def __contains__(self, key: TensorLike) -> bool:
         return bool(self.get(key)[1])
 
     def items(self) -> _Pair:
-        return self.peek(len(self))
+        with self._lock:
+            return self.peek(len(self))
 
     def clear(self) -> None:
-        with self._agreed(["clear"]):
-            pass
-        self.shard.clear()
-        self._guard = Guard(torch.device("cpu"))
+        with self._lock:
+            with self._agreed(["clear"]):
+                pass
+            self.shard.clear()
+            self._guard.reset()
 
     def __len__(self) -> int:
-        with self._agreed(["len"]):
-            size = torch.tensor(self._guard.call(len, self.shard), device=self.shard.device)
-        return int(self._channel.gather(size).sum())
+        with self._lock:
+            with self._agreed(["len"]), self._guard.enter():
+                size = torch.tensor(len(self.shard), device=self.shard.device)
+            return int(self._channel.gather(size).sum())
 
     def get_extra_state(self) -> torch.Tensor:
         return torch.tensor([dist.get_rank(self.group), dist.get_world_size(self.group)])
@@ -155,6 +178,14 @@ class ShardedBucketHeap(torch.nn.Module):
     def set_extra_state(self, state: torch.Tensor) -> None:
         if state.tolist() != self.get_extra_state().tolist():
             raise RuntimeError("the checkpoint is the shard of rank {} of {}, not this rank's".format(*state.tolist()))
+
+    def _save_to_state_dict(self, *args: Any) -> None:
+        if self.shard.persistent:
+            super()._save_to_state_dict(*args)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        if self.shard.persistent:
+            super()._load_from_state_dict(*args)
 
     @property
     def _channel(self) -> Channel:
@@ -164,45 +195,40 @@ class ShardedBucketHeap(torch.nn.Module):
         call.append(self.shard.dtype)
         return self._channel.agreed(call)
 
-    def _route(self, name: str, keys: TensorLike, priorities: TensorLike, mask: TensorLike) -> None:
+    def _list_columns(
+        self, name: str, keys: TensorLike, priorities: TensorLike, mask: TensorLike
+    ) -> list[torch.Tensor]:
+        """The checked arguments of the shard's method `name`, without the rows that the mask leaves out."""
         shard = self.shard
-        with self._agreed([name]):
-            if name == "delete":
-                keys, mask = as_masked_keys(keys, mask, shard.device)
-                columns = [keys]
-            else:
-                keys, priorities, mask = as_batch(keys, priorities, mask, shard.device)
-                priorities = to_priorities(priorities, shard.dtype, mask, shard.validate)
-                columns = [keys, priorities]
-            columns = columns if mask is None else [column[mask] for column in columns]
-            route = _Route(columns[0], self._channel)
+        if name == "delete":
+            keys, mask = as_masked_keys(keys, mask, shard.device)
+            columns = [keys]
+        else:
+            keys, priorities, mask = as_batch(keys, priorities, mask, shard.device)
+            columns = [keys, to_priorities(priorities, shard.dtype, mask, shard.validate)]
+        return columns if mask is None else [column[mask] for column in columns]
 
-        def exchange() -> None:
-            received = route.send(*columns)
-            with self._agreed([f"{name} on its shard"]):
-                getattr(shard, name)(*received)
-
-        self._guard.change(exchange)
-
-    def _get(self, keys: TensorLike) -> _Pair:
-        with self._agreed(["get"]):
-            route = _Route(keys := as_keys(keys, self.shard.device), self._channel)
-        priorities, present = self.shard.get(*route.send(keys))
-        return route.reply(priorities), route.reply(present.to(torch.uint8)).bool()
+    def _route(self, name: str, keys: TensorLike, priorities: TensorLike, mask: TensorLike) -> None:
+        with self._lock, self._guard.enter():
+            with self._agreed([name]):
+                columns = self._list_columns(name, keys, priorities, mask)
+                route = _Route(columns[0], self._channel)
+            with self._guard.mutation:
+                received = route.send(*columns)
+                with self._agreed([f"{name} on its shard"]):
+                    getattr(self.shard, name)(*received)
 
     def _least(self, k: int, *, remove: bool) -> _Pair:
         call: list[object] = ["extract_min" if remove else "peek"]
-        with self._agreed(call):
-            call.append(k := as_count(k, "k"))
-            mine = self.shard.peek(k)
-        channel = self._channel
-        sizes = channel.gather(torch.tensor(len(mine[0]), device=self.shard.device))
-        real = torch.arange(max(int(sizes.max()), 1), device=sizes.device) < sizes[:, None]
-        padding = (0, real.shape[1] - len(mine[0]))
-        keys, priorities = (channel.gather(torch.nn.functional.pad(column, padding))[real] for column in mine)
-        order = keys.argsort()
-        order = order[priorities[order].argsort(stable=True)][:k]
-        if remove:
-            n_mine = int((real.nonzero()[order, 0] == channel.rank).sum())
-            self._guard.change(self.shard.extract_padded, n_mine)
-        return keys[order], priorities[order]
+        with self._lock, self._guard.enter():
+            with self._agreed(call):
+                call.append(k := as_count(k, "k"))
+                candidates = self.shard.peek(k)
+            keys, priorities, owners = _gather_candidates(self._channel, *candidates)
+            order = keys.argsort()
+            order = order[priorities[order].argsort(stable=True)][:k]
+            if remove:
+                n_own = int((owners[order] == self._channel.rank).sum())
+                with self._guard.mutation:
+                    self.shard.extract_padded(n_own)
+            return keys[order], priorities[order]

@@ -91,20 +91,21 @@ def list_calls():
     heap = BucketHeap(num_keys=5, capturable=True)
     heap.update([0, 2], [1.0, 2.0])
     of_heap = heap._store.buffers, None, "cpu", 8, torch.float32, 5
-    of_queues = list(new_rings(3, 4, torch.float32, keys.device)), None
-    options = torch.float32, False, "cpu"
+    of_queues = list(new_rings(3, 4, torch.float32, keys.device)), None, "cpu", torch.float32, False
     return {
         "merge": (keys, values, keys, values, None),
         "compact_duplicates": (keys, values, None),
         "select_kth": (values, 2, None),
         "take_turn": (values,),
         "heap_write": (*of_heap, keys, values, None, False),
+        "heap_delete": (*of_heap, keys, None),
+        "gather_rows": (values, keys[:2]),
         "heap_extract": (*of_heap, 3),
         "heap_get": (*of_heap, keys),
         "heap_clear": of_heap,
-        "push_rows": (*of_queues, values[:, None], None, *options),
-        "pop_rows": (*of_queues, 2, keys > 1, True, *options),
-        "prune_rows": (*of_queues, values, *options),
+        "push_rows": (*of_queues, values[:, None], None),
+        "pop_rows": (*of_queues, 2, keys > 1, True),
+        "prune_rows": (*of_queues, values),
         "count_rows": (*of_queues, 1),
         "clear_rows": (*of_queues, keys > 1),
     }

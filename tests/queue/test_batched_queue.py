@@ -320,3 +320,13 @@ def test_what_a_graph_cannot_hold_is_refused(gpu):
         popped, _, _ = queues.pop(2)
     graph.replay()
     assert popped.tolist() == [[1, inf]]
+
+
+def test_the_truth_of_queues_is_that_of_any_module_and_sizes_ends_a_loop():
+    queues = BatchedQueue(2, 4)
+    queues.push([[1.0, 2.0], [3.0, 4.0]], mask=[[True, True], [True, False]])
+    n_steps = 0
+    while queues.sizes.any():
+        queues.pop()
+        n_steps += 1
+    assert n_steps == 2 and bool(queues)

@@ -116,3 +116,23 @@ def test_a_list_that_makes_no_rows_gets_advice(parts):
     queue = PriorityQueue()
     queue.push([2, 1], tuple(parts))
     assert len(queue.pop()[1]) == len(parts)
+
+
+@pytest.mark.parametrize("batch", [(), (2,)], ids=["queue", "batched"])
+def test_an_empty_first_push_gives_a_form_that_the_next_push_may_replace(batch):
+    def new_queue():
+        return BatchedQueue(*batch, 4) if batch else PriorityQueue()
+
+    queue = new_queue()
+    nothing = torch.zeros(*batch, 0)
+    queue.push(nothing, (nothing, torch.zeros(*batch, 0, 3).long()))
+    loaded = new_queue()
+    loaded.load_state_dict(queue.state_dict())
+    for either in copy.deepcopy(queue), loaded, queue:
+        first, second = either.pop(0 if batch else 4)[1]
+        assert (first.shape, second.shape, second.dtype) == ((*batch, 0), (*batch, 0, 3), torch.int64)
+        either.push(nothing)
+        either.push(torch.ones(*batch, 1), {"id": torch.full((*batch, 1), 7)})
+        with pytest.raises(ValueError, match="form"):
+            either.push(nothing, (nothing, nothing))
+        assert (either.pop()[1]["id"] == 7).all()

@@ -100,7 +100,10 @@ def launching_on(device: torch.device) -> contextlib.AbstractContextManager[None
 
 def resolve_device(device: torch.device | str | int | None) -> torch.device:
     """The device as its tensors will report it, so that the two compare equal."""
-    device = torch.get_default_device() if device is None else torch.device(device)
+    if device is None:
+        default = torch.get_default_device()
+        device = "cpu" if default.type == "meta" else default  # `from_pretrained` builds models under meta
+    device = torch.device(device)
     if device.type == "cuda":
         if not torch.cuda.is_available():
             raise RuntimeError(f"the device '{device}' was asked for, but PyTorch finds no GPU")

@@ -1,17 +1,23 @@
 """What heaps and queues share: being a module whose contents stay exact through moves, pickles and checkpoints."""
 
+import functools
+import threading
 import zlib
 from collections.abc import Callable
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 import torch
 
 from .backend import choose_backend, resolve_device
-from .eager import eager
+from .eager import eager, is_tracing, without_compiler
+from .store import Store, StoreOperator
 
 FORMAT_VERSION = 1
 Contents = dict[str, torch.Tensor]
-Store = TypeVar("Store")
+S = TypeVar("S", bound=Store)
+C = TypeVar("C", bound="Container[Any]")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def _checksum(contents: Contents) -> int:
@@ -41,26 +47,68 @@ def _verified(saved: dict[str, Any]) -> Contents:
     return contents
 
 
-class Container(torch.nn.Module, Generic[Store]):
-    """A module whose contents are no parameters or buffers, so that `half()` and the like cannot round them.
+def _serialised(method: Callable[..., R], *, may_trace: bool) -> Callable[..., R]:
+    def locked(self: "Container[Any]", *args: object, **options: object) -> R:
+        with self._lock, self._store.guard.enter():
+            return method(self, *args, **options)
 
-    Subclasses say what they hold with `_export`, and take it back with `_import`. Checkpoints, pickles and moves
-    between devices all go that way.
+    @functools.wraps(method)
+    def call(self: "Container[Any]", *args: object, **options: object) -> R:
+        if may_trace and self._is_traced():
+            return method(self, *args, **options)
+        return without_compiler(locked)(self, *args, **options)
+
+    return call
+
+
+def exclusive(method: Callable[Concatenate[C, P], R]) -> Callable[Concatenate[C, P], R]:
+    """Runs a container's method eagerly, under the container's lock and inside its store's guard."""
+    return _serialised(method, may_trace=False)
+
+
+def traceable(method: Callable[Concatenate[C, P], R]) -> Callable[Concatenate[C, P], R]:
+    """Like `exclusive`, but `torch.compile` may trace the method, which must reach the store through `_dispatch`.
+
+    Decorate private methods only. All decorated methods share one code object, and so would share one recompile limit
+    if they were passed to `torch.compile` directly.
+    """
+    return _serialised(method, may_trace=True)
+
+
+class Container(torch.nn.Module, Generic[S]):
+    """A module whose contents are neither parameters nor buffers, so that `half()` and the like cannot round them.
+
+    Subclasses turn their contents into tensors in `_export`, and back in `_import`. Checkpoints, pickles and moves
+    between devices all use those two.
+
+    The lock lasts as long as the container, whereas a reset replaces the store. So `_store` is read under the lock.
     """
 
-    _store: Store  # all that `_import` builds
+    _store: S
+    persistent = True  # also for pickles that lack it
 
-    def __init__(self, dtype: torch.dtype, device: torch.device | str | int | None, backend: str | None) -> None:
+    def __init__(
+        self, dtype: torch.dtype, device: torch.device | str | int | None, backend: str | None, persistent: bool
+    ) -> None:
         super().__init__()
+        self._lock = threading.RLock()
         self.dtype = dtype
         self.device = resolve_device(device)
         self.backend = choose_backend(self.device, backend)
+        self.persistent = bool(persistent)
+
+    def _is_traced(self) -> bool:
+        return is_tracing()
+
+    def _dispatch(self, operator: StoreOperator) -> Callable[..., Any]:
+        """The operator's function, or while tracing, a function that records its call. Both take the store first."""
+        return operator.trace if self._is_traced() else operator.function
 
     def _export(self) -> Contents:
         """The logical contents, with their priorities under "priorities"."""
         raise NotImplementedError
 
-    def _import(self, contents: Contents, device: torch.device, backend: str) -> Store:
+    def _import(self, contents: Contents, device: torch.device, backend: str) -> S:
         """A new store that holds `contents`. Raises ValueError if they do not suit this container."""
         raise NotImplementedError
 
@@ -73,25 +121,31 @@ class Container(torch.nn.Module, Generic[Store]):
 
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
         device = fn(torch.empty(0, dtype=torch.int64, device=self.device)).device
-        if device != self.device:
-            backend = choose_backend(device, None)
-            self._restore(self._export(), device, backend)
+        with self._lock:
+            if device != self.device:
+                backend = choose_backend(device, None)
+                self._restore(self._export(), device, backend)
         return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_store": self._export()}
+        with self._lock:
+            state = super().__getstate__() | {"_store": self._export()}
+        del state["_lock"]
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self._lock = threading.RLock()
         device = state["_store"]["priorities"].device  # `map_location` may have changed it
         self._restore(state["_store"], device, choose_backend(device, self.backend if device == self.device else None))
 
     @eager
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        contents = self._export()
-        marks = {"version": torch.tensor(FORMAT_VERSION), "checksum": torch.tensor(_checksum(contents))}
-        destination.update({prefix + name: tensor for name, tensor in (marks | contents).items()})
+        if self.persistent:
+            contents = self._export()
+            header = {"version": torch.tensor(FORMAT_VERSION), "checksum": torch.tensor(_checksum(contents))}
+            destination.update({prefix + name: tensor for name, tensor in (header | contents).items()})
 
     def _load_from_state_dict(
         self,
@@ -113,12 +167,16 @@ class Container(torch.nn.Module, Generic[Store]):
             unexpected_keys=unclaimed,
             error_msgs=error_msgs,
         )
+        if not self.persistent:
+            unexpected_keys += unclaimed
+            return
         if not unclaimed:
             missing_keys.append(prefix + "version")
             return
         try:
             contents = _verified({key.removeprefix(prefix): state_dict[key] for key in unclaimed})
-            self._restore(contents, self.device, self.backend)
+            with self._lock:
+                self._restore(contents, self.device, self.backend)
         except ValueError as error:
             error_msgs.append(f"the checkpoint of {prefix[:-1] or type(self).__name__} is refused: {error}")
 

@@ -1,10 +1,8 @@
-"""Keeps a container whole under threads, streams, graph captures and interrupts."""
+"""Keeps a container's contents consistent across CUDA streams, graph captures and interrupts."""
 
 import contextlib
-import threading
 import weakref
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from collections.abc import Iterator
 
 import torch
 
@@ -13,77 +11,80 @@ from .capture import is_capturing, refuse_capture
 from .operators import register
 from .streams import CallingStream, StreamOrder
 
-P = ParamSpec("P")
-R = TypeVar("R")
-_UNORDERED = contextlib.nullcontext()
+_NO_CONTEXT = contextlib.nullcontext()
 _UNUSABLE = (
     "the heap is unusable: an earlier call was interrupted, or failed, while changing it. "
     "Call clear() or load_state_dict() to use it again"
 )
-_guards: "weakref.WeakValueDictionary[int, Guard]" = weakref.WeakValueDictionary()
+# Compiled code can pass only tensors to an operator, so a stream order is looked up by the address of a handle tensor.
+_orders_by_handle: "weakref.WeakValueDictionary[int, StreamOrder]" = weakref.WeakValueDictionary()
+
+
+class _Mutation:
+    """Surrounds code that would leave the contents half changed if it raised, and counts the times that it did."""
+
+    n_unfinished = 0
+
+    def __enter__(self) -> None:
+        self.n_unfinished += 1
+
+    def __exit__(self, error_type: object, error: object, traceback: object) -> None:
+        if error_type is None:
+            self.n_unfinished -= 1
 
 
 class Guard:
-    """Serialises calls, makes their GPU the current one, and remembers a change that was cut short.
+    """Makes a call's GPU the current one, orders the call after earlier ones, and refuses half-changed contents.
+
+    It is not thread-safe: eager callers hold their container's lock.
 
     Args:
         on_streams: whether the calls launch kernels on streams.
-        ordered: whether to order those streams too.
+        ordered: whether a call waits for earlier calls that came from other streams.
         capturable: whether calls may be captured in a CUDA graph. Ordering a replay is then up to the caller.
     """
 
     def __init__(
         self, device: torch.device, *, on_streams: bool = False, ordered: bool = False, capturable: bool = False
     ) -> None:
+        self.mutation = _Mutation()
         self._device = device
         self._on_streams = on_streams
         self._capturable = capturable
         self._calling_stream = CallingStream(device)
         self._order = StreamOrder(device) if on_streams and ordered else None
-        self._lock = threading.RLock()
-        self._broken = False
-        self._token: torch.Tensor | None = None  # its address leads from compiled code back to this guard
+        self._handle: torch.Tensor | None = None
         if capturable and self._order is not None:
-            self._token = torch.empty(1, device=device)
-            _guards[self._token.data_ptr()] = self
+            self._handle = torch.empty(1, device=device)
+            _orders_by_handle[self._handle.data_ptr()] = self._order
 
-    def call(self, function: Callable[P, R], /, *args: P.args, **options: P.kwargs) -> R:
-        with self._lock:
-            if self._broken:
-                raise RuntimeError(_UNUSABLE)
-            if not self._on_streams:
-                return function(*args, **options)
-            with launching_on(self._device), self._calling_stream, self._ordering():
-                return function(*args, **options)
-
-    def _ordering(self) -> contextlib.AbstractContextManager[None]:
-        if not self._capturable:
-            refuse_capture(self._device)
-        elif is_capturing(self._device):
-            return _UNORDERED
-        return self._order or _UNORDERED
-
-    def take_turn(self) -> torch.Tensor | None:
-        """Stands for `call` in compiled code, which can take no lock. It orders the streams, and returns a ticket.
-
-        Each operator on the contents is given the ticket, so that no compiler moves it ahead.
-        """
-        if self._broken:
+    def enter(self) -> contextlib.AbstractContextManager[None]:
+        """The context of an eager call."""
+        if self.mutation.n_unfinished:
             raise RuntimeError(_UNUSABLE)
-        return None if self._token is None else torch.ops.torchpq.take_turn(self._token)
+        return self._on_stream() if self._on_streams else _NO_CONTEXT
 
-    def change(self, function: Callable[P, R], /, *args: P.args, **options: P.kwargs) -> R:
-        """For use inside `call`, around what would leave the contents half changed if it were cut short."""
-        was_broken = self._broken
-        self._broken = True
-        result = function(*args, **options)
-        self._broken = was_broken
-        return result
+    @contextlib.contextmanager
+    def _on_stream(self) -> Iterator[None]:
+        with launching_on(self._device), self._calling_stream:
+            if not self._capturable:
+                refuse_capture(self._device)
+            is_captured = self._capturable and is_capturing(self._device)
+            with _NO_CONTEXT if self._order is None or is_captured else self._order:
+                yield
 
-    def mend(self) -> None:
-        """For a caller that is about to empty the container."""
-        with self._lock:
-            self._broken = False
+    def enter_traced(self) -> torch.Tensor | None:
+        """Replaces `enter` in compiled code. It orders the streams, and returns an empty tensor as a token.
+
+        Each operator on the contents takes the token, so that the compiler cannot move it ahead of the stream wait.
+        """
+        if self.mutation.n_unfinished:
+            raise RuntimeError(_UNUSABLE)
+        return None if self._handle is None else torch.ops.torchpq.take_turn(self._handle)
+
+    def reset(self) -> None:
+        """Forgets an interrupted call. The caller must then overwrite all of the contents."""
+        self.mutation.n_unfinished = 0
 
     def protect(self, buffer: object) -> None:
         """Makes it safe to free a new buffer, or its owner, whichever streams the calls come from."""
@@ -91,17 +92,16 @@ class Guard:
             self._order.protect(buffer)
 
 
-def _new_ticket(token: torch.Tensor) -> torch.Tensor:
-    return token.new_empty(0)
+def _new_token(handle: torch.Tensor) -> torch.Tensor:
+    return handle.new_empty(0)
 
 
-def _take_turn(token: torch.Tensor) -> torch.Tensor:
-    guard = _guards.get(token.data_ptr())
-    if guard is not None and guard._order is not None:
-        with guard._lock, launching_on(token.device):
-            if not is_capturing(token.device):
-                guard._order.take_over()
-    return _new_ticket(token)
+def _take_turn(handle: torch.Tensor) -> torch.Tensor:
+    if (order := _orders_by_handle.get(handle.data_ptr())) is not None:
+        with launching_on(handle.device):
+            if not is_capturing(handle.device):
+                order.take_over()
+    return _new_token(handle)
 
 
-register("take_turn", _take_turn, _new_ticket)
+register("take_turn", _take_turn, _new_token)

@@ -1,7 +1,6 @@
 """Turns what callers pass into checked, contiguous, detached tensors. Inputs are never written to."""
 
 import operator
-import warnings
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,8 +8,10 @@ import torch
 
 from .backend import check_size
 from .capture import refuse_to_validate, refuse_to_wait
+from .eager import is_tracing
 from .masks import refuse_mask, split_mask, unmask
 from .transforms import under_transforms
+from .warnings import warn
 
 PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
 _ROUNDED_BY = {torch.float32: (torch.float64, torch.int32, torch.int64), torch.float64: (torch.int64,)}
@@ -49,13 +50,25 @@ def _from_host(tensor: torch.Tensor, name: str, device: torch.device) -> torch.T
     return tensor.to(device)
 
 
+def _holds_python_numbers(value: TensorLike) -> bool:
+    if isinstance(value, (list, tuple)):
+        return len(value) > 0 and all(_holds_python_numbers(item) for item in value)
+    return isinstance(value, (bool, int, float))
+
+
 def _as_traced(value: TensorLike, device: torch.device | None) -> torch.Tensor:
-    """What `as_tensor` gives, in a form that `torch.compile` can follow."""
-    if isinstance(value, (bool, int, float)):
-        dtype = torch.bool if isinstance(value, bool) else torch.int64 if isinstance(value, int) else torch.float64
-        return torch.full((), value, dtype=dtype, device=device or _CPU)
+    """What `as_tensor` gives, in a form that `torch.compile` can trace without specialising on Python numbers."""
+    device = device or _CPU
+    if isinstance(value, bool):
+        return torch.full((), value, dtype=torch.bool, device=device)
+    if isinstance(value, int):
+        return torch.full((), value, dtype=torch.int64, device=device)
+    if isinstance(value, float):  # `full` would compile a graph for each value, but a product takes it as an input
+        return torch.ones((), dtype=torch.float64, device=device) * value
+    if _holds_python_numbers(value):
+        return torch.stack([_as_traced(item, device) for item in value])
     tensor = value if isinstance(value, torch.Tensor) else torch.from_numpy(np.asarray(value))
-    return tensor.to(device or _CPU)
+    return tensor.to(device)
 
 
 def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
@@ -70,8 +83,8 @@ def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) 
             return value
         if value.dim() or not value.is_cpu:
             raise ValueError(f"{name} is on the device '{value.device}', but must be on '{device}'")
-        return _as_traced(value, device) if torch.compiler.is_compiling() else _from_host(value, name, device)
-    if torch.compiler.is_compiling():
+        return _as_traced(value, device) if is_tracing() else _from_host(value, name, device)
+    if is_tracing():
         return _as_traced(value, device)
     try:
         array = np.asarray(value)
@@ -150,7 +163,7 @@ def _warn_of_rounding(given: torch.Tensor, converted: torch.Tensor, mask: torch.
         message = (
             f"the priority {before} becomes {after} in {converted.dtype}, so the order may be wrong: use dtype={wider}"
         )
-        warnings.warn(message, stacklevel=2)
+        warn(message)
 
 
 def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | None, validate: bool) -> torch.Tensor:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .eager import is_tracing
+
 _EXACT_IN_FLOAT64 = 2**53
 _NEVER_MASKED = (torch.Tensor, np.ndarray, int, float, bool, str, range)
 
@@ -32,7 +34,7 @@ def split_mask(value: Any) -> tuple[Any, Any]:
     if isinstance(value, torch.masked.MaskedTensor):
         absent = ~value.get_mask()
         return value.to_tensor(value.get_data().new_zeros(())), absent if absent.any() else None
-    if isinstance(value, torch.Tensor) or torch.compiler.is_compiling() or "numpy.ma" not in sys.modules:
+    if isinstance(value, torch.Tensor) or is_tracing() or "numpy.ma" not in sys.modules:
         return value, None
     if isinstance(value, (list, tuple)):
         data, absent = _split_items(value) if _holds_a_mask(value) else (value, np.False_)

@@ -42,11 +42,11 @@ def register_checking(
     _define(name + _UNCHECKED, schema.replace(", bool validate)", ")"), unchecked, fake, waits=False)
 
 
-def call_checking(name: str, *args: object, validate: bool) -> Any:
+def call_checking(name: str, *args: object, validate: bool, **options: object) -> Any:
     """Calls the form that suits `validate`."""
     if validate:
-        return getattr(torch.ops.torchpq, name)(*args, validate)
-    return getattr(torch.ops.torchpq, name + _UNCHECKED)(*args)
+        return getattr(torch.ops.torchpq, name)(*args, validate=validate, **options)
+    return getattr(torch.ops.torchpq, name + _UNCHECKED)(*args, **options)
 
 
 def returns_nothing(*args: object) -> None:

@@ -1,14 +1,13 @@
 """`BucketHeap`: checks each call in full, then hands it to the backend's engine."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from contextlib import AbstractContextManager
 
 import torch
 
 from .._core.backend import check_size
 from .._core.capture import refuse_to_wait
-from .._core.container import Container, Contents
-from .._core.eager import eager
+from .._core.container import Container, Contents, exclusive, traceable
+from .._core.eager import eager, is_tracing
 from .._core.guard import Guard
 from .._core.inputs import (
     Batch,
@@ -21,11 +20,9 @@ from .._core.inputs import (
     check_key_range,
     to_priorities,
 )
-from .._core.operators import call_checking
-from .engine import CapturableEngine, Engine, Shape, new_capturable, new_engine
-from .operators import check_keys
-
-R = TypeVar("R")
+from . import operators
+from .engine import Shape, new_capturable, new_engine
+from .operators import HeapStore
 
 # Numbers of these types that are under the bound fit the dtype, and round by less than a half.
 _SURELY_HELD = {
@@ -38,23 +35,12 @@ _SINGLE = (1,), ()
 _Pair = tuple[torch.Tensor, torch.Tensor]
 
 
-class _Store(NamedTuple):
-    engine: Engine
-    guard: Guard
-    buffers: list[torch.Tensor] | None = None  # a capturable engine's, where `torch.compile` can see them
-
-
 def _item(value: TensorLike) -> TensorLike:
     """The number in a CPU tensor of one element, which is cheaper to check than the tensor. Else the value itself."""
     return value.item() if type(value) is torch.Tensor and value.shape in _SINGLE and value.is_cpu else value
 
 
-def _as_row_count(k: int) -> int:
-    check_size(k := as_count(k, "k"), "entries")
-    return k
-
-
-class BucketHeap(Container[_Store]):
+class BucketHeap(Container[HeapStore]):
     """An exact priority queue of distinct int64 keys, which works on batches and grows as needed.
 
     Entries leave in ascending order of (priority, key). Arguments may be tensors on the heap's device, arrays, lists
@@ -70,6 +56,7 @@ class BucketHeap(Container[_Store]):
         capturable: keeps all state in fixed buffers on the device, and needs `num_keys`. `update`, `assign`, `delete`,
             `extract_padded`, `get` and `clear` then compile under `torch.compile(fullgraph=True)`, and with
             `validate=False` they can be captured in a CUDA graph.
+        persistent: False keeps the entries out of `state_dict`, as for a buffer.
 
     >>> heap = BucketHeap()
     >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
@@ -92,9 +79,10 @@ class BucketHeap(Container[_Store]):
         validate: bool = True,
         num_keys: int | None = None,
         capturable: bool = False,
+        persistent: bool = True,
     ) -> None:
         check_dtype(dtype, "dtype")
-        super().__init__(dtype, device, backend)
+        super().__init__(dtype, device, backend, persistent)
         self.batch_size = as_count(batch_size, "batch_size", 1)
         self.validate = validate
         if num_keys is not None:
@@ -107,47 +95,40 @@ class BucketHeap(Container[_Store]):
 
     def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
         """Inserts each key, or lowers its priority. A repeated key gets its least. Only `mask`'s true rows count."""
-        if self.capturable and torch.compiler.is_compiling():
-            return self._trace_write(*as_batch(keys, priorities, mask, self.device), replace=False)
-        self._call(self._write, keys, priorities, mask, replace=False)
+        self._write(keys, priorities, mask, replace=False)
 
     def assign(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
         """Inserts each key, or replaces its priority, up or down. A repeated key gets its last."""
-        if self.capturable and torch.compiler.is_compiling():
-            return self._trace_write(*as_batch(keys, priorities, mask, self.device), replace=True)
-        self._call(self._write, keys, priorities, mask, replace=True)
+        self._write(keys, priorities, mask, replace=True)
 
     def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
         """Removes the keys. An absent key is no error."""
-        if self.capturable and torch.compiler.is_compiling():
-            keys, mask = as_masked_keys(keys, mask, self.device)
-            return self._trace_write(keys, None, mask, replace=True)
-        self._call(self._delete, keys, mask)
+        self._delete(keys, mask)
 
-    @eager
+    @exclusive
     def extract_min(self, k: int = 1) -> _Pair:
         """Removes and returns the keys and priorities of the `k` least entries, or of all if there are fewer."""
-        return self._read(self._store.engine.extract, as_count(k, "k"), remove=True)
+        k = as_count(k, "k")
+        with self._waiting_for_size():
+            return self._store.engine.extract(k, remove=True)
 
     def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """`extract_min` that never waits for the device: keys, priorities and `valid`, each `k` long.
 
         Rows that are not valid come last, with key 0 and the largest priority of the dtype.
         """
-        if self.capturable and torch.compiler.is_compiling():
-            return torch.ops.torchpq.heap_extract(*self._operands(), _as_row_count(k))
-        return self._call(self._extract_padded, k)
+        return self._extract_padded(k)
 
-    @eager
+    @exclusive
     def peek(self, k: int = 1) -> _Pair:
         """What `extract_min(k)` would return. Nothing is removed."""
-        return self._read(self._store.engine.extract, as_count(k, "k"), remove=False)
+        k = as_count(k, "k")
+        with self._waiting_for_size():
+            return self._store.engine.extract(k, remove=False)
 
     def get(self, keys: TensorLike) -> _Pair:
         """The priority of each key, and whether it is present. An absent key gets the largest priority of the dtype."""
-        if self.capturable and torch.compiler.is_compiling():
-            return torch.ops.torchpq.heap_get(*self._operands(), as_keys(keys, self.device))
-        return self._call(self._get, keys)
+        return self._get(keys)
 
     def __contains__(self, key: TensorLike) -> bool:
         if isinstance(key, int) and not -(2**63) <= key < 2**63:
@@ -158,82 +139,64 @@ class BucketHeap(Container[_Store]):
             raise ValueError(f"`in` takes one key, not {len(present)}: use get() for a batch")
         return bool(present)
 
+    @exclusive
     def items(self) -> _Pair:
         """The keys and priorities of all entries, in order."""
-        return self.peek(len(self))
+        engine = self._store.engine
+        with self._waiting_for_size():
+            return engine.extract(engine.size(), remove=False)
 
     def clear(self) -> None:
         """Removes all entries, and frees their memory unless the heap is capturable."""
-        if self.capturable and torch.compiler.is_compiling():
-            return torch.ops.torchpq.heap_clear(*self._operands())
-        self._clear()
+        if self._is_traced():
+            operators.clear.trace(self._store)
+        else:
+            self._reset()
 
-    @eager
+    @exclusive
     def __len__(self) -> int:
-        return self._read(self._store.engine.size)
+        with self._waiting_for_size():
+            return self._store.engine.size()
 
-    @eager
+    @exclusive
     def __bool__(self) -> bool:
-        return not self._read(self._store.engine.is_empty)
+        with self._waiting_for_size():
+            return not self._store.engine.is_empty()
 
-    def _new_store(self, device: torch.device, backend: str) -> _Store:
+    def _is_traced(self) -> bool:
+        return self.capturable and is_tracing()
+
+    def _new_store(self, device: torch.device, backend: str) -> HeapStore:
         guard = Guard(device, on_streams=backend == "triton", ordered=self.capturable, capturable=self.capturable)
-        if not self.capturable:
-            return _Store(guard.call(new_engine, backend, self.batch_size, self.dtype, device, self.num_keys), guard)
-        refuse_to_wait(device, "making a heap copies from the host")
-        engine = guard.call(new_capturable, Shape(backend, self.batch_size, self.dtype, self.num_keys or 0), device)
+        shape = Shape(backend, self.batch_size, self.dtype, self.num_keys or 0)
+        with guard.enter():
+            if not self.capturable:
+                return HeapStore(new_engine(backend, self.batch_size, self.dtype, device, self.num_keys), guard, shape)
+            refuse_to_wait(device, "making a heap copies from the host")
+            engine = new_capturable(shape, device)
         guard.protect(engine)
-        return _Store(engine, guard, engine.buffers)
+        store = HeapStore(engine, guard, shape)
+        store.expose(engine.buffers)
+        return store
 
-    def _operands(self) -> tuple[object, ...]:
-        """What each operator takes first."""
-        store = self._store
-        return store.buffers, store.guard.take_turn(), self.backend, self.batch_size, self.dtype, self.num_keys
-
-    def _trace_write(
-        self, keys: torch.Tensor, priorities: torch.Tensor | None, mask: torch.Tensor | None, *, replace: bool
-    ) -> None:
-        call_checking("heap_write", *self._operands(), keys, priorities, mask, replace, validate=self.validate)
-
-    @eager
-    def _call(self, method: Callable[..., R], *args: object, **options: object) -> R:
-        return self._store.guard.call(method, *args, **options)
-
-    def _read(self, method: Callable[..., R], *args: object, **options: object) -> R:
-        """Calls a method of the engine that waits for the device."""
+    def _waiting_for_size(self) -> AbstractContextManager[None]:
+        """The context of a call that reads the size from the device. Even a read may rearrange the levels."""
         if self.capturable:
             advice = "use extract_padded, or make the call outside the capture"
             refuse_to_wait(self.device, "this call waits for the heap's size", advice)
-        guard = self._store.guard
-        return guard.call(guard.change, method, *args, **options)
+        return self._store.guard.mutation
 
-    def _extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        return self._store.guard.change(self._store.engine.extract_padded, _as_row_count(k))
-
-    def _get(self, keys: TensorLike) -> _Pair:
-        return self._store.engine.get(as_keys(keys, self.device))
-
-    @eager
-    def _clear(self) -> None:
-        if self.capturable:
-            self._store.guard.mend()
-            self._store.guard.call(cast(CapturableEngine, self._store.engine).clear)
-        else:
-            self._store = self._new_store(self.device, self.backend)
-
-    def _write(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike, replace: bool) -> None:
-        engine, guard, _ = self._store
-        if mask is None:
+    @traceable
+    def _write(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike, *, replace: bool) -> None:
+        store = self._store
+        if mask is None and not self._is_traced():
             key, priority = (_item(keys), _item(priorities)) if self.backend == "cpu" else (keys, priorities)
             if self._is_plain_entry(key, priority):
-                engine.reserve(1)
-                return guard.change(engine.write_one, key, priority, replace)
-        keys, priorities, mask = as_batch(keys, priorities, mask, self.device)
-        priorities = to_priorities(priorities, self.dtype, mask, self.validate)
-        self._check_keys(keys, mask)
-        if n := keys.shape[0]:
-            engine.reserve(n)
-            guard.change(engine.write, Batch(keys, priorities, mask), replace)
+                store.engine.reserve(1)
+                with store.guard.mutation:
+                    return store.engine.write_one(key, priority, replace)
+        batch = as_batch(keys, priorities, mask, self.device)
+        self._dispatch(operators.write)(store, *batch, replace, validate=self.validate)
 
     def _is_plain_entry(self, key: TensorLike, priority: TensorLike) -> bool:
         """Whether these are Python numbers that need no further check, and so no tensors."""
@@ -242,43 +205,54 @@ class BucketHeap(Container[_Store]):
         kinds, bound = _SURELY_HELD[self.dtype]
         return type(priority) in kinds and -bound < priority < bound
 
-    def _check_keys(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
-        if self.num_keys:
-            check_keys(keys, mask, self.num_keys, self.backend, self.validate)
-
+    @traceable
     def _delete(self, keys: TensorLike, mask: TensorLike) -> None:
-        engine, guard, _ = self._store
         keys, mask = as_masked_keys(keys, mask, self.device)
-        self._check_keys(keys, mask)
-        if len(keys):
-            engine.reserve_deletes(len(keys))
-            guard.change(engine.delete, keys, mask)
+        self._dispatch(operators.delete)(self._store, keys, mask, validate=self.validate)
+
+    @traceable
+    def _extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        k = as_count(k, "k")
+        check_size(k, "entries")
+        return self._dispatch(operators.extract)(self._store, k)
+
+    @traceable
+    def _get(self, keys: TensorLike) -> _Pair:
+        return self._dispatch(operators.get)(self._store, as_keys(keys, self.device))
+
+    @eager
+    def _reset(self) -> None:
+        with self._lock:
+            if self.capturable:
+                self._store.guard.reset()
+                with self._store.guard.enter():
+                    operators.clear.function(self._store)
+            else:
+                self._store = self._new_store(self.device, self.backend)
 
     def _export(self) -> Contents:
         return dict(zip(("keys", "priorities"), self.items(), strict=True))
 
-    def _import(self, contents: Contents, device: torch.device, backend: str) -> _Store:
+    def _import(self, contents: Contents, device: torch.device, backend: str) -> HeapStore:
         if contents.keys() != {"keys", "priorities"}:
             raise ValueError("it is not a BucketHeap's")
         keys = contents["keys"]
         priorities = to_priorities(contents["priorities"], self.dtype, None, self.validate)
         if self.num_keys:
             check_key_range(keys, None, self.num_keys)
-        engine, guard, _ = store = self._new_store(device, backend)
+        store = self._new_store(device, backend)
         if len(keys):
-            guard.call(engine.reserve, len(keys))
-            guard.call(engine.write, Batch(keys.contiguous(), priorities.contiguous(), None), replace=False)
-        is_in_use = isinstance(self._store, _Store) and (device, backend) == (self.device, self.backend)
+            with store.guard.enter():
+                store.engine.reserve(len(keys))
+                store.engine.write(Batch(keys.contiguous(), priorities.contiguous(), None), replace=False)
+        is_in_use = isinstance(self._store, HeapStore) and (device, backend) == (self.device, self.backend)
         return self._overwrite_with(store) if self.capturable and is_in_use else store
 
-    def _overwrite_with(self, source: _Store) -> _Store:
+    def _overwrite_with(self, source: HeapStore) -> HeapStore:
         """Loads in place, as parameters are loaded, so that a captured graph stays valid."""
         store = self._store
-
-        def copy() -> None:
-            for target, buffer in zip(store.buffers or (), source.buffers or (), strict=True):
+        store.guard.reset()
+        with store.guard.enter(), store.guard.mutation:
+            for target, buffer in zip(store.buffers, source.buffers, strict=True):
                 target.copy_(buffer)
-
-        store.guard.mend()
-        store.guard.call(store.guard.change, copy)
         return store

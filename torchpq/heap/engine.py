@@ -1,6 +1,5 @@
 """The unchecked heap behind `BucketHeap`, which each backend implements."""
 
-import weakref
 from typing import NamedTuple, Protocol
 
 import torch
@@ -61,16 +60,8 @@ def new_capturable(shape: Shape, device: torch.device) -> CapturableEngine:
         return engine_on(driver("torchpq.heap", "capturable", shape.backend).new_buffers(shape, device), shape)
 
 
-# Compiled code passes only buffers. Finding their engine saves making views and scratch at each call.
-_engines = weakref.WeakValueDictionary[tuple[object, ...], CapturableEngine]()
-
-
 def engine_on(buffers: list[torch.Tensor], shape: Shape) -> CapturableEngine:
-    """The engine that has these buffers; or a new one, if they are copies that a compiler has made."""
-    key = shape, *(buffer.data_ptr() for buffer in buffers)
-    if (engine := _engines.get(key)) is None:
-        engine = _engines[key] = driver("torchpq.heap", "capturable", shape.backend).Heap(buffers, shape)
-    return engine
+    return driver("torchpq.heap", "capturable", shape.backend).Heap(buffers, shape)
 
 
 def new_engine(

@@ -8,7 +8,9 @@ import torch
 
 from torchpq_kernels.memory import empty
 
+from .._core.eager import is_tracing
 from .._core.guard import Guard
+from .._core.operators import register
 
 _PLAIN = (torch.int64, torch.int32, torch.float32, torch.float64, torch.uint8, torch.bool)
 
@@ -18,6 +20,17 @@ def _host_moves() -> ModuleType:
     from torchpq_kernels.cpu.queue import payloads
 
     return payloads
+
+
+def _gather_rows(storage: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
+    if places.dim() == 1:
+        return storage.index_select(0, places)
+    return storage.index_select(0, places.flatten()).view(*places.shape, *storage.shape[1:])
+
+
+# A compiled backward pass may recompute a plain `index_select`, after a later push has overwritten the storage. It
+# saves the result of an operator that it does not know.
+register("gather_rows", _gather_rows, _gather_rows)
 
 
 class Log:
@@ -40,16 +53,16 @@ class Log:
 
     def scatter(self, places: torch.Tensor, rows: torch.Tensor) -> None:
         """Both begin with the axes of a batch of queues."""
-        if torch.compiler.is_compiling() or self._numbers is None:
+        if is_tracing() or self._numbers is None:
             self.tensor.index_copy_(0, places.flatten(), rows.flatten(0, 1))
         else:
             _host_moves().scatter(self._numbers, places.numpy(), np.ascontiguousarray(rows.numpy(force=True)))
 
     def gather(self, places: torch.Tensor) -> torch.Tensor:
-        if torch.compiler.is_compiling() or self._numbers is None:
-            if places.dim() == 1:
-                return self.tensor.index_select(0, places)
-            return self.tensor.index_select(0, places.flatten()).view(*places.shape, *self.tensor.shape[1:])
+        if is_tracing():
+            return torch.ops.torchpq.gather_rows(self.tensor, places)
+        if self._numbers is None:
+            return _gather_rows(self.tensor, places)
         if places.shape == (1,):
             (place,) = places.tolist()
             return torch.from_numpy(self._numbers[place : place + 1].copy())

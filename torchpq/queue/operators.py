@@ -1,49 +1,56 @@
-"""A `BatchedQueue`'s kernels, and their form as `torch.library` operators, which `torch.compile` can trace.
+"""A `BatchedQueue`'s store, and the operations on it that it offers to `torch.compile`."""
 
-Each takes the rings, and the ticket of `Guard.take_turn`.
-"""
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import torch
 
 from torchpq_kernels.rings import N_SORTED, SIDE_SIZE, SIZE, Rings, new_popped
 
-from .._core.backend import kernels, launching_on
+from .._core.backend import kernels
+from .._core.guard import Guard
 from .._core.inputs import check_not_nan, to_int64, to_priorities
-from .._core.operators import register, register_checking, returns_nothing
+from .._core.store import Store, StoreOperator
+from .log import Log
+from .payloads import Form
 
 _Triple = tuple[torch.Tensor, torch.Tensor, torch.Tensor]
 
 
-def push_rows(
-    rings: list[torch.Tensor],
-    ticket: torch.Tensor | None,
-    priorities: torch.Tensor,
-    mask: torch.Tensor | None,
-    dtype: torch.dtype,
-    largest: bool,
-    backend: str,
-    validate: bool,
-) -> torch.Tensor:
-    mask = None if mask is None else mask.contiguous()
-    priorities = to_priorities(priorities, dtype, mask, validate).contiguous()
-    with launching_on(priorities.device):
-        return kernels(backend).push_rows(Rings(*rings), priorities, mask, largest=largest)
+class Settings(NamedTuple):
+    backend: str
+    dtype: torch.dtype
+    largest: bool
 
 
-def pop_rows(
-    rings: list[torch.Tensor],
-    ticket: torch.Tensor | None,
-    k: int,
-    mask: torch.Tensor | None,
-    remove: bool,
-    dtype: torch.dtype,
-    largest: bool,
-    backend: str,
-) -> _Triple:
-    mask = None if mask is None else mask.contiguous()
-    with launching_on(rings[0].device):
-        out = kernels(backend).pop_rows(Rings(*rings), k, mask, dtype, remove=remove, largest=largest)
-    return out.priorities, out.places, out.valid
+@dataclass(eq=False)
+class RingStore(Store):
+    settings_type = Settings
+    rings: Rings
+    guard: Guard
+    settings: Settings
+    form: Form | None = None
+    logs: list[Log] = field(default_factory=list)
+
+    @classmethod
+    def from_buffers(cls, buffers: list[torch.Tensor], settings: Settings) -> Self:
+        return cls(Rings(*buffers), Guard(buffers[0].device), settings)
+
+    def new_log(self, rows: torch.Tensor) -> Log:
+        log = Log(rows.flatten(0, 1), self.rings.count_places(), self.guard, on_host=self.settings.backend == "cpu")
+        log.tensor.zero_()
+        return log
+
+
+def _push(store: RingStore, priorities: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> torch.Tensor:
+    backend, dtype, largest = store.settings
+    priorities = to_priorities(priorities, dtype, mask, validate)
+    return kernels(backend).push_rows(store.rings, priorities, mask, largest=largest)
+
+
+def _pop(store: RingStore, k: int, mask: torch.Tensor | None, remove: bool) -> _Triple:
+    backend, dtype, largest = store.settings
+    return kernels(backend).pop_rows(store.rings, k, mask, dtype, remove=remove, largest=largest)
 
 
 def _as_whole_bounds(bounds: torch.Tensor, dtype: torch.dtype, largest: bool) -> tuple[torch.Tensor, torch.Tensor]:
@@ -62,54 +69,46 @@ def _as_whole_bounds(bounds: torch.Tensor, dtype: torch.dtype, largest: bool) ->
     return whole, is_above if largest else is_below
 
 
-def prune_rows(
-    rings: list[torch.Tensor],
-    ticket: torch.Tensor | None,
-    bounds: torch.Tensor,
-    dtype: torch.dtype,
-    largest: bool,
-    backend: str,
-    validate: bool,
-) -> None:
-    with launching_on(bounds.device):
-        if dtype.is_floating_point or bounds.dtype == dtype:
-            bounds = bounds.to(dtype)
-            if validate:
-                check_not_nan(bounds, "bound")
-        else:
-            if validate:
-                check_not_nan(bounds.double(), "bound")
-            bounds, is_emptied = _as_whole_bounds(bounds, dtype, largest)
-            for column in N_SORTED, SIDE_SIZE, SIZE:
-                Rings(*rings).counts[:, column].masked_fill_(is_emptied, 0)
-        kernels(backend).prune_rows(Rings(*rings), bounds.contiguous(), largest=largest)
-
-
-def count_rows(rings: list[torch.Tensor], ticket: torch.Tensor | None, column: int) -> torch.Tensor:
-    return Rings(*rings).counts[:, column].clone(memory_format=torch.contiguous_format)
-
-
-def clear_rows(rings: list[torch.Tensor], ticket: torch.Tensor | None, mask: torch.Tensor | None) -> None:
-    counts = Rings(*rings).counts
-    if mask is None:
-        counts.zero_()
+def _prune(store: RingStore, bounds: torch.Tensor, validate: bool) -> None:
+    backend, dtype, largest = store.settings
+    if validate:
+        check_not_nan(bounds.double() if bounds.dtype == torch.bfloat16 else bounds, "bound")
+    if dtype.is_floating_point or bounds.dtype == dtype:
+        bounds = bounds.to(dtype)
     else:
-        counts.masked_fill_(mask[:, None], 0)
+        bounds, is_emptied = _as_whole_bounds(bounds, dtype, largest)
+        for column in N_SORTED, SIDE_SIZE, SIZE:
+            store.rings.counts[:, column].masked_fill_(is_emptied, 0)
+    kernels(backend).prune_rows(store.rings, bounds, largest=largest)
 
 
-def _fake_push(rings: list[torch.Tensor], ticket: object, priorities: torch.Tensor, *_: object) -> torch.Tensor:
+def _count(store: RingStore, column: int) -> torch.Tensor:
+    return store.rings.counts[:, column].clone(memory_format=torch.contiguous_format)
+
+
+def _clear(store: RingStore, mask: torch.Tensor | None) -> None:
+    if mask is None:
+        store.rings.counts.zero_()
+    else:
+        store.rings.counts.masked_fill_(mask[:, None], 0)
+
+
+def _fake_push(buffers: list[torch.Tensor], settings: Settings, priorities: torch.Tensor, *_: object) -> torch.Tensor:
     return priorities.new_empty(priorities.shape, dtype=torch.int64)
 
 
-def _fake_pop(
-    rings: list[torch.Tensor], ticket: object, k: int, mask: object, remove: bool, dtype: torch.dtype, *_: object
-) -> _Triple:
-    out = new_popped(Rings(*rings), k, dtype)
-    return out.priorities, out.places, out.valid
+def _fake_pop(buffers: list[torch.Tensor], settings: Settings, k: int, *_: object) -> _Triple:
+    priorities, places, valid = new_popped(Rings(*buffers), k, settings.dtype)
+    return priorities, places, valid
 
 
-register_checking("push_rows", push_rows, _fake_push, mutates=("rings",))
-register("pop_rows", pop_rows, _fake_pop, mutates=("rings",))
-register_checking("prune_rows", prune_rows, returns_nothing, mutates=("rings",))
-register("count_rows", count_rows, count_rows)
-register("clear_rows", clear_rows, returns_nothing, mutates=("rings",))
+def _fake_count(buffers: list[torch.Tensor], settings: Settings, column: int) -> torch.Tensor:
+    counts = Rings(*buffers).counts
+    return counts.new_empty(counts.shape[0])
+
+
+push = StoreOperator("push_rows", RingStore, _push, _fake_push)
+pop = StoreOperator("pop_rows", RingStore, _pop, _fake_pop)
+prune = StoreOperator("prune_rows", RingStore, _prune)
+count = StoreOperator("count_rows", RingStore, _count, _fake_count, mutates=False)
+clear = StoreOperator("clear_rows", RingStore, _clear)

@@ -11,7 +11,9 @@ import numpy as np
 import torch
 
 from .._core.container import Contents
+from .._core.eager import is_tracing
 from .._core.inputs import as_tensor, check_lengths
+from .log import Log
 
 Payload: TypeAlias = Any  # the caller's own nesting, which comes back as it went in
 # A payload's dicts and tuples, plain, with its path in place of each tensor: {"id": "payload['id']"}.
@@ -69,9 +71,14 @@ def _as_text(data: torch.Tensor) -> str:
 
 
 class Form:
-    """A payload's nesting. Its tensors are always listed in the order of `names`."""
+    """A payload's nesting. Its tensors are always listed in the order of `names`.
+
+    The form of an empty push is provisional: it shapes what a pop returns, but the next push replaces it. An empty list
+    has no dtype and no row shape to hold later pushes to.
+    """
 
     def __init__(self, outline: Outline, types: dict[str, type]) -> None:
+        self.is_provisional = False
         self._outline = outline
         self._types = types
         self.names = sorted(part for part in _parts(outline).values() if isinstance(part, str))
@@ -112,6 +119,8 @@ def export_payload(form: Form | None, tensors: list[torch.Tensor]) -> Contents:
     if form and form._types:
         types = {path: (kind.__module__, kind.__qualname__, _field_names(kind)) for path, kind in form._types.items()}
         contents["types"] = _as_bytes(repr(types))
+    if form and form.is_provisional:
+        contents["provisional"] = torch.ones((), dtype=torch.bool, device="cpu")
     return contents
 
 
@@ -120,6 +129,7 @@ def import_payload(contents: Contents) -> tuple[Form | None, list[torch.Tensor]]
         return None, []
     types = ast.literal_eval(_as_text(contents["types"])) if "types" in contents else {}
     form = Form(ast.literal_eval(outline), {path: _find_type(*named) for path, named in types.items()})
+    form.is_provisional = "provisional" in contents
     return form, [contents[f"payload_{i}"] for i in range(len(form.names))]
 
 
@@ -134,13 +144,13 @@ def _advising_on_lists(value: Payload) -> Iterator[None]:
         raise type(error)(f"{error}. {advice}") from None
 
 
-def as_rows(
+def _as_rows(
     name: str, value: Payload, shape: Sequence[int], device: torch.device, log: torch.Tensor | None
 ) -> torch.Tensor:
     """A part of a payload, checked against the `shape` of its priorities. Under a scalar priority it is one row."""
-    if isinstance(value, list) and not torch.compiler.is_compiling():
+    if isinstance(value, list) and not is_tracing():
         with _advising_on_lists(value):
-            return as_rows(name, as_tensor(value, name, device), shape, device, log)
+            return _as_rows(name, as_tensor(value, name, device), shape, device, log)
     rows = as_tensor(value, name, device)
     rows = rows.detach() if rows.requires_grad else rows
     if not shape or (not rows.dim() and len(shape) == 1):
@@ -163,6 +173,23 @@ def _check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], log: torch.
             f"{name} has {rows.dtype} rows of shape {list(rows.shape[n_dims:])}, "
             f"but earlier ones were {log.dtype} of shape {list(log.shape[1:])}"
         )
+
+
+def split_payload(
+    payload: Payload, shape: Sequence[int], device: torch.device, form: Form | None, logs: list[Log]
+) -> tuple[Form, list[torch.Tensor]]:
+    """The form and the tensors of a payload, checked against the `shape` of its priorities and any earlier pushes.
+
+    The form is a new one if the queue has none yet, or only a provisional one.
+    """
+    if form is None or form.is_provisional:
+        form = Form.of(payload)
+        logs = []
+    tensors = [
+        _as_rows(name, value, shape, device, logs[i].tensor if logs else None)
+        for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True))
+    ]
+    return form, tensors
 
 
 def check_direction(contents: Contents, largest: bool) -> None:

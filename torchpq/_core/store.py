@@ -1,0 +1,101 @@
+"""A container's state, and the functions on it that compiled code calls as `torch.library` operators.
+
+An operator can take only tensors and scalars. So compiled code passes a store's buffers, the token of
+`Guard.enter_traced` and the store's settings, and the operator looks the store up by those.
+"""
+
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import torch
+
+from .backend import launching_on
+from .guard import Guard
+from .operators import call_checking, register, register_checking, returns_nothing
+from .warnings import warn
+
+_stores: "weakref.WeakValueDictionary[tuple[object, ...], Store]" = weakref.WeakValueDictionary()
+
+
+def _store_key(buffers: list[torch.Tensor], settings: tuple[object, ...]) -> tuple[object, ...]:
+    return settings, *(buffer.data_ptr() for buffer in buffers)
+
+
+class Store:
+    """The contents of a container. A reset or a move to another device may replace the whole store."""
+
+    settings_type: ClassVar[type]  # a named tuple, whose annotations become a part of each operator's schema
+    guard: Guard
+    settings: Any
+    buffers: list[torch.Tensor]  # all mutable state of a traceable store; they are changed in place, never replaced
+
+    def expose(self, buffers: list[torch.Tensor]) -> None:
+        """Makes the store traceable."""
+        self.buffers = buffers
+        _stores[_store_key(buffers, self.settings)] = self
+
+    @classmethod
+    def from_buffers(cls, buffers: list[torch.Tensor], settings: Any) -> Self:
+        """A temporary store on copies of the buffers, which a compiler makes if it does not mutate in place."""
+        raise NotImplementedError
+
+
+def _leading_parameters(buffers: list[torch.Tensor], token: torch.Tensor | None) -> None:
+    """Its signature begins that of every `StoreOperator`."""
+
+
+def _warn_of_recomputation() -> None:
+    """Under these settings the compiler repeats even unknown operators in the backward pass, on changed contents."""
+    from torch._functorch import config
+
+    if torch.is_grad_enabled() and (config.activation_memory_budget < 1 or config.aggressive_recomputation):
+        warn(
+            "with activation_memory_budget below 1 or aggressive_recomputation, the backward pass may read this heap "
+            "or queue again after it has changed, and give a wrong gradient: call it outside the compiled function"
+        )
+
+
+class StoreOperator:
+    """Registers `function(store, ...)` as an operator. `fake` takes the buffers and the settings for the store."""
+
+    def __init__(
+        self,
+        name: str,
+        store_type: type[Store],
+        function: Callable[..., Any],
+        fake: Callable[..., Any] = returns_nothing,
+        *,
+        mutates: bool = True,
+    ) -> None:
+        self.function = function
+        self._name = name
+        signature = inspect.signature(function)
+        settings_parameters = inspect.signature(store_type.settings_type).parameters.values()
+        n_settings = len(settings_parameters)
+        self._validates = "validate" in signature.parameters
+
+        def run(buffers: list[torch.Tensor], token: object, *rest: Any, **options: Any) -> Any:
+            settings = store_type.settings_type(*rest[:n_settings])
+            store = _stores.get(_store_key(buffers, settings)) or store_type.from_buffers(buffers, settings)
+            args = (arg.contiguous() if isinstance(arg, torch.Tensor) else arg for arg in rest[n_settings:])
+            with launching_on(buffers[0].device):
+                return function(store, *args, **options)
+
+        def run_fake(buffers: list[torch.Tensor], token: object, *rest: Any) -> Any:
+            _warn_of_recomputation()
+            return fake(buffers, store_type.settings_type(*rest[:n_settings]), *rest[n_settings:])
+
+        leading = inspect.signature(_leading_parameters).parameters.values()
+        _, *own = signature.parameters.values()
+        vars(run)["__signature__"] = signature.replace(parameters=[*leading, *settings_parameters, *own])
+        define = register_checking if self._validates else register
+        define(name, run, run_fake, mutates=("buffers",) if mutates else ())
+
+    def trace(self, store: Store, *args: Any, **options: Any) -> Any:
+        """Records a call of the operator in the graph that is being traced."""
+        leading = store.buffers, store.guard.enter_traced(), *store.settings
+        if self._validates:
+            return call_checking(self._name, *leading, *args, **options)
+        return getattr(torch.ops.torchpq, self._name)(*leading, *args, **options)
