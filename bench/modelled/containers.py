@@ -5,14 +5,14 @@ import time
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
 import torch
 
 from puzzle import Puzzle
 from torchpq import BatchedQueue, BucketHeap, best_first_search
-from torchpq.search.cpu_open_lists import CpuOpenLists
-from torchpq.search.triton_open_lists import OneHeap
-from torchpq_kernels.nodes import Entries
+from torchpq.heap.cpu_index_heap import CpuIndexHeap
+from torchpq.heap.index_heap import IndexHeap
+from torchpq.search.loop import Settings, _new_open_lists
+from torchpq_kernels.nodes import Entries, Segments
 
 from ..search import START
 from .harness import modelled, report, report_host_time
@@ -84,32 +84,33 @@ def _record_search() -> list[tuple[Entries, Entries]]:
     pushed: list[Entries] = []
     taken: list[Entries] = []
 
-    class Recorded(CpuOpenLists):
-        def push(self, problems: np.ndarray, sizes: np.ndarray, entries: Entries, counts: np.ndarray) -> None:
-            pushed.append(entries)
-            super().push(problems, sizes, entries, counts)
+    class Recorded(CpuIndexHeap):
+        def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
+            pushed.append(Entries(torch.as_tensor(keys), priorities))
+            super().push(keys, priorities, segments)
 
-        def take(self, problems: np.ndarray, counts: np.ndarray) -> Entries:
-            taken.append(super().take(problems, counts))
+        def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> Entries:
+            taken.append(Entries(*super().take(k, segments, remove=remove)))
             return taken[-1]
 
     puzzle = Puzzle()
     start = torch.tensor(START, dtype=torch.uint8)
     callbacks = puzzle.expand, puzzle.is_goal, puzzle.manhattan
-    with mock.patch("torchpq.search.cpu_open_lists.CpuOpenLists", Recorded):
+    with mock.patch("torchpq.heap.cpu_index_heap.CpuIndexHeap", Recorded):
         best_first_search(start, *callbacks, batch_size=SEARCH_BATCH, max_nodes=SEARCH_NODES, backend="cpu")
     return list(zip(pushed, taken, strict=True))[:-1]  # the last take only looks for a bound
 
 
-def _replay(heap: OneHeap, pushed: Entries, taken: Entries) -> torch.Tensor:
-    problems = np.zeros(1, np.int64)
-    heap.push(problems, problems, pushed, np.array([len(pushed.keys)]))
-    return heap.take(problems, np.array([len(taken.keys)])).keys
+def _replay(heap: IndexHeap, pushed: Entries, taken: Entries) -> torch.Tensor:
+    heap.reserve(len(pushed.keys))
+    heap.push(*pushed)
+    return heap.take(len(taken.keys), remove=True)[0]
 
 
 def measure_search(data: Path | None) -> None:
     steps = _record_search()
-    heap = OneHeap(SEARCH_BATCH, torch.device("cpu"))
+    settings = Settings(SEARCH_BATCH, weight=1, chunk_size=1, max_nodes=None, time_limit=None)
+    heap = _new_open_lists("triton", torch.device("cpu"), 1, settings)
     with modelled():
         for step in steps[:WARM_STEPS]:
             _replay(heap, *step)

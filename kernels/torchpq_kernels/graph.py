@@ -7,7 +7,7 @@ one row for all. Sources are int32 `[S, k]`, distinct within a row; or a bool ma
 import functools
 import itertools
 import math
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -86,13 +86,21 @@ class Grid(NamedTuple):
 
 
 Network: TypeAlias = Csr | Grid
-SomeNetwork = TypeVar("SomeNetwork", Csr, Grid, Network)
 
 
 class Query(NamedTuple):
     targets: torch.Tensor  # int32 [S or 1, T]; a search may stop once they are all settled, unless there are none
     cutoff: float  # or once all that is left lies past this, which is less than `unreached`
     unreached: float
+
+    def of_rows(self, rows: slice | list[int]) -> "Query":
+        return self._replace(targets=rows_of(self.targets, rows))
+
+    def tighten(self, cutoffs: torch.Tensor, distances: torch.Tensor) -> None:
+        """Lowers each search's cutoff to the distance of its furthest target, because nothing past that matters."""
+        if self.targets.numel():
+            rows = torch.atleast_2d(distances)
+            cutoffs.clamp_(max=rows.gather(1, self.targets.long().expand(len(rows), -1)).amax(1))
 
     def on_host(self) -> "Query":
         return self._replace(targets=self.targets.cpu())
@@ -114,12 +122,3 @@ class Forest(NamedTuple):
 
     parents: torch.Tensor  # int64 [S, N]; -1 for none
     places: torch.Tensor  # int32 [S, N]: the edge from the parent, in CSR order or as a direction; or ROOT or UNREACHED
-
-    def set_rows(self, rows: list[int], trees: "Forest") -> None:
-        self.parents[rows] = trees.parents.to(self.parents.device)
-        self.places[rows] = trees.places.to(self.places.device)
-
-
-def restrict(network: SomeNetwork, query: Query, rows: slice | list[int]) -> tuple[SomeNetwork, Query]:
-    """What some of the searches need."""
-    return network.of_rows(rows), query._replace(targets=rows_of(query.targets, rows))

@@ -7,6 +7,7 @@ When a node gets a cheaper route, its old entries stay, and are known as stale b
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 NODE_BITS = 30
@@ -50,6 +51,14 @@ class Entries(NamedTuple):
 
     keys: torch.Tensor  # int64
     f: torch.Tensor  # float64
+
+
+class Segments(NamedTuple):
+    """How the entries of a call are divided among a batch of heaps, such as the open lists of many problems."""
+
+    heaps: np.ndarray  # ascending
+    sizes: np.ndarray  # of each of those heaps before the call
+    counts: np.ndarray  # the entries that each one gets or gives
 
 
 class Parents(NamedTuple):

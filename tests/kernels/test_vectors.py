@@ -74,10 +74,7 @@ def test_selection_falls_back_on_all_values(fault, monkeypatch):
     if fault == "NaN":
         values[::2] = torch.nan
     else:
-        x = torch.arange(len(values) // 128).numpy().astype("uint64")
-        x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9
-        offsets = (x ^ x >> 27) * 0x94D049BB133111EB >> 57
-        values.view(-1, 128)[range(len(x)), offsets.astype(int)] = -1
+        values[[select._sampled_index(i) for i in range(len(values) // select._VALUES_A_SAMPLE)]] = -1
     calls = []
     plain = select._select
     monkeypatch.setattr(select, "_select", lambda *args: calls.append(plain(*args)))

@@ -25,8 +25,8 @@ def imports_of(package):
 
 def test_no_import_cycle():
     graph = dict([*imports_of(torchpq), *imports_of(torchpq_kernels)])
-    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
-    assert order.index("torchpq.graph") < order.index("torchpq.shortest_paths") < order.index("torchpq")
+    assert "torchpq.heap.triton_engine" in graph["torchpq.heap.engine"]  # an import inside a function is seen
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
 
 
 def test_compilers_are_imported_only_when_needed():

@@ -160,9 +160,9 @@ def test_near_ends_cost_their_window(kind, monkeypatch):
         start, goal = torch.tensor([[0, 200, 4], [2, 205, 10]])
         options = {"dims": 3}
     with monkeypatch.context() as patch:
-        patch.setattr(journeys, "_LEAST_CELLS", inf)
+        patch.setattr(journeys, "_MIN_CELLS", inf)
         expected = plan(costs, start, goal, **options)
-    leaves = spy(monkeypatch, journeys.Journeys, "_may_leave")
+    leaves = spy(monkeypatch, journeys, "_touches_inner_border")
     torch.testing.assert_close(plan(costs, start, goal, **options), expected, rtol=0, atol=0)
     assert leaves[0] == (kind in ("detour", "far detour", "free"))
     assert leaves[-1] or kind != "far detour"

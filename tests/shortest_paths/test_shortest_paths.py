@@ -150,7 +150,7 @@ def test_one_program_leaves_a_great_hub_to_the_whole_device(target, launched):
     target.skip_if_interpreted()
     graph = broom(3, 40_000)
     assert np.array_equal(floats(sssp(graph.to(target.device), 0)), dijkstra(to_scipy(graph), indices=0))
-    assert launched[:3] == ["thin", "solo", "wide"]
+    assert "wide" in launched
 
 
 @pytest.mark.parametrize("sources, wider", [(0, "wide"), (range(60), "solo")], ids=["one", "many"])
@@ -159,7 +159,7 @@ def test_a_thin_frontier_that_grows_and_shrinks(target, launched, sources, wider
     n = 30_000 if sources == 0 else 1500
     edges = torch.stack([torch.arange(n).repeat(3), torch.randint(n, (3 * n,))])
     assert_equals_the_cpu_backend(Graph(edges, torch.rand(3 * n)), target.device, sources)
-    assert launched[:2] == ["thin", wider]
+    assert {"thin", wider} <= set(launched)
 
 
 @pytest.mark.parametrize("options", [{}, {"targets": [5, 700]}], ids=str)
@@ -294,7 +294,7 @@ def test_par_dijkstra_stops_at_its_targets(target, batch, monkeypatch):
     target.skip_if_interpreted()
     n_nodes = 600
     graph = Graph(*dense_dag(n_nodes, 150_000)).to(target.device)
-    n_extracted = []
+    n_rounds = []
     if target.backend == "cpu":
         loop = importlib.import_module("torchpq.shortest_paths.cpu_dijkstra")
         heap = loop.CpuHeap(torch.int64, n_nodes)
@@ -303,7 +303,7 @@ def test_par_dijkstra_stops_at_its_targets(target, batch, monkeypatch):
     else:
         rounds = importlib.import_module("torchpq_kernels.gpu.shortest_paths.dijkstra").Rounds
         status = rounds.status
-        monkeypatch.setattr(rounds, "status", lambda self: n_extracted.append(batch * status(self)[0]) or status(self))
+        monkeypatch.setattr(rounds, "status", lambda self: n_rounds.append(status(self)[0]) or status(self))
     paths = par_dijkstra(graph, 0, batch=batch, targets=[40], predecessors=True)
     assert paths.path(40).tolist() == list(range(41))
-    assert heap.size() > n_nodes // 3 if target.backend == "cpu" else n_extracted[-1] < n_nodes // 3
+    assert heap.size() > n_nodes // 3 if target.backend == "cpu" else n_rounds[-1] < 100

@@ -2,11 +2,9 @@
 
 import contextlib
 import functools
-import importlib
 import os
 import shutil
 import subprocess
-from types import ModuleType
 
 import torch
 
@@ -85,12 +83,6 @@ def kernels(backend: str) -> Kernels:
     from torchpq_kernels import cpu
 
     return cpu
-
-
-@functools.cache
-def driver(package: str, job: str, backend: str) -> ModuleType:
-    """The module `<backend>_<job>` of a package: the host's side of a job that each backend schedules its own way."""
-    return importlib.import_module(f"{package}.{backend}_{job}")
 
 
 def launching_on(device: torch.device) -> contextlib.AbstractContextManager[None]:

@@ -9,23 +9,24 @@ from torchpq_kernels.cpu.heap import operations
 from torchpq_kernels.cpu.heap.levels import HORIZON, N_LIVE, N_STALE, N_STORED, STATE_SIZE
 from torchpq_kernels.cpu.heap.table import rehash
 from torchpq_kernels.dtypes import largest_value
+from torchpq_kernels.memory import IN_NUMPY
 
 from .._core.backend import check_size
 from .._core.inputs import Batch
-from .engine import Engine
 
 _LEAST_ROOM = 256
 _MAX_LOAD = 0.72
 _GROWTH = 2
 _SMALL = 2**20  # up to this many entries, memory matters less than the copies that growing takes
 _SMALL_GROWTH = 4
+_MIN_CAPTURABLE_KEYS = 2**13  # a capturable heap has room for at least this many, so that it is seldom purged
 
 
 def _grown(room: int) -> int:
     return max(_GROWTH * room, min(_SMALL_GROWTH * room, _SMALL))
 
 
-def new_state() -> np.ndarray:
+def _new_state() -> np.ndarray:
     state = np.zeros(STATE_SIZE, np.int64)
     state[HORIZON] = operations.NO_HORIZON
     return state
@@ -34,7 +35,7 @@ def new_state() -> np.ndarray:
 class CpuHeap:
     def __init__(self, dtype: torch.dtype, num_keys: int | None = None) -> None:
         table = np.zeros(2 if num_keys is None else (num_keys, 2), np.int64)
-        self._adopt(dtype, table, np.zeros(2, np.int64), new_state())
+        self._adopt(dtype, table, np.zeros(2, np.int64), _new_state())
         self._key_room = num_keys or 0
         self._entry_room = 0
         if self._hashed:
@@ -47,7 +48,7 @@ class CpuHeap:
         self.state = state
         self._words = state.data  # a memoryview: yields plain integers, which are faster than NumPy's
         self._hashed = table.ndim == 1
-        self._dtype = np.dtype(str(dtype).removeprefix("torch."))
+        self._dtype = IN_NUMPY[dtype]
         self._padding = largest_value(dtype)
         self._key = np.zeros(1, np.int64)
         self._priority = np.zeros(1, self._dtype)
@@ -147,5 +148,38 @@ class CpuHeap:
         return not self._words[N_LIVE]
 
 
-def new_engine(batch_size: int, dtype: torch.dtype, device: torch.device, num_keys: int | None) -> Engine:
-    return CpuHeap(dtype, num_keys)
+class CapturableCpuHeap(CpuHeap):
+    """The same heap in arrays that are never replaced. It works on the given `buffers`, or on new ones."""
+
+    def __init__(self, dtype: torch.dtype, num_keys: int, buffers: list[torch.Tensor] | None) -> None:
+        self._room = 2 * max(num_keys, _MIN_CAPTURABLE_KEYS)  # so that a purge leaves at least half of it free
+        if buffers is None:
+            arrays = np.zeros((num_keys, 2), np.int64), np.zeros(2 * self._room + 2, np.int64), _new_state()
+            buffers = [torch.from_numpy(array) for array in arrays]
+        self.buffers = buffers
+        self._adopt(dtype, *(buffer.numpy() for buffer in buffers))
+
+    def reserve(self, n: int) -> None:
+        """A write makes its own room, by dropping stale entries."""
+
+    def _make_room(self, n: int) -> None:
+        if self._words[N_STORED] + n > self._room:
+            operations.purge(self.table, self.pairs, self.state)
+
+    def write(self, batch: Batch, replace: bool) -> None:
+        most = self._room // 4
+        if (n := batch.keys.shape[0]) <= most:
+            self._make_room(n)
+            return super().write(batch, replace)
+        for start in range(0, n, most):
+            rows = slice(start, start + most)
+            mask = None if batch.mask is None else batch.mask[rows]
+            self.write(Batch(batch.keys[rows], batch.priorities[rows], mask), replace)
+
+    def write_one(self, key: int, priority: float, replace: bool) -> None:
+        self._make_room(1)
+        super().write_one(key, priority, replace)
+
+    def clear(self) -> None:
+        self.table.fill(0)
+        self.state[:] = _new_state()

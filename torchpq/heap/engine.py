@@ -4,7 +4,6 @@ from typing import NamedTuple, Protocol
 
 import torch
 
-from .._core.backend import driver
 from .._core.inputs import Batch
 
 
@@ -55,16 +54,28 @@ class CapturableEngine(Engine, Protocol):
     def clear(self) -> None: ...
 
 
-def new_capturable(shape: Shape, device: torch.device) -> CapturableEngine:
+def new_capturable(
+    settings: Shape, device: torch.device, buffers: list[torch.Tensor] | None = None
+) -> CapturableEngine:
+    """An empty heap, or one that works on these buffers."""
+    backend, batch_size, dtype, num_keys = settings
     with torch.inference_mode(mode=False):  # the buffers are written to in any mode
-        return engine_on(driver("torchpq.heap", "capturable", shape.backend).new_buffers(shape, device), shape)
+        if backend == "triton":
+            from .triton_engine import CapturableTritonHeap
 
+            return CapturableTritonHeap(batch_size, dtype, device, num_keys, buffers)
+        from .cpu_engine import CapturableCpuHeap
 
-def engine_on(buffers: list[torch.Tensor], shape: Shape) -> CapturableEngine:
-    return driver("torchpq.heap", "capturable", shape.backend).Heap(buffers, shape)
+        return CapturableCpuHeap(dtype, num_keys, buffers)
 
 
 def new_engine(
     backend: str, batch_size: int, dtype: torch.dtype, device: torch.device, num_keys: int | None = None
 ) -> Engine:
-    return driver("torchpq.heap", "engine", backend).new_engine(batch_size, dtype, device, num_keys)
+    if backend == "triton":
+        from .triton_engine import TritonHeap
+
+        return TritonHeap(batch_size, dtype, device, num_keys)
+    from .cpu_engine import CpuHeap
+
+    return CpuHeap(dtype, num_keys)

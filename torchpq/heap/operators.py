@@ -8,7 +8,7 @@ import torch
 from .._core.guard import Guard
 from .._core.inputs import Batch, check_key_range, to_priorities
 from .._core.store import Store, StoreOperator
-from .engine import CapturableEngine, Engine, Shape, engine_on
+from .engine import CapturableEngine, Engine, Shape, new_capturable
 
 _Pair = tuple[torch.Tensor, torch.Tensor]
 _Triple = tuple[torch.Tensor, torch.Tensor, torch.Tensor]
@@ -23,7 +23,8 @@ class HeapStore(Store):
 
     @classmethod
     def from_buffers(cls, buffers: list[torch.Tensor], settings: Shape) -> Self:
-        return cls(engine_on(buffers, settings), Guard(buffers[0].device), settings)
+        device = buffers[0].device
+        return cls(new_capturable(settings, device, buffers), Guard(device), settings)
 
 
 def _check_keys(settings: Shape, keys: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> None:

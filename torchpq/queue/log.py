@@ -1,9 +1,5 @@
 """The storage of one payload tensor."""
 
-import functools
-from types import ModuleType
-
-import numpy as np
 import torch
 
 from torchpq_kernels.memory import empty
@@ -13,13 +9,6 @@ from .._core.guard import Guard
 from .._core.operators import register
 
 _PLAIN = (torch.int64, torch.int32, torch.float32, torch.float64, torch.uint8, torch.bool)
-
-
-@functools.cache
-def _host_moves() -> ModuleType:
-    from torchpq_kernels.cpu.queue import payloads
-
-    return payloads
 
 
 def _gather_rows(storage: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
@@ -56,17 +45,11 @@ class Log:
         if is_tracing() or self._numbers is None:
             self.tensor.index_copy_(0, places.flatten(), rows.flatten(0, 1))
         else:
-            _host_moves().scatter(self._numbers, places.numpy(), np.ascontiguousarray(rows.numpy(force=True)))
+            self._numbers[places.numpy()] = rows.numpy(force=True)
 
     def gather(self, places: torch.Tensor) -> torch.Tensor:
         if is_tracing():
             return torch.ops.torchpq.gather_rows(self.tensor, places)
         if self._numbers is None:
             return _gather_rows(self.tensor, places)
-        if places.shape == (1,):
-            (place,) = places.tolist()
-            return torch.from_numpy(self._numbers[place : place + 1].copy())
-        indices = places.numpy()
-        rows = np.empty(indices.shape, self._numbers.dtype)
-        _host_moves().gather(self._numbers, indices, rows)
-        return torch.from_numpy(rows)
+        return torch.from_numpy(self._numbers.take(places.numpy()))

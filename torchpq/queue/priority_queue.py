@@ -14,9 +14,9 @@ from .._core.guard import Guard
 from .._core.inputs import TensorLike, as_count, as_tensor, as_vector, check_dtype, leave_out, to_priorities
 from .._core.masks import split_mask
 from .._core.store import Store
+from ..heap.index_heap import IndexHeap, new_index_heap
 from .log import Log
 from .payloads import Form, Payload, check_direction, export_payload, import_payload, split_payload
-from .ranking import Ranking, new_ranking
 
 _LEAST_ROOM = 1024
 _GROWTH = 2
@@ -26,7 +26,7 @@ _MOST_PLACES = 2**31  # and in all, so that a place fits 32 bits until the next 
 
 @dataclass(eq=False)
 class _Store(Store):
-    ranking: Ranking
+    heap: IndexHeap
     guard: Guard
     on_host: bool
     form: Form | None = None
@@ -50,10 +50,10 @@ class _Store(Store):
                 log.write(0, start, rows[:start])
         for i, rows in enumerate(tensors):
             logs[i].write(start, start + n, rows)
-        self.ranking.reserve(n)
+        self.heap.reserve(n)
         with self.guard.mutation:
             if n:
-                self.ranking.append(start, priorities)
+                self.heap.push(start, priorities)
             self.form = form
             self.logs = logs
             self.room = room
@@ -129,7 +129,7 @@ class PriorityQueue(Container[_Store]):
         store = self._store
         if (k := as_count(k, "k")) < store.n_held:
             with store.guard.mutation:
-                best = store.ranking.take(k, remove=False)
+                best = store.heap.take(k, remove=False)
             self._keep_only(*best)
 
     @eager
@@ -148,18 +148,19 @@ class PriorityQueue(Container[_Store]):
             return self._empty_store(device, backend, guard)
 
     def _empty_store(self, device: torch.device, backend: str, guard: Guard) -> _Store:
-        return _Store(new_ranking(backend, self.batch_size, self.dtype, device, self.largest), guard, backend == "cpu")
+        heap = new_index_heap(backend, self.batch_size, self.dtype, device, largest=self.largest)
+        return _Store(heap, guard, on_host=backend == "cpu")
 
     def _take(self, k: int, *, remove: bool) -> tuple[torch.Tensor, Payload]:
         store = self._store
         k = min(as_count(k, "k"), store.n_held)
         with store.guard.mutation:
-            places, priorities = store.ranking.take(k, remove)
+            places, priorities = store.heap.take(k, remove=remove)
             payload = store.form and store.form.fill(store.gather(places))
             if remove:
                 store.n_held -= k
                 if store.n_used > min(_MOST_SPENT * store.n_held + _LEAST_ROOM, _MOST_PLACES):
-                    self._keep_only(*store.ranking.entries(store.n_held, store.n_used))
+                    self._keep_only(*store.heap.list_entries(store.n_held, store.n_used))
         return priorities, payload
 
     def _keep_only(self, places: torch.Tensor, priorities: torch.Tensor) -> None:
@@ -173,7 +174,7 @@ class PriorityQueue(Container[_Store]):
     def _export(self) -> Contents:
         store = self._store
         with store.guard.mutation:
-            places, priorities = store.ranking.take(store.n_held, remove=False)
+            places, priorities = store.heap.take(store.n_held, remove=False)
         payload = export_payload(store.form, store.gather(places))
         return payload | {"priorities": priorities, "largest": torch.tensor(bool(self.largest))}
 

@@ -12,13 +12,25 @@ import numpy as np
 import torch
 
 from torchpq_kernels import nodes as layout
-from torchpq_kernels.nodes import BEST, FAULTS, FIRST_F, LAST_F, N_EXPANDED, N_GENERATED, N_IMPROVED, Parents
+from torchpq_kernels.nodes import (
+    BEST,
+    FAULTS,
+    FIRST_F,
+    LAST_F,
+    N_EXPANDED,
+    N_GENERATED,
+    N_IMPROVED,
+    Entries,
+    Parents,
+    Segments,
+)
 
 from .._core.backend import MAX_ITEMS, check_size, kernels
 from .._core.inputs import as_count
 from .._core.masks import refuse_mask
+from .._core.streams import CallingStream
+from ..heap.index_heap import IndexHeap, new_index_heap, new_index_heaps
 from .callbacks import Callbacks
-from .open_lists import new_open_lists
 from .result import SearchResult, Status
 from .routes import to_host
 from .seen import Seen
@@ -26,6 +38,7 @@ from .seen import Seen
 _MOST_ARRIVALS = 2 ** (63 - layout.NODE_BITS)
 # A beam with a history holds so little that the callbacks' temporaries set its peak. A CPU is as fast on small chunks.
 _CPU_CHUNK_WITH_HISTORY = 2**12
+_PUSHES_PER_EXPANSION = 4  # a typical number, which tunes the heap
 
 
 @dataclass
@@ -57,6 +70,13 @@ class Settings:
             raise ValueError(f"cutoff must be zero or more, not {self.cutoff}")
 
 
+def _new_open_lists(backend: str, device: torch.device, n_problems: int, settings: Settings) -> IndexHeap:
+    """The open list of a single best-first search may be vast, so it gets a whole bucket heap."""
+    if n_problems == 1 and not settings.is_beam:
+        return new_index_heap(backend, _PUSHES_PER_EXPANSION * settings.batch_size, torch.float64, device)
+    return new_index_heaps(backend, n_problems, device)
+
+
 class Search:
     """What the host knows of the problems is in arrays, so that no step loops over them."""
 
@@ -71,7 +91,8 @@ class Search:
         n = len(starts)
         self.seen = Seen(starts, self._kernels, reopen=settings.reopen, history=settings.history)
         self.active = np.arange(n)
-        self._open = new_open_lists(backend, starts.device, n, settings.batch_size, settings.is_beam)
+        self._open = _new_open_lists(backend, starts.device, n, settings)
+        self._calling_stream = CallingStream(starts.device)
         self._sizes = np.zeros(n, np.int64)  # of the open lists
         self._left_out = np.full(n, math.inf)  # no entry that will never be expanded has a lower f
         self._least_cut = starts.new_full((n,), math.inf, dtype=torch.float64)  # of the routes past the cutoff
@@ -146,7 +167,9 @@ class Search:
     def _take(self, problems: np.ndarray, k: int) -> tuple[Parents, np.ndarray]:
         """The entries to expand of each problem's best `k`, and which problems might yet find a cheaper goal."""
         counts = np.minimum(self._sizes[problems], min(k, MAX_ITEMS))
-        taken = self._open.take(problems, counts)
+        segments = Segments(problems, self._sizes[problems], counts)
+        with self._calling_stream:
+            taken = Entries(*self._open.take(int(counts.sum()), segments, remove=True))
         self._sizes[problems] -= counts
         parents = self.seen.new_parents(len(taken.keys))
         self._kernels.choose(self.seen.nodes, taken, self._settings.weight, self._tally, parents)
@@ -196,8 +219,13 @@ class Search:
             self._n_arrivals += len(entries.keys)
             if self._n_arrivals >= _MOST_ARRIVALS:
                 raise OverflowError(f"a search can queue at most {_MOST_ARRIVALS:,} entries in all")
-            self._open.push(active, self._sizes[active], entries, counts)
-            self._sizes[active] += counts
+            self._push(entries, Segments(active, self._sizes[active], counts))
+
+    def _push(self, entries: Entries, segments: Segments) -> None:
+        with self._calling_stream:
+            self._open.reserve(len(entries.keys), segments)
+            self._open.push(entries.keys, entries.f, segments)
+        self._sizes[segments.heaps] += segments.counts
 
     def _evaluate(self, end: int) -> None:
         seen = self.seen

@@ -10,13 +10,12 @@ from torchpq_kernels.graph import Csr, Query, RoundPlan
 
 from .._core.inputs import Batch
 from ..heap.cpu_engine import CpuHeap
-from .dijkstra import lower_to_targets
 
 EDGES_A_ROUND = 384  # what the default batch aims at
 _EDGES_A_CALL = 2**18  # between calls, Python sees Ctrl-C and the cutoff falls to the furthest target
 
 
-def search(plan: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor, pending: torch.Tensor) -> None:
+def search(plan: RoundPlan, csr: Csr, query: Query, pending: torch.Tensor, distances: torch.Tensor) -> None:
     """Runs the search from the `pending` vertices."""
     heap = CpuHeap(distances.dtype, len(distances))
     heap.reserve(len(pending))
@@ -34,4 +33,4 @@ def search(plan: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor, pen
         is_finished = run_rounds(
             heap.table, heap.pairs, heap.state, edges, labels, bound, batch, improved, _EDGES_A_CALL
         )
-        lower_to_targets(cutoff, query, distances)
+        query.tighten(cutoff, distances)

@@ -2,9 +2,7 @@
 
 import torch
 
-from torchpq_kernels.graph import Csr, Network, Query, RoundPlan, restrict
-
-from .._core.backend import driver
+from torchpq_kernels.graph import Csr, Network, Query, RoundPlan
 
 _LOOSE_BOUND = 4  # times an average batch's edges
 
@@ -20,21 +18,18 @@ def _plan_round(size: int | None, edges_a_round: int, csr: Csr) -> RoundPlan:
     return RoundPlan(size, min(most_edges, n_nodes), most_edges)
 
 
-def lower_to_targets(cutoff: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
-    if query.targets.numel():  # nothing past the furthest target matters
-        cutoff.clamp_(max=distances[query.targets].max())
-
-
 def run_dijkstra(
     batch: int | None, backend: str, network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor
 ) -> None:
     assert isinstance(network, Csr)
     if not distances.fill_(query.unreached).numel():
         return
-    loop = driver("torchpq.shortest_paths", "dijkstra", backend)
-    plan = _plan_round(batch, loop.EDGES_A_ROUND, network)
+    if backend == "triton":
+        from .triton_dijkstra import EDGES_A_ROUND, search
+    else:
+        from .cpu_dijkstra import EDGES_A_ROUND, search
+    plan = _plan_round(batch, EDGES_A_ROUND, network)
     for i, row in enumerate(distances):
         keys = sources[i].nonzero()[:, 0] if sources.dtype == torch.bool else sources[i].long()
         if len(keys):
-            csr, its_query = restrict(network, query, [i])
-            loop.search(plan, csr, its_query, row.index_fill_(0, keys, 0), keys)
+            search(plan, network.of_rows([i]), query.of_rows([i]), keys, row.index_fill_(0, keys, 0))

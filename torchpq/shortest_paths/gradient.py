@@ -3,6 +3,7 @@
 An edge's gradient is the sum of the gradients of the distances whose paths use it: those of the subtree below it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -39,8 +40,8 @@ class _Distances(torch.autograd.Function):
         problem: Problem,
         with_trees: bool,
     ) -> _Solved:
-        checked = problem.read_weights(Terms(weights, image, initial))
-        distances, forest = problem.solve(checked, Ends(sources.contiguous(), targets), with_trees=with_trees)
+        terms = Terms(weights, image, initial)
+        distances, forest = problem.solve(terms, Ends(sources.contiguous(), targets), with_trees=with_trees)
         return (distances, None, None) if forest is None else (distances, forest.parents, forest.places)
 
     @staticmethod
@@ -88,14 +89,16 @@ class _Distances(torch.autograd.Function):
         return tuple(None if part is None else part.unflatten(0, shape) for part in solved), 0
 
 
-def solve_tracked(
-    problem: Problem, terms: Terms, ends: Ends, *, with_trees: bool
-) -> tuple[torch.Tensor, Forest | None]:
-    """`problem.solve` for terms as the caller has them, which gradients may flow to."""
+def choose_solver(problem: Problem, terms: Terms) -> Callable[..., tuple[torch.Tensor, Forest | None]]:
+    """`problem.solve`; or if autograd or `vmap` must see these inputs, a differentiable function like it."""
     # Under `vmap`, a tensor does not say whether it needs a gradient.
     may_learn = any(term is not None and term.requires_grad for term in terms) or under_transforms()
-    learning = may_learn and problem.dtype.is_floating_point and torch.is_grad_enabled()
-    if not learning and not under_transforms():
-        return problem.solve(problem.read_weights(terms), ends, with_trees=with_trees)
-    distances, parents, places = _Distances.apply(*ends, *terms, problem, with_trees or learning)
-    return distances, None if parents is None else Forest(parents, places)
+    needs_gradient = may_learn and problem.dtype.is_floating_point and torch.is_grad_enabled()
+    if not needs_gradient and not under_transforms():
+        return problem.solve
+
+    def solve(terms: Terms, ends: Ends, *, with_trees: bool) -> tuple[torch.Tensor, Forest | None]:
+        distances, parents, places = _Distances.apply(*ends, *terms, problem, with_trees or needs_gradient)
+        return distances, None if parents is None else Forest(parents, places)
+
+    return solve

@@ -10,7 +10,7 @@ from torchpq_kernels.graph import ROOT, Forest
 from .._core.eager import eager
 from .._core.inputs import TensorLike
 from .._core.tree_sums import sum_paths
-from .gradient import solve_tracked
+from .gradient import choose_solver
 from .grid_batches import Shape
 from .grid_inputs import Maps, as_image_rows, as_maps, as_real, as_rows, as_shared_rows, as_spacing
 from .lattice import Lattice, Neighbours
@@ -35,7 +35,7 @@ def _spread_from(
         initial = as_shared_rows(initial.where(seeds, 0), shape, maps.dims)
     terms = Terms(as_shared_rows(maps.costs, shape, maps.dims), as_image_rows(maps, shape), initial)
     ends = Ends(as_rows(seeds, shape, maps.dims).contiguous(), None)
-    field, forest = solve_tracked(lattice, terms, ends, with_trees=with_trees)
+    field, forest = choose_solver(lattice, terms)(terms, ends, with_trees=with_trees)
     return maps.placement.give(field.view(shape)), forest
 
 

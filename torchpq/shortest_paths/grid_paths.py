@@ -6,13 +6,14 @@ from typing import Any
 
 import torch
 
-from torchpq_kernels.graph import Forest
+from torchpq_kernels.graph import UNREACHED, Forest
 from torchpq_kernels.memory import sparse_zeros
 
 from .._core.eager import eager
 from .._core.inputs import TensorLike, as_tensor
 from .._core.masks import split_mask
 from .._core.tree_sums import sum_paths
+from .gradient import choose_solver
 from .grid_batches import Operand, Shape, broadcast, warn_of_stray_axes
 from .grid_inputs import (
     Maps,
@@ -25,7 +26,7 @@ from .grid_inputs import (
     as_spacing,
     list_strides,
 )
-from .journeys import Journeys, Window, sides_of
+from .journeys import PointToPoint, Window, sides_of
 from .lattice import Lattice, Neighbours
 from .options import Options
 from .problem import Ends, Terms
@@ -35,8 +36,8 @@ _NO_COST = torch.zeros((), device="cpu")
 
 def _plan(
     maps: Maps, start: TensorLike, goal: TensorLike, neighbours: Neighbours, options: Options
-) -> tuple[Journeys, Shape]:
-    """The searches, and their batch."""
+) -> tuple[PointToPoint, Terms, Ends, Shape]:
+    """Lays the arguments out as a row for each search. The last result is the shape of their batch."""
     dims = maps.dims
     device = maps.costs.device
     starts = as_points(start, "start", dims)
@@ -57,10 +58,14 @@ def _plan(
         goals = as_cells(points, "goal", shape, device)
         operands.append(Operand("goal", points.shape, 1))
     warn_of_stray_axes(operands)
-    lattice = Lattice(maps, shape, neighbours, options)
-    lattice.single_paths = True
+    lattice = PointToPoint(maps, shape, neighbours, options)
     terms = Terms(as_shared_rows(maps.costs, shape, dims), as_image_rows(maps, shape))
-    return Journeys(lattice, terms, Ends(as_cells(starts, "start", shape, device), goals)), shape[:-dims]
+    return lattice, terms, Ends(as_cells(starts, "start", shape, device), goals), shape[:-dims]
+
+
+def _cells_on_path(forest: Forest | None) -> torch.Tensor:
+    assert forest is not None
+    return forest.places != UNREACHED
 
 
 def _as_mask(on_path: torch.Tensor, window: Window, lattice: Lattice) -> torch.Tensor:
@@ -99,8 +104,9 @@ class _Smoothed(torch.autograd.Function):
         costs, image, on_path, starts, goals = ctx.saved_tensors
         with torch.no_grad():
             moved = (costs + ctx.smoothing * grads[0]).fmax(_NO_COST)
-            on_other = Journeys(ctx.lattice, Terms(moved, image), Ends(starts, goals)).find().on_path
-        change = on_other.view(torch.int8) - on_path.view(torch.int8)
+            terms = Terms(moved, image)
+            _, forest = choose_solver(ctx.lattice, terms)(terms, Ends(starts, goals), with_trees=True)
+        change = _cells_on_path(forest).view(torch.int8) - on_path.view(torch.int8)
         dtype = torch.float64 if costs.dtype == torch.float64 else torch.float32
         smoothing = torch.tensor(ctx.smoothing, dtype=dtype, device="cpu")  # gives the quotient its dtype
         return (change / smoothing).add(grads[0], alpha=0).sum_to_size(costs.shape), None, None, None, None, None, None
@@ -138,22 +144,22 @@ def grid_path(
     if smoothing is not None and not 0 < smoothing < math.inf:
         raise ValueError(f"smoothing must be positive and finite, not {smoothing}")
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
-    journeys, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
-    lattice, terms, ends = journeys
+    lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
     if smoothing is None:
-        window, (lengths, on_path, _) = journeys.find_nearby()
-        mask = _as_mask(on_path, window, lattice)
+        window, lengths, forest = lattice.solve_in_window(terms, ends)
+        mask = _as_mask(_cells_on_path(forest), window, lattice)
     else:
-        lengths, on_path, _ = journeys.find()
+        lengths, trees = choose_solver(lattice, terms)(terms, ends, with_trees=True)
+        on_path = _cells_on_path(trees)
         image = None if terms.image is None else terms.image.detach()
         mask = _Smoothed.apply(terms.weights, image, on_path, ends.sources, ends.targets, lattice, smoothing)
     give = maps.placement.give
     return give(lengths.view(batch)), give(mask.view(*batch, *lattice.sides))
 
 
-def _list_cells(on_path: torch.Tensor, forest: Forest, backend: str) -> torch.Tensor:
+def _list_cells(forest: Forest, backend: str) -> torch.Tensor:
     """`[S, L]`: the numbers of each path's cells in order, padded with -1."""
-    places = sum_paths(on_path.int(), forest.parents, backend).long()  # from 1, and 0 off the path
+    places = sum_paths(_cells_on_path(forest).int(), forest.parents, backend).long()  # from 1, and 0 off the path
     n_longest = int(places.max()) if places.numel() else 0
     numbers = torch.arange(places.shape[1], device=places.device).expand_as(places)
     return places.new_full((len(places), n_longest + 1), -1).scatter(1, places, numbers)[:, 1:]
@@ -182,9 +188,9 @@ def grid_route(
     """
     maps = as_maps(costs, image, dims, backend)
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
-    journeys, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
-    window, (lengths, on_path, forest) = journeys.find_nearby()
-    cells = _list_cells(on_path, forest, journeys.lattice.backend)[:, :, None]
+    lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
+    window, lengths, forest = lattice.solve_in_window(terms, ends)
+    cells = _list_cells(forest, lattice.backend)[:, :, None]
     sides = sides_of(window)
     strides, bounds, corner = cells.new_tensor([list_strides(sides), sides, [axis.start for axis in window]])
     coordinates = cells // strides % bounds + corner

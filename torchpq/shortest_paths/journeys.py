@@ -1,92 +1,106 @@
-"""Searches from a start to a goal on grids, and the window of a large map that near ends need."""
+"""Searches from a start to a goal on grids. On the CPU, near endpoints are searched in a window of a large map."""
 
+import copy
 import math
-from typing import NamedTuple, cast
+from typing import Self, cast
 
 import numpy as np
 import torch
 
-from torchpq_kernels.graph import UNREACHED, Forest
+from torchpq_kernels.graph import Forest, Grid, Network, Query
+from torchpq_kernels.memory import empty
 
+from .._core.backend import kernels
 from .._core.transforms import under_transforms
-from .gradient import solve_tracked
+from .gradient import choose_solver
 from .grid_batches import Shape
 from .lattice import Lattice
 from .problem import Ends, Terms
 
 Window = tuple[slice, ...]
 
-_LEAST_CELLS = 2**16  # of a map that is worth a window
-_LEAST_MARGIN = 16
-_CELLS_A_WINDOW = 8  # a window has at most one in this many of the map's cells
+_MIN_CELLS = 2**16  # a smaller map is always searched whole
+_MIN_MARGIN = 16  # cells around the endpoints
+_MAX_WINDOW_FRACTION = 1 / 8  # of the map's cells
 
 
-class Found(NamedTuple):
-    lengths: torch.Tensor
-    on_path: torch.Tensor  # whether each cell is on its path
-    forest: Forest  # the trees of just those paths
+class PointToPoint(Lattice):
+    """The targets are goals as `Kernels.find_paths` takes them, and each tree holds just the path to its goal."""
 
+    single_paths = True
 
-class Journeys(NamedTuple):
-    lattice: Lattice
-    terms: Terms
-    ends: Ends
+    def _new_distances(self, ends: Ends, dtype: torch.dtype) -> torch.Tensor:
+        return empty(ends.sources, ends.sources.shape[0], 1, dtype=dtype)
 
-    def find(self) -> Found:
-        lengths, forest = solve_tracked(self.lattice, self.terms, self.ends, with_trees=True)
-        assert forest is not None
-        return Found(lengths, forest.places != UNREACHED, forest)
+    def _search(self, network: Network, ends: Ends, cutoff: float, out: torch.Tensor, forest: Forest | None) -> None:
+        goals = cast(torch.Tensor, ends.targets).expand(len(out), -1).contiguous()
+        trees = forest or self._new_forest(ends.sources)
+        kernels(self.backend).find_paths(cast(Grid, network), ends.sources, goals, out, trees)
 
-    def find_nearby(self) -> tuple[Window, Found]:
-        """The same paths, numbered within a window. On the CPU, that grows around the ends until no path leaves it."""
-        sides = self.lattice.sides
-        if self._may_have_a_window():
-            cells = torch.cat([self.ends.sources, cast(torch.Tensor, self.ends.targets)]).numpy().ravel()
-            points = np.stack(np.unravel_index(cells, sides))
-            margin = _LEAST_MARGIN + np.ptp(points, axis=1).max()
-            while _CELLS_A_WINDOW * math.prod(sides_of(window := _around(points, margin, sides))) <= math.prod(sides):
-                within = self._within(window, points)
-                found = within.find()
-                if not within._may_leave(found.lengths, window, sides):
-                    return window, found
+    def solve_in_window(self, terms: Terms, ends: Ends) -> tuple[Window, torch.Tensor, Forest]:
+        """A window of the map, which may be all of it; the lengths; and the paths, numbered within that window.
+
+        The margin around the endpoints doubles until no shortest path can leave the window.
+        """
+        if self._can_use_window(terms, ends):
+            cells = torch.cat([ends.sources, cast(torch.Tensor, ends.targets)]).numpy().ravel()
+            points = np.stack(np.unravel_index(cells, self.sides))
+            margin = _MIN_MARGIN + np.ptp(points, axis=1).max()
+            window = _window_around(points, margin, self.sides)
+            while math.prod(sides_of(window)) <= _MAX_WINDOW_FRACTION * self.n_nodes:
+                problem, cropped, local_ends = self._crop(window, terms, points)
+                lengths, forest = choose_solver(problem, cropped)(cropped, local_ends, with_trees=True)
+                is_near = problem._find_cells_within(lengths.detach(), cropped, local_ends.sources)
+                if not _touches_inner_border(is_near, window, self.sides):
+                    return window, lengths, cast(Forest, forest)
                 margin *= 2
-        return tuple(slice(0, side) for side in sides), self.find()
+                window = _window_around(points, margin, self.sides)
+        lengths, forest = choose_solver(self, terms)(terms, ends, with_trees=True)
+        return tuple(slice(0, side) for side in self.sides), lengths, cast(Forest, forest)
 
-    def _may_have_a_window(self) -> bool:
-        """This checks the whole map, so a fault is reported wherever it lies."""
-        lattice = self.lattice
-        sources, goals = self.ends
-        if lattice.backend != "cpu" or lattice.n_nodes < _LEAST_CELLS or lattice.dtype != lattice.sum_dtype:
+    def _can_use_window(self, terms: Terms, ends: Ends) -> bool:
+        """This checks the costs of the whole map, so that a bad one is reported wherever it lies."""
+        sources, goals = ends
+        if self.backend != "cpu" or self.n_nodes < _MIN_CELLS or self.dtype != self.sum_dtype:
             return False
         if goals is None or goals.dtype == torch.bool or not len(sources) or under_transforms():
             return False
-        return not lattice.may_overflow(lattice.read_weights(self.terms))
+        return not self.may_overflow(self.read_weights(terms))
 
-    def _within(self, window: Window, points: np.ndarray) -> "Journeys":
+    def _crop(self, window: Window, terms: Terms, points: np.ndarray) -> tuple[Self, Terms, Ends]:
         def crop(rows: torch.Tensor) -> torch.Tensor:
-            return rows.unflatten(-1, self.lattice.sides)[..., *window].flatten(-len(window))
+            return rows.unflatten(-1, self.sides)[..., *window].flatten(-len(window))
 
+        problem = copy.copy(self)
+        problem.sides = sides_of(window)
+        problem.n_nodes = math.prod(problem.sides)
         corner = np.array([[axis.start] for axis in window])
-        cells = np.ravel_multi_index(tuple(points - corner), sides_of(window)).astype(np.int32)
-        terms = Terms(crop(self.terms.weights), None if self.terms.image is None else crop(self.terms.image))
-        return Journeys(self.lattice.resized(sides_of(window)), terms, Ends(*torch.from_numpy(cells).view(2, -1, 1)))
+        cells = np.ravel_multi_index(tuple(points - corner), problem.sides).astype(np.int32)
+        cropped = Terms(crop(terms.weights), None if terms.image is None else crop(terms.image))
+        return problem, cropped, Ends(*torch.from_numpy(cells).view(2, -1, 1))
 
-    def _may_leave(self, lengths: torch.Tensor, window: Window, sides: Shape) -> bool:
-        """Whether a cell at which the window cuts the map is as near as the goal, so that a path beyond may be too."""
-        field = self.lattice.spread_up_to(lengths.detach().max().item(), self.terms, self.ends.sources)
-        is_near = ((field <= lengths.detach()) & (field < math.inf)).any(0).view(self.lattice.sides).numpy()
-        for axis, (cut, side) in enumerate(zip(window, sides, strict=True)):
-            if (cut.start > 0 and is_near.take(0, axis).any()) or (cut.stop < side and is_near.take(-1, axis).any()):
-                return True
-        return False
+    def _find_cells_within(self, lengths: torch.Tensor, terms: Terms, starts: torch.Tensor) -> np.ndarray:
+        """A mask of the cells that are, in any of the searches, no further from the start than the goal is."""
+        field = empty(lengths, len(starts), self.n_nodes)
+        query = Query(starts.new_empty(1, 0), min(lengths.max().item(), self.cutoff), math.inf)
+        self.find_distances(self.network(self.read_weights(terms), self.sum_dtype), starts, query, field)
+        return ((field <= lengths) & (field < math.inf)).any(0).view(self.sides).numpy()
 
 
 def sides_of(window: Window) -> Shape:
     return tuple(axis.stop - axis.start for axis in window)
 
 
-def _around(points: np.ndarray, margin: int, sides: Shape) -> Window:
+def _window_around(points: np.ndarray, margin: int, sides: Shape) -> Window:
     return tuple(
         slice(int(max(along.min() - margin, 0)), int(min(along.max() + margin + 1, side)))
         for along, side in zip(points, sides, strict=True)
     )
+
+
+def _touches_inner_border(mask: np.ndarray, window: Window, sides: Shape) -> bool:
+    """Whether the mask has a cell on a face of the window that the map continues behind."""
+    for axis, (cut, side) in enumerate(zip(window, sides, strict=True)):
+        if (cut.start > 0 and mask.take(0, axis).any()) or (cut.stop < side and mask.take(-1, axis).any()):
+            return True
+    return False

@@ -1,6 +1,5 @@
 """Images and volumes as a `Problem`: cells that are numbered in row-major order, with no list of edges."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -17,7 +16,7 @@ from ..graph.weights import LARGEST_STEP, Weights
 from .grid_batches import Shape
 from .grid_inputs import Maps
 from .options import Options
-from .problem import Ends, Problem, Terms
+from .problem import Problem, Terms
 
 _STEPS_OF_CONTRAST = 10_000  # where cells cost nothing, the least step of a search is this part of the image's range
 
@@ -59,20 +58,6 @@ class Lattice(Problem):
         if neighbours.spacing is not None:
             moves = list_moves(maps.dims, diagonal=neighbours.diagonal)
             self._halves = np.sqrt(((moves * neighbours.spacing) ** 2).sum(1)) / 2
-
-    def resized(self, sides: Shape) -> "Lattice":
-        """The same steps, for a window of maps that have been checked."""
-        window = copy.copy(self)
-        window.sides = sides
-        window.n_nodes = math.prod(sides)
-        return window
-
-    def spread_up_to(self, cutoff: float, terms: Terms, sources: torch.Tensor) -> torch.Tensor:
-        """The distances from each row's sources, which are final up to the cutoff, and no less than it beyond."""
-        fields = copy.copy(self)
-        fields.single_paths = False
-        fields.cutoff = min(cutoff, self.cutoff)
-        return fields.solve(self.read_weights(terms), Ends(sources, None), with_trees=False)[0]
 
     def _halves_in(self, dtype: torch.dtype) -> torch.Tensor:
         if not len(self._halves):

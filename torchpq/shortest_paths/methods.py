@@ -11,7 +11,6 @@ from ..graph.forms import GraphLike
 from ..paths import Paths
 from .dijkstra import run_dijkstra
 from .options import Options
-from .problem import near_far
 from .query import solve
 
 
@@ -51,7 +50,7 @@ def sssp(
     (tensor([0, 2, 7]), tensor([0, 1, 2]))
     """
     graph = as_graph(graph, edge_weight, num_nodes, unweighted)
-    return solve(near_far, graph, source, Options(targets, cutoff, nearest, predecessors, dtype, backend, progress))
+    return solve(graph, source, Options(targets, cutoff, nearest, predecessors, dtype, backend, progress))
 
 
 @eager
@@ -78,4 +77,4 @@ def par_dijkstra(
     """
     method = functools.partial(run_dijkstra, None if batch is None else as_count(batch, "batch", 1))
     graph = as_graph(graph, edge_weight, num_nodes, unweighted)
-    return solve(method, graph, source, Options(targets, cutoff, nearest, predecessors, dtype, backend, progress))
+    return solve(graph, source, Options(targets, cutoff, nearest, predecessors, dtype, backend, progress), method)

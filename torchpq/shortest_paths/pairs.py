@@ -16,9 +16,10 @@ from .._core.masks import refuse_mask
 from .._core.tree_sums import sum_paths
 from ..graph import Graph, as_graph
 from ..graph.forms import GraphLike
+from .gradient import choose_solver
 from .options import Options, choose_dtypes
-from .problem import Ends, near_far
-from .query import placed_for, search_rows
+from .problem import Ends
+from .query import GraphProblem, placed_for
 
 _DISTANCES_A_PIECE = 2**22
 _SAFE_SUM = 2**62
@@ -92,10 +93,12 @@ class _Pairs:
         unreached = largest_value(self.dtype)
         shape = len(sizes), self.width, self.width
         edges = None if max_edges is None else batch.new_full((*shape, max_edges), -1)
-        options = Options(predecessors=edges is not None, dtype=self.dtype, backend=self.backend)
+        problem = GraphProblem(graph, Options(dtype=self.dtype, backend=self.backend))
+        terms = problem.cost_inputs()
+        solve = choose_solver(problem, terms)
         distances = None
         for piece in self._list_pieces():
-            rows, forest = search_rows(near_far, graph, Ends(sources[piece].contiguous(), None), options)
+            rows, forest = solve(terms, Ends(sources[piece].contiguous(), None), with_trees=edges is not None)
             is_padding = numbers[piece] >= sizes[batch]
             distances = rows.new_full(shape, unreached) if distances is None else distances
             distances[batch, piece, local] = rows.masked_fill(is_padding, unreached).T

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from torchpq_kernels.dtypes import largest_value
-from torchpq_kernels.graph import Forest, Grid, Network, Query, restrict
+from torchpq_kernels.graph import Forest, Network, Query, rows_of
 from torchpq_kernels.memory import empty
 from torchpq_kernels.threads import run_chunks
 
@@ -17,12 +17,8 @@ from .._core.progress import progress_bar
 from ..graph import Weights
 from .options import Options, as_cutoff, choose_dtypes
 
-# Fills a row of distances from each row of sources: backend, network, sources, query, distances.
-Method = Callable[[str, Network, torch.Tensor, Query, torch.Tensor], None]
-
-
-def near_far(backend: str, network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
-    kernels(backend).find_distances(network, sources, query, distances)
+# Fills a row of distances from each row of sources, like `Kernels.find_distances`.
+Method = Callable[[Network, torch.Tensor, Query, torch.Tensor], None]
 
 
 @functools.cache
@@ -48,9 +44,7 @@ class Problem:
 
     single_paths = False  # whether each search ends at one goal, and its tree is just the path there
 
-    def __init__(
-        self, n_nodes: int, placement: Placement, weight_dtype: torch.dtype, options: Options, method: Method = near_far
-    ) -> None:
+    def __init__(self, n_nodes: int, placement: Placement, weight_dtype: torch.dtype, options: Options) -> None:
         self.n_nodes = n_nodes
         self.placement = placement
         self.device = placement.workplace
@@ -58,7 +52,7 @@ class Problem:
         self.dtype, self.sum_dtype = choose_dtypes(weight_dtype, placement.result_dtype(options.dtype, weight_dtype))
         self.cutoff = as_cutoff(options.cutoff, self.sum_dtype)
         self._options = options
-        self._method = method
+        self.find_distances: Method = kernels(self.backend).find_distances  # `par_dijkstra` replaces it
 
     def read_weights(self, given: Terms) -> Weights:
         """Checks the terms, and puts them in the kernels' order."""
@@ -74,12 +68,16 @@ class Problem:
         """The gradient of the `n_rows` of weights, given that of the edge into each vertex."""
         raise NotImplementedError
 
-    def solve(self, weights: Weights, ends: Ends, *, with_trees: bool) -> tuple[torch.Tensor, Forest | None]:
-        """The distances, of the targets if there are any; and the trees."""
+    def solve(self, terms: Terms, ends: Ends, *, with_trees: bool) -> tuple[torch.Tensor, Forest | None]:
+        """The distances, of the targets if there are any; and the shortest-path trees. Neither carries a gradient."""
+        weights = self.read_weights(terms)
         network = self.network(weights, self.sum_dtype)
-        sources = ends.sources
-        forest = self._new_forest(sources) if with_trees else None
-        distances = self._run(network, ends, self.sum_dtype, self.cutoff, forest)
+        forest = self._new_forest(ends.sources) if with_trees else None
+        fits_one_call = 0 < ends.sources.shape[0] <= kernels(self.backend).rows_at_once(network, self.n_nodes)
+        search = self._search if fits_one_call and not self._options.progress else self._search_in_chunks
+        distances = self._new_distances(ends, self.sum_dtype)
+        with launching_on(self.device):
+            search(network, ends, self.cutoff, distances, forest)
         if self._options.cutoff is not None:
             distances.masked_fill_(distances > self.cutoff, largest_value(self.sum_dtype))
         if self.may_overflow(weights):
@@ -93,67 +91,48 @@ class Problem:
         shape = sources.shape[0], self.n_nodes
         return Forest(empty(sources, *shape, dtype=torch.int64), empty(sources, *shape, dtype=torch.int32))
 
-    def _run(
-        self, network: Network, ends: Ends, dtype: torch.dtype, cutoff: float, forest: Forest | None
-    ) -> torch.Tensor:
+    def _new_distances(self, ends: Ends, dtype: torch.dtype) -> torch.Tensor:
+        width = self.n_nodes if ends.targets is None else ends.targets.shape[1]
+        return empty(ends.sources, ends.sources.shape[0], width, dtype=dtype)
+
+    def _search(self, network: Network, ends: Ends, cutoff: float, out: torch.Tensor, forest: Forest | None) -> None:
+        """Runs as many searches as the backend takes in one call."""
         sources, targets = ends
-        n_rows = ends.sources.shape[0]
-        if targets is None:
-            stops = _no_targets(self.device)
-            width = self.n_nodes
-        else:
-            stops = (targets if self.single_paths else targets.int()).contiguous()
-            width = 1 if self.single_paths else targets.shape[1]
-        query = Query(stops, cutoff, largest_value(dtype))
-        distances = empty(sources, n_rows, width, dtype=dtype)
-        most = kernels(self.backend).rows_at_once(network, self.n_nodes)
-        if 0 < n_rows <= most and not self._options.progress:
-            with launching_on(self.device):
-                self._run_chunk(network, query, sources, targets is not None, distances, forest)
-            return distances
-
-        inferring = distances.is_inference()
-
-        def run_chunk(rows: slice) -> None:
-            its_network, its_query = restrict(network, query, rows)
-            trees = forest and Forest(forest.parents[rows], forest.places[rows])
-            with torch.inference_mode(inferring), launching_on(self.device):
-                self._run_chunk(its_network, its_query, sources[rows], targets is not None, distances[rows], trees)
-            advance(rows.stop - rows.start)
-
-        with progress_bar(self._options.progress, n_rows, "source") as advance:
-            run_chunks(run_chunk, n_rows, most, threaded=self.backend == "cpu")
-        return distances
-
-    def _run_chunk(
-        self,
-        network: Network,
-        query: Query,
-        sources: torch.Tensor,
-        to_targets: bool,
-        out: torch.Tensor,
-        forest: Forest | None,
-    ) -> None:
-        if self.single_paths:
-            assert isinstance(network, Grid)
-            goals = query.targets.expand(len(out), -1).contiguous()
-            return kernels(self.backend).find_paths(network, sources, goals, out, forest or self._new_forest(sources))
-        distances = empty(out, len(out), self.n_nodes) if to_targets else out
-        self._method(self.backend, network, sources, query, distances)
-        if to_targets:
-            torch.gather(distances, 1, query.targets.long().expand(len(out), -1), out=out)
+        distances = out if targets is None else empty(out, len(out), self.n_nodes)
+        stops = _no_targets(self.device) if targets is None else targets.int().contiguous()
+        self.find_distances(network, sources, Query(stops, cutoff, largest_value(out.dtype)), distances)
+        if targets is not None:
+            torch.gather(distances, 1, targets.expand(len(out), -1), out=out)
         if forest is not None:
-            bounds = out.new_full((len(out),), query.cutoff)
-            if query.targets.numel():
+            bounds = out.new_full((len(out),), cutoff)
+            if stops.numel():
                 bounds.clamp_(max=out.amax(1))
             kernels(self.backend).grow_trees(network, sources, distances, bounds, forest)
+
+    def _search_in_chunks(
+        self, network: Network, ends: Ends, cutoff: float, out: torch.Tensor, forest: Forest | None
+    ) -> None:
+        """Runs any number of searches. The cpu backend spreads the chunks over threads."""
+
+        def search(rows: slice) -> None:
+            targets = None if ends.targets is None else rows_of(ends.targets, rows)
+            trees = forest and Forest(forest.parents[rows], forest.places[rows])
+            with torch.inference_mode(out.is_inference()), launching_on(self.device):
+                self._search(network.of_rows(rows), Ends(ends.sources[rows], targets), cutoff, out[rows], trees)
+            advance(rows.stop - rows.start)
+
+        chunk_size = kernels(self.backend).rows_at_once(network, self.n_nodes)
+        with progress_bar(self._options.progress, len(out), "source") as advance:
+            run_chunks(search, len(out), chunk_size, threaded=self.backend == "cpu")
 
     def _check_no_overflow(self, weights: Weights, ends: Ends, distances: torch.Tensor) -> None:
         """A sum that overflows leaves its vertex unreached, so compare with a search in which every edge is free."""
         missing = distances == largest_value(distances.dtype)
         if missing.any():
             free = Weights(torch.where(weights.values.isinf(), torch.inf, 0.0).float(), lambda row, column: "")
-            if (missing & (self._run(self.network(free, torch.float32), ends, torch.float32, 0, None) == 0)).any():
+            free_distances = self._new_distances(ends, torch.float32)
+            self._search_in_chunks(self.network(free, torch.float32), ends, cutoff=0, out=free_distances, forest=None)
+            if (missing & (free_distances == 0)).any():
                 raise overflow_of(distances.dtype)
 
 

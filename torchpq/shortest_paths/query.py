@@ -1,5 +1,8 @@
 """A query on a `Graph`: all that `sssp` and `par_dijkstra` share."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
@@ -13,22 +16,30 @@ from .._core.placement import place
 from .._core.transforms import under_transforms
 from ..graph import Graph, Weights
 from ..paths import Paths, Tree
-from .gradient import solve_tracked
+from .gradient import choose_solver
 from .options import Options, as_vertices
-from .problem import Ends, Method, Problem, Terms, near_far
+from .problem import Ends, Problem, Terms
 
 _LEAST_WITH_A_BALL = 2**18  # vertices: the labels of fewer are cleared sooner than a ball is cut out
 
 
-class _GraphProblem(Problem):
-    def __init__(self, graph: Graph, options: Options, method: Method) -> None:
-        super().__init__(graph.num_nodes, graph.placement, graph.weight_dtype, options, method)
+class GraphProblem(Problem):
+    def __init__(self, graph: Graph, options: Options) -> None:
+        super().__init__(graph.num_nodes, graph.placement, graph.weight_dtype, options)
         self._graph = graph
 
+    def cost_inputs(self) -> Terms:
+        """The weights that are being learned, or else the graph's own copy in CSR order."""
+        if self._graph.differentiable is None:
+            return Terms(self._graph.current_weights().values)
+        return Terms(torch.atleast_2d(self._graph.differentiable.to(self.device)))
+
     def read_weights(self, given: Terms) -> Weights:
-        if self._graph.differentiable is None:  # the graph's own copy, which `vmap` may have repeated
-            return Weights(given.weights.contiguous(), lambda row, place: "")
-        return self._graph.read_weights(given.weights)
+        if self._graph.differentiable is not None:
+            return self._graph.read_weights(given.weights)
+        fixed = self._graph.current_weights()
+        is_repeated = given.weights is not fixed.values  # by `vmap`
+        return Weights(given.weights.contiguous(), lambda row, column: "") if is_repeated else fixed
 
     def network(self, weights: Weights, dtype: torch.dtype) -> Network:
         return self._graph.csr(dtype, weights)
@@ -74,18 +85,6 @@ def placed_for(graph: Graph, backend: str | None) -> Graph:
     return graph if placement.workplace == graph.heads.device else graph.placed(placement)
 
 
-def search_rows(method: Method, graph: Graph, ends: Ends, options: Options) -> tuple[torch.Tensor, Forest | None]:
-    """The distances and the trees, on the device of the graph's arrays."""
-    problem = _GraphProblem(graph, options, method)
-    with_trees = options.predecessors or options.nearest
-    if graph.differentiable is not None:
-        weights = torch.atleast_2d(graph.differentiable.to(problem.device))
-        return solve_tracked(problem, Terms(weights), ends, with_trees=with_trees)
-    if under_transforms():
-        return solve_tracked(problem, Terms(graph.current_weights().values), ends, with_trees=with_trees)
-    return problem.solve(graph.current_weights(), ends, with_trees=with_trees)
-
-
 def _find_ball(graph: Graph, ends: Ends, options: Options) -> torch.Tensor | None:
     """The only vertices that these searches need, if they are few. Weights that change cost the whole graph anyway."""
     if ends.targets is None or not ends.targets.numel() or ends.sources.dtype == torch.bool:
@@ -94,14 +93,15 @@ def _find_ball(graph: Graph, ends: Ends, options: Options) -> torch.Tensor | Non
         return None
     if graph.num_nodes < _LEAST_WITH_A_BALL:
         return None
-    problem = _GraphProblem(graph, options, near_far)
+    problem = GraphProblem(graph, options)
     if problem.may_overflow(graph.current_weights()):
         return None
     query = Query(ends.targets.int(), problem.cutoff, largest_value(problem.sum_dtype))
     return kernels(problem.backend).find_ball(graph.csr(problem.sum_dtype), ends.sources, query, problem.sum_dtype)
 
 
-def solve(method: Method, graph: Graph, source: TensorLike, options: Options) -> Paths:
+def solve(graph: Graph, source: TensorLike, options: Options, method: Callable[..., None] | None = None) -> Paths:
+    """`method` replaces the backend's `find_distances`, and takes the name of the backend first."""
     graph = placed_for(graph, options.backend)
     sources, one_row = _as_sources(source, graph, options.nearest)
     if graph.batch_size is not None:
@@ -118,6 +118,11 @@ def solve(method: Method, graph: Graph, source: TensorLike, options: Options) ->
         assert ends.targets is not None
         graph = graph.within(ball)
         ends = Ends(torch.searchsorted(ball, sources, out_int32=True), torch.searchsorted(ball, ends.targets))
-    distances, forest = search_rows(method, graph, ends, options)
-    tree = Tree(graph, forest, options.backend, ball) if forest and (options.predecessors or options.nearest) else None
+    problem = GraphProblem(graph, options)
+    if method is not None:
+        problem.find_distances = functools.partial(method, problem.backend)
+    terms = problem.cost_inputs()
+    with_trees = options.predecessors or options.nearest
+    distances, forest = choose_solver(problem, terms)(terms, ends, with_trees=with_trees)
+    tree = Tree(graph, forest, options.backend, ball) if forest and with_trees else None
     return Paths(graph.placement.give(distances), tree, targets, one_row, options.predecessors, options.nearest)

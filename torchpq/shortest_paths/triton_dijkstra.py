@@ -2,16 +2,16 @@
 
 import torch
 
+from torchpq_kernels.gpu.host_fallback import run_on_host
 from torchpq_kernels.gpu.shortest_paths.dijkstra import Rounds
 from torchpq_kernels.gpu.shortest_paths.distances import rounds_worth_running
 from torchpq_kernels.graph import Csr, Query, RoundPlan
 
-from .._core.backend import MAX_ITEMS, driver
+from .._core.backend import MAX_ITEMS
 from .._core.inputs import Batch
 from .._core.streams import CallingStream
 from ..heap.levels import Levels
 from ..heap.triton_engine import TritonHeap
-from .dijkstra import lower_to_targets
 
 EDGES_A_ROUND = 4096  # what the default batch aims at
 # Between launches, the cutoff falls to the furthest target.
@@ -40,14 +40,14 @@ def _run_rounds(levels: Levels, plan: RoundPlan, csr: Csr, query: Query, distanc
     while True:
         for _ in range(n_launches):
             _launch(levels, rounds, n_rounds)
-            lower_to_targets(cutoff, query, distances)
+            query.tighten(cutoff, distances)
         n_done, finished = rounds.status()
         if finished or n_done >= most_rounds:
             return finished
         n_launches = min(2 * n_launches, _MOST_LAUNCHES_A_WAIT, -((n_done - most_rounds) // n_rounds))
 
 
-def search(plan: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor, pending: torch.Tensor) -> None:
+def search(plan: RoundPlan, csr: Csr, query: Query, pending: torch.Tensor, distances: torch.Tensor) -> None:
     """Runs the search from the `pending` vertices."""
     with CallingStream(distances.device):
         heap = TritonHeap(max(plan.size, plan.most_improved), distances.dtype, distances.device, len(distances))
@@ -56,8 +56,6 @@ def search(plan: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor, pen
             return
         heap.forget_size()
         pending, _ = heap.extract(len(distances), remove=False)
-    on_host = distances.cpu()
-    driver("torchpq.shortest_paths", "dijkstra", "cpu").search(
-        plan, csr.on_host(), query.on_host(), on_host, pending.cpu()
-    )
-    distances.copy_(on_host)
+    from . import cpu_dijkstra
+
+    run_on_host(cpu_dijkstra.search, (plan, csr, query, pending), [distances])

@@ -15,29 +15,3 @@ from .shortest_paths.balls import find_ball, find_nearest
 from .shortest_paths.csr import group_edges
 from .shortest_paths.distances import find_distances, find_paths, grow_trees, rows_at_once
 from .shortest_paths.sums import sum_paths, sum_subtrees
-
-__all__ = [
-    "absorb",
-    "choose",
-    "compact_duplicates",
-    "find_ball",
-    "find_distances",
-    "find_nearest",
-    "find_paths",
-    "group_edges",
-    "grow_trees",
-    "make_entries",
-    "merge",
-    "new_rings",
-    "pop_rows",
-    "prune_rows",
-    "push_rows",
-    "rehash",
-    "rows_at_once",
-    "select_kth",
-    "sum_paths",
-    "sum_subtrees",
-    "survey",
-    "sweep_pairs",
-    "trace_pairs",
-]

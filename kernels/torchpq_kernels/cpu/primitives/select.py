@@ -110,6 +110,12 @@ def _keep_window(values: Array, lo: Number, hi: Number, kept: Array) -> tuple[in
 
 
 @jit
+def _sampled_index(i: int) -> int:
+    """One value of each stride, at an offset that varies so that a periodic input cannot bias the sample."""
+    return i * _VALUES_A_SAMPLE + scale(mix(i), _VALUES_A_SAMPLE)
+
+
+@jit
 def _select_by_sample(values: Array, k: int, ends: Array, kept: Array, counts: Array, result: Array) -> bool:
     """Selects among the values near the k-th of a sample. Returns False if the k-th value is not one of those.
 
@@ -118,7 +124,7 @@ def _select_by_sample(values: Array, k: int, ends: Array, kept: Array, counts: A
     n_samples = len(values) // _VALUES_A_SAMPLE
     sample = kept[:n_samples]
     for i in range(n_samples):
-        sample[i] = encode(values[i * _VALUES_A_SAMPLE + scale(mix(i), _VALUES_A_SAMPLE)])
+        sample[i] = encode(values[_sampled_index(i)])
     margin = int(_DEVIATIONS * np.sqrt(n_samples) / 2)
     rank = k // _VALUES_A_SAMPLE
     lo, hi = ends[0], ends[1]

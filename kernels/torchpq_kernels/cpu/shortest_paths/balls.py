@@ -11,6 +11,7 @@ from ...memory import IN_NUMPY
 from ...threads import run_chunks
 from ..heap.table import find, put
 from ..primitives.native import Array, Number, Pointer, as_unsigned, inline, jit, pick, raw
+from .dary_heap import INDEX_BITS, DaryHeap, remove_top, sift_up
 from .edges import Edges, as_edges, expect_edges, expect_vertex, follow, span
 
 _NO_ROOM = -1
@@ -23,7 +24,7 @@ _SETTLED_A_CHUNK = 2**15
 _VERTICES_AN_EDGE = 48
 _MOST_BALLS = 64
 
-# A table from each vertex to its label's number; and three rows each of distances and of integers.
+# A table from each vertex to its label's number; three rows of distances; and four rows of integers.
 _Scratch = tuple[Array, Array, Array]
 
 
@@ -31,49 +32,15 @@ class _Ball(NamedTuple):
     table: Array
     labels: Pointer
     slots: Pointer  # of each label in the table
-    open_labels: Pointer  # these two are a binary heap, in which an entry is stale once its vertex has a lower label
-    open_vertices: Pointer
+    heap: DaryHeap  # an item is `vertex << INDEX_BITS | the number of its label`
     settled: Pointer
 
 
 @inline
 def _as_ball(scratch: _Scratch) -> _Ball:
     table, values, numbers = scratch
-    return _Ball(table, raw(values[0]), raw(numbers[0]), raw(values[1]), raw(numbers[1]), raw(numbers[2]))
-
-
-@inline
-def _precedes(label: Number, v: int, other_label: Number, other: int) -> bool:
-    return (label < other_label) | ((label == other_label) & (v < other))
-
-
-@inline
-def _sift_up(ball: _Ball, at: int, label: Number, v: int) -> None:
-    while at > 0 and _precedes(label, v, ball.open_labels[(at - 1) >> 1], ball.open_vertices[(at - 1) >> 1]):
-        ball.open_labels[at] = ball.open_labels[(at - 1) >> 1]
-        ball.open_vertices[at] = ball.open_vertices[(at - 1) >> 1]
-        at = (at - 1) >> 1
-    ball.open_labels[at] = label
-    ball.open_vertices[at] = v
-
-
-@inline
-def _remove_first(ball: _Ball, n_left: int) -> None:
-    """The hole sinks to a leaf with no branch to mispredict, and the last entry rises from there."""
-    labels = ball.open_labels
-    vertices = ball.open_vertices
-    at = 0
-    while 2 * at + 2 < n_left:
-        child = 2 * at + 1
-        child += _precedes(labels[child + 1], vertices[child + 1], labels[child], vertices[child])
-        labels[at] = labels[child]
-        vertices[at] = vertices[child]
-        at = child
-    if 2 * at + 1 < n_left:
-        labels[at] = labels[2 * at + 1]
-        vertices[at] = vertices[2 * at + 1]
-        at = 2 * at + 1
-    _sift_up(ball, at, labels[n_left], vertices[n_left])
+    heap = DaryHeap(raw(numbers[1]), raw(values[1]), raw(numbers[3]))
+    return _Ball(table, raw(values[0]), raw(numbers[0]), heap, raw(numbers[2]))
 
 
 @inline
@@ -94,8 +61,9 @@ def _offer(ball: _Ball, v: int, label: Number, n_labels: int, n_open: int) -> tu
     put(words, slot, v, number)
     ball.slots[number] = slot
     ball.labels[number] = label
-    _sift_up(ball, n_open, label, v)
-    return n_labels + is_new, n_open + 1
+    position = pick(is_new, n_open, ball.heap.positions[number])
+    sift_up(ball.heap, position, np.int64(v) << INDEX_BITS | number, label, break_ties=True)
+    return n_labels + is_new, n_open + is_new
 
 
 @jit
@@ -114,13 +82,11 @@ def _settle(
     n_labels = n_open = n_settled = n_found = 0
     for source in sources:
         n_labels, n_open = _offer(ball, source, bounds[0], n_labels, n_open)
-    while n_open > 0 and ball.open_labels[0] <= cutoff and 0 <= n_settled < most_settled:
-        reached = ball.open_labels[0]
-        u = ball.open_vertices[0]
+    while n_open > 0 and ball.heap.labels[0] <= cutoff and 0 <= n_settled < most_settled:
+        reached = ball.heap.labels[0]
+        u = ball.heap.items[0] >> INDEX_BITS
         n_open -= 1
-        _remove_first(ball, n_open)
-        if reached > _label_of(ball, u, bounds[2]):
-            continue
+        remove_top(ball.heap, n_open, break_ties=True)
         ball.settled[n_settled] = u
         scratch[1][2, n_settled] = reached
         n_settled += 1
@@ -129,10 +95,10 @@ def _settle(
         cutoff = reached if 0 < n_found == len(targets) else cutoff
         first, end = span(edges, u)
         n_edges_left -= end - first + 1
-        if n_edges_left < 0 or max(n_labels, n_open) + end - first >= room:
+        if n_edges_left < 0 or n_labels + end - first >= room:
             n_settled = _TOO_FAR if n_edges_left < 0 else _NO_ROOM
         elif n_settled < most_settled:
-            expect_edges(edges, ball.open_vertices[0], ball.labels)
+            expect_edges(edges, ball.heap.items[0] >> INDEX_BITS, ball.labels)
             for e in range(first, end):
                 v, weight = follow(edges, u, e)
                 if reached + weight <= cutoff:
@@ -162,7 +128,7 @@ def _list_nearest(
 
 def _new_scratch(room: int, dtype: np.dtype) -> _Scratch:
     table = np.zeros(_WORDS_A_LABEL * room + 2, np.int64)
-    return table, np.empty((3, room), dtype), np.empty((3, room), np.int64)
+    return table, np.empty((3, room), dtype), np.empty((4, room), np.int64)
 
 
 def _as_bounds(cutoff: float, dtype: torch.dtype) -> Array:

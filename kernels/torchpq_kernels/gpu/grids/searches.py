@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 
-from ...graph import UNREACHED, Forest, Grid, Query, as_mask, list_moves, restrict
+from ...graph import UNREACHED, Forest, Grid, Query, as_mask, list_moves
+from ..host_fallback import cpu_kernels, run_on_host
 from ..primitives.launch import ALL_REGISTERS
 from ..primitives.phases import MAX_WORKERS
 from ..shortest_paths.sums import sum_subtrees
@@ -115,12 +116,7 @@ def find_fields(grid: Grid, sources: torch.Tensor, query: Query, distances: torc
     has_goal = query.targets.shape[1] == 1
     goals = query.targets.expand(n_rows, 1).contiguous() if has_goal else query.targets.new_full((n_rows,), -1)
     if rows := _search(grid, sources, bounds, goals, distances, None):
-        from ... import cpu
-
-        network, query = restrict(grid, query, rows)
-        on_host = distances[rows].cpu()
-        cpu.find_distances(network.on_host(), sources[rows].cpu(), query.on_host(), on_host)
-        distances[rows] = on_host.to(distances.device)
+        run_on_host(cpu_kernels().find_distances, (grid, sources, query), [distances], rows)
 
 
 def rank_paths(
@@ -156,10 +152,4 @@ def find_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: t
     if math.prod(grid.shape) <= count_cells(_count_steps(grid)):
         small_path_kernel[len(starts)](**_describe(grid), starts=starts, goals=goals, lengths=lengths, out=out)
     elif rows := _find_large_paths(grid, starts, goals, lengths, out):
-        from ... import cpu
-
-        on_host = Forest(out.parents[rows].cpu(), out.places[rows].cpu())
-        cpu.find_paths(
-            grid.of_rows(rows).on_host(), starts[rows].cpu(), goals[rows].cpu(), lengths[rows].cpu(), on_host
-        )
-        out.set_rows(rows, on_host)
+        run_on_host(cpu_kernels().find_paths, (grid, starts, goals), [lengths, out], rows)

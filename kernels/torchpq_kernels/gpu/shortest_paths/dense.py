@@ -125,6 +125,5 @@ def finish(csr: Csr, query: Query, distances: torch.Tensor, settled: torch.Tenso
     items_a_round = 2 * n_nodes // n_workers + _LANES.value  # the labels, about as many edges, and a phase
     n_rounds = max(1, min(budget_of(n_workers * n_rows) // items_a_round, _ROUNDS_A_LAUNCH))
     for _ in range(0, n_nodes, n_rounds):
-        if query.targets.numel():
-            cutoffs.clamp_(max=distances.gather(1, query.targets.long().expand(n_rows, -1)).amax(1))
+        query.tighten(cutoffs, distances)
         dense_kernel[n_workers, n_rows](edges, stride, searches, n_nodes, n_rounds, gates)

@@ -6,8 +6,9 @@ on a dense graph, and otherwise the host's.
 
 import torch
 
-from ...graph import Csr, Forest, Grid, Network, Query, restrict
+from ...graph import Csr, Forest, Grid, Network, Query
 from ..grids.searches import find_fields, rank_paths
+from ..host_fallback import cpu_kernels, run_on_host
 from . import dense
 from .driver import Status, run_rounds, start_searches
 from .record import Searches
@@ -35,21 +36,18 @@ def rounds_worth_running(csr: Csr, n_searches: int = 1) -> int:
 def _finish_on_host(csr: Csr, searches: Searches, left: Status, query: Query, distances: torch.Tensor) -> None:
     from ...cpu.shortest_paths.distances import finish_distances
 
-    csr = csr.on_host()
-    query = query.on_host()
-    for row, number, size in zip(left.rows.tolist(), left.number.tolist(), left.size.tolist(), strict=True):
-        on_host = distances[row].cpu()
-        its_csr, its_query = restrict(csr, query, [row])
-        finish_distances(its_csr, searches.frontiers[row, number % 2, :size].cpu(), its_query, on_host)
-        distances[row] = on_host
+    rows = left.rows.tolist()
+    ends = zip(rows, left.number.tolist(), left.size.tolist(), strict=True)
+    frontiers = [searches.frontiers[row, number % 2, :size].cpu() for row, number, size in ends]
+    run_on_host(finish_distances, (csr, frontiers, query), [distances], rows)
 
 
 def _finish_dense(csr: Csr, searches: Searches, left: Status, query: Query, distances: torch.Tensor) -> None:
     rows = left.rows.tolist()
     unfinished = distances[rows]
     least_pending = torch.from_numpy(left.least).to(distances.device)
-    csr, query = restrict(csr, query, rows)
-    dense.finish(csr, query, unfinished, settled=searches.labels[rows] < least_pending[:, None])
+    settled = searches.labels[rows] < least_pending[:, None]
+    dense.finish(csr.of_rows(rows), query.of_rows(rows), unfinished, settled)
     distances[rows] = unfinished
 
 
@@ -113,9 +111,4 @@ def grow_trees(
     else:
         rows = _grow_on_graph(network, sources, distances, bounds, out)
     if rows:  # these trees are so deep and thin that the host grows them faster
-        from ... import cpu
-
-        on_host = Forest(out.parents[rows].cpu(), out.places[rows].cpu())
-        network = network.of_rows(rows).on_host()
-        cpu.grow_trees(network, sources[rows].cpu(), distances[rows].cpu(), bounds[rows].cpu(), on_host)
-        out.set_rows(rows, on_host)
+        run_on_host(cpu_kernels().grow_trees, (network, sources, distances, bounds), [out], rows)

@@ -11,6 +11,7 @@ import triton
 import triton.language as tl
 
 from ...graph import Csr
+from ..host_fallback import cpu_kernels, run_on_host
 from ..primitives.codes import padding
 from ..primitives.launch import kernel
 from .edges import Edges, as_edges
@@ -91,17 +92,6 @@ def nearest_kernel(
             held, labels, are_open = _admit(_Slots(held, labels, are_open), _Slots(heads, offers, counts))
 
 
-def _find_on_host(
-    csr: Csr, sources: torch.Tensor, cutoff: float, vertices: torch.Tensor, distances: torch.Tensor
-) -> None:
-    from ... import cpu
-
-    on_host = [torch.empty_like(out, device="cpu") for out in (vertices, distances)]
-    cpu.find_nearest(csr.on_host(), sources.cpu(), cutoff, *on_host)
-    for out, found in zip((vertices, distances), on_host, strict=True):
-        out.copy_(found)
-
-
 def find_nearest(
     csr: Csr, sources: torch.Tensor, cutoff: float, vertices: torch.Tensor, distances: torch.Tensor
 ) -> None:
@@ -109,7 +99,7 @@ def find_nearest(
     k = vertices.shape[1]
     n_slots = max(triton.next_power_of_2(k), _WARP.value)
     if n_slots > _MOST_SLOTS:
-        return _find_on_host(csr, sources, cutoff, vertices, distances)
+        return run_on_host(cpu_kernels().find_nearest, (csr, sources, cutoff), [vertices, distances])
     edges, _ = as_edges(csr)
     bound = distances.new_full((1,), cutoff)
     rows_a_launch = _SLOTS_A_LAUNCH // n_slots

@@ -6,6 +6,7 @@ import torch
 import triton
 import triton.language as tl
 
+from ..host_fallback import cpu_kernels
 from ..primitives.launch import Buffer, kernel
 from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, share
 
@@ -111,9 +112,7 @@ def _sum_rows(parents: torch.Tensor, values: torch.Tensor, *, upwards: bool) -> 
 def sum_subtrees(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
     """Atomics add floats in no fixed order, so where PyTorch is told to be deterministic, the host adds them."""
     if values.is_floating_point() and torch.are_deterministic_algorithms_enabled():
-        from ... import cpu
-
-        return cpu.sum_subtrees(parents.cpu(), values.cpu()).to(values.device)
+        return cpu_kernels().sum_subtrees(parents.cpu(), values.cpu()).to(values.device)
     return _sum_rows(parents, values, upwards=True)
 
 

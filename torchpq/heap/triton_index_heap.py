@@ -1,0 +1,66 @@
+"""`IndexHeap` on Triton kernels."""
+
+import numpy as np
+import torch
+
+from torchpq_kernels.gpu.search import open_lists
+from torchpq_kernels.nodes import Entries, Segments
+
+from .._core.inputs import Batch
+from .triton_engine import TritonHeap
+
+
+class TritonIndexHeap:
+    """A single heap is a bucket heap. The caller knows its size, so only growing it waits for the device."""
+
+    def __init__(self, batch_size: int, dtype: torch.dtype, device: torch.device, *, largest: bool) -> None:
+        self._heap = TritonHeap(batch_size, dtype, device)
+        self._largest = largest
+
+    def _reverse_if_largest(self, priorities: torch.Tensor) -> torch.Tensor:
+        if not self._largest:
+            return priorities
+        return 0 - priorities if priorities.is_floating_point() else ~priorities
+
+    def reserve(self, n: int, segments: Segments | None = None) -> None:
+        self._heap.reserve(n)
+
+    def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
+        if isinstance(keys, int):
+            self._heap.append(keys, self._reverse_if_largest(priorities))
+        else:
+            self._heap.write(Batch(keys, self._reverse_if_largest(priorities), None), replace=False)
+
+    def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
+        keys, priorities, _ = self._heap.extract_padded(k, remove=remove)
+        return keys, self._reverse_if_largest(priorities)
+
+    def list_entries(self, size: int, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
+        return self.take(size, remove=False)
+
+
+class SortedRuns:
+    """Each heap of a batch is a sorted run. A push merges the listed runs with their new entries into a new buffer."""
+
+    def __init__(self, n_heaps: int, device: torch.device) -> None:
+        self._runs = open_lists.new_lists(0, device)
+        self._starts = np.zeros(n_heaps, np.int64)
+
+    def reserve(self, n: int, segments: Segments | None = None) -> None:
+        """A push allocates its own buffer."""
+
+    def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
+        assert segments is not None and isinstance(keys, torch.Tensor)
+        heaps, sizes, counts = segments
+        entries = Entries(keys, priorities)
+        self._runs, self._starts[heaps] = open_lists.push(self._runs, self._starts[heaps], sizes, entries, counts)
+
+    def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
+        assert segments is not None
+        taken = open_lists.take(self._runs, self._starts[segments.heaps], segments.counts)
+        if remove:
+            self._starts[segments.heaps] += segments.counts
+        return taken
+
+    def list_entries(self, size: int, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
+        return open_lists.take(self._runs, self._starts[:1], np.array([size]))
