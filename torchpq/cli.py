@@ -12,7 +12,7 @@ import warnings
 import torch
 
 from ._core.backend import resolve_device
-from ._core.warnings import warn
+from ._core.reporting import warn
 from .check import run_checks
 from .graph import Graph
 from .readers import MAX_BYTES, read_graph

@@ -7,9 +7,9 @@ Inputs have one dimension, and results carry no gradient. `validate=False` skips
 import torch
 
 from ._core.backend import check_size, choose_backend, kernels, launching_on
-from ._core.capture import refuse_to_validate, refuse_to_wait
+from ._core.compiling import call_checking, register, register_checking
 from ._core.inputs import as_count, as_vector, check_dtype, check_lengths, check_not_nan
-from ._core.operators import call_checking, register, register_checking
+from ._core.streams import refuse_to_validate, refuse_to_wait
 
 __all__ = ["compact_duplicates", "merge", "select_kth"]
 

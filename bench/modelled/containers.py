@@ -12,7 +12,7 @@ from torchpq import BatchedQueue, BucketHeap, best_first_search
 from torchpq.heap.cpu_index_heap import CpuIndexHeap
 from torchpq.heap.index_heap import IndexHeap
 from torchpq.search.loop import Settings, _new_open_lists
-from torchpq_kernels.nodes import Entries, Segments
+from torchpq_kernels.search_layout import Entries, Segments
 
 from ..search import START
 from .harness import modelled, report, report_host_time

@@ -5,9 +5,9 @@ from typing import Protocol
 import torch
 
 from .graph import Csr, Forest, Grid, Network, Query
-from .nodes import Children, Entries, Nodes, Parents, Table
-from .rings import Popped, Rings
-from .survey import Survey
+from .queue_layout import Popped, Rings
+from .search_layout import Children, Entries, Nodes, Parents, Table
+from .tensors import Survey
 
 
 class Kernels(Protocol):

@@ -43,7 +43,7 @@ class Recorder:
 
 def record(monkeypatch, ignored_wait=None):
     """The level and clock of each Resolve under full batches."""
-    levels_module = pytest.importorskip("torchpq.heap.levels")
+    levels_module = pytest.importorskip("torchpq.heap.triton_levels")
     recorder, runs = Recorder(ignored_wait), []
 
     def resolve(level, *args):

@@ -17,13 +17,13 @@ from triton.backends.compiler import GPUTarget
 
 import dry_driver
 from torchpq_kernels import gpu
+from torchpq_kernels.gpu.heap import sorted_runs
+from torchpq_kernels.gpu.heap.capturable import Stack, new_buffers
 from torchpq_kernels.gpu.heap.level import Bucket, Level, new_level
-from torchpq_kernels.gpu.heap.stack import Stack, new_buffers
-from torchpq_kernels.gpu.search import open_lists
-from torchpq_kernels.gpu.shortest_paths import dense, dijkstra
+from torchpq_kernels.gpu.shortest_paths import dense_dijkstra, par_dijkstra
 from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
-from torchpq_kernels.nodes import Children, Entries, Nodes, Parents, Table
-from torchpq_kernels.rings import new_rings
+from torchpq_kernels.queue_layout import new_rings
+from torchpq_kernels.search_layout import Children, Entries, Nodes, Parents, Table
 
 STENCILS = {4: (2, False), 8: (2, True), 6: (3, False), 26: (3, True)}
 
@@ -68,19 +68,19 @@ def launch(n, dtype):
         )
     for k in 1, 512:
         gpu.find_nearest(csr, ints, 1, longs.new_empty(n % 99, k), distances.new_empty(n % 99, k))
-    dense.finish(csr, Query(ints[None, :0], 1, 2), distances, distances.bool())
+    dense_dijkstra.finish(csr, Query(ints[None, :0], 1, 2), distances, distances.bool())
     gpu.sum_paths(longs[None], ints[None])
     gpu.sum_subtrees(longs[None], values[None])
     top = new_level(n, distances.dtype, values.device)
-    dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, RoundPlan(n + 1, n, n)).run(n, n, n)
+    par_dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, RoundPlan(n + 1, n, n)).run(n, n, n)
     nodes = Nodes(longs[:, None].clone(), ints, doubles, doubles, longs.clone(), doubles[:, None], values.bool())
     parents, entries = Parents(nodes.words, nodes.links, ints, doubles), Entries(nodes.links, doubles)
     gpu.absorb(nodes, Table(longs, n, -1), parents, Children(longs[:, None], doubles[:, None]), longs)
     gpu.make_entries(nodes, longs, n, n - 1.0, longs)
     gpu.choose(nodes, entries, n - 1.0, longs, parents)
-    lists, counts = open_lists.new_lists(n, values.device), np.array([n])
-    open_lists.push(lists, counts, counts, entries, counts)
-    open_lists.take(lists, counts, counts)
+    lists, counts = sorted_runs.new_lists(n, values.device), np.array([n])
+    sorted_runs.push(lists, counts, counts, entries, counts)
+    sorted_runs.take(lists, counts, counts)
     gpu.rehash(longs, n)
 
 

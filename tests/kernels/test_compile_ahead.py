@@ -46,7 +46,7 @@ GROWING_ON_AMD = """
 import dry_driver, torch
 from triton.backends.compiler import GPUTarget
 from torchpq_kernels import gpu
-from torchpq_kernels.rings import new_rings
+from torchpq_kernels.queue_layout import new_rings
 
 has_short_offsets = lambda kernel: ["tt.pointer_range", 32] in kernel.src.attrs[0, 0]
 dry_driver.install(GPUTarget("hip", "gfx942", 64), lambda kernel: print(has_short_offsets(kernel)))

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torchpq import BatchedQueue, BucketHeap, ops
-from torchpq_kernels.rings import new_rings
+from torchpq_kernels.queue_layout import new_rings
 
 dtypes = pytest.mark.parametrize("dtype", [torch.int32, torch.int64, torch.float32, torch.float64], ids=str)
 

@@ -10,7 +10,7 @@ from torchpq.cli import main
 @pytest.fixture(autouse=True)
 def _short_races(monkeypatch):
     monkeypatch.setattr(check, "_N_ITEMS", 2**12)
-    monkeypatch.setattr(check.times, "_SECONDS", 0)
+    monkeypatch.setattr(check.timings, "_SECONDS", 0)
 
 
 def test_it_launches_every_kernel_and_ends_with_times_and_versions(target, gpusim, kernel_names, monkeypatch, capsys):
@@ -23,7 +23,7 @@ def test_it_launches_every_kernel_and_ends_with_times_and_versions(target, gpusi
     assert report.count("| topk |") == 2 and f"torch {torch.__version__}" in report and "triton 3" in report
 
 
-@pytest.mark.parametrize("module, name", [("answers", "relax_cells"), ("times", "relax_edges")])
+@pytest.mark.parametrize("module, name", [("answers", "relax_cells"), ("timings", "relax_edges")])
 def test_a_fault_is_one_row_of_the_report(module, name, monkeypatch, capsys):
     def fail(*args):
         raise RuntimeError("two\nlines")

@@ -144,6 +144,27 @@ def test_new_pickles_record_the_released_names(stored):
     assert names == {"heap.BucketHeap", "queue.PriorityQueue", "graph.Graph", "paths.Paths", "search.SearchResult"}
 
 
+@pytest.mark.parametrize(
+    "module, names",
+    [
+        ("_all_pairs", "all_pairs"),
+        ("search", "best_first_search best_first_search_many"),
+        ("search.methods", "beam_search beam_search_many best_first_search best_first_search_many"),
+        ("shortest_paths", "par_dijkstra sssp"),
+        ("shortest_paths.grid_fields", "grid_distances grid_nearest"),
+        ("shortest_paths.grid_paths", "grid_path grid_route"),
+        ("shortest_paths.grids", "grid_distances grid_path"),
+        ("shortest_paths.methods", "par_dijkstra sssp"),
+        ("shortest_paths.neighbourhoods", "nearest_vertices"),
+        ("shortest_paths.pairs", "all_pairs all_pairs_paths"),
+        ("readers", "read_graph"),
+    ],
+)
+def test_functions_that_a_release_pickled_by_their_module(module, names):
+    for name in names.split():
+        assert pickle.loads(f"ctorchpq.{module}\n{name}\n.".encode()) is getattr(torchpq, name)
+
+
 def test_a_stored_heap_and_queue(stored):
     heap, queue = stored["heap"], stored["queue"]
     heap.update(5, 9)

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from torchpq import BatchedQueue, PriorityQueue
-from torchpq_kernels.cpu.queue import rings
-from torchpq_kernels.rings import SIDE_SIZE
+from torchpq_kernels.cpu.queue import push_pop
+from torchpq_kernels.queue_layout import SIDE_SIZE
 
 
 class Checked:
@@ -163,8 +163,8 @@ def test_a_large_full_queue_has_a_side_ring(n_values):
 @pytest.mark.parametrize("n_threads", [1, 3])
 def test_threads_share_a_large_refill(n_threads, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: n_threads)
-    run_chunks = mock.Mock(wraps=rings.run_chunks)
-    monkeypatch.setattr(rings, "run_chunks", run_chunks)
+    run_chunks = mock.Mock(wraps=push_pop.run_chunks)
+    monkeypatch.setattr(push_pop, "run_chunks", run_chunks)
     priorities = torch.randint(500, (300, 2000)).float()
     order = priorities.argsort(stable=True)
     chosen = torch.arange(300) % 2 == 0

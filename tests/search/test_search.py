@@ -6,7 +6,7 @@ import torch
 from pancake import Pancakes
 from puzzle import Puzzle
 from torchpq import beam_search, best_first_search, best_first_search_many, sssp
-from torchpq.search import seen
+from torchpq.search import node_store
 
 
 def on_arcs(arcs, goal, h, device):
@@ -36,7 +36,7 @@ def test_small_cases(target, batch_size, arcs, h, cost, route):
 
 @pytest.mark.parametrize("hash_mask", [-1, 0], ids=["hashed", "all collide"])
 def test_many_problems_with_an_inconsistent_heuristic(target, hash_mask, monkeypatch):
-    monkeypatch.setattr(seen, "HASH_MASK", hash_mask)
+    monkeypatch.setattr(node_store, "HASH_MASK", hash_mask)
     n = target.size(60, 6)
     arcs = {(u, v): 1 + (u * v) % 7 for u, v in torch.randint(n, (3 * n, 2)).tolist()}
     backwards = [[v for _, v in arcs], [u for u, _ in arcs]]

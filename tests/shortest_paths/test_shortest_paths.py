@@ -96,7 +96,7 @@ def test_hard_shapes(target, shape, monkeypatch):
     wide = []
     if target.backend == "triton" and shape == "random":
         hook = [lambda *args, least_work, **others: wide.append(least_work)]
-        monkeypatch.setattr(gpu_module("rounds").near_far_kernel.function, "pre_run_hooks", hook)
+        monkeypatch.setattr(gpu_module("near_far").near_far_kernel.function, "pre_run_hooks", hook)
     paths = sssp(graph.to(target.device), 0, predecessors=shape == "random")
     assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0))
     assert any(wide) or target.backend == "cpu" or shape != "random"
@@ -105,7 +105,7 @@ def test_hard_shapes(target, shape, monkeypatch):
 @methods
 def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, on_streams, method, monkeypatch):
     monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra._ROUNDS_A_LAUNCH", 3)
-    monkeypatch.setattr(gpu_module("distances"), "rounds_worth_running", lambda *args: 3)
+    monkeypatch.setattr(gpu_module("launchers"), "rounds_worth_running", lambda *args: 3)
     monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra.rounds_worth_running", lambda *args: 3)
     graph, finished = Graph(*grid(12, 12)), []
     monkeypatch.setattr(Csr, "on_host", lambda csr, copy=Csr.on_host: finished.append(1) or copy(csr))
@@ -117,7 +117,7 @@ def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, on_streams, 
 @pytest.fixture
 def launched(on_streams, monkeypatch):
     """The names of the launches of rounds: thin, solo or wide."""
-    launcher, names = gpu_module("driver")._Launcher, []
+    launcher, names = gpu_module("near_far_host")._Launcher, []
     for name in "thin", "solo", "wide":
         launch = getattr(launcher, f"_launch_{name}")
         monkeypatch.setattr(launcher, launch.__name__, lambda *args, n=name, f=launch: names.append(n) or f(*args))
@@ -168,10 +168,10 @@ def test_a_launch_keeps_to_its_budget(target, launched, degree, sources, options
     target.skip_if_interpreted()
     n = 800
     graph = Graph(torch.randint(n, (2, degree * n)), torch.randint(50, (degree * n,)), n)
-    monkeypatch.setattr(gpu_module("driver"), "_WIDE_WORKERS", 4)
+    monkeypatch.setattr(gpu_module("near_far_host"), "_WIDE_WORKERS", 4)
     assert_equals_the_cpu_backend(graph, target.device, sources, **options)
     n_usual = len(launched)
-    monkeypatch.setattr(gpu_module("driver"), "budget_of", lambda n_programs: 1500)
+    monkeypatch.setattr(gpu_module("near_far_host"), "budget_of", lambda n_programs: 1500)
     assert_equals_the_cpu_backend(graph, target.device, sources, **options)
     assert len(launched) > 3 * n_usual
 
@@ -179,10 +179,10 @@ def test_a_launch_keeps_to_its_budget(target, launched, degree, sources, options
 def test_a_single_round_keeps_to_the_budget(target, gpusim, monkeypatch):
     """The second round of each search has nearly all edges."""
     graph = Graph(torch.ones(200, 200).nonzero().T).to(target.device)
-    monkeypatch.setattr(gpu_module("driver"), "_WIDE_WORKERS", 1)
+    monkeypatch.setattr(gpu_module("near_far_host"), "_WIDE_WORKERS", 1)
     longest_us = []
     for budget in 2**22, 2**12:
-        monkeypatch.setattr(gpu_module("driver"), "budget_of", lambda n_programs, budget=budget: budget)
+        monkeypatch.setattr(gpu_module("near_far_host"), "budget_of", lambda n_programs, budget=budget: budget)
         with gpusim.watch(timed=True) as counts:
             assert sssp(graph, 0).distances.tolist() == [0] + [1] * 199
         longest_us.append(counts.longest_us)
@@ -202,7 +202,7 @@ def test_a_long_path_does_not_crawl(target, gpusim):
 )
 def test_a_dense_graph_with_long_paths(target, on_streams, sources, options, monkeypatch):
     target.skip_if_interpreted()
-    dense, finished, n = gpu_module("dense"), [], 600 if sources == 0 else 150
+    dense, finished, n = gpu_module("dense_dijkstra"), [], 600 if sources == 0 else 150
     monkeypatch.setattr(dense, "_ROUNDS_A_LAUNCH", 40)
     monkeypatch.setattr(dense.dense_kernel.function, "pre_run_hooks", [lambda *a, **k: finished.append(1)])
     edges, weights = dense_dag(n, n * n // 3)
@@ -301,7 +301,7 @@ def test_par_dijkstra_stops_at_its_targets(target, batch, monkeypatch):
         monkeypatch.setattr(loop, "CpuHeap", lambda *args: heap)
         monkeypatch.setattr(loop, "_EDGES_A_CALL", 1)
     else:
-        rounds = importlib.import_module("torchpq_kernels.gpu.shortest_paths.dijkstra").Rounds
+        rounds = importlib.import_module("torchpq_kernels.gpu.shortest_paths.par_dijkstra").Rounds
         status = rounds.status
         monkeypatch.setattr(rounds, "status", lambda self: n_rounds.append(status(self)[0]) or status(self))
     paths = par_dijkstra(graph, 0, batch=batch, targets=[40], predecessors=True)

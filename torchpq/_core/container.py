@@ -9,7 +9,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 import torch
 
 from .backend import choose_backend, resolve_device
-from .eager import eager, is_tracing, without_compiler
+from .compiling import eager, is_tracing, without_compiler
 from .store import Store, StoreOperator
 
 FORMAT_VERSION = 1

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 import torch
 
 from .backend import launching_on
-from .capture import is_capturing, refuse_capture
-from .operators import register
-from .streams import CallingStream, StreamOrder
+from .compiling import register
+from .streams import CallingStream, StreamOrder, is_capturing, refuse_capture
 
 _NO_CONTEXT = contextlib.nullcontext()
 _UNUSABLE = (

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 from .backend import check_size
-from .capture import refuse_to_validate, refuse_to_wait
-from .eager import is_tracing
+from .compiling import is_tracing
+from .functorch import under_transforms
 from .masks import refuse_mask, split_mask, unmask
-from .transforms import under_transforms
-from .warnings import warn
+from .reporting import warn
+from .streams import refuse_to_validate, refuse_to_wait
 
 PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
 _ROUNDED_BY = {torch.float32: (torch.float64, torch.int32, torch.int64), torch.float64: (torch.int64,)}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .eager import is_tracing
+from .compiling import is_tracing
 
 _EXACT_IN_FLOAT64 = 2**53
 _NEVER_MASKED = (torch.Tensor, np.ndarray, int, float, bool, str, range)

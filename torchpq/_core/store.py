@@ -12,9 +12,9 @@ from typing import Any, ClassVar, Self
 import torch
 
 from .backend import launching_on
+from .compiling import call_checking, register, register_checking, returns_nothing
 from .guard import Guard
-from .operators import call_checking, register, register_checking, returns_nothing
-from .warnings import warn
+from .reporting import warn
 
 _stores: "weakref.WeakValueDictionary[tuple[object, ...], Store]" = weakref.WeakValueDictionary()
 

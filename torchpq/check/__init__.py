@@ -9,7 +9,7 @@ import torch
 
 from .._core.backend import choose_backend, launching_on
 from .answers import CHECKS, check_capture
-from .times import RACES, Race, measure_us
+from .timings import RACES, Race, measure_us
 
 _PACKAGES = ("torch-bucketheap", "triton", "numba", "numpy")
 _N_ITEMS = 2**17  # that a race works on

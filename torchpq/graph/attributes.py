@@ -8,10 +8,10 @@ from fractions import Fraction
 import numpy as np
 import torch
 
+from .._core.functorch import under_transforms
 from .._core.inputs import TensorLike, as_tensor
 from .._core.masks import unmask
-from .._core.transforms import under_transforms
-from .._core.warnings import warn
+from .._core.reporting import warn
 
 _OF_IDS = re.compile(r".*(id|key|label|name|ref)", re.IGNORECASE)
 _OF_LENGTHS = re.compile(r"len|dist|cost|weight", re.IGNORECASE)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import torch
 
+from .._core.functorch import plainly
 from .._core.inputs import TensorLike, as_tensor, check_lengths, to_int64
 from .._core.masks import split_mask, unmask
 from .._core.placement import Placement
-from .._core.transforms import plainly
-from .._core.warnings import warn
+from .._core.reporting import warn
 from .attributes import choose_weights
 
 GraphLike: TypeAlias = Any  # a `Graph`, or anything that makes one; most of the forms are other libraries' types

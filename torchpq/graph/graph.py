@@ -7,14 +7,14 @@ import numpy as np
 import torch
 
 from torchpq_kernels.graph import Csr
-from torchpq_kernels.memory import empty
+from torchpq_kernels.tensors import empty
 
 from .._core.backend import check_size, kernels
-from .._core.eager import eager
+from .._core.compiling import eager
+from .._core.functorch import plainly, under_transforms
 from .._core.inputs import TensorLike, as_count, to_int64
 from .._core.placement import Placement, workplace_of
-from .._core.transforms import plainly, under_transforms
-from .._core.warnings import warn
+from .._core.reporting import warn
 from .attributes import check_choice
 from .forms import GraphLike, Wanted, as_weights, check_edge_shape, device_of, unmask_edges, unpack
 from .weights import Weights

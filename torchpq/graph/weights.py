@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import torch
 
-from torchpq_kernels.survey import Survey, survey
+from torchpq_kernels.tensors import Survey, survey
 
 LARGEST_STEP = 1e30  # stands for the least positive weight where there is none
 

@@ -5,9 +5,8 @@ from contextlib import AbstractContextManager
 import torch
 
 from .._core.backend import check_size
-from .._core.capture import refuse_to_wait
+from .._core.compiling import eager, is_tracing
 from .._core.container import Container, Contents, exclusive, traceable
-from .._core.eager import eager, is_tracing
 from .._core.guard import Guard
 from .._core.inputs import (
     Batch,
@@ -20,6 +19,7 @@ from .._core.inputs import (
     check_key_range,
     to_priorities,
 )
+from .._core.streams import refuse_to_wait
 from . import operators
 from .engine import Shape, new_capturable, new_engine
 from .operators import HeapStore

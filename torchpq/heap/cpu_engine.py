@@ -8,8 +8,7 @@ import torch
 from torchpq_kernels.cpu.heap import operations
 from torchpq_kernels.cpu.heap.levels import HORIZON, N_LIVE, N_STALE, N_STORED, STATE_SIZE
 from torchpq_kernels.cpu.heap.table import rehash
-from torchpq_kernels.dtypes import largest_value
-from torchpq_kernels.memory import IN_NUMPY
+from torchpq_kernels.tensors import IN_NUMPY, largest_value
 
 from .._core.backend import check_size
 from .._core.inputs import Batch

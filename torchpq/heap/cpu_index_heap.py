@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
+from torchpq_kernels.cpu.heap import index_heap
 from torchpq_kernels.cpu.heap.levels import N_POSTED, N_STORED, STATE_SIZE, TOP
-from torchpq_kernels.cpu.queue import entries as index_heap
-from torchpq_kernels.memory import IN_NUMPY
-from torchpq_kernels.nodes import Segments
+from torchpq_kernels.search_layout import Segments
+from torchpq_kernels.tensors import IN_NUMPY
 
 from .._core.backend import check_size
 

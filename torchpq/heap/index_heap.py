@@ -7,7 +7,7 @@ from typing import Protocol
 
 import torch
 
-from torchpq_kernels.nodes import Segments
+from torchpq_kernels.search_layout import Segments
 
 
 class IndexHeap(Protocol):

@@ -9,14 +9,13 @@ from collections.abc import Iterator
 
 import torch
 
-from torchpq_kernels.gpu.heap import stack
+from torchpq_kernels.gpu.heap import capturable
 from torchpq_kernels.gpu.heap.level import Level
 from torchpq_kernels.gpu.heap.signals import ASSIGN, DELETE, LOWER
 
 from .._core.backend import MAX_ITEMS, check_size
 from .._core.inputs import Batch
-from .levels import Levels, plan_buckets
-from .schedule import level_for, list_widths
+from .triton_levels import Levels, level_for, list_widths, plan_buckets
 
 # A Resolve costs more than an operation does, so level 0 takes two batches between its Resolves.
 _TOP_BATCHES = 2
@@ -203,8 +202,8 @@ class CapturableTritonHeap(_TritonEngine):
         self._num_keys = num_keys
         self._widths = list_widths(_TOP_BATCHES * batch_size, num_keys, _FAST_GROWTH_UP_TO)
         buckets = plan_buckets(self._widths)
-        self.buffers = buffers or list(stack.new_buffers(buckets, num_keys, dtype, device))
-        self._levels = stack.Stack(stack.Buffers(*self.buffers), buckets, num_keys, dtype)
+        self.buffers = buffers or list(capturable.new_buffers(buckets, num_keys, dtype, device))
+        self._levels = capturable.Stack(capturable.Buffers(*self.buffers), buckets, num_keys, dtype)
 
     def reserve(self, n: int) -> None:
         """There is already room for every key."""

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from torchpq_kernels.gpu.search import open_lists
-from torchpq_kernels.nodes import Entries, Segments
+from torchpq_kernels.gpu.heap import sorted_runs
+from torchpq_kernels.search_layout import Entries, Segments
 
 from .._core.inputs import Batch
 from .triton_engine import TritonHeap
@@ -43,7 +43,7 @@ class SortedRuns:
     """Each heap of a batch is a sorted run. A push merges the listed runs with their new entries into a new buffer."""
 
     def __init__(self, n_heaps: int, device: torch.device) -> None:
-        self._runs = open_lists.new_lists(0, device)
+        self._runs = sorted_runs.new_lists(0, device)
         self._starts = np.zeros(n_heaps, np.int64)
 
     def reserve(self, n: int, segments: Segments | None = None) -> None:
@@ -53,14 +53,14 @@ class SortedRuns:
         assert segments is not None and isinstance(keys, torch.Tensor)
         heaps, sizes, counts = segments
         entries = Entries(keys, priorities)
-        self._runs, self._starts[heaps] = open_lists.push(self._runs, self._starts[heaps], sizes, entries, counts)
+        self._runs, self._starts[heaps] = sorted_runs.push(self._runs, self._starts[heaps], sizes, entries, counts)
 
     def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
         assert segments is not None
-        taken = open_lists.take(self._runs, self._starts[segments.heaps], segments.counts)
+        taken = sorted_runs.take(self._runs, self._starts[segments.heaps], segments.counts)
         if remove:
             self._starts[segments.heaps] += segments.counts
         return taken
 
     def list_entries(self, size: int, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
-        return open_lists.take(self._runs, self._starts[:1], np.array([size]))
+        return sorted_runs.take(self._runs, self._starts[:1], np.array([size]))

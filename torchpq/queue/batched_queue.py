@@ -2,18 +2,18 @@
 
 import torch
 
-from torchpq_kernels.rings import DROPPED, SIZE
+from torchpq_kernels.queue_layout import DROPPED, SIZE
 
 from .._core.backend import check_size, kernels
-from .._core.capture import refuse_to_wait
+from .._core.compiling import eager, is_tracing
 from .._core.container import Container, Contents, exclusive, traceable
-from .._core.eager import eager, is_tracing
 from .._core.guard import Guard
 from .._core.inputs import TensorLike, as_count, as_tensor, check_dtype, leave_out, to_priorities
 from .._core.masks import split_mask, unmask
+from .._core.streams import refuse_to_wait
 from . import operators
-from .log import Log
 from .operators import RingStore, Settings
+from .payload_buffer import Log
 from .payloads import Payload, check_direction, export_payload, import_payload, split_payload
 
 _Popped = tuple[torch.Tensor, Payload, torch.Tensor]

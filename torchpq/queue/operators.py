@@ -5,13 +5,13 @@ from typing import NamedTuple, Self
 
 import torch
 
-from torchpq_kernels.rings import N_SORTED, SIDE_SIZE, SIZE, Rings, new_popped
+from torchpq_kernels.queue_layout import N_SORTED, SIDE_SIZE, SIZE, Rings, new_popped
 
 from .._core.backend import kernels
 from .._core.guard import Guard
 from .._core.inputs import check_not_nan, to_int64, to_priorities
 from .._core.store import Store, StoreOperator
-from .log import Log
+from .payload_buffer import Log
 from .payloads import Form
 
 _Triple = tuple[torch.Tensor, torch.Tensor, torch.Tensor]

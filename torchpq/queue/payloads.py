@@ -10,10 +10,10 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import torch
 
+from .._core.compiling import is_tracing
 from .._core.container import Contents
-from .._core.eager import is_tracing
 from .._core.inputs import as_tensor, check_lengths
-from .log import Log
+from .payload_buffer import Log
 
 Payload: TypeAlias = Any  # the caller's own nesting, which comes back as it went in
 # A payload's dicts and tuples, plain, with its path in place of each tensor: {"id": "payload['id']"}.

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 
 import torch
 
+from .._core.compiling import eager
 from .._core.container import Container, Contents, exclusive
-from .._core.eager import eager
 from .._core.guard import Guard
 from .._core.inputs import TensorLike, as_count, as_tensor, as_vector, check_dtype, leave_out, to_priorities
 from .._core.masks import split_mask
 from .._core.store import Store
 from ..heap.index_heap import IndexHeap, new_index_heap
-from .log import Log
+from .payload_buffer import Log
 from .payloads import Form, Payload, check_direction, export_payload, import_payload, split_payload
 
 _LEAST_ROOM = 1024

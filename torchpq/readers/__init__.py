@@ -4,10 +4,9 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._core.progress import progress_bar
+from .._core.reporting import progress_bar
 from ..graph import Graph
-from .options import Options
-from .text import Text
+from .text import Options, Text
 
 __all__ = ["read_graph"]
 

@@ -3,11 +3,11 @@
 import re
 from collections import Counter
 
-from .._core.warnings import warn
+from .._core.reporting import warn
 from .directions import is_understood, list_direction_columns
 from .header import Row, choose_columns, has_number, names_both_ends, take_header
-from .options import ON_MISSING_WEIGHTS, Options
 from .table import Dialect, split
+from .text import ON_MISSING_WEIGHTS, Options
 
 _LINES_TO_SCORE = 200
 _MOST_TITLES = 4  # lines above a header

@@ -3,10 +3,8 @@
 import re
 
 from ..graph import Graph
-from .numbered import read_counted_edges
-from .options import Options
-from .table import Dialect, Table
-from .text import Text
+from .table import Dialect, Table, read_counted_edges
+from .text import Options, Text
 
 NO_ARC = re.compile(r"\n[^\S\n]*(?:[c#]|p\s+sp\b).*")
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas
 
-from .._core.warnings import warn
+from .._core.reporting import warn
 from .fields import NUMBER
 from .header import Row, plain_names
 

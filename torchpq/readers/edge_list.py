@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._core.warnings import warn
+from .._core.reporting import warn
 from ..graph import Graph
-from .declared import declares_symmetric_matrix, declares_undirected, honour_counts
+from .comments import declares_symmetric_matrix, declares_undirected, honour_counts
 from .dialect import find_dialect
 from .directions import BACKWARD, BOTH, are_listed_twice, read_ways, warn_of_reverse_costs
 from .fields import FieldError, parse_vertices
 from .header import names_both_ends
-from .options import Options
 from .table import COMMENT, Dialect, Table, split
-from .text import Text, read_text
+from .text import Options, Text, read_text
 
 
 def _beside(text: Text, suffix: str) -> str:

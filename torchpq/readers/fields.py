@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas
 
-from .._core.warnings import warn
-from .options import ON_MISSING_WEIGHTS
+from .._core.reporting import warn
+from .text import ON_MISSING_WEIGHTS
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _WHOLE = re.compile(r"-?(0|[1-9]\d*)", re.ASCII)

@@ -3,9 +3,9 @@
 import re
 from typing import NamedTuple
 
-from .._core.warnings import warn
+from .._core.reporting import warn
 from .fields import NUMBER
-from .options import Options
+from .text import Options
 
 _ROLES = (
     r"(source|src|from|tail|origin|start)(node|vertex)?(id|name)?|u|(node|vertex|id)[1a]",

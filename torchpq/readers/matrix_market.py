@@ -7,12 +7,10 @@ import io
 import re
 
 from ..graph import Graph
-from .declared import BANNER, commented_sizes, declares_symmetric_matrix, declares_undirected
+from .comments import BANNER, commented_sizes, declares_symmetric_matrix, declares_undirected
 from .edge_list import add_reversed
-from .numbered import read_counted_edges
-from .options import Options
-from .table import Dialect, Table
-from .text import Text
+from .table import Dialect, Table, read_counted_edges
+from .text import Options, Text
 
 _NO_COMMENT = re.compile(r"^[^\S\n]*[^\s%]", re.M)
 _SIZES = re.compile(

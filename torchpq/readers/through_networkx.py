@@ -16,10 +16,9 @@ import numpy as np
 
 from ..graph import Graph
 from ..graph.forms import Wanted, from_networkx
-from .declared import declares_undirected
+from .comments import declares_undirected
 from .fields import parse_vertices
-from .options import ON_MISSING_WEIGHTS, Options
-from .text import Text
+from .text import ON_MISSING_WEIGHTS, Options, Text
 
 _PARSE_ERRORS = networkx.NetworkXException, SyntaxError, LookupError, TypeError, ValueError, RecursionError
 _GEXF = "{http://www.gexf.net/1.2draft}"

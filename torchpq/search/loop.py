@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchpq_kernels import nodes as layout
-from torchpq_kernels.nodes import (
+from torchpq_kernels import search_layout as layout
+from torchpq_kernels.search_layout import (
     BEST,
     FAULTS,
     FIRST_F,
@@ -31,9 +31,8 @@ from .._core.masks import refuse_mask
 from .._core.streams import CallingStream
 from ..heap.index_heap import IndexHeap, new_index_heap, new_index_heaps
 from .callbacks import Callbacks
-from .result import SearchResult, Status
-from .routes import to_host
-from .seen import Seen
+from .node_store import Seen
+from .results import SearchResult, Status, to_host
 
 _MOST_ARRIVALS = 2 ** (63 - layout.NODE_BITS)
 # A beam with a history holds so little that the callbacks' temporaries set its peak. A CPU is as fast on small chunks.

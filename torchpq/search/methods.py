@@ -3,13 +3,13 @@
 import torch
 
 from .._core.backend import choose_backend, launching_on
-from .._core.eager import eager
+from .._core.compiling import eager
 from .._core.inputs import TensorLike, as_tensor
 from .._core.masks import refuse_mask
-from .._core.progress import progress_bar
+from .._core.reporting import progress_bar
 from .callbacks import HOW_TO_PACK, Callback, Callbacks
 from .loop import Search, Settings
-from .result import SearchResult
+from .results import SearchResult
 
 _CHUNK_SIZE = 2**15
 

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as functional
 from torch.overrides import TorchFunctionMode
 
-from .._core.warnings import warn
+from .._core.reporting import warn
 
 _HARM = "so the route may not be the cheapest, though it is reported as proven: call eval() on the network first"
 

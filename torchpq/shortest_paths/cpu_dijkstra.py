@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from torchpq_kernels.cpu.primitives.native import as_unsigned
-from torchpq_kernels.cpu.shortest_paths.dijkstra import SHORT_ROW, Entries, run_rounds
 from torchpq_kernels.cpu.shortest_paths.edges import as_edges
+from torchpq_kernels.cpu.shortest_paths.par_dijkstra import SHORT_ROW, Entries, run_rounds
 from torchpq_kernels.graph import Csr, Query, RoundPlan
 
 from .._core.inputs import Batch

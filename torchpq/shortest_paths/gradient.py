@@ -10,9 +10,9 @@ import torch
 
 from torchpq_kernels.graph import ROOT, Forest
 
-from .._core.transforms import batch_first, under_transforms
-from .._core.tree_sums import sum_subtrees
+from .._core.functorch import batch_first, under_transforms
 from .problem import Ends, Problem, Terms
+from .tree_sums import sum_subtrees
 
 _Solved = tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]  # distances, parents and places
 

@@ -6,20 +6,19 @@ from numbers import Real
 
 import torch
 
-from torchpq_kernels.dtypes import largest_value
 from torchpq_kernels.graph import Forest
+from torchpq_kernels.tensors import largest_value
 
 from .._core.backend import check_size, choose_backend, kernels
-from .._core.eager import eager
+from .._core.compiling import eager
 from .._core.inputs import TensorLike, as_count, as_vector, check_lengths, to_int64
 from .._core.masks import refuse_mask
-from .._core.tree_sums import sum_paths
 from ..graph import Graph, as_graph
 from ..graph.forms import GraphLike
 from .gradient import choose_solver
-from .options import Options, choose_dtypes
-from .problem import Ends
-from .query import GraphProblem, placed_for
+from .graph_problem import GraphProblem, placed_for
+from .problem import Ends, Options, choose_dtypes
+from .tree_sums import sum_paths
 
 _DISTANCES_A_PIECE = 2**22
 _SAFE_SUM = 2**62

@@ -3,15 +3,15 @@
 import torch
 
 from torchpq_kernels.gpu.host_fallback import run_on_host
-from torchpq_kernels.gpu.shortest_paths.dijkstra import Rounds
-from torchpq_kernels.gpu.shortest_paths.distances import rounds_worth_running
+from torchpq_kernels.gpu.shortest_paths.launchers import rounds_worth_running
+from torchpq_kernels.gpu.shortest_paths.par_dijkstra import Rounds
 from torchpq_kernels.graph import Csr, Query, RoundPlan
 
 from .._core.backend import MAX_ITEMS
 from .._core.inputs import Batch
 from .._core.streams import CallingStream
-from ..heap.levels import Levels
 from ..heap.triton_engine import TritonHeap
+from ..heap.triton_levels import Levels
 
 EDGES_A_ROUND = 4096  # what the default batch aims at
 # Between launches, the cutoff falls to the furthest target.

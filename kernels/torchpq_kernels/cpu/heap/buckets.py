@@ -10,11 +10,11 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from ..primitives.native import Array, Pointer, copy_words, inline, jit, keep_apart, lowest_bit, pick, raw, stack_words
-from ..primitives.ranks import count_lesser
 from ..primitives.vectors import (
     MOST_WORDS,
     WORD,
     as_bits,
+    count_lesser,
     count_words,
     load_vector,
     move_last,

@@ -2,7 +2,7 @@
 
 import torch
 
-from ...memory import empty
+from ...tensors import empty
 from .codes import decode, encode
 from .native import Array, jit, pick, raw
 

@@ -6,7 +6,7 @@ and one loop advances three tiles at once.
 
 import torch
 
-from ...memory import empty
+from ...tensors import empty
 from .codes import encode
 from .native import Array, Pointer, inline, jit, pick, raw
 

@@ -10,7 +10,7 @@ import torch
 from numba.core import types
 from numba.extending import intrinsic
 
-from ...dtypes import largest_value
+from ...tensors import largest_value
 from .codes import decode, encode
 from .native import Array, Number, inline, jit, lowest_bit, mix, raw, scale
 from .vectors import as_bits, load_vector, repeat

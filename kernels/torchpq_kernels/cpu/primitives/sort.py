@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 from .native import Array, inline, pick, raw, stack_words
-from .ranks import MOST_LANES, count_lesser
-from .vectors import MOST_WORDS, vector_words
+from .vectors import MOST_LANES, MOST_WORDS, count_lesser, vector_words
 
 _WORD_BYTES = 8
 _LEAST_RUN = 32

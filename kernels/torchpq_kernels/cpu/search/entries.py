@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ...nodes import (
+from ...search_layout import (
     ACTION_BITS,
     BEST,
     FAULTS,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...nodes import BAD_COST, FAULTS, N_COLUMNS, N_GENERATED, N_IMPROVED, Children, Nodes, Parents, Table
+from ...search_layout import BAD_COST, FAULTS, N_COLUMNS, N_GENERATED, N_IMPROVED, Children, Nodes, Parents, Table
 from ..primitives.native import Array, Pointer, inline, jit, mix, prefetch, raw, scale
 
 _LOW = 2**32 - 1

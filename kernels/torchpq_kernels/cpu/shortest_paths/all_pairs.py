@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...dtypes import largest_value
 from ...graph import ROOT, UNREACHED, Csr
-from ...memory import empty
+from ...tensors import empty, largest_value
 from ...threads import run_chunks
 from ..primitives.native import Array, Number, Pointer, as_unsigned, inline, jit, pick, raw
 from .edges import Edges, as_edges

@@ -3,15 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+import torch
+
 from ...graph import Csr, Network
+from ..grids.cells import Cells, as_cells, cells_for, follow_step, row_in
 from ..primitives.native import Array, Number, Pointer, as_unsigned, by_type, inline, prefetch, raw
-from .cells import Cells, as_cells, cells_for, follow_step, row_in
 
 _ROW_PREFETCHED = 8  # edges of a row
 _HEADS_PREFETCHED = 16
 RUN = 3  # the neighbours of a cell that lie side by side
 WITHOUT_DIAGONALS = 6  # the most neighbours
 _ONE_STEP = 2**32  # in a rank, over the count of bends
+
+Sources = tuple[Array, Array]  # as lists and as masks, one of which has no columns
 
 
 class Edges(NamedTuple):
@@ -131,3 +136,32 @@ rank_of: Callable[..., int] = by_type({Edges: _rank_of_edge, Cells: _rank_of_ste
 expect_vertex: Callable[..., None] = by_type({Edges: _expect_vertex, Cells: _expect_cell})
 expect_edges: Callable[..., None] = by_type({Edges: _expect_row, Cells: _expect_neighbours})
 expect_heads: Callable[..., None] = by_type({Edges: _expect_heads, Cells: _expect_nothing})
+
+
+def as_sources(sources: torch.Tensor) -> Sources:
+    given = sources.numpy()
+    if given.dtype == np.bool_:
+        return np.empty((len(given), 0), np.int32), given
+    return given, np.empty((len(given), 0), np.bool_)
+
+
+@inline
+def list_sources(sources: Sources, row: int, out: Array) -> int:
+    """Writes one search's sources to `out`, and returns how many."""
+    lists, masks = sources
+    n = lists.shape[1]
+    for i in range(n):
+        raw(out)[i] = lists[row, i]
+    for v in range(masks.shape[1]):
+        if masks[row, v]:
+            raw(out)[n] = v
+            n += 1
+    return n
+
+
+@inline
+def settle_targets(distance: Pointer, targets: Array, n_settled: int, least: Number) -> int:
+    """How many leading targets are settled, now that `least` is the least distance of the frontier."""
+    while n_settled < len(targets) and distance[targets[n_settled]] <= least:
+        n_settled += 1
+    return n_settled

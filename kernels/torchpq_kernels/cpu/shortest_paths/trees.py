@@ -9,11 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ...graph import ROOT, UNREACHED
+from ..grids.cells import Cells
+from ..grids.neighbours import compare_neighbours
 from ..primitives.native import Array, Number, Pointer, by_type, inline, jit, lowest_bit, prefetch, raw
-from .cells import Cells
-from .edges import Edges, Graph, expect_edges, expect_vertex, follow, for_search, rank_of, span, start_of
-from .ends import Sources, list_sources
-from .neighbours import compare_neighbours
+from .edges import (
+    Edges,
+    Graph,
+    Sources,
+    expect_edges,
+    expect_vertex,
+    follow,
+    for_search,
+    list_sources,
+    rank_of,
+    span,
+    start_of,
+)
 
 MAX_TIGHT = 256  # edges, and then those of one more vertex, are collected at a time
 _VERTEX_AHEAD = 16

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import torch
 
-from ...dtypes import code_dtype
+from ...tensors import code_dtype
 from ..primitives.launch import Bound, Kernel, bound
 from ..primitives.phases import MAX_WORKERS, TILE, count_workers, new_gate
-from ..primitives.sort import Sorted, count_sorters, new_sorted, sort_with_torch
+from ..primitives.sample_sort import Sorted, count_sorters, new_sorted, sort_with_torch
+from .merge_select import Scratch, new_scratch
 from .operations import COUNT_RUNS, EMIT, SORT, Taken, append_kernel, look_up_kernel, post_kernel, take_kernel
 from .resolve import resolve_kernel
 from .signals import DELETE, SIZE, Signals, new_signals
-from .steps import Scratch, new_scratch
 
 # From these sizes on, PyTorch's radix sort is faster than ours.
 _POSTED_BY_TORCH = 2**17

@@ -10,9 +10,9 @@ from ..primitives.compact import FEW_KEYS, Compacted, clear_codes, count_runs, s
 from ..primitives.launch import Buffer, kernel
 from ..primitives.merge import Ring, count_before
 from ..primitives.phases import DONE, TILE, advance, enter, leave, share
-from ..primitives.sort import Sorted, Unsorted, count_sorted, sort_pass
+from ..primitives.sample_sort import Sorted, Unsorted, count_sorted, sort_pass
+from .merge_select import N_KEPT, Scratch, merge_signals, pack
 from .signals import ASSIGN, GAP, SIZE, SOLE, Signals, compose, extracted, is_entry, load_signals, store_signals
-from .steps import N_KEPT, Scratch, merge_signals, pack
 
 # The steps.
 COUNT_RUNS = tl.constexpr(1)  # of equal keys; a post of keys that are sorted already starts here

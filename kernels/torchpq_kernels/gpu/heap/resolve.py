@@ -10,9 +10,19 @@ import triton.language as tl
 
 from ..primitives.launch import kernel
 from ..primitives.phases import DONE, TILE, advance, enter, leave, scan, share, sum_before
-from ..primitives.select import MAX_PASSES, Span, clear_tally
+from ..primitives.radix_select import MAX_PASSES, Span, clear_tally
+from .merge_select import (
+    N_KEPT,
+    N_TIED,
+    N_UNDER,
+    Scratch,
+    classify,
+    count_entries,
+    count_wanted,
+    find_span,
+    merge_signals,
+)
 from .signals import GAP, HAS_DEEPER, SIZE, Signals, load_signals, store_signals
-from .steps import N_KEPT, N_TIED, N_UNDER, Scratch, classify, count_entries, count_wanted, find_span, merge_signals
 
 # `_SELECT + n` and `_SPLIT + n` follow n passes of the selection.
 MERGE = tl.constexpr(1)

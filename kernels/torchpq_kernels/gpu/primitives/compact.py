@@ -6,7 +6,7 @@ import torch
 import triton
 import triton.language as tl
 
-from ...dtypes import code_dtype
+from ...tensors import code_dtype
 from .codes import decode, encode, largest
 from .launch import Buffer, kernel
 from .phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before

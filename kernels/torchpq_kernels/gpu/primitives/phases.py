@@ -20,7 +20,7 @@ import triton
 import triton.language as tl
 from triton.language.target_info import current_target
 
-from ... import rings
+from ... import queue_layout
 
 DONE = tl.constexpr(0)
 TILE = tl.constexpr(256)
@@ -32,7 +32,7 @@ N_PARTIALS = tl.constexpr(triton.next_power_of_2(MAX_WORKERS))
 _ONE_DONE = tl.constexpr(2**32)
 _N_LEFT = tl.constexpr(16)
 _STEPS = tl.constexpr(17)
-GATE_SIZE = tl.constexpr(rings.GATE_SIZE)
+GATE_SIZE = tl.constexpr(queue_layout.GATE_SIZE)
 
 
 def new_gate(device: torch.device, n_gates: int = 1) -> torch.Tensor:

@@ -4,12 +4,12 @@ import torch
 import triton
 import triton.language as tl
 
-from ... import nodes as layout
-from ...nodes import Entries, Nodes, Parents
+from ... import search_layout as layout
+from ...search_layout import Entries, Nodes, Parents
 from ..primitives.codes import float_bits, to_bits
 from ..primitives.launch import bound, kernel
 from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
-from .tally import BEST, FIRST_F, LAST_F, N_COLUMNS, N_EXPANDED, NAN_ESTIMATE, count, report
+from .states import BEST, FIRST_F, LAST_F, N_COLUMNS, N_EXPANDED, NAN_ESTIMATE, count, report
 
 _NODE_BITS = tl.constexpr(layout.NODE_BITS)
 _ACTION_BITS = tl.constexpr(layout.ACTION_BITS)

@@ -10,11 +10,22 @@ import torch
 import triton
 import triton.language as tl
 
-from ...nodes import Children, Nodes, Parents, Table
+from ... import search_layout as layout
+from ...search_layout import Children, Nodes, Parents, Table
 from ..primitives.codes import largest, to_bits
 from ..primitives.launch import Buffer, bound, kernel
 from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
-from .tally import BAD_COST, N_GENERATED, N_IMPROVED, count, report
+
+N_GENERATED = tl.constexpr(layout.N_GENERATED)
+N_IMPROVED = tl.constexpr(layout.N_IMPROVED)
+N_EXPANDED = tl.constexpr(layout.N_EXPANDED)
+BEST = tl.constexpr(layout.BEST)
+FIRST_F = tl.constexpr(layout.FIRST_F)
+LAST_F = tl.constexpr(layout.LAST_F)
+N_COLUMNS = tl.constexpr(layout.N_COLUMNS)
+BAD_COST = tl.constexpr(layout.BAD_COST)
+NAN_ESTIMATE = tl.constexpr(layout.NAN_ESTIMATE)
+_FAULTS = tl.constexpr(layout.FAULTS)
 
 # The steps, in their order.
 _PROBE = tl.constexpr(1)  # finds each child's slot
@@ -25,6 +36,23 @@ _KEEP_CHEAPEST = tl.constexpr(5)
 _KEEP_FIRST = tl.constexpr(6)  # of the equally cheap
 _FLAG_WINNERS = tl.constexpr(7)
 _RECORD = tl.constexpr(8)  # their routes
+
+
+@triton.jit
+def count(tally: tl.tensor, problem: tl.tensor, flags: tl.tensor, column: tl.tensor) -> tl.tensor:
+    """Adds the flagged lanes to their problems' counts, and returns how many. The first problem's share one atomic."""
+    first = tl.min(tl.where(flags, problem, largest(tl.int32)))
+    n_first = tl.sum((flags & (problem == first)).to(tl.int32))
+    tl.atomic_add(
+        tally + first.to(tl.int64) * N_COLUMNS + column, n_first.to(tl.int64), mask=n_first > 0, sem="relaxed"
+    )
+    tl.atomic_add(tally + problem.to(tl.int64) * N_COLUMNS + column, 1, mask=flags & (problem != first), sem="relaxed")
+    return tl.sum(flags.to(tl.int32))
+
+
+@triton.jit
+def report(tally: tl.tensor, flags: tl.tensor, fault: tl.tensor) -> None:
+    tl.atomic_or(tally + _FAULTS, fault, mask=tl.max(flags.to(tl.int32)) > 0, sem="relaxed")
 
 
 class _Scratch(NamedTuple):

@@ -14,7 +14,7 @@ from ...graph import Csr
 from ..host_fallback import cpu_kernels, run_on_host
 from ..primitives.codes import padding
 from ..primitives.launch import kernel
-from .edges import Edges, as_edges
+from .relax import Edges, as_edges
 
 _WARP = tl.constexpr(32)
 _MOST_SLOTS = 512

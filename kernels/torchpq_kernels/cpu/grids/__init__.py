@@ -1,0 +1,1 @@
+"""What shortest paths on grids need beyond those on graphs, whose kernels they share."""

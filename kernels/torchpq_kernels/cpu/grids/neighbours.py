@@ -1,0 +1,126 @@
+"""Compares a cell's distance with those of all its neighbours, three at a time where they lie side by side."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from ..primitives.native import Pointer, inline, lowest_bit, raw
+from ..primitives.vectors import load_vector, repeat, shuffle
+from ..shortest_paths.edges import RUN, WITHOUT_DIAGONALS
+from .cells import Cells, cuts_a_corner, follow_step
+
+_LANES = 4  # with four, the bits of a comparison take one instruction to collect
+
+
+def _load_run(builder: Any, pointer: Any, first: Any, kind: Any) -> Any:
+    return shuffle(builder, load_vector(builder, pointer, first, kind, RUN), [0, 1, 2, 2])
+
+
+def _compare(builder: Any, reached: Any, weights: Any, distances: Any, tight: Any) -> Any:
+    offers = builder.fadd(repeat(builder, [reached], _LANES), weights)
+    less, equal = (
+        builder.bitcast(builder.fcmp_ordered(test, offers, distances), ir.IntType(_LANES)) for test in ("<", "==")
+    )
+    bits = builder.zext(builder.select(tight, equal, less), ir.IntType(64))
+    return builder.and_(bits, bits.type(2**RUN - 1))
+
+
+@intrinsic
+def _compare_plain_run(_: Any, reached: Any, costs: Any, distances: Any, first: Any, tight: Any) -> Any:
+    """A bit for each of three cells from `first`: whether `reached` plus its cost is under, or equals, its distance."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        reached, costs, distances, first, tight = args
+        weights = _load_run(builder, costs, first, reached.type)
+        return _compare(builder, reached, weights, _load_run(builder, distances, first, reached.type), tight)
+
+    return types.int64(reached, costs, distances, types.int64, types.boolean), generate
+
+
+def _add_differences(builder: Any, weights: Any, image: Any, u: Any, first: Any) -> Any:
+    """`image` is an array structure of the shape `[rows, channels, cells]`."""
+    _, n_channels, n_cells = cgutils.unpack_tuple(builder, image.shape)
+    kind = weights.type.element
+    name = f"llvm.fabs.v{_LANES}{kind.intrinsic_name}"
+    absolute = cgutils.get_or_insert_function(builder.module, ir.FunctionType(weights.type, [weights.type]), name)
+    total = cgutils.alloca_once_value(builder, weights)
+    with cgutils.for_range(builder, n_channels) as loop:
+        channel = builder.gep(image.data, [builder.mul(loop.index, n_cells)])
+        own = repeat(builder, [builder.load(builder.gep(channel, [u]))], _LANES)
+        difference = builder.call(absolute, [builder.fsub(_load_run(builder, channel, first, kind), own)])
+        builder.store(builder.fadd(builder.load(total), difference), total)
+    return builder.load(total)
+
+
+@intrinsic
+def _compare_weighted_run(_: Any, cells: Any, distances: Any, u: Any, first: Any, e: Any, tight: Any) -> Any:
+    """The same for the steps from `u` at their full `step_cost`. The outer two are as long as direction `e`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def member(name: str) -> Any:
+            index = Cells._fields.index(name)
+            return context.make_array(cells[index])(context, builder, builder.extract_value(args[0], index))
+
+        _, distances, u, first, e, tight = args
+        reached = builder.load(builder.gep(distances, [u]))
+        costs = member("weights").data
+        halves = member("halves")
+        weights = cgutils.alloca_once_value(builder, _load_run(builder, costs, first, reached.type))
+        with builder.if_then(cgutils.is_not_null(builder, halves.nitems)):
+            sums = builder.fadd(repeat(builder, [builder.load(builder.gep(costs, [u]))], _LANES), builder.load(weights))
+            lengths = shuffle(builder, _load_run(builder, halves.data, e, reached.type), [0, 1, 0, 0])
+            builder.store(builder.fmul(sums, lengths), weights)
+        full = _add_differences(builder, builder.load(weights), member("image"), u, first)
+        return _compare(builder, reached, full, _load_run(builder, distances, first, reached.type), tight)
+
+    return types.int64(cells, distances, types.int64, types.int64, types.int64, types.boolean), generate
+
+
+@inline
+def _compare_run(cells: Cells, distance: Pointer, u: int, first: int, e: int, is_plain: bool, tight: bool) -> int:
+    if is_plain:
+        return _compare_plain_run(distance[u], raw(cells.weights), distance, first, tight)
+    return _compare_weighted_run(cells, distance, u, first, e, tight)
+
+
+@inline
+def _compare_inner(cells: Cells, u: int, distance: Pointer, is_plain: bool, tight: bool) -> int:
+    """The directions before the cell's own row, their mirror images after it, and then that row."""
+    steps = raw(cells.steps)
+    n = len(cells.steps)
+    n_before = n // 2 - 1
+    bits = 0
+    for e in range(0, n_before, RUN):
+        bits |= _compare_run(cells, distance, u, u + steps[e], e, is_plain, tight) << e
+        bits |= _compare_run(cells, distance, u, u - steps[e] - 2, e, is_plain, tight) << (n - RUN - e)
+    own = _compare_run(cells, distance, u, u - 1, n_before, is_plain, tight)
+    return bits | ((own & 1) | (own >> 2 << 1)) << n_before
+
+
+@inline
+def _without_corners(cells: Cells, u: int, directions: int) -> int:
+    left = directions
+    while left:
+        e = lowest_bit(left)
+        left &= left - 1
+        directions ^= cuts_a_corner(cells, u, e) << e
+    return directions
+
+
+@inline
+def compare_neighbours(cells: Cells, u: int, distance: Pointer, tight: bool) -> int:
+    """A bit for each direction in which a step from `u` beats the neighbour's distance, or if `tight`, equals it."""
+    if raw(cells.sides)[u] or len(cells.steps) <= WITHOUT_DIAGONALS:
+        reached = distance[u]
+        bits = 0
+        for e in range(len(cells.steps)):
+            v, weight = follow_step(cells, u, e)
+            bits |= (reached + weight == distance[v] if tight else reached + weight < distance[v]) << e
+        return bits
+    if len(cells.halves) or cells.image.shape[1]:
+        bits = _compare_inner(cells, u, distance, is_plain=False, tight=tight)
+    else:
+        bits = _compare_inner(cells, u, distance, is_plain=True, tight=tight)
+    return _without_corners(cells, u, bits) if len(cells.boxes) else bits

@@ -1,0 +1,128 @@
+"""A queue that has overflowed, and so needs its worst entries as well as its best.
+
+It is two sorted rings. A push merges into the short side ring, which is merged into the main one when it has no room.
+So a push moves about the square root of the capacity, and the main ring's entries are always the older.
+"""
+
+from typing import NamedTuple
+
+from ...queue_layout import DROPPED, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE
+from ..primitives.native import Array, Pointer, inline, pick, raw
+from ..primitives.sort import Items, sort
+from .ring_buffer import Ring, Scratch, merge_in, wrap
+
+
+class Queue(NamedTuple):
+    main: Ring
+    side: Ring
+    counts: Pointer
+
+
+@inline
+def count_main(queue: Queue) -> int:
+    return queue.counts[SIZE] - queue.counts[SIDE_SIZE]
+
+
+@inline
+def _last_code(ring: Ring, n: int) -> int:
+    """The least of all, if it is empty."""
+    return ring.codes[wrap(ring, n - 1)] if n else -(2**63)
+
+
+@inline
+def _keep_hopeful(queue: Queue, new: Items, n_new: int) -> int:
+    """Leaves out the new entries that a full queue would drop at once, and returns how many are left."""
+    if queue.counts[SIZE] < queue.main.capacity:
+        return n_new
+    worst = max(_last_code(queue.main, count_main(queue)), _last_code(queue.side, queue.counts[SIDE_SIZE]))
+    codes = raw(new.codes)
+    origins = raw(new.origins)
+    n_hopeful = 0
+    for j in range(n_new):
+        codes[n_hopeful] = codes[j]
+        origins[n_hopeful] = origins[j]
+        n_hopeful += codes[j] < worst
+    return n_hopeful
+
+
+@inline
+def _drop_worst(queue: Queue, codes: Array, n_new: int) -> tuple[int, int, int]:
+    """How many of the main ring's entries, the side ring's and the sorted new ones fit. Of equals, the later goes."""
+    n_main = count_main(queue)
+    n_side = queue.counts[SIDE_SIZE]
+    for _ in range(n_main + n_side + n_new - queue.main.capacity):
+        of_main = _last_code(queue.main, n_main)
+        of_side = _last_code(queue.side, n_side)
+        if n_new and raw(codes)[n_new - 1] >= max(of_main, of_side):
+            n_new -= 1
+        else:
+            is_of_side = (n_side > 0) & (of_side >= of_main)
+            n_side -= is_of_side
+            n_main -= 1 - is_of_side
+    return n_main, n_side, n_new
+
+
+@inline
+def _empty_side(queue: Queue, n_main: int, n_side: int, codes: Array, scratch: Scratch) -> None:
+    """The side ring's slots move with its entries, and it gets the main ring's free ones in exchange."""
+    for j in range(n_side):
+        at = wrap(queue.side, j)
+        codes[j] = queue.side.codes[at]
+        scratch.slots[j] = queue.side.slots[at]
+        queue.side.slots[at] = queue.main.slots[wrap(queue.main, n_main + j)]
+    merge_in(queue.main, n_main, codes, scratch.slots, n_side, scratch.ranks)
+
+
+@inline
+def _add(ring: Ring, n_old: int, new: Items, n_new: int, slots: Pointer, scratch: Scratch) -> None:
+    for j in range(n_new):
+        slots[raw(new.origins)[j]] = raw(scratch.slots)[j] = ring.slots[wrap(ring, n_old + j)]
+    merge_in(ring, n_old, new.codes, scratch.slots, n_new, scratch.ranks)
+
+
+@inline
+def push_to_full(queue: Queue, n_pushed: int, slots: Pointer, scratch: Scratch, side_codes: Array) -> None:
+    """Adds `scratch.items`, as far as they fit. `slots` gets those of the kept ones, by origin."""
+    counts = queue.counts
+    n_hopeful = _keep_hopeful(queue, scratch.items, n_pushed)
+    new = sort(scratch.items, n_hopeful, scratch.spare)
+    n_main, n_side, n_new = _drop_worst(queue, new.codes, n_hopeful)
+    if n_side + n_new > queue.side.capacity:
+        _empty_side(queue, n_main, n_side, side_codes, scratch)
+        n_main += n_side
+        n_side = 0
+    fits_aside = n_new <= queue.side.capacity
+    _add(queue.side if fits_aside else queue.main, n_side if fits_aside else n_main, new, n_new, slots, scratch)
+    size = n_main + n_side + n_new
+    counts[DROPPED] += counts[SIZE] + n_pushed - size
+    counts[SIZE] = size
+    counts[SIDE_SIZE] = n_side + n_new * fits_aside
+    counts[N_SORTED] = count_main(queue)
+
+
+@inline
+def list_best(queue: Queue, n: int, codes: Pointer, slots: Pointer) -> int:
+    """Lists the best `n` entries, whose part in the main ring must be sorted. Returns how many are the side ring's."""
+    n_main = count_main(queue)
+    n_side = queue.counts[SIDE_SIZE]
+    j = 0
+    for place in range(n):
+        at = wrap(queue.main, min(place - j, queue.main.capacity - 1))
+        code = queue.main.codes[at]
+        slot = queue.main.slots[at]
+        if j < n_side:
+            aside = wrap(queue.side, j)
+            is_aside = (place - j == n_main) | (queue.side.codes[aside] < code)
+            code = pick(is_aside, queue.side.codes[aside], code)
+            slot = pick(is_aside, queue.side.slots[aside], slot)
+            j += is_aside
+        codes[place] = code
+        slots[place] = slot
+    return j
+
+
+@inline
+def remove_from_side(queue: Queue, n: int) -> None:
+    if n:
+        queue.counts[SIDE_HEAD] = wrap(queue.side, n)
+        queue.counts[SIDE_SIZE] -= n

@@ -1,0 +1,266 @@
+"""Pushes to and pops from a batch of queues.
+
+Moving a whole ring at every push would be bound by memory. So a ring is a bucket heap of two levels: a sorted front,
+and unsorted entries that are no better than those. A push appends to them, and a pop refills the front when it runs
+out. A queue that overflows needs its worst entries too, and from then on stays sorted throughout: see `full`.
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+
+from ... import queue_layout as layout
+from ...queue_layout import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE, Popped, Rings
+from ...tensors import IN_NUMPY, largest_value
+from ...threads import run_chunks
+from ..primitives.codes import decode, encode, turn
+from ..primitives.native import Array, Number, Pointer, inline, jit, pick, raw
+from ..primitives.sort import SPARE, Items
+from .overflow import Queue, count_main, list_best, push_to_full, remove_from_side
+from .ring_buffer import N_SAMPLES, Ring, Scratch, insert_from_front, keep_up_to, sort_front, wrap
+
+# A longer front is refilled less often, but takes more of the pushes, each of which moves part of it.
+_LEAST_FRONT = 64
+_FRONT_SHARE = 32
+_ENTRIES_A_CHUNK = 2**17  # a refill of so many repays waking a thread
+_NO_MASK = np.empty((0, 0), np.bool_)
+_ALL_QUEUES = np.empty(0, np.bool_)
+
+_WITH_A_SIDE_FROM = 2**13  # a smaller ring is moved as fast as a side ring is
+_SIDE_FACTOR = 8  # times the root of the capacity
+
+# Arguments are plain tuples, which Numba's dispatcher takes far faster than nested named ones.
+_Rings = tuple[Array, Array, Array, Array, Array]  # codes, slots, counts, and the side rings' codes and slots
+_Words = tuple[Array, Array]  # three rows of codes, and four of integers
+
+
+@inline
+def _queue_at(rings: _Rings, row: int) -> Queue:
+    codes, slots, counts, side_codes, side_slots = rings
+    main = Ring(raw(codes[row]), raw(slots[row]), counts[row, HEAD], codes.shape[1])
+    side = Ring(raw(side_codes[row]), raw(side_slots[row]), counts[row, SIDE_HEAD], side_codes.shape[1])
+    return Queue(main, side, raw(counts[row]))
+
+
+@inline
+def _count_slots(queue: Queue) -> int:
+    return queue.main.capacity + queue.side.capacity
+
+
+@inline
+def _as_scratch(words: _Words) -> Scratch:
+    codes, numbers = words
+    return Scratch(Items(codes[0], numbers[0]), Items(codes[1], numbers[1]), numbers[2], numbers[3])
+
+
+@inline
+def _usual_front(size: int) -> int:
+    return _LEAST_FRONT + size // _FRONT_SHARE
+
+
+@inline
+def _append(ring: Ring, counts: Pointer, new: Items, n_new: int, slots: Pointer) -> None:
+    """Adds entries that all fit. `slots` gets theirs, by origin."""
+    size = counts[SIZE]
+    codes = raw(new.codes)
+    origins = raw(new.origins)
+    most_sorted = 2 * _usual_front(size)
+    n_sorted = min(counts[N_SORTED], most_sorted)
+    limit = ring.codes[wrap(ring, max(n_sorted - 1, 0))]
+    end = wrap(ring, size)
+    for j in range(n_new):
+        if codes[j] < limit and n_sorted > 0:
+            slots[origins[j]] = ring.slots[wrap(ring, ring.capacity - 1)]
+            ring = insert_from_front(ring, n_sorted, codes[j])
+            n_sorted = min(n_sorted + 1, most_sorted)
+            limit = ring.codes[wrap(ring, n_sorted - 1)]
+        else:
+            ring.codes[end] = codes[j]
+            slots[origins[j]] = ring.slots[end]
+            end = pick(end + 1 < ring.capacity, end + 1, 0)
+    counts[HEAD] = ring.head
+    counts[SIZE] = size + n_new
+    counts[N_SORTED] = n_sorted
+
+
+@inline
+def _keep_masked(codes: Pointer, origins: Pointer, mask: Array) -> None:
+    n = 0
+    for i in range(len(mask)):
+        codes[n] = codes[i]
+        origins[n] = i
+        n += mask[i]
+
+
+@jit
+def _push(rings: _Rings, priorities: Array, mask: Array, largest: bool, places: Array, words: _Words) -> None:
+    """An empty `mask` lets every entry in."""
+    scratch = _as_scratch(words)
+    codes = raw(scratch.items.codes)
+    origins = raw(scratch.items.origins)
+    n_queues, n = priorities.shape
+    for row in range(n_queues):
+        queue = _queue_at(rings, row)
+        counts = queue.counts
+        slots = raw(places[row])
+        n_pushed = n if len(mask) == 0 else mask[row].sum()
+        overflows = counts[DROPPED] > 0 or counts[SIZE] + n_pushed > queue.main.capacity
+        if overflows and counts[N_SORTED] < count_main(queue):
+            sort_front(queue.main, counts[SIZE], counts[SIZE], scratch)
+        for i in range(n):
+            codes[i] = encode(turn(raw(priorities[row])[i], largest))
+            origins[i] = i
+            slots[i] = (n_queues - row) * _count_slots(queue) + DISCARD
+        if len(mask):
+            _keep_masked(codes, origins, mask[row])
+        if overflows:
+            push_to_full(queue, n_pushed, slots, scratch, words[0][2])
+        else:
+            _append(queue.main, counts, scratch.items, n_pushed, slots)
+        for i in range(n):
+            slots[i] += row * _count_slots(queue)
+
+
+@inline
+def _sort_best(queue: Queue, n: int, words: _Words) -> None:
+    counts = queue.counts
+    size = count_main(queue)
+    wanted = n + _usual_front(size)
+    while counts[N_SORTED] < min(n, size):
+        counts[N_SORTED] = sort_front(queue.main, size, wanted, _as_scratch(words))
+        wanted = 2 * wanted
+
+
+@inline
+def _count_popped(counts: Array, mask: Array, row: int, k: int) -> int:
+    """An empty `mask` chooses every queue."""
+    return min(counts[row, SIZE], k) if len(mask) == 0 or mask[row] else 0
+
+
+@jit
+def _refill(rings: _Rings, mask: Array, k: int, first: int, end: int, words: _Words) -> None:
+    """Makes the fronts of these queues long enough for a pop."""
+    for row in range(first, end):
+        _sort_best(_queue_at(rings, row), _count_popped(rings[2], mask, row, k), words)
+
+
+@inline
+def _count_unready(rings: _Rings, mask: Array, k: int) -> int:
+    """The entries that `_refill` would have to look at."""
+    counts = rings[2]
+    n = 0
+    for row in range(len(counts)):
+        size = count_main(_queue_at(rings, row))
+        n += size * (counts[row, N_SORTED] < min(size, _count_popped(counts, mask, row, k)))
+    return n
+
+
+@jit
+def _pop(
+    rings: _Rings,
+    mask: Array,
+    remove: bool,
+    largest: bool,
+    padding: Number,
+    out: tuple[Array, Array, Array],
+    words: _Words,
+) -> bool:
+    """Returns False, and does nothing, if the refills that it needs would repay several threads."""
+    priorities, places, valid = out
+    n_queues, k = priorities.shape
+    if _count_unready(rings, mask, k) > _ENTRIES_A_CHUNK:
+        return False
+    _refill(rings, mask, k, 0, n_queues, words)
+    codes = raw(words[0][2])
+    for row in range(n_queues):
+        queue = _queue_at(rings, row)
+        counts = queue.counts
+        n = _count_popped(rings[2], mask, row, k)
+        n_aside = list_best(queue, n, codes, raw(places[row]))
+        for i in range(n):
+            priorities[row, i] = turn(decode(np.int64(codes[i]), priorities), largest)
+            places[row, i] += row * _count_slots(queue)
+            valid[row, i] = True
+        for i in range(n, k):
+            priorities[row, i] = turn(padding, largest)
+            places[row, i] = n_queues * _count_slots(queue) + BLANK
+            valid[row, i] = False
+        if remove:
+            remove_from_side(queue, n_aside)
+            counts[HEAD] = wrap(queue.main, n - n_aside)
+            counts[SIZE] -= n
+            counts[N_SORTED] -= n - n_aside
+    return True
+
+
+@jit
+def _prune(rings: _Rings, bounds: Array, largest: bool) -> None:
+    for row in range(len(rings[2])):
+        queue = _queue_at(rings, row)
+        counts = queue.counts
+        worst = encode(turn(bounds[min(row, len(bounds) - 1)], largest))
+        n_main = keep_up_to(queue.main, counts[N_SORTED], count_main(queue), worst)
+        counts[SIDE_SIZE] = keep_up_to(queue.side, counts[SIDE_SIZE], counts[SIDE_SIZE], worst)
+        counts[SIZE] = n_main + counts[SIDE_SIZE]
+        counts[N_SORTED] = min(counts[N_SORTED], n_main)
+
+
+class _HostRings(Rings):
+    """They keep their arrays, which take longer to make than a small push does."""
+
+    @functools.cached_property
+    def arrays(self) -> _Rings:
+        codes, slots, counts, _, side_codes, side_slots = self
+        return codes.numpy(), slots.numpy(), counts.numpy(), side_codes.numpy(), side_slots.numpy()
+
+
+def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
+    n_side = _SIDE_FACTOR * math.isqrt(capacity) if capacity >= _WITH_A_SIDE_FROM else 0
+    return _HostRings(*layout.new_rings(n_queues, capacity, dtype, device, n_side))
+
+
+def _as_arrays(rings: Rings) -> _Rings:
+    return (rings if isinstance(rings, _HostRings) else _HostRings(*rings)).arrays
+
+
+def _new_words(codes: Array, n_pushed: int) -> _Words:
+    """Pages that are not written to cost nothing."""
+    n = max(codes.shape[1], n_pushed, N_SAMPLES) + SPARE
+    return np.empty((3, n), codes.dtype), np.empty((4, n), np.int64)
+
+
+def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> torch.Tensor:
+    arrays = _as_arrays(rings)
+    rows = priorities.numpy()
+    places = np.empty(rows.shape, np.int64)
+    _push(
+        arrays, rows, _NO_MASK if mask is None else mask.numpy(), largest, places, _new_words(arrays[0], rows.shape[1])
+    )
+    return torch.from_numpy(places)
+
+
+def _refill_on_threads(rings: _Rings, mask: Array, k: int) -> None:
+    def refill(rows: slice) -> None:
+        _refill(rings, mask, k, rows.start, rows.stop, _new_words(rings[0], 0))
+
+    n_queues, capacity = rings[0].shape
+    run_chunks(refill, n_queues, max(_ENTRIES_A_CHUNK // capacity, 1))
+
+
+def pop_rows(
+    rings: Rings, k: int, mask: torch.Tensor | None, dtype: torch.dtype, *, remove: bool, largest: bool
+) -> Popped:
+    arrays = _as_arrays(rings)
+    shape = len(arrays[0]), k
+    out = np.empty(shape, IN_NUMPY[dtype]), np.empty(shape, np.int64), np.empty(shape, np.bool_)
+    padding = IN_NUMPY[dtype].type(largest_value(dtype))
+    chosen = _ALL_QUEUES if mask is None else mask.numpy()
+    while not _pop(arrays, chosen, remove, largest, padding, out, _new_words(arrays[0], 0)):
+        _refill_on_threads(arrays, chosen, k)
+    return Popped(*map(torch.from_numpy, out))
+
+
+def prune_rows(rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
+    _prune(_as_arrays(rings), bounds.numpy(), largest)

@@ -1,0 +1,42 @@
+"""Dijkstra's algorithm on a 4-ary heap. It finishes the searches that rounds do badly on."""
+
+from ..primitives.native import Array, Number, jit, raw
+from .dary_heap import ABSENT, DaryHeap, remove_top, sift_up
+from .edges import Graph, expect_edges, expect_vertex, follow, settle_targets, span
+
+
+@jit
+def finish_exactly(
+    graph: Graph, distances: Array, frontier: Array, n: int, spare: tuple[Array, Array], targets: Array, cutoff: Number
+) -> None:
+    """Completes a search in progress. `frontier[:n]` holds the vertices whose edges are not yet relaxed.
+
+    `spare` has room for a distance and for a number of each vertex.
+    """
+    distance = raw(distances)
+    heap = DaryHeap(raw(frontier), raw(spare[0]), raw(spare[1]))
+    n_settled = 0
+    for v in range(len(distances)):
+        heap.positions[v] = ABSENT
+    for i in range(n):
+        sift_up(heap, i, heap.items[i], distance[heap.items[i]], break_ties=False)
+    while n > 0 and heap.labels[0] <= cutoff:
+        u = heap.items[0]
+        reached = heap.labels[0]
+        n -= 1
+        expect_edges(graph, u, distance)
+        remove_top(heap, n, break_ties=False)
+        expect_vertex(graph, heap.items[0])
+        n_settled = settle_targets(distance, targets, n_settled, reached)
+        if 0 < n_settled == len(targets):
+            cutoff = reached
+        first, end = span(graph, u)
+        for e in range(first, end):
+            v, weight = follow(graph, u, e)
+            offer = reached + weight
+            if offer < distance[v]:
+                distance[v] = offer
+                expect_vertex(graph, v)
+                is_new = heap.positions[v] == ABSENT
+                sift_up(heap, n if is_new else heap.positions[v], v, distance[v], break_ties=False)
+                n += is_new

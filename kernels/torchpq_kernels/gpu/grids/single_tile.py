@@ -1,0 +1,112 @@
+"""A map that fits one tile is one program: its field, its tree and its path never leave the multiprocessor."""
+
+import triton
+import triton.language as tl
+
+from ... import graph
+from ...graph import Forest
+from ..primitives.codes import largest
+from ..primitives.launch import ALL_REGISTERS, kernel
+from .active_tiles import Terrain
+from .tile import (
+    NO_RANK,
+    Map,
+    Point,
+    Tile,
+    at_tails,
+    choose_parents,
+    lay_tile,
+    point_of,
+    rank_steps,
+    relax_tile,
+    weigh_steps,
+)
+
+_UNREACHED = tl.constexpr(graph.UNREACHED)
+_TIED = tl.constexpr(-2)  # in place of a parent
+
+
+@triton.constexpr_function
+def count_cells(n_steps: int) -> int:
+    """Of the largest small map: so many that a thread keeps the weights of 32 steps."""
+    return 256 if n_steps > 8 else 1024
+
+
+@triton.jit
+def _choose_goal(is_nearest: tl.tensor, rank: tl.tensor) -> tl.tensor:
+    """Of the nearest goals, the first one of the least rank; or -1."""
+    best = tl.min(tl.where(is_nearest, rank.to(tl.int64) << 32 | tl.arange(0, rank.shape[0]), largest(tl.int64)))
+    return best.to(tl.int32)
+
+
+@triton.jit
+def _mark_path(parent: tl.tensor, goal: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """The cells from the goal back, and whether that way ended at a tie."""
+    lane = tl.arange(0, parent.shape[0])
+    on_path = lane < 0
+    cell = goal
+    while cell >= 0:
+        on_path |= lane == cell
+        cell = tl.gather(parent, tl.zeros((1,), tl.int32) + cell, 0).item()
+    return on_path, cell == _TIED
+
+
+@triton.jit
+def _find_path(
+    tile: Tile, is_tight: tl.tensor, is_start: tl.tensor, is_nearest: tl.tensor, N_STEPS: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """Each cell's parent and place, and whether it is on the path. Only where paths tie does that take their ranks."""
+    parent, place = choose_parents(tl.where(is_start, 0, 1), is_tight.to(tl.int32), tile, N_STEPS)
+    goal = tl.max(tl.where(is_nearest, tile.cell, -1))
+    goal = tl.where(tl.min(tl.where(is_nearest, tile.cell, goal)) < goal, _TIED, goal)
+    least_parent = tl.min(tl.where(is_tight, tile.tail, parent[None, :]), 0)  # the first direction has the largest
+    on_path, is_tied = _mark_path(tl.where(least_parent < parent, _TIED, parent), goal)
+    if is_tied:
+        steps = rank_steps(is_tight, N_STEPS)
+        rank, _ = relax_tile(tl.where(is_start, 0, NO_RANK), steps, tile, is_start.shape[0])
+        parent, place = choose_parents(rank, at_tails(rank, tile) + steps, tile, N_STEPS)
+        on_path, _ = _mark_path(parent, _choose_goal(is_nearest, rank))
+    return parent, place, on_path
+
+
+@kernel(most_registers=ALL_REGISTERS)
+def small_path_kernel(
+    terrain: Terrain,
+    depth: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    has_spacing: tl.tensor,
+    n_channels: tl.tensor,
+    cut_corners: tl.tensor,
+    cost_stride: tl.tensor,
+    image_stride: tl.int64,
+    starts: tl.tensor,
+    goals: tl.tensor,
+    lengths: tl.tensor,
+    out: Forest,
+    N_STEPS: tl.constexpr,
+) -> None:
+    """`goals` has a cell for each map, or a mask."""
+    row = tl.program_id(0)
+    size = Point(depth, height, width)
+    n_cells = depth * height * width
+    costs = terrain.costs + row * cost_stride
+    its_map = Map(size, costs, terrain.halves, has_spacing, terrain.image + row * image_stride, n_channels, cut_corners)
+    lane = tl.arange(0, count_cells(N_STEPS))
+    tile = lay_tile(point_of(lane, size), lane < n_cells, size, N_STEPS)
+    weight = weigh_steps(its_map, tile, N_STEPS)
+    is_start = lane == tl.load(starts + row)
+    distance, _ = relax_tile(tl.where(is_start, 0, float("inf")).to(weight.dtype), weight, tile, n_cells)
+
+    if goals.dtype.element_ty == tl.int32:
+        is_goal = lane == tl.load(goals + row)
+    else:
+        is_goal = tl.load(goals + row * n_cells + lane, mask=tile.inside, other=0) != 0
+    length = tl.min(tl.where(is_goal, distance, float("inf")))
+    counts = (distance <= length) & (distance < float("inf"))
+    is_tight = (at_tails(distance, tile) + weight == distance[None, :]) & counts[None, :]
+    parent, place, on_path = _find_path(tile, is_tight, is_start, is_goal & counts, N_STEPS)
+
+    tl.store(lengths + row, length)
+    tl.store(out.parents + row * n_cells + lane, tl.where(on_path, parent, -1), mask=tile.inside)
+    tl.store(out.places + row * n_cells + lane, tl.where(on_path, place, _UNREACHED), mask=tile.inside)

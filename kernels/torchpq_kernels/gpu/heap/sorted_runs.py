@@ -1,0 +1,168 @@
+"""The open lists of many problems as sorted runs in one buffer, each with its own programs.
+
+A take reads the front of each run. A push sorts each problem's new entries, and merges them with what is left of its
+run into a new buffer. The host knows all sizes, and sends a plan with a row for each problem.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+
+from ...search_layout import Entries
+from ..primitives.codes import decode, encode
+from ..primitives.launch import Buffer, bound, kernel, row_number, rows_grid
+from ..primitives.merge import merge_path, merge_tile
+from ..primitives.phases import (
+    DONE,
+    GATE_SIZE,
+    MAX_WORKERS,
+    TILE,
+    advance,
+    count_workers,
+    enter,
+    leave,
+    new_gate,
+    share,
+)
+from ..primitives.sample_sort import Sorted, Unsorted, buffers_of_row, count_sorters, new_sorted, sort_pass
+
+# The columns of a plan.
+_START = tl.constexpr(0)  # of the problem's run
+_SIZE = tl.constexpr(1)  # the entries of it that are kept, or taken
+_OUT_START = tl.constexpr(2)  # where its output goes
+_NEW_START = tl.constexpr(3)  # where its new entries lie among those of all problems
+_N_NEW = tl.constexpr(4)
+_PLAN = tl.constexpr(5)
+
+
+# The steps of a push.
+_REVERSE = tl.constexpr(1)  # the new entries, so that the stable sort puts the latest first
+_MERGE = tl.constexpr(2)
+_SORT = tl.constexpr(3)  # plus the number of the pass
+
+
+class Lists(NamedTuple):
+    keys: Buffer
+    codes: Buffer
+
+
+def new_lists(n: int, device: torch.device) -> Lists:
+    return Lists(*(torch.empty(n, dtype=torch.int64, device=device) for _ in Lists._fields))
+
+
+@triton.jit
+def _merge(lists: Lists, plan: tl.tensor, new_keys: tl.tensor, ranked: Sorted, out: Lists, worker: tl.tensor) -> None:
+    """The new entries were sorted latest first, and go before the old ones that they tie with."""
+    first = tl.load(plan + _START)
+    size = tl.load(plan + _SIZE).to(tl.int32)
+    n_new = tl.load(plan + _N_NEW).to(tl.int32)
+    lo, hi = share(size + n_new, worker)
+    n_taken = merge_path(ranked.codes, n_new, lists.codes + first, size, lo)
+    for start in range(lo, hi, TILE):
+        sources, n_taken = merge_tile(ranked.codes, n_new, lists.codes + first, size, start, n_taken, TILE)
+        is_new, is_old, i, j = sources
+        code = tl.load(ranked.codes + i, mask=is_new, other=0)  # AMD's compiler fails on `load_merged` here
+        code += tl.load(lists.codes + first + j, mask=is_old, other=0)
+        origin = n_new - 1 - tl.load(ranked.order + i, mask=is_new, other=0)
+        key = tl.load(new_keys + origin, mask=is_new, other=0) + tl.load(lists.keys + first + j, mask=is_old, other=0)
+        place = tl.load(plan + _OUT_START) + start + tl.arange(0, TILE)
+        tl.store(out.keys + place, key, mask=is_new | is_old)
+        tl.store(out.codes + place, code, mask=is_new | is_old)
+
+
+@kernel()
+def merge_lists_kernel(
+    lists: Lists,
+    plans: tl.tensor,
+    n_rows: tl.tensor,
+    new: Entries,
+    codes: tl.tensor,
+    all_ranked: Sorted,
+    out: Lists,
+    gates: tl.tensor,
+) -> None:
+    row = row_number()
+    if row < n_rows:
+        plan = plans + row * _PLAN
+        gate = gates + row * GATE_SIZE
+        first = tl.load(plan + _NEW_START)
+        n = tl.load(plan + _N_NEW).to(tl.int32)
+        ranked = buffers_of_row(all_ranked, first, row)
+        phase, worker, step = enter(gate, _REVERSE)
+        while step != DONE:
+            following = DONE
+            if step == _REVERSE:
+                lo, hi = share(n, worker)
+                for start in range(lo, hi, TILE):
+                    i = start + tl.arange(0, TILE)
+                    tl.store(
+                        codes + first + i,
+                        encode(tl.load(new.f + first + (n - 1 - i), mask=i < hi, other=0)),
+                        mask=i < hi,
+                    )
+                following = _SORT
+            elif step >= _SORT:
+                is_last = sort_pass(Unsorted(codes + first, None, 0, n), n, ranked, step - _SORT, worker)
+                following = tl.where(is_last, _MERGE, step + 1)
+            else:
+                _merge(lists, plan, new.keys + first, ranked, out, worker)
+            phase, worker, step = advance(gate, phase, worker, step, following)
+        leave(gate)
+
+
+@kernel()
+def take_lists_kernel(lists: Lists, plans: tl.tensor, out: Entries) -> None:
+    plan = plans + tl.program_id(0).to(tl.int64) * _PLAN
+    first = tl.load(plan + _START)
+    n = tl.load(plan + _SIZE).to(tl.int32)
+    out_first = tl.load(plan + _OUT_START)
+    for start in range(0, n, TILE):
+        i = start + tl.arange(0, TILE)
+        tl.store(out.keys + out_first + i, tl.load(lists.keys + first + i, mask=i < n, other=0), mask=i < n)
+        tl.store(
+            out.f + out_first + i, decode(tl.load(lists.codes + first + i, mask=i < n, other=0), tl.float64), mask=i < n
+        )
+
+
+def _plan(
+    starts: np.ndarray, sizes: np.ndarray, n_new: np.ndarray, device: torch.device
+) -> tuple[torch.Tensor, np.ndarray]:
+    """The plan on the device, and where each row's output starts."""
+    out_starts = np.cumsum(sizes + n_new) - sizes - n_new
+    plan = np.column_stack([starts, sizes, out_starts, np.cumsum(n_new) - n_new, n_new])
+    return torch.from_numpy(plan).to(device, non_blocking=True), out_starts
+
+
+def push(
+    lists: Lists, starts: np.ndarray, sizes: np.ndarray, new: Entries, n_new: np.ndarray
+) -> tuple[Lists, np.ndarray]:
+    """A new buffer with just these runs, and where they start in it."""
+    device = new.f.device
+    n_rows = len(starts)
+    plans, out_starts = _plan(starts, sizes, n_new, device)
+    out = new_lists(int(sizes.sum()) + len(new.f), device)
+    n_useful = max(count_sorters(int(n_new.max())), count_workers(int((sizes + n_new).max())))
+    bound(merge_lists_kernel, device)(
+        rows_grid(max(1, min(n_useful, MAX_WORKERS // n_rows)), n_rows),
+        lists=lists,
+        plans=plans,
+        n_rows=n_rows,
+        new=new,
+        codes=torch.empty_like(new.keys),
+        all_ranked=new_sorted(len(new.f), torch.int64, device, n_rows),
+        out=out,
+        gates=new_gate(device, n_rows),
+    )
+    return out, out_starts
+
+
+def take(lists: Lists, starts: np.ndarray, counts: np.ndarray) -> Entries:
+    n = int(counts.sum())
+    device = lists.keys.device
+    out = Entries(lists.keys.new_empty(n), lists.keys.new_empty(n, dtype=torch.float64))
+    plans, _ = _plan(starts, counts, n_new=0 * counts, device=device)
+    bound(take_lists_kernel, device)(len(starts), lists=lists, plans=plans, out=out)
+    return out

@@ -1,0 +1,132 @@
+"""The k-th least value, in one launch.
+
+A long input is first cut down to the values between two items of a sorted sample, so that the radix select has little
+to count. If that window misses the k-th value, the select runs on all values.
+"""
+
+from typing import NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+
+from ...tensors import code_dtype
+from .codes import decode, encode, largest, smallest
+from .launch import LANES, Buffer, kernel
+from .phases import DONE, GATE_SIZE, advance, append, count_workers, enter, leave
+from .radix_select import TALLY_SIZE, Span, count_bins, narrow
+from .sample_sort import Sorted, Unsorted, count_sorted, count_sorters, draw_sample, new_sorted, sort_by_ranking
+
+_SAMPLED_FROM = 2**16
+_N_SAMPLES = 2048
+# The rank of the k-th value in the sample has a standard deviation of at most 23, so a margin of 3.5 of those misses
+# once in 2,000 random inputs.
+_MARGIN = tl.constexpr(80)
+_DEPTH = tl.constexpr(16)  # the values that a lane filters at a time
+
+# The steps.
+_SAMPLE = tl.constexpr(1)
+_RANK = tl.constexpr(2)  # sorts the sample
+_FILTER = tl.constexpr(3)  # keeps the values in the sample's window
+_FILTER_ALL = tl.constexpr(4)  # keeps all
+_NARROW = tl.constexpr(5)  # plus the number of the selection's pass
+
+
+# The words of a workspace, which starts as zeros: a gate, what the two filters count, and a tally.
+_WINDOW_COUNTS = tl.constexpr(GATE_SIZE.value)
+_ALL_COUNTS = tl.constexpr(GATE_SIZE.value + 2)
+_TALLY = tl.constexpr(GATE_SIZE.value + 4)
+_N_BELOW = tl.constexpr(0)  # of a filter's counts: the values under its window
+_N_KEPT = tl.constexpr(1)  # and within it
+
+
+class _Window(NamedTuple):
+    lo: tl.tensor
+    hi: tl.tensor
+    counts: Buffer
+
+
+@triton.jit
+def _filter(values: tl.tensor, n: tl.tensor, window: _Window, kept: tl.tensor, worker: tl.tensor) -> None:
+    """Copies the window's codes to `kept`, in any order, so each lane needs only one place for all of its own."""
+    n_below = tl.zeros((LANES,), tl.int32)
+    for start in range(worker * _DEPTH * LANES, n, tl.num_programs(0) * _DEPTH * LANES):
+        i = start + tl.arange(0, _DEPTH)[:, None] * LANES + tl.arange(0, LANES)[None, :]
+        code = encode(tl.load(values + i, mask=i < n, other=0))
+        n_below += tl.sum(((i < n) & (code < window.lo)).to(tl.int32), 0)
+        within = (i < n) & (code >= window.lo) & (code <= window.hi)
+        ones = within.to(tl.int32)
+        place = append(window.counts + _N_KEPT, tl.sum(ones, 0))[None, :] + tl.cumsum(ones, 0) - ones
+        tl.store(kept + place, code, mask=within)
+    tl.atomic_add(window.counts + _N_BELOW, tl.sum(n_below), sem="relaxed")
+
+
+@triton.jit
+def _find_window(sample: Sorted, rank: tl.tensor, workspace: tl.tensor, is_whole: tl.tensor) -> _Window:
+    """Around the sample's code of this rank. Past the sample's ends lie the least and the greatest code."""
+    CODE: tl.constexpr = sample.codes.dtype.element_ty
+    n_sampled = tl.where(is_whole, 0, count_sorted(sample))
+    lo = tl.load(sample.codes + (rank - _MARGIN), mask=~is_whole & (rank >= _MARGIN), other=smallest(CODE))
+    hi = tl.load(sample.codes + (rank + _MARGIN), mask=rank + _MARGIN < n_sampled, other=largest(CODE))
+    return _Window(lo, hi, workspace + tl.where(is_whole, _ALL_COUNTS, _WINDOW_COUNTS))
+
+
+@kernel()
+def select_kernel(
+    values: tl.tensor,
+    n: tl.tensor,
+    k: tl.tensor,
+    stride: tl.tensor,
+    first_step: tl.tensor,
+    sample: Sorted,
+    kept: tl.tensor,
+    workspace: tl.tensor,
+    result: tl.tensor,
+) -> None:
+    tally = workspace + _TALLY
+    phase, worker, step = enter(workspace, first_step)
+    while step != DONE:
+        following = step + 1
+        if step == _SAMPLE:
+            draw_sample(Unsorted(values, None, 0, n), stride, kept, worker)
+        elif step == _RANK:
+            sort_by_ranking(Unsorted(kept, None, 0, tl.cdiv(n, stride)), sample, worker)
+        elif step < _NARROW:
+            _filter(values, n, _find_window(sample, k // stride, workspace, step == _FILTER_ALL), kept, worker)
+            following = _NARROW
+        else:
+            window = _find_window(sample, k // stride, workspace, tl.load(workspace + _ALL_COUNTS + _N_KEPT) > 0)
+            n_kept = tl.load(window.counts + _N_KEPT).to(tl.int32)
+            span = Span(window.lo, window.hi, tl.load(window.counts + _N_BELOW).to(tl.int32), n_kept)
+            if step > _NARROW:
+                span = narrow(tally, step - _NARROW - 1, k, kept.dtype.element_ty)
+            if (k <= span.n_below) | (k > span.n_below + span.n_within):
+                following = _FILTER_ALL
+            elif span.lo != span.hi:
+                count_bins(kept, None, n_kept, span, tally, step - _NARROW, worker)
+            else:
+                tl.store(result, decode(span.lo, values.dtype.element_ty), mask=worker == 0)
+                following = DONE
+        phase, worker, step = advance(workspace, phase, worker, step, following)
+    leave(workspace)
+
+
+def select_kth(values: torch.Tensor, k: int) -> torch.Tensor:
+    n = len(values)
+    codes = code_dtype(values.dtype)
+    is_sampled = n >= _SAMPLED_FROM
+    n_filterers = count_workers(n, _DEPTH.value * LANES.value)
+    n_workers = max(n_filterers, count_sorters(_N_SAMPLES) if is_sampled else 1)
+    result = values.new_empty(())
+    select_kernel[n_workers](
+        values,
+        n,
+        k,
+        stride=-(-n // _N_SAMPLES),
+        first_step=(_SAMPLE if is_sampled else _FILTER_ALL).value,
+        sample=new_sorted(_N_SAMPLES, codes, values.device),
+        kept=values.new_empty(n, dtype=codes),
+        workspace=values.new_zeros(_TALLY.value + TALLY_SIZE, dtype=torch.int64),
+        result=result,
+    )
+    return result

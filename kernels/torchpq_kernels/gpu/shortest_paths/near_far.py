@@ -1,0 +1,160 @@
+"""Rounds of the near-far method for any frontier: on one program, or on many with a phase for each round.
+
+A launch has a budget of work for each program, so that it ends before a display's watchdog would end it. A round that
+would overdraw the budget passes its remaining near vertices on, as if they were far.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from ..primitives.codes import largest
+from ..primitives.launch import kernel
+from ..primitives.phases import DONE, advance, enter, leave
+from .near_far_state import (
+    GATE,
+    LEAST,
+    N_EDGES,
+    NEXT_ROUND,
+    ROUND,
+    ROUND_WORK,
+    SPENT,
+    WORK,
+    Row,
+    Searches,
+    Slot,
+    adapt_step,
+    clear_slot,
+    find_threshold,
+    frontier_of,
+    is_unfinished,
+    load_slot,
+    own_row,
+    pass_on,
+    settle_targets,
+    slot_of,
+    vertices_of,
+)
+from .relax import VERTICES, Edges, Labels, Rows, edges_of_search, enqueue, load_rows, relax
+
+_RUN = tl.constexpr(1)
+_COUNT = tl.constexpr(2)
+ANY_WORK = tl.constexpr(2**31 - 1)
+_OVERSHOOT = tl.constexpr(8)  # a round may have this many times the work that suits its launch
+
+
+class _Round(NamedTuple):
+    number: tl.tensor
+    size: tl.tensor  # of the frontier
+    threshold: tl.tensor
+    allowance: tl.tensor  # the edges that a worker may relax
+    must_advance: tl.tensor  # whether a worker relaxes its first vertex whatever the allowance
+
+
+@triton.jit
+def _find_deferred(degree: tl.tensor, n_relaxed: tl.tensor, this: _Round) -> tl.tensor:
+    end = n_relaxed + tl.cumsum(degree, 0)
+    return (degree > 0) & (end > this.allowance) & ~(this.must_advance & (end == degree))
+
+
+@triton.jit
+def _relax_near(edges: Edges, search: Labels, row: Row, this: _Round, worker: tl.tensor) -> None:
+    """Relaxes the near vertices and passes on the far.
+
+    With workers to spare, several share a tile of vertices and each takes a slice of their edges.
+    """
+    top = largest(search.labels.dtype.element_ty)
+    vertices = vertices_of(row, this.number)
+    frontier = frontier_of(row, this.number + 1)
+    n_tiles = tl.cdiv(this.size, VERTICES)
+    n_parts = tl.maximum(tl.num_programs(0) // n_tiles, 1)
+    n_wanted = 0
+    n_relaxed = 0
+    least = tl.full((VERTICES,), top, top.dtype)
+    for task in range(worker, n_tiles * n_parts, tl.num_programs(0)):
+        i = task // n_parts * VERTICES + tl.arange(0, VERTICES)
+        u = tl.load(vertices + i, mask=i < this.size, other=0)
+        label = tl.load(search.labels + u, mask=i < this.size, other=0, volatile=True)
+        far = (i < this.size) & (label > this.threshold)
+        _, _, first, degree = load_rows(edges, u, label, (i < this.size) & ~far, task % n_parts, n_parts)
+        n_edges = tl.sum(degree)
+        n_wanted += n_edges
+        if n_relaxed + n_edges > this.allowance:
+            far |= _find_deferred(degree, n_relaxed, this)
+            n_edges = tl.sum(tl.where(far, 0, degree))
+        degree = tl.where(far, 0, degree)  # AMD's compiler fails if this is inside the branch
+        n_relaxed += n_edges
+        enqueue(frontier, u, far, MANY=False)
+        least = tl.minimum(least, tl.where(far, label, top))
+        least = tl.minimum(least, relax(edges, search, Rows(u, label, first, degree), frontier))
+    after = slot_of(row, this.number + 1)
+    tl.atomic_min(after + LEAST, tl.min(least).to(tl.int64), sem="relaxed")
+    tl.atomic_add(after + N_EDGES, tl.cast(n_wanted, tl.int64), sem="relaxed")
+    tl.atomic_add(row.record + WORK, (n_relaxed + tl.where(worker == 0, this.size, 0)).to(tl.int64), sem="relaxed")
+
+
+@triton.jit
+def _keep_record(row: Row, labels: tl.tensor, now: Slot, number: tl.tensor, step: tl.tensor, spent: tl.tensor) -> None:
+    n_settled, cutoff = settle_targets(row, labels, now)
+    pass_on(slot_of(row, number + 1), now.size, step, n_settled, cutoff)
+    tl.store(slot_of(row, number + 1) + SPENT, spent)
+    clear_slot(slot_of(row, number + 2))
+    tl.store(row.record + NEXT_ROUND, number + 1)
+
+
+@kernel(n_threads=VERTICES.value)
+def near_far_kernel(
+    edges: Edges,
+    weight_stride: tl.tensor,
+    searches: Searches,
+    n_nodes: tl.tensor,
+    room: tl.tensor,
+    n_targets: tl.tensor,
+    target_stride: tl.tensor,
+    least_step: tl.int64,
+    last_round: tl.tensor,
+    budget: tl.tensor,
+    least_work: tl.tensor,
+    most_work: tl.tensor,
+) -> None:
+    """Runs each search while the work of its rounds suits this many programs."""
+    row = own_row(searches, n_nodes, room, n_targets, target_stride)
+    number = tl.program_id(1).to(tl.int64)
+    bound = tl.load(searches.bounds + number)
+    its_edges = edges_of_search(edges, weight_stride)
+    # This is made here, because a function of Triton 3.5 cannot return a tuple that holds None.
+    if searches.distances is None:
+        search = Labels(searches.labels + number * n_nodes, None, bound)
+    else:
+        search = Labels(searches.labels + number * n_nodes, searches.distances + number * n_nodes, bound)
+    most_edges = tl.minimum(most_work, ANY_WORK // _OVERSHOOT) * _OVERSHOOT
+
+    phase, worker, step = enter(row.record + GATE, _RUN)
+    first_round = tl.load(row.record + ROUND, mask=step == _RUN, other=0).to(tl.int32)
+    while step != DONE:
+        following = DONE
+        if step == _RUN:
+            following = _COUNT
+            slot = slot_of(row, first_round + phase)
+            now = load_slot(slot)
+            spent = tl.load(slot + SPENT) + (now.n_scanned.to(tl.int64) + now.n_edges) // tl.num_programs(0)
+            spent = tl.where(phase == 0, 0, spent + ROUND_WORK)
+            work = now.size.to(tl.int64) + now.n_edges
+            suits = (work >= least_work) & (work <= most_work)
+            if is_unfinished(now) & suits & (first_round + phase < last_round) & (spent < budget):
+                following = _RUN
+                its_step = adapt_step(now, least_step)
+                if worker == 0:
+                    _keep_record(row, search.labels, now, first_round + phase, its_step, spent)
+                if searches.distances is None:
+                    threshold = find_threshold(now.least, its_step, edges.weights.dtype.element_ty)
+                else:
+                    threshold = largest(tl.int64)
+                allowance = tl.minimum(budget - spent, most_edges).to(tl.int32)
+                this = _Round(first_round + phase, now.size, threshold, allowance, most_work == ANY_WORK)
+                _relax_near(its_edges, search, row, this, worker)
+        elif worker == 0:
+            tl.store(row.record + ROUND, tl.load(row.record + NEXT_ROUND))
+        phase, worker, step = advance(row.record + GATE, phase, worker, step, following)
+    leave(row.record + GATE)

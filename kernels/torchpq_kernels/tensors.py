@@ -1,0 +1,62 @@
+"""Allocation of buffers."""
+
+import functools
+import math
+import mmap
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+IN_NUMPY = {
+    getattr(torch, name): np.dtype(name)
+    for name in ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
+}
+
+_N_SAMPLES = 2**16
+
+
+def code_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The integers that order as such priorities do."""
+    return torch.int32 if dtype.itemsize == 4 else torch.int64
+
+
+@functools.cache
+def largest_value(dtype: torch.dtype) -> float:
+    """What pads a batch of priorities, and stands for a vertex that is not reached."""
+    return torch.inf if dtype.is_floating_point else torch.iinfo(dtype).max
+
+
+def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> torch.Tensor:
+    """`like.new_empty`, on the CPU through NumPy: its call is cheaper, and its huge pages save page faults."""
+    dtype = dtype or like.dtype
+    if like.is_cpu and dtype in IN_NUMPY and all(shape):
+        return torch.from_numpy(np.empty(shape, IN_NUMPY[dtype]))
+    return like.new_empty(shape, dtype=dtype)
+
+
+def sparse_zeros(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
+    """Many zeros on the CPU, in fresh pages that take no time until they are touched. `calloc` may clear old ones."""
+    pages = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, access=mmap.ACCESS_COPY)
+    return torch.frombuffer(pages, dtype=dtype).view(shape)
+
+
+class Survey(NamedTuple):
+    least: float  # NaN or -inf if any value is NaN
+    largest: float  # with 0 in place of inf
+    least_positive: float  # perhaps only of a sample
+    has_inf: bool
+
+
+def survey(values: torch.Tensor) -> Survey:
+    """The values must be contiguous, and at least one. This waits for a GPU once, or twice if one of them is inf."""
+    sample = values.view(-1)[:: values.numel() // _N_SAMPLES + 1]
+    top = largest_value(values.dtype)
+    if values.is_cpu and values.numel() < _N_SAMPLES and values.dtype != torch.bfloat16:  # NumPy's calls are cheaper
+        array = sample.numpy()
+        figures = [array.min().item(), array.max().item(), array[array > 0].min(initial=top).item()]
+    else:
+        figures = torch.stack([*values.aminmax(), sample.where(sample > 0, top).min()]).tolist()
+    least, largest, least_positive = figures
+    has_inf = largest == torch.inf
+    return Survey(least, values.nan_to_num(posinf=0).max().item() if has_inf else largest, least_positive, has_inf)

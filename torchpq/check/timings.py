@@ -1,0 +1,111 @@
+"""A few small races against plain PyTorch on the same device. They show a slow path, and are no benchmark."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from .. import ops
+from ..graph import Graph
+from ..heap import BucketHeap
+from ..queue import BatchedQueue
+from ..shortest_paths import grid_distances, sssp
+from .answers import relax_cells, relax_edges
+
+_SECONDS = 0.2  # spent on each side of a race
+_BATCH = 1024
+_EDGES_A_VERTEX = 8
+_MAP_SIDE = 64
+_N_QUEUES = 64
+_N_POPPED = 8
+
+
+class Race(NamedTuple):
+    """Both calls give the same tensor, and can be repeated."""
+
+    work: str
+    ours: Callable[[], torch.Tensor]
+    peer: str
+    theirs: Callable[[], torch.Tensor]
+
+
+def measure_us(run: Callable[[], object], device: torch.device) -> float:
+    """The mean time of a call that has run before. The calls come in growing bursts, with one wait after each."""
+    synchronize = torch.get_device_module(device).synchronize
+    n_calls = 1
+    while True:
+        synchronize(device)
+        start = time.perf_counter()
+        for _ in range(n_calls):
+            run()
+        synchronize(device)
+        if (seconds := time.perf_counter() - start) > _SECONDS / 2:
+            return 1e6 * seconds / n_calls
+        n_calls *= 2
+
+
+def race_heap(device: torch.device, n: int) -> Race:
+    flat = torch.randperm(n).float().to(device)
+    heap = BucketHeap(_BATCH, device=device, validate=False, num_keys=n)
+    heap.update(torch.arange(n, device=device), flat)
+
+    def ours() -> torch.Tensor:
+        keys, priorities, _ = heap.extract_padded(_BATCH)
+        heap.update(keys, priorities + n)
+        return keys
+
+    def theirs() -> torch.Tensor:
+        priorities, keys = flat.topk(_BATCH, largest=False)
+        flat[keys] = priorities + n
+        return keys
+
+    return Race(f"Pop and push {_BATCH:,} on a heap of {n:,}", ours, "topk", theirs)
+
+
+def race_queues(device: torch.device, n: int) -> Race:
+    flat = torch.randperm(n).float().view(_N_QUEUES, -1).to(device)
+    queues = BatchedQueue(_N_QUEUES, 2 * flat.shape[1], device=device, validate=False)
+    queues.push(flat)
+
+    def ours() -> torch.Tensor:
+        priorities, _, _ = queues.pop(_N_POPPED)
+        queues.push(priorities + n)
+        return priorities
+
+    def theirs() -> torch.Tensor:
+        priorities, places = flat.topk(_N_POPPED, largest=False)
+        flat.scatter_(1, places, priorities + n)
+        return priorities
+
+    return Race(f"Pop and push {_N_POPPED} on {_N_QUEUES} queues of {flat.shape[1]:,}", ours, "topk", theirs)
+
+
+def race_selection(device: torch.device, n: int) -> Race:
+    values = torch.rand(n).to(device)
+    return Race(
+        f"The median of {n:,}",
+        lambda: ops.select_kth(values, n // 2, validate=False),
+        "kthvalue",
+        lambda: values.kthvalue(n // 2).values,
+    )
+
+
+def race_graph(device: torch.device, n: int) -> Race:
+    n_nodes = n // _EDGES_A_VERTEX
+    edges = torch.randint(n_nodes, (2, n)).to(device)
+    weights = torch.rand(n).to(device)
+    graph = Graph(edges, weights, n_nodes)
+    work = f"Distances along {n:,} random edges"
+    return Race(work, lambda: sssp(graph, 0).distances, "Bellman-Ford", lambda: relax_edges(edges, weights, n_nodes))
+
+
+def race_grids(device: torch.device, n: int) -> Race:
+    costs = (1 + torch.rand(math.ceil(n / _MAP_SIDE**2), _MAP_SIDE, _MAP_SIDE)).to(device)
+    seeds = torch.arange(_MAP_SIDE**2, device=device).view(_MAP_SIDE, _MAP_SIDE) == 0
+    work = f"Distances on {len(costs)} maps of {_MAP_SIDE} x {_MAP_SIDE}"
+    return Race(work, lambda: grid_distances(costs, seeds), "max_pool2d", lambda: relax_cells(costs, seeds))
+
+
+RACES = [race_heap, race_queues, race_selection, race_graph, race_grids]

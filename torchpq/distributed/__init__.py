@@ -1,0 +1,234 @@
+"""Shortest paths and a heap across the ranks of `torch.distributed`, on gloo or NCCL.
+
+Every rank makes the same calls in the same order. Ranks agree that their input is good before anything changes, so
+bad input on one raises on all. When a rank dies, the others raise under gloo; under NCCL, its watchdog ends them.
+"""
+
+import contextlib
+import threading
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from torchpq_kernels.tensors import largest_value
+
+from .. import shortest_paths
+from .._core.guard import Guard
+from .._core.inputs import TensorLike, as_batch, as_count, as_keys, as_masked_keys, as_tensor, as_vector, to_priorities
+from ..graph import as_graph, device_of
+from ..graph.forms import GraphLike
+from ..heap import BucketHeap
+from ..shortest_paths.result import Paths
+from .collectives import Channel
+
+_Pair = tuple[torch.Tensor, torch.Tensor]
+
+
+def sssp(
+    graph: GraphLike,
+    source: TensorLike,
+    *,
+    edge_weight: TensorLike | str = None,
+    num_nodes: int | None = None,
+    group: dist.ProcessGroup | None = None,
+    **options: Any,
+) -> Paths:
+    """`torchpq.sssp` with the sources shared among the ranks. Each passes the same arguments and gets all distances.
+
+    `options` are `unweighted`, `targets`, `cutoff`, `dtype`, `backend` and `progress`.
+    The result carries no gradient.
+    """
+    channel = Channel(group, device_of(graph, edge_weight))
+    call = list[object](["sssp"])
+    rank = channel.rank
+    n_ranks = channel.n_ranks
+    with channel.agreed(call), torch.no_grad():
+        if options.get("nearest") or options.get("predecessors"):
+            raise ValueError("distributed.sssp shares out distances only: use torchpq.sssp for nearest or predecessors")
+        unweighted = options.pop("unweighted", False)
+        graph = as_graph(graph, edge_weight, num_nodes, unweighted)
+        given = as_tensor(source, "source")
+        is_mask = given.dtype == torch.bool and given.dim() > 0
+        sources = torch.atleast_2d(given) if is_mask else as_vector(given, "source")
+        if graph.batch_size is not None:
+            raise ValueError("distributed.sssp takes one weight for each edge: edge_weight must have the shape [E]")
+        mine = shortest_paths.sssp(graph, sources[rank::n_ranks], **options).distances
+        targets = None if options.get("targets") is None else as_vector(options["targets"], "targets").tolist()
+        call += [graph, mine.dtype, options.get("cutoff"), sources.tolist(), targets]
+        padded = mine.new_zeros(-(-len(sources) // n_ranks), mine.shape[1])
+        padded[: len(mine)] = mine
+    distances = channel.gather(padded).transpose(0, 1).flatten(0, 1)[: len(sources)]
+    one_row = given.dim() == int(is_mask)
+    return Paths(distances, tree=None, targets=None, one_row=one_row, predecessors=False, nearest=False)
+
+
+class _Route:
+    """Takes rows to the ranks that own their keys, and answers back."""
+
+    def __init__(self, keys: torch.Tensor, channel: Channel) -> None:
+        owners = ((keys ^ (keys >> 32)) * 0x2545F4914F6CDD1D >> 32) % channel.n_ranks
+        self._channel = channel
+        self._order = owners.argsort(stable=True)
+        self._sizes = owners.bincount(minlength=channel.n_ranks)
+
+    def send(self, *columns: torch.Tensor) -> list[torch.Tensor]:
+        ones = [1] * self._channel.n_ranks
+        self._n_sent = self._sizes.tolist()
+        self._n_received = self._channel.exchange(self._sizes, ones, ones).tolist()
+        return [self._channel.exchange(column[self._order], self._n_sent, self._n_received) for column in columns]
+
+    def reply(self, answers: torch.Tensor) -> torch.Tensor:
+        returned = self._channel.exchange(answers, self._n_received, self._n_sent)
+        return torch.empty_like(returned).index_copy_(0, self._order, returned)
+
+
+def _gather_candidates(
+    channel: Channel, keys: torch.Tensor, priorities: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """The keys and priorities of all ranks, and the rank that each came from."""
+    sizes = channel.gather(torch.tensor(len(keys), device=keys.device))
+    valid = torch.arange(max(int(sizes.max()), 1), device=sizes.device) < sizes[:, None]
+    padding = 0, valid.shape[1] - len(keys)
+    keys, priorities = (
+        channel.gather(torch.nn.functional.pad(column, padding))[valid] for column in (keys, priorities)
+    )
+    return keys, priorities, valid.nonzero()[:, 0]
+
+
+class ShardedBucketHeap(torch.nn.Module):
+    """A `BucketHeap` whose keys are spread over the ranks by hash. It answers as a single heap would.
+
+    Ranks pass their own batches, which may be empty, and count as one batch in order of rank. Every rank gets the
+    whole of each answer. A rank's `state_dict` holds its own shard, and loads at the same rank and world size.
+    """
+
+    def __init__(
+        self,
+        batch_size: int = 1024,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str | int | None = None,
+        *,
+        backend: str | None = None,
+        validate: bool = True,
+        group: dist.ProcessGroup | None = None,
+        persistent: bool = True,
+    ) -> None:
+        super().__init__()
+        self.group = group
+        self._lock = threading.RLock()
+        self._guard = Guard(torch.device("cpu"))
+        self.shard = BucketHeap(batch_size, dtype, device, backend=backend, validate=validate, persistent=persistent)
+
+    def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
+        self._route("update", keys, priorities, mask)
+
+    def assign(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
+        self._route("assign", keys, priorities, mask)
+
+    def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
+        self._route("delete", keys, None, mask)
+
+    def extract_min(self, k: int = 1) -> _Pair:
+        return self._least(k, remove=True)
+
+    def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """Unlike a single heap's, this waits for the device."""
+        keys, priorities = self.extract_min(k)
+        pad = torch.nn.functional.pad
+        padding = 0, k - len(keys)
+        padded = priorities.new_full((k,), largest_value(priorities.dtype))
+        padded[: len(keys)] = priorities
+        return pad(keys, padding), padded, pad(torch.ones_like(keys, dtype=torch.bool), padding)
+
+    def peek(self, k: int = 1) -> _Pair:
+        return self._least(k, remove=False)
+
+    def get(self, keys: TensorLike) -> _Pair:
+        """Each rank gets the answer for the keys that it asks about."""
+        with self._lock, self._guard.enter():
+            with self._agreed(["get"]):
+                route = _Route(keys := as_keys(keys, self.shard.device), self._channel)
+            priorities, present = self.shard.get(*route.send(keys))
+            return route.reply(priorities), route.reply(present.to(torch.uint8)).bool()
+
+    def __contains__(self, key: TensorLike) -> bool:
+        return bool(self.get(key)[1])
+
+    def items(self) -> _Pair:
+        with self._lock:
+            return self.peek(len(self))
+
+    def clear(self) -> None:
+        with self._lock:
+            with self._agreed(["clear"]):
+                pass
+            self.shard.clear()
+            self._guard.reset()
+
+    def __len__(self) -> int:
+        with self._lock:
+            with self._agreed(["len"]), self._guard.enter():
+                size = torch.tensor(len(self.shard), device=self.shard.device)
+            return int(self._channel.gather(size).sum())
+
+    def get_extra_state(self) -> torch.Tensor:
+        return torch.tensor([dist.get_rank(self.group), dist.get_world_size(self.group)])
+
+    def set_extra_state(self, state: torch.Tensor) -> None:
+        if state.tolist() != self.get_extra_state().tolist():
+            raise RuntimeError("the checkpoint is the shard of rank {} of {}, not this rank's".format(*state.tolist()))
+
+    def _save_to_state_dict(self, *args: Any) -> None:
+        if self.shard.persistent:
+            super()._save_to_state_dict(*args)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        if self.shard.persistent:
+            super()._load_from_state_dict(*args)
+
+    @property
+    def _channel(self) -> Channel:
+        return Channel(self.group, self.shard.device)
+
+    def _agreed(self, call: list[object]) -> contextlib.AbstractContextManager[None]:
+        call.append(self.shard.dtype)
+        return self._channel.agreed(call)
+
+    def _list_columns(
+        self, name: str, keys: TensorLike, priorities: TensorLike, mask: TensorLike
+    ) -> list[torch.Tensor]:
+        """The checked arguments of the shard's method `name`, without the rows that the mask leaves out."""
+        shard = self.shard
+        if name == "delete":
+            keys, mask = as_masked_keys(keys, mask, shard.device)
+            columns = [keys]
+        else:
+            keys, priorities, mask = as_batch(keys, priorities, mask, shard.device)
+            columns = [keys, to_priorities(priorities, shard.dtype, mask, shard.validate)]
+        return columns if mask is None else [column[mask] for column in columns]
+
+    def _route(self, name: str, keys: TensorLike, priorities: TensorLike, mask: TensorLike) -> None:
+        with self._lock, self._guard.enter():
+            with self._agreed([name]):
+                columns = self._list_columns(name, keys, priorities, mask)
+                route = _Route(columns[0], self._channel)
+            with self._guard.mutation:
+                received = route.send(*columns)
+                with self._agreed([f"{name} on its shard"]):
+                    getattr(self.shard, name)(*received)
+
+    def _least(self, k: int, *, remove: bool) -> _Pair:
+        call: list[object] = ["extract_min" if remove else "peek"]
+        with self._lock, self._guard.enter():
+            with self._agreed(call):
+                call.append(k := as_count(k, "k"))
+                candidates = self.shard.peek(k)
+            keys, priorities, owners = _gather_candidates(self._channel, *candidates)
+            order = keys.argsort()
+            order = order[priorities[order].argsort(stable=True)][:k]
+            if remove:
+                n_own = int((owners[order] == self._channel.rank).sum())
+                with self._guard.mutation:
+                    self.shard.extract_padded(n_own)
+            return keys[order], priorities[order]

@@ -1,0 +1,197 @@
+"""`grid_path` and `grid_route`: a shortest path from a start to a goal, in batches of images and volumes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from torchpq_kernels.graph import UNREACHED, Forest
+from torchpq_kernels.tensors import sparse_zeros
+
+from .._core.compiling import eager
+from .._core.inputs import TensorLike, as_tensor
+from .._core.masks import split_mask
+from ..shortest_paths.gradient import choose_solver
+from ..shortest_paths.problem import Ends, Options, Terms
+from ..shortest_paths.tree_sums import sum_paths
+from .broadcasting import Operand, Shape, broadcast, warn_of_stray_axes
+from .inputs import (
+    Maps,
+    as_cells,
+    as_image_rows,
+    as_maps,
+    as_points,
+    as_rows,
+    as_shared_rows,
+    as_spacing,
+    list_strides,
+)
+from .point_to_point import PointToPoint, Window, sides_of
+from .problem import Lattice, Neighbours
+
+_NO_COST = torch.zeros((), device="cpu")
+
+
+def _plan(
+    maps: Maps, start: TensorLike, goal: TensorLike, neighbours: Neighbours, options: Options
+) -> tuple[PointToPoint, Terms, Ends, Shape]:
+    """Lays the arguments out as a row for each search. The last result is the shape of their batch."""
+    dims = maps.dims
+    device = maps.costs.device
+    starts = as_points(start, "start", dims)
+    operands = [*maps.operands(), Operand("start", starts.shape, 1)]
+    if as_tensor(split_mask(goal)[0], "goal").dtype == torch.bool:
+        mask = maps.placement.take(goal, "goal", absent=0)
+        if mask.dim() < dims:
+            raise ValueError(f"a mask of goals must have at least {dims} dimensions, not the shape {list(mask.shape)}")
+        grids = broadcast(**maps.shapes(), goal=mask.shape)
+        shape = *broadcast(the_batch_of_costs_and_goal=grids[:-dims], start=starts.shape[:-1]), *grids[-dims:]
+        goals = as_rows(mask, shape, dims).contiguous()
+        operands.append(Operand("goal", mask.shape, dims))
+    else:
+        points = as_points(goal, "goal", dims)
+        grids = broadcast(**maps.shapes())
+        batch = broadcast(the_batch_of_costs=grids[:-dims], start=starts.shape[:-1], goal=points.shape[:-1])
+        shape = *batch, *grids[-dims:]
+        goals = as_cells(points, "goal", shape, device)
+        operands.append(Operand("goal", points.shape, 1))
+    warn_of_stray_axes(operands)
+    lattice = PointToPoint(maps, shape, neighbours, options)
+    terms = Terms(as_shared_rows(maps.costs, shape, dims), as_image_rows(maps, shape))
+    return lattice, terms, Ends(as_cells(starts, "start", shape, device), goals), shape[:-dims]
+
+
+def _cells_on_path(forest: Forest | None) -> torch.Tensor:
+    assert forest is not None
+    return forest.places != UNREACHED
+
+
+def _as_mask(on_path: torch.Tensor, window: Window, lattice: Lattice) -> torch.Tensor:
+    if sides_of(window) == lattice.sides:
+        return on_path.to(lattice.dtype)
+    mask = sparse_zeros((len(on_path), *lattice.sides), lattice.dtype)
+    mask[:, *window] = on_path.view(-1, *sides_of(window))
+    return mask
+
+
+class _Smoothed(torch.autograd.Function):
+    """Gives a path's mask the gradient of Vlastelica et al., "Differentiation of Blackbox Combinatorial Solvers"."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(
+        costs: torch.Tensor,
+        image: torch.Tensor | None,
+        on_path: torch.Tensor,
+        starts: torch.Tensor,
+        goals: torch.Tensor,
+        lattice: Lattice,
+        smoothing: float,
+    ) -> torch.Tensor:
+        return on_path.to(lattice.dtype)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+        *tensors, ctx.lattice, ctx.smoothing = inputs
+        ctx.save_for_backward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        """A gradient that is not finite is passed on as NaN, which is how a `GradScaler` learns of an overflow."""
+        costs, image, on_path, starts, goals = ctx.saved_tensors
+        with torch.no_grad():
+            moved = (costs + ctx.smoothing * grads[0]).fmax(_NO_COST)
+            terms = Terms(moved, image)
+            _, forest = choose_solver(ctx.lattice, terms)(terms, Ends(starts, goals), with_trees=True)
+        change = _cells_on_path(forest).view(torch.int8) - on_path.view(torch.int8)
+        dtype = torch.float64 if costs.dtype == torch.float64 else torch.float32
+        smoothing = torch.tensor(ctx.smoothing, dtype=dtype, device="cpu")  # gives the quotient its dtype
+        return (change / smoothing).add(grads[0], alpha=0).sum_to_size(costs.shape), None, None, None, None, None, None
+
+
+@eager
+def grid_path(
+    costs: TensorLike,
+    start: TensorLike,
+    goal: TensorLike,
+    *,
+    dims: int = 2,
+    diagonal: bool = True,
+    spacing: Sequence[float] | float | None = None,
+    image: TensorLike = None,
+    cut_corners: bool = True,
+    smoothing: float | None = None,
+    dtype: torch.dtype | None = None,
+    backend: str | None = None,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The length of a shortest path, and a mask with ones on it, both ends included. Without a path, inf and zeros.
+
+    The length is differentiable in `costs` and `image`. The other arguments are those of `grid_distances`.
+
+    Args:
+        start: coordinates, `[dims]` or `[..., dims]`.
+        goal: the same; or a bool mask that broadcasts with `costs`, at whose nearest cell the path ends.
+        smoothing: makes the mask differentiable in `costs`, by a second search under `costs + smoothing * grad`.
+
+    >>> grid_path(torch.tensor([[1.0, 9.0, 2.0], [1.0, 3.0, 1.0]]), (0, 0), (0, 2))
+    (tensor(5.), tensor([[1., 0., 1.],
+            [0., 1., 0.]]))
+    """
+    maps = as_maps(costs, image, dims, backend)
+    if smoothing is not None and not 0 < smoothing < math.inf:
+        raise ValueError(f"smoothing must be positive and finite, not {smoothing}")
+    neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
+    lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
+    if smoothing is None:
+        window, lengths, forest = lattice.solve_in_window(terms, ends)
+        mask = _as_mask(_cells_on_path(forest), window, lattice)
+    else:
+        lengths, trees = choose_solver(lattice, terms)(terms, ends, with_trees=True)
+        on_path = _cells_on_path(trees)
+        image = None if terms.image is None else terms.image.detach()
+        mask = _Smoothed.apply(terms.weights, image, on_path, ends.sources, ends.targets, lattice, smoothing)
+    give = maps.placement.give
+    return give(lengths.view(batch)), give(mask.view(*batch, *lattice.sides))
+
+
+def _list_cells(forest: Forest, backend: str) -> torch.Tensor:
+    """`[S, L]`: the numbers of each path's cells in order, padded with -1."""
+    places = sum_paths(_cells_on_path(forest).int(), forest.parents, backend).long()  # from 1, and 0 off the path
+    n_longest = int(places.max()) if places.numel() else 0
+    numbers = torch.arange(places.shape[1], device=places.device).expand_as(places)
+    return places.new_full((len(places), n_longest + 1), -1).scatter(1, places, numbers)[:, 1:]
+
+
+@eager
+def grid_route(
+    costs: TensorLike,
+    start: TensorLike,
+    goal: TensorLike,
+    *,
+    dims: int = 2,
+    diagonal: bool = True,
+    spacing: Sequence[float] | float | None = None,
+    image: TensorLike = None,
+    cut_corners: bool = True,
+    dtype: torch.dtype | None = None,
+    backend: str | None = None,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The length of `grid_path`'s path, and its cells from the start to the goal.
+
+    The cells are int64 coordinates `[..., L, dims]`. A path that is shorter than the batch's longest is padded with -1.
+
+    >>> grid_route(torch.tensor([[1.0, 9.0, 2.0], [1.0, 3.0, 1.0]]), (0, 0), (0, 2))[1].tolist()
+    [[0, 0], [1, 1], [0, 2]]
+    """
+    maps = as_maps(costs, image, dims, backend)
+    neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
+    lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
+    window, lengths, forest = lattice.solve_in_window(terms, ends)
+    cells = _list_cells(forest, lattice.backend)[:, :, None]
+    sides = sides_of(window)
+    strides, bounds, corner = cells.new_tensor([list_strides(sides), sides, [axis.start for axis in window]])
+    coordinates = cells // strides % bounds + corner
+    route = coordinates.where(cells >= 0, -1).reshape(*batch, cells.shape[1], dims)
+    return maps.placement.give(lengths.view(batch)), maps.placement.give(route)

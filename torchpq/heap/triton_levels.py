@@ -1,0 +1,135 @@
+"""The levels of the heap on Triton kernels, and the Resolves between them. docs/design.md argues that it is exact."""
+
+import bisect
+import contextlib
+
+import torch
+
+from torchpq_kernels.gpu.heap.level import Bucket, Level, new_level
+from torchpq_kernels.gpu.primitives.phases import MAX_WORKERS
+
+from .._core.streams import SideStream, StreamOrder
+
+_GROWTH = 4
+_FAST_GROWTH = 8
+
+# A deep Resolve leaves half of the device, so that operations on level 0 can run beside it.
+_SIDE_WORKERS = MAX_WORKERS // 2
+
+
+def list_widths(top_width: int, room: int, fast_growth_up_to: int = 0) -> list[int]:
+    """Of all levels but the last, which has `room` for every signal."""
+    widths = [top_width]
+    while True:
+        is_narrow = widths[-1] * _FAST_GROWTH <= fast_growth_up_to
+        following = widths[-1] * (_FAST_GROWTH if is_narrow else _GROWTH)
+        if following >= room:
+            return widths[:-1]
+        widths.append(following)
+
+
+def level_for(widths: list[int], n: int) -> int:
+    """The first level wide enough for an operation on `n` entries."""
+    return bisect.bisect_left(widths, n)
+
+
+class Schedule:
+    """Level i takes operations on `widths[i]` entries between its Resolves; the last level is never resolved.
+
+    With full batches that is the paper's schedule: Resolve(i) after every fourth Resolve(i - 1).
+    """
+
+    def __init__(self, top_width: int, room: int) -> None:
+        self.widths = list_widths(top_width, room)
+        self._written = [0] * len(self.widths)
+        self._removed = [0] * len(self.widths)
+
+    def due(self, level: int, n_written: int, n_removed: int) -> range:
+        """The levels to resolve, in order, before such an operation at `level`."""
+        for i in range(len(self.widths) - 1, level - 1, -1):
+            if self._written[i] + n_written > self.widths[i] or self._removed[i] + n_removed > self.widths[i]:
+                return range(i + 1)
+        return range(0)
+
+    def charge(self, level: int, n_written: int, n_removed: int) -> None:
+        for i in range(level, len(self.widths)):
+            self._written[i] += n_written
+            self._removed[i] += n_removed
+
+    def reset(self, level: int) -> None:
+        self._written[level] = self._removed[level] = 0
+
+
+def plan_buckets(widths: list[int]) -> list[Bucket]:
+    """A bucket must serve a width of removals, and then still be able to fill all the levels above it."""
+    buckets = []
+    n_above = 0
+    for width in widths:
+        least = width + n_above
+        most = least + width // 2
+        n_above += most
+        buckets.append(Bucket(width, least, most, n_above + width))
+    return buckets
+
+
+class Levels:
+    """The buffers for `room` signals in all. A heap that fits one level has no Resolves."""
+
+    def __init__(self, top_width: int, room: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.room = room
+        self._device = device
+        self.schedule = Schedule(top_width, room)
+        self.last = len(self.schedule.widths)
+        self.buckets = plan_buckets(self.schedule.widths)
+        self.orders = [StreamOrder(device) for _ in range(self.last + 1)]
+        for order in self.orders:
+            order.protect(self)
+        with self.all_ordered():
+            self.levels = [new_level(min(bucket.capacity, room), dtype, device) for bucket in self.buckets]
+            self.levels.append(new_level(room, dtype, device))
+            self.levels[0].keep_scratch(min(top_width, room), self.levels[1] if self.last else None)
+
+    def all_ordered(self) -> contextlib.ExitStack:
+        stack = contextlib.ExitStack()
+        for order in self.orders:
+            stack.enter_context(order)
+        return stack
+
+    def resolve(self, i: int, fill: bool = True) -> None:
+        """Runs Resolve(i) on its level's stream, or empties level i. Level 0 uses the caller's, as operations do."""
+        least, most = (self.buckets[i].least, self.buckets[i].most) if fill else (0, 0)
+        upper = self.levels[i]
+        lower = self.levels[i + 1]
+        if i == 0:
+            with self.orders[0], self.orders[1]:
+                upper.resolve(lower, least, most)
+        else:
+            with SideStream(self._device, i), self.orders[i], self.orders[i + 1]:
+                upper.resolve(lower, least, most, _SIDE_WORKERS)
+        self.schedule.reset(i)
+
+    def open(self, level: int, n_written: int, n_removed: int) -> Level:
+        """Makes `level` the top for one operation, by the Resolves that are due and by emptying the levels above."""
+        for i in self.schedule.due(level, n_written, n_removed):
+            self.resolve(i)
+        for i in range(level):
+            self.resolve(i, fill=False)
+        return self.levels[level]
+
+    def close(self, level: int, n_written: int, n_removed: int) -> None:
+        """Ends the operation, and refills the levels above."""
+        self.schedule.charge(level, n_written, n_removed)
+        for i in range(level - 1, -1, -1):
+            self.resolve(i)
+
+    def move_from(self, old: "Levels") -> None:
+        """Takes over all signals of `old`, into levels that are still empty."""
+        source = old.open(old.last, 0, 0)
+        target = self.open(self.last, 0, 0)
+        with old.orders[-1], self.orders[-1]:
+            source.resolve(target, 0, 0)
+        self.close(self.last, 0, 0)
+
+    def count_signals(self) -> int:
+        with self.all_ordered():
+            return int(torch.cat([level.size for level in self.levels]).sum())

@@ -1,0 +1,168 @@
+"""The nodes of a search: each distinct state once, with the cheapest known route to it."""
+
+import collections
+import math
+
+import numpy as np
+import torch
+
+from torchpq_kernels.interface import Kernels
+from torchpq_kernels.search_layout import ACTION_BITS, Children, Nodes, Parents, Table
+from torchpq_kernels.tensors import empty
+
+from .._core.backend import check_size
+from .results import Moves, Route, Trail, close_up, to_host, trace_routes
+
+HASH_MASK = -1
+_SHORT_WORDS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
+_NUMBER_BITS = 2**32 - 1  # of a slot
+_MAX_LOAD = 0.6
+_MOST_SLOTS = 2**31 - 2**10
+# Growing costs copies. A small store can afford to grow fast, and a large one is what bounds a search's memory.
+_LEAST_ROOM = 2**10
+_SMALL = 2**20
+_SMALL_GROWTH = 4
+_GROWTH = 1.4
+
+
+class Seen:
+    def __init__(self, like: torch.Tensor, kernels: Kernels, *, reopen: bool, history: int | None) -> None:
+        """`like` is a batch of states."""
+        self._shape = like.shape[1:]
+        self._dtype = like.dtype
+        self.device = like.device
+        self._n_bytes = math.prod(self._shape) * like.itemsize
+        self._kernels = kernels
+        self.size = 0
+        words = like.new_empty((0, -(-self._n_bytes // 8)), dtype=torch.int64)
+        floats = like.new_empty(0, dtype=torch.float64)
+        self.nodes = Nodes(words, floats.int(), floats, floats, floats.long(), floats[:, None], floats.bool())
+        self._slots = words.new_zeros(1)
+        self._bars = None if reopen else floats  # what a route must cost less than: -inf once its node is expanded
+        self._history = history
+        self._trail = None if history is None else Trail(Moves(words, self.nodes.links, floats))
+        self._step_starts = collections.deque([0])  # the first node of each step that is remembered
+
+    def as_states(self, words: torch.Tensor) -> torch.Tensor:
+        if self._n_bytes in _SHORT_WORDS:
+            words = words.to(_SHORT_WORDS[self._n_bytes])
+        elif self._n_bytes % 8:
+            words = words.view(torch.uint8)[:, : self._n_bytes].contiguous()
+        return words.view(-1).view(self._dtype).view(len(words), *self._shape)
+
+    def _as_words(self, states: torch.Tensor) -> torch.Tensor:
+        """Equal states give equal words."""
+        data = states.contiguous().view(-1).view(torch.uint8)
+        if data.storage_offset() % 8 or data.data_ptr() % 8:
+            data = data.clone()
+        if self._n_bytes in _SHORT_WORDS:
+            return data.view(_SHORT_WORDS[self._n_bytes]).long()[:, None]
+        if self._n_bytes % 8:
+            data = torch.nn.functional.pad(data.view(-1, self._n_bytes), (0, -self._n_bytes % 8))
+        return data.view(-1).view(torch.int64).view(-1, self.nodes.words.shape[1])
+
+    def new_parents(self, n: int) -> Parents:
+        nodes = self.nodes
+        return Parents(
+            empty(nodes.words, n, nodes.words.shape[1]),
+            empty(nodes.links, n),
+            empty(nodes.problems, n),
+            empty(nodes.costs, n),
+        )
+
+    def _least_room(self, room: int) -> int:
+        """After growing from `room`. A beam with a history soon stops growing, so it takes no long strides."""
+        return max(_LEAST_ROOM, min(_SMALL_GROWTH * room, _SMALL) if self._history is None else 0)
+
+    def _reserve(self, n: int) -> None:
+        if n > (room := len(self.nodes.goals)):
+            check_size(n, "states")
+            room = max(n, self._least_room(room), int(_GROWTH * room))
+            for name in Nodes._fields:  # one at a time, so that only one old copy exists
+                old = getattr(self.nodes, name)
+                self.nodes = self.nodes._replace(**{name: empty(old, room, *old.shape[1:])})
+                getattr(self.nodes, name)[: self.size] = old[: self.size]
+            if self._bars is not None:
+                self._bars = torch.cat([self._bars[: self.size], empty(self._bars, room - self.size)])
+        if n > _MAX_LOAD * len(self._slots):
+            room = max(2 * n, self._least_room(n))
+            self._slots = self._kernels.rehash(self._slots, min(int(room / _MAX_LOAD), _MOST_SLOTS))
+
+    def absorb(
+        self, parents: Parents, children: torch.Tensor, steps: torch.Tensor, tally: torch.Tensor
+    ) -> torch.Tensor:
+        """Returns a buffer that begins with the nodes that got a cheaper route. `describe` must follow for the new."""
+        self._reserve(self.size + steps.numel())
+        table = Table(self._slots, self.size, HASH_MASK)
+        nodes = self.nodes if self._bars is None else self.nodes._replace(costs=self._bars)
+        return self._kernels.absorb(nodes, table, parents, Children(self._as_words(children), steps), tally)
+
+    def accept(self, improved: torch.Tensor) -> None:
+        """Completes what `absorb` did for these nodes."""
+        if self._bars is not None:
+            self.nodes.costs[improved] = self._bars[improved]
+
+    def close(self, parents: Parents) -> Parents:
+        """Bars these entries from being expanded again. Returns them without repeats, whose f had rounded alike."""
+        assert self._bars is not None
+        nodes = parents.links >> ACTION_BITS
+        self._bars[nodes] = -math.inf
+        self.nodes.estimates[nodes, parents.links % 2**ACTION_BITS] = math.inf
+        links, order = parents.links.sort(stable=True)
+        if not len(repeats := order[1:][links[1:] == links[:-1]]):
+            return parents
+        is_first = torch.ones_like(order, dtype=torch.bool).index_fill_(0, repeats, 0)
+        return Parents(*(column[is_first] for column in parents))
+
+    def move_on(self, parents: Parents) -> Parents:
+        """Ends a step of a beam that has a history. Returns the parents with links to their rows of the trail."""
+        assert self._trail is not None and self._history is not None
+        self._trail.make_room(len(parents.links), self.nodes.links[: self.size])
+        nodes = parents.links >> ACTION_BITS
+        rows = self._trail.add(Moves(parents.words, self.nodes.links[nodes], self.nodes.steps[nodes]))
+        self._step_starts.append(self.size)
+        if len(self._step_starts) > self._history + 1:
+            self._step_starts.popleft()
+            self._forget_before(self._step_starts[0])
+        return parents._replace(links=rows << ACTION_BITS | parents.links % 2**ACTION_BITS)
+
+    def _forget_before(self, first: int) -> None:
+        """Goals stay. No open entry may be left, because the other nodes get new numbers."""
+        is_kept = self.nodes.goals[: self.size].clone()
+        is_kept[first:] = True
+        kept = is_kept.nonzero()[:, 0]
+        close_up(self.nodes, kept)
+        slots = self._slots[self._slots != 0]
+        marks = (is_kept.cumsum(0) * is_kept)[(slots & _NUMBER_BITS) - 1]
+        self._slots = self._kernels.rehash((slots & ~_NUMBER_BITS | marks) * (marks > 0), len(self._slots))
+        self._step_starts = collections.deque(start - (self.size - len(kept)) for start in self._step_starts)
+        self.size = len(kept)
+
+    def describe(self, goals: torch.Tensor, estimates: torch.Tensor) -> None:
+        """Completes the next new nodes."""
+        n_estimates = estimates.shape[1]
+        costs = self.nodes.costs
+        if n_estimates != self.nodes.estimates.shape[1]:  # the first action values tell how many moves there are
+            self.nodes = self.nodes._replace(estimates=empty(costs, len(costs), n_estimates))
+        rows = slice(self.size, self.size + len(goals))
+        self.nodes.goals[rows] = goals
+        self.nodes.estimates[rows] = estimates
+        self.size = rows.stop
+
+    def cheapest_goals(self, n_problems: int) -> np.ndarray:
+        """For each problem the first of its cheapest goals, or -1."""
+        goals = self.nodes.goals[: self.size].nonzero()[:, 0]
+        problems, costs, numbers = map(to_host, (self.nodes.problems[goals], self.nodes.costs[goals], goals))
+        order = np.lexsort((costs, problems))
+        ends = np.full(n_problems, -1)
+        order = order[np.isfinite(costs[order])]
+        solved, first = np.unique(problems[order], return_index=True)
+        ends[solved] = numbers[order[first]]
+        return ends
+
+    def routes(self, ends: np.ndarray) -> list[Route]:
+        """The route from a start to each of these nodes. For -1 it is empty, and costs inf."""
+        moves = Moves(*(column[: self.size] for column in (self.nodes.words, self.nodes.links, self.nodes.steps)))
+        if self._trail is not None:
+            moves, ends = self._trail.followed_by(moves, ends)
+        return trace_routes(moves, ends, self.as_states)

@@ -1,0 +1,159 @@
+"""The links that lead back from a state to its start, and the routes along them."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+
+from torchpq_kernels.search_layout import ACTION_BITS
+from torchpq_kernels.tensors import empty
+
+Status = Literal["found", "no_path", "max_nodes", "time_limit", "max_steps", "beam_empty", "cutoff"]
+
+_LEAST_ROOM = 2**14  # of a trail
+_GROWTH = 1.4
+_ROWS_A_MOVE = 2**14
+
+
+@dataclass
+class SearchResult:
+    """The best solution that a search holds, even if a limit stopped it.
+
+    Without one, `cost` is inf, and `states` and `actions` are empty.
+
+    Attributes:
+        status: "found", "no_path", or the limit that was hit. A beam that runs out of states gives "beam_empty",
+            and a search that ends only because of its cutoff gives "cutoff".
+        states: `[L + 1, *S]`, from the start to the goal.
+        actions: `[L]`, each an index into the children that `expand` returns.
+        expanded: the states given to `expand`. One that reopens counts again.
+        generated: the distinct states seen, the start among them.
+        lower_bound: with an admissible heuristic, no solution is cheaper.
+    """
+
+    status: Status
+    cost: float
+    states: torch.Tensor
+    actions: torch.Tensor
+    expanded: int
+    generated: int
+    lower_bound: float = 0.0
+
+    @property
+    def found(self) -> bool:
+        """Whether a best-first search has proven its solution, or a beam search or one without reopening has any."""
+        return self.status == "found"
+
+
+class Moves(NamedTuple):
+    """States, each with the last move of its route. A link names a row of the same table."""
+
+    words: torch.Tensor
+    links: torch.Tensor
+    steps: torch.Tensor
+
+
+class Route(NamedTuple):
+    states: torch.Tensor
+    actions: torch.Tensor
+    cost: float
+
+
+def to_host(tensor: torch.Tensor) -> np.ndarray:
+    return tensor.to("cpu").numpy()
+
+
+def _trace_back(links: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of all routes, one route after another, and the number in each."""
+    owners = [np.flatnonzero(ends >= 0)]
+    nodes = [ends[ends >= 0]]
+    while (going := links[nodes[-1]] >= 0).any():  # all routes take a step back at once
+        owners.append(owners[-1][going])
+        nodes.append(links[nodes[-1][going]] >> ACTION_BITS)
+    owner = np.concatenate(owners[::-1])
+    return np.concatenate(nodes[::-1])[owner.argsort(kind="stable")], np.bincount(owner, minlength=len(ends))
+
+
+def trace_routes(moves: Moves, ends: np.ndarray, as_states: Callable[[torch.Tensor], torch.Tensor]) -> list[Route]:
+    device = moves.links.device
+    links = to_host(moves.links)
+    visited, lengths = _trace_back(links, ends)
+    taken = links[visited]
+    on_device = torch.from_numpy(visited).to(device)
+    states = as_states(moves.words[on_device]).split(lengths.tolist())
+    all_actions = torch.from_numpy(taken[taken >= 0] % 2**ACTION_BITS).to(device)
+    actions = all_actions.split(np.maximum(lengths - 1, 0).tolist())
+    steps = moves.steps[on_device].tolist()
+    bounds = [0, *np.cumsum(lengths).tolist()]
+    costs = (sum(steps[lo:hi]) if lo < hi else math.inf for lo, hi in itertools.pairwise(bounds))
+    return list(map(Route, states, actions, costs))
+
+
+def _renumbered(links: torch.Tensor, numbers: torch.Tensor) -> torch.Tensor:
+    moved = numbers[links.clamp(min=0) >> ACTION_BITS] << ACTION_BITS | links % 2**ACTION_BITS
+    return moved.where(links >= 0, links)
+
+
+def close_up(columns: Iterable[torch.Tensor], kept: torch.Tensor) -> None:
+    """Moves these ascending rows to the front, in pieces, so that no copy of them all is made."""
+    for column in columns:
+        for start in range(0, len(kept), _ROWS_A_MOVE):
+            rows = kept[start : start + _ROWS_A_MOVE]
+            column[start : start + len(rows)] = column.index_select(0, rows)
+
+
+class Trail:
+    """The expanded states of a beam that forgets its nodes. Every link names a row here, and never a node."""
+
+    def __init__(self, no_moves: Moves) -> None:
+        self._moves = no_moves
+        self._size = 0
+
+    def _held(self) -> Moves:
+        return Moves(*(column[: self._size] for column in self._moves))
+
+    def make_room(self, n: int, links: torch.Tensor) -> None:
+        """If it is full, it keeps only the rows that these links lead back through, and changes them to suit."""
+        if self._size + n <= len(self._moves.links):
+            return
+        if self._size:
+            self._prune(links)
+        if (room := max(int(_GROWTH * (self._size + n)), _LEAST_ROOM)) > len(self._moves.links):
+            held = self._held()
+            self._moves = Moves(*(empty(column, room, *column.shape[1:]) for column in held))
+            self._size = 0
+            self.add(held)
+
+    def add(self, moves: Moves) -> torch.Tensor:
+        """Returns their rows."""
+        first = self._size
+        self._size += len(moves.links)
+        for column, rows in zip(self._moves, moves, strict=True):
+            column[first : self._size] = rows
+        return torch.arange(first, self._size, device=moves.links.device)
+
+    def _prune(self, links: torch.Tensor) -> None:
+        own_links = to_host(self._held().links)
+        is_kept = np.zeros(self._size, bool)
+        reached = to_host(links)
+        while len(reached):
+            rows = np.unique(reached[reached >= 0] >> ACTION_BITS)
+            rows = rows[~is_kept[rows]]
+            is_kept[rows] = True
+            reached = own_links[rows]
+        kept, numbers = (torch.from_numpy(a).to(links.device) for a in (np.flatnonzero(is_kept), is_kept.cumsum() - 1))
+        close_up(self._moves, kept)
+        self._size = len(kept)
+        for column in self._held().links, links:
+            column.copy_(_renumbered(column, numbers))
+
+    def followed_by(self, nodes: Moves, ends: np.ndarray) -> tuple[Moves, np.ndarray]:
+        """Adds these of the nodes. Returns the trail, and where they are in it; -1 stays."""
+        self.make_room(len(ends), nodes.links)
+        rows = torch.from_numpy(ends.clip(0)).to(nodes.links.device)
+        self.add(Moves(*(column[rows] for column in nodes)))
+        return self._held(), np.where(ends >= 0, np.arange(self._size - len(ends), self._size), -1)

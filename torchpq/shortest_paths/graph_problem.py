@@ -1,0 +1,127 @@
+"""A query on a `Graph`: all that `sssp` and `par_dijkstra` share."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from torchpq_kernels.graph import Forest, Network, Query
+from torchpq_kernels.tensors import largest_value
+
+from .._core.backend import kernels
+from .._core.functorch import under_transforms
+from .._core.inputs import TensorLike, as_tensor
+from .._core.masks import split_mask
+from .._core.placement import place
+from ..graph import Graph, Weights
+from .gradient import choose_solver
+from .problem import Ends, Options, Problem, Terms, as_vertices
+from .result import Paths, Tree
+
+_LEAST_WITH_A_BALL = 2**18  # vertices: the labels of fewer are cleared sooner than a ball is cut out
+
+
+class GraphProblem(Problem):
+    def __init__(self, graph: Graph, options: Options) -> None:
+        super().__init__(graph.num_nodes, graph.placement, graph.weight_dtype, options)
+        self._graph = graph
+
+    def cost_inputs(self) -> Terms:
+        """The weights that are being learned, or else the graph's own copy in CSR order."""
+        if self._graph.differentiable is None:
+            return Terms(self._graph.current_weights().values)
+        return Terms(torch.atleast_2d(self._graph.differentiable.to(self.device)))
+
+    def read_weights(self, given: Terms) -> Weights:
+        if self._graph.differentiable is not None:
+            return self._graph.read_weights(given.weights)
+        fixed = self._graph.current_weights()
+        is_repeated = given.weights is not fixed.values  # by `vmap`
+        return Weights(given.weights.contiguous(), lambda row, column: "") if is_repeated else fixed
+
+    def network(self, weights: Weights, dtype: torch.dtype) -> Network:
+        return self._graph.csr(dtype, weights)
+
+    def spread(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
+        grad = totals.new_zeros(n_rows, self._graph.num_edges)
+        edge_ids = self._graph.edge_ids
+        if not grad.numel():
+            return grad
+        edges = edge_ids.index_select(0, forest.places.clamp(min=0).flatten()).long()
+        add = grad.scatter_add if under_transforms() else grad.scatter_add_  # `vmap` has no rule for the faster form
+        return add(1, edges.view(n_rows, -1), totals.reshape(n_rows, -1))
+
+
+def _as_source_sets(mask: torch.Tensor, graph: Graph) -> tuple[torch.Tensor, bool]:
+    if mask.dim() not in (1, 2) or mask.shape[-1] != graph.num_nodes:
+        n = graph.num_nodes
+        raise ValueError(f"a mask of sources must have the shape [{n}] or [S, {n}], not {list(mask.shape)}")
+    return torch.atleast_2d(mask).to(graph.heads.device).contiguous(), mask.dim() == 1
+
+
+def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.Tensor, bool]:
+    """A row of sources for each search, and whether the caller meant a single search."""
+    if type(source) is int and 0 <= source < graph.num_nodes:  # the usual case, by the cheapest way
+        sources = torch.from_numpy(np.array([[source]], np.int32))
+        return sources if graph.heads.is_cpu else sources.to(graph.heads.device), True
+    if isinstance(source, str):
+        raise TypeError(f"source must be a vertex number: for a name, pass graph.labels.index({source!r}) of a Graph")
+    plain, absent = split_mask(source)
+    given = as_tensor(plain, "source")
+    if given.dtype == torch.bool and given.dim():
+        return _as_source_sets(given, graph)
+    if not nearest:
+        return as_vertices(given if absent is None else source, "source", graph).int()[:, None], given.dim() == 0
+    sources = as_vertices(given if absent is None else plain[~absent], "source", graph)
+    if sources.is_cpu and not under_transforms():
+        return torch.from_numpy(np.unique(sources.numpy()).astype(np.int32)[None]), True
+    return sources.new_zeros(1, graph.num_nodes, dtype=torch.bool).scatter(1, sources[None], value=True), True
+
+
+def placed_for(graph: Graph, backend: str | None) -> Graph:
+    placement = place(graph.device, backend)
+    return graph if placement.workplace == graph.heads.device else graph.placed(placement)
+
+
+def _find_ball(graph: Graph, ends: Ends, options: Options) -> torch.Tensor | None:
+    """The only vertices that these searches need, if they are few. Weights that change cost the whole graph anyway."""
+    if ends.targets is None or not ends.targets.numel() or ends.sources.dtype == torch.bool:
+        return None
+    if graph.differentiable is not None or graph.batch_size is not None or under_transforms():
+        return None
+    if graph.num_nodes < _LEAST_WITH_A_BALL:
+        return None
+    problem = GraphProblem(graph, options)
+    if problem.may_overflow(graph.current_weights()):
+        return None
+    query = Query(ends.targets.int(), problem.cutoff, largest_value(problem.sum_dtype))
+    return kernels(problem.backend).find_ball(graph.csr(problem.sum_dtype), ends.sources, query, problem.sum_dtype)
+
+
+def solve(graph: Graph, source: TensorLike, options: Options, method: Callable[..., None] | None = None) -> Paths:
+    """`method` replaces the backend's `find_distances`, and takes the name of the backend first."""
+    graph = placed_for(graph, options.backend)
+    sources, one_row = _as_sources(source, graph, options.nearest)
+    if graph.batch_size is not None:
+        if len(sources) not in (1, graph.batch_size):
+            raise ValueError(
+                f"edge_weight has {graph.batch_size} rows, so source must be one vertex or {graph.batch_size}, "
+                f"not {len(sources)}"
+            )
+        sources = sources.expand(graph.batch_size, -1).contiguous()
+        one_row = False
+    targets = None if options.targets is None else as_vertices(options.targets, "target", graph)
+    ends = Ends(sources, None if targets is None else targets[None])
+    if (ball := _find_ball(graph, ends, options)) is not None:
+        assert ends.targets is not None
+        graph = graph.within(ball)
+        ends = Ends(torch.searchsorted(ball, sources, out_int32=True), torch.searchsorted(ball, ends.targets))
+    problem = GraphProblem(graph, options)
+    if method is not None:
+        problem.find_distances = functools.partial(method, problem.backend)
+    terms = problem.cost_inputs()
+    with_trees = options.predecessors or options.nearest
+    distances, forest = choose_solver(problem, terms)(terms, ends, with_trees=with_trees)
+    tree = Tree(graph, forest, options.backend, ball) if forest and with_trees else None
+    return Paths(graph.placement.give(distances), tree, targets, one_row, options.predecessors, options.nearest)

@@ -1,0 +1,141 @@
+"""`Paths`, the result of a shortest-path query."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchpq_kernels.graph import ROOT, UNREACHED, Forest
+from torchpq_kernels.tensors import largest_value
+
+from .._core.backend import choose_backend
+from .._core.inputs import as_count
+from .._core.placement import place
+from ..graph import Graph
+from .tree_sums import sum_paths
+
+
+class Tree:
+    """A tree of shortest paths for each search. `Forest` says what `parents` and `places` hold.
+
+    `graph` may be a part of the caller's. `vertices` then has the caller's number for each of its own.
+    """
+
+    vertices: torch.Tensor | None = None  # also for pickles that lack it
+
+    def __init__(self, graph: Graph, forest: Forest, backend: str | None, vertices: torch.Tensor | None = None) -> None:
+        self.vertices = vertices
+        self.graph = graph
+        self.parents, self.places = forest
+        self._backend = backend
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _backend=None)  # the tensors may be on another device now
+        if "reached" in state:  # format version 1 had -1 for a root too
+            self.places = self.places.masked_fill(self.__dict__.pop("reached") & (self.places < 0), ROOT).int()
+
+    def to_own(self, vertices: torch.Tensor) -> torch.Tensor:
+        return vertices if self.vertices is None else torch.searchsorted(self.vertices, vertices)
+
+    def to_callers(self, own: torch.Tensor) -> torch.Tensor:
+        """-1 stays."""
+        return own if self.vertices is None else self.vertices[own].where(own >= 0, -1)
+
+    def roots(self) -> torch.Tensor:
+        numbers = torch.arange(1, self.parents.shape[1] + 1, dtype=torch.int32, device=self.parents.device)
+        workplace = place(self.parents.device, self._backend).workplace
+        at_roots = (numbers * (self.places == ROOT)).to(workplace)
+        return sum_paths(at_roots, self.parents.to(workplace), choose_backend(workplace, self._backend)).long() - 1
+
+
+class Paths:
+    """Shortest paths. Tensors are `[N]` or `[S, N]`; with `targets`, the last dimension runs over those.
+
+    Attributes:
+        distances: inf, or the largest integer of the dtype, where unreached.
+        reached: whether there is a path, within the cutoff.
+        predecessors: -1 for a source or an unreached vertex. None unless asked for.
+        nearest: with `nearest=True`, the source vertex that each path starts at, or -1. Otherwise None.
+    """
+
+    def __init__(
+        self,
+        distances: torch.Tensor,
+        tree: Tree | None,
+        targets: torch.Tensor | None,
+        one_row: bool,
+        predecessors: bool,
+        nearest: bool,
+    ) -> None:
+        self._tree = tree
+        self._targets = targets
+        self._one_row = one_row
+        self._has_nearest = nearest
+        self.distances = distances[0] if one_row else distances
+        self.predecessors = self._select(tree.parents) if tree and predecessors else None
+
+    def _select(self, rows: torch.Tensor) -> torch.Tensor:
+        """Of rows of the tree's own vertices."""
+        assert self._tree is not None
+        if self._targets is not None:
+            rows = rows[:, self._tree.to_own(self._targets).to(rows.device)]
+        rows = self._tree.to_callers(rows).to(self.distances.device)
+        return rows[0] if self._one_row else rows
+
+    @functools.cached_property
+    def reached(self) -> torch.Tensor:
+        return self.distances != largest_value(self.distances.dtype)
+
+    @functools.cached_property
+    def nearest(self) -> torch.Tensor | None:
+        return self._select(self._tree.roots()) if self._tree and self._has_nearest else None
+
+    @functools.cached_property
+    def _host_trees(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        if self._tree is None or self.predecessors is None:
+            raise ValueError("path() and edges() need the query to be made with predecessors=True")
+        return list(zip(self._tree.parents.cpu().numpy(), self._tree.places.cpu().numpy(), strict=True))
+
+    def _trace(self, target: int) -> list[np.ndarray]:
+        """The tree's own vertices on each search's path."""
+        target = as_count(target, "target")
+        paths = []
+        if self._targets is not None and target not in self._targets:
+            raise ValueError(f"vertex {target} was not among the targets")
+        if self._tree is not None and self._tree.vertices is not None:
+            target = int(self._tree.to_own(self._tree.vertices.new_tensor(target)))
+        for parents, places in self._host_trees:
+            if target >= len(parents):
+                raise ValueError(f"target {target} is out of range for {len(parents)} vertices")
+            vertices = []
+            v = -1 if places[target] == UNREACHED else target
+            while v >= 0:
+                vertices.append(v)
+                v = int(parents[v])
+            paths.append(np.array(vertices[::-1], np.int64))
+        return paths
+
+    def path(self, target: int) -> Any:
+        """The vertices from the source to the vertex `target`, empty if unreached. A list of such for many sources."""
+        traced = self._trace(target)
+        assert self._tree is not None
+        paths = [self._tree.to_callers(torch.from_numpy(vertices)).to(self.distances.device) for vertices in traced]
+        return paths[0] if self._one_row else paths
+
+    def edges(self, target: int) -> Any:
+        """The same path as the numbers of its columns in `edge_index`, which tell parallel edges apart."""
+        traced = self._trace(target)
+        paths = []
+        assert self._tree is not None
+        for vertices, (_, places) in zip(traced, self._host_trees, strict=True):
+            edge_ids = self._tree.graph.edge_ids
+            edges = edge_ids[torch.from_numpy(places[vertices[1:]]).to(edge_ids.device)]
+            paths.append(edges.to(self.distances.device, torch.int64))
+        return paths[0] if self._one_row else paths
+
+    def __repr__(self) -> str:
+        return f"Paths(distances={self.distances})"
+
+
+Paths.__module__ = Tree.__module__ = "torchpq.paths"  # the name that pickles record
