@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 _ENOUGH_SECONDS = 1.5
-_MOST_RUNS = 9
+_MAX_RUNS = 9
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Run:
         """The best of several runs, and the answer. With `prepare`, `function` returns what is to be timed."""
         times = list[float]()
         module = torch.get_device_module(self.device)
-        while sum(times) < _ENOUGH_SECONDS and len(times) < self.size(_MOST_RUNS, 1):
+        while sum(times) < _ENOUGH_SECONDS and len(times) < self.size(_MAX_RUNS, 1):
             timed = function() if prepare else function
             answer = None
             module.synchronize()

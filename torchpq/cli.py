@@ -48,7 +48,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _find_named(graph: Graph, name: str) -> int | None:
-    found = [v for v, its_name in enumerate(graph.names or ()) if its_name == name]
+    found = [v for v, vertex_name in enumerate(graph.names or ()) if vertex_name == name]
     if len(found) > 1:
         ids = " or ".join(str(graph.labels[v]) for v in found)
         raise ValueError(f"{len(found)} vertices have the name {name!r}: give the id {ids}")
@@ -56,10 +56,12 @@ def _find_named(graph: Graph, name: str) -> int | None:
 
 
 def _find_by_id(graph: Graph, name: str) -> int | None:
-    from .readers.fields import spell_out
+    from .readers.fields import expand_exponent
 
     with contextlib.suppress(ValueError):
-        return graph.labels.index(name if graph.labels and isinstance(graph.labels[0], str) else int(spell_out(name)))
+        return graph.labels.index(
+            name if graph.labels and isinstance(graph.labels[0], str) else int(expand_exponent(name))
+        )
     return None
 
 

@@ -24,8 +24,8 @@ def dense_dag(num_nodes: int, num_edges: int, seed: int = 0) -> tuple[torch.Tens
     n = as_count(num_nodes, "num_nodes", 1)
     if not n - 1 <= num_edges <= n * (n - 1) // 2:
         raise ValueError(f"num_edges must be from {n - 1} to {n * (n - 1) // 2} for {n} vertices, not {num_edges}")
-    room = np.arange(n - 1, 0, -1)
-    degrees = np.minimum(room, np.searchsorted(np.cumsum(room), num_edges) + 1)
+    max_degrees = np.arange(n - 1, 0, -1)
+    degrees = np.minimum(max_degrees, np.searchsorted(np.cumsum(max_degrees), num_edges) + 1)
     degrees[: degrees.sum() - num_edges] -= 1
     edges = np.empty((2, num_edges), np.int32)
     random = np.random.default_rng(seed)

@@ -33,7 +33,7 @@ class Csr(NamedTuple):
     offsets: torch.Tensor  # int32 [N + 1]
     heads: torch.Tensor  # int32 [E]
     weights: torch.Tensor  # int32, int64, float32 or float64 [S or 1, E]
-    least_weight: float  # the least positive one of a sample: a smaller step saves next to no work
+    min_weight: float  # the least positive one of a sample: a smaller step saves next to no work
 
     @property
     def n_items(self) -> int:
@@ -44,7 +44,7 @@ class Csr(NamedTuple):
         return self._replace(weights=rows_of(self.weights, rows))
 
     def on_host(self) -> "Csr":
-        return Csr(self.offsets.cpu(), self.heads.cpu(), self.weights.cpu(), self.least_weight)
+        return Csr(self.offsets.cpu(), self.heads.cpu(), self.weights.cpu(), self.min_weight)
 
 
 @functools.cache
@@ -57,18 +57,18 @@ def list_moves(dims: int, *, diagonal: bool) -> np.ndarray:
 class Grid(NamedTuple):
     """A graph with no list of edges. Cells are numbered in row-major order, and a cell's edges by their direction.
 
-    A step costs the cell that it enters; or with `halves`, the sum of its two cells times its half length. The
+    A step costs the cell that it enters; or with `half_lengths`, the sum of its two cells times its half length. The
     differences of its two cells in the image's channels are then added one by one.
     """
 
     shape: tuple[int, ...]
     diagonal: bool
     cut_corners: bool  # if not, a diagonal step needs the box that it spans to have no wall
-    halves: torch.Tensor  # [K], or empty
+    half_lengths: torch.Tensor  # [K], or empty
     weights: torch.Tensor  # float32 or float64 [S or 1, N]: the costs of the cells
     image: torch.Tensor  # [S or 1, C, N], where C may be 0
     initial: torch.Tensor  # [S or 1, N]: the distance at which each cell starts if it is a source; or [1, 0] for zeros
-    least_weight: float
+    min_weight: float
 
     @property
     def n_items(self) -> int:
@@ -81,11 +81,14 @@ class Grid(NamedTuple):
 
     def on_host(self) -> "Grid":
         return self._replace(
-            halves=self.halves.cpu(), weights=self.weights.cpu(), image=self.image.cpu(), initial=self.initial.cpu()
+            half_lengths=self.half_lengths.cpu(),
+            weights=self.weights.cpu(),
+            image=self.image.cpu(),
+            initial=self.initial.cpu(),
         )
 
 
-Network: TypeAlias = Csr | Grid
+GraphOrGrid: TypeAlias = Csr | Grid
 
 
 class Query(NamedTuple):
@@ -110,8 +113,8 @@ class RoundPlan(NamedTuple):
     """The bounds on a round of parDijkstra."""
 
     size: int  # the vertices that it extracts
-    most_improved: int  # by their edges, and so the most keys of a bulk update on a GPU
-    most_edges: int
+    max_improved: int  # by their edges, and so the most keys of a bulk update on a GPU
+    max_edges: int
 
 
 class Forest(NamedTuple):
@@ -121,4 +124,6 @@ class Forest(NamedTuple):
     """
 
     parents: torch.Tensor  # int64 [S, N]; -1 for none
-    places: torch.Tensor  # int32 [S, N]: the edge from the parent, in CSR order or as a direction; or ROOT or UNREACHED
+    parent_edges: (
+        torch.Tensor
+    )  # int32 [S, N]: the edge from the parent, in CSR order or as a direction; or ROOT or UNREACHED

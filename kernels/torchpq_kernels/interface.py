@@ -4,10 +4,10 @@ from typing import Protocol
 
 import torch
 
-from .graph import Csr, Forest, Grid, Network, Query
+from .graph import Csr, Forest, GraphOrGrid, Grid, Query
 from .queue_layout import Popped, Rings
 from .search_layout import Children, Entries, Nodes, Parents, Table
-from .tensors import Survey
+from .tensors import MinMax
 
 
 class Kernels(Protocol):
@@ -38,16 +38,18 @@ class Kernels(Protocol):
     def prune_rows(self, rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
         """Removes the entries that are worse than `bounds[B]`, or than `bounds[1]` in all queues."""
 
-    def group_edges(self, tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
+    def build_csr(self, tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
         """Sorts edges stably by their tail. Returns each vertex's first place, and the edge at each place."""
 
-    def rows_at_once(self, network: Network, n_nodes: int) -> int:
+    def max_rows_per_call(self, graph: GraphOrGrid, n_nodes: int) -> int:
         """How many searches one call should be given."""
 
-    def find_distances(self, network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
+    def find_distances(self, graph: GraphOrGrid, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
         """Fills a row of `distances` from each row of `sources`."""
 
-    def find_ball(self, csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype) -> torch.Tensor | None:
+    def find_local_vertices(
+        self, csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype
+    ) -> torch.Tensor | None:
         """The ascending vertices that any row of `sources` is as near to as to its furthest target, or to the cutoff.
 
         None if they are too many to be worth finding apart from a search of the whole graph.
@@ -61,8 +63,8 @@ class Kernels(Protocol):
         Of equally near open vertices, the least number is first. The padding is -1, and the unreached distance.
         """
 
-    def grow_trees(
-        self, network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
+    def find_parents(
+        self, graph: GraphOrGrid, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
     ) -> None:
         """Finds the parents of the vertices within each row's bound, whose `distances` must be final."""
 
@@ -75,16 +77,18 @@ class Kernels(Protocol):
         choose among paths, and then by its number.
         """
 
-    def survey(self, values: torch.Tensor) -> Survey:
+    def minmax(self, values: torch.Tensor) -> MinMax:
         """The extremes of at least one contiguous float32 or float64 value."""
 
-    def sweep_pairs(self, csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor | None:
+    def all_pairs_distances(
+        self, csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype
+    ) -> torch.Tensor | None:
         """`[B, width, width]` distances within the graphs whose vertices begin at `starts[B + 1]`.
 
         None if searching from each vertex is as fast.
         """
 
-    def trace_pairs(
+    def all_pairs_edges(
         self, csr: Csr, edge_ids: torch.Tensor, starts: torch.Tensor, distances: torch.Tensor, max_edges: int
     ) -> torch.Tensor | None:
         """`[B, width, width, max_edges]`: the `edge_ids` that begin each path of a `Forest` on these `distances`.
@@ -98,11 +102,11 @@ class Kernels(Protocol):
     def sum_paths(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
         """For each vertex, the sum of its own value and those of its ancestors."""
 
-    def choose(self, nodes: Nodes, taken: Entries, weight: float, tally: torch.Tensor, out: Parents) -> None:
+    def filter_stale(self, nodes: Nodes, taken: Entries, weight: float, counters: torch.Tensor, out: Parents) -> None:
         """Fills the start of `out` with the entries that are not stale, and might lead to a cheaper goal."""
 
-    def absorb(
-        self, nodes: Nodes, table: Table, parents: Parents, children: Children, tally: torch.Tensor
+    def insert_children(
+        self, nodes: Nodes, table: Table, parents: Parents, children: Children, counters: torch.Tensor
     ) -> torch.Tensor:
         """Adds new children and records cheaper routes. Returns a buffer that begins with the nodes that got one.
 
@@ -110,7 +114,7 @@ class Kernels(Protocol):
         """
 
     def make_entries(
-        self, nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, tally: torch.Tensor
+        self, nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, counters: torch.Tensor
     ) -> Entries:
         """The open entries of the improved nodes. A goal's have an f of inf, and its cost goes to the tally."""
 

@@ -26,26 +26,26 @@ N_COUNTS = 6
 # The rows that follow the queues' places.
 DISCARD = 0  # takes the payload that a push does not keep
 BLANK = 1  # zeros, for the padding of a pop
-N_EXTRA_PLACES = 2
+N_EXTRA_ROWS = 2
 
-GATE_SIZE = 32
+GRID_BARRIER_SIZE = 32
 
 
 class Rings(NamedTuple):
     codes: torch.Tensor  # [B, C], integers as wide as the priorities
     slots: torch.Tensor  # int32 [B, C]
     counts: torch.Tensor  # int64 [B, N_COUNTS]
-    gates: torch.Tensor  # int64 [B, GATE_SIZE]: zeros, for a GPU launch of several phases
+    grid_barriers: torch.Tensor  # int64 [B, GATE_SIZE]: zeros, for a GPU launch of several phases
     side_codes: torch.Tensor  # [B, S], where S may be 0
     side_slots: torch.Tensor
 
-    def count_places(self) -> int:
-        return self.slots.numel() + self.side_slots.numel() + N_EXTRA_PLACES
+    def count_payload_rows(self) -> int:
+        return self.slots.numel() + self.side_slots.numel() + N_EXTRA_ROWS
 
 
 class Popped(NamedTuple):
     priorities: torch.Tensor  # [B, k]
-    places: torch.Tensor  # int64 [B, k]
+    payload_indices: torch.Tensor  # int64 [B, k]
     valid: torch.Tensor  # bool [B, k]
 
 
@@ -54,7 +54,7 @@ def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.de
         torch.zeros(n_queues, capacity, dtype=code_dtype(dtype), device=device),
         torch.arange(capacity, dtype=torch.int32, device=device).repeat(n_queues, 1),
         torch.zeros(n_queues, N_COUNTS, dtype=torch.int64, device=device),
-        torch.zeros(n_queues, GATE_SIZE, dtype=torch.int64, device=device),
+        torch.zeros(n_queues, GRID_BARRIER_SIZE, dtype=torch.int64, device=device),
         torch.zeros(n_queues, n_side, dtype=code_dtype(dtype), device=device),
         torch.arange(capacity, capacity + n_side, dtype=torch.int32, device=device).repeat(n_queues, 1),
     )

@@ -32,7 +32,7 @@ class Nodes(NamedTuple):
     words: torch.Tensor  # int64 [room, W]: the state's bytes
     problems: torch.Tensor  # int32
     costs: torch.Tensor  # float64: of the cheapest known route
-    steps: torch.Tensor  # float64: the cost of that route's last move
+    move_costs: torch.Tensor  # float64: the cost of that route's last move
     links: torch.Tensor  # int64: `parent << ACTION_BITS | action` of that move; negative for a start
     estimates: torch.Tensor  # float64 [room, 1], or [room, A] in Q* search
     goals: torch.Tensor  # bool
@@ -72,4 +72,4 @@ class Parents(NamedTuple):
 
 class Children(NamedTuple):
     words: torch.Tensor  # int64 [B * A, W]
-    steps: torch.Tensor  # float64 [B, A]; inf for no move
+    move_costs: torch.Tensor  # float64 [B, A]; inf for no move

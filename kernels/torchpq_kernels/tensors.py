@@ -41,14 +41,14 @@ def sparse_zeros(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
     return torch.frombuffer(pages, dtype=dtype).view(shape)
 
 
-class Survey(NamedTuple):
-    least: float  # NaN or -inf if any value is NaN
-    largest: float  # with 0 in place of inf
+class MinMax(NamedTuple):
+    minimum: float  # NaN or -inf if any value is NaN
+    maximum: float  # with 0 in place of inf
     least_positive: float  # perhaps only of a sample
     has_inf: bool
 
 
-def survey(values: torch.Tensor) -> Survey:
+def minmax(values: torch.Tensor) -> MinMax:
     """The values must be contiguous, and at least one. This waits for a GPU once, or twice if one of them is inf."""
     sample = values.view(-1)[:: values.numel() // _N_SAMPLES + 1]
     top = largest_value(values.dtype)
@@ -59,4 +59,4 @@ def survey(values: torch.Tensor) -> Survey:
         figures = torch.stack([*values.aminmax(), sample.where(sample > 0, top).min()]).tolist()
     least, largest, least_positive = figures
     has_inf = largest == torch.inf
-    return Survey(least, values.nan_to_num(posinf=0).max().item() if has_inf else largest, least_positive, has_inf)
+    return MinMax(least, values.nan_to_num(posinf=0).max().item() if has_inf else largest, least_positive, has_inf)

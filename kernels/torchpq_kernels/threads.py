@@ -47,13 +47,13 @@ def _take_next(chunks: collections.deque[slice]) -> slice | None:
         return None
 
 
-def run_chunks(run: Callable[[slice], object], n_rows: int, most: int, *, threaded: bool = True) -> None:
-    """Calls `run` on each chunk of at most `most` rows, on as many threads as PyTorch uses. The caller's is one."""
-    n_chunks = -(-n_rows // most)
+def run_chunks(run: Callable[[slice], object], n_rows: int, chunk_size: int, *, threaded: bool = True) -> None:
+    """Calls `run` on each chunk of at most `chunk_size` rows, on as many threads as PyTorch uses. The caller's is one."""
+    n_chunks = -(-n_rows // chunk_size)
     n_threads = min(count_free_threads(), n_chunks) if threaded else 1
     if n_threads > 1:  # equally many chunks for each
-        most = -(-n_rows // (-(-n_chunks // n_threads) * n_threads))
-    chunks = collections.deque(slice(start, min(start + most, n_rows)) for start in range(0, n_rows, most))
+        chunk_size = -(-n_rows // (-(-n_chunks // n_threads) * n_threads))
+    chunks = collections.deque(slice(start, min(start + chunk_size, n_rows)) for start in range(0, n_rows, chunk_size))
     locks: list[threading.Lock] = []  # a helper holds its own while it works
     errors: list[BaseException] = []
 

@@ -119,7 +119,7 @@ def sum_with_narrowed_barrier(folder, narrowed):
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     out = ints(36)
-    module.sum_in_phases[(36,)](ints(36), out, phases.new_gate(out.device))
+    module.sum_in_phases[(36,)](ints(36), out, phases.new_grid_barrier(out.device))
     return out.tolist()
 
 

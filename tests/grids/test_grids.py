@@ -113,7 +113,7 @@ def test_small_maps_take_few_launches_and_waits(target, gpusim):
 
 def test_several_launches_share_a_long_search(target, on_streams, monkeypatch):
     target.skip_if_interpreted()
-    monkeypatch.setattr("torchpq_kernels.gpu.grids.launchers._VISITS_A_LAUNCH", 2)
+    monkeypatch.setattr("torchpq_kernels.gpu.grids.launchers._VISITS_PER_LAUNCH", 2)
     monkeypatch.setattr(Grid, "on_host", None)
     costs, markers = 1 + torch.rand(20, 200), torch.zeros(20, 200, dtype=torch.int64)
     markers[0, 0], markers[19, 30] = 1, 2

@@ -18,8 +18,8 @@ from triton.backends.compiler import GPUTarget
 import dry_driver
 from torchpq_kernels import gpu
 from torchpq_kernels.gpu.heap import sorted_runs
-from torchpq_kernels.gpu.heap.capturable import Stack, new_buffers
-from torchpq_kernels.gpu.heap.level import Bucket, Level, new_level
+from torchpq_kernels.gpu.heap.capturable import PackedLevels, new_buffers
+from torchpq_kernels.gpu.heap.level import BucketLimits, Level, new_level
 from torchpq_kernels.gpu.shortest_paths import dense_dijkstra, par_dijkstra
 from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
 from torchpq_kernels.queue_layout import new_rings
@@ -35,7 +35,7 @@ parser.add_argument("--neighbours", nargs="+", type=int, choices=STENCILS, defau
 args = parser.parse_args()
 target = GPUTarget("cuda", int(args.arch), 32) if args.backend == "cuda" else GPUTarget("hip", args.arch, 64)
 compiled = {}
-sys.modules[Level.__module__]._TAKEN_BY_TORCH = 2**17  # so that the largest size takes that way too
+sys.modules[Level.__module__]._MIN_TORCH_SORT_EXTRACT = 2**17  # so that the largest size takes that way too
 
 
 def launch(n, dtype):
@@ -45,9 +45,9 @@ def launch(n, dtype):
     gpu.select_kth(values, n)
     gpu.compact_duplicates(longs, values)
     level = new_level(n, dtype, values.device)
-    level.post(1, longs, values, values.bool(), n)
-    new_level(n, dtype, values.device).post(2, longs, None, None, 0)
-    level.take(n, remove=True)
+    level.update(1, longs, values, values.bool(), n)
+    new_level(n, dtype, values.device).update(2, longs, None, None, 0)
+    level.extract(n, remove=True)
     level.append(2**40 * (n - 1), values)
     level.look_up(longs, values, values.bool(), is_last=True)
     rings = new_rings(1, n, dtype, values.device)
@@ -55,15 +55,15 @@ def launch(n, dtype):
     gpu.prune_rows(rings, values[:1], largest=n == 1)
     gpu.pop_rows(rings, n, None if n == 1 else values[:1].bool(), dtype, remove=True, largest=n == 1)
     level.resolve(level, n, n)
-    buckets = [Bucket(n, n, n, n)]
-    stack = Stack(new_buffers(buckets, n, dtype, values.device), buckets, n, dtype)
-    stack.open(int(n > 1), n, n).take(n, remove=True)
+    buckets = [BucketLimits(n, n, n, n)]
+    stack = PackedLevels(new_buffers(buckets, n, dtype, values.device), buckets, n, dtype)
+    stack.open(int(n > 1), n, n).extract(n, remove=True)
     stack.look_up(longs, values, values.bool())
     csr = Csr(ints, ints, values[None], 1.0)
     distances, query = values[None] if dtype.is_floating_point else longs[None].clone(), Query(ints[None], 1, 2)
     for network in csr, csr._replace(heads=ints.repeat(9)):  # the first is sparse enough for thin rounds
         gpu.find_distances(network, ints.new_zeros(1, 1), query, distances)
-        gpu.grow_trees(
+        gpu.find_parents(
             network, ints.new_zeros(1, 1), distances, distances[:, 0], Forest(longs[None].clone(), ints[None])
         )
     for k in 1, 512:
@@ -75,9 +75,9 @@ def launch(n, dtype):
     par_dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, RoundPlan(n + 1, n, n)).run(n, n, n)
     nodes = Nodes(longs[:, None].clone(), ints, doubles, doubles, longs.clone(), doubles[:, None], values.bool())
     parents, entries = Parents(nodes.words, nodes.links, ints, doubles), Entries(nodes.links, doubles)
-    gpu.absorb(nodes, Table(longs, n, -1), parents, Children(longs[:, None], doubles[:, None]), longs)
+    gpu.insert_children(nodes, Table(longs, n, -1), parents, Children(longs[:, None], doubles[:, None]), longs)
     gpu.make_entries(nodes, longs, n, n - 1.0, longs)
-    gpu.choose(nodes, entries, n - 1.0, longs, parents)
+    gpu.filter_stale(nodes, entries, n - 1.0, longs, parents)
     lists, counts = sorted_runs.new_lists(n, values.device), np.array([n])
     sorted_runs.push(lists, counts, counts, entries, counts)
     sorted_runs.take(lists, counts, counts)
@@ -90,13 +90,13 @@ def launch_on_grids(n, dtype):
     mask = values.bool()
     cell = torch.zeros(1, 1, dtype=torch.int32)
     forest = Forest(values.long(), values.int())
-    gpu.survey(values[0])
+    gpu.minmax(values[0])
     for dims, diagonal in map(STENCILS.get, args.neighbours):
         grid = Grid(
             (1, 1, n)[-dims:], diagonal, n > 1, values[0, : n - 1], values, values[None], values[:, : n - 1], 1.0
         )
         gpu.find_distances(grid, cell, Query(cell, 1, 2), values)
-        gpu.grow_trees(grid, mask, values, values[:, 0], forest)
+        gpu.find_parents(grid, mask, values, values[:, 0], forest)
         if n == 1:
             gpu.find_paths(grid, mask, mask, values, forest)
             gpu.find_paths(grid, cell, cell, values, forest)

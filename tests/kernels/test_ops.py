@@ -96,7 +96,7 @@ def list_calls():
         "merge": (keys, values, keys, values, None),
         "compact_duplicates": (keys, values, None),
         "select_kth": (values, 2, None),
-        "take_turn": (values,),
+        "order_stream": (values,),
         "heap_write": (*of_heap, keys, values, None, False),
         "heap_delete": (*of_heap, keys, None),
         "gather_rows": (values, keys[:2]),

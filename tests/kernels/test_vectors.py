@@ -74,7 +74,7 @@ def test_selection_falls_back_on_all_values(fault, monkeypatch):
     if fault == "NaN":
         values[::2] = torch.nan
     else:
-        values[[select._sampled_index(i) for i in range(len(values) // select._VALUES_A_SAMPLE)]] = -1
+        values[[select._sampled_index(i) for i in range(len(values) // select._VALUES_PER_SAMPLE)]] = -1
     calls = []
     plain = select._select
     monkeypatch.setattr(select, "_select", lambda *args: calls.append(plain(*args)))

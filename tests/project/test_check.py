@@ -8,7 +8,7 @@ from torchpq.cli import main
 
 
 @pytest.fixture(autouse=True)
-def _short_races(monkeypatch):
+def _short_timings(monkeypatch):
     monkeypatch.setattr(check, "_N_ITEMS", 2**12)
     monkeypatch.setattr(check.timings, "_SECONDS", 0)
 

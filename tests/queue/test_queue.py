@@ -22,7 +22,7 @@ def test_equals_a_stable_sort_and_gives_memory_back(target, largest, dtype):
         assert list(zip(popped.tolist(), payload["id"].tolist(), strict=True)) == held[: n - 2]
         assert torch.equal(payload["more"][0][:, 1], payload["id"].half())
         held = held[n - 2 :]
-        assert len(queue) == len(held) and queue._store.room < 2500
+        assert len(queue) == len(held) and queue._store.capacity < 2500
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def test_without_reopening_the_cost_may_be_dearer_but_the_bound_holds(target):
 @pytest.mark.parametrize("history", [None, 0, 2])
 def test_many_beams_take_the_steps_that_each_would_alone(target, history, monkeypatch):
     target.skip_if_interpreted()
-    monkeypatch.setattr("torchpq.search.results._LEAST_ROOM", 8)
+    monkeypatch.setattr("torchpq.search.results._MIN_CAPACITY", 8)
     puzzle = Puzzle(3, target.device)
     starts = torch.cat([puzzle.goal[None], puzzle.scramble(3, 40)])
     callbacks = puzzle.expand, puzzle.is_goal, puzzle.manhattan
@@ -136,9 +136,9 @@ def test_a_history_bounds_the_memory(monkeypatch):
         return states[:, None] + torch.tensor([[1, -1], [1, 0], [1, 1]]), torch.ones(len(states), 3)
 
     stores = []
-    finish = node_store.Seen.routes
-    monkeypatch.setattr(node_store.Seen, "routes", lambda store, ends: stores.append(store) or finish(store, ends))
-    monkeypatch.setattr("torchpq.search.results._LEAST_ROOM", 100)
+    finish = node_store.NodeStore.routes
+    monkeypatch.setattr(node_store.NodeStore, "routes", lambda store, ends: stores.append(store) or finish(store, ends))
+    monkeypatch.setattr("torchpq.search.results._MIN_CAPACITY", 100)
     result = beam_search([0, 0], walk, lambda s: s[:, 0] == 300, lambda s: s[:, 1].abs() / 999, width=20, history=2)
     assert result.cost == 300 and result.states[:, 0].tolist() == list(range(301))
-    assert stores[0].size < 100 and stores[0]._trail._size < 2000 < result.generated
+    assert stores[0].size < 100 and stores[0]._route_log._size < 2000 < result.generated

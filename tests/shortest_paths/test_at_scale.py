@@ -25,7 +25,7 @@ def spy(monkeypatch, owner, name):
 
 @pytest.fixture
 def scattered(monkeypatch):
-    monkeypatch.setattr(launchers, "_VERTICES_A_THREAD", 10_000)
+    monkeypatch.setattr(launchers, "_VERTICES_PER_THREAD", 10_000)
     generator = torch.Generator().manual_seed(0)
     edges = torch.randint(200_000, (2, 2_400_000), generator=generator)
     return edges, torch.rand(2_400_000, generator=generator)
@@ -37,7 +37,7 @@ def test_threads_share_wide_rounds(scattered, kind, n_threads, monkeypatch):
     edges, weights = scattered
     graph = Graph(edges, {"ties": (4 * weights).int(), "unweighted": None}.get(kind, weights))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
-    runs = spy(monkeypatch, near_far_threads.WideRounds, "run")
+    runs = spy(monkeypatch, near_far_threads.ThreadedRounds, "run")
     whole = sssp(graph, 0).distances
     options = {"cutoff": {"cutoff": whole.quantile(0.7) if kind == "cutoff" else 0}, "targets": {"targets": range(99)}}
     alone = sssp(graph, 0, **options.get(kind, {})).distances
@@ -53,7 +53,7 @@ def test_a_star_stays_on_one_thread(monkeypatch):
     leaves = torch.arange(1, 2**19)
     weights = torch.rand(len(leaves))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    runs = spy(monkeypatch, near_far_threads.WideRounds, "run")
+    runs = spy(monkeypatch, near_far_threads.ThreadedRounds, "run")
     paths = sssp(torch.stack([0 * leaves, leaves]), 0, edge_weight=weights)
     assert torch.equal(paths.distances[1:], weights) and not runs
 
@@ -65,7 +65,7 @@ def test_a_hub_waits_for_room_in_its_lane(scattered, monkeypatch):
     graph = Graph(torch.cat([edges, spokes], 1), torch.cat([weights, weights[:500_000]]))
     expected = par_dijkstra(graph, 0).distances
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    lanes = spy(monkeypatch, near_far_threads, "_run_lane")
+    lanes = spy(monkeypatch, near_far_threads, "_run_partition")
     assert torch.equal(sssp(graph, 0).distances, expected) and any(n_lacking for *_, n_lacking in lanes)
 
 
@@ -73,7 +73,7 @@ def test_a_large_frontier_of_cells():
     costs = torch.randint(1, 9, (400, 400)).float()
     seeds = torch.rand(400, 400) < 0.3
     initial = 30 * torch.rand(400, 400)
-    assert seeds.sum() > near_far._GROUPED
+    assert seeds.sum() > near_far._MIN_SORTED_FRONTIER
     field = grid_distances(costs, seeds, initial=initial)
     around = torch.nn.functional.unfold(torch.nn.functional.pad(field, [1] * 4, value=inf)[None], 3)
     offers = costs + around[[0, 1, 2, 3, 5, 6, 7, 8]].amin(0).view(400, 400)
@@ -105,8 +105,8 @@ def test_a_near_target_costs_its_ball(directed, dtype, monkeypatch):
     edges, weights = generators.grid(40, 40)
     chosen = torch.randperm(edges.shape[1])[: 5000 if directed else 2000]
     graph = Graph(edges[:, chosen], (weights[chosen] % 3).to(dtype), 1601, directed)
-    monkeypatch.setattr(local_dijkstra, "_VERTICES_AN_EDGE", 1)
-    monkeypatch.setattr(local_dijkstra, "_FIRST_ROOM", 2)
+    monkeypatch.setattr(local_dijkstra, "_VERTICES_PER_EDGE", 1)
+    monkeypatch.setattr(local_dijkstra, "_FIRST_CAPACITY", 2)
     n_local = 0
     for v in range(100, 1500, 100):
         for source, targets, options in (
@@ -115,9 +115,9 @@ def test_a_near_target_costs_its_ball(directed, dtype, monkeypatch):
             ([v + 3, v, v], [v + 40, v + 2], {"nearest": True}),
             (v, [1600, v + 1], {"cutoff": 3}),
         ):
-            monkeypatch.setattr(graph_problem, "_LEAST_WITH_A_BALL", inf)
+            monkeypatch.setattr(graph_problem, "_MIN_VERTICES_FOR_LOCAL_SEARCH", inf)
             expected = describe(sssp(graph, source, targets=targets, predecessors=True, **options), targets)
-            monkeypatch.setattr(graph_problem, "_LEAST_WITH_A_BALL", 0)
+            monkeypatch.setattr(graph_problem, "_MIN_VERTICES_FOR_LOCAL_SEARCH", 0)
             paths = (sssp if v % 200 else par_dijkstra)(graph, source, targets=targets, predecessors=True, **options)
             assert describe(paths, targets) == describe(pickle.loads(pickle.dumps(paths)), targets) == expected
             n_local += paths._tree.parents.shape[1] < 800

@@ -95,7 +95,7 @@ def test_hard_shapes(target, shape, monkeypatch):
     graph = Graph(edges, 10 ** (18 * weights - 9) if shape == "spread" else weights, n)
     wide = []
     if target.backend == "triton" and shape == "random":
-        hook = [lambda *args, least_work, **others: wide.append(least_work)]
+        hook = [lambda *args, min_work, **others: wide.append(min_work)]
         monkeypatch.setattr(gpu_module("near_far").near_far_kernel.function, "pre_run_hooks", hook)
     paths = sssp(graph.to(target.device), 0, predecessors=shape == "random")
     assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0))
@@ -104,7 +104,7 @@ def test_hard_shapes(target, shape, monkeypatch):
 
 @methods
 def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, on_streams, method, monkeypatch):
-    monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra._ROUNDS_A_LAUNCH", 3)
+    monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra._ROUNDS_PER_LAUNCH", 3)
     monkeypatch.setattr(gpu_module("launchers"), "rounds_worth_running", lambda *args: 3)
     monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra.rounds_worth_running", lambda *args: 3)
     graph, finished = Graph(*grid(12, 12)), []
@@ -116,9 +116,9 @@ def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, on_streams, 
 
 @pytest.fixture
 def launched(on_streams, monkeypatch):
-    """The names of the launches of rounds: thin, solo or wide."""
+    """The names of the launches of rounds: single_block, one_program or many_programs."""
     launcher, names = gpu_module("near_far_host")._Launcher, []
-    for name in "thin", "solo", "wide":
+    for name in "single_block", "one_program", "many_programs":
         launch = getattr(launcher, f"_launch_{name}")
         monkeypatch.setattr(launcher, launch.__name__, lambda *args, n=name, f=launch: names.append(n) or f(*args))
     return names
@@ -140,7 +140,9 @@ def broom(n_handle, n_bristles):
     return Graph(torch.stack([tails, heads]), torch.randint(1, 99, tails.shape))
 
 
-@pytest.mark.parametrize("degree, expected", [(5, {"thin"}), (16, {"thin"}), (17, {"thin", "solo"})])
+@pytest.mark.parametrize(
+    "degree, expected", [(5, {"single_block"}), (16, {"single_block"}), (17, {"single_block", "one_program"})]
+)
 def test_thin_rounds_take_turns_at_a_vertex_and_leave_a_hub(target, launched, degree, expected):
     assert_equals_the_cpu_backend(broom(2, degree), target.device, 0)
     assert set(launched) == expected
@@ -150,28 +152,30 @@ def test_one_program_leaves_a_great_hub_to_the_whole_device(target, launched):
     target.skip_if_interpreted()
     graph = broom(3, 40_000)
     assert np.array_equal(floats(sssp(graph.to(target.device), 0)), dijkstra(to_scipy(graph), indices=0))
-    assert "wide" in launched
+    assert "many_programs" in launched
 
 
-@pytest.mark.parametrize("sources, wider", [(0, "wide"), (range(60), "solo")], ids=["one", "many"])
+@pytest.mark.parametrize("sources, wider", [(0, "many_programs"), (range(60), "one_program")], ids=["one", "many"])
 def test_a_thin_frontier_that_grows_and_shrinks(target, launched, sources, wider):
     target.skip_if_interpreted()
     n = 30_000 if sources == 0 else 1500
     edges = torch.stack([torch.arange(n).repeat(3), torch.randint(n, (3 * n,))])
     assert_equals_the_cpu_backend(Graph(edges, torch.rand(3 * n)), target.device, sources)
-    assert {"thin", wider} <= set(launched)
+    assert {"single_block", wider} <= set(launched)
 
 
 @pytest.mark.parametrize("options", [{}, {"targets": [5, 700]}], ids=str)
-@pytest.mark.parametrize("degree, sources", [(3, 0), (40, 0), (40, range(60))], ids=["thin", "wide", "solo"])
+@pytest.mark.parametrize(
+    "degree, sources", [(3, 0), (40, 0), (40, range(60))], ids=["single_block", "many_programs", "one_program"]
+)
 def test_a_launch_keeps_to_its_budget(target, launched, degree, sources, options, monkeypatch):
     target.skip_if_interpreted()
     n = 800
     graph = Graph(torch.randint(n, (2, degree * n)), torch.randint(50, (degree * n,)), n)
-    monkeypatch.setattr(gpu_module("near_far_host"), "_WIDE_WORKERS", 4)
+    monkeypatch.setattr(gpu_module("near_far_host"), "_MAX_WORKERS", 4)
     assert_equals_the_cpu_backend(graph, target.device, sources, **options)
     n_usual = len(launched)
-    monkeypatch.setattr(gpu_module("near_far_host"), "budget_of", lambda n_programs: 1500)
+    monkeypatch.setattr(gpu_module("near_far_host"), "work_budget", lambda n_programs: 1500)
     assert_equals_the_cpu_backend(graph, target.device, sources, **options)
     assert len(launched) > 3 * n_usual
 
@@ -179,10 +183,10 @@ def test_a_launch_keeps_to_its_budget(target, launched, degree, sources, options
 def test_a_single_round_keeps_to_the_budget(target, gpusim, monkeypatch):
     """The second round of each search has nearly all edges."""
     graph = Graph(torch.ones(200, 200).nonzero().T).to(target.device)
-    monkeypatch.setattr(gpu_module("near_far_host"), "_WIDE_WORKERS", 1)
+    monkeypatch.setattr(gpu_module("near_far_host"), "_MAX_WORKERS", 1)
     longest_us = []
     for budget in 2**22, 2**12:
-        monkeypatch.setattr(gpu_module("near_far_host"), "budget_of", lambda n_programs, budget=budget: budget)
+        monkeypatch.setattr(gpu_module("near_far_host"), "work_budget", lambda n_programs, budget=budget: budget)
         with gpusim.watch(timed=True) as counts:
             assert sssp(graph, 0).distances.tolist() == [0] + [1] * 199
         longest_us.append(counts.longest_us)
@@ -203,7 +207,7 @@ def test_a_long_path_does_not_crawl(target, gpusim):
 def test_a_dense_graph_with_long_paths(target, on_streams, sources, options, monkeypatch):
     target.skip_if_interpreted()
     dense, finished, n = gpu_module("dense_dijkstra"), [], 600 if sources == 0 else 150
-    monkeypatch.setattr(dense, "_ROUNDS_A_LAUNCH", 40)
+    monkeypatch.setattr(dense, "_ROUNDS_PER_LAUNCH", 40)
     monkeypatch.setattr(dense.dense_kernel.function, "pre_run_hooks", [lambda *a, **k: finished.append(1)])
     edges, weights = dense_dag(n, n * n // 3)
     graph = Graph(edges, weights * (torch.rand(len(weights)) > 0.0002).float())
@@ -299,7 +303,7 @@ def test_par_dijkstra_stops_at_its_targets(target, batch, monkeypatch):
         loop = importlib.import_module("torchpq.shortest_paths.cpu_dijkstra")
         heap = loop.CpuHeap(torch.int64, n_nodes)
         monkeypatch.setattr(loop, "CpuHeap", lambda *args: heap)
-        monkeypatch.setattr(loop, "_EDGES_A_CALL", 1)
+        monkeypatch.setattr(loop, "_EDGES_PER_CALL", 1)
     else:
         rounds = importlib.import_module("torchpq_kernels.gpu.shortest_paths.par_dijkstra").Rounds
         status = rounds.status

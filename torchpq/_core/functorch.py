@@ -17,7 +17,7 @@ def batch_first(tensor: torch.Tensor, dim: int | None, batch_size: int) -> torch
     return tensor.expand(batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
 
 
-class _Plainly(torch.autograd.Function):
+class _OutsideTransforms(torch.autograd.Function):
     """An `autograd.Function` is the public way to get plain tensors. Its result hides in an object that is no tree."""
 
     @staticmethod
@@ -32,9 +32,9 @@ class _Plainly(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[object, None]:
         moved = (arg.movedim(dim, 0) if isinstance(dim, int) else arg for arg, dim in zip(args, dims, strict=True))
-        return _Plainly.apply(*moved), None
+        return _OutsideTransforms.apply(*moved), None
 
 
-def plainly(function: Callable[..., R], *args: object) -> R:
+def outside_transforms(function: Callable[..., R], *args: object) -> R:
     """Calls `function` outside all transforms. A tensor that `vmap` batches gets its batch dimension in front."""
-    return _Plainly.apply(function, *args)() if under_transforms() else function(*args)
+    return _OutsideTransforms.apply(function, *args)() if under_transforms() else function(*args)

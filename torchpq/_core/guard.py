@@ -79,7 +79,7 @@ class Guard:
         """
         if self.mutation.n_unfinished:
             raise RuntimeError(_UNUSABLE)
-        return None if self._handle is None else torch.ops.torchpq.take_turn(self._handle)
+        return None if self._handle is None else torch.ops.torchpq.order_stream(self._handle)
 
     def reset(self) -> None:
         """Forgets an interrupted call. The caller must then overwrite all of the contents."""
@@ -95,12 +95,12 @@ def _new_token(handle: torch.Tensor) -> torch.Tensor:
     return handle.new_empty(0)
 
 
-def _take_turn(handle: torch.Tensor) -> torch.Tensor:
+def _order_stream(handle: torch.Tensor) -> torch.Tensor:
     if (order := _orders_by_handle.get(handle.data_ptr())) is not None:
         with launching_on(handle.device):
             if not is_capturing(handle.device):
-                order.take_over()
+                order.wait_for_previous()
     return _new_token(handle)
 
 
-register("take_turn", _take_turn, _new_token)
+register("order_stream", _order_stream, _new_token)

@@ -32,13 +32,13 @@ def check_dtype(dtype: torch.dtype, name: str) -> None:
         raise TypeError(f"{name} must be float32, float64, int32 or int64, not {dtype}")
 
 
-def as_count(value: Any, name: str, least: int = 0) -> int:
+def as_count(value: Any, name: str, minimum: int = 0) -> int:
     try:
         count = value if type(value) is int else operator.index(value)
     except TypeError:
         raise TypeError(f"{name} must be an integer, not {value!r}") from None
-    if count < least:
-        raise ValueError(f"{name} must be at least {least}, not {count}")
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {count}")
     return count
 
 
@@ -187,7 +187,7 @@ def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | 
     return priorities
 
 
-def leave_out(mask: torch.Tensor | None, absent: TensorLike, like: torch.Tensor) -> torch.Tensor | None:
+def exclude_absent(mask: torch.Tensor | None, absent: TensorLike, like: torch.Tensor) -> torch.Tensor | None:
     """The mask of the rows of `like` that count, without those that `split_mask` found absent."""
     if absent is None:
         return mask
@@ -200,7 +200,7 @@ def as_masked_keys(
 ) -> tuple[torch.Tensor, torch.Tensor | None]:
     keys, absent = split_mask(keys)
     keys = as_keys(keys, device)
-    return keys, leave_out(as_mask(mask, keys.shape[0], device), absent, keys)
+    return keys, exclude_absent(as_mask(mask, keys.shape[0], device), absent, keys)
 
 
 def as_batch(keys: TensorLike, priorities: TensorLike, mask: TensorLike, device: torch.device) -> Batch:
@@ -212,14 +212,14 @@ def as_batch(keys: TensorLike, priorities: TensorLike, mask: TensorLike, device:
     priorities = as_vector(priorities if priorities.dim() else priorities.expand(n), "priorities")
     if n != priorities.shape[0]:
         check_lengths(keys=n, priorities=len(priorities))
-    return Batch(keys, priorities, leave_out(mask, absent, keys))
+    return Batch(keys, priorities, exclude_absent(mask, absent, keys))
 
 
 def check_not_nan(values: torch.Tensor, name: str) -> None:
     if values.is_floating_point() and (n := values.numel()):
         refuse_to_validate(values)
-        least = values.item() if n == 1 else values.numpy().min() if values.is_cpu else values.min().item()
-        if least != least:
+        minimum = values.item() if n == 1 else values.numpy().min() if values.is_cpu else values.min().item()
+        if minimum != minimum:
             raise ValueError(f"{name}{values.isnan().nonzero()[0].tolist()} is NaN, which has no place in an order")
 
 

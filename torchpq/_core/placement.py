@@ -17,22 +17,26 @@ _WITHOUT_FLOAT64 = ("mps",)
 
 class Placement(NamedTuple):
     device: torch.device  # of the inputs and the results
-    workplace: torch.device  # of the kernels' buffers
+    compute_device: torch.device  # of the kernels' buffers
 
-    def take(self, value: TensorLike, name: str, absent: float | None = None) -> torch.Tensor:
+    def to_compute_device(self, value: TensorLike, name: str, absent: float | None = None) -> torch.Tensor:
         """An input, at the workplace. Gradients flow back to it. `absent` stands for a masked value, if one may."""
         if absent is not None:
             value = unmask(value, absent, name)
-        if self.device == self.workplace or not isinstance(value, torch.Tensor) or (value.is_cpu and not value.dim()):
-            return as_tensor(value, name, self.workplace)
-        return as_tensor(value, name, self.device).to(self.workplace)
+        if (
+            self.device == self.compute_device
+            or not isinstance(value, torch.Tensor)
+            or (value.is_cpu and not value.dim())
+        ):
+            return as_tensor(value, name, self.compute_device)
+        return as_tensor(value, name, self.device).to(self.compute_device)
 
-    def give(self, result: torch.Tensor) -> torch.Tensor:
-        return result if self.device == self.workplace else result.to(self.device)
+    def to_result_device(self, result: torch.Tensor) -> torch.Tensor:
+        return result if self.device == self.compute_device else result.to(self.device)
 
     def result_dtype(self, asked: torch.dtype | None, of_inputs: torch.dtype) -> torch.dtype | None:
         """What was asked for; or float32 in place of a default that the device cannot hold."""
-        if self.device == self.workplace or self.device.type not in _WITHOUT_FLOAT64:
+        if self.device == self.compute_device or self.device.type not in _WITHOUT_FLOAT64:
             return asked
         if asked == torch.float64:
             raise TypeError(f"the device '{self.device}' has no float64: ask for float32, or move the data to 'cpu'")
@@ -51,18 +55,18 @@ def _has_triton() -> bool:
     return True
 
 
-def workplace_of(device: torch.device) -> torch.device:
+def compute_device_of(device: torch.device) -> torch.device:
     """The device itself if there are kernels for it, else the host."""
     if device.type == "meta":
         raise ValueError(f"torchpq has no backend for the device '{device}', whose tensors hold no data")
     return device if device == _HOST or (device.type == "cuda" and _has_triton()) else _HOST
 
 
-def place(device: torch.device, asked: str | None) -> Placement:
+def choose_placement(device: torch.device, asked: str | None) -> Placement:
     """A backend that is asked for is never replaced: if it cannot work there, the error says why."""
     if device == _HOST:
         return _ON_HOST
-    usual = workplace_of(device)
+    usual = compute_device_of(device)
     backend = asked or os.environ.get("TORCHPQ_BACKEND")
     if backend and backend != "cpu":
         choose_backend(device, asked)

@@ -31,18 +31,18 @@ def refuse_to_validate(tensor: torch.Tensor) -> None:
         refuse_to_wait(tensor.device, "validation waits for the device", "pass validate=False")
 
 
-class _Known(threading.local):
+class _CachedStream(threading.local):
     """The current stream of a device, inside `CallingStream`."""
 
     current: tuple[torch.device, torch.Stream] | None = None
 
 
-_known = _Known()
+_cached = _CachedStream()
 
 
 def _current_stream(module: ModuleType, device: torch.device) -> torch.Stream:
-    known = _known.current
-    return known[1] if known is not None and known[0] == device else module.current_stream(device)
+    cached = _cached.current
+    return cached[1] if cached is not None and cached[0] == device else module.current_stream(device)
 
 
 @functools.cache
@@ -62,10 +62,10 @@ class CallingStream:
         self._device = device
 
     def __enter__(self) -> None:
-        _known.current = self._device, self._module.current_stream(self._device)
+        _cached.current = self._device, self._module.current_stream(self._device)
 
     def __exit__(self, *exception: object) -> None:
-        _known.current = None
+        _cached.current = None
 
 
 class SideStream:
@@ -76,19 +76,19 @@ class SideStream:
         self._device = device
         self._stream = _side_stream(self._module, device, level)
         self._caller = _current_stream(self._module, device)
-        self._known_before = _known.current
+        self._cached_before = _cached.current
 
     def _switch_to(self, stream: torch.Stream) -> None:
         if hasattr(self._module, "set_stream"):  # `torch.cpu` has none
             self._module.set_stream(stream)
 
     def __enter__(self) -> None:
-        _known.current = self._device, self._stream
+        _cached.current = self._device, self._stream
         self._switch_to(self._stream)
 
     def __exit__(self, *exception: object) -> None:
         self._switch_to(self._caller)
-        _known.current = self._known_before
+        _cached.current = self._cached_before
 
 
 class StreamOrder:
@@ -119,7 +119,7 @@ class StreamOrder:
         self._event.record(self._latest)
         self._has_ended = True
 
-    def take_over(self) -> None:
+    def wait_for_previous(self) -> None:
         """For work whose end is not known. The next stream to come then waits for all that this one has been given."""
         self._wait(self._module.current_stream(self._device))
         self._has_ended = False
@@ -129,8 +129,8 @@ class StreamOrder:
 
         The allocator hands freed buffers straight back to the stream that they came from, so that one must wait.
         """
-        weakref.finalize(owner, self._hold_back, _current_stream(self._module, self._device)).atexit = False
+        weakref.finalize(owner, self._wait_before_reuse, _current_stream(self._module, self._device)).atexit = False
 
-    def _hold_back(self, stream: torch.Stream) -> None:
+    def _wait_before_reuse(self, stream: torch.Stream) -> None:
         if self._latest is not None and self._latest != stream:
             stream.wait_stream(self._latest)

@@ -9,7 +9,7 @@ import torch
 
 from .._core.backend import choose_backend, launching_on
 from .answers import CHECKS, check_capture
-from .timings import RACES, Race, measure_us
+from .timings import COMPARISONS, Comparison, measure_us
 
 _PACKAGES = ("torch-bucketheap", "triton", "numba", "numpy")
 _N_ITEMS = 2**17  # that a race works on
@@ -47,17 +47,17 @@ def _report_check(check: Callable[[torch.device], bool], device: torch.device) -
     return verdict == "ok"
 
 
-def _report_race(prepare: Callable[[torch.device, int], Race], device: torch.device) -> bool:
+def _report_comparison(prepare: Callable[[torch.device, int], Comparison], device: torch.device) -> bool:
     try:
-        race = prepare(device, _N_ITEMS)
-        if not torch.equal(race.ours(), race.theirs()):
-            print(f"| {race.work} | WRONG ANSWER |")
+        comparison = prepare(device, _N_ITEMS)
+        if not torch.equal(comparison.ours(), comparison.theirs()):
+            print(f"| {comparison.work} | WRONG ANSWER |")
             return False
-        ours, theirs = (measure_us(run, device) for run in (race.ours, race.theirs))
+        ours, theirs = (measure_us(run, device) for run in (comparison.ours, comparison.theirs))
     except Exception as error:
-        print(f"| {prepare.__name__.removeprefix('race_')} | {_describe_failure(error)} |")
+        print(f"| {prepare.__name__.removeprefix('compare_')} | {_describe_failure(error)} |")
         return False
-    print(f"| {race.work} | {ours:,.0f} | {theirs:,.0f} | {race.peer} |", flush=True)
+    print(f"| {comparison.work} | {ours:,.0f} | {theirs:,.0f} | {comparison.peer} |", flush=True)
     return True
 
 
@@ -70,6 +70,6 @@ def run_checks(device: torch.device) -> bool:
         print("\n| Check | Result |\n|---|---|")
         verdicts = [_report_check(check, device) for check in checks]
         print("\n| Warm time, the host's included | torchpq (us) | Plain torch (us) | By |\n|---|--:|--:|---|")
-        verdicts += [_report_race(prepare, device) for prepare in RACES]
+        verdicts += [_report_comparison(prepare, device) for prepare in COMPARISONS]
     print(f"\n{', '.join(_list_versions())}")
     return all(verdicts)

@@ -16,13 +16,13 @@ from .answers import relax_cells, relax_edges
 
 _SECONDS = 0.2  # spent on each side of a race
 _BATCH = 1024
-_EDGES_A_VERTEX = 8
+_EDGES_PER_VERTEX = 8
 _MAP_SIDE = 64
 _N_QUEUES = 64
 _N_POPPED = 8
 
 
-class Race(NamedTuple):
+class Comparison(NamedTuple):
     """Both calls give the same tensor, and can be repeated."""
 
     work: str
@@ -46,7 +46,7 @@ def measure_us(run: Callable[[], object], device: torch.device) -> float:
         n_calls *= 2
 
 
-def race_heap(device: torch.device, n: int) -> Race:
+def compare_heap(device: torch.device, n: int) -> Comparison:
     flat = torch.randperm(n).float().to(device)
     heap = BucketHeap(_BATCH, device=device, validate=False, num_keys=n)
     heap.update(torch.arange(n, device=device), flat)
@@ -61,10 +61,10 @@ def race_heap(device: torch.device, n: int) -> Race:
         flat[keys] = priorities + n
         return keys
 
-    return Race(f"Pop and push {_BATCH:,} on a heap of {n:,}", ours, "topk", theirs)
+    return Comparison(f"Pop and push {_BATCH:,} on a heap of {n:,}", ours, "topk", theirs)
 
 
-def race_queues(device: torch.device, n: int) -> Race:
+def compare_queues(device: torch.device, n: int) -> Comparison:
     flat = torch.randperm(n).float().view(_N_QUEUES, -1).to(device)
     queues = BatchedQueue(_N_QUEUES, 2 * flat.shape[1], device=device, validate=False)
     queues.push(flat)
@@ -79,12 +79,12 @@ def race_queues(device: torch.device, n: int) -> Race:
         flat.scatter_(1, places, priorities + n)
         return priorities
 
-    return Race(f"Pop and push {_N_POPPED} on {_N_QUEUES} queues of {flat.shape[1]:,}", ours, "topk", theirs)
+    return Comparison(f"Pop and push {_N_POPPED} on {_N_QUEUES} queues of {flat.shape[1]:,}", ours, "topk", theirs)
 
 
-def race_selection(device: torch.device, n: int) -> Race:
+def compare_selection(device: torch.device, n: int) -> Comparison:
     values = torch.rand(n).to(device)
-    return Race(
+    return Comparison(
         f"The median of {n:,}",
         lambda: ops.select_kth(values, n // 2, validate=False),
         "kthvalue",
@@ -92,20 +92,22 @@ def race_selection(device: torch.device, n: int) -> Race:
     )
 
 
-def race_graph(device: torch.device, n: int) -> Race:
-    n_nodes = n // _EDGES_A_VERTEX
+def compare_graph(device: torch.device, n: int) -> Comparison:
+    n_nodes = n // _EDGES_PER_VERTEX
     edges = torch.randint(n_nodes, (2, n)).to(device)
     weights = torch.rand(n).to(device)
     graph = Graph(edges, weights, n_nodes)
     work = f"Distances along {n:,} random edges"
-    return Race(work, lambda: sssp(graph, 0).distances, "Bellman-Ford", lambda: relax_edges(edges, weights, n_nodes))
+    return Comparison(
+        work, lambda: sssp(graph, 0).distances, "Bellman-Ford", lambda: relax_edges(edges, weights, n_nodes)
+    )
 
 
-def race_grids(device: torch.device, n: int) -> Race:
+def compare_grids(device: torch.device, n: int) -> Comparison:
     costs = (1 + torch.rand(math.ceil(n / _MAP_SIDE**2), _MAP_SIDE, _MAP_SIDE)).to(device)
     seeds = torch.arange(_MAP_SIDE**2, device=device).view(_MAP_SIDE, _MAP_SIDE) == 0
     work = f"Distances on {len(costs)} maps of {_MAP_SIDE} x {_MAP_SIDE}"
-    return Race(work, lambda: grid_distances(costs, seeds), "max_pool2d", lambda: relax_cells(costs, seeds))
+    return Comparison(work, lambda: grid_distances(costs, seeds), "max_pool2d", lambda: relax_cells(costs, seeds))
 
 
-RACES = [race_heap, race_queues, race_selection, race_graph, race_grids]
+COMPARISONS = [compare_heap, compare_queues, compare_selection, compare_graph, compare_grids]

@@ -20,7 +20,7 @@ from ..graph import as_graph, device_of
 from ..graph.forms import GraphLike
 from ..heap import BucketHeap
 from ..shortest_paths.result import Paths
-from .collectives import Channel
+from .collectives import Collectives
 
 _Pair = tuple[torch.Tensor, torch.Tensor]
 
@@ -39,11 +39,11 @@ def sssp(
     `options` are `unweighted`, `targets`, `cutoff`, `dtype`, `backend` and `progress`.
     The result carries no gradient.
     """
-    channel = Channel(group, device_of(graph, edge_weight))
+    collectives = Collectives(group, device_of(graph, edge_weight))
     call = list[object](["sssp"])
-    rank = channel.rank
-    n_ranks = channel.n_ranks
-    with channel.agreed(call), torch.no_grad():
+    rank = collectives.rank
+    n_ranks = collectives.n_ranks
+    with collectives.all_or_none(call), torch.no_grad():
         if options.get("nearest") or options.get("predecessors"):
             raise ValueError("distributed.sssp shares out distances only: use torchpq.sssp for nearest or predecessors")
         unweighted = options.pop("unweighted", False)
@@ -58,40 +58,40 @@ def sssp(
         call += [graph, mine.dtype, options.get("cutoff"), sources.tolist(), targets]
         padded = mine.new_zeros(-(-len(sources) // n_ranks), mine.shape[1])
         padded[: len(mine)] = mine
-    distances = channel.gather(padded).transpose(0, 1).flatten(0, 1)[: len(sources)]
+    distances = collectives.gather(padded).transpose(0, 1).flatten(0, 1)[: len(sources)]
     one_row = given.dim() == int(is_mask)
     return Paths(distances, tree=None, targets=None, one_row=one_row, predecessors=False, nearest=False)
 
 
-class _Route:
+class _KeyRouter:
     """Takes rows to the ranks that own their keys, and answers back."""
 
-    def __init__(self, keys: torch.Tensor, channel: Channel) -> None:
-        owners = ((keys ^ (keys >> 32)) * 0x2545F4914F6CDD1D >> 32) % channel.n_ranks
-        self._channel = channel
+    def __init__(self, keys: torch.Tensor, collectives: Collectives) -> None:
+        owners = ((keys ^ (keys >> 32)) * 0x2545F4914F6CDD1D >> 32) % collectives.n_ranks
+        self._collectives = collectives
         self._order = owners.argsort(stable=True)
-        self._sizes = owners.bincount(minlength=channel.n_ranks)
+        self._sizes = owners.bincount(minlength=collectives.n_ranks)
 
     def send(self, *columns: torch.Tensor) -> list[torch.Tensor]:
-        ones = [1] * self._channel.n_ranks
+        ones = [1] * self._collectives.n_ranks
         self._n_sent = self._sizes.tolist()
-        self._n_received = self._channel.exchange(self._sizes, ones, ones).tolist()
-        return [self._channel.exchange(column[self._order], self._n_sent, self._n_received) for column in columns]
+        self._n_received = self._collectives.exchange(self._sizes, ones, ones).tolist()
+        return [self._collectives.exchange(column[self._order], self._n_sent, self._n_received) for column in columns]
 
     def reply(self, answers: torch.Tensor) -> torch.Tensor:
-        returned = self._channel.exchange(answers, self._n_received, self._n_sent)
+        returned = self._collectives.exchange(answers, self._n_received, self._n_sent)
         return torch.empty_like(returned).index_copy_(0, self._order, returned)
 
 
 def _gather_candidates(
-    channel: Channel, keys: torch.Tensor, priorities: torch.Tensor
+    collectives: Collectives, keys: torch.Tensor, priorities: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
     """The keys and priorities of all ranks, and the rank that each came from."""
-    sizes = channel.gather(torch.tensor(len(keys), device=keys.device))
+    sizes = collectives.gather(torch.tensor(len(keys), device=keys.device))
     valid = torch.arange(max(int(sizes.max()), 1), device=sizes.device) < sizes[:, None]
     padding = 0, valid.shape[1] - len(keys)
     keys, priorities = (
-        channel.gather(torch.nn.functional.pad(column, padding))[valid] for column in (keys, priorities)
+        collectives.gather(torch.nn.functional.pad(column, padding))[valid] for column in (keys, priorities)
     )
     return keys, priorities, valid.nonzero()[:, 0]
 
@@ -147,8 +147,8 @@ class ShardedBucketHeap(torch.nn.Module):
     def get(self, keys: TensorLike) -> _Pair:
         """Each rank gets the answer for the keys that it asks about."""
         with self._lock, self._guard.enter():
-            with self._agreed(["get"]):
-                route = _Route(keys := as_keys(keys, self.shard.device), self._channel)
+            with self._all_or_none(["get"]):
+                route = _KeyRouter(keys := as_keys(keys, self.shard.device), self._collectives)
             priorities, present = self.shard.get(*route.send(keys))
             return route.reply(priorities), route.reply(present.to(torch.uint8)).bool()
 
@@ -161,16 +161,16 @@ class ShardedBucketHeap(torch.nn.Module):
 
     def clear(self) -> None:
         with self._lock:
-            with self._agreed(["clear"]):
+            with self._all_or_none(["clear"]):
                 pass
             self.shard.clear()
             self._guard.reset()
 
     def __len__(self) -> int:
         with self._lock:
-            with self._agreed(["len"]), self._guard.enter():
+            with self._all_or_none(["len"]), self._guard.enter():
                 size = torch.tensor(len(self.shard), device=self.shard.device)
-            return int(self._channel.gather(size).sum())
+            return int(self._collectives.gather(size).sum())
 
     def get_extra_state(self) -> torch.Tensor:
         return torch.tensor([dist.get_rank(self.group), dist.get_world_size(self.group)])
@@ -188,12 +188,12 @@ class ShardedBucketHeap(torch.nn.Module):
             super()._load_from_state_dict(*args)
 
     @property
-    def _channel(self) -> Channel:
-        return Channel(self.group, self.shard.device)
+    def _collectives(self) -> Collectives:
+        return Collectives(self.group, self.shard.device)
 
-    def _agreed(self, call: list[object]) -> contextlib.AbstractContextManager[None]:
+    def _all_or_none(self, call: list[object]) -> contextlib.AbstractContextManager[None]:
         call.append(self.shard.dtype)
-        return self._channel.agreed(call)
+        return self._collectives.all_or_none(call)
 
     def _list_columns(
         self, name: str, keys: TensorLike, priorities: TensorLike, mask: TensorLike
@@ -210,25 +210,25 @@ class ShardedBucketHeap(torch.nn.Module):
 
     def _route(self, name: str, keys: TensorLike, priorities: TensorLike, mask: TensorLike) -> None:
         with self._lock, self._guard.enter():
-            with self._agreed([name]):
+            with self._all_or_none([name]):
                 columns = self._list_columns(name, keys, priorities, mask)
-                route = _Route(columns[0], self._channel)
+                route = _KeyRouter(columns[0], self._collectives)
             with self._guard.mutation:
                 received = route.send(*columns)
-                with self._agreed([f"{name} on its shard"]):
+                with self._all_or_none([f"{name} on its shard"]):
                     getattr(self.shard, name)(*received)
 
     def _least(self, k: int, *, remove: bool) -> _Pair:
         call: list[object] = ["extract_min" if remove else "peek"]
         with self._lock, self._guard.enter():
-            with self._agreed(call):
+            with self._all_or_none(call):
                 call.append(k := as_count(k, "k"))
                 candidates = self.shard.peek(k)
-            keys, priorities, owners = _gather_candidates(self._channel, *candidates)
+            keys, priorities, owners = _gather_candidates(self._collectives, *candidates)
             order = keys.argsort()
             order = order[priorities[order].argsort(stable=True)][:k]
             if remove:
-                n_own = int((owners[order] == self._channel.rank).sum())
+                n_own = int((owners[order] == self._collectives.rank).sum())
                 with self._guard.mutation:
                     self.shard.extract_padded(n_own)
             return keys[order], priorities[order]

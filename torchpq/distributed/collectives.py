@@ -10,23 +10,23 @@ import torch.distributed as dist
 from .._core.streams import refuse_capture
 
 
-class Channel:
-    """Carries tensors that lie on `home` between the ranks, by way of another device if the group needs that."""
+class Collectives:
+    """Carries tensors that lie on `device` between the ranks, by way of another device if the group needs that."""
 
-    def __init__(self, group: dist.ProcessGroup | None, home: torch.device) -> None:
+    def __init__(self, group: dist.ProcessGroup | None, device: torch.device) -> None:
         self.rank = dist.get_rank(group)
         self.n_ranks = dist.get_world_size(group)
         self._group = group
-        self._home = home
+        self._device = device
         served = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
         if "cpu" in served:
-            self._for_verdicts = torch.device("cpu")
+            self._status_device = torch.device("cpu")
         elif "cuda" in served:
-            self._for_verdicts = home if home.type == "cuda" else torch.device("cuda", torch.cuda.current_device())
+            self._status_device = device if device.type == "cuda" else torch.device("cuda", torch.cuda.current_device())
         else:
             raise ValueError(f"the process group serves neither 'cpu' nor 'cuda', but {', '.join(served)}")
-        direct = home.type == "cuda" and served.get("cuda", "gloo") != "gloo"  # gloo has no all-to-all on a GPU
-        self._for_data = home if direct else self._for_verdicts
+        direct = device.type == "cuda" and served.get("cuda", "gloo") != "gloo"  # gloo has no all-to-all on a GPU
+        self._data_device = device if direct else self._status_device
 
     def _gather(self, tensor: torch.Tensor) -> torch.Tensor:
         parts = [torch.empty_like(tensor) for _ in range(self.n_ranks)]
@@ -35,31 +35,31 @@ class Channel:
 
     def gather(self, tensor: torch.Tensor) -> torch.Tensor:
         """Every rank's tensor, stacked."""
-        return self._gather(tensor.to(self._for_data)).to(tensor.device)
+        return self._gather(tensor.to(self._data_device)).to(tensor.device)
 
     def exchange(self, rows: torch.Tensor, n_sent: list[int], n_received: list[int]) -> torch.Tensor:
         """Sends each rank its run of `rows`, and returns the runs that they send here."""
-        sent = rows.to(self._for_data)
+        sent = rows.to(self._data_device)
         received = sent.new_empty(sum(n_received))
         dist.all_to_all_single(received, sent, n_received, n_sent, self._group)
         return received.to(rows.device)
 
     @contextlib.contextmanager
-    def agreed(self, call: list[object]) -> Iterator[None]:
+    def all_or_none(self, call: list[object]) -> Iterator[None]:
         """Raises on every rank if the block raised on any, or if `call`, which the block may extend, differs."""
-        refuse_capture(self._home)
+        refuse_capture(self._device)
         error = None
         try:
             yield
         except Exception as caught:
             error = caught
-        signature = zlib.crc32(repr([*call, self._for_data.type]).encode())
-        verdicts = self._gather(torch.tensor([error is not None, signature], device=self._for_verdicts)).cpu()
+        signature = zlib.crc32(repr([*call, self._data_device.type]).encode())
+        statuses = self._gather(torch.tensor([error is not None, signature], device=self._status_device)).cpu()
         if error is not None:
             raise error
-        if failed := verdicts[:, 0].nonzero()[:, 0].tolist():
+        if failed := statuses[:, 0].nonzero()[:, 0].tolist():
             raise RuntimeError(f"{call[0]} failed on rank {failed[0]}, which reports the cause")
-        if len(verdicts[:, 1].unique()) > 1:
+        if len(statuses[:, 1].unique()) > 1:
             raise RuntimeError(
-                f"the ranks made different calls; this one's is {call[0]}, with {call[1:]!r:.200} on {self._home}"
+                f"the ranks made different calls; this one's is {call[0]}, with {call[1:]!r:.200} on {self._device}"
             )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import torch
 
-from .._core.functorch import plainly
+from .._core.functorch import outside_transforms
 from .._core.inputs import TensorLike, as_tensor, check_lengths, to_int64
 from .._core.masks import split_mask, unmask
 from .._core.placement import Placement
@@ -21,7 +21,7 @@ GraphLike: TypeAlias = Any  # a `Graph`, or anything that makes one; most of the
 _NOT_OF_EDGES = re.compile(r"x|y|pos|batch|ptr|adj(_t)?|.*(index|node|_id|_type|_label|_mask).*")
 
 
-class Parts(NamedTuple):
+class GraphParts(NamedTuple):
     edge_index: TensorLike
     weights: TensorLike = None
     num_nodes: int | None = None
@@ -29,7 +29,7 @@ class Parts(NamedTuple):
     labels: Sequence[Hashable] | None = None
 
 
-class Wanted(NamedTuple):
+class WeightRequest(NamedTuple):
     """Which of its own weights a graph is asked for."""
 
     any: bool = True
@@ -38,7 +38,7 @@ class Wanted(NamedTuple):
     advice: str = ""  # on how to set that
 
 
-def _from_matrix(matrix: GraphLike) -> Parts | None:
+def _from_matrix(matrix: GraphLike) -> GraphParts | None:
     """Stored zeros are edges. Returns None for what is no sparse matrix."""
     sparse = sys.modules.get("scipy.sparse")
     from_scipy = sparse is not None and sparse.issparse(matrix)
@@ -50,19 +50,19 @@ def _from_matrix(matrix: GraphLike) -> Parts | None:
         raise ValueError(f"an adjacency matrix must be square, not {list(matrix.shape)}")
     if from_scipy:
         coo = matrix.tocoo()
-        return Parts(np.stack([coo.row, coo.col]), coo.data, matrix.shape[0])
+        return GraphParts(np.stack([coo.row, coo.col]), coo.data, matrix.shape[0])
     coo = matrix.to_sparse_coo()
     if coo.is_coalesced():
-        return Parts(coo.indices(), coo.values(), matrix.shape[0])
+        return GraphParts(coo.indices(), coo.values(), matrix.shape[0])
     if not coo.requires_grad:
-        return Parts(coo._indices(), coo._values(), matrix.shape[0])  # coalescing would add up parallel edges
+        return GraphParts(coo._indices(), coo._values(), matrix.shape[0])  # coalescing would add up parallel edges
     merged = coo.coalesce()
     if merged._nnz() != coo._nnz():
         raise ValueError("a sparse tensor with repeated entries has no gradient for each: pass an edge_index")
-    return Parts(merged.indices(), merged.values(), matrix.shape[0])
+    return GraphParts(merged.indices(), merged.values(), matrix.shape[0])
 
 
-def _from_pyg(data: GraphLike, wanted: Wanted) -> Parts:
+def _from_pyg(data: GraphLike, wanted: WeightRequest) -> GraphParts:
     """A `Data`, one edge type of a `HeteroData`, or any object with the same attributes."""
     stored = {key: data[key] for key in data.keys()} if hasattr(data, "keys") else {}  # noqa: SIM118
     if isinstance(kind := getattr(data, "_key", None), tuple):
@@ -80,12 +80,14 @@ def _from_pyg(data: GraphLike, wanted: Wanted) -> Parts:
     elif (edge_weight := getattr(data, "edge_weight", None)) is not None:
         stored["edge_weight"] = edge_weight
     if not wanted.any:
-        return Parts(edge_index, None, num_nodes)
+        return GraphParts(edge_index, None, num_nodes)
     of_edges = {key: value for key, value in stored.items() if key == wanted.name or not _NOT_OF_EDGES.fullmatch(key)}
-    return Parts(edge_index, choose_weights(of_edges, wanted.name, "edge_weight", np.shape(edge_index)[-1]), num_nodes)
+    return GraphParts(
+        edge_index, choose_weights(of_edges, wanted.name, "edge_weight", np.shape(edge_index)[-1]), num_nodes
+    )
 
 
-def _fill_missing(weights: list[Any], edges: list[Any], wanted: Wanted) -> list[Any]:
+def _fill_missing(weights: list[Any], edges: list[Any], wanted: WeightRequest) -> list[Any]:
     """pandas and igraph put NaN where a weight is missing."""
     if wanted.missing is not None:
         return [wanted.missing if weight is None or weight != weight else weight for weight in weights]
@@ -97,7 +99,7 @@ def _fill_missing(weights: list[Any], edges: list[Any], wanted: Wanted) -> list[
     return [1 if weight is None else weight for weight in weights]
 
 
-def from_networkx(graph: GraphLike, wanted: Wanted) -> Parts:
+def from_networkx(graph: GraphLike, wanted: WeightRequest) -> GraphParts:
     """Vertices that are numbered from 0 keep their numbers. Others are numbered in the order of `graph.nodes`."""
     labels: Sequence[Hashable] = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
     numbers = {label: v for v, label in enumerate(labels)}
@@ -111,10 +113,10 @@ def from_networkx(graph: GraphLike, wanted: Wanted) -> Parts:
     if weights is not None:
         weights = _fill_missing(weights, edges, wanted)
     edge_index = np.array([(numbers[u], numbers[v]) for u, v, _ in edges], np.int64).reshape(-1, 2).T
-    return Parts(edge_index, weights, len(labels), graph.is_directed(), labels)
+    return GraphParts(edge_index, weights, len(labels), graph.is_directed(), labels)
 
 
-def unpack(graph: GraphLike, wanted: Wanted) -> Parts:
+def unpack(graph: GraphLike, wanted: WeightRequest) -> GraphParts:
     if "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph):
         return from_networkx(graph, wanted)
     if hasattr(type(graph), "edge_types"):
@@ -124,7 +126,7 @@ def unpack(graph: GraphLike, wanted: Wanted) -> Parts:
         return _from_pyg(graph, wanted)
     if wanted.name is not None:
         raise TypeError(f"edge_weight is the name {wanted.name!r}, but only a Data or a NetworkX graph has attributes")
-    return _from_matrix(graph) or Parts(graph)
+    return _from_matrix(graph) or GraphParts(graph)
 
 
 def unmask_edges(edge_index: TensorLike) -> TensorLike:
@@ -156,7 +158,7 @@ def as_weights(edge_weight: TensorLike, n_edges: int, placement: Placement) -> t
     A tensor stays on its device, so that a parameter is not replaced by a copy.
     """
     edge_weight = unmask(edge_weight, math.inf, "edge_weight")
-    device = placement.device if isinstance(edge_weight, torch.Tensor) else placement.workplace
+    device = placement.device if isinstance(edge_weight, torch.Tensor) else placement.compute_device
     weights = as_tensor(edge_weight, "edge_weight", device)
     if weights.shape == (n_edges, 1):
         weights = weights[:, 0]
@@ -164,7 +166,7 @@ def as_weights(edge_weight: TensorLike, n_edges: int, placement: Placement) -> t
         check_lengths(edge_index=n_edges, edge_weight=len(weights))
     elif weights.dim() != 2 or weights.shape[1] != n_edges:
         raise ValueError(f"edge_weight must have the shape [{n_edges}] or [B, {n_edges}], not {list(weights.shape)}")
-    if weights.dtype == torch.bool and not plainly(lambda plain: bool(plain.all()), weights):
+    if weights.dtype == torch.bool and not outside_transforms(lambda plain: bool(plain.all()), weights):
         warn(
             "edge_weight is boolean, so False is an edge that costs nothing: for no edge there, pass "
             "`torch.where(torch.as_tensor(edge_weight), 1.0, torch.inf)`; "

@@ -11,12 +11,12 @@ from torchpq_kernels.tensors import empty
 
 from .._core.backend import check_size, kernels
 from .._core.compiling import eager
-from .._core.functorch import plainly, under_transforms
+from .._core.functorch import outside_transforms, under_transforms
 from .._core.inputs import TensorLike, as_count, to_int64
-from .._core.placement import Placement, workplace_of
+from .._core.placement import Placement, compute_device_of
 from .._core.reporting import warn
 from .attributes import check_choice
-from .forms import GraphLike, Wanted, as_weights, check_edge_shape, device_of, unmask_edges, unpack
+from .forms import GraphLike, WeightRequest, as_weights, check_edge_shape, device_of, unmask_edges, unpack
 from .weights import Weights
 
 _ARRAYS = ("offsets", "heads", "edge_ids")
@@ -57,12 +57,14 @@ class Graph:
     ) -> None:
         check_choice(edge_weight, unweighted)
         name, given = (edge_weight, None) if isinstance(edge_weight, str) else (None, edge_weight)
-        wanted = Wanted(given is None and not unweighted, name)
+        wanted = WeightRequest(given is None and not unweighted, name)
         parts = unpack(edge_index, wanted)
         self.directed = parts.directed if directed is None else directed
         self.device = device_of(edge_index, given)
-        edges = Placement(self.device, workplace_of(self.device)).take(unmask_edges(parts.edge_index), "edge_index")
-        plainly(self._index_edges, edges, parts.num_nodes if num_nodes is None else num_nodes)
+        edges = Placement(self.device, compute_device_of(self.device)).to_compute_device(
+            unmask_edges(parts.edge_index), "edge_index"
+        )
+        outside_transforms(self._index_edges, edges, parts.num_nodes if num_nodes is None else num_nodes)
         self.labels: Sequence[Any] = parts.labels if isinstance(parts.labels, list) else range(self.num_nodes)
         self._set_weights(parts.weights if wanted.any else given)
 
@@ -73,9 +75,9 @@ class Graph:
         self.num_edges = edges.shape[1]
         check_size(self.num_edges * (1 if self.directed else 2), "edges")
         edges = edges if edges.dtype == torch.int32 else to_int64(edges, "edge_index")
-        least, most = torch.stack(edges.aminmax()).tolist() if self.num_edges else (0, -1)
-        self.num_nodes = most + 1 if num_nodes is None else as_count(num_nodes, "num_nodes")
-        if least < 0 or most >= self.num_nodes:
+        min_id, max_id = torch.stack(edges.aminmax()).tolist() if self.num_edges else (0, -1)
+        self.num_nodes = max_id + 1 if num_nodes is None else as_count(num_nodes, "num_nodes")
+        if min_id < 0 or max_id >= self.num_nodes:
             e = int(((edges < 0) | (edges >= self.num_nodes)).any(0).nonzero()[0])
             u, v = edges[:, e].tolist()
             raise ValueError(f"edge_index: edge {e} ({u} -> {v}) is out of range for {self.num_nodes} vertices")
@@ -83,7 +85,7 @@ class Graph:
 
         edges = edges.int().contiguous()
         tails, heads = edges if self.directed else torch.cat([edges, edges.flip(0)], 1)
-        self.offsets, order = kernels(backend).group_edges(tails, self.num_nodes)
+        self.offsets, order = kernels(backend).build_csr(tails, self.num_nodes)
         self.heads = torch.index_select(heads, 0, order, out=empty(heads, len(order)))
         self.edge_ids = order if self.directed else order % max(self.num_edges, 1)  # each edge's column, in CSR order
 
@@ -95,7 +97,7 @@ class Graph:
         self.batch_size = len(given) if given is not None and given.dim() == 2 else None
         is_parameter = isinstance(edge_weight, torch.nn.Parameter)
         if given is None or not (given.requires_grad or is_parameter or under_transforms()):
-            self._weights = plainly(self.read_weights, given)
+            self._weights = outside_transforms(self.read_weights, given)
         else:
             self.differentiable = given
             if check_now and not under_transforms():
@@ -106,18 +108,18 @@ class Graph:
         if given is None:
             return Weights(torch.ones_like(self.heads)[None], self._describe)
         given = given.detach().to(self.heads.device)
-        n_places = len(self.heads)
+        n_edges = len(self.heads)
         if given.dim() == 1 or len(given) == 1:  # much the faster form of `index_select`
-            values = torch.index_select(given.flatten(), 0, self.edge_ids, out=empty(given, n_places))[None]
+            values = torch.index_select(given.flatten(), 0, self.edge_ids, out=empty(given, n_edges))[None]
         else:
             values = given.gather(1, self.edge_ids.long().expand(len(given), -1))
         return Weights(values, self._describe)
 
-    def _describe(self, row: int, place: int) -> str:
-        tail = int(self.tails_of(self.heads.new_tensor(place)))
-        its_row = f" in row {row}" if self.batch_size else ""
-        edge = f"{int(self.edge_ids[place])} ({tail} -> {int(self.heads[place])})"
-        return f"edge_weight: the weight of edge {edge}{its_row}"
+    def _describe(self, row: int, csr_index: int) -> str:
+        tail = int(self.tails_of(self.heads.new_tensor(csr_index)))
+        in_row = f" in row {row}" if self.batch_size else ""
+        edge = f"{int(self.edge_ids[csr_index])} ({tail} -> {int(self.heads[csr_index])})"
+        return f"edge_weight: the weight of edge {edge}{in_row}"
 
     @property
     def placement(self) -> Placement:
@@ -160,13 +162,13 @@ class Graph:
     def to(self, device: torch.device | str) -> "Graph":
         """The graph on another device. Weights that are being learned stay where they are, and are read from there."""
         device = torch.empty(0, device=device).device  # with its index
-        return self.placed(Placement(device, workplace_of(device)))
+        return self.placed(Placement(device, compute_device_of(device)))
 
     def placed(self, placement: Placement) -> "Graph":
-        moved = {name: getattr(self, name).to(placement.workplace) for name in _ARRAYS}
+        moved = {name: getattr(self, name).to(placement.compute_device) for name in _ARRAYS}
         graph = self._copy(**moved, device=placement.device)
-        if self._weights is not None and placement.workplace != self.heads.device:
-            graph._weights = Weights(self._weights.values.to(placement.workplace), graph._describe)
+        if self._weights is not None and placement.compute_device != self.heads.device:
+            graph._weights = Weights(self._weights.values.to(placement.compute_device), graph._describe)
         return graph
 
     def within(self, vertices: torch.Tensor) -> "Graph":
@@ -174,20 +176,20 @@ class Graph:
         kept = vertices.numpy()
         firsts, ends = (self.offsets.numpy()[kept + i] for i in range(2))
         tails = np.repeat(np.arange(len(kept)), ends - firsts)
-        places = np.arange(len(tails)) + (ends - np.cumsum(ends - firsts))[tails]
-        heads = self.heads.numpy()[places]
+        csr_indices = np.arange(len(tails)) + (ends - np.cumsum(ends - firsts))[tails]
+        heads = self.heads.numpy()[csr_indices]
         numbers = np.searchsorted(kept, heads).clip(max=len(kept) - 1)
         stays = kept[numbers] == heads
-        places = places[stays]
+        csr_indices = csr_indices[stays]
         graph = self._copy(
             num_nodes=len(kept),
             labels=range(len(kept)),
             names=None,
             offsets=torch.from_numpy(np.searchsorted(tails[stays], np.arange(len(kept) + 1)).astype(np.int32)),
             heads=torch.from_numpy(numbers[stays].astype(np.int32)),
-            edge_ids=torch.from_numpy(self.edge_ids.numpy()[places]),
+            edge_ids=torch.from_numpy(self.edge_ids.numpy()[csr_indices]),
         )
-        graph._weights = Weights(self.current_weights().values[:, torch.from_numpy(places)], graph._describe)
+        graph._weights = Weights(self.current_weights().values[:, torch.from_numpy(csr_indices)], graph._describe)
         return graph
 
     def __getstate__(self) -> dict[str, object]:
@@ -198,10 +200,10 @@ class Graph:
     def __setstate__(self, state: dict[str, Any]) -> None:
         kept = {name: value for name, value in state.items() if name not in ("weights", "largest_weight", "_csr")}
         self.__dict__.update({"batch_size": None} | kept, device=state["heads"].device, _weights=None)
-        workplace = workplace_of(self.device)
-        self.__dict__.update({name: state[name].to(workplace) for name in _ARRAYS})
+        compute_device = compute_device_of(self.device)
+        self.__dict__.update({name: state[name].to(compute_device) for name in _ARRAYS})
         if self.differentiable is None:
-            self._weights = Weights(torch.atleast_2d(state["weights"]).to(workplace), self._describe)
+            self._weights = Weights(torch.atleast_2d(state["weights"]).to(compute_device), self._describe)
 
     def tails_of(self, places: torch.Tensor) -> torch.Tensor:
         """The vertex that each of these edges leaves, for places in CSR order; -1 for -1."""

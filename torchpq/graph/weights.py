@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import torch
 
-from torchpq_kernels.tensors import Survey, survey
+from torchpq_kernels.tensors import MinMax, minmax
 
-LARGEST_STEP = 1e30  # stands for the least positive weight where there is none
+MAX_DELTA = 1e30  # stands for the least positive weight where there is none
 
 
 class Weights:
@@ -21,7 +21,7 @@ class Weights:
         self,
         values: torch.Tensor,
         describe: Callable[[int, int], str],
-        surveyor: Callable[[torch.Tensor], Survey] = survey,
+        surveyor: Callable[[torch.Tensor], MinMax] = minmax,
         absence: str = "no edge",
     ) -> None:
         """`describe` names the weight at a row and a column, for the error if it is negative or NaN.
@@ -30,14 +30,14 @@ class Weights:
         """
         self.values = values
         self._converted = dict[torch.dtype, torch.Tensor]()
-        found = surveyor(values) if values.numel() else Survey(0.0, 0.0, 1.0, has_inf=False)
-        if not found.least >= 0:
+        found = surveyor(values) if values.numel() else MinMax(0.0, 0.0, 1.0, has_inf=False)
+        if not found.minimum >= 0:
             row, column = (~(values >= 0)).nonzero()[0].tolist()
             value = values[row, column].item()
             fault = "NaN" if value != value else f"negative ({value})"
             raise ValueError(f"{describe(row, column)} is {fault}: for {absence}, use inf")
-        self.largest = found.largest
-        self.least_positive = min(float(found.least_positive), LARGEST_STEP)
+        self.largest = found.maximum
+        self.least_positive = min(float(found.least_positive), MAX_DELTA)
         self._has_inf = found.has_inf
 
     def for_sums_in(self, dtype: torch.dtype) -> torch.Tensor:

@@ -10,32 +10,42 @@ from torchpq_kernels.graph import ROOT, Forest
 from .._core.compiling import eager
 from .._core.inputs import TensorLike
 from ..shortest_paths.gradient import choose_solver
-from ..shortest_paths.problem import Ends, Options, Terms
+from ..shortest_paths.problem import CostInputs, Endpoints, Options
 from ..shortest_paths.tree_sums import sum_paths
 from .broadcasting import Shape
 from .inputs import Maps, as_image_rows, as_maps, as_real, as_rows, as_shared_rows, as_spacing
-from .problem import Lattice, Neighbours
+from .problem import GridProblem, Neighbours
 
 
 def _as_initial(value: TensorLike, maps: Maps) -> torch.Tensor | None:
-    return None if value is None else as_real(maps.placement.take(value, "initial", absent=math.inf), "initial")
+    return (
+        None
+        if value is None
+        else as_real(maps.placement.to_compute_device(value, "initial", absent=math.inf), "initial")
+    )
 
 
 def _shape_of(initial: torch.Tensor | None) -> dict[str, Shape]:
     return {} if initial is None else {"initial": initial.shape}
 
 
-def _spread_from(
-    lattice: Lattice, maps: Maps, shape: Shape, seeds: torch.Tensor, initial: torch.Tensor | None, *, with_trees: bool
+def _search_from_seeds(
+    problem: GridProblem,
+    maps: Maps,
+    shape: Shape,
+    seeds: torch.Tensor,
+    initial: torch.Tensor | None,
+    *,
+    with_trees: bool,
 ) -> tuple[torch.Tensor, Forest | None]:
     """Only the seeds' starting distances count, and one of inf makes no seed."""
     if initial is not None:
         seeds = seeds & (initial != torch.inf)
         initial = as_shared_rows(initial.where(seeds, 0), shape, maps.dims)
-    terms = Terms(as_shared_rows(maps.costs, shape, maps.dims), as_image_rows(maps, shape), initial)
-    ends = Ends(as_rows(seeds, shape, maps.dims).contiguous(), None)
-    field, forest = choose_solver(lattice, terms)(terms, ends, with_trees=with_trees)
-    return maps.placement.give(field.view(shape)), forest
+    inputs = CostInputs(as_shared_rows(maps.costs, shape, maps.dims), as_image_rows(maps, shape), initial)
+    endpoints = Endpoints(as_rows(seeds, shape, maps.dims).contiguous(), None)
+    field, forest = choose_solver(problem, inputs)(inputs, endpoints, with_trees=with_trees)
+    return maps.placement.to_result_device(field.view(shape)), forest
 
 
 @eager
@@ -73,14 +83,14 @@ def grid_distances(
             [1., 3., 4.]])
     """
     maps = as_maps(costs, image, dims, backend)
-    seeds = maps.placement.take(seeds, "seeds", absent=0)
+    seeds = maps.placement.to_compute_device(seeds, "seeds", absent=0)
     if seeds.dtype != torch.bool:
         raise TypeError(f"seeds must be a bool mask, not {seeds.dtype}")
     initial = _as_initial(initial, maps)
     shape = maps.broadcast(seeds=seeds.shape, **_shape_of(initial))
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
-    lattice = Lattice(maps, shape, neighbours, Options(cutoff=cutoff, dtype=dtype, backend=backend))
-    return _spread_from(lattice, maps, shape, seeds, initial, with_trees=False)[0]
+    problem = GridProblem(maps, shape, neighbours, Options(cutoff=cutoff, dtype=dtype, backend=backend))
+    return _search_from_seeds(problem, maps, shape, seeds, initial, with_trees=False)[0]
 
 
 @eager
@@ -107,15 +117,15 @@ def grid_nearest(
     (tensor([[0.0000, 1.0000, 6.0000, 1.5000, 0.5000]]), tensor([[7, 7, 7, 2, 2]]))
     """
     maps = as_maps(costs, image, dims, backend)
-    markers = maps.placement.take(markers, "markers", absent=0)
+    markers = maps.placement.to_compute_device(markers, "markers", absent=0)
     if markers.is_floating_point() or markers.is_complex() or markers.dtype == torch.bool:
         raise TypeError(f"markers must be integers, with 0 for none, not {markers.dtype}")
     initial = _as_initial(initial, maps)
     shape = maps.broadcast(markers=markers.shape, **_shape_of(initial))
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
-    lattice = Lattice(maps, shape, neighbours, Options(cutoff=cutoff, dtype=dtype, backend=backend))
-    field, forest = _spread_from(lattice, maps, shape, markers != 0, initial, with_trees=True)
+    problem = GridProblem(maps, shape, neighbours, Options(cutoff=cutoff, dtype=dtype, backend=backend))
+    field, forest = _search_from_seeds(problem, maps, shape, markers != 0, initial, with_trees=True)
     assert forest is not None
     words = as_rows(markers.to(torch.int64 if markers.itemsize > 4 else torch.int32), shape, dims)
-    labels = sum_paths(words.where(forest.places == ROOT, 0), forest.parents, lattice.backend)
-    return field, maps.placement.give(labels.to(markers.dtype).view(shape))
+    labels = sum_paths(words.where(forest.parent_edges == ROOT, 0), forest.parents, problem.backend)
+    return field, maps.placement.to_result_device(labels.to(markers.dtype).view(shape))

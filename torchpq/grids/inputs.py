@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._core.functorch import plainly, under_transforms
+from .._core.functorch import outside_transforms, under_transforms
 from .._core.inputs import TensorLike, as_tensor, to_int64
 from .._core.masks import refuse_mask, split_mask
-from .._core.placement import Placement, place
+from .._core.placement import Placement, choose_placement
 from .._core.reporting import warn
 from .broadcasting import Operand, Shape, broadcast, warn_of_stray_axes
 
@@ -28,8 +28,8 @@ class Maps(NamedTuple):
     def shapes(self) -> dict[str, Shape]:
         if self.image is None:
             return {"costs": self.costs.shape}
-        sides = self.image.shape[-self.dims :]
-        return {"costs": self.costs.shape, "image_without_channels": (*self.image.shape[: -self.dims - 1], *sides)}
+        grid_shape = self.image.shape[-self.dims :]
+        return {"costs": self.costs.shape, "image_without_channels": (*self.image.shape[: -self.dims - 1], *grid_shape)}
 
     def broadcast(self, **others: Shape) -> Shape:
         """The batch and the sides of all searches."""
@@ -57,11 +57,11 @@ def _is_a_map_of_passable_cells(costs: torch.Tensor) -> bool:
 def _as_costs(value: TensorLike, placement: Placement) -> tuple[torch.Tensor, bool]:
     """The costs as floats, and whether they were given as such."""
     value, absent = split_mask(value)
-    given = placement.take(value, "costs")
+    given = placement.to_compute_device(value, "costs")
     costs = as_real(given, "costs")
     if absent is not None:
-        costs = costs.masked_fill(placement.take(absent, "costs"), math.inf)
-    if not given.is_floating_point() and given.numel() and plainly(_is_a_map_of_passable_cells, costs):
+        costs = costs.masked_fill(placement.to_compute_device(absent, "costs"), math.inf)
+    if not given.is_floating_point() and given.numel() and outside_transforms(_is_a_map_of_passable_cells, costs):
         warn(
             "costs looks like a map of passable cells, but a 0 or False is a cell that is free to enter. To make those "
             "walls, pass `torch.where(torch.as_tensor(costs) != 0, 1.0, torch.inf)`; "
@@ -74,7 +74,7 @@ def _as_maps_with_image(costs: TensorLike, image: TensorLike, dims: int, placeme
     """As in torch's arithmetic, a scalar or integers give way to the dtype of the other. A masked pixel is a wall."""
     costs, has_float_costs = _as_costs(costs, placement)
     image, absent = split_mask(image)
-    image = placement.take(image, "image")
+    image = placement.to_compute_device(image, "image")
     if image.dim() <= dims:
         layout = "[..., C, H, W]" if dims == 2 else "[..., C, D, H, W]"
         raise ValueError(
@@ -87,7 +87,7 @@ def _as_maps_with_image(costs: TensorLike, image: TensorLike, dims: int, placeme
     floats = [image.dtype] * image.is_floating_point() + [costs.dtype] * (has_float_costs and costs.dim() > 0)
     dtype = torch.promote_types(floats[0], floats[-1]) if floats else torch.float64
     if absent is not None:
-        walls = placement.take(absent, "image").any(-dims - 1)
+        walls = placement.to_compute_device(absent, "image").any(-dims - 1)
         broadcast(costs=costs.shape, image_without_channels=walls.shape)
         warn_of_stray_axes([Operand("costs", costs.shape, dims), Operand("image", image.shape, dims + 1)])
         costs = torch.where(walls, math.inf, costs)
@@ -98,7 +98,7 @@ def as_maps(costs: TensorLike, image: TensorLike, dims: int, backend: str | None
     if dims not in (2, 3):
         raise ValueError(f"dims must be 2 or 3, not {dims!r}")
     leading = image if isinstance(image, torch.Tensor) else costs
-    placement = place(leading.device if isinstance(leading, torch.Tensor) else torch.device("cpu"), backend)
+    placement = choose_placement(leading.device if isinstance(leading, torch.Tensor) else torch.device("cpu"), backend)
     if image is not None:
         return _as_maps_with_image(costs, image, dims, placement)
     costs, _ = _as_costs(costs, placement)
@@ -148,11 +148,13 @@ def as_image_rows(maps: Maps, shape: Shape) -> torch.Tensor | None:
     return rows.unflatten(1, (n_channels, math.prod(shape[-dims:])))
 
 
-def _check_inside(coordinates: np.ndarray, name: str, sides: Shape) -> None:
-    if (outside := (coordinates < 0) | (coordinates >= sides)).any():
+def _check_inside(coordinates: np.ndarray, name: str, grid_shape: Shape) -> None:
+    if (outside := (coordinates < 0) | (coordinates >= grid_shape)).any():
         index = np.argwhere(outside)[0, :-1].tolist()
         where = f"{name}{index or ''}"
-        raise ValueError(f"{where} is {coordinates[tuple(index)].tolist()}, outside a grid of the shape {list(sides)}")
+        raise ValueError(
+            f"{where} is {coordinates[tuple(index)].tolist()}, outside a grid of the shape {list(grid_shape)}"
+        )
 
 
 def as_points(value: TensorLike, name: str, dims: int) -> torch.Tensor | np.ndarray:
@@ -166,19 +168,19 @@ def as_points(value: TensorLike, name: str, dims: int) -> torch.Tensor | np.ndar
     return points if under_transforms() else points.numpy(force=True)
 
 
-def list_strides(sides: Shape) -> list[int]:
-    return [math.prod(sides[axis + 1 :]) for axis in range(len(sides))]
+def list_strides(grid_shape: Shape) -> list[int]:
+    return [math.prod(grid_shape[axis + 1 :]) for axis in range(len(grid_shape))]
 
 
 def as_cells(points: torch.Tensor | np.ndarray, name: str, shape: Shape, device: torch.device) -> torch.Tensor:
     """int32 `[S, 1]`: the numbers of the cells at these coordinates, in the S grids of `shape`."""
     dims = points.shape[-1]
-    batch, sides = shape[:-dims], shape[-dims:]
+    batch, grid_shape = shape[:-dims], shape[-dims:]
     if isinstance(points, np.ndarray):
-        _check_inside(points, name, sides)
+        _check_inside(points, name, grid_shape)
         cells = np.empty(batch, np.int32)
-        cells[...] = points @ list_strides(sides)
+        cells[...] = points @ list_strides(grid_shape)
         return torch.from_numpy(cells.reshape(-1, 1)).to(device)
-    plainly(lambda plain: _check_inside(plain.numpy(force=True), name, sides), points)
-    numbers = (points * points.new_tensor(list_strides(sides))).sum(-1)
+    outside_transforms(lambda plain: _check_inside(plain.numpy(force=True), name, grid_shape), points)
+    numbers = (points * points.new_tensor(list_strides(grid_shape))).sum(-1)
     return numbers.to(device, torch.int32).expand(batch).reshape(-1, 1)

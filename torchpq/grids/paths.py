@@ -13,7 +13,7 @@ from .._core.compiling import eager
 from .._core.inputs import TensorLike, as_tensor
 from .._core.masks import split_mask
 from ..shortest_paths.gradient import choose_solver
-from ..shortest_paths.problem import Ends, Options, Terms
+from ..shortest_paths.problem import CostInputs, Endpoints, Options
 from ..shortest_paths.tree_sums import sum_paths
 from .broadcasting import Operand, Shape, broadcast, warn_of_stray_axes
 from .inputs import (
@@ -27,22 +27,22 @@ from .inputs import (
     as_spacing,
     list_strides,
 )
-from .point_to_point import PointToPoint, Window, sides_of
-from .problem import Lattice, Neighbours
+from .point_to_point import PointToPoint, Window, shape_of
+from .problem import GridProblem, Neighbours
 
 _NO_COST = torch.zeros((), device="cpu")
 
 
 def _plan(
     maps: Maps, start: TensorLike, goal: TensorLike, neighbours: Neighbours, options: Options
-) -> tuple[PointToPoint, Terms, Ends, Shape]:
+) -> tuple[PointToPoint, CostInputs, Endpoints, Shape]:
     """Lays the arguments out as a row for each search. The last result is the shape of their batch."""
     dims = maps.dims
     device = maps.costs.device
     starts = as_points(start, "start", dims)
     operands = [*maps.operands(), Operand("start", starts.shape, 1)]
     if as_tensor(split_mask(goal)[0], "goal").dtype == torch.bool:
-        mask = maps.placement.take(goal, "goal", absent=0)
+        mask = maps.placement.to_compute_device(goal, "goal", absent=0)
         if mask.dim() < dims:
             raise ValueError(f"a mask of goals must have at least {dims} dimensions, not the shape {list(mask.shape)}")
         grids = broadcast(**maps.shapes(), goal=mask.shape)
@@ -57,21 +57,21 @@ def _plan(
         goals = as_cells(points, "goal", shape, device)
         operands.append(Operand("goal", points.shape, 1))
     warn_of_stray_axes(operands)
-    lattice = PointToPoint(maps, shape, neighbours, options)
-    terms = Terms(as_shared_rows(maps.costs, shape, dims), as_image_rows(maps, shape))
-    return lattice, terms, Ends(as_cells(starts, "start", shape, device), goals), shape[:-dims]
+    problem = PointToPoint(maps, shape, neighbours, options)
+    inputs = CostInputs(as_shared_rows(maps.costs, shape, dims), as_image_rows(maps, shape))
+    return problem, inputs, Endpoints(as_cells(starts, "start", shape, device), goals), shape[:-dims]
 
 
 def _cells_on_path(forest: Forest | None) -> torch.Tensor:
     assert forest is not None
-    return forest.places != UNREACHED
+    return forest.parent_edges != UNREACHED
 
 
-def _as_mask(on_path: torch.Tensor, window: Window, lattice: Lattice) -> torch.Tensor:
-    if sides_of(window) == lattice.sides:
-        return on_path.to(lattice.dtype)
-    mask = sparse_zeros((len(on_path), *lattice.sides), lattice.dtype)
-    mask[:, *window] = on_path.view(-1, *sides_of(window))
+def _as_mask(on_path: torch.Tensor, window: Window, problem: GridProblem) -> torch.Tensor:
+    if shape_of(window) == problem.grid_shape:
+        return on_path.to(problem.dtype)
+    mask = sparse_zeros((len(on_path), *problem.grid_shape), problem.dtype)
+    mask[:, *window] = on_path.view(-1, *shape_of(window))
     return mask
 
 
@@ -87,14 +87,14 @@ class _Smoothed(torch.autograd.Function):
         on_path: torch.Tensor,
         starts: torch.Tensor,
         goals: torch.Tensor,
-        lattice: Lattice,
+        problem: GridProblem,
         smoothing: float,
     ) -> torch.Tensor:
-        return on_path.to(lattice.dtype)
+        return on_path.to(problem.dtype)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
-        *tensors, ctx.lattice, ctx.smoothing = inputs
+        *tensors, ctx.problem, ctx.smoothing = inputs
         ctx.save_for_backward(*tensors)
 
     @staticmethod
@@ -103,8 +103,8 @@ class _Smoothed(torch.autograd.Function):
         costs, image, on_path, starts, goals = ctx.saved_tensors
         with torch.no_grad():
             moved = (costs + ctx.smoothing * grads[0]).fmax(_NO_COST)
-            terms = Terms(moved, image)
-            _, forest = choose_solver(ctx.lattice, terms)(terms, Ends(starts, goals), with_trees=True)
+            inputs = CostInputs(moved, image)
+            _, forest = choose_solver(ctx.problem, inputs)(inputs, Endpoints(starts, goals), with_trees=True)
         change = _cells_on_path(forest).view(torch.int8) - on_path.view(torch.int8)
         dtype = torch.float64 if costs.dtype == torch.float64 else torch.float32
         smoothing = torch.tensor(ctx.smoothing, dtype=dtype, device="cpu")  # gives the quotient its dtype
@@ -143,25 +143,25 @@ def grid_path(
     if smoothing is not None and not 0 < smoothing < math.inf:
         raise ValueError(f"smoothing must be positive and finite, not {smoothing}")
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
-    lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
+    problem, inputs, endpoints, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
     if smoothing is None:
-        window, lengths, forest = lattice.solve_in_window(terms, ends)
-        mask = _as_mask(_cells_on_path(forest), window, lattice)
+        window, lengths, forest = problem.solve_in_window(inputs, endpoints)
+        mask = _as_mask(_cells_on_path(forest), window, problem)
     else:
-        lengths, trees = choose_solver(lattice, terms)(terms, ends, with_trees=True)
+        lengths, trees = choose_solver(problem, inputs)(inputs, endpoints, with_trees=True)
         on_path = _cells_on_path(trees)
-        image = None if terms.image is None else terms.image.detach()
-        mask = _Smoothed.apply(terms.weights, image, on_path, ends.sources, ends.targets, lattice, smoothing)
-    give = maps.placement.give
-    return give(lengths.view(batch)), give(mask.view(*batch, *lattice.sides))
+        image = None if inputs.image is None else inputs.image.detach()
+        mask = _Smoothed.apply(inputs.weights, image, on_path, endpoints.sources, endpoints.targets, problem, smoothing)
+    to_result_device = maps.placement.to_result_device
+    return to_result_device(lengths.view(batch)), to_result_device(mask.view(*batch, *problem.grid_shape))
 
 
 def _list_cells(forest: Forest, backend: str) -> torch.Tensor:
     """`[S, L]`: the numbers of each path's cells in order, padded with -1."""
-    places = sum_paths(_cells_on_path(forest).int(), forest.parents, backend).long()  # from 1, and 0 off the path
-    n_longest = int(places.max()) if places.numel() else 0
-    numbers = torch.arange(places.shape[1], device=places.device).expand_as(places)
-    return places.new_full((len(places), n_longest + 1), -1).scatter(1, places, numbers)[:, 1:]
+    positions = sum_paths(_cells_on_path(forest).int(), forest.parents, backend).long()  # from 1, and 0 off the path
+    n_longest = int(positions.max()) if positions.numel() else 0
+    numbers = torch.arange(positions.shape[1], device=positions.device).expand_as(positions)
+    return positions.new_full((len(positions), n_longest + 1), -1).scatter(1, positions, numbers)[:, 1:]
 
 
 @eager
@@ -187,11 +187,11 @@ def grid_route(
     """
     maps = as_maps(costs, image, dims, backend)
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
-    lattice, terms, ends, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
-    window, lengths, forest = lattice.solve_in_window(terms, ends)
-    cells = _list_cells(forest, lattice.backend)[:, :, None]
-    sides = sides_of(window)
-    strides, bounds, corner = cells.new_tensor([list_strides(sides), sides, [axis.start for axis in window]])
+    problem, inputs, endpoints, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
+    window, lengths, forest = problem.solve_in_window(inputs, endpoints)
+    cells = _list_cells(forest, problem.backend)[:, :, None]
+    grid_shape = shape_of(window)
+    strides, bounds, corner = cells.new_tensor([list_strides(grid_shape), grid_shape, [axis.start for axis in window]])
     coordinates = cells // strides % bounds + corner
     route = coordinates.where(cells >= 0, -1).reshape(*batch, cells.shape[1], dims)
-    return maps.placement.give(lengths.view(batch)), maps.placement.give(route)
+    return maps.placement.to_result_device(lengths.view(batch)), maps.placement.to_result_device(route)

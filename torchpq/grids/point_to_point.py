@@ -7,15 +7,15 @@ from typing import Self, cast
 import numpy as np
 import torch
 
-from torchpq_kernels.graph import Forest, Grid, Network, Query
+from torchpq_kernels.graph import Forest, GraphOrGrid, Grid, Query
 from torchpq_kernels.tensors import empty
 
 from .._core.backend import kernels
 from .._core.functorch import under_transforms
 from ..shortest_paths.gradient import choose_solver
-from ..shortest_paths.problem import Ends, Terms
+from ..shortest_paths.problem import CostInputs, Endpoints
 from .broadcasting import Shape
-from .problem import Lattice
+from .problem import GridProblem
 
 Window = tuple[slice, ...]
 
@@ -24,83 +24,85 @@ _MIN_MARGIN = 16  # cells around the endpoints
 _MAX_WINDOW_FRACTION = 1 / 8  # of the map's cells
 
 
-class PointToPoint(Lattice):
+class PointToPoint(GridProblem):
     """The targets are goals as `Kernels.find_paths` takes them, and each tree holds just the path to its goal."""
 
     single_paths = True
 
-    def _new_distances(self, ends: Ends, dtype: torch.dtype) -> torch.Tensor:
-        return empty(ends.sources, ends.sources.shape[0], 1, dtype=dtype)
+    def _new_distances(self, endpoints: Endpoints, dtype: torch.dtype) -> torch.Tensor:
+        return empty(endpoints.sources, endpoints.sources.shape[0], 1, dtype=dtype)
 
-    def _search(self, network: Network, ends: Ends, cutoff: float, out: torch.Tensor, forest: Forest | None) -> None:
-        goals = cast(torch.Tensor, ends.targets).expand(len(out), -1).contiguous()
-        trees = forest or self._new_forest(ends.sources)
-        kernels(self.backend).find_paths(cast(Grid, network), ends.sources, goals, out, trees)
+    def _search(
+        self, graph: GraphOrGrid, endpoints: Endpoints, cutoff: float, out: torch.Tensor, forest: Forest | None
+    ) -> None:
+        goals = cast(torch.Tensor, endpoints.targets).expand(len(out), -1).contiguous()
+        trees = forest or self._new_forest(endpoints.sources)
+        kernels(self.backend).find_paths(cast(Grid, graph), endpoints.sources, goals, out, trees)
 
-    def solve_in_window(self, terms: Terms, ends: Ends) -> tuple[Window, torch.Tensor, Forest]:
+    def solve_in_window(self, inputs: CostInputs, endpoints: Endpoints) -> tuple[Window, torch.Tensor, Forest]:
         """A window of the map, which may be all of it; the lengths; and the paths, numbered within that window.
 
         The margin around the endpoints doubles until no shortest path can leave the window.
         """
-        if self._can_use_window(terms, ends):
-            cells = torch.cat([ends.sources, cast(torch.Tensor, ends.targets)]).numpy().ravel()
-            points = np.stack(np.unravel_index(cells, self.sides))
+        if self._can_use_window(inputs, endpoints):
+            cells = torch.cat([endpoints.sources, cast(torch.Tensor, endpoints.targets)]).numpy().ravel()
+            points = np.stack(np.unravel_index(cells, self.grid_shape))
             margin = _MIN_MARGIN + np.ptp(points, axis=1).max()
-            window = _window_around(points, margin, self.sides)
-            while math.prod(sides_of(window)) <= _MAX_WINDOW_FRACTION * self.n_nodes:
-                problem, cropped, local_ends = self._crop(window, terms, points)
-                lengths, forest = choose_solver(problem, cropped)(cropped, local_ends, with_trees=True)
-                is_near = problem._find_cells_within(lengths.detach(), cropped, local_ends.sources)
-                if not _touches_inner_border(is_near, window, self.sides):
+            window = _window_around(points, margin, self.grid_shape)
+            while math.prod(shape_of(window)) <= _MAX_WINDOW_FRACTION * self.n_nodes:
+                problem, cropped, local_endpoints = self._crop(window, inputs, points)
+                lengths, forest = choose_solver(problem, cropped)(cropped, local_endpoints, with_trees=True)
+                is_near = problem._find_cells_within(lengths.detach(), cropped, local_endpoints.sources)
+                if not _touches_inner_border(is_near, window, self.grid_shape):
                     return window, lengths, cast(Forest, forest)
                 margin *= 2
-                window = _window_around(points, margin, self.sides)
-        lengths, forest = choose_solver(self, terms)(terms, ends, with_trees=True)
-        return tuple(slice(0, side) for side in self.sides), lengths, cast(Forest, forest)
+                window = _window_around(points, margin, self.grid_shape)
+        lengths, forest = choose_solver(self, inputs)(inputs, endpoints, with_trees=True)
+        return tuple(slice(0, side) for side in self.grid_shape), lengths, cast(Forest, forest)
 
-    def _can_use_window(self, terms: Terms, ends: Ends) -> bool:
+    def _can_use_window(self, inputs: CostInputs, endpoints: Endpoints) -> bool:
         """This checks the costs of the whole map, so that a bad one is reported wherever it lies."""
-        sources, goals = ends
+        sources, goals = endpoints
         if self.backend != "cpu" or self.n_nodes < _MIN_CELLS or self.dtype != self.sum_dtype:
             return False
         if goals is None or goals.dtype == torch.bool or not len(sources) or under_transforms():
             return False
-        return not self.may_overflow(self.read_weights(terms))
+        return not self.may_overflow(self.read_weights(inputs))
 
-    def _crop(self, window: Window, terms: Terms, points: np.ndarray) -> tuple[Self, Terms, Ends]:
+    def _crop(self, window: Window, inputs: CostInputs, points: np.ndarray) -> tuple[Self, CostInputs, Endpoints]:
         def crop(rows: torch.Tensor) -> torch.Tensor:
-            return rows.unflatten(-1, self.sides)[..., *window].flatten(-len(window))
+            return rows.unflatten(-1, self.grid_shape)[..., *window].flatten(-len(window))
 
         problem = copy.copy(self)
-        problem.sides = sides_of(window)
-        problem.n_nodes = math.prod(problem.sides)
+        problem.grid_shape = shape_of(window)
+        problem.n_nodes = math.prod(problem.grid_shape)
         corner = np.array([[axis.start] for axis in window])
-        cells = np.ravel_multi_index(tuple(points - corner), problem.sides).astype(np.int32)
-        cropped = Terms(crop(terms.weights), None if terms.image is None else crop(terms.image))
-        return problem, cropped, Ends(*torch.from_numpy(cells).view(2, -1, 1))
+        cells = np.ravel_multi_index(tuple(points - corner), problem.grid_shape).astype(np.int32)
+        cropped = CostInputs(crop(inputs.weights), None if inputs.image is None else crop(inputs.image))
+        return problem, cropped, Endpoints(*torch.from_numpy(cells).view(2, -1, 1))
 
-    def _find_cells_within(self, lengths: torch.Tensor, terms: Terms, starts: torch.Tensor) -> np.ndarray:
+    def _find_cells_within(self, lengths: torch.Tensor, inputs: CostInputs, starts: torch.Tensor) -> np.ndarray:
         """A mask of the cells that are, in any of the searches, no further from the start than the goal is."""
         field = empty(lengths, len(starts), self.n_nodes)
         query = Query(starts.new_empty(1, 0), min(lengths.max().item(), self.cutoff), math.inf)
-        self.find_distances(self.network(self.read_weights(terms), self.sum_dtype), starts, query, field)
-        return ((field <= lengths) & (field < math.inf)).any(0).view(self.sides).numpy()
+        self.find_distances(self.graph(self.read_weights(inputs), self.sum_dtype), starts, query, field)
+        return ((field <= lengths) & (field < math.inf)).any(0).view(self.grid_shape).numpy()
 
 
-def sides_of(window: Window) -> Shape:
+def shape_of(window: Window) -> Shape:
     return tuple(axis.stop - axis.start for axis in window)
 
 
-def _window_around(points: np.ndarray, margin: int, sides: Shape) -> Window:
+def _window_around(points: np.ndarray, margin: int, grid_shape: Shape) -> Window:
     return tuple(
         slice(int(max(along.min() - margin, 0)), int(min(along.max() + margin + 1, side)))
-        for along, side in zip(points, sides, strict=True)
+        for along, side in zip(points, grid_shape, strict=True)
     )
 
 
-def _touches_inner_border(mask: np.ndarray, window: Window, sides: Shape) -> bool:
+def _touches_inner_border(mask: np.ndarray, window: Window, grid_shape: Shape) -> bool:
     """Whether the mask has a cell on a face of the window that the map continues behind."""
-    for axis, (cut, side) in enumerate(zip(window, sides, strict=True)):
+    for axis, (cut, side) in enumerate(zip(window, grid_shape, strict=True)):
         if (cut.start > 0 and mask.take(0, axis).any()) or (cut.stop < side and mask.take(-1, axis).any()):
             return True
     return False

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchpq_kernels.graph import Forest, Grid, Network, list_moves
-from torchpq_kernels.tensors import Survey
+from torchpq_kernels.graph import Forest, GraphOrGrid, Grid, list_moves
+from torchpq_kernels.tensors import MinMax
 
 from .._core.backend import check_size, kernels, launching_on
-from ..graph.weights import LARGEST_STEP, Weights
-from ..shortest_paths.problem import Options, Problem, Terms
+from ..graph.weights import MAX_DELTA, Weights
+from ..shortest_paths.problem import CostInputs, Options, Problem
 from .broadcasting import Shape
 from .inputs import Maps
 
-_STEPS_OF_CONTRAST = 10_000  # where cells cost nothing, the least step of a search is this part of the image's range
+_DELTAS_PER_CONTRAST = 10_000  # where cells cost nothing, the least step of a search is this part of the image's range
 
 
 class Neighbours(NamedTuple):
@@ -42,101 +42,101 @@ def _widened(given: torch.Tensor) -> torch.Tensor:
     return values.float() if values.itemsize < 4 else values
 
 
-class Lattice(Problem):
+class GridProblem(Problem):
     def __init__(self, maps: Maps, shape: Shape, neighbours: Neighbours, options: Options) -> None:
         """`shape` is the batch of all searches, and then the sides of a grid."""
-        self.sides = shape[-maps.dims :]
-        super().__init__(math.prod(self.sides), maps.placement, maps.dtype, options)
+        self.grid_shape = shape[-maps.dims :]
+        super().__init__(math.prod(self.grid_shape), maps.placement, maps.dtype, options)
         check_size(self.n_nodes, "cells")
         if not self.dtype.is_floating_point:
             raise TypeError(f"dtype must be a float type, so that a wall can cost inf, not {self.dtype}")
-        self._batches = {name: its_shape[: -maps.dims] for name, its_shape in maps.shapes().items()}
+        self._batches = {name: operand_shape[: -maps.dims] for name, operand_shape in maps.shapes().items()}
         self._batch = shape[: -maps.dims]
         self._neighbours = neighbours
-        self._halves = np.empty(0)
+        self._half_lengths = np.empty(0)
         if neighbours.spacing is not None:
             moves = list_moves(maps.dims, diagonal=neighbours.diagonal)
-            self._halves = np.sqrt(((moves * neighbours.spacing) ** 2).sum(1)) / 2
+            self._half_lengths = np.sqrt(((moves * neighbours.spacing) ** 2).sum(1)) / 2
 
-    def _halves_in(self, dtype: torch.dtype) -> torch.Tensor:
-        if not len(self._halves):
+    def _half_lengths_in(self, dtype: torch.dtype) -> torch.Tensor:
+        if not len(self._half_lengths):
             return torch.empty(0, dtype=dtype, device=self.device)
-        return torch.from_numpy(self._halves).to(self.device, dtype)
+        return torch.from_numpy(self._half_lengths).to(self.device, dtype)
 
-    def _survey(self, values: torch.Tensor) -> Survey:
+    def _minmax(self, values: torch.Tensor) -> MinMax:
         with launching_on(self.device):
-            return kernels(self.backend).survey(values)
+            return kernels(self.backend).minmax(values)
 
     def _namer(self, name: str, own_batch: Shape, rows: torch.Tensor) -> Callable[[int, int], str]:
         """Names a value by its row and its place in that row."""
         batch = next((each for each in (own_batch, self._batch) if math.prod(each) == len(rows)), (len(rows),))
-        shape = *batch, *rows.shape[1:-1], *self.sides
+        shape = *batch, *rows.shape[1:-1], *self.grid_shape
         width = math.prod(rows.shape[1:])
-        return lambda row, place: f"{name}{[int(i) for i in np.unravel_index(row * width + place, shape)]}"
+        return lambda row, column: f"{name}{[int(i) for i in np.unravel_index(row * width + column, shape)]}"
 
     def _find_contrast(self, image: torch.Tensor) -> float:
         if not image.numel():
             return 0.0
-        found = self._survey(image)
-        if found.has_inf or not found.least > -math.inf:
+        found = self._minmax(image)
+        if found.has_inf or not found.minimum > -math.inf:
             rows = image.flatten(1)
-            row, place = (~rows.isfinite()).nonzero()[0].tolist()
-            name = self._namer("image", self._batches["image_without_channels"], image)(row, place)
-            value = rows[row, place].item()
+            row, column = (~rows.isfinite()).nonzero()[0].tolist()
+            name = self._namer("image", self._batches["image_without_channels"], image)(row, column)
+            value = rows[row, column].item()
             raise ValueError(
                 f"{name} is {'NaN' if math.isnan(value) else value}: for a wall, give its cell the cost inf, and a "
                 "finite pixel"
             )
-        if max(found.largest, -found.least) > torch.finfo(self.sum_dtype).max:
+        if max(found.maximum, -found.minimum) > torch.finfo(self.sum_dtype).max:
             raise OverflowError(f"the image overflows {self.sum_dtype}: scale it, or use dtype=torch.float64")
-        return image.shape[1] * (found.largest - found.least)
+        return image.shape[1] * (found.maximum - found.minimum)
 
-    def read_weights(self, given: Terms) -> Weights:
+    def read_weights(self, given: CostInputs) -> Weights:
         costs = _widened(given.weights)
         describe = functools.partial(self._describe_cost, costs)
-        weights = _CellWeights(costs, describe, self._survey, absence="a wall")
+        weights = _CellWeights(costs, describe, self._minmax, absence="a wall")
         if given.image is not None:
             weights.image = _widened(given.image)
             weights.contrast = self._find_contrast(weights.image)
         if given.initial is not None:
             initial = _widened(given.initial)
             name = self._namer("initial", self._batch, initial)
-            weights.latest_start = Weights(initial, name, self._survey, absence="no seed").largest
+            weights.latest_start = Weights(initial, name, self._minmax, absence="no seed").largest
             weights.initial = initial.abs()  # -0.0 would show in the result
         return weights
 
     def _describe_cost(self, costs: torch.Tensor, row: int, cell: int) -> str:
         return self._namer("costs", self._batches["costs"], costs)(row, cell)
 
-    def network(self, weights: Weights, dtype: torch.dtype) -> Network:
+    def graph(self, weights: Weights, dtype: torch.dtype) -> GraphOrGrid:
         costs = weights.for_sums_in(dtype)
         image = costs.new_empty(1, 0, self.n_nodes)
         initial = costs.new_empty(1, 0)
-        least = weights.least_positive * (2 * self._halves.min() if len(self._halves) else 1)
+        min_weight = weights.least_positive * (2 * self._half_lengths.min() if len(self._half_lengths) else 1)
         if isinstance(weights, _CellWeights):
             image = image if weights.image is None else weights.image.to(dtype)
             initial = initial if weights.initial is None else weights.initial.to(dtype)
-            if weights.least_positive == LARGEST_STEP and weights.contrast:
-                least = min(weights.contrast / _STEPS_OF_CONTRAST, LARGEST_STEP)
+            if weights.least_positive == MAX_DELTA and weights.contrast:
+                min_weight = min(weights.contrast / _DELTAS_PER_CONTRAST, MAX_DELTA)
         return Grid(
-            shape=self.sides,
+            shape=self.grid_shape,
             diagonal=self._neighbours.diagonal,
             cut_corners=self._neighbours.cut_corners,
-            halves=self._halves_in(dtype),
+            half_lengths=self._half_lengths_in(dtype),
             weights=costs,
             image=image,
             initial=initial,
-            least_weight=float(least),
+            min_weight=float(min_weight),
         )
 
     def longest_edge(self, weights: Weights) -> float:
         """A start counts as one more edge."""
         assert isinstance(weights, _CellWeights)
-        longest = weights.largest * 2 * max(1.0, self._halves.max(initial=0).item()) + weights.contrast
+        longest = weights.largest * 2 * max(1.0, self._half_lengths.max(initial=0).item()) + weights.contrast
         return max(longest, weights.latest_start)
 
-    def spread(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
-        if len(self._halves):  # an edge weighs on both of its cells
-            shares = totals * self._halves_in(totals.dtype)[forest.places.clamp(min=0)]
+    def weight_gradient(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
+        if len(self._half_lengths):  # an edge weighs on both of its cells
+            shares = totals * self._half_lengths_in(totals.dtype)[forest.parent_edges.clamp(min=0)]
             totals = shares.scatter_add(1, forest.parents.clamp(min=0), shares)
         return totals if n_rows == len(totals) else totals.sum(0, keepdim=True)

@@ -21,11 +21,11 @@ from .._core.inputs import (
 )
 from .._core.streams import refuse_to_wait
 from . import operators
-from .engine import Shape, new_capturable, new_engine
+from .engine import HeapSettings, new_capturable, new_engine
 from .operators import HeapStore
 
 # Numbers of these types that are under the bound fit the dtype, and round by less than a half.
-_SURELY_HELD = {
+_EXACT_RANGES = {
     torch.float32: ((float, int), 2.0**23),
     torch.float64: ((float, int), 2.0**53),
     torch.int32: ((int,), 2**31),
@@ -168,7 +168,7 @@ class BucketHeap(Container[HeapStore]):
 
     def _new_store(self, device: torch.device, backend: str) -> HeapStore:
         guard = Guard(device, on_streams=backend == "triton", ordered=self.capturable, capturable=self.capturable)
-        shape = Shape(backend, self.batch_size, self.dtype, self.num_keys or 0)
+        shape = HeapSettings(backend, self.batch_size, self.dtype, self.num_keys or 0)
         with guard.enter():
             if not self.capturable:
                 return HeapStore(new_engine(backend, self.batch_size, self.dtype, device, self.num_keys), guard, shape)
@@ -202,7 +202,7 @@ class BucketHeap(Container[HeapStore]):
         """Whether these are Python numbers that need no further check, and so no tensors."""
         if type(key) is not int or not (0 <= key < self.num_keys if self.num_keys else -(2**63) <= key < 2**63):
             return False
-        kinds, bound = _SURELY_HELD[self.dtype]
+        kinds, bound = _EXACT_RANGES[self.dtype]
         return type(priority) in kinds and -bound < priority < bound
 
     @traceable

@@ -13,7 +13,7 @@ from torchpq_kernels.tensors import IN_NUMPY, largest_value
 from .._core.backend import check_size
 from .._core.inputs import Batch
 
-_LEAST_ROOM = 256
+_MIN_CAPACITY = 256
 _MAX_LOAD = 0.72
 _GROWTH = 2
 _SMALL = 2**20  # up to this many entries, memory matters less than the copies that growing takes
@@ -21,8 +21,8 @@ _SMALL_GROWTH = 4
 _MIN_CAPTURABLE_KEYS = 2**13  # a capturable heap has room for at least this many, so that it is seldom purged
 
 
-def _grown(room: int) -> int:
-    return max(_GROWTH * room, min(_SMALL_GROWTH * room, _SMALL))
+def _grown(capacity: int) -> int:
+    return max(_GROWTH * capacity, min(_SMALL_GROWTH * capacity, _SMALL))
 
 
 def _new_state() -> np.ndarray:
@@ -35,15 +35,15 @@ class CpuHeap:
     def __init__(self, dtype: torch.dtype, num_keys: int | None = None) -> None:
         table = np.zeros(2 if num_keys is None else (num_keys, 2), np.int64)
         self._adopt(dtype, table, np.zeros(2, np.int64), _new_state())
-        self._key_room = num_keys or 0
-        self._entry_room = 0
+        self._key_capacity = num_keys or 0
+        self._entry_capacity = 0
         if self._hashed:
-            self._resize_table(_LEAST_ROOM)
-        self._resize_pairs(_LEAST_ROOM)
+            self._resize_table(_MIN_CAPACITY)
+        self._resize_entries(_MIN_CAPACITY)
 
-    def _adopt(self, dtype: torch.dtype, table: np.ndarray, pairs: np.ndarray, state: np.ndarray) -> None:
+    def _adopt(self, dtype: torch.dtype, table: np.ndarray, entries: np.ndarray, state: np.ndarray) -> None:
         self.table = table
-        self.pairs = pairs
+        self.entries = entries
         self.state = state
         self._words = state.data  # a memoryview: yields plain integers, which are faster than NumPy's
         self._hashed = table.ndim == 1
@@ -54,47 +54,47 @@ class CpuHeap:
 
     def reserve(self, n: int) -> None:
         n_live = self._words[N_LIVE]
-        if n_live + n > self._key_room and self._hashed:
+        if n_live + n > self._key_capacity and self._hashed:
             check_size(n_live + n, "entries")
-            self._grow_table(max(n_live + n, _grown(self._key_room)))
+            self._grow_table(max(n_live + n, _grown(self._key_capacity)))
         n_stored = self._words[N_STORED]
-        if n_stored + n > self._entry_room and self._words[N_STALE] > self._key_room // 4:
-            operations.purge(self.table, self.pairs, self.state)
+        if n_stored + n > self._entry_capacity and self._words[N_STALE] > self._key_capacity // 4:
+            operations.purge(self.table, self.entries, self.state)
             n_stored = n_live
-        if (needed := max(n_stored, n_live) + n) > self._entry_room:
-            self._resize_pairs(max(needed, _grown(self._entry_room)))
+        if (needed := max(n_stored, n_live) + n) > self._entry_capacity:
+            self._resize_entries(max(needed, _grown(self._entry_capacity)))
 
     def reserve_deletes(self, n: int) -> None:
         """Deleting takes no room."""
 
-    def _grow_table(self, room: int) -> None:
+    def _grow_table(self, capacity: int) -> None:
         """The levels are freed first: with them, the two tables would pass 80 bytes an entry."""
         operations.drop_levels(self.state)
-        self._resize_pairs(room)
-        self._resize_table(room)
+        self._resize_entries(capacity)
+        self._resize_table(capacity)
 
-    def _resize_table(self, room: int) -> None:
-        table = np.zeros(2 * int(room / _MAX_LOAD) + 4, np.int64)
+    def _resize_table(self, capacity: int) -> None:
+        table = np.zeros(2 * int(capacity / _MAX_LOAD) + 4, np.int64)
         rehash(self.table, table)
-        self._key_room = 0  # an interrupt between these lines leaves too little room on record, never too much
+        self._key_capacity = 0  # an interrupt between these lines leaves too little room on record, never too much
         self.table = table
-        self._key_room = room
+        self._key_capacity = capacity
 
-    def _resize_pairs(self, room: int) -> None:
-        pairs = np.empty(2 * room + 2, np.int64)
+    def _resize_entries(self, capacity: int) -> None:
+        entries = np.empty(2 * capacity + 2, np.int64)
         n_words = 2 * self._words[N_STORED]
-        pairs[:n_words] = self.pairs[:n_words]
-        self._entry_room = 0
-        self.pairs = pairs
-        self._entry_room = room
+        entries[:n_words] = self.entries[:n_words]
+        self._entry_capacity = 0
+        self.entries = entries
+        self._entry_capacity = capacity
 
     def _shrink(self) -> None:
-        if self._hashed and 16 * (self._words[N_LIVE] + 4096) < self._key_room:
-            operations.purge(self.table, self.pairs, self.state)
-            room = 2 * self._words[N_LIVE] + _LEAST_ROOM
+        if self._hashed and 16 * (self._words[N_LIVE] + 4096) < self._key_capacity:
+            operations.purge(self.table, self.entries, self.state)
+            capacity = 2 * self._words[N_LIVE] + _MIN_CAPACITY
             with contextlib.suppress(MemoryError):
-                self._resize_table(room)
-                self._resize_pairs(room)
+                self._resize_table(capacity)
+                self._resize_entries(capacity)
 
     def write(self, batch: Batch, replace: bool) -> None:
         keys, priorities, mask = batch
@@ -104,12 +104,12 @@ class CpuHeap:
             chosen = np.flatnonzero(mask.numpy())
             key_array = key_array[chosen]
             priority_array = priority_array[chosen]
-        operations.write(self.table, self.pairs, self.state, key_array, priority_array, replace)
+        operations.write(self.table, self.entries, self.state, key_array, priority_array, replace)
 
     def write_one(self, key: int, priority: float, replace: bool) -> None:
         self._key[0] = key
         self._priority[0] = priority
-        operations.write(self.table, self.pairs, self.state, self._key, self._priority, replace)
+        operations.write(self.table, self.entries, self.state, self._key, self._priority, replace)
 
     def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
         operations.delete(self.table, self.state, keys.numpy() if mask is None else keys.numpy()[mask.numpy()])
@@ -119,7 +119,7 @@ class CpuHeap:
         n = min(k, self._words[N_LIVE])
         keys = np.empty(n, np.int64)
         priorities = np.empty(n, self._dtype)
-        operations.extract(self.table, self.pairs, self.state, keys, priorities, remove, in_order=True)
+        operations.extract(self.table, self.entries, self.state, keys, priorities, remove, in_order=True)
         self._shrink()
         return torch.from_numpy(keys), torch.from_numpy(priorities)
 
@@ -130,7 +130,7 @@ class CpuHeap:
         valid = np.zeros(k, np.bool_)
         priorities[n:] = self._padding
         valid[:n] = True
-        operations.extract(self.table, self.pairs, self.state, keys[:n], priorities[:n], removing=True, in_order=True)
+        operations.extract(self.table, self.entries, self.state, keys[:n], priorities[:n], removing=True, in_order=True)
         self._shrink()
         return torch.from_numpy(keys), torch.from_numpy(priorities), torch.from_numpy(valid)
 
@@ -151,9 +151,9 @@ class CapturableCpuHeap(CpuHeap):
     """The same heap in arrays that are never replaced. It works on the given `buffers`, or on new ones."""
 
     def __init__(self, dtype: torch.dtype, num_keys: int, buffers: list[torch.Tensor] | None) -> None:
-        self._room = 2 * max(num_keys, _MIN_CAPTURABLE_KEYS)  # so that a purge leaves at least half of it free
+        self._capacity = 2 * max(num_keys, _MIN_CAPTURABLE_KEYS)  # so that a purge leaves at least half of it free
         if buffers is None:
-            arrays = np.zeros((num_keys, 2), np.int64), np.zeros(2 * self._room + 2, np.int64), _new_state()
+            arrays = np.zeros((num_keys, 2), np.int64), np.zeros(2 * self._capacity + 2, np.int64), _new_state()
             buffers = [torch.from_numpy(array) for array in arrays]
         self.buffers = buffers
         self._adopt(dtype, *(buffer.numpy() for buffer in buffers))
@@ -162,16 +162,16 @@ class CapturableCpuHeap(CpuHeap):
         """A write makes its own room, by dropping stale entries."""
 
     def _make_room(self, n: int) -> None:
-        if self._words[N_STORED] + n > self._room:
-            operations.purge(self.table, self.pairs, self.state)
+        if self._words[N_STORED] + n > self._capacity:
+            operations.purge(self.table, self.entries, self.state)
 
     def write(self, batch: Batch, replace: bool) -> None:
-        most = self._room // 4
-        if (n := batch.keys.shape[0]) <= most:
+        max_batch = self._capacity // 4
+        if (n := batch.keys.shape[0]) <= max_batch:
             self._make_room(n)
             return super().write(batch, replace)
-        for start in range(0, n, most):
-            rows = slice(start, start + most)
+        for start in range(0, n, max_batch):
+            rows = slice(start, start + max_batch)
             mask = None if batch.mask is None else batch.mask[rows]
             self.write(Batch(batch.keys[rows], batch.priorities[rows], mask), replace)
 

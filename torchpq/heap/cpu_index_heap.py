@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchpq_kernels.cpu.heap import index_heap
-from torchpq_kernels.cpu.heap.levels import N_POSTED, N_STORED, STATE_SIZE, TOP
+from torchpq_kernels.cpu.heap.levels import N_DISTRIBUTED, N_STORED, STATE_SIZE, TOP
 from torchpq_kernels.search_layout import Segments
 from torchpq_kernels.tensors import IN_NUMPY
 
@@ -75,7 +75,7 @@ class CpuIndexHeap:
 
     def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
         if segments is not None and not segments.sizes.all():
-            self._states[segments.heaps[segments.sizes == 0, None], [N_STORED, N_POSTED, TOP]] = 0
+            self._states[segments.heaps[segments.sizes == 0, None], [N_STORED, N_DISTRIBUTED, TOP]] = 0
         if (n := priorities.numel()) == 1:
             array = self._priority
             array[0] = priorities.item()

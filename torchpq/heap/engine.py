@@ -37,7 +37,7 @@ class Engine(Protocol):
     def is_empty(self) -> bool: ...
 
 
-class Shape(NamedTuple):
+class HeapSettings(NamedTuple):
     """What settles the layout of a capturable heap's buffers."""
 
     backend: str
@@ -55,7 +55,7 @@ class CapturableEngine(Engine, Protocol):
 
 
 def new_capturable(
-    settings: Shape, device: torch.device, buffers: list[torch.Tensor] | None = None
+    settings: HeapSettings, device: torch.device, buffers: list[torch.Tensor] | None = None
 ) -> CapturableEngine:
     """An empty heap, or one that works on these buffers."""
     backend, batch_size, dtype, num_keys = settings

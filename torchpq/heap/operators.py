@@ -8,7 +8,7 @@ import torch
 from .._core.guard import Guard
 from .._core.inputs import Batch, check_key_range, to_priorities
 from .._core.store import Store, StoreOperator
-from .engine import CapturableEngine, Engine, Shape, new_capturable
+from .engine import CapturableEngine, Engine, HeapSettings, new_capturable
 
 _Pair = tuple[torch.Tensor, torch.Tensor]
 _Triple = tuple[torch.Tensor, torch.Tensor, torch.Tensor]
@@ -16,18 +16,18 @@ _Triple = tuple[torch.Tensor, torch.Tensor, torch.Tensor]
 
 @dataclass(eq=False)
 class HeapStore(Store):
-    settings_type = Shape
+    settings_type = HeapSettings
     engine: Engine
     guard: Guard
-    settings: Shape
+    settings: HeapSettings
 
     @classmethod
-    def from_buffers(cls, buffers: list[torch.Tensor], settings: Shape) -> Self:
+    def from_buffers(cls, buffers: list[torch.Tensor], settings: HeapSettings) -> Self:
         device = buffers[0].device
         return cls(new_capturable(settings, device, buffers), Guard(device), settings)
 
 
-def _check_keys(settings: Shape, keys: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> None:
+def _check_keys(settings: HeapSettings, keys: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> None:
     """The cpu backend indexes a table with the keys, and has no device to wait for, so it always checks them."""
     if settings.num_keys and (validate or settings.backend == "cpu"):
         check_key_range(keys, mask, settings.num_keys)
@@ -71,12 +71,12 @@ def _clear(store: HeapStore) -> None:
         cast(CapturableEngine, store.engine).clear()
 
 
-def _fake_extract(buffers: list[torch.Tensor], settings: Shape, k: int) -> _Triple:
+def _fake_extract(buffers: list[torch.Tensor], settings: HeapSettings, k: int) -> _Triple:
     keys = buffers[0].new_empty(k, dtype=torch.int64)
     return keys, keys.new_empty(k, dtype=settings.dtype), keys.new_empty(k, dtype=torch.bool)
 
 
-def _fake_get(buffers: list[torch.Tensor], settings: Shape, keys: torch.Tensor) -> _Pair:
+def _fake_get(buffers: list[torch.Tensor], settings: HeapSettings, keys: torch.Tensor) -> _Pair:
     return keys.new_empty(keys.shape, dtype=settings.dtype), keys.new_empty(keys.shape, dtype=torch.bool)
 
 

@@ -56,7 +56,7 @@ class _TritonEngine:
         n = batch.keys.shape[0]
         n_removed = n if replace else 0  # an entry whose priority rises may leave any bucket
         with self._open(n, n_removed) as level:
-            level.post(ASSIGN.value if replace else LOWER.value, *batch, self._num_keys or 0)
+            level.update(ASSIGN.value if replace else LOWER.value, *batch, self._num_keys or 0)
 
     def write_one(self, key: int, priority: float, replace: bool) -> None:
         keys = torch.full((1,), key, dtype=torch.int64, device=self._device)
@@ -64,11 +64,11 @@ class _TritonEngine:
 
     def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
         with self._open(len(keys), len(keys)) as level:
-            level.post(DELETE.value, keys, None, mask, self._num_keys or 0)
+            level.update(DELETE.value, keys, None, mask, self._num_keys or 0)
 
     def extract_padded(self, k: int, *, remove: bool = True) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         with self._open(0, k, is_peek=not remove) as level:
-            (keys, priorities, valid), _ = level.take(k, remove=remove)
+            (keys, priorities, valid), _ = level.extract(k, remove=remove)
         if remove and self._known_size is not None:
             self._remember_size(max(0, self._known_size - k))
         return keys, priorities, valid
@@ -78,7 +78,7 @@ class _TritonEngine:
             return self.extract_padded(min(k, self._known_size), remove=remove)[:2]
         k = min(k, self._max_size())
         with self._open(0, k, is_peek=not remove) as level:
-            (keys, priorities, _), n_entries = level.take(k, remove=remove)
+            (keys, priorities, _), n_entries = level.extract(k, remove=remove)
             (n,) = n_entries[:1].tolist()
         if n >= k:
             return keys, priorities
@@ -109,19 +109,19 @@ class TritonHeap(_TritonEngine):
         self.levels = self._new_levels(num_keys or min(2 * _TOP_BATCHES * batch_size, _MAX_FIRST_CAPACITY))
         self._larger_levels: Levels | None = None  # allocated by `reserve`, and moved into by the next write
 
-    def _new_levels(self, room: int) -> Levels:
-        return Levels(_TOP_BATCHES * self._batch_size, room, self._dtype, self._device)
+    def _new_levels(self, capacity: int) -> Levels:
+        return Levels(_TOP_BATCHES * self._batch_size, capacity, self._dtype, self._device)
 
     def reserve(self, n: int) -> None:
-        room = self.levels.room
-        if self._num_keys is not None or self._max_signals + n <= room:
+        capacity = self.levels.capacity
+        if self._num_keys is not None or self._max_signals + n <= capacity:
             return
-        is_large = room >= min(_BLIND_GROWTH_BATCHES * self._batch_size, _BLIND_GROWTH_SIGNALS)
+        is_large = capacity >= min(_BLIND_GROWTH_BATCHES * self._batch_size, _BLIND_GROWTH_SIGNALS)
         if is_large or self._max_signals + n > MAX_ITEMS:
             self._max_signals = self._max_signals and self.levels.count_signals()
             check_size(self._max_signals + n, "entries")
         needed = self._max_signals + n
-        if min(3 * needed // 2, MAX_ITEMS) > room:
+        if min(3 * needed // 2, MAX_ITEMS) > capacity:
             self._larger_levels = self._new_levels(min(2 * needed, MAX_ITEMS))
 
     reserve_deletes = reserve
@@ -136,7 +136,7 @@ class TritonHeap(_TritonEngine):
         levels = self.levels
         i = level_for(levels.schedule.widths, max(n_written, n_removed))
         level = levels.open(i, n_written, n_removed)
-        level.expect_at_most(self._max_signals)
+        level.hint_size(self._max_signals)
         with levels.orders[i]:
             yield level
         levels.close(i, n_written, 0 if is_peek else n_removed)
@@ -150,7 +150,7 @@ class TritonHeap(_TritonEngine):
             self._larger_levels = None
 
     def _max_size(self) -> int:
-        return min(self.levels.room, self._max_signals)
+        return min(self.levels.capacity, self._max_signals)
 
     def _remember_size(self, size: int | None) -> None:
         self._known_size = size
@@ -168,14 +168,14 @@ class TritonHeap(_TritonEngine):
 
     def forget_size(self) -> None:
         """For a caller whose own kernels have changed the levels."""
-        self._max_signals = self.levels.room
+        self._max_signals = self.levels.capacity
         self._known_size = None
 
     def size(self) -> int:
         if self._known_size is None:
             levels = self.levels
             level = levels.open(levels.last, 0, 0)
-            level.expect_at_most(self._max_signals)
+            level.hint_size(self._max_signals)
             with levels.orders[-1]:
                 if levels.last == 0:  # otherwise the Resolve that emptied the levels above has just dropped the gaps
                     level.close_gaps()
@@ -203,7 +203,7 @@ class CapturableTritonHeap(_TritonEngine):
         self._widths = list_widths(_TOP_BATCHES * batch_size, num_keys, _FAST_GROWTH_UP_TO)
         buckets = plan_buckets(self._widths)
         self.buffers = buffers or list(capturable.new_buffers(buckets, num_keys, dtype, device))
-        self._levels = capturable.Stack(capturable.Buffers(*self.buffers), buckets, num_keys, dtype)
+        self._levels = capturable.PackedLevels(capturable.Buffers(*self.buffers), buckets, num_keys, dtype)
 
     def reserve(self, n: int) -> None:
         """There is already room for every key."""

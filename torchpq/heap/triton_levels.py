@@ -5,7 +5,7 @@ import contextlib
 
 import torch
 
-from torchpq_kernels.gpu.heap.level import Bucket, Level, new_level
+from torchpq_kernels.gpu.heap.level import BucketLimits, Level, new_level
 from torchpq_kernels.gpu.primitives.phases import MAX_WORKERS
 
 from .._core.streams import SideStream, StreamOrder
@@ -17,15 +17,15 @@ _FAST_GROWTH = 8
 _SIDE_WORKERS = MAX_WORKERS // 2
 
 
-def list_widths(top_width: int, room: int, fast_growth_up_to: int = 0) -> list[int]:
-    """Of all levels but the last, which has `room` for every signal."""
+def list_widths(top_width: int, capacity: int, fast_growth_up_to: int = 0) -> list[int]:
+    """Of all levels but the last, which has `capacity` for every signal."""
     widths = [top_width]
     while True:
-        is_narrow = widths[-1] * _FAST_GROWTH <= fast_growth_up_to
-        following = widths[-1] * (_FAST_GROWTH if is_narrow else _GROWTH)
-        if following >= room:
+        is_small = widths[-1] * _FAST_GROWTH <= fast_growth_up_to
+        next_width = widths[-1] * (_FAST_GROWTH if is_small else _GROWTH)
+        if next_width >= capacity:
             return widths[:-1]
-        widths.append(following)
+        widths.append(next_width)
 
 
 def level_for(widths: list[int], n: int) -> int:
@@ -39,8 +39,8 @@ class Schedule:
     With full batches that is the paper's schedule: Resolve(i) after every fourth Resolve(i - 1).
     """
 
-    def __init__(self, top_width: int, room: int) -> None:
-        self.widths = list_widths(top_width, room)
+    def __init__(self, top_width: int, capacity: int) -> None:
+        self.widths = list_widths(top_width, capacity)
         self._written = [0] * len(self.widths)
         self._removed = [0] * len(self.widths)
 
@@ -51,7 +51,7 @@ class Schedule:
                 return range(i + 1)
         return range(0)
 
-    def charge(self, level: int, n_written: int, n_removed: int) -> None:
+    def count_operation(self, level: int, n_written: int, n_removed: int) -> None:
         for i in range(level, len(self.widths)):
             self._written[i] += n_written
             self._removed[i] += n_removed
@@ -60,34 +60,34 @@ class Schedule:
         self._written[level] = self._removed[level] = 0
 
 
-def plan_buckets(widths: list[int]) -> list[Bucket]:
+def plan_buckets(widths: list[int]) -> list[BucketLimits]:
     """A bucket must serve a width of removals, and then still be able to fill all the levels above it."""
     buckets = []
     n_above = 0
     for width in widths:
-        least = width + n_above
-        most = least + width // 2
-        n_above += most
-        buckets.append(Bucket(width, least, most, n_above + width))
+        min_size = width + n_above
+        max_size = min_size + width // 2
+        n_above += max_size
+        buckets.append(BucketLimits(width, min_size, max_size, n_above + width))
     return buckets
 
 
 class Levels:
-    """The buffers for `room` signals in all. A heap that fits one level has no Resolves."""
+    """The buffers for `capacity` signals in all. A heap that fits one level has no Resolves."""
 
-    def __init__(self, top_width: int, room: int, dtype: torch.dtype, device: torch.device) -> None:
-        self.room = room
+    def __init__(self, top_width: int, capacity: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.capacity = capacity
         self._device = device
-        self.schedule = Schedule(top_width, room)
+        self.schedule = Schedule(top_width, capacity)
         self.last = len(self.schedule.widths)
         self.buckets = plan_buckets(self.schedule.widths)
         self.orders = [StreamOrder(device) for _ in range(self.last + 1)]
         for order in self.orders:
             order.protect(self)
         with self.all_ordered():
-            self.levels = [new_level(min(bucket.capacity, room), dtype, device) for bucket in self.buckets]
-            self.levels.append(new_level(room, dtype, device))
-            self.levels[0].keep_scratch(min(top_width, room), self.levels[1] if self.last else None)
+            self.levels = [new_level(min(bucket.capacity, capacity), dtype, device) for bucket in self.buckets]
+            self.levels.append(new_level(capacity, dtype, device))
+            self.levels[0].keep_scratch(min(top_width, capacity), self.levels[1] if self.last else None)
 
     def all_ordered(self) -> contextlib.ExitStack:
         stack = contextlib.ExitStack()
@@ -97,15 +97,15 @@ class Levels:
 
     def resolve(self, i: int, fill: bool = True) -> None:
         """Runs Resolve(i) on its level's stream, or empties level i. Level 0 uses the caller's, as operations do."""
-        least, most = (self.buckets[i].least, self.buckets[i].most) if fill else (0, 0)
+        min_size, max_size = (self.buckets[i].min_size, self.buckets[i].max_size) if fill else (0, 0)
         upper = self.levels[i]
         lower = self.levels[i + 1]
         if i == 0:
             with self.orders[0], self.orders[1]:
-                upper.resolve(lower, least, most)
+                upper.resolve(lower, min_size, max_size)
         else:
             with SideStream(self._device, i), self.orders[i], self.orders[i + 1]:
-                upper.resolve(lower, least, most, _SIDE_WORKERS)
+                upper.resolve(lower, min_size, max_size, _SIDE_WORKERS)
         self.schedule.reset(i)
 
     def open(self, level: int, n_written: int, n_removed: int) -> Level:
@@ -118,7 +118,7 @@ class Levels:
 
     def close(self, level: int, n_written: int, n_removed: int) -> None:
         """Ends the operation, and refills the levels above."""
-        self.schedule.charge(level, n_written, n_removed)
+        self.schedule.count_operation(level, n_written, n_removed)
         for i in range(level - 1, -1, -1):
             self.resolve(i)
 

@@ -8,20 +8,20 @@ from .._core.backend import check_size, kernels
 from .._core.compiling import eager, is_tracing
 from .._core.container import Container, Contents, exclusive, traceable
 from .._core.guard import Guard
-from .._core.inputs import TensorLike, as_count, as_tensor, check_dtype, leave_out, to_priorities
+from .._core.inputs import TensorLike, as_count, as_tensor, check_dtype, exclude_absent, to_priorities
 from .._core.masks import split_mask, unmask
 from .._core.streams import refuse_to_wait
 from . import operators
 from .operators import RingStore, Settings
-from .payload_buffer import Log
+from .payload_buffer import PayloadBuffer
 from .payloads import Payload, check_direction, export_payload, import_payload, split_payload
 
 _Popped = tuple[torch.Tensor, Payload, torch.Tensor]
 
 
-def _write(logs: list[Log], places: torch.Tensor, tensors: list[torch.Tensor]) -> None:
-    for log, rows in zip(logs, tensors, strict=True):
-        log.scatter(places, rows)
+def _write(payload_buffers: list[PayloadBuffer], payload_indices: torch.Tensor, tensors: list[torch.Tensor]) -> None:
+    for buffer, rows in zip(payload_buffers, tensors, strict=True):
+        buffer.scatter(payload_indices, rows)
 
 
 class BatchedQueue(Container[RingStore]):
@@ -128,27 +128,27 @@ class BatchedQueue(Container[RingStore]):
         if priorities.dim() != 2 or priorities.shape[0] != self.num_queues:
             raise ValueError(f"priorities must have the shape [{self.num_queues}, K], not {list(priorities.shape)}")
         check_size(priorities.numel(), "priorities")
-        mask = leave_out(None if mask is None else self._as_mask(mask, priorities.shape), absent, priorities)
+        mask = exclude_absent(None if mask is None else self._as_mask(mask, priorities.shape), absent, priorities)
         if is_tracing():
             self._trace_push(priorities, payload, mask)
             return
-        form, tensors = split_payload(payload, priorities.shape, self.device, store.form, store.logs)
-        logs = store.logs
+        form, tensors = split_payload(payload, priorities.shape, self.device, store.form, store.payload_buffers)
+        payload_buffers = store.payload_buffers
         if form is not store.form:
             form.is_provisional = priorities.shape[1] == 0
-            logs = self._new_logs(tensors)
+            payload_buffers = self._new_buffers(tensors)
         priorities = to_priorities(priorities, self.dtype, mask, self.validate)
         with store.guard.mutation:
             if priorities.shape[1]:
-                _write(logs, operators.push.function(store, priorities, mask, validate=False), tensors)
+                _write(payload_buffers, operators.push.function(store, priorities, mask, validate=False), tensors)
             store.form = form
-            store.logs = logs
+            store.payload_buffers = payload_buffers
 
-    def _new_logs(self, tensors: list[torch.Tensor]) -> list[Log]:
+    def _new_buffers(self, tensors: list[torch.Tensor]) -> list[PayloadBuffer]:
         if tensors:
             advice = "make it before the capture"
             refuse_to_wait(self.device, "the first push makes the storage for the payload", advice)
-        return [self._store.new_log(tensor) for tensor in tensors]
+        return [self._store.new_buffer(tensor) for tensor in tensors]
 
     def _trace_push(self, priorities: torch.Tensor, payload: Payload, mask: torch.Tensor | None) -> None:
         """Compiled code cannot allocate the payload's storage, so it holds the push even to a provisional form."""
@@ -159,8 +159,8 @@ class BatchedQueue(Container[RingStore]):
             raise RuntimeError("make a first push outside torch.compile, to fix the payload's form")
         if store.form.is_provisional:
             store.form.is_provisional = False
-        _, tensors = split_payload(payload, priorities.shape, self.device, store.form, store.logs)
-        _write(store.logs, operators.push.trace(store, priorities, mask, validate=self.validate), tensors)
+        _, tensors = split_payload(payload, priorities.shape, self.device, store.form, store.payload_buffers)
+        _write(store.payload_buffers, operators.push.trace(store, priorities, mask, validate=self.validate), tensors)
 
     @traceable
     def _pop(self, k: int, mask: TensorLike, remove: bool) -> _Popped:
@@ -168,8 +168,12 @@ class BatchedQueue(Container[RingStore]):
         k = as_count(k, "k")
         check_size(self.num_queues * k, "entries")
         mask = None if mask is None else self._as_mask(mask, (self.num_queues,))
-        priorities, places, valid = self._dispatch(operators.pop)(store, k, mask, remove)
-        return priorities, store.form and store.form.fill([log.gather(places) for log in store.logs]), valid
+        priorities, payload_indices, valid = self._dispatch(operators.pop)(store, k, mask, remove)
+        return (
+            priorities,
+            store.form and store.form.fill([buffer.gather(payload_indices) for buffer in store.payload_buffers]),
+            valid,
+        )
 
     @traceable
     def _prune(self, bound: TensorLike) -> None:
@@ -200,8 +204,8 @@ class BatchedQueue(Container[RingStore]):
         store = self._store
         sizes = operators.count.function(store, SIZE)
         dropped = operators.count.function(store, DROPPED)
-        priorities, places, _ = operators.pop.function(store, int(sizes.max()), mask=None, remove=False)
-        payload = export_payload(store.form, [log.gather(places) for log in store.logs])
+        priorities, payload_indices, _ = operators.pop.function(store, int(sizes.max()), mask=None, remove=False)
+        payload = export_payload(store.form, [buffer.gather(payload_indices) for buffer in store.payload_buffers])
         return payload | {
             "sizes": sizes,
             "dropped": dropped,
@@ -221,11 +225,11 @@ class BatchedQueue(Container[RingStore]):
         store = self._new_store(device, backend)
         store.form, tensors = import_payload(contents)
         with store.guard.enter():
-            store.logs = [store.new_log(tensor) for tensor in tensors]
+            store.payload_buffers = [store.new_buffer(tensor) for tensor in tensors]
             if width:
                 mask = torch.arange(width, device=device) < contents["sizes"][:, None]
                 priorities = contents["priorities"].contiguous()
-                _write(store.logs, operators.push.function(store, priorities, mask, validate=False), tensors)
+                _write(store.payload_buffers, operators.push.function(store, priorities, mask, validate=False), tensors)
             store.rings.counts[:, DROPPED] = contents["dropped"]
         return store
 

@@ -11,7 +11,7 @@ from .._core.backend import kernels
 from .._core.guard import Guard
 from .._core.inputs import check_not_nan, to_int64, to_priorities
 from .._core.store import Store, StoreOperator
-from .payload_buffer import Log
+from .payload_buffer import PayloadBuffer
 from .payloads import Form
 
 _Triple = tuple[torch.Tensor, torch.Tensor, torch.Tensor]
@@ -30,16 +30,18 @@ class RingStore(Store):
     guard: Guard
     settings: Settings
     form: Form | None = None
-    logs: list[Log] = field(default_factory=list)
+    payload_buffers: list[PayloadBuffer] = field(default_factory=list)
 
     @classmethod
     def from_buffers(cls, buffers: list[torch.Tensor], settings: Settings) -> Self:
         return cls(Rings(*buffers), Guard(buffers[0].device), settings)
 
-    def new_log(self, rows: torch.Tensor) -> Log:
-        log = Log(rows.flatten(0, 1), self.rings.count_places(), self.guard, on_host=self.settings.backend == "cpu")
-        log.tensor.zero_()
-        return log
+    def new_buffer(self, rows: torch.Tensor) -> PayloadBuffer:
+        buffer = PayloadBuffer(
+            rows.flatten(0, 1), self.rings.count_payload_rows(), self.guard, on_host=self.settings.backend == "cpu"
+        )
+        buffer.tensor.zero_()
+        return buffer
 
 
 def _push(store: RingStore, priorities: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> torch.Tensor:
@@ -98,8 +100,8 @@ def _fake_push(buffers: list[torch.Tensor], settings: Settings, priorities: torc
 
 
 def _fake_pop(buffers: list[torch.Tensor], settings: Settings, k: int, *_: object) -> _Triple:
-    priorities, places, valid = new_popped(Rings(*buffers), k, settings.dtype)
-    return priorities, places, valid
+    priorities, payload_indices, valid = new_popped(Rings(*buffers), k, settings.dtype)
+    return priorities, payload_indices, valid
 
 
 def _fake_count(buffers: list[torch.Tensor], settings: Settings, column: int) -> torch.Tensor:

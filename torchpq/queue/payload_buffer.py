@@ -10,10 +10,10 @@ from .._core.guard import Guard
 _PLAIN = (torch.int64, torch.int32, torch.float32, torch.float64, torch.uint8, torch.bool)
 
 
-def _gather_rows(storage: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
-    if places.dim() == 1:
-        return storage.index_select(0, places)
-    return storage.index_select(0, places.flatten()).view(*places.shape, *storage.shape[1:])
+def _gather_rows(storage: torch.Tensor, payload_indices: torch.Tensor) -> torch.Tensor:
+    if payload_indices.dim() == 1:
+        return storage.index_select(0, payload_indices)
+    return storage.index_select(0, payload_indices.flatten()).view(*payload_indices.shape, *storage.shape[1:])
 
 
 # A compiled backward pass may recompute a plain `index_select`, after a later push has overwritten the storage. It
@@ -21,13 +21,13 @@ def _gather_rows(storage: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
 register("gather_rows", _gather_rows, _gather_rows)
 
 
-class Log:
+class PayloadBuffer:
     """A row for each place. On the host, rows of one number go through NumPy, whose calls are cheaper."""
 
-    def __init__(self, like: torch.Tensor, room: int, guard: Guard, on_host: bool) -> None:
+    def __init__(self, like: torch.Tensor, capacity: int, guard: Guard, on_host: bool) -> None:
         """`like` has rows of the same kind."""
         with torch.inference_mode(mode=False):  # it is written to in any mode
-            self.tensor = empty(like, room, *like.shape[1:])
+            self.tensor = empty(like, capacity, *like.shape[1:])
         guard.protect(self.tensor)
         self._numbers = self.tensor.numpy() if on_host and like.dim() == 1 and like.dtype in _PLAIN else None
 
@@ -39,16 +39,16 @@ class Log:
         else:
             self._numbers[start:end] = rows.numpy(force=True)
 
-    def scatter(self, places: torch.Tensor, rows: torch.Tensor) -> None:
+    def scatter(self, payload_indices: torch.Tensor, rows: torch.Tensor) -> None:
         """Both begin with the axes of a batch of queues."""
         if is_tracing() or self._numbers is None:
-            self.tensor.index_copy_(0, places.flatten(), rows.flatten(0, 1))
+            self.tensor.index_copy_(0, payload_indices.flatten(), rows.flatten(0, 1))
         else:
-            self._numbers[places.numpy()] = rows.numpy(force=True)
+            self._numbers[payload_indices.numpy()] = rows.numpy(force=True)
 
-    def gather(self, places: torch.Tensor) -> torch.Tensor:
+    def gather(self, payload_indices: torch.Tensor) -> torch.Tensor:
         if is_tracing():
-            return torch.ops.torchpq.gather_rows(self.tensor, places)
+            return torch.ops.torchpq.gather_rows(self.tensor, payload_indices)
         if self._numbers is None:
-            return _gather_rows(self.tensor, places)
-        return torch.from_numpy(self._numbers.take(places.numpy()))
+            return _gather_rows(self.tensor, payload_indices)
+        return torch.from_numpy(self._numbers.take(payload_indices.numpy()))

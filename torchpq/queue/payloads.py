@@ -13,7 +13,7 @@ import torch
 from .._core.compiling import is_tracing
 from .._core.container import Contents
 from .._core.inputs import as_tensor, check_lengths
-from .payload_buffer import Log
+from .payload_buffer import PayloadBuffer
 
 Payload: TypeAlias = Any  # the caller's own nesting, which comes back as it went in
 # A payload's dicts and tuples, plain, with its path in place of each tensor: {"id": "payload['id']"}.
@@ -145,38 +145,46 @@ def _advising_on_lists(value: Payload) -> Iterator[None]:
 
 
 def _as_rows(
-    name: str, value: Payload, shape: Sequence[int], device: torch.device, log: torch.Tensor | None
+    name: str, value: Payload, shape: Sequence[int], device: torch.device, buffer: torch.Tensor | None
 ) -> torch.Tensor:
     """A part of a payload, checked against the `shape` of its priorities. Under a scalar priority it is one row."""
     if isinstance(value, list) and not is_tracing():
         with _advising_on_lists(value):
-            return _as_rows(name, as_tensor(value, name, device), shape, device, log)
+            return _as_rows(name, as_tensor(value, name, device), shape, device, buffer)
     rows = as_tensor(value, name, device)
     rows = rows.detach() if rows.requires_grad else rows
     if not shape or (not rows.dim() and len(shape) == 1):
         rows = rows.unsqueeze(0)
-    _check_rows(name, rows, shape or (1,), log)
+    _check_rows(name, rows, shape or (1,), buffer)
     return rows
 
 
-def _check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], log: torch.Tensor | None) -> None:
-    """`rows` must begin with the `shape` of the priorities, and continue as the earlier rows in `log` do."""
+def _check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], buffer: torch.Tensor | None) -> None:
+    """`rows` must begin with the `shape` of the priorities, and continue as the earlier rows in `buffer` do."""
     n_dims = len(shape)
-    if log is not None and log.dim() == 1 and rows.shape == shape and rows.dtype == log.dtype:
+    if buffer is not None and buffer.dim() == 1 and rows.shape == shape and rows.dtype == buffer.dtype:
         return  # the usual case, which a push of one row must not pay much for
     if rows.shape[:n_dims] != shape:
         if n_dims == 1:
             check_lengths(**{"priorities": shape[0], name: len(rows)})
         raise ValueError(f"{name} has the shape {list(rows.shape)}, but must begin with the priorities' {list(shape)}")
-    if log is not None and 0 not in shape and (rows.dtype != log.dtype or rows.shape[n_dims:] != log.shape[1:]):
+    if (
+        buffer is not None
+        and 0 not in shape
+        and (rows.dtype != buffer.dtype or rows.shape[n_dims:] != buffer.shape[1:])
+    ):
         raise ValueError(
             f"{name} has {rows.dtype} rows of shape {list(rows.shape[n_dims:])}, "
-            f"but earlier ones were {log.dtype} of shape {list(log.shape[1:])}"
+            f"but earlier ones were {buffer.dtype} of shape {list(buffer.shape[1:])}"
         )
 
 
 def split_payload(
-    payload: Payload, shape: Sequence[int], device: torch.device, form: Form | None, logs: list[Log]
+    payload: Payload,
+    shape: Sequence[int],
+    device: torch.device,
+    form: Form | None,
+    payload_buffers: list[PayloadBuffer],
 ) -> tuple[Form, list[torch.Tensor]]:
     """The form and the tensors of a payload, checked against the `shape` of its priorities and any earlier pushes.
 
@@ -184,9 +192,9 @@ def split_payload(
     """
     if form is None or form.is_provisional:
         form = Form.of(payload)
-        logs = []
+        payload_buffers = []
     tensors = [
-        _as_rows(name, value, shape, device, logs[i].tensor if logs else None)
+        _as_rows(name, value, shape, device, payload_buffers[i].tensor if payload_buffers else None)
         for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True))
     ]
     return form, tensors

@@ -11,17 +11,17 @@ import torch
 from .._core.compiling import eager
 from .._core.container import Container, Contents, exclusive
 from .._core.guard import Guard
-from .._core.inputs import TensorLike, as_count, as_tensor, as_vector, check_dtype, leave_out, to_priorities
+from .._core.inputs import TensorLike, as_count, as_tensor, as_vector, check_dtype, exclude_absent, to_priorities
 from .._core.masks import split_mask
 from .._core.store import Store
 from ..heap.index_heap import IndexHeap, new_index_heap
-from .payload_buffer import Log
+from .payload_buffer import PayloadBuffer
 from .payloads import Form, Payload, check_direction, export_payload, import_payload, split_payload
 
-_LEAST_ROOM = 1024
+_MIN_CAPACITY = 1024
 _GROWTH = 2
-_MOST_SPENT = 4  # places for each entry held, before the logs are compacted
-_MOST_PLACES = 2**31  # and in all, so that a place fits 32 bits until the next pop
+_MAX_ROWS_PER_ENTRY = 4  # places for each entry held, before the logs are compacted
+_MAX_INDEX = 2**31  # and in all, so that a place fits 32 bits until the next pop
 
 
 @dataclass(eq=False)
@@ -30,38 +30,38 @@ class _Store(Store):
     guard: Guard
     on_host: bool
     form: Form | None = None
-    logs: list[Log] = field(default_factory=list)
-    room: int = 0
+    payload_buffers: list[PayloadBuffer] = field(default_factory=list)
+    capacity: int = 0
     n_used: int = 0
-    n_held: int = 0
+    size: int = 0
 
     def add(self, priorities: torch.Tensor, form: Form | None, tensors: list[torch.Tensor]) -> None:
         """All that can fail comes before the change."""
         is_new_form = form is not self.form
-        logs = [] if is_new_form else self.logs
-        room = 0 if is_new_form else self.room
+        payload_buffers = [] if is_new_form else self.payload_buffers
+        capacity = 0 if is_new_form else self.capacity
         start = self.n_used
         n = priorities.shape[0]
-        if start + n > room or is_new_form:
-            room = max(start + n, _GROWTH * room, _LEAST_ROOM)
-            kept = [log.tensor for log in logs] or tensors
-            logs = [Log(rows, room, self.guard, self.on_host) for rows in kept]
-            for log, rows in zip(logs, kept, strict=True):
-                log.write(0, start, rows[:start])
+        if start + n > capacity or is_new_form:
+            capacity = max(start + n, _GROWTH * capacity, _MIN_CAPACITY)
+            kept = [buffer.tensor for buffer in payload_buffers] or tensors
+            payload_buffers = [PayloadBuffer(rows, capacity, self.guard, self.on_host) for rows in kept]
+            for buffer, rows in zip(payload_buffers, kept, strict=True):
+                buffer.write(0, start, rows[:start])
         for i, rows in enumerate(tensors):
-            logs[i].write(start, start + n, rows)
+            payload_buffers[i].write(start, start + n, rows)
         self.heap.reserve(n)
         with self.guard.mutation:
             if n:
                 self.heap.push(start, priorities)
             self.form = form
-            self.logs = logs
-            self.room = room
+            self.payload_buffers = payload_buffers
+            self.capacity = capacity
             self.n_used += n
-            self.n_held += n
+            self.size += n
 
-    def gather(self, places: torch.Tensor) -> list[torch.Tensor]:
-        return [log.gather(places) for log in self.logs]
+    def gather(self, payload_indices: torch.Tensor) -> list[torch.Tensor]:
+        return [buffer.gather(payload_indices) for buffer in self.payload_buffers]
 
 
 class PriorityQueue(Container[_Store]):
@@ -102,9 +102,9 @@ class PriorityQueue(Container[_Store]):
         priorities, absent = split_mask(priorities)
         given = as_tensor(priorities, "priorities", self.device)
         priorities = to_priorities(as_vector(given, "priorities"), self.dtype, mask=None, validate=True)
-        form, tensors = split_payload(payload, given.shape, self.device, store.form, store.logs)
+        form, tensors = split_payload(payload, given.shape, self.device, store.form, store.payload_buffers)
         if absent is not None:
-            present = leave_out(None, absent, priorities)
+            present = exclude_absent(None, absent, priorities)
             priorities = priorities[present]
             tensors = [rows[present] for rows in tensors]
         if priorities.shape[0]:
@@ -127,7 +127,7 @@ class PriorityQueue(Container[_Store]):
     def truncate(self, k: int) -> None:
         """Keeps the best `k`, and gives back the memory of the others."""
         store = self._store
-        if (k := as_count(k, "k")) < store.n_held:
+        if (k := as_count(k, "k")) < store.size:
             with store.guard.mutation:
                 best = store.heap.take(k, remove=False)
             self._keep_only(*best)
@@ -140,7 +140,7 @@ class PriorityQueue(Container[_Store]):
 
     @exclusive
     def __len__(self) -> int:
-        return self._store.n_held
+        return self._store.size
 
     def _new_store(self, device: torch.device, backend: str) -> _Store:
         guard = Guard(device, on_streams=backend == "triton", ordered=True)
@@ -153,29 +153,29 @@ class PriorityQueue(Container[_Store]):
 
     def _take(self, k: int, *, remove: bool) -> tuple[torch.Tensor, Payload]:
         store = self._store
-        k = min(as_count(k, "k"), store.n_held)
+        k = min(as_count(k, "k"), store.size)
         with store.guard.mutation:
-            places, priorities = store.heap.take(k, remove=remove)
-            payload = store.form and store.form.fill(store.gather(places))
+            payload_indices, priorities = store.heap.take(k, remove=remove)
+            payload = store.form and store.form.fill(store.gather(payload_indices))
             if remove:
-                store.n_held -= k
-                if store.n_used > min(_MOST_SPENT * store.n_held + _LEAST_ROOM, _MOST_PLACES):
-                    self._keep_only(*store.heap.list_entries(store.n_held, store.n_used))
+                store.size -= k
+                if store.n_used > min(_MAX_ROWS_PER_ENTRY * store.size + _MIN_CAPACITY, _MAX_INDEX):
+                    self._keep_only(*store.heap.list_entries(store.size, store.n_used))
         return priorities, payload
 
-    def _keep_only(self, places: torch.Tensor, priorities: torch.Tensor) -> None:
+    def _keep_only(self, payload_indices: torch.Tensor, priorities: torch.Tensor) -> None:
         """Starts new logs with just these entries. The guard stays, because the current call is inside it."""
         old = self._store
         new = self._empty_store(self.device, self.backend, old.guard)
-        new.add(priorities, old.form, old.gather(places))
+        new.add(priorities, old.form, old.gather(payload_indices))
         self._store = new
 
     @exclusive
     def _export(self) -> Contents:
         store = self._store
         with store.guard.mutation:
-            places, priorities = store.heap.take(store.n_held, remove=False)
-        payload = export_payload(store.form, store.gather(places))
+            payload_indices, priorities = store.heap.take(store.size, remove=False)
+        payload = export_payload(store.form, store.gather(payload_indices))
         return payload | {"priorities": priorities, "largest": torch.tensor(bool(self.largest))}
 
     def _import(self, contents: Contents, device: torch.device, backend: str) -> _Store:

@@ -124,7 +124,7 @@ def _declared_counts(comments: str) -> tuple[int | None, int | None]:
     return count("nodes|vertices"), count("edges|arcs|links")
 
 
-def honour_counts(comments: str, labels: list[Any], edges: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
+def add_declared_vertices(comments: str, labels: list[Any], edges: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
     """Adds the isolated vertices that the comments declare, if the ids leave room for them."""
     n_nodes, n_declared = _declared_counts(comments)
     n_edges = edges.shape[1]

@@ -10,7 +10,7 @@ from .table import Dialect, split
 from .text import ON_MISSING_WEIGHTS, Options
 
 _LINES_TO_SCORE = 200
-_MOST_TITLES = 4  # lines above a header
+_MAX_TITLES = 4  # lines above a header
 
 
 def _find_separator(lines: list[str]) -> str:
@@ -24,7 +24,7 @@ def _find_separator(lines: list[str]) -> str:
 
 
 def _skip_titles(rows: list[Row]) -> list[Row]:
-    for start, (_, fields) in enumerate(rows[: _MOST_TITLES + 1]):
+    for start, (_, fields) in enumerate(rows[: _MAX_TITLES + 1]):
         if names_both_ends(fields) and all(len(title.fields) != len(fields) for title in rows[:start]):
             return rows[start:]
     return rows
@@ -54,8 +54,8 @@ def _name_the_row_names(names: list[str], rows: list[Row], are_quoted: bool, opt
 def _widen_for_weights(width: int, rows: list[Row], options: Options) -> int:
     """Without a header, most rows may lack the weight."""
     if options.missing_weight is not None:
-        places = [column + 1 for column in options.columns or () if isinstance(column, int)]
-        return max(3, *places, *(len(row.fields) for row in rows))
+        positions = [column + 1 for column in options.columns or () if isinstance(column, int)]
+        return max(3, *positions, *(len(row.fields) for row in rows))
     has_weights = width == 2 and any(len(fields) == 3 and has_number(fields[2:]) for _, fields in rows)
     return 3 if has_weights else width
 

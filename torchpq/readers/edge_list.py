@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.reporting import warn
 from ..graph import Graph
-from .comments import declares_symmetric_matrix, declares_undirected, honour_counts
+from .comments import add_declared_vertices, declares_symmetric_matrix, declares_undirected
 from .dialect import find_dialect
 from .directions import BACKWARD, BOTH, are_listed_twice, read_ways, warn_of_reverse_costs
 from .fields import FieldError, parse_vertices
@@ -16,7 +16,7 @@ from .table import COMMENT, Dialect, Table, split
 from .text import Options, Text, read_text
 
 
-def _beside(text: Text, suffix: str) -> str:
+def _read_sidecar(text: Text, suffix: str) -> str:
     """LDBC Graphalytics lists the vertices, isolated ones too, and the direction in files beside that of the edges."""
     path = text.path.with_suffix(suffix)
     if text.path.suffix != ".e" or not path.exists():
@@ -55,7 +55,7 @@ def _warn_of_counts_line(line: int, tails: np.ndarray, heads: np.ndarray, weight
 def _number_vertices(table: Table, tails: np.ndarray, heads: np.ndarray) -> tuple[list[Any], np.ndarray]:
     """The labels, and the `[2, E]` edges."""
     ids = np.column_stack([tails, heads]).ravel()
-    if listed := _beside(table.text, ".v").split():
+    if listed := _read_sidecar(table.text, ".v").split():
         ids = np.concatenate([ids, np.array(listed, object)])
     try:
         labels, vertices = parse_vertices(ids)
@@ -96,7 +96,7 @@ def read_edge_list(text: Text, options: Options, comment: re.Pattern[str] = COMM
         _warn_of_counts_line(dialect.first_line, tails, heads, weights)
     above = text.sample.split("\n")[: dialect.first_line - 1]
     comments = "\n".join(line for line in above if comment.match("\n" + line))
-    labels, edges = honour_counts(comments, *_number_vertices(table, tails, heads))
+    labels, edges = add_declared_vertices(comments, *_number_vertices(table, tails, heads))
     del tails, heads
 
     directed = options.directed
@@ -109,7 +109,7 @@ def read_edge_list(text: Text, options: Options, comment: re.Pattern[str] = COMM
     if options.directed is None:
         warn_of_reverse_costs(list(dialect.names))
     if directed is None:
-        directed = not declares_undirected(comments + "\n" + _beside(text, ".properties"))
+        directed = not declares_undirected(comments + "\n" + _read_sidecar(text, ".properties"))
     graph = Graph(edges, weights, len(labels), directed)
     graph.labels = labels
     return graph

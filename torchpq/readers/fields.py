@@ -17,7 +17,7 @@ _WHOLE = re.compile(r"-?(0|[1-9]\d*)", re.ASCII)
 _MISSING = re.compile(r"nan|n/?a|null|none|inf(inity)?|-|#.*", re.IGNORECASE)
 _NO_WEIGHT = re.compile(r"|nan|#?n/?a|<na>|null|none|missing|[-.?]|\\n", re.IGNORECASE)
 _ROUND_IN_R = re.compile(r"-?[1-9](\.\d+)?e\+(0\d|1[0-5])", re.ASCII)  # it writes 100000 as 1e+05
-_GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_MIN_SORTED_FRONTIER = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
 class FieldError(ValueError):
@@ -36,7 +36,7 @@ def _warn_of_lookalikes(names: list[str]) -> None:
             return
 
 
-def spell_out(name: str) -> str:
+def expand_exponent(name: str) -> str:
     """The digits of a whole number that R has written with an exponent. Any other name stays as it is."""
     is_round = "e+" in name and _ROUND_IN_R.fullmatch(name) and Decimal(name) % 1 == 0
     return str(int(Decimal(name))) if is_round else name
@@ -61,16 +61,16 @@ def _whole_numbers(names: list[str]) -> list[int | None]:
 def parse_vertices(ids: np.ndarray) -> tuple[list[Any], np.ndarray]:
     """Labels, and the vertex of each id. Whole numbers ascend; other names keep their first order."""
     if ids.dtype != object:
-        if len(ids) and 0 <= ids.min() <= (most := ids.max()) < len(ids):  # a table is faster than hashing
-            used = np.zeros(most + 1, bool)
+        if len(ids) and 0 <= ids.min() <= (max_id := ids.max()) < len(ids):  # a table is faster than hashing
+            used = np.zeros(max_id + 1, bool)
             used[ids] = True
             return np.flatnonzero(used).tolist(), (np.cumsum(used, dtype=np.int32) - 1)[ids]
         vertices, labels = pandas.factorize(ids, sort=True)
         return labels.tolist(), vertices.astype(np.int32)
     codes, fields = pandas.factorize(ids)
     stripped = [str(field).strip() for field in fields]
-    if all(_WHOLE.fullmatch(spell_out(name)) for name in stripped):
-        stripped = list(map(spell_out, stripped))
+    if all(_WHOLE.fullmatch(expand_exponent(name)) for name in stripped):
+        stripped = list(map(expand_exponent, stripped))
     vertices, distinct = pandas.factorize(np.array(stripped, object))
     names = distinct.tolist()
     numbers = _whole_numbers(names)
@@ -90,7 +90,9 @@ def find_decimal(fields: Sequence[str], separator: str) -> str | None:
         if not (marked := [field.strip() for field in fields if mark in field]):
             continue
         doubtful = mark == "," or separator == ";"  # files with semicolons come from where "1.234" is a thousand
-        if doubtful and all(_GROUPED[mark].match(field) and not re.search(r"[.,]\d{4}", field) for field in marked):
+        if doubtful and all(
+            _MIN_SORTED_FRONTIER[mark].match(field) and not re.search(r"[.,]\d{4}", field) for field in marked
+        ):
             raise FieldError(marked[0], f"{marked[0]!r} may have decimals or thousands: give decimal")
         return mark
     return None
@@ -107,7 +109,7 @@ def parse_weights(fields: Sequence[str], decimal: str, missing: float | None = N
             weights.append(int(missing) if float(missing).is_integer() and missing < 2**63 else missing)
             continue
         whole, mark, fraction = field.partition(decimal)
-        if _GROUPED[thousands].fullmatch(whole):
+        if _MIN_SORTED_FRONTIER[thousands].fullmatch(whole):
             whole = whole.replace(thousands, "")
         text = whole + "." * len(mark) + fraction
         if thousands in whole or not (NUMBER.fullmatch(text) or text.lower() in ("inf", "infinity")):

@@ -85,7 +85,7 @@ def take_header(rows: list[Row], comments: list[list[str]], options: Options) ->
     return rows.pop(0).fields
 
 
-def _place(column: str | int, names: list[str], width: int) -> int:
+def _column_index(column: str | int, names: list[str], width: int) -> int:
     at = names.index(column) if column in names else column
     if not (isinstance(at, int) and 0 <= at < width):
         raise ValueError(f"there is no column {column!r}: give columns, of {names or list(range(width))}")
@@ -125,7 +125,7 @@ def choose_columns(
     if options.columns is None:
         chosen = _find_columns(names, width, directions, options)
     else:
-        chosen = [_place(column, names, width) for column in options.columns]
+        chosen = [_column_index(column, names, width) for column in options.columns]
     if options.edge_weight is not None:
-        return chosen[:2], _place(options.edge_weight, names, width)
+        return chosen[:2], _column_index(options.edge_weight, names, width)
     return chosen[:2], None if options.unweighted or len(chosen) == 2 else chosen[2]

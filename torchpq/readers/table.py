@@ -11,7 +11,7 @@ import numpy as np
 import pandas
 
 from .._core.backend import check_size
-from .fields import FieldError, find_decimal, parse_weights, spell_out
+from .fields import FieldError, expand_exponent, find_decimal, parse_weights
 from .text import ON_MISSING_WEIGHTS, Text
 
 COMMENT = re.compile(r"\n[^\S\n]*(?:#|%|//).*")
@@ -145,7 +145,7 @@ class Table:
                     **_EXACT_FLOATS,
                 )
         except pandas.errors.ParserError:
-            raise self._misshapen() from None
+            raise self._shape_error() from None
 
     def _check_shape(self, frame: pandas.DataFrame, data: bytes) -> pandas.DataFrame:
         """Returns the rows that are not empty."""
@@ -155,10 +155,10 @@ class Table:
         too_short = any(frame[i].hasnans for i in self._needed)
         too_long = any(frame[i].count() for i in frame.columns[self.dialect.width :])
         if b"\0" in data or joins_lines or too_short or too_long:
-            raise self._misshapen()
+            raise self._shape_error()
         return frame
 
-    def _misshapen(self) -> ValueError:
+    def _shape_error(self) -> ValueError:
         last_needed = max(self._needed)
         width = self.dialect.width
 
@@ -208,7 +208,7 @@ def read_counted_edges(table: Table, n_nodes: int, n_edges: int, what: str) -> t
     def fault(row: list[str]) -> str | None:
         if row[: ends[0]] not in ([], ["a"]):
             return " is not 'a TAIL HEAD WEIGHT'"
-        ids = [spell_out(row[i]).removeprefix("+") for i in ends]
+        ids = [expand_exponent(row[i]).removeprefix("+") for i in ends]
         inside = all(v.isdecimal() and 1 <= int(v) <= n_nodes for v in ids)
         return None if inside else f" has a vertex outside 1 to {n_nodes}"
 

@@ -15,14 +15,14 @@ import networkx
 import numpy as np
 
 from ..graph import Graph
-from ..graph.forms import Wanted, from_networkx
+from ..graph.forms import WeightRequest, from_networkx
 from .comments import declares_undirected
 from .fields import parse_vertices
 from .text import ON_MISSING_WEIGHTS, Options, Text
 
 _PARSE_ERRORS = networkx.NetworkXException, SyntaxError, LookupError, TypeError, ValueError, RecursionError
 _GEXF = "{http://www.gexf.net/1.2draft}"
-_MOST_UNLISTED = 2**20  # Pajek vertices, beyond one for each byte of the file
+_MAX_UNLISTED = 2**20  # Pajek vertices, beyond one for each byte of the file
 
 
 def _open_xml(text: Text) -> IO[bytes]:
@@ -32,7 +32,7 @@ def _open_xml(text: Text) -> IO[bytes]:
     return io.BytesIO(text.encoded(1, source))
 
 
-def _xml(read: Callable[..., networkx.Graph], mend: Callable[[Element], None]) -> Callable[[Text], networkx.Graph]:
+def _xml(read: Callable[..., networkx.Graph], repair: Callable[[Element], None]) -> Callable[[Text], networkx.Graph]:
     """A file that NetworkX refuses is mended, and tried again."""
 
     def parse(text: Text) -> networkx.Graph:
@@ -40,13 +40,13 @@ def _xml(read: Callable[..., networkx.Graph], mend: Callable[[Element], None]) -
             return read(file)
         with _open_xml(text) as file:
             root = ElementTree.parse(file).getroot()
-        mend(root)
+        repair(root)
         return read(io.BytesIO(ElementTree.tostring(root)))
 
     return parse
 
 
-def _mend_gexf(root: Element) -> None:
+def _repair_gexf(root: Element) -> None:
     """NetworkX knows three of the namespaces in use, and takes mixed edges only as directed and mutual ones."""
     namespace = root.tag.removesuffix("gexf")
     for element in root.iter():
@@ -61,7 +61,7 @@ def _mend_gexf(root: Element) -> None:
             edge.set("type", "undirected" if not is_directed else "directed" if kind == "directed" else "mutual")
 
 
-def _mend_graphml(root: Element) -> None:
+def _repair_graphml(root: Element) -> None:
     """NetworkX takes no mixed edges, so each undirected one becomes two."""
     for graph in root.iterfind("{*}graph"):
         usual = "true" if graph.get("edgedefault") == "directed" else "false"
@@ -90,7 +90,7 @@ def _pajek(text: Text) -> networkx.Graph:
             raise ValueError(f"*{name} is not supported")
         n_nodes = int(rest.split()[0]) if name.lower() == "vertices" else n_nodes
         rows.get(name.lower(), []).extend(filter(None, map(str.strip, body.split("\n"))))
-    if n_nodes > text.size + _MOST_UNLISTED:
+    if n_nodes > text.size + _MAX_UNLISTED:
         raise ValueError("it has too many vertices")
     listed = {row.split()[0]: row for row in rows["vertices"] if len(row.split()) > 1}
     vertices = [f"*vertices {n_nodes}", *(listed.get(str(v), f"{v} {v}") for v in range(1, n_nodes + 1))]
@@ -109,8 +109,8 @@ def _edges_with_dicts(text: Text) -> networkx.Graph:
 
 
 _PARSERS: dict[str, Callable[[Text], networkx.Graph]] = {
-    "GraphML": _xml(functools.partial(networkx.read_graphml, force_multigraph=True), _mend_graphml),
-    "GEXF": _xml(networkx.read_gexf, _mend_gexf),
+    "GraphML": _xml(functools.partial(networkx.read_graphml, force_multigraph=True), _repair_graphml),
+    "GEXF": _xml(networkx.read_gexf, _repair_gexf),
     "GML": _gml,
     "Pajek": _pajek,
     "a NetworkX edge list": _edges_with_dicts,
@@ -141,7 +141,7 @@ def read_through_networkx(kind: str, text: Text, options: Options) -> Graph:
     missing = options.missing_weight
     if missing is None and kind == "GEXF" and options.edge_weight in (None, "weight"):
         missing = 1  # the format's default, which Gephi leaves unwritten
-    wanted = Wanted(not options.unweighted, options.edge_weight, missing, f": {ON_MISSING_WEIGHTS}")
+    wanted = WeightRequest(not options.unweighted, options.edge_weight, missing, f": {ON_MISSING_WEIGHTS}")
     parts = from_networkx(theirs, wanted)
     ids = parts.labels or ()
     labels, vertices = parse_vertices(np.array([str(label) for label in ids], object))

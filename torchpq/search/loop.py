@@ -31,10 +31,10 @@ from .._core.masks import refuse_mask
 from .._core.streams import CallingStream
 from ..heap.index_heap import IndexHeap, new_index_heap, new_index_heaps
 from .callbacks import Callbacks
-from .node_store import Seen
+from .node_store import NodeStore
 from .results import SearchResult, Status, to_host
 
-_MOST_ARRIVALS = 2 ** (63 - layout.NODE_BITS)
+_MAX_ARRIVALS = 2 ** (63 - layout.NODE_BITS)
 # A beam with a history holds so little that the callbacks' temporaries set its peak. A CPU is as fast on small chunks.
 _CPU_CHUNK_WITH_HISTORY = 2**12
 _PUSHES_PER_EXPANSION = 4  # a typical number, which tunes the heap
@@ -88,80 +88,82 @@ class Search:
         if settings.history is not None and starts.is_cpu:
             self._chunk_size = min(settings.chunk_size, _CPU_CHUNK_WITH_HISTORY)
         n = len(starts)
-        self.seen = Seen(starts, self._kernels, reopen=settings.reopen, history=settings.history)
+        self.store = NodeStore(starts, self._kernels, reopen=settings.reopen, history=settings.history)
         self.active = np.arange(n)
         self._open = _new_open_lists(backend, starts.device, n, settings)
         self._calling_stream = CallingStream(starts.device)
         self._sizes = np.zeros(n, np.int64)  # of the open lists
-        self._left_out = np.full(n, math.inf)  # no entry that will never be expanded has a lower f
-        self._least_cut = starts.new_full((n,), math.inf, dtype=torch.float64)  # of the routes past the cutoff
+        self._min_dropped_f = np.full(n, math.inf)  # no entry that will never be expanded has a lower f
+        self._min_cut_cost = starts.new_full((n,), math.inf, dtype=torch.float64)  # of the routes past the cutoff
         self._limits: dict[int, Status] = {}
         self._first_f = np.full(n, math.inf)  # these two are for a search without reopening
         self._n_repeats = np.zeros(n, np.int64)  # the entries that were counted as expanded, and then left out
         self._n_steps = self._n_arrivals = 0
-        self._known = np.zeros((n, layout.N_COLUMNS), np.int64)  # the tally as it was last read
-        self._known.view(np.float64)[:, BEST] = math.inf
-        self._tally = torch.from_numpy(self._known.copy()).to(starts.device)
-        roots = self.seen.new_parents(n)
+        self._host_counters = np.zeros((n, layout.N_COLUMNS), np.int64)  # the tally as it was last read
+        self._host_counters.view(np.float64)[:, BEST] = math.inf
+        self._counters = torch.from_numpy(self._host_counters.copy()).to(starts.device)
+        roots = self.store.new_parents(n)
         roots.links[:] = -1
         roots.costs[:] = 0
         roots.problems[:] = torch.arange(n, device=starts.device)
-        self._admit(roots, starts, roots.costs[:, None])
+        self._add_children(roots, starts, roots.costs[:, None])
 
     def step(self) -> None:
         self._stop_at_limits()
         self._n_steps += 1
         if not len(self.active):
             return
-        parents, hopeful = self._take(self.active, self._settings.batch_size)
+        parents, may_improve = self._take(self.active, self._settings.batch_size)
         if self._settings.is_beam:
             cut = self.active[self._sizes[self.active] > 0]
-            self._left_out[cut] = np.minimum(self._left_out[cut], self._floats(cut, LAST_F))
+            self._min_dropped_f[cut] = np.minimum(self._min_dropped_f[cut], self._floats(cut, LAST_F))
             self._sizes[cut] = 0
         if not self._settings.reopen:
             parents = self._close(parents)
-        self.active = self.active[hopeful]
+        self.active = self.active[may_improve]
         if len(parents.costs):
-            self._expand(parents if self._settings.history is None else self.seen.move_on(parents))
+            self._expand(parents if self._settings.history is None else self.store.log_step(parents))
         self.active = self.active[self._sizes[self.active] > 0]
 
     @property
     def n_generated(self) -> int:
-        return int(self._known[:, N_GENERATED].sum())
+        return int(self._host_counters[:, N_GENERATED].sum())
 
     def _close(self, parents: Parents) -> Parents:
         """Without reopening, a cheaper route may be turned away, so only the start's f bounds the solutions."""
         if self._n_steps == 1:
             self._first_f[self.active] = self._floats(self.active, FIRST_F)
-        distinct = self.seen.close(parents)
+        distinct = self.store.close(parents)
         if len(distinct.costs) < len(parents.costs):
             for problems, sign in (parents.problems, 1), (distinct.problems, -1):
                 self._n_repeats += sign * np.bincount(to_host(problems), minlength=len(self._sizes))
         return distinct
 
     def _expand(self, parents: Parents) -> None:
-        children, steps = self._callbacks.children(self.seen.as_states(parents.words), parents.problems)
+        children, move_costs = self._callbacks.children(self.store.as_states(parents.words), parents.problems)
         if self._callbacks.action_values is not None:  # only the move whose turn has come
-            moves = torch.arange(len(steps), device=steps.device), parents.links % 2**layout.ACTION_BITS
+            moves = torch.arange(len(move_costs), device=move_costs.device), parents.links % 2**layout.ACTION_BITS
             children = children[moves]
-            steps = steps[moves][:, None]
+            move_costs = move_costs[moves][:, None]
         if self._settings.cutoff is not None:
-            costs = parents.costs[:, None] + steps
+            costs = parents.costs[:, None] + move_costs
             is_cut = costs > self._settings.cutoff
-            self._least_cut.scatter_reduce_(0, parents.problems.long(), costs.where(is_cut, math.inf).amin(1), "amin")
-            steps = steps.masked_fill(is_cut, math.inf)
-        self._admit(parents, children, steps)
+            self._min_cut_cost.scatter_reduce_(
+                0, parents.problems.long(), costs.where(is_cut, math.inf).amin(1), "amin"
+            )
+            move_costs = move_costs.masked_fill(is_cut, math.inf)
+        self._add_children(parents, children, move_costs)
 
-    def _read_tally(self, problems: np.ndarray) -> tuple[np.ndarray, int]:
+    def _read_counters(self, problems: np.ndarray) -> tuple[np.ndarray, int]:
         """Waits for the device. Returns how these problems' counts have grown, and the faults."""
-        tally = to_host(self._tally)
-        now = tally[problems]
-        grown = now - self._known[problems]
-        self._known[problems] = now
-        return grown, tally[0, FAULTS]
+        counters = to_host(self._counters)
+        now = counters[problems]
+        grown = now - self._host_counters[problems]
+        self._host_counters[problems] = now
+        return grown, counters[0, FAULTS]
 
     def _floats(self, problems: np.ndarray, column: int) -> np.ndarray:
-        return self._known.view(np.float64)[problems, column]
+        return self._host_counters.view(np.float64)[problems, column]
 
     def _take(self, problems: np.ndarray, k: int) -> tuple[Parents, np.ndarray]:
         """The entries to expand of each problem's best `k`, and which problems might yet find a cheaper goal."""
@@ -170,9 +172,9 @@ class Search:
         with self._calling_stream:
             taken = Entries(*self._open.take(int(counts.sum()), segments, remove=True))
         self._sizes[problems] -= counts
-        parents = self.seen.new_parents(len(taken.keys))
-        self._kernels.choose(self.seen.nodes, taken, self._settings.weight, self._tally, parents)
-        grown, faults = self._read_tally(problems)
+        parents = self.store.new_parents(len(taken.keys))
+        self._kernels.filter_stale(self.store.nodes, taken, self._settings.weight, self._counters, parents)
+        grown, faults = self._read_counters(problems)
         if faults & layout.NAN_ESTIMATE:
             name = "heuristic" if self._callbacks.action_values is None else "action_values"
             raise ValueError(f"{name} returned NaN")
@@ -183,7 +185,7 @@ class Search:
     def _stop_at_limits(self) -> None:
         settings = self._settings
         if settings.max_nodes is not None:
-            self._stop(self._known[self.active, N_GENERATED] > settings.max_nodes, "max_nodes")
+            self._stop(self._host_counters[self.active, N_GENERATED] > settings.max_nodes, "max_nodes")
         if self._n_steps == settings.max_steps:
             self._stop(self.active >= 0, "max_steps")
         if time.monotonic() >= self._deadline:
@@ -192,32 +194,32 @@ class Search:
     def _stop(self, which: np.ndarray, limit: Status) -> None:
         """Looks at each one's best entry, which bounds what it leaves undone, and may prove that that is nothing."""
         if len(problems := self.active[which]):
-            n_expanded = self._known[problems, N_EXPANDED]
-            _, hopeful = self._take(problems, 1)
-            self._known[problems, N_EXPANDED] = n_expanded
+            n_expanded = self._host_counters[problems, N_EXPANDED]
+            _, may_improve = self._take(problems, 1)
+            self._host_counters[problems, N_EXPANDED] = n_expanded
             self.active = self.active[~which]
-            self._left_out[problems] = np.minimum(self._left_out[problems], self._floats(problems, FIRST_F))
-            self._limits |= dict.fromkeys(problems[hopeful].tolist(), limit)
+            self._min_dropped_f[problems] = np.minimum(self._min_dropped_f[problems], self._floats(problems, FIRST_F))
+            self._limits |= dict.fromkeys(problems[may_improve].tolist(), limit)
 
-    def _admit(self, parents: Parents, children: torch.Tensor, steps: torch.Tensor) -> None:
+    def _add_children(self, parents: Parents, children: torch.Tensor, move_costs: torch.Tensor) -> None:
         """Records the children, evaluates the new ones, and queues those with a cheaper route."""
-        seen = self.seen
+        store = self.store
         active = self.active
-        improved = seen.absorb(parents, children, steps, self._tally)
-        grown, faults = self._read_tally(active)
+        improved = store.insert_children(parents, children, move_costs, self._counters)
+        grown, faults = self._read_counters(active)
         if faults & layout.BAD_COST:
-            raise ValueError(f"expand returned a cost that is {'NaN' if steps.isnan().any() else 'negative'}")
-        self._evaluate(seen.size + int(grown[:, N_GENERATED].sum()))
+            raise ValueError(f"expand returned a cost that is {'NaN' if move_costs.isnan().any() else 'negative'}")
+        self._evaluate(store.size + int(grown[:, N_GENERATED].sum()))
         if n_improved := int(grown[:, N_IMPROVED].sum()):
-            seen.accept(improved[:n_improved])
-            counts = grown[:, N_IMPROVED] * seen.nodes.estimates.shape[1]
+            store.commit_costs(improved[:n_improved])
+            counts = grown[:, N_IMPROVED] * store.nodes.estimates.shape[1]
             check_size(int((self._sizes[active] + counts).sum()), "open entries")
             entries = self._kernels.make_entries(
-                seen.nodes, improved[:n_improved], self._n_arrivals, self._settings.weight, self._tally
+                store.nodes, improved[:n_improved], self._n_arrivals, self._settings.weight, self._counters
             )
             self._n_arrivals += len(entries.keys)
-            if self._n_arrivals >= _MOST_ARRIVALS:
-                raise OverflowError(f"a search can queue at most {_MOST_ARRIVALS:,} entries in all")
+            if self._n_arrivals >= _MAX_ARRIVALS:
+                raise OverflowError(f"a search can queue at most {_MAX_ARRIVALS:,} entries in all")
             self._push(entries, Segments(active, self._sizes[active], counts))
 
     def _push(self, entries: Entries, segments: Segments) -> None:
@@ -227,33 +229,33 @@ class Search:
         self._sizes[segments.heaps] += segments.counts
 
     def _evaluate(self, end: int) -> None:
-        seen = self.seen
-        while seen.size < end:
-            rows = slice(seen.size, min(seen.size + self._chunk_size, end))
-            states = seen.as_states(seen.nodes.words[rows])
-            problems = seen.nodes.problems[rows]
-            seen.describe(self._callbacks.goals(states, problems), self._callbacks.estimates(states, problems))
+        store = self.store
+        while store.size < end:
+            rows = slice(store.size, min(store.size + self._chunk_size, end))
+            states = store.as_states(store.nodes.words[rows])
+            problems = store.nodes.problems[rows]
+            store.set_estimates(self._callbacks.goals(states, problems), self._callbacks.estimates(states, problems))
 
-    def _status(self, problem: int, cost: float, least_cut: float) -> Status:
+    def _status(self, problem: int, cost: float, min_cut_cost: float) -> Status:
         if cost < math.inf and (self._settings.is_beam or problem not in self._limits):
             return "found"
         if problem in self._limits:
             return self._limits[problem]
-        if self._left_out[problem] < math.inf:
+        if self._min_dropped_f[problem] < math.inf:
             return "beam_empty"
-        return "no_path" if least_cut == math.inf else "cutoff"
+        return "no_path" if min_cut_cost == math.inf else "cutoff"
 
     def results(self) -> list[SearchResult]:
-        routes = self.seen.routes(self.seen.cheapest_goals(len(self._sizes)))
+        routes = self.store.routes(self.store.cheapest_goals(len(self._sizes)))
         # Under a weight above 1, an entry's f is at most that many times the cost of any solution through it.
-        least_f = np.minimum(np.minimum(self._left_out, self._first_f), [route.cost for route in routes])
-        least_cut = np.full(len(routes), math.inf) if self._settings.cutoff is None else to_host(self._least_cut)
-        bounds = np.minimum(least_f.clip(0) / max(self._settings.weight, 1), least_cut).tolist()
-        expanded = (self._known[:, N_EXPANDED] - self._n_repeats).tolist()
-        generated = self._known[:, N_GENERATED].tolist()
+        min_f = np.minimum(np.minimum(self._min_dropped_f, self._first_f), [route.cost for route in routes])
+        min_cut_cost = np.full(len(routes), math.inf) if self._settings.cutoff is None else to_host(self._min_cut_cost)
+        bounds = np.minimum(min_f.clip(0) / max(self._settings.weight, 1), min_cut_cost).tolist()
+        expanded = (self._host_counters[:, N_EXPANDED] - self._n_repeats).tolist()
+        generated = self._host_counters[:, N_GENERATED].tolist()
         return [
             SearchResult(
-                self._status(i, cost, least_cut[i]), cost, states, actions, expanded[i], generated[i], bounds[i]
+                self._status(i, cost, min_cut_cost[i]), cost, states, actions, expanded[i], generated[i], bounds[i]
             )
             for i, (states, actions, cost) in enumerate(routes)
         ]

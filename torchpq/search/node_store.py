@@ -11,21 +11,21 @@ from torchpq_kernels.search_layout import ACTION_BITS, Children, Nodes, Parents,
 from torchpq_kernels.tensors import empty
 
 from .._core.backend import check_size
-from .results import Moves, Route, Trail, close_up, to_host, trace_routes
+from .results import Moves, Route, RouteLog, compact_rows, to_host, trace_routes
 
 HASH_MASK = -1
 _SHORT_WORDS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
 _NUMBER_BITS = 2**32 - 1  # of a slot
 _MAX_LOAD = 0.6
-_MOST_SLOTS = 2**31 - 2**10
+_MAX_SLOTS = 2**31 - 2**10
 # Growing costs copies. A small store can afford to grow fast, and a large one is what bounds a search's memory.
-_LEAST_ROOM = 2**10
+_MIN_CAPACITY = 2**10
 _SMALL = 2**20
 _SMALL_GROWTH = 4
 _GROWTH = 1.4
 
 
-class Seen:
+class NodeStore:
     def __init__(self, like: torch.Tensor, kernels: Kernels, *, reopen: bool, history: int | None) -> None:
         """`like` is a batch of states."""
         self._shape = like.shape[1:]
@@ -38,9 +38,11 @@ class Seen:
         floats = like.new_empty(0, dtype=torch.float64)
         self.nodes = Nodes(words, floats.int(), floats, floats, floats.long(), floats[:, None], floats.bool())
         self._slots = words.new_zeros(1)
-        self._bars = None if reopen else floats  # what a route must cost less than: -inf once its node is expanded
+        self._cost_limits = (
+            None if reopen else floats
+        )  # what a route must cost less than: -inf once its node is expanded
         self._history = history
-        self._trail = None if history is None else Trail(Moves(words, self.nodes.links, floats))
+        self._route_log = None if history is None else RouteLog(Moves(words, self.nodes.links, floats))
         self._step_starts = collections.deque([0])  # the first node of each step that is remembered
 
     def as_states(self, words: torch.Tensor) -> torch.Tensor:
@@ -70,43 +72,47 @@ class Seen:
             empty(nodes.costs, n),
         )
 
-    def _least_room(self, room: int) -> int:
-        """After growing from `room`. A beam with a history soon stops growing, so it takes no long strides."""
-        return max(_LEAST_ROOM, min(_SMALL_GROWTH * room, _SMALL) if self._history is None else 0)
+    def _min_capacity(self, capacity: int) -> int:
+        """After growing from `capacity`. A beam with a history soon stops growing, so it takes no long strides."""
+        return max(_MIN_CAPACITY, min(_SMALL_GROWTH * capacity, _SMALL) if self._history is None else 0)
 
     def _reserve(self, n: int) -> None:
-        if n > (room := len(self.nodes.goals)):
+        if n > (capacity := len(self.nodes.goals)):
             check_size(n, "states")
-            room = max(n, self._least_room(room), int(_GROWTH * room))
+            capacity = max(n, self._min_capacity(capacity), int(_GROWTH * capacity))
             for name in Nodes._fields:  # one at a time, so that only one old copy exists
                 old = getattr(self.nodes, name)
-                self.nodes = self.nodes._replace(**{name: empty(old, room, *old.shape[1:])})
+                self.nodes = self.nodes._replace(**{name: empty(old, capacity, *old.shape[1:])})
                 getattr(self.nodes, name)[: self.size] = old[: self.size]
-            if self._bars is not None:
-                self._bars = torch.cat([self._bars[: self.size], empty(self._bars, room - self.size)])
+            if self._cost_limits is not None:
+                self._cost_limits = torch.cat(
+                    [self._cost_limits[: self.size], empty(self._cost_limits, capacity - self.size)]
+                )
         if n > _MAX_LOAD * len(self._slots):
-            room = max(2 * n, self._least_room(n))
-            self._slots = self._kernels.rehash(self._slots, min(int(room / _MAX_LOAD), _MOST_SLOTS))
+            capacity = max(2 * n, self._min_capacity(n))
+            self._slots = self._kernels.rehash(self._slots, min(int(capacity / _MAX_LOAD), _MAX_SLOTS))
 
-    def absorb(
-        self, parents: Parents, children: torch.Tensor, steps: torch.Tensor, tally: torch.Tensor
+    def insert_children(
+        self, parents: Parents, children: torch.Tensor, move_costs: torch.Tensor, counters: torch.Tensor
     ) -> torch.Tensor:
-        """Returns a buffer that begins with the nodes that got a cheaper route. `describe` must follow for the new."""
-        self._reserve(self.size + steps.numel())
+        """Returns a buffer that begins with the nodes that got a cheaper route. `set_estimates` must follow for the new."""
+        self._reserve(self.size + move_costs.numel())
         table = Table(self._slots, self.size, HASH_MASK)
-        nodes = self.nodes if self._bars is None else self.nodes._replace(costs=self._bars)
-        return self._kernels.absorb(nodes, table, parents, Children(self._as_words(children), steps), tally)
+        nodes = self.nodes if self._cost_limits is None else self.nodes._replace(costs=self._cost_limits)
+        return self._kernels.insert_children(
+            nodes, table, parents, Children(self._as_words(children), move_costs), counters
+        )
 
-    def accept(self, improved: torch.Tensor) -> None:
-        """Completes what `absorb` did for these nodes."""
-        if self._bars is not None:
-            self.nodes.costs[improved] = self._bars[improved]
+    def commit_costs(self, improved: torch.Tensor) -> None:
+        """Completes what `insert_children` did for these nodes."""
+        if self._cost_limits is not None:
+            self.nodes.costs[improved] = self._cost_limits[improved]
 
     def close(self, parents: Parents) -> Parents:
         """Bars these entries from being expanded again. Returns them without repeats, whose f had rounded alike."""
-        assert self._bars is not None
+        assert self._cost_limits is not None
         nodes = parents.links >> ACTION_BITS
-        self._bars[nodes] = -math.inf
+        self._cost_limits[nodes] = -math.inf
         self.nodes.estimates[nodes, parents.links % 2**ACTION_BITS] = math.inf
         links, order = parents.links.sort(stable=True)
         if not len(repeats := order[1:][links[1:] == links[:-1]]):
@@ -114,12 +120,12 @@ class Seen:
         is_first = torch.ones_like(order, dtype=torch.bool).index_fill_(0, repeats, 0)
         return Parents(*(column[is_first] for column in parents))
 
-    def move_on(self, parents: Parents) -> Parents:
+    def log_step(self, parents: Parents) -> Parents:
         """Ends a step of a beam that has a history. Returns the parents with links to their rows of the trail."""
-        assert self._trail is not None and self._history is not None
-        self._trail.make_room(len(parents.links), self.nodes.links[: self.size])
+        assert self._route_log is not None and self._history is not None
+        self._route_log.make_room(len(parents.links), self.nodes.links[: self.size])
         nodes = parents.links >> ACTION_BITS
-        rows = self._trail.add(Moves(parents.words, self.nodes.links[nodes], self.nodes.steps[nodes]))
+        rows = self._route_log.add(Moves(parents.words, self.nodes.links[nodes], self.nodes.move_costs[nodes]))
         self._step_starts.append(self.size)
         if len(self._step_starts) > self._history + 1:
             self._step_starts.popleft()
@@ -131,14 +137,14 @@ class Seen:
         is_kept = self.nodes.goals[: self.size].clone()
         is_kept[first:] = True
         kept = is_kept.nonzero()[:, 0]
-        close_up(self.nodes, kept)
+        compact_rows(self.nodes, kept)
         slots = self._slots[self._slots != 0]
-        marks = (is_kept.cumsum(0) * is_kept)[(slots & _NUMBER_BITS) - 1]
-        self._slots = self._kernels.rehash((slots & ~_NUMBER_BITS | marks) * (marks > 0), len(self._slots))
+        new_numbers = (is_kept.cumsum(0) * is_kept)[(slots & _NUMBER_BITS) - 1]
+        self._slots = self._kernels.rehash((slots & ~_NUMBER_BITS | new_numbers) * (new_numbers > 0), len(self._slots))
         self._step_starts = collections.deque(start - (self.size - len(kept)) for start in self._step_starts)
         self.size = len(kept)
 
-    def describe(self, goals: torch.Tensor, estimates: torch.Tensor) -> None:
+    def set_estimates(self, goals: torch.Tensor, estimates: torch.Tensor) -> None:
         """Completes the next new nodes."""
         n_estimates = estimates.shape[1]
         costs = self.nodes.costs
@@ -162,7 +168,7 @@ class Seen:
 
     def routes(self, ends: np.ndarray) -> list[Route]:
         """The route from a start to each of these nodes. For -1 it is empty, and costs inf."""
-        moves = Moves(*(column[: self.size] for column in (self.nodes.words, self.nodes.links, self.nodes.steps)))
-        if self._trail is not None:
-            moves, ends = self._trail.followed_by(moves, ends)
+        moves = Moves(*(column[: self.size] for column in (self.nodes.words, self.nodes.links, self.nodes.move_costs)))
+        if self._route_log is not None:
+            moves, ends = self._route_log.followed_by(moves, ends)
         return trace_routes(moves, ends, self.as_states)

@@ -14,9 +14,9 @@ from torchpq_kernels.tensors import empty
 
 Status = Literal["found", "no_path", "max_nodes", "time_limit", "max_steps", "beam_empty", "cutoff"]
 
-_LEAST_ROOM = 2**14  # of a trail
+_MIN_CAPACITY = 2**14  # of a trail
 _GROWTH = 1.4
-_ROWS_A_MOVE = 2**14
+_ROWS_PER_MOVE = 2**14
 
 
 @dataclass
@@ -54,7 +54,7 @@ class Moves(NamedTuple):
 
     words: torch.Tensor
     links: torch.Tensor
-    steps: torch.Tensor
+    move_costs: torch.Tensor
 
 
 class Route(NamedTuple):
@@ -87,9 +87,9 @@ def trace_routes(moves: Moves, ends: np.ndarray, as_states: Callable[[torch.Tens
     states = as_states(moves.words[on_device]).split(lengths.tolist())
     all_actions = torch.from_numpy(taken[taken >= 0] % 2**ACTION_BITS).to(device)
     actions = all_actions.split(np.maximum(lengths - 1, 0).tolist())
-    steps = moves.steps[on_device].tolist()
+    move_costs = moves.move_costs[on_device].tolist()
     bounds = [0, *np.cumsum(lengths).tolist()]
-    costs = (sum(steps[lo:hi]) if lo < hi else math.inf for lo, hi in itertools.pairwise(bounds))
+    costs = (sum(move_costs[lo:hi]) if lo < hi else math.inf for lo, hi in itertools.pairwise(bounds))
     return list(map(Route, states, actions, costs))
 
 
@@ -98,22 +98,22 @@ def _renumbered(links: torch.Tensor, numbers: torch.Tensor) -> torch.Tensor:
     return moved.where(links >= 0, links)
 
 
-def close_up(columns: Iterable[torch.Tensor], kept: torch.Tensor) -> None:
+def compact_rows(columns: Iterable[torch.Tensor], kept: torch.Tensor) -> None:
     """Moves these ascending rows to the front, in pieces, so that no copy of them all is made."""
     for column in columns:
-        for start in range(0, len(kept), _ROWS_A_MOVE):
-            rows = kept[start : start + _ROWS_A_MOVE]
+        for start in range(0, len(kept), _ROWS_PER_MOVE):
+            rows = kept[start : start + _ROWS_PER_MOVE]
             column[start : start + len(rows)] = column.index_select(0, rows)
 
 
-class Trail:
+class RouteLog:
     """The expanded states of a beam that forgets its nodes. Every link names a row here, and never a node."""
 
     def __init__(self, no_moves: Moves) -> None:
         self._moves = no_moves
         self._size = 0
 
-    def _held(self) -> Moves:
+    def _used(self) -> Moves:
         return Moves(*(column[: self._size] for column in self._moves))
 
     def make_room(self, n: int, links: torch.Tensor) -> None:
@@ -122,11 +122,11 @@ class Trail:
             return
         if self._size:
             self._prune(links)
-        if (room := max(int(_GROWTH * (self._size + n)), _LEAST_ROOM)) > len(self._moves.links):
-            held = self._held()
-            self._moves = Moves(*(empty(column, room, *column.shape[1:]) for column in held))
+        if (capacity := max(int(_GROWTH * (self._size + n)), _MIN_CAPACITY)) > len(self._moves.links):
+            used = self._used()
+            self._moves = Moves(*(empty(column, capacity, *column.shape[1:]) for column in used))
             self._size = 0
-            self.add(held)
+            self.add(used)
 
     def add(self, moves: Moves) -> torch.Tensor:
         """Returns their rows."""
@@ -137,7 +137,7 @@ class Trail:
         return torch.arange(first, self._size, device=moves.links.device)
 
     def _prune(self, links: torch.Tensor) -> None:
-        own_links = to_host(self._held().links)
+        own_links = to_host(self._used().links)
         is_kept = np.zeros(self._size, bool)
         reached = to_host(links)
         while len(reached):
@@ -146,9 +146,9 @@ class Trail:
             is_kept[rows] = True
             reached = own_links[rows]
         kept, numbers = (torch.from_numpy(a).to(links.device) for a in (np.flatnonzero(is_kept), is_kept.cumsum() - 1))
-        close_up(self._moves, kept)
+        compact_rows(self._moves, kept)
         self._size = len(kept)
-        for column in self._held().links, links:
+        for column in self._used().links, links:
             column.copy_(_renumbered(column, numbers))
 
     def followed_by(self, nodes: Moves, ends: np.ndarray) -> tuple[Moves, np.ndarray]:
@@ -156,4 +156,4 @@ class Trail:
         self.make_room(len(ends), nodes.links)
         rows = torch.from_numpy(ends.clip(0)).to(nodes.links.device)
         self.add(Moves(*(column[rows] for column in nodes)))
-        return self._held(), np.where(ends >= 0, np.arange(self._size - len(ends), self._size), -1)
+        return self._used(), np.where(ends >= 0, np.arange(self._size - len(ends), self._size), -1)

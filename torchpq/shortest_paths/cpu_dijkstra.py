@@ -11,8 +11,8 @@ from torchpq_kernels.graph import Csr, Query, RoundPlan
 from .._core.inputs import Batch
 from ..heap.cpu_engine import CpuHeap
 
-EDGES_A_ROUND = 384  # what the default batch aims at
-_EDGES_A_CALL = 2**18  # between calls, Python sees Ctrl-C and the cutoff falls to the furthest target
+EDGES_PER_ROUND = 384  # what the default batch aims at
+_EDGES_PER_CALL = 2**18  # between calls, Python sees Ctrl-C and the cutoff falls to the furthest target
 
 
 def search(plan: RoundPlan, csr: Csr, query: Query, pending: torch.Tensor, distances: torch.Tensor) -> None:
@@ -24,13 +24,13 @@ def search(plan: RoundPlan, csr: Csr, query: Query, pending: torch.Tensor, dista
     edges = as_edges(csr)
     labels = as_unsigned(distances)
     bound = as_unsigned(cutoff)
-    n_improved = plan.most_edges + SHORT_ROW
+    n_improved = plan.max_edges + SHORT_ROW
     batch = Entries(np.empty(plan.size, np.int64), np.empty(plan.size, distances.numpy().dtype))
     improved = Entries(np.empty(n_improved, np.int64), np.empty(n_improved, labels.dtype))
     is_finished = False
     while not is_finished:
         heap.reserve(len(distances) + n_improved)
         is_finished = run_rounds(
-            heap.table, heap.pairs, heap.state, edges, labels, bound, batch, improved, _EDGES_A_CALL
+            heap.table, heap.entries, heap.state, edges, labels, bound, batch, improved, _EDGES_PER_CALL
         )
         query.tighten(cutoff, distances)

@@ -11,7 +11,7 @@ import torch
 from torchpq_kernels.graph import ROOT, Forest
 
 from .._core.functorch import batch_first, under_transforms
-from .problem import Ends, Problem, Terms
+from .problem import CostInputs, Endpoints, Problem
 from .tree_sums import sum_subtrees
 
 _Solved = tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]  # distances, parents and places
@@ -40,9 +40,9 @@ class _Distances(torch.autograd.Function):
         problem: Problem,
         with_trees: bool,
     ) -> _Solved:
-        terms = Terms(weights, image, initial)
-        distances, forest = problem.solve(terms, Ends(sources.contiguous(), targets), with_trees=with_trees)
-        return (distances, None, None) if forest is None else (distances, forest.parents, forest.places)
+        inputs = CostInputs(weights, image, initial)
+        distances, forest = problem.solve(inputs, Endpoints(sources.contiguous(), targets), with_trees=with_trees)
+        return (distances, None, None) if forest is None else (distances, forest.parents, forest.parent_edges)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: _Solved) -> None:
@@ -56,20 +56,22 @@ class _Distances(torch.autograd.Function):
     def backward(ctx: Any, *grads: torch.Tensor | None) -> tuple[torch.Tensor | None, ...]:
         by_weights = by_image = by_initial = None
         if (grad := grads[0]) is not None:
-            targets, image, initial, parents, places = ctx.saved_tensors
+            targets, image, initial, parents, parent_edges = ctx.saved_tensors
             _, _, needs_weights, needs_image, needs_initial, _, _ = ctx.needs_input_grad
             grad = grad.to(ctx.problem.sum_dtype)
             if not ctx.problem.single_paths:
                 if targets is not None:
                     grad = grad.new_zeros(parents.shape).scatter_add(1, targets.expand(grad.shape), grad)
                 grad = sum_subtrees(grad, parents, ctx.problem.backend)
-            totals = grad.where(places >= 0, 0)
+            totals = grad.where(parent_edges >= 0, 0)
             if needs_weights:
-                by_weights = ctx.problem.spread(totals, Forest(parents, places), ctx.n_rows).to(ctx.dtype)
+                by_weights = ctx.problem.weight_gradient(totals, Forest(parents, parent_edges), ctx.n_rows).to(
+                    ctx.dtype
+                )
             if needs_image:
                 by_image = _image_gradient(image, totals, parents)
             if needs_initial:
-                by_initial = _summed_to(grad.where(places == ROOT, 0), initial)
+                by_initial = _summed_to(grad.where(parent_edges == ROOT, 0), initial)
         return None, None, by_weights, by_image, by_initial, None, None
 
     @staticmethod
@@ -89,16 +91,16 @@ class _Distances(torch.autograd.Function):
         return tuple(None if part is None else part.unflatten(0, shape) for part in solved), 0
 
 
-def choose_solver(problem: Problem, terms: Terms) -> Callable[..., tuple[torch.Tensor, Forest | None]]:
+def choose_solver(problem: Problem, inputs: CostInputs) -> Callable[..., tuple[torch.Tensor, Forest | None]]:
     """`problem.solve`; or if autograd or `vmap` must see these inputs, a differentiable function like it."""
     # Under `vmap`, a tensor does not say whether it needs a gradient.
-    may_learn = any(term is not None and term.requires_grad for term in terms) or under_transforms()
+    may_learn = any(term is not None and term.requires_grad for term in inputs) or under_transforms()
     needs_gradient = may_learn and problem.dtype.is_floating_point and torch.is_grad_enabled()
     if not needs_gradient and not under_transforms():
         return problem.solve
 
-    def solve(terms: Terms, ends: Ends, *, with_trees: bool) -> tuple[torch.Tensor, Forest | None]:
-        distances, parents, places = _Distances.apply(*ends, *terms, problem, with_trees or needs_gradient)
-        return distances, None if parents is None else Forest(parents, places)
+    def solve(inputs: CostInputs, endpoints: Endpoints, *, with_trees: bool) -> tuple[torch.Tensor, Forest | None]:
+        distances, parents, parent_edges = _Distances.apply(*endpoints, *inputs, problem, with_trees or needs_gradient)
+        return distances, None if parents is None else Forest(parents, parent_edges)
 
     return solve

@@ -6,20 +6,20 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from torchpq_kernels.graph import Forest, Network, Query
+from torchpq_kernels.graph import Forest, GraphOrGrid, Query
 from torchpq_kernels.tensors import largest_value
 
 from .._core.backend import kernels
 from .._core.functorch import under_transforms
 from .._core.inputs import TensorLike, as_tensor
 from .._core.masks import split_mask
-from .._core.placement import place
+from .._core.placement import choose_placement
 from ..graph import Graph, Weights
 from .gradient import choose_solver
-from .problem import Ends, Options, Problem, Terms, as_vertices
+from .problem import CostInputs, Endpoints, Options, Problem, as_vertices
 from .result import Paths, Tree
 
-_LEAST_WITH_A_BALL = 2**18  # vertices: the labels of fewer are cleared sooner than a ball is cut out
+_MIN_VERTICES_FOR_LOCAL_SEARCH = 2**18  # vertices: the labels of fewer are cleared sooner than a ball is cut out
 
 
 class GraphProblem(Problem):
@@ -27,28 +27,28 @@ class GraphProblem(Problem):
         super().__init__(graph.num_nodes, graph.placement, graph.weight_dtype, options)
         self._graph = graph
 
-    def cost_inputs(self) -> Terms:
+    def cost_inputs(self) -> CostInputs:
         """The weights that are being learned, or else the graph's own copy in CSR order."""
         if self._graph.differentiable is None:
-            return Terms(self._graph.current_weights().values)
-        return Terms(torch.atleast_2d(self._graph.differentiable.to(self.device)))
+            return CostInputs(self._graph.current_weights().values)
+        return CostInputs(torch.atleast_2d(self._graph.differentiable.to(self.device)))
 
-    def read_weights(self, given: Terms) -> Weights:
+    def read_weights(self, given: CostInputs) -> Weights:
         if self._graph.differentiable is not None:
             return self._graph.read_weights(given.weights)
         fixed = self._graph.current_weights()
         is_repeated = given.weights is not fixed.values  # by `vmap`
         return Weights(given.weights.contiguous(), lambda row, column: "") if is_repeated else fixed
 
-    def network(self, weights: Weights, dtype: torch.dtype) -> Network:
+    def graph(self, weights: Weights, dtype: torch.dtype) -> GraphOrGrid:
         return self._graph.csr(dtype, weights)
 
-    def spread(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
+    def weight_gradient(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
         grad = totals.new_zeros(n_rows, self._graph.num_edges)
         edge_ids = self._graph.edge_ids
         if not grad.numel():
             return grad
-        edges = edge_ids.index_select(0, forest.places.clamp(min=0).flatten()).long()
+        edges = edge_ids.index_select(0, forest.parent_edges.clamp(min=0).flatten()).long()
         add = grad.scatter_add if under_transforms() else grad.scatter_add_  # `vmap` has no rule for the faster form
         return add(1, edges.view(n_rows, -1), totals.reshape(n_rows, -1))
 
@@ -80,23 +80,25 @@ def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.
 
 
 def placed_for(graph: Graph, backend: str | None) -> Graph:
-    placement = place(graph.device, backend)
-    return graph if placement.workplace == graph.heads.device else graph.placed(placement)
+    placement = choose_placement(graph.device, backend)
+    return graph if placement.compute_device == graph.heads.device else graph.placed(placement)
 
 
-def _find_ball(graph: Graph, ends: Ends, options: Options) -> torch.Tensor | None:
+def _find_local_vertices(graph: Graph, endpoints: Endpoints, options: Options) -> torch.Tensor | None:
     """The only vertices that these searches need, if they are few. Weights that change cost the whole graph anyway."""
-    if ends.targets is None or not ends.targets.numel() or ends.sources.dtype == torch.bool:
+    if endpoints.targets is None or not endpoints.targets.numel() or endpoints.sources.dtype == torch.bool:
         return None
     if graph.differentiable is not None or graph.batch_size is not None or under_transforms():
         return None
-    if graph.num_nodes < _LEAST_WITH_A_BALL:
+    if graph.num_nodes < _MIN_VERTICES_FOR_LOCAL_SEARCH:
         return None
     problem = GraphProblem(graph, options)
     if problem.may_overflow(graph.current_weights()):
         return None
-    query = Query(ends.targets.int(), problem.cutoff, largest_value(problem.sum_dtype))
-    return kernels(problem.backend).find_ball(graph.csr(problem.sum_dtype), ends.sources, query, problem.sum_dtype)
+    query = Query(endpoints.targets.int(), problem.cutoff, largest_value(problem.sum_dtype))
+    return kernels(problem.backend).find_local_vertices(
+        graph.csr(problem.sum_dtype), endpoints.sources, query, problem.sum_dtype
+    )
 
 
 def solve(graph: Graph, source: TensorLike, options: Options, method: Callable[..., None] | None = None) -> Paths:
@@ -112,16 +114,21 @@ def solve(graph: Graph, source: TensorLike, options: Options, method: Callable[.
         sources = sources.expand(graph.batch_size, -1).contiguous()
         one_row = False
     targets = None if options.targets is None else as_vertices(options.targets, "target", graph)
-    ends = Ends(sources, None if targets is None else targets[None])
-    if (ball := _find_ball(graph, ends, options)) is not None:
-        assert ends.targets is not None
-        graph = graph.within(ball)
-        ends = Ends(torch.searchsorted(ball, sources, out_int32=True), torch.searchsorted(ball, ends.targets))
+    endpoints = Endpoints(sources, None if targets is None else targets[None])
+    if (local_vertices := _find_local_vertices(graph, endpoints, options)) is not None:
+        assert endpoints.targets is not None
+        graph = graph.within(local_vertices)
+        endpoints = Endpoints(
+            torch.searchsorted(local_vertices, sources, out_int32=True),
+            torch.searchsorted(local_vertices, endpoints.targets),
+        )
     problem = GraphProblem(graph, options)
     if method is not None:
         problem.find_distances = functools.partial(method, problem.backend)
-    terms = problem.cost_inputs()
+    inputs = problem.cost_inputs()
     with_trees = options.predecessors or options.nearest
-    distances, forest = choose_solver(problem, terms)(terms, ends, with_trees=with_trees)
-    tree = Tree(graph, forest, options.backend, ball) if forest and with_trees else None
-    return Paths(graph.placement.give(distances), tree, targets, one_row, options.predecessors, options.nearest)
+    distances, forest = choose_solver(problem, inputs)(inputs, endpoints, with_trees=with_trees)
+    tree = Tree(graph, forest, options.backend, local_vertices) if forest and with_trees else None
+    return Paths(
+        graph.placement.to_result_device(distances), tree, targets, one_row, options.predecessors, options.nearest
+    )

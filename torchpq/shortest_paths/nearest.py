@@ -11,7 +11,7 @@ from .._core.inputs import TensorLike, as_count, as_tensor
 from ..graph import as_graph
 from ..graph.forms import GraphLike
 from .graph_problem import placed_for
-from .problem import as_cutoff, as_vertices, choose_dtypes, narrowed, overflow_of
+from .problem import as_cutoff, as_vertices, choose_dtypes, overflow_of, to_result_dtype
 
 
 def _search(
@@ -54,10 +54,12 @@ def nearest_vertices(
     if graph.batch_size is not None:
         raise ValueError("nearest_vertices takes one weight for each edge: edge_weight must have the shape [E]")
     placement = graph.placement
-    backend = choose_backend(placement.workplace, backend)
+    backend = choose_backend(placement.compute_device, backend)
     dtype, sum_dtype = choose_dtypes(graph.weight_dtype, placement.result_dtype(dtype, graph.weight_dtype))
     given = (
-        torch.arange(graph.num_nodes, device=placement.workplace) if sources is None else as_tensor(sources, "sources")
+        torch.arange(graph.num_nodes, device=placement.compute_device)
+        if sources is None
+        else as_tensor(sources, "sources")
     )
     starts = as_vertices(given, "source", graph).int()
     check_size(len(starts) * k, "nearest vertices")
@@ -70,4 +72,6 @@ def nearest_vertices(
         if ((_search(free, starts, k, 0, torch.float32, backend)[0] >= 0) & (vertices < 0)).any():
             raise overflow_of(sum_dtype)
     shape = (*given.shape, k)
-    return placement.give(vertices.view(shape)), placement.give(narrowed(distances, dtype).view(shape))
+    return placement.to_result_device(vertices.view(shape)), placement.to_result_device(
+        to_result_dtype(distances, dtype).view(shape)
+    )

@@ -17,10 +17,10 @@ from ..graph import Graph, as_graph
 from ..graph.forms import GraphLike
 from .gradient import choose_solver
 from .graph_problem import GraphProblem, placed_for
-from .problem import Ends, Options, choose_dtypes
+from .problem import Endpoints, Options, choose_dtypes
 from .tree_sums import sum_paths
 
-_DISTANCES_A_PIECE = 2**22
+_DISTANCES_PER_PIECE = 2**22
 _SAFE_SUM = 2**62
 
 
@@ -45,11 +45,11 @@ class _Pairs:
             raise ValueError("all_pairs takes one weight for each edge: edge_weight must have the shape [E]")
         graph = placed_for(graph, options.backend)
         self.placement = placement = graph.placement
-        self.graph = graph if placement.device == placement.workplace else graph.to(placement.workplace)
-        self.backend = choose_backend(placement.workplace, options.backend)
+        self.graph = graph if placement.device == placement.compute_device else graph.to(placement.compute_device)
+        self.backend = choose_backend(placement.compute_device, options.backend)
         asked = placement.result_dtype(options.dtype, graph.weight_dtype)
         self.dtype, self.sum_dtype = choose_dtypes(graph.weight_dtype, asked)
-        batch = graph.heads.new_zeros(graph.num_nodes) if batch is None else placement.take(batch, "batch")
+        batch = graph.heads.new_zeros(graph.num_nodes) if batch is None else placement.to_compute_device(batch, "batch")
         self.batch = to_int64(as_vector(batch, "batch"), "batch")
         self.starts = _starts(graph, self.batch, max(n_graphs, int(self.batch.max()) + 1 if len(self.batch) else 0))
         self.sizes = self.starts.diff()
@@ -60,10 +60,12 @@ class _Pairs:
         swept = self._sweep(max_edges)
         distances, edges = swept or self._search_from_each(max_edges)
         if fill is not None:
-            pieces = [distances] if distances.requires_grad else distances.view(-1).split(_DISTANCES_A_PIECE)
+            pieces = [distances] if distances.requires_grad else distances.view(-1).split(_DISTANCES_PER_PIECE)
             for piece in pieces:
                 piece.masked_fill_(piece == largest_value(self.dtype), fill)
-        return self.placement.give(distances), None if edges is None else self.placement.give(edges)
+        return self.placement.to_result_device(distances), None if edges is None else self.placement.to_result_device(
+            edges
+        )
 
     def _sweep(self, max_edges: int | None) -> tuple[torch.Tensor, torch.Tensor | None] | None:
         """By the kernels for small graphs, if the backend has them, and no sum can overflow."""
@@ -74,11 +76,11 @@ class _Pairs:
             return None
         csr = graph.csr(self.dtype)
         module = kernels(self.backend)
-        if (distances := module.sweep_pairs(csr, self.starts, self.width, self.dtype)) is None:
+        if (distances := module.all_pairs_distances(csr, self.starts, self.width, self.dtype)) is None:
             return None
         if max_edges is None:
             return distances, None
-        edges = module.trace_pairs(csr, graph.edge_ids, self.starts, distances, max_edges)
+        edges = module.all_pairs_edges(csr, graph.edge_ids, self.starts, distances, max_edges)
         return None if edges is None else (distances, edges)
 
     def _search_from_each(self, max_edges: int | None) -> tuple[torch.Tensor, torch.Tensor | None]:
@@ -93,11 +95,11 @@ class _Pairs:
         shape = len(sizes), self.width, self.width
         edges = None if max_edges is None else batch.new_full((*shape, max_edges), -1)
         problem = GraphProblem(graph, Options(dtype=self.dtype, backend=self.backend))
-        terms = problem.cost_inputs()
-        solve = choose_solver(problem, terms)
+        inputs = problem.cost_inputs()
+        solve = choose_solver(problem, inputs)
         distances = None
         for piece in self._list_pieces():
-            rows, forest = solve(terms, Ends(sources[piece].contiguous(), None), with_trees=edges is not None)
+            rows, forest = solve(inputs, Endpoints(sources[piece].contiguous(), None), with_trees=edges is not None)
             is_padding = numbers[piece] >= sizes[batch]
             distances = rows.new_full(shape, unreached) if distances is None else distances
             distances[batch, piece, local] = rows.masked_fill(is_padding, unreached).T
@@ -111,15 +113,15 @@ class _Pairs:
         """At least one. Each piece of a differentiable result would copy the whole gradient, so that has only one."""
         if self.graph.differentiable is not None:
             return [slice(None)]
-        n_rows = _DISTANCES_A_PIECE // (self.graph.num_nodes + 1) + 1
+        n_rows = _DISTANCES_PER_PIECE // (self.graph.num_nodes + 1) + 1
         return [slice(first, first + n_rows) for first in range(0, max(self.width, 1), n_rows)]
 
     def _list_first_edges(self, forest: Forest, max_edges: int) -> Iterator[torch.Tensor]:
         """For each step, that edge of each path. A path has one vertex of each depth, so a sum along it picks that."""
-        depths = sum_paths((forest.places >= 0).int(), forest.parents, self.backend)
+        depths = sum_paths((forest.parent_edges >= 0).int(), forest.parents, self.backend)
         n_steps = min(max_edges, int(depths.max()) if depths.numel() else 0)
         for depth in range(1, n_steps + 1):
-            own = self.graph.edge_ids[forest.places.clamp(min=0)] + 1
+            own = self.graph.edge_ids[forest.parent_edges.clamp(min=0)] + 1
             yield sum_paths(own.where(depths == depth, 0), forest.parents, self.backend).long() - 1
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import torch
 
-from torchpq_kernels.graph import Forest, Network, Query, rows_of
+from torchpq_kernels.graph import Forest, GraphOrGrid, Query, rows_of
 from torchpq_kernels.tensors import empty, largest_value
 from torchpq_kernels.threads import run_chunks
 
 from .._core.backend import choose_backend, kernels, launching_on
-from .._core.functorch import plainly
+from .._core.functorch import outside_transforms
 from .._core.inputs import TensorLike, as_vector, to_int64
 from .._core.masks import refuse_mask
 from .._core.placement import Placement
@@ -20,7 +20,7 @@ from .._core.reporting import progress_bar
 from ..graph import Graph, Weights
 
 # Fills a row of distances from each row of sources, like `Kernels.find_distances`.
-Method = Callable[[Network, torch.Tensor, Query, torch.Tensor], None]
+Method = Callable[[GraphOrGrid, torch.Tensor, Query, torch.Tensor], None]
 
 
 class Options(NamedTuple):
@@ -43,7 +43,7 @@ def _check_range(vertices: torch.Tensor, name: str, num_nodes: int) -> None:
 
 def as_vertices(value: TensorLike, name: str, graph: Graph) -> torch.Tensor:
     vertices = to_int64(as_vector(value, name), name)
-    plainly(_check_range, vertices, name, graph.num_nodes)
+    outside_transforms(_check_range, vertices, name, graph.num_nodes)
     return vertices.to(graph.heads.device)
 
 
@@ -74,12 +74,12 @@ def _no_targets(device: torch.device) -> torch.Tensor:
     return torch.empty(1, 0, dtype=torch.int32, device=device)
 
 
-class Ends(NamedTuple):
+class Endpoints(NamedTuple):
     sources: torch.Tensor  # as the kernels take them
     targets: torch.Tensor | None  # int64 [S or 1, T]; for single paths, the goals as the kernels take them
 
 
-class Terms(NamedTuple):
+class CostInputs(NamedTuple):
     """What distances are made of, and are differentiable in. Each has a row for each search, or one for all."""
 
     weights: torch.Tensor
@@ -95,42 +95,44 @@ class Problem:
     def __init__(self, n_nodes: int, placement: Placement, weight_dtype: torch.dtype, options: Options) -> None:
         self.n_nodes = n_nodes
         self.placement = placement
-        self.device = placement.workplace
+        self.device = placement.compute_device
         self.backend = choose_backend(self.device, options.backend)
         self.dtype, self.sum_dtype = choose_dtypes(weight_dtype, placement.result_dtype(options.dtype, weight_dtype))
         self.cutoff = as_cutoff(options.cutoff, self.sum_dtype)
         self._options = options
         self.find_distances: Method = kernels(self.backend).find_distances  # `par_dijkstra` replaces it
 
-    def read_weights(self, given: Terms) -> Weights:
+    def read_weights(self, given: CostInputs) -> Weights:
         """Checks the terms, and puts them in the kernels' order."""
         raise NotImplementedError
 
-    def network(self, weights: Weights, dtype: torch.dtype) -> Network:
+    def graph(self, weights: Weights, dtype: torch.dtype) -> GraphOrGrid:
         raise NotImplementedError
 
     def longest_edge(self, weights: Weights) -> float:
         return weights.largest
 
-    def spread(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
+    def weight_gradient(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
         """The gradient of the `n_rows` of weights, given that of the edge into each vertex."""
         raise NotImplementedError
 
-    def solve(self, terms: Terms, ends: Ends, *, with_trees: bool) -> tuple[torch.Tensor, Forest | None]:
+    def solve(
+        self, inputs: CostInputs, endpoints: Endpoints, *, with_trees: bool
+    ) -> tuple[torch.Tensor, Forest | None]:
         """The distances, of the targets if there are any; and the shortest-path trees. Neither carries a gradient."""
-        weights = self.read_weights(terms)
-        network = self.network(weights, self.sum_dtype)
-        forest = self._new_forest(ends.sources) if with_trees else None
-        fits_one_call = 0 < ends.sources.shape[0] <= kernels(self.backend).rows_at_once(network, self.n_nodes)
+        weights = self.read_weights(inputs)
+        graph = self.graph(weights, self.sum_dtype)
+        forest = self._new_forest(endpoints.sources) if with_trees else None
+        fits_one_call = 0 < endpoints.sources.shape[0] <= kernels(self.backend).max_rows_per_call(graph, self.n_nodes)
         search = self._search if fits_one_call and not self._options.progress else self._search_in_chunks
-        distances = self._new_distances(ends, self.sum_dtype)
+        distances = self._new_distances(endpoints, self.sum_dtype)
         with launching_on(self.device):
-            search(network, ends, self.cutoff, distances, forest)
+            search(graph, endpoints, self.cutoff, distances, forest)
         if self._options.cutoff is not None:
             distances.masked_fill_(distances > self.cutoff, largest_value(self.sum_dtype))
         if self.may_overflow(weights):
-            self._check_no_overflow(weights, ends, distances)
-        return narrowed(distances, self.dtype), forest
+            self._check_no_overflow(weights, endpoints, distances)
+        return to_result_dtype(distances, self.dtype), forest
 
     def may_overflow(self, weights: Weights) -> bool:
         return 2 * self.longest_edge(weights) * self.n_nodes >= self.cutoff == as_cutoff(None, self.sum_dtype)
@@ -139,47 +141,51 @@ class Problem:
         shape = sources.shape[0], self.n_nodes
         return Forest(empty(sources, *shape, dtype=torch.int64), empty(sources, *shape, dtype=torch.int32))
 
-    def _new_distances(self, ends: Ends, dtype: torch.dtype) -> torch.Tensor:
-        width = self.n_nodes if ends.targets is None else ends.targets.shape[1]
-        return empty(ends.sources, ends.sources.shape[0], width, dtype=dtype)
+    def _new_distances(self, endpoints: Endpoints, dtype: torch.dtype) -> torch.Tensor:
+        width = self.n_nodes if endpoints.targets is None else endpoints.targets.shape[1]
+        return empty(endpoints.sources, endpoints.sources.shape[0], width, dtype=dtype)
 
-    def _search(self, network: Network, ends: Ends, cutoff: float, out: torch.Tensor, forest: Forest | None) -> None:
+    def _search(
+        self, graph: GraphOrGrid, endpoints: Endpoints, cutoff: float, out: torch.Tensor, forest: Forest | None
+    ) -> None:
         """Runs as many searches as the backend takes in one call."""
-        sources, targets = ends
+        sources, targets = endpoints
         distances = out if targets is None else empty(out, len(out), self.n_nodes)
         stops = _no_targets(self.device) if targets is None else targets.int().contiguous()
-        self.find_distances(network, sources, Query(stops, cutoff, largest_value(out.dtype)), distances)
+        self.find_distances(graph, sources, Query(stops, cutoff, largest_value(out.dtype)), distances)
         if targets is not None:
             torch.gather(distances, 1, targets.expand(len(out), -1), out=out)
         if forest is not None:
             bounds = out.new_full((len(out),), cutoff)
             if stops.numel():
                 bounds.clamp_(max=out.amax(1))
-            kernels(self.backend).grow_trees(network, sources, distances, bounds, forest)
+            kernels(self.backend).find_parents(graph, sources, distances, bounds, forest)
 
     def _search_in_chunks(
-        self, network: Network, ends: Ends, cutoff: float, out: torch.Tensor, forest: Forest | None
+        self, graph: GraphOrGrid, endpoints: Endpoints, cutoff: float, out: torch.Tensor, forest: Forest | None
     ) -> None:
         """Runs any number of searches. The cpu backend spreads the chunks over threads."""
 
         def search(rows: slice) -> None:
-            targets = None if ends.targets is None else rows_of(ends.targets, rows)
-            trees = forest and Forest(forest.parents[rows], forest.places[rows])
+            targets = None if endpoints.targets is None else rows_of(endpoints.targets, rows)
+            trees = forest and Forest(forest.parents[rows], forest.parent_edges[rows])
             with torch.inference_mode(out.is_inference()), launching_on(self.device):
-                self._search(network.of_rows(rows), Ends(ends.sources[rows], targets), cutoff, out[rows], trees)
+                self._search(graph.of_rows(rows), Endpoints(endpoints.sources[rows], targets), cutoff, out[rows], trees)
             advance(rows.stop - rows.start)
 
-        chunk_size = kernels(self.backend).rows_at_once(network, self.n_nodes)
+        chunk_size = kernels(self.backend).max_rows_per_call(graph, self.n_nodes)
         with progress_bar(self._options.progress, len(out), "source") as advance:
             run_chunks(search, len(out), chunk_size, threaded=self.backend == "cpu")
 
-    def _check_no_overflow(self, weights: Weights, ends: Ends, distances: torch.Tensor) -> None:
+    def _check_no_overflow(self, weights: Weights, endpoints: Endpoints, distances: torch.Tensor) -> None:
         """A sum that overflows leaves its vertex unreached, so compare with a search in which every edge is free."""
         missing = distances == largest_value(distances.dtype)
         if missing.any():
             free = Weights(torch.where(weights.values.isinf(), torch.inf, 0.0).float(), lambda row, column: "")
-            free_distances = self._new_distances(ends, torch.float32)
-            self._search_in_chunks(self.network(free, torch.float32), ends, cutoff=0, out=free_distances, forest=None)
+            free_distances = self._new_distances(endpoints, torch.float32)
+            self._search_in_chunks(
+                self.graph(free, torch.float32), endpoints, cutoff=0, out=free_distances, forest=None
+            )
             if (missing & (free_distances == 0)).any():
                 raise overflow_of(distances.dtype)
 
@@ -189,7 +195,7 @@ def overflow_of(dtype: torch.dtype) -> OverflowError:
     return OverflowError(f"a distance overflows {dtype}: scale the weights{wider}")
 
 
-def narrowed(distances: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+def to_result_dtype(distances: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
     if dtype == distances.dtype:
         return distances
     reached = distances != largest_value(distances.dtype)

@@ -11,13 +11,13 @@ from torchpq_kernels.tensors import largest_value
 
 from .._core.backend import choose_backend
 from .._core.inputs import as_count
-from .._core.placement import place
+from .._core.placement import choose_placement
 from ..graph import Graph
 from .tree_sums import sum_paths
 
 
 class Tree:
-    """A tree of shortest paths for each search. `Forest` says what `parents` and `places` hold.
+    """A tree of shortest paths for each search. `Forest` says what `parents` and `parent_edges` hold.
 
     `graph` may be a part of the caller's. `vertices` then has the caller's number for each of its own.
     """
@@ -27,13 +27,16 @@ class Tree:
     def __init__(self, graph: Graph, forest: Forest, backend: str | None, vertices: torch.Tensor | None = None) -> None:
         self.vertices = vertices
         self.graph = graph
-        self.parents, self.places = forest
+        self.parents, self.parent_edges = forest
         self._backend = backend
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _backend=None)  # the tensors may be on another device now
+        if "places" in state:  # its name in format version 1
+            self.parent_edges = self.__dict__.pop("places")
         if "reached" in state:  # format version 1 had -1 for a root too
-            self.places = self.places.masked_fill(self.__dict__.pop("reached") & (self.places < 0), ROOT).int()
+            is_root = self.__dict__.pop("reached") & (self.parent_edges < 0)
+            self.parent_edges = self.parent_edges.masked_fill(is_root, ROOT).int()
 
     def to_own(self, vertices: torch.Tensor) -> torch.Tensor:
         return vertices if self.vertices is None else torch.searchsorted(self.vertices, vertices)
@@ -44,9 +47,9 @@ class Tree:
 
     def roots(self) -> torch.Tensor:
         numbers = torch.arange(1, self.parents.shape[1] + 1, dtype=torch.int32, device=self.parents.device)
-        workplace = place(self.parents.device, self._backend).workplace
-        at_roots = (numbers * (self.places == ROOT)).to(workplace)
-        return sum_paths(at_roots, self.parents.to(workplace), choose_backend(workplace, self._backend)).long() - 1
+        device = choose_placement(self.parents.device, self._backend).compute_device
+        at_roots = (numbers * (self.parent_edges == ROOT)).to(device)
+        return sum_paths(at_roots, self.parents.to(device), choose_backend(device, self._backend)).long() - 1
 
 
 class Paths:
@@ -95,7 +98,7 @@ class Paths:
     def _host_trees(self) -> list[tuple[np.ndarray, np.ndarray]]:
         if self._tree is None or self.predecessors is None:
             raise ValueError("path() and edges() need the query to be made with predecessors=True")
-        return list(zip(self._tree.parents.cpu().numpy(), self._tree.places.cpu().numpy(), strict=True))
+        return list(zip(self._tree.parents.cpu().numpy(), self._tree.parent_edges.cpu().numpy(), strict=True))
 
     def _trace(self, target: int) -> list[np.ndarray]:
         """The tree's own vertices on each search's path."""
@@ -105,11 +108,11 @@ class Paths:
             raise ValueError(f"vertex {target} was not among the targets")
         if self._tree is not None and self._tree.vertices is not None:
             target = int(self._tree.to_own(self._tree.vertices.new_tensor(target)))
-        for parents, places in self._host_trees:
+        for parents, parent_edges in self._host_trees:
             if target >= len(parents):
                 raise ValueError(f"target {target} is out of range for {len(parents)} vertices")
             vertices = []
-            v = -1 if places[target] == UNREACHED else target
+            v = -1 if parent_edges[target] == UNREACHED else target
             while v >= 0:
                 vertices.append(v)
                 v = int(parents[v])
@@ -128,9 +131,9 @@ class Paths:
         traced = self._trace(target)
         paths = []
         assert self._tree is not None
-        for vertices, (_, places) in zip(traced, self._host_trees, strict=True):
+        for vertices, (_, parent_edges) in zip(traced, self._host_trees, strict=True):
             edge_ids = self._tree.graph.edge_ids
-            edges = edge_ids[torch.from_numpy(places[vertices[1:]]).to(edge_ids.device)]
+            edges = edge_ids[torch.from_numpy(parent_edges[vertices[1:]]).to(edge_ids.device)]
             paths.append(edges.to(self.distances.device, torch.int64))
         return paths[0] if self._one_row else paths
 

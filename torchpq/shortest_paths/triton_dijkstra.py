@@ -13,11 +13,11 @@ from .._core.streams import CallingStream
 from ..heap.triton_engine import TritonHeap
 from ..heap.triton_levels import Levels
 
-EDGES_A_ROUND = 4096  # what the default batch aims at
+EDGES_PER_ROUND = 4096  # what the default batch aims at
 # Between launches, the cutoff falls to the furthest target.
-_ROUNDS_A_LAUNCH = 1024
-_ROUNDS_A_LAUNCH_TO_TARGETS = 32
-_MOST_LAUNCHES_A_WAIT = 16
+_ROUNDS_PER_LAUNCH = 1024
+_ROUNDS_PER_LAUNCH_TO_TARGETS = 32
+_MAX_LAUNCHES_PER_WAIT = 16
 
 
 def _launch(levels: Levels, rounds: Rounds, n_rounds: int) -> None:
@@ -34,23 +34,23 @@ def _run_rounds(levels: Levels, plan: RoundPlan, csr: Csr, query: Query, distanc
     """Returns whether the search is finished."""
     cutoff = distances.new_full((1,), query.cutoff)
     rounds = Rounds(csr, distances, cutoff, levels.levels[0], plan)
-    n_rounds = min(_ROUNDS_A_LAUNCH_TO_TARGETS if query.targets.numel() else _ROUNDS_A_LAUNCH, rounds.most_rounds)
-    most_rounds = rounds_worth_running(csr)
+    n_rounds = min(_ROUNDS_PER_LAUNCH_TO_TARGETS if query.targets.numel() else _ROUNDS_PER_LAUNCH, rounds.max_rounds)
+    max_rounds = rounds_worth_running(csr)
     n_launches = 1
     while True:
         for _ in range(n_launches):
             _launch(levels, rounds, n_rounds)
             query.tighten(cutoff, distances)
         n_done, finished = rounds.status()
-        if finished or n_done >= most_rounds:
+        if finished or n_done >= max_rounds:
             return finished
-        n_launches = min(2 * n_launches, _MOST_LAUNCHES_A_WAIT, -((n_done - most_rounds) // n_rounds))
+        n_launches = min(2 * n_launches, _MAX_LAUNCHES_PER_WAIT, -((n_done - max_rounds) // n_rounds))
 
 
 def search(plan: RoundPlan, csr: Csr, query: Query, pending: torch.Tensor, distances: torch.Tensor) -> None:
     """Runs the search from the `pending` vertices."""
     with CallingStream(distances.device):
-        heap = TritonHeap(max(plan.size, plan.most_improved), distances.dtype, distances.device, len(distances))
+        heap = TritonHeap(max(plan.size, plan.max_improved), distances.dtype, distances.device, len(distances))
         heap.write(Batch(pending, distances[pending], None), replace=False)
         if _run_rounds(heap.levels, plan, csr, query, distances):
             return

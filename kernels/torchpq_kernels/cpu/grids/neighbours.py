@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from ..primitives.native import Pointer, inline, lowest_bit, raw
+from ..primitives.native import Pointer, count_trailing_zeros, data_ptr, inline
 from ..primitives.vectors import load_vector, repeat, shuffle
 from ..shortest_paths.edges import RUN, WITHOUT_DIAGONALS
 from .cells import Cells, cuts_a_corner, follow_step
@@ -19,9 +19,9 @@ def _load_run(builder: Any, pointer: Any, first: Any, kind: Any) -> Any:
 
 
 def _compare(builder: Any, reached: Any, weights: Any, distances: Any, tight: Any) -> Any:
-    offers = builder.fadd(repeat(builder, [reached], _LANES), weights)
+    candidates = builder.fadd(repeat(builder, [reached], _LANES), weights)
     less, equal = (
-        builder.bitcast(builder.fcmp_ordered(test, offers, distances), ir.IntType(_LANES)) for test in ("<", "==")
+        builder.bitcast(builder.fcmp_ordered(test, candidates, distances), ir.IntType(_LANES)) for test in ("<", "==")
     )
     bits = builder.zext(builder.select(tight, equal, less), ir.IntType(64))
     return builder.and_(bits, bits.type(2**RUN - 1))
@@ -66,11 +66,11 @@ def _compare_weighted_run(_: Any, cells: Any, distances: Any, u: Any, first: Any
         _, distances, u, first, e, tight = args
         reached = builder.load(builder.gep(distances, [u]))
         costs = member("weights").data
-        halves = member("halves")
+        half_lengths = member("half_lengths")
         weights = cgutils.alloca_once_value(builder, _load_run(builder, costs, first, reached.type))
-        with builder.if_then(cgutils.is_not_null(builder, halves.nitems)):
+        with builder.if_then(cgutils.is_not_null(builder, half_lengths.nitems)):
             sums = builder.fadd(repeat(builder, [builder.load(builder.gep(costs, [u]))], _LANES), builder.load(weights))
-            lengths = shuffle(builder, _load_run(builder, halves.data, e, reached.type), [0, 1, 0, 0])
+            lengths = shuffle(builder, _load_run(builder, half_lengths.data, e, reached.type), [0, 1, 0, 0])
             builder.store(builder.fmul(sums, lengths), weights)
         full = _add_differences(builder, builder.load(weights), member("image"), u, first)
         return _compare(builder, reached, full, _load_run(builder, distances, first, reached.type), tight)
@@ -81,20 +81,20 @@ def _compare_weighted_run(_: Any, cells: Any, distances: Any, u: Any, first: Any
 @inline
 def _compare_run(cells: Cells, distance: Pointer, u: int, first: int, e: int, is_plain: bool, tight: bool) -> int:
     if is_plain:
-        return _compare_plain_run(distance[u], raw(cells.weights), distance, first, tight)
+        return _compare_plain_run(distance[u], data_ptr(cells.weights), distance, first, tight)
     return _compare_weighted_run(cells, distance, u, first, e, tight)
 
 
 @inline
 def _compare_inner(cells: Cells, u: int, distance: Pointer, is_plain: bool, tight: bool) -> int:
     """The directions before the cell's own row, their mirror images after it, and then that row."""
-    steps = raw(cells.steps)
-    n = len(cells.steps)
+    neighbour_offsets = data_ptr(cells.neighbour_offsets)
+    n = len(cells.neighbour_offsets)
     n_before = n // 2 - 1
     bits = 0
     for e in range(0, n_before, RUN):
-        bits |= _compare_run(cells, distance, u, u + steps[e], e, is_plain, tight) << e
-        bits |= _compare_run(cells, distance, u, u - steps[e] - 2, e, is_plain, tight) << (n - RUN - e)
+        bits |= _compare_run(cells, distance, u, u + neighbour_offsets[e], e, is_plain, tight) << e
+        bits |= _compare_run(cells, distance, u, u - neighbour_offsets[e] - 2, e, is_plain, tight) << (n - RUN - e)
     own = _compare_run(cells, distance, u, u - 1, n_before, is_plain, tight)
     return bits | ((own & 1) | (own >> 2 << 1)) << n_before
 
@@ -103,7 +103,7 @@ def _compare_inner(cells: Cells, u: int, distance: Pointer, is_plain: bool, tigh
 def _without_corners(cells: Cells, u: int, directions: int) -> int:
     left = directions
     while left:
-        e = lowest_bit(left)
+        e = count_trailing_zeros(left)
         left &= left - 1
         directions ^= cuts_a_corner(cells, u, e) << e
     return directions
@@ -112,14 +112,14 @@ def _without_corners(cells: Cells, u: int, directions: int) -> int:
 @inline
 def compare_neighbours(cells: Cells, u: int, distance: Pointer, tight: bool) -> int:
     """A bit for each direction in which a step from `u` beats the neighbour's distance, or if `tight`, equals it."""
-    if raw(cells.sides)[u] or len(cells.steps) <= WITHOUT_DIAGONALS:
+    if data_ptr(cells.borders)[u] or len(cells.neighbour_offsets) <= WITHOUT_DIAGONALS:
         reached = distance[u]
         bits = 0
-        for e in range(len(cells.steps)):
+        for e in range(len(cells.neighbour_offsets)):
             v, weight = follow_step(cells, u, e)
             bits |= (reached + weight == distance[v] if tight else reached + weight < distance[v]) << e
         return bits
-    if len(cells.halves) or cells.image.shape[1]:
+    if len(cells.half_lengths) or cells.image.shape[1]:
         bits = _compare_inner(cells, u, distance, is_plain=False, tight=tight)
     else:
         bits = _compare_inner(cells, u, distance, is_plain=True, tight=tight)

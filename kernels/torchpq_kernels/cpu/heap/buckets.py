@@ -9,9 +9,20 @@ from typing import Any
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from ..primitives.native import Array, Pointer, copy_words, inline, jit, keep_apart, lowest_bit, pick, raw, stack_words
+from ..primitives.native import (
+    Array,
+    Pointer,
+    cmov,
+    count_trailing_zeros,
+    data_ptr,
+    inline,
+    jit,
+    memcpy_words,
+    noinline,
+    stack_alloc,
+)
 from ..primitives.vectors import (
-    MOST_WORDS,
+    MAX_WORDS,
     WORD,
     as_bits,
     count_lesser,
@@ -25,10 +36,10 @@ from ..primitives.vectors import (
 
 _CODES_ALONE = 2  # dimensions
 _BLOCK = 4  # the vectors that are read at a time
-_HELD_WORDS = 3 * _BLOCK * MOST_WORDS
+_BUFFERED_WORDS = 3 * _BLOCK * MAX_WORDS
 _EVEN_BITS = 0x55  # of a vector's words: the codes
 _INSERTED = 12  # the most entries that an insertion sort is best for
-_MOST_RANKED = 64  # and that are ever sorted by their ranks
+_MAX_RANKED = 64  # and that are ever sorted by their ranks
 
 
 @inline
@@ -39,16 +50,16 @@ def words_of(entries: Array) -> int:
 @inline
 def load(entries: Array, i: int) -> tuple[int, int]:
     if entries.ndim == _CODES_ALONE:
-        return raw(entries)[i], 0
-    return raw(entries)[2 * i], raw(entries)[2 * i + 1]
+        return data_ptr(entries)[i], 0
+    return data_ptr(entries)[2 * i], data_ptr(entries)[2 * i + 1]
 
 
 @inline
 def store(entries: Array, i: int, entry: tuple[int, int]) -> None:
     if entries.ndim == _CODES_ALONE:
-        raw(entries)[i] = entry[0]
+        data_ptr(entries)[i] = entry[0]
     else:
-        raw(entries)[2 * i], raw(entries)[2 * i + 1] = entry
+        data_ptr(entries)[2 * i], data_ptr(entries)[2 * i + 1] = entry
 
 
 @inline
@@ -56,18 +67,18 @@ def less(entry: tuple[int, int], other: tuple[int, int]) -> bool:
     return (entry[0] < other[0]) | ((entry[0] == other[0]) & (entry[1] < other[1]))
 
 
-def _flag_lesser(builder: Any, vector: Any, limits: Any, has_keys: bool) -> Any:
+def _flag_lesser(builder: Any, vector: Any, pivots: Any, has_keys: bool) -> Any:
     """A bit for each word of the entries that are less than the limit."""
-    under = as_bits(builder, builder.icmp_signed("<", vector, limits))
+    under = as_bits(builder, builder.icmp_signed("<", vector, pivots))
     if not has_keys:
         return under
-    tied = as_bits(builder, builder.icmp_signed("==", vector, limits))
+    tied = as_bits(builder, builder.icmp_signed("==", vector, pivots))
     at_codes = builder.or_(under, builder.and_(tied, builder.lshr(under, WORD(1))))
     return builder.mul(builder.and_(at_codes, WORD(_EVEN_BITS)), WORD(0b11))
 
 
 @intrinsic(prefer_literal=True)
-def _distribute(_: Any, source: Any, start: Any, n_vectors: Any, entries: Any, gap: Any, limit: Any) -> Any:
+def _distribute(_: Any, source: Any, start: Any, n_vectors: Any, entries: Any, gap: Any, pivot: Any) -> Any:
     """Reads vectors, and writes their entries to the two ends of a gap, the lesser to the far one. Returns the rest.
 
     Places count words. Each end takes a whole vector, so the gap must have room for that.
@@ -79,10 +90,10 @@ def _distribute(_: Any, source: Any, start: Any, n_vectors: Any, entries: Any, g
             return args[4]
         words = context.make_array(entries)(context, builder, args[3]).data
         low, high = cgutils.unpack_tuple(builder, args[4])
-        limits = repeat(builder, cgutils.unpack_tuple(builder, args[5])[: 1 + has_keys], n_words)
-        places = [builder.add(args[1], WORD(i * n_words)) for i in range(n_vectors.literal_value)]
-        for vector in [load_vector(builder, args[0], place, WORD, n_words) for place in places]:
-            lesser = _flag_lesser(builder, vector, limits, has_keys)
+        pivots = repeat(builder, cgutils.unpack_tuple(builder, args[5])[: 1 + has_keys], n_words)
+        offsets = [builder.add(args[1], WORD(i * n_words)) for i in range(n_vectors.literal_value)]
+        for vector in [load_vector(builder, args[0], offset, WORD, n_words) for offset in offsets]:
+            lesser = _flag_lesser(builder, vector, pivots, has_keys)
             moved = move_last(context, builder, vector, lesser)
             store_vector(builder, words, low, moved)
             store_vector(builder, words, builder.sub(high, WORD(n_words)), moved)
@@ -95,70 +106,72 @@ def _distribute(_: Any, source: Any, start: Any, n_vectors: Any, entries: Any, g
 
 
 @inline
-def _distribute_held(held: Pointer, n_held: int, entries: Array, gap: tuple[int, int], limit: tuple[int, int]) -> int:
+def _distribute_buffered(
+    buffered: Pointer, n_buffered: int, entries: Array, gap: tuple[int, int], pivot: tuple[int, int]
+) -> int:
     """Closes the gap. Single entries go first, so that the two ends of the last vectors cannot overlap in part."""
     width = words_of(entries)
     low, high = gap
-    n_whole = n_held & -vector_words()
-    for at in range(n_whole, n_held, width):
-        entry = held[at], held[at + 1] if width > 1 else 0
-        is_lesser = less(entry, limit)
-        store(entries, pick(is_lesser, high - width, low) // width, entry)
+    n_whole = n_buffered & -vector_words()
+    for at in range(n_whole, n_buffered, width):
+        entry = buffered[at], buffered[at + 1] if width > 1 else 0
+        is_lesser = less(entry, pivot)
+        store(entries, cmov(is_lesser, high - width, low) // width, entry)
         low += width - width * is_lesser
         high -= width * is_lesser
     at = 0
     while at < n_whole:
-        low, high = _distribute(held, at, 1, entries, (low, high), limit)
+        low, high = _distribute(buffered, at, 1, entries, (low, high), pivot)
         at += vector_words()
     return low // width
 
 
 @jit
-def _partition_by_vectors(entries: Array, lo: int, hi: int, limit: tuple[int, int]) -> int:
+def _partition_by_vectors(entries: Array, lo: int, hi: int, pivot: tuple[int, int]) -> int:
     """A block from each end is set aside. Each further one is read from the end that has less room."""
-    keep_apart()
-    words = raw(entries)
+    noinline()
+    words = data_ptr(entries)
     block = _BLOCK * vector_words()
-    held = stack_words(_HELD_WORDS)
-    n_held = 0
+    buffered = stack_alloc(_BUFFERED_WORDS)
+    n_buffered = 0
     low = first = lo * words_of(entries)
     high = end = hi * words_of(entries)
     if end - first >= 3 * block:
-        copy_words(held, 0, words, first, block)
-        copy_words(held, block, words, end - block, block)
-        n_held = 2 * block
+        memcpy_words(buffered, 0, words, first, block)
+        memcpy_words(buffered, block, words, end - block, block)
+        n_buffered = 2 * block
         first += block
         end -= block
         while end - first >= block:
             from_front = first - low <= high - end
-            start = pick(from_front, first, end - block)
+            start = cmov(from_front, first, end - block)
             first += block * from_front
             end -= block - block * from_front
-            low, high = _distribute(words, start, _BLOCK, entries, (low, high), limit)
-    copy_words(held, n_held, words, first, end - first)
-    return _distribute_held(held, n_held + end - first, entries, (low, high), limit)
+            low, high = _distribute(words, start, _BLOCK, entries, (low, high), pivot)
+    memcpy_words(buffered, n_buffered, words, first, end - first)
+    return _distribute_buffered(buffered, n_buffered + end - first, entries, (low, high), pivot)
 
 
 @inline
-def partition(entries: Array, lo: int, hi: int, limit: tuple[int, int], by_vectors: bool) -> int:
-    """Moves the entries that are less than `limit` to the end of the range, and returns where they begin."""
+def partition(entries: Array, lo: int, hi: int, pivot: tuple[int, int], by_vectors: bool) -> int:
+    """Moves the entries that are less than `pivot` to the end of the range, and returns where they begin."""
     if by_vectors and vector_words():
-        return _partition_by_vectors(entries, lo, hi, limit)
+        return _partition_by_vectors(entries, lo, hi, pivot)
     cut = lo
     for i in range(lo, hi):
         entry = load(entries, i)
         store(entries, i, load(entries, cut))
         store(entries, cut, entry)
-        cut += 1 - less(entry, limit)
+        cut += 1 - less(entry, pivot)
     return cut
 
 
 @jit
 def _sort_by_ranks(entries: Array, lo: int, hi: int) -> None:
-    keep_apart()
-    codes = stack_words(_MOST_RANKED)
-    keys = stack_words(_MOST_RANKED)
-    n_lesser = stack_words(_MOST_RANKED)
+    noinline()
+    codes = stack_alloc(_MAX_RANKED)
+    keys = stack_alloc(_MAX_RANKED)
+    n_lesser = stack_alloc(_MAX_RANKED)
     n = hi - lo
     for i in range(n):
         codes[i], keys[i] = load(entries, lo + i)
@@ -170,7 +183,7 @@ def _sort_by_ranks(entries: Array, lo: int, hi: int) -> None:
     for i in range(n):
         rank = n_lesser[i]
         if entries.ndim != _CODES_ALONE:  # after the equal entries that came before
-            rank = lowest_bit(free >> rank << rank)
+            rank = count_trailing_zeros(free >> rank << rank)
             free ^= 1 << rank
         store(entries, hi - 1 - rank, (codes[i], keys[i]))
 
@@ -187,14 +200,14 @@ def _sort_by_insertion(entries: Array, lo: int, hi: int) -> None:
 
 
 @inline
-def most_sorted(entries: Array, by_vectors: bool) -> int:
+def max_sorted(entries: Array, by_vectors: bool) -> int:
     """A larger bucket is better partitioned first."""
-    return max(_INSERTED, by_vectors * _MOST_RANKED * vector_words() // MOST_WORDS // words_of(entries))
+    return max(_INSERTED, by_vectors * _MAX_RANKED * vector_words() // MAX_WORDS // words_of(entries))
 
 
 @inline
 def sort(entries: Array, lo: int, hi: int, by_vectors: bool) -> None:
-    """Of at most `most_sorted` entries."""
+    """Of at most `max_sorted` entries."""
     if by_vectors and vector_words():
         _sort_by_ranks(entries, lo, hi)
     else:

@@ -3,10 +3,10 @@
 Where the entries are single words, each holds a code of 32 bits above a key of as many.
 """
 
-from ..primitives.codes import decode, encode, turn
-from ..primitives.native import Array, copy_words, inline, jit, raw
+from ..primitives.codes import decode, encode, reverse_order
+from ..primitives.native import Array, data_ptr, inline, jit, memcpy_words
 from .buckets import load, store, words_of
-from .levels import MAX_TAKEN, N_STORED, TAKEN, post, take
+from .levels import EXTRACTED, MAX_EXTRACTED, N_STORED, distribute_pending, extract_top
 
 _KEY_BITS = 32
 
@@ -41,24 +41,24 @@ def push(
         entries, state = _heap_at(arrays, heaps[i])
         offset = state[N_STORED] - first
         for j in range(first, first + counts[i]):
-            key = raw(keys)[j] if len(keys) else first_key + j
-            store(entries, offset + j, _pack(entries, encode(turn(raw(priorities)[j], largest)), key))
+            key = data_ptr(keys)[j] if len(keys) else first_key + j
+            store(entries, offset + j, _pack(entries, encode(reverse_order(data_ptr(priorities)[j], largest)), key))
         state[N_STORED] += counts[i]
         first += counts[i]
 
 
 @inline
 def _extract_from(entries: Array, state: Array, keys: Array, priorities: Array, largest: bool, removing: bool) -> None:
-    taken = raw(state[TAKEN:])
-    post(entries, state)
-    for n in range(0, len(keys), MAX_TAKEN):
-        for i in range(take(entries, state, min(len(keys) - n, MAX_TAKEN), in_order=True)):
-            code, raw(keys)[n + i] = _unpack(entries, (taken[2 * i], taken[2 * i + 1]))
-            raw(priorities)[n + i] = turn(decode(code, priorities), largest)
+    extracted = data_ptr(state[EXTRACTED:])
+    distribute_pending(entries, state)
+    for n in range(0, len(keys), MAX_EXTRACTED):
+        for i in range(extract_top(entries, state, min(len(keys) - n, MAX_EXTRACTED), in_order=True)):
+            code, data_ptr(keys)[n + i] = _unpack(entries, (extracted[2 * i], extracted[2 * i + 1]))
+            data_ptr(priorities)[n + i] = reverse_order(decode(code, priorities), largest)
     if not removing:
         first = state[N_STORED]
         for i in range(len(keys)):
-            store(entries, first + i, _pack(entries, encode(turn(priorities[i], largest)), keys[i]))
+            store(entries, first + i, _pack(entries, encode(reverse_order(priorities[i], largest)), keys[i]))
         state[N_STORED] += len(keys)
 
 
@@ -83,14 +83,14 @@ def relocate(arrays: _Heaps, heaps: Array, new_entries: Array, new_starts: Array
     width = words_of(new_entries)
     for i in range(len(heaps)):
         entries, state = _heap_at(arrays, heaps[i])
-        copy_words(raw(new_entries), new_starts[i] * width, raw(entries), 0, state[N_STORED] * width)
+        memcpy_words(data_ptr(new_entries), new_starts[i] * width, data_ptr(entries), 0, state[N_STORED] * width)
         starts[heaps[i]] = new_starts[i]
 
 
 @jit
-def scatter_by_key(entries: Array, n: int, largest: bool, priorities: Array, held: Array) -> None:
+def scatter_by_key(entries: Array, n: int, largest: bool, priorities: Array, buffered: Array) -> None:
     """Writes each of the `n` entries to the row of its key."""
     for i in range(n):
         code, key = _unpack(entries, load(entries, i))
-        raw(priorities)[key] = turn(decode(code, priorities), largest)
-        held[key] = True
+        data_ptr(priorities)[key] = reverse_order(decode(code, priorities), largest)
+        buffered[key] = True

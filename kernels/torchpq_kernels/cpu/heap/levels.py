@@ -2,45 +2,47 @@
 
 All buckets share one array of entries, the deepest first and the top last, so that they are split and
 joined in place. Each level but the deepest has a limit: its entries and those above are less than it, and deeper
-ones are not. New entries wait after the top bucket until `post` moves them to their levels.
+ones are not. New entries wait after the top bucket until `distribute_pending` moves them to their levels.
 """
 
-from ..primitives.native import Array, Pointer, inline, jit, mix, raw, scale
+from ..primitives.native import Array, Pointer, data_ptr, fast_range, inline, jit, mix64
 from ..primitives.select import select_code
-from .buckets import less, load, most_sorted, partition, sort, store, words_of
+from .buckets import less, load, max_sorted, partition, sort, store, words_of
 
 _MAX_LEVELS = 96
 _N_SAMPLES = 127
 _N_BINS = 64
-MAX_TAKEN = 256
+MAX_EXTRACTED = 256
 
 # The words of the state array.
 N_LIVE = 0  # the keys in the heap
 N_STORED = 1  # the entries in the array, stale and waiting ones too
-N_POSTED = 2  # those that are in their levels
+N_DISTRIBUTED = 2  # those that are in their levels
 N_STALE = 3  # those that disagree with the table
 HORIZON = 4  # the levels hold only codes up to this
 TOP = 5  # the number of the top level; the deepest is 0
 _DRAWS = 6  # the random numbers drawn so far
 # The arrays that follow them.
 _START = 8  # where each level's bucket begins
-_LIMIT = _START + _MAX_LEVELS  # each level's (code, key)
-_SAMPLE = _LIMIT + 2 * _MAX_LEVELS  # the places of sampled entries
+_PIVOT = _START + _MAX_LEVELS  # each level's (code, key)
+_SAMPLE = _PIVOT + 2 * _MAX_LEVELS  # the places of sampled entries
 _SCRATCH = _SAMPLE + _N_SAMPLES  # for a selection among those
 _BINS = _SCRATCH + _N_SAMPLES
-TAKEN = _BINS + _N_BINS  # the (code, key) pairs that `take` returns
-STATE_SIZE = TAKEN + 2 * MAX_TAKEN
+EXTRACTED = _BINS + _N_BINS  # the (code, key) pairs that `extract_top` returns
+STATE_SIZE = EXTRACTED + 2 * MAX_EXTRACTED
 
 # From these sizes of a bucket on, its limit comes from nine entries and from a whole sample.
 _NINE_DRAWN = 128
 _SAMPLED = 8192
-_FEW = 16  # a call on fewer entries stays scalar: on some CPUs, a little vector code slows all that follows it
+_MIN_VECTORISED = (
+    16  # a call on fewer entries stays scalar: on some CPUs, a little vector code slows all that follows it
+)
 
 
 @inline
 def _draw(state: Pointer, lo: int, hi: int) -> int:
     state[_DRAWS] += 1
-    return lo + scale(mix(state[_DRAWS]), hi - lo)
+    return lo + fast_range(mix64(state[_DRAWS]), hi - lo)
 
 
 @inline
@@ -57,11 +59,11 @@ def _draw_median(entries: Array, state: Pointer, lo: int, hi: int) -> int:
 
 
 @jit
-def sample_limit(entries: Array, words: Array, lo: int, hi: int, share: int) -> tuple[int, int]:
+def sample_pivot(entries: Array, words: Array, lo: int, hi: int, share: int) -> tuple[int, int]:
     """A (code, key) that about one in `share` of the entries is less than."""
-    state = raw(words)
+    state = data_ptr(words)
     scratch = words[_SCRATCH:_BINS]
-    bins = words[_BINS:TAKEN]
+    bins = words[_BINS:EXTRACTED]
     for i in range(_N_SAMPLES):
         state[_SAMPLE + i] = _draw(state, lo, hi)
         scratch[i], _ = load(entries, state[_SAMPLE + i])
@@ -69,18 +71,18 @@ def sample_limit(entries: Array, words: Array, lo: int, hi: int, share: int) -> 
     code = select_code(scratch, rank, scratch, bins)
     n_tied = 0
     for i in range(_N_SAMPLES):
-        its_code, scratch[n_tied] = load(entries, state[_SAMPLE + i])
-        n_tied += its_code == code
-        rank -= its_code < code
+        entry_code, scratch[n_tied] = load(entries, state[_SAMPLE + i])
+        n_tied += entry_code == code
+        rank -= entry_code < code
     return code, select_code(scratch[:n_tied], rank, scratch, bins)
 
 
 @inline
-def _choose_limit(entries: Array, words: Array, lo: int, hi: int) -> tuple[int, int]:
+def _choose_pivot(entries: Array, words: Array, lo: int, hi: int) -> tuple[int, int]:
     """Near the median. The larger the bucket, the larger a sample it repays."""
     if hi - lo >= _SAMPLED:
-        return sample_limit(entries, words, lo, hi, 2)
-    state = raw(words)
+        return sample_pivot(entries, words, lo, hi, 2)
+    state = data_ptr(words)
     at = _draw_median(entries, state, lo, hi)
     if hi - lo >= _NINE_DRAWN:
         at = _median(entries, at, _draw_median(entries, state, lo, hi), _draw_median(entries, state, lo, hi))
@@ -88,7 +90,7 @@ def _choose_limit(entries: Array, words: Array, lo: int, hi: int) -> tuple[int, 
 
 
 @inline
-def _join_thin_levels(state: Pointer, end: int) -> None:
+def _join_small_levels(state: Pointer, end: int) -> None:
     """Drops limits until every second level doubles the entries, which leaves at most 64 levels."""
     kept = state[TOP]
     for level in range(state[TOP] - 1, 0, -1):
@@ -101,8 +103,8 @@ def _join_thin_levels(state: Pointer, end: int) -> None:
         if state[_START + level] >= 0:
             top += 1
             state[_START + top] = state[_START + level]
-            state[_LIMIT + 2 * top] = state[_LIMIT + 2 * level]
-            state[_LIMIT + 2 * top + 1] = state[_LIMIT + 2 * level + 1]
+            state[_PIVOT + 2 * top] = state[_PIVOT + 2 * level]
+            state[_PIVOT + 2 * top + 1] = state[_PIVOT + 2 * level + 1]
     state[TOP] = top
 
 
@@ -120,69 +122,71 @@ def _drop_copies(entries: Array, lo: int, hi: int, copied: tuple[int, int]) -> i
 
 @inline
 def _swap(entries: Array, first: int, other: int, n: int) -> None:
-    words = raw(entries)
+    words = data_ptr(entries)
     width = words_of(entries)
     for i in range(n * width):
         words[first * width + i], words[other * width + i] = words[other * width + i], words[first * width + i]
 
 
 @jit
-def post(entries: Array, words: Array) -> None:
+def distribute_pending(entries: Array, words: Array) -> None:
     """Moves the waiting entries down, level by level, until each is under its limit."""
-    state = raw(words)
-    lo, hi = state[N_POSTED], state[N_STORED]
+    state = data_ptr(words)
+    lo, hi = state[N_DISTRIBUTED], state[N_STORED]
     if hi > 2 * lo:
         state[TOP] = 0
     for level in range(state[TOP], 0, -1):
         if lo == hi:
             break
-        hi = partition(entries, lo, hi, (state[_LIMIT + 2 * level], state[_LIMIT + 2 * level + 1]), hi - lo >= _FEW)
+        hi = partition(
+            entries, lo, hi, (state[_PIVOT + 2 * level], state[_PIVOT + 2 * level + 1]), hi - lo >= _MIN_VECTORISED
+        )
         start = state[_START + level]
         n_swapped = min(hi - lo, lo - start)
         _swap(entries, start, hi - n_swapped, n_swapped)
         lo, hi = start, start + hi - lo
         state[_START + level] = hi
-    state[N_POSTED] = state[N_STORED]
+    state[N_DISTRIBUTED] = state[N_STORED]
 
 
 @inline
 def _split_top(entries: Array, words: Array, lo: int, end: int, by_vectors: bool) -> int:
     """Makes a new top level of about the lesser half of the top bucket. Returns the new end of the entries."""
-    state = raw(words)
-    limit = _choose_limit(entries, words, lo, end)
-    cut = partition(entries, lo, end, limit, by_vectors or end - lo >= _SAMPLED)
+    state = data_ptr(words)
+    pivot = _choose_pivot(entries, words, lo, end)
+    cut = partition(entries, lo, end, pivot, by_vectors or end - lo >= _SAMPLED)
     if cut == end:
-        end = _drop_copies(entries, lo, end, limit)
+        end = _drop_copies(entries, lo, end, pivot)
         state[N_STALE] -= cut - end
         return end
     if state[TOP] == _MAX_LEVELS - 1:
-        _join_thin_levels(state, end)
+        _join_small_levels(state, end)
     state[TOP] += 1
     top = state[TOP]
     state[_START + top] = cut
-    state[_LIMIT + 2 * top], state[_LIMIT + 2 * top + 1] = limit
+    state[_PIVOT + 2 * top], state[_PIVOT + 2 * top + 1] = pivot
     return end
 
 
 @jit
-def take(entries: Array, words: Array, k: int, in_order: bool) -> int:
-    """Moves the `k` least entries, or all, to `words[TAKEN:]`, and returns how many. `k <= MAX_TAKEN`."""
-    state = raw(words)
-    by_vectors = k >= _FEW
+def extract_top(entries: Array, words: Array, k: int, in_order: bool) -> int:
+    """Moves the `k` least entries, or all, to `words[EXTRACTED:]`, and returns how many. `k <= MAX_EXTRACTED`."""
+    state = data_ptr(words)
+    by_vectors = k >= _MIN_VECTORISED
     n = 0
-    end = state[N_POSTED]
+    end = state[N_DISTRIBUTED]
     while n < k and end > 0:
         lo = state[_START + state[TOP]]
         whole = not in_order and end - lo <= k - n
-        if whole or end - lo <= most_sorted(entries, by_vectors):
+        if whole or end - lo <= max_sorted(entries, by_vectors):
             if not whole:
                 sort(entries, lo, end, by_vectors)
             for _ in range(min(k - n, end - lo)):
                 end -= 1
-                state[TAKEN + 2 * n], state[TAKEN + 2 * n + 1] = load(entries, end)
+                state[EXTRACTED + 2 * n], state[EXTRACTED + 2 * n + 1] = load(entries, end)
                 n += 1
             state[TOP] -= (end == lo) & (state[TOP] > 0)
         else:
             end = _split_top(entries, words, lo, end, by_vectors)
-    state[N_POSTED] = state[N_STORED] = end
+    state[N_DISTRIBUTED] = state[N_STORED] = end
     return n

@@ -9,9 +9,21 @@ or the levels hold, plus one.
 """
 
 from ..primitives.codes import decode, encode
-from ..primitives.native import Array, inline, jit, pick, raw
-from .levels import HORIZON, MAX_TAKEN, N_LIVE, N_POSTED, N_STALE, N_STORED, TAKEN, TOP, post, sample_limit, take
-from .table import LOOKAHEAD, admits, count_slots, dump, expect, find, put, remove
+from ..primitives.native import Array, cmov, data_ptr, inline, jit
+from .levels import (
+    EXTRACTED,
+    HORIZON,
+    MAX_EXTRACTED,
+    N_DISTRIBUTED,
+    N_LIVE,
+    N_STALE,
+    N_STORED,
+    TOP,
+    distribute_pending,
+    extract_top,
+    sample_pivot,
+)
+from .table import LOOKAHEAD, admits, count_slots, dump, find, prefetch_slot, put, remove
 
 NO_HORIZON = 2**63 - 1
 _NO_LEVELS = -(2**63)  # as a horizon: the next extraction makes the levels anew
@@ -23,7 +35,7 @@ _FEW_ENTRIES = 1024  # these are not worth a horizon
 @inline
 def _keep(pairs: Array, state: Array, lo: int, hi: int) -> None:
     """Makes one level of the stored entries whose codes lie from `lo` to the horizon `hi`."""
-    entries = raw(pairs)
+    entries = data_ptr(pairs)
     n = 0
     for i in range(state[N_STORED]):
         code = entries[2 * i]
@@ -32,14 +44,14 @@ def _keep(pairs: Array, state: Array, lo: int, hi: int) -> None:
         entries[2 * n + 1] = key
         n += (lo <= code) & (code <= hi)
     state[N_STORED] = n
-    state[N_POSTED] = n
+    state[N_DISTRIBUTED] = n
     state[HORIZON] = hi
 
 
 @jit
 def purge(table: Array, pairs: Array, state: Array) -> None:
     """Drops every stale entry by making one level of the whole table."""
-    state[N_STORED] = state[N_POSTED] = dump(table, raw(pairs))
+    state[N_STORED] = state[N_DISTRIBUTED] = dump(table, data_ptr(pairs))
     state[TOP] = 0
     state[N_STALE] = 0
     state[HORIZON] = NO_HORIZON
@@ -54,25 +66,25 @@ def drop_levels(state: Array) -> None:
 @jit
 def write(table: Array, pairs: Array, state: Array, keys: Array, priorities: Array, replace: bool) -> None:
     """Inserts absent keys, and lowers or replaces the priorities of the others."""
-    slots = raw(table)
-    entries = raw(pairs)
+    slots = data_ptr(table)
+    entries = data_ptr(pairs)
     n_live = state[N_LIVE]
     n_stored = state[N_STORED]
     n_stale = state[N_STALE]
     horizon = state[HORIZON]
-    n_expected = len(keys) if table.size > _CACHED_WORDS else 0
-    for i in range(min(LOOKAHEAD, n_expected)):
-        expect(table, raw(keys)[i])
+    n_prefetched = len(keys) if table.size > _CACHED_WORDS else 0
+    for i in range(min(LOOKAHEAD, n_prefetched)):
+        prefetch_slot(table, data_ptr(keys)[i])
     for i in range(len(keys)):
-        if i + LOOKAHEAD < n_expected:
-            expect(table, raw(keys)[i + LOOKAHEAD])
-        key = raw(keys)[i]
-        code = encode(raw(priorities)[i])
+        if i + LOOKAHEAD < n_prefetched:
+            prefetch_slot(table, data_ptr(keys)[i + LOOKAHEAD])
+        key = data_ptr(keys)[i]
+        code = encode(data_ptr(priorities)[i])
         slot = find(table, key)
         absent = slots[2 * slot] == 0
         old = slots[2 * slot + 1]
         changes = absent | (code < old) | (replace & (code != old))
-        put(slots, slot, key, pick(changes, code, old))
+        put(slots, slot, key, cmov(changes, code, old))
         entries[2 * n_stored] = code
         entries[2 * n_stored + 1] = key
         n_live += absent
@@ -85,9 +97,9 @@ def write(table: Array, pairs: Array, state: Array, keys: Array, priorities: Arr
 
 @jit
 def delete(table: Array, state: Array, keys: Array) -> None:
-    slots = raw(table)
+    slots = data_ptr(table)
     for i in range(len(keys)):
-        expect(table, keys[min(i + LOOKAHEAD, len(keys) - 1)])
+        prefetch_slot(table, keys[min(i + LOOKAHEAD, len(keys) - 1)])
         slot = find(table, keys[i])
         if slots[2 * slot] != 0:
             state[N_LIVE] -= 1
@@ -98,9 +110,9 @@ def delete(table: Array, state: Array, keys: Array) -> None:
 @jit
 def look_up(table: Array, keys: Array, priorities: Array, present: Array) -> None:
     """Fills in the priorities of the keys that are there, and leaves the others."""
-    slots = raw(table)
+    slots = data_ptr(table)
     for i in range(len(keys)):
-        expect(table, keys[min(i + LOOKAHEAD, len(keys) - 1)])
+        prefetch_slot(table, keys[min(i + LOOKAHEAD, len(keys) - 1)])
         if admits(table, keys[i]):
             slot = find(table, keys[i])
             if slots[2 * slot] != 0:
@@ -116,35 +128,35 @@ def _mostly_stale(table: Array, state: Array) -> bool:
 
 @inline
 def _keep_current(
-    table: Array, state: Array, n_taken: int, keys: Array, priorities: Array, n: int, removing: bool
+    table: Array, state: Array, n_extracted: int, keys: Array, priorities: Array, n: int, removing: bool
 ) -> int:
     """Appends the taken entries that agree with the table to the first `n` keys and priorities. Returns the new `n`."""
-    slots = raw(table)
-    taken = raw(state[TAKEN:])
-    for i in range(min(LOOKAHEAD, n_taken)):
-        expect(table, taken[2 * i + 1])
-    for i in range(n_taken):
-        expect(table, taken[2 * min(i + LOOKAHEAD, n_taken - 1) + 1])
-        code = taken[2 * i]
-        key = taken[2 * i + 1]
+    slots = data_ptr(table)
+    extracted = data_ptr(state[EXTRACTED:])
+    for i in range(min(LOOKAHEAD, n_extracted)):
+        prefetch_slot(table, extracted[2 * i + 1])
+    for i in range(n_extracted):
+        prefetch_slot(table, extracted[2 * min(i + LOOKAHEAD, n_extracted - 1) + 1])
+        code = extracted[2 * i]
+        key = extracted[2 * i + 1]
         slot = find(table, key)
         if slots[2 * slot] == 0 or slots[2 * slot + 1] != code:
             state[N_STALE] -= 1
             continue
         if removing:
             remove(table, slot)
-        elif n > 0 and raw(keys)[n - 1] == key:
+        elif n > 0 and data_ptr(keys)[n - 1] == key:
             state[N_STALE] -= 1  # a key that returned to an earlier priority has two entries that agree
             continue
-        raw(keys)[n] = key
-        raw(priorities)[n] = decode(code, priorities)
+        data_ptr(keys)[n] = key
+        data_ptr(priorities)[n] = decode(code, priorities)
         n += 1
     return n
 
 
 @inline
 def _put_back(pairs: Array, state: Array, keys: Array, priorities: Array) -> None:
-    back = raw(pairs[2 * state[N_STORED] :])
+    back = data_ptr(pairs[2 * state[N_STORED] :])
     for i in range(len(keys)):
         back[2 * i] = encode(priorities[i])
         back[2 * i + 1] = keys[i]
@@ -159,18 +171,18 @@ def extract(
     if _mostly_stale(table, state):
         purge(table, pairs, state)
         if state[N_LIVE] > max(_FEW_ENTRIES, 2 * _NEAR_SHARE * len(keys)):
-            _keep(pairs, state, -NO_HORIZON - 1, sample_limit(pairs, state, 0, state[N_STORED], _NEAR_SHARE)[0])
+            _keep(pairs, state, -NO_HORIZON - 1, sample_pivot(pairs, state, 0, state[N_STORED], _NEAR_SHARE)[0])
     elif state[HORIZON] == _NO_LEVELS:
         purge(table, pairs, state)
-    post(pairs, state)
+    distribute_pending(pairs, state)
     n = 0
     while n < len(keys):
         if state[N_STORED] == 0:  # all up to the horizon are taken, though a peek has left them in the table
             horizon = state[HORIZON]
             purge(table, pairs, state)
             _keep(pairs, state, horizon + 1, NO_HORIZON)
-        n_taken = take(pairs, state, min(len(keys) - n, MAX_TAKEN), in_order)
-        n = _keep_current(table, state, n_taken, keys, priorities, n, removing)
+        n_extracted = extract_top(pairs, state, min(len(keys) - n, MAX_EXTRACTED), in_order)
+        n = _keep_current(table, state, n_extracted, keys, priorities, n, removing)
     if removing:
         state[N_LIVE] -= n
     else:

@@ -7,7 +7,7 @@ compiles each kernel for one or the other.
 
 import numpy as np
 
-from ..primitives.native import Array, Pointer, inline, jit, mix, prefetch, raw, scale, stack_words
+from ..primitives.native import Array, Pointer, data_ptr, fast_range, inline, jit, mix64, prefetch, stack_alloc
 
 LOOKAHEAD = 16  # how many keys ahead a loop asks for their slots, so that the cache misses overlap
 _DIRECT = 2  # dimensions
@@ -28,18 +28,18 @@ def admits(table: Array, key: int) -> bool:
 
 @inline
 def _home(key: int, n_slots: int) -> int:
-    """Keys are often dense ids: the golden ratio spreads neighbours without collisions, and `mix` scatters blocks."""
-    return scale(mix(key >> 16) + np.uint64(key) * np.uint64(0x9E3779B97F4A7C15), n_slots)
+    """Keys are often dense ids: the golden ratio spreads neighbours without collisions, and `mix64` scatters blocks."""
+    return fast_range(mix64(key >> 16) + np.uint64(key) * np.uint64(0x9E3779B97F4A7C15), n_slots)
 
 
 @inline
-def expect(table: Array, key: int) -> None:
+def prefetch_slot(table: Array, key: int) -> None:
     if table.ndim == _DIRECT:
-        prefetch(raw(table), 2 * key)
+        prefetch(data_ptr(table), 2 * key)
     else:
         at = 2 * _home(key, count_slots(table))
-        prefetch(raw(table), at)
-        prefetch(raw(table), at + 8)  # a probe may run into the next cache line
+        prefetch(data_ptr(table), at)
+        prefetch(data_ptr(table), at + 8)  # a probe may run into the next cache line
 
 
 @inline
@@ -47,7 +47,7 @@ def find(table: Array, key: int) -> int:
     """The slot that holds `key`, or the empty one where it belongs."""
     if table.ndim == _DIRECT:
         return key
-    slots = raw(table)
+    slots = data_ptr(table)
     n_slots = count_slots(table)
     if key == 0:
         return n_slots
@@ -66,7 +66,7 @@ def put(slots: Pointer, slot: int, key: int, code: int) -> None:
 @inline
 def remove(table: Array, hole: int) -> None:
     """Empties a slot, and moves back the keys that probed past it."""
-    slots = raw(table)
+    slots = data_ptr(table)
     n_slots = count_slots(table)
     slot = hole
     while table.ndim != _DIRECT and slot < n_slots:
@@ -86,7 +86,7 @@ def remove(table: Array, hole: int) -> None:
 @inline
 def dump(table: Array, entries: Pointer) -> int:
     """Writes every (code, key) pair to `entries`, which needs room for one more, and returns how many."""
-    slots = raw(table)
+    slots = data_ptr(table)
     n_slots = count_slots(table)
     n = 0
     for slot in range(table.size >> 1):
@@ -100,10 +100,10 @@ def dump(table: Array, entries: Pointer) -> int:
 @jit
 def rehash(old: Array, new: Array) -> None:
     """Copies a hashed table into an empty one. Slots are in order of hash, so both are walked from front to back."""
-    source = raw(old)
-    slots = raw(new)
+    source = data_ptr(old)
+    slots = data_ptr(new)
     n_slots = count_slots(new)
-    used = stack_words(_REHASHED)
+    used = stack_alloc(_REHASHED)
     for first in range(0, count_slots(old), _REHASHED):
         n_used = 0
         for slot in range(first, min(first + _REHASHED, count_slots(old))):  # a branch here would mispredict

@@ -40,12 +40,12 @@ def decode(_: Any, code: Any, like: Any) -> Any:
 
 
 @intrinsic
-def turn(_: Any, priority: Any, largest_first: Any) -> Any:
+def reverse_order(_: Any, priority: Any, largest_first: Any) -> Any:
     """Reverses the order of priorities if `largest_first`. Turning twice gives them back."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         x = args[0]
-        turned = builder.fsub(x.type(0), x) if isinstance(priority, types.Float) else builder.not_(x)
-        return builder.select(args[1], turned, x)
+        reversed_value = builder.fsub(x.type(0), x) if isinstance(priority, types.Float) else builder.not_(x)
+        return builder.select(args[1], reversed_value, x)
 
     return priority(priority, types.boolean), generate

@@ -4,12 +4,12 @@ import torch
 
 from ...tensors import empty
 from .codes import decode, encode
-from .native import Array, jit, pick, raw
+from .native import Array, cmov, data_ptr, jit
 
 
 @jit
 def _count_runs(keys: Array) -> int:
-    key = raw(keys)
+    key = data_ptr(keys)
     n_runs = min(len(keys), 1)
     for i in range(1, len(keys)):
         n_runs += key[i] != key[i - 1]
@@ -18,17 +18,17 @@ def _count_runs(keys: Array) -> int:
 
 @jit
 def _scatter_runs(keys: Array, priorities: Array, out_keys: Array, out_priorities: Array) -> None:
-    place = 0
+    position = 0
     previous = keys[0]
-    least = encode(priorities[0])
+    min_code = encode(priorities[0])
     for i in range(len(keys)):
-        key = raw(keys)[i]
-        code = encode(raw(priorities)[i])
+        key = data_ptr(keys)[i]
+        code = encode(data_ptr(priorities)[i])
         first = key != previous
-        place += first
-        least = pick(first | (code < least), code, least)
-        raw(out_keys)[place] = key
-        raw(out_priorities)[place] = decode(least, priorities)
+        position += first
+        min_code = cmov(first | (code < min_code), code, min_code)
+        data_ptr(out_keys)[position] = key
+        data_ptr(out_priorities)[position] = decode(min_code, priorities)
         previous = key
 
 

@@ -8,7 +8,7 @@ import torch
 
 from ...tensors import empty
 from .codes import encode
-from .native import Array, Pointer, inline, jit, pick, raw
+from .native import Array, Pointer, cmov, data_ptr, inline, jit
 
 _TILE = 1 << 14
 
@@ -27,42 +27,42 @@ def merge_path(a: Pointer, n_a: int, b: Pointer, n_b: int, diagonal: int) -> int
 
 
 @inline
-def _step(buffers: tuple[Pointer, ...], i: int, place: int) -> int:
+def _step(buffers: tuple[Pointer, ...], i: int, position: int) -> int:
     a, a_values, b, b_values, keys, values = buffers
-    x, y = a[i], b[place - i]
+    x, y = a[i], b[position - i]
     from_a = (x <= y) | (y != y)
-    keys[place] = pick(from_a, x, y)
-    values[place] = pick(from_a, a_values[i], b_values[place - i])
+    keys[position] = cmov(from_a, x, y)
+    values[position] = cmov(from_a, a_values[i], b_values[position - i])
     return i + from_a
 
 
 @jit
 def _merge(a: Array, a_values: Array, b: Array, b_values: Array, keys: Array, values: Array) -> None:
-    buffers = raw(a), raw(a_values), raw(b), raw(b_values), raw(keys), raw(values)
+    buffers = data_ptr(a), data_ptr(a_values), data_ptr(b), data_ptr(b_values), data_ptr(keys), data_ptr(values)
     n_a = len(a)
     n_b = len(b)
-    i = place = 0
-    while i < n_a and place - i < n_b:
+    i = position = 0
+    while i < n_a and position - i < n_b:
         # A tile is no longer than what is left of either input, so no step needs a bounds check.
-        tile = min(_TILE, (n_a - i) // 3, (n_b - place + i) // 3)
+        tile = min(_TILE, (n_a - i) // 3, (n_b - position + i) // 3)
         if tile < 16:
-            i = _step(buffers, i, place)
-            place += 1
+            i = _step(buffers, i, position)
+            position += 1
             continue
-        rest_a = raw(a[i:])
-        rest_b = raw(b[place - i :])
+        rest_a = data_ptr(a[i:])
+        rest_b = data_ptr(b[position - i :])
         second = i + merge_path(rest_a, 2 * tile, rest_b, 2 * tile, tile)
         third = i + merge_path(rest_a, 2 * tile, rest_b, 2 * tile, 2 * tile)
-        for at in range(place, place + tile):
+        for at in range(position, position + tile):
             i = _step(buffers, i, at)
             second = _step(buffers, second, at + tile)
             third = _step(buffers, third, at + 2 * tile)
         i = third
-        place += 3 * tile
-    rest, rest_values, first = (a, a_values, i) if i < n_a else (b, b_values, place - i)
-    for t in range(n_a + n_b - place):
-        raw(keys)[place + t] = raw(rest)[first + t]
-        raw(values)[place + t] = raw(rest_values)[first + t]
+        position += 3 * tile
+    rest, rest_values, first = (a, a_values, i) if i < n_a else (b, b_values, position - i)
+    for t in range(n_a + n_b - position):
+        data_ptr(keys)[position + t] = data_ptr(rest)[first + t]
+        data_ptr(values)[position + t] = data_ptr(rest_values)[first + t]
 
 
 def merge(

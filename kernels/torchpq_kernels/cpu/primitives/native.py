@@ -39,7 +39,7 @@ def inline(function: F) -> F:
 
 
 @intrinsic
-def keep_apart(_: Any) -> Any:
+def noinline(_: Any) -> Any:
     """Keeps the `jit` function that says this from being inlined.
 
     LLVM would hoist its vector constants into a scalar caller, and on some CPUs those lower the clock by a quarter.
@@ -53,12 +53,12 @@ def keep_apart(_: Any) -> Any:
     return types.void(), generate
 
 
-def shared(function: F) -> F:
+def jitable(function: F) -> F:
     """A helper that both kernels and Python call."""
     return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
-def by_type(choices: dict[type, Callable[..., R]]) -> Callable[..., R]:
+def dispatch_on_type(choices: dict[type, Callable[..., R]]) -> Callable[..., R]:
     """A helper that is, for each class of named tuple that its first argument may be, another inline function."""
 
     def chosen(first: object, *rest: object) -> R:
@@ -79,7 +79,7 @@ def as_unsigned(tensor: torch.Tensor) -> Array:
 
 
 @intrinsic
-def raw(_: Any, array: Any) -> Any:
+def data_ptr(_: Any, array: Any) -> Any:
     """A pointer to a contiguous array's data. Indexing it skips the test for negative indices."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -104,7 +104,7 @@ def prefetch(_: Any, pointer: Any, index: Any) -> Any:
 
 
 @intrinsic
-def move(_: Any, pointer: Any, to: Any, start: Any, n: Any) -> Any:
+def memmove(_: Any, pointer: Any, to: Any, start: Any, n: Any) -> Any:
     """`pointer[to : to + n] = pointer[start : start + n]`, where the two may overlap."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -116,7 +116,7 @@ def move(_: Any, pointer: Any, to: Any, start: Any, n: Any) -> Any:
 
 
 @intrinsic
-def copy_words(_: Any, target: Any, to: Any, source: Any, start: Any, n: Any) -> Any:
+def memcpy_words(_: Any, target: Any, to: Any, source: Any, start: Any, n: Any) -> Any:
     """`target[to : to + n] = source[start : start + n]`, where the two are apart."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -127,7 +127,7 @@ def copy_words(_: Any, target: Any, to: Any, source: Any, start: Any, n: Any) ->
 
 
 @intrinsic(prefer_literal=True)
-def stack_words(_: Any, n: Any) -> Any:
+def stack_alloc(_: Any, n: Any) -> Any:
     """A pointer to a constant number of words on the stack."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -137,7 +137,7 @@ def stack_words(_: Any, n: Any) -> Any:
 
 
 @intrinsic
-def lower_atomically(_: Any, pointer: Any, index: Any, value: Any) -> Any:
+def atomic_min(_: Any, pointer: Any, index: Any, value: Any) -> Any:
     """Lowers `pointer[index]` to `value` among threads, and says whether it fell. Neither may be negative."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -155,7 +155,7 @@ def _opaque(builder: Any, value: Any) -> Any:
 
 
 @intrinsic
-def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+def cmov(_: Any, condition: Any, yes: Any, no: Any) -> Any:
     """`yes if condition else no` as a conditional move. x86 has none for floats, so those are picked by their bits."""
     kind = types.unliteral(yes)
 
@@ -171,7 +171,7 @@ def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 
 @intrinsic
-def lowest_bit(_: Any, bits: Any) -> Any:
+def count_trailing_zeros(_: Any, bits: Any) -> Any:
     """The position of the lowest bit that is set."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -181,7 +181,7 @@ def lowest_bit(_: Any, bits: Any) -> Any:
 
 
 @inline
-def mix(x: Number) -> Number:
+def mix64(x: Number) -> Number:
     """Scrambles 64 bits: the finaliser of SplitMix64 (Steele, Lea and Flood), less its last shift."""
     h = np.uint64(x)
     h = (h ^ (h >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -189,6 +189,6 @@ def mix(x: Number) -> Number:
 
 
 @inline
-def scale(hashed: Number, n: int) -> Number:
+def fast_range(hashed: Number, n: int) -> Number:
     """Maps a hash to `[0, n)` by its top 32 bits."""
     return np.int64(((np.uint64(hashed) >> np.uint64(32)) * np.uint64(n)) >> np.uint64(32))

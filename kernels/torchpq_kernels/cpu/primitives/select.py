@@ -12,12 +12,12 @@ from numba.extending import intrinsic
 
 from ...tensors import largest_value
 from .codes import decode, encode
-from .native import Array, Number, inline, jit, lowest_bit, mix, raw, scale
+from .native import Array, Number, count_trailing_zeros, data_ptr, fast_range, inline, jit, mix64
 from .vectors import as_bits, load_vector, repeat
 
 _N_BINS = 2048
 _SAMPLED_FROM = 2**14
-_VALUES_A_SAMPLE = 128
+_VALUES_PER_SAMPLE = 128
 _DEVIATIONS = 3.5  # of the k-th value's rank in the sample, on each side: one random input in 2,000 lies beyond
 _RUN = 64  # the values that are compared at a time
 
@@ -28,9 +28,9 @@ def _narrow(values: Array, k: int, kept: Array, counts: Array) -> tuple[int, int
 
     A count of one means that `kept[0]` is the answer.
     """
-    value = raw(values)
-    count = raw(counts)
-    out = raw(kept)
+    value = data_ptr(values)
+    count = data_ptr(counts)
+    out = data_ptr(kept)
     lo = hi = encode(value[0])
     for i in range(len(values)):
         lo, hi = min(lo, encode(value[i])), max(hi, encode(value[i]))
@@ -91,7 +91,7 @@ def _compare_run(_: Any, values: Any, start: Any, lo: Any, hi: Any) -> Any:
 @inline
 def _keep_window(values: Array, lo: Number, hi: Number, kept: Array) -> tuple[int, int]:
     """Writes the codes of the values from `lo` to `hi` to `kept`. Returns how many are under those, and how many."""
-    value = raw(values)
+    value = data_ptr(values)
     n_under = 0
     n_kept = 0
     n_in_runs = len(values) - len(values) % _RUN
@@ -99,11 +99,11 @@ def _keep_window(values: Array, lo: Number, hi: Number, kept: Array) -> tuple[in
         n_more, within = _compare_run(value, start, lo, hi)
         n_under += n_more
         while within:
-            raw(kept)[n_kept] = encode(value[start + lowest_bit(within)])
+            data_ptr(kept)[n_kept] = encode(value[start + count_trailing_zeros(within)])
             n_kept += 1
             within &= within - 1
     for i in range(n_in_runs, len(values)):
-        raw(kept)[n_kept] = encode(value[i])
+        data_ptr(kept)[n_kept] = encode(value[i])
         n_under += value[i] < lo
         n_kept += lo <= value[i] <= hi
     return n_under, n_kept
@@ -112,7 +112,7 @@ def _keep_window(values: Array, lo: Number, hi: Number, kept: Array) -> tuple[in
 @jit
 def _sampled_index(i: int) -> int:
     """One value of each stride, at an offset that varies so that a periodic input cannot bias the sample."""
-    return i * _VALUES_A_SAMPLE + scale(mix(i), _VALUES_A_SAMPLE)
+    return i * _VALUES_PER_SAMPLE + fast_range(mix64(i), _VALUES_PER_SAMPLE)
 
 
 @jit
@@ -121,12 +121,12 @@ def _select_by_sample(values: Array, k: int, ends: Array, kept: Array, counts: A
 
     `ends` has the least and the greatest value of the dtype.
     """
-    n_samples = len(values) // _VALUES_A_SAMPLE
+    n_samples = len(values) // _VALUES_PER_SAMPLE
     sample = kept[:n_samples]
     for i in range(n_samples):
         sample[i] = encode(values[_sampled_index(i)])
     margin = int(_DEVIATIONS * np.sqrt(n_samples) / 2)
-    rank = k // _VALUES_A_SAMPLE
+    rank = k // _VALUES_PER_SAMPLE
     lo, hi = ends[0], ends[1]
     if rank > margin:
         lo = decode(select_code(sample, rank - margin, kept[n_samples:], counts), values)

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-from .native import Array, inline, pick, raw, stack_words
-from .vectors import MOST_LANES, MOST_WORDS, count_lesser, vector_words
+from .native import Array, cmov, data_ptr, inline, stack_alloc
+from .vectors import MAX_LANES, MAX_WORDS, count_lesser, vector_words
 
 _WORD_BYTES = 8
-_LEAST_RUN = 32
+_MIN_RUN = 32
 _RUN_IN_VECTORS = 16  # a longer run is ranked more slowly than it is merged
-_MOST_RUN = 2 * _RUN_IN_VECTORS * MOST_WORDS
-SPARE = MOST_LANES  # the codes past the end of the items that a sort may read or overwrite
+_MAX_RUN = 2 * _RUN_IN_VECTORS * MAX_WORDS
+SPARE = MAX_LANES  # the codes past the end of the items that a sort may read or overwrite
 
 
 class Items(NamedTuple):
@@ -19,34 +19,34 @@ class Items(NamedTuple):
 
 @inline
 def _rank_run(source: Items, lo: int, n: int, out: Items) -> None:
-    codes = raw(source.codes[lo:])
-    n_lesser = raw(out.codes[lo:])
-    places = stack_words(_MOST_RUN)  # of the next item that has so many lesser ones
+    codes = data_ptr(source.codes[lo:])
+    n_lesser = data_ptr(out.codes[lo:])
+    positions = stack_alloc(_MAX_RUN)  # of the next item that has so many lesser ones
     count_lesser((codes,), n, n_lesser)
     for i in range(n):
-        places[i] = lo + i
+        positions[i] = lo + i
     for i in range(n):
-        raw(out.origins)[places[n_lesser[i]]] = lo + i
-        places[n_lesser[i]] += 1
-    for place in range(lo, lo + n):
-        at = raw(out.origins)[place]
-        raw(out.codes)[place] = raw(source.codes)[at]
-        raw(out.origins)[place] = raw(source.origins)[at]
+        data_ptr(out.origins)[positions[n_lesser[i]]] = lo + i
+        positions[n_lesser[i]] += 1
+    for position in range(lo, lo + n):
+        at = data_ptr(out.origins)[position]
+        data_ptr(out.codes)[position] = data_ptr(source.codes)[at]
+        data_ptr(out.origins)[position] = data_ptr(source.origins)[at]
 
 
 @inline
 def _merge_runs(source: Items, n: int, run: int, out: Items) -> None:
-    codes = raw(source.codes)
+    codes = data_ptr(source.codes)
     for lo in range(0, n, 2 * run):
         middle = min(lo + run, n)
         hi = min(lo + 2 * run, n)
         i = lo
         j = middle
-        for place in range(lo, hi):
+        for position in range(lo, hi):
             first = (j == hi) | ((i < middle) & (codes[i] <= codes[j]))
-            at = pick(first, i, j)
-            raw(out.codes)[place] = codes[at]
-            raw(out.origins)[place] = raw(source.origins)[at]
+            at = cmov(first, i, j)
+            data_ptr(out.codes)[position] = codes[at]
+            data_ptr(out.origins)[position] = data_ptr(source.origins)[at]
             i += first
             j += 1 - first
 
@@ -54,7 +54,7 @@ def _merge_runs(source: Items, n: int, run: int, out: Items) -> None:
 @inline
 def sort(items: Items, n: int, spare: Items) -> Items:
     """Sorts the first `n` items. The result is in `items` or in `spare`, whichever is returned."""
-    run = max(_LEAST_RUN, _RUN_IN_VECTORS * vector_words() * _WORD_BYTES // items.codes.itemsize)
+    run = max(_MIN_RUN, _RUN_IN_VECTORS * vector_words() * _WORD_BYTES // items.codes.itemsize)
     for lo in range(0, n, run):
         _rank_run(items, lo, min(run, n - lo), spare)
     while run < n:

@@ -11,19 +11,19 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 WORD = ir.IntType(64)
-MOST_WORDS = 8
+MAX_WORDS = 8
 _HALF = ir.IntType(32)
 _PERMUTATIONS = {8: "llvm.x86.avx512.permvar.si.512", 4: "llvm.x86.avx2.permd"}
 
 _BLOCK = 4  # the vectors that are ranked at a time
-MOST_LANES = 2 * _BLOCK * MOST_WORDS  # of a block of 32-bit codes
+MAX_LANES = 2 * _BLOCK * MAX_WORDS  # of a block of 32-bit codes
 
 
 def count_words(context: Any) -> int:
     """Of a vector: 8 with AVX-512, 4 with AVX2, and 0 where the kernels stay scalar."""
     _, _, features = context.codegen().magic_tuple()
     offered = features.split(",")
-    return MOST_WORDS if "+avx512f" in offered else 4 if "+avx2" in offered else 0
+    return MAX_WORDS if "+avx512f" in offered else 4 if "+avx2" in offered else 0
 
 
 @intrinsic
@@ -71,13 +71,13 @@ def _list_permutations(n_words: int) -> bytes:
 def move_last(context: Any, builder: Any, vector: Any, bits: Any) -> Any:
     """The vector of words, with those that have their bit set after the others."""
     n_words = vector.type.count
-    halves = ir.VectorType(_HALF, 2 * n_words)
+    half_lengths = ir.VectorType(_HALF, 2 * n_words)
     table = context.insert_const_bytes(builder.module, _list_permutations(n_words), f"permutations_{n_words}")
-    order = load_vector(builder, table, builder.mul(bits, WORD(halves.count)), ir.IntType(8), halves.count)
+    order = load_vector(builder, table, builder.mul(bits, WORD(half_lengths.count)), ir.IntType(8), half_lengths.count)
     permute = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(halves, [halves, halves]), _PERMUTATIONS[n_words]
+        builder.module, ir.FunctionType(half_lengths, [half_lengths, half_lengths]), _PERMUTATIONS[n_words]
     )
-    moved = builder.call(permute, [builder.bitcast(vector, halves), builder.zext(order, halves)])
+    moved = builder.call(permute, [builder.bitcast(vector, half_lengths), builder.zext(order, half_lengths)])
     return builder.bitcast(moved, vector.type)
 
 

@@ -7,9 +7,9 @@ So a push moves about the square root of the capacity, and the main ring's entri
 from typing import NamedTuple
 
 from ...queue_layout import DROPPED, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE
-from ..primitives.native import Array, Pointer, inline, pick, raw
+from ..primitives.native import Array, Pointer, cmov, data_ptr, inline
 from ..primitives.sort import Items, sort
-from .ring_buffer import Ring, Scratch, merge_in, wrap
+from .ring_buffer import Ring, RingScratch, merge_in, wrap
 
 
 class Queue(NamedTuple):
@@ -30,19 +30,19 @@ def _last_code(ring: Ring, n: int) -> int:
 
 
 @inline
-def _keep_hopeful(queue: Queue, new: Items, n_new: int) -> int:
+def _filter_admissible(queue: Queue, new: Items, n_new: int) -> int:
     """Leaves out the new entries that a full queue would drop at once, and returns how many are left."""
     if queue.counts[SIZE] < queue.main.capacity:
         return n_new
     worst = max(_last_code(queue.main, count_main(queue)), _last_code(queue.side, queue.counts[SIDE_SIZE]))
-    codes = raw(new.codes)
-    origins = raw(new.origins)
-    n_hopeful = 0
+    codes = data_ptr(new.codes)
+    origins = data_ptr(new.origins)
+    n_admissible = 0
     for j in range(n_new):
-        codes[n_hopeful] = codes[j]
-        origins[n_hopeful] = origins[j]
-        n_hopeful += codes[j] < worst
-    return n_hopeful
+        codes[n_admissible] = codes[j]
+        origins[n_admissible] = origins[j]
+        n_admissible += codes[j] < worst
+    return n_admissible
 
 
 @inline
@@ -53,7 +53,7 @@ def _drop_worst(queue: Queue, codes: Array, n_new: int) -> tuple[int, int, int]:
     for _ in range(n_main + n_side + n_new - queue.main.capacity):
         of_main = _last_code(queue.main, n_main)
         of_side = _last_code(queue.side, n_side)
-        if n_new and raw(codes)[n_new - 1] >= max(of_main, of_side):
+        if n_new and data_ptr(codes)[n_new - 1] >= max(of_main, of_side):
             n_new -= 1
         else:
             is_of_side = (n_side > 0) & (of_side >= of_main)
@@ -63,7 +63,7 @@ def _drop_worst(queue: Queue, codes: Array, n_new: int) -> tuple[int, int, int]:
 
 
 @inline
-def _empty_side(queue: Queue, n_main: int, n_side: int, codes: Array, scratch: Scratch) -> None:
+def _empty_side(queue: Queue, n_main: int, n_side: int, codes: Array, scratch: RingScratch) -> None:
     """The side ring's slots move with its entries, and it gets the main ring's free ones in exchange."""
     for j in range(n_side):
         at = wrap(queue.side, j)
@@ -74,19 +74,19 @@ def _empty_side(queue: Queue, n_main: int, n_side: int, codes: Array, scratch: S
 
 
 @inline
-def _add(ring: Ring, n_old: int, new: Items, n_new: int, slots: Pointer, scratch: Scratch) -> None:
+def _add(ring: Ring, n_old: int, new: Items, n_new: int, slots: Pointer, scratch: RingScratch) -> None:
     for j in range(n_new):
-        slots[raw(new.origins)[j]] = raw(scratch.slots)[j] = ring.slots[wrap(ring, n_old + j)]
+        slots[data_ptr(new.origins)[j]] = data_ptr(scratch.slots)[j] = ring.slots[wrap(ring, n_old + j)]
     merge_in(ring, n_old, new.codes, scratch.slots, n_new, scratch.ranks)
 
 
 @inline
-def push_to_full(queue: Queue, n_pushed: int, slots: Pointer, scratch: Scratch, side_codes: Array) -> None:
+def push_with_overflow(queue: Queue, n_pushed: int, slots: Pointer, scratch: RingScratch, side_codes: Array) -> None:
     """Adds `scratch.items`, as far as they fit. `slots` gets those of the kept ones, by origin."""
     counts = queue.counts
-    n_hopeful = _keep_hopeful(queue, scratch.items, n_pushed)
-    new = sort(scratch.items, n_hopeful, scratch.spare)
-    n_main, n_side, n_new = _drop_worst(queue, new.codes, n_hopeful)
+    n_admissible = _filter_admissible(queue, scratch.items, n_pushed)
+    new = sort(scratch.items, n_admissible, scratch.spare)
+    n_main, n_side, n_new = _drop_worst(queue, new.codes, n_admissible)
     if n_side + n_new > queue.side.capacity:
         _empty_side(queue, n_main, n_side, side_codes, scratch)
         n_main += n_side
@@ -106,18 +106,18 @@ def list_best(queue: Queue, n: int, codes: Pointer, slots: Pointer) -> int:
     n_main = count_main(queue)
     n_side = queue.counts[SIDE_SIZE]
     j = 0
-    for place in range(n):
-        at = wrap(queue.main, min(place - j, queue.main.capacity - 1))
+    for position in range(n):
+        at = wrap(queue.main, min(position - j, queue.main.capacity - 1))
         code = queue.main.codes[at]
         slot = queue.main.slots[at]
         if j < n_side:
             aside = wrap(queue.side, j)
-            is_aside = (place - j == n_main) | (queue.side.codes[aside] < code)
-            code = pick(is_aside, queue.side.codes[aside], code)
-            slot = pick(is_aside, queue.side.slots[aside], slot)
+            is_aside = (position - j == n_main) | (queue.side.codes[aside] < code)
+            code = cmov(is_aside, queue.side.codes[aside], code)
+            slot = cmov(is_aside, queue.side.slots[aside], slot)
             j += is_aside
-        codes[place] = code
-        slots[place] = slot
+        codes[position] = code
+        slots[position] = slot
     return j
 
 

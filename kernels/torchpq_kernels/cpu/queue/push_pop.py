@@ -15,20 +15,20 @@ from ... import queue_layout as layout
 from ...queue_layout import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE, Popped, Rings
 from ...tensors import IN_NUMPY, largest_value
 from ...threads import run_chunks
-from ..primitives.codes import decode, encode, turn
-from ..primitives.native import Array, Number, Pointer, inline, jit, pick, raw
+from ..primitives.codes import decode, encode, reverse_order
+from ..primitives.native import Array, Number, Pointer, cmov, data_ptr, inline, jit
 from ..primitives.sort import SPARE, Items
-from .overflow import Queue, count_main, list_best, push_to_full, remove_from_side
-from .ring_buffer import N_SAMPLES, Ring, Scratch, insert_from_front, keep_up_to, sort_front, wrap
+from .overflow import Queue, count_main, list_best, push_with_overflow, remove_from_side
+from .ring_buffer import N_SAMPLES, Ring, RingScratch, insert_from_front, keep_up_to, sort_front, wrap
 
 # A longer front is refilled less often, but takes more of the pushes, each of which moves part of it.
-_LEAST_FRONT = 64
+_MIN_FRONT = 64
 _FRONT_SHARE = 32
-_ENTRIES_A_CHUNK = 2**17  # a refill of so many repays waking a thread
+_ENTRIES_PER_CHUNK = 2**17  # a refill of so many repays waking a thread
 _NO_MASK = np.empty((0, 0), np.bool_)
 _ALL_QUEUES = np.empty(0, np.bool_)
 
-_WITH_A_SIDE_FROM = 2**13  # a smaller ring is moved as fast as a side ring is
+_MIN_CAPACITY_FOR_SIDE_RING = 2**13  # a smaller ring is moved as fast as a side ring is
 _SIDE_FACTOR = 8  # times the root of the capacity
 
 # Arguments are plain tuples, which Numba's dispatcher takes far faster than nested named ones.
@@ -39,9 +39,9 @@ _Words = tuple[Array, Array]  # three rows of codes, and four of integers
 @inline
 def _queue_at(rings: _Rings, row: int) -> Queue:
     codes, slots, counts, side_codes, side_slots = rings
-    main = Ring(raw(codes[row]), raw(slots[row]), counts[row, HEAD], codes.shape[1])
-    side = Ring(raw(side_codes[row]), raw(side_slots[row]), counts[row, SIDE_HEAD], side_codes.shape[1])
-    return Queue(main, side, raw(counts[row]))
+    main = Ring(data_ptr(codes[row]), data_ptr(slots[row]), counts[row, HEAD], codes.shape[1])
+    side = Ring(data_ptr(side_codes[row]), data_ptr(side_slots[row]), counts[row, SIDE_HEAD], side_codes.shape[1])
+    return Queue(main, side, data_ptr(counts[row]))
 
 
 @inline
@@ -50,36 +50,36 @@ def _count_slots(queue: Queue) -> int:
 
 
 @inline
-def _as_scratch(words: _Words) -> Scratch:
+def _as_scratch(words: _Words) -> RingScratch:
     codes, numbers = words
-    return Scratch(Items(codes[0], numbers[0]), Items(codes[1], numbers[1]), numbers[2], numbers[3])
+    return RingScratch(Items(codes[0], numbers[0]), Items(codes[1], numbers[1]), numbers[2], numbers[3])
 
 
 @inline
 def _usual_front(size: int) -> int:
-    return _LEAST_FRONT + size // _FRONT_SHARE
+    return _MIN_FRONT + size // _FRONT_SHARE
 
 
 @inline
 def _append(ring: Ring, counts: Pointer, new: Items, n_new: int, slots: Pointer) -> None:
     """Adds entries that all fit. `slots` gets theirs, by origin."""
     size = counts[SIZE]
-    codes = raw(new.codes)
-    origins = raw(new.origins)
-    most_sorted = 2 * _usual_front(size)
-    n_sorted = min(counts[N_SORTED], most_sorted)
-    limit = ring.codes[wrap(ring, max(n_sorted - 1, 0))]
+    codes = data_ptr(new.codes)
+    origins = data_ptr(new.origins)
+    max_sorted = 2 * _usual_front(size)
+    n_sorted = min(counts[N_SORTED], max_sorted)
+    pivot = ring.codes[wrap(ring, max(n_sorted - 1, 0))]
     end = wrap(ring, size)
     for j in range(n_new):
-        if codes[j] < limit and n_sorted > 0:
+        if codes[j] < pivot and n_sorted > 0:
             slots[origins[j]] = ring.slots[wrap(ring, ring.capacity - 1)]
             ring = insert_from_front(ring, n_sorted, codes[j])
-            n_sorted = min(n_sorted + 1, most_sorted)
-            limit = ring.codes[wrap(ring, n_sorted - 1)]
+            n_sorted = min(n_sorted + 1, max_sorted)
+            pivot = ring.codes[wrap(ring, n_sorted - 1)]
         else:
             ring.codes[end] = codes[j]
             slots[origins[j]] = ring.slots[end]
-            end = pick(end + 1 < ring.capacity, end + 1, 0)
+            end = cmov(end + 1 < ring.capacity, end + 1, 0)
     counts[HEAD] = ring.head
     counts[SIZE] = size + n_new
     counts[N_SORTED] = n_sorted
@@ -95,28 +95,28 @@ def _keep_masked(codes: Pointer, origins: Pointer, mask: Array) -> None:
 
 
 @jit
-def _push(rings: _Rings, priorities: Array, mask: Array, largest: bool, places: Array, words: _Words) -> None:
+def _push(rings: _Rings, priorities: Array, mask: Array, largest: bool, payload_indices: Array, words: _Words) -> None:
     """An empty `mask` lets every entry in."""
     scratch = _as_scratch(words)
-    codes = raw(scratch.items.codes)
-    origins = raw(scratch.items.origins)
+    codes = data_ptr(scratch.items.codes)
+    origins = data_ptr(scratch.items.origins)
     n_queues, n = priorities.shape
     for row in range(n_queues):
         queue = _queue_at(rings, row)
         counts = queue.counts
-        slots = raw(places[row])
+        slots = data_ptr(payload_indices[row])
         n_pushed = n if len(mask) == 0 else mask[row].sum()
         overflows = counts[DROPPED] > 0 or counts[SIZE] + n_pushed > queue.main.capacity
         if overflows and counts[N_SORTED] < count_main(queue):
             sort_front(queue.main, counts[SIZE], counts[SIZE], scratch)
         for i in range(n):
-            codes[i] = encode(turn(raw(priorities[row])[i], largest))
+            codes[i] = encode(reverse_order(data_ptr(priorities[row])[i], largest))
             origins[i] = i
             slots[i] = (n_queues - row) * _count_slots(queue) + DISCARD
         if len(mask):
             _keep_masked(codes, origins, mask[row])
         if overflows:
-            push_to_full(queue, n_pushed, slots, scratch, words[0][2])
+            push_with_overflow(queue, n_pushed, slots, scratch, words[0][2])
         else:
             _append(queue.main, counts, scratch.items, n_pushed, slots)
         for i in range(n):
@@ -168,24 +168,24 @@ def _pop(
     words: _Words,
 ) -> bool:
     """Returns False, and does nothing, if the refills that it needs would repay several threads."""
-    priorities, places, valid = out
+    priorities, payload_indices, valid = out
     n_queues, k = priorities.shape
-    if _count_unready(rings, mask, k) > _ENTRIES_A_CHUNK:
+    if _count_unready(rings, mask, k) > _ENTRIES_PER_CHUNK:
         return False
     _refill(rings, mask, k, 0, n_queues, words)
-    codes = raw(words[0][2])
+    codes = data_ptr(words[0][2])
     for row in range(n_queues):
         queue = _queue_at(rings, row)
         counts = queue.counts
         n = _count_popped(rings[2], mask, row, k)
-        n_aside = list_best(queue, n, codes, raw(places[row]))
+        n_aside = list_best(queue, n, codes, data_ptr(payload_indices[row]))
         for i in range(n):
-            priorities[row, i] = turn(decode(np.int64(codes[i]), priorities), largest)
-            places[row, i] += row * _count_slots(queue)
+            priorities[row, i] = reverse_order(decode(np.int64(codes[i]), priorities), largest)
+            payload_indices[row, i] += row * _count_slots(queue)
             valid[row, i] = True
         for i in range(n, k):
-            priorities[row, i] = turn(padding, largest)
-            places[row, i] = n_queues * _count_slots(queue) + BLANK
+            priorities[row, i] = reverse_order(padding, largest)
+            payload_indices[row, i] = n_queues * _count_slots(queue) + BLANK
             valid[row, i] = False
         if remove:
             remove_from_side(queue, n_aside)
@@ -200,7 +200,7 @@ def _prune(rings: _Rings, bounds: Array, largest: bool) -> None:
     for row in range(len(rings[2])):
         queue = _queue_at(rings, row)
         counts = queue.counts
-        worst = encode(turn(bounds[min(row, len(bounds) - 1)], largest))
+        worst = encode(reverse_order(bounds[min(row, len(bounds) - 1)], largest))
         n_main = keep_up_to(queue.main, counts[N_SORTED], count_main(queue), worst)
         counts[SIDE_SIZE] = keep_up_to(queue.side, counts[SIDE_SIZE], counts[SIDE_SIZE], worst)
         counts[SIZE] = n_main + counts[SIDE_SIZE]
@@ -217,7 +217,7 @@ class _HostRings(Rings):
 
 
 def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
-    n_side = _SIDE_FACTOR * math.isqrt(capacity) if capacity >= _WITH_A_SIDE_FROM else 0
+    n_side = _SIDE_FACTOR * math.isqrt(capacity) if capacity >= _MIN_CAPACITY_FOR_SIDE_RING else 0
     return _HostRings(*layout.new_rings(n_queues, capacity, dtype, device, n_side))
 
 
@@ -234,11 +234,16 @@ def _new_words(codes: Array, n_pushed: int) -> _Words:
 def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> torch.Tensor:
     arrays = _as_arrays(rings)
     rows = priorities.numpy()
-    places = np.empty(rows.shape, np.int64)
+    payload_indices = np.empty(rows.shape, np.int64)
     _push(
-        arrays, rows, _NO_MASK if mask is None else mask.numpy(), largest, places, _new_words(arrays[0], rows.shape[1])
+        arrays,
+        rows,
+        _NO_MASK if mask is None else mask.numpy(),
+        largest,
+        payload_indices,
+        _new_words(arrays[0], rows.shape[1]),
     )
-    return torch.from_numpy(places)
+    return torch.from_numpy(payload_indices)
 
 
 def _refill_on_threads(rings: _Rings, mask: Array, k: int) -> None:
@@ -246,7 +251,7 @@ def _refill_on_threads(rings: _Rings, mask: Array, k: int) -> None:
         _refill(rings, mask, k, rows.start, rows.stop, _new_words(rings[0], 0))
 
     n_queues, capacity = rings[0].shape
-    run_chunks(refill, n_queues, max(_ENTRIES_A_CHUNK // capacity, 1))
+    run_chunks(refill, n_queues, max(_ENTRIES_PER_CHUNK // capacity, 1))
 
 
 def pop_rows(

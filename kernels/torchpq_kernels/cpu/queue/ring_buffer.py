@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..primitives.native import Array, Pointer, inline, mix, move, pick, raw, scale
+from ..primitives.native import Array, Pointer, cmov, data_ptr, fast_range, inline, memmove, mix64
 from ..primitives.sort import Items, sort
 
 N_SAMPLES = 32
 _BISECTIONS = 3
-_MOST_FRONTS = 4
+_MAX_FRONTS = 4
 
 
 class Ring(NamedTuple):
@@ -19,7 +19,7 @@ class Ring(NamedTuple):
     capacity: int
 
 
-class Scratch(NamedTuple):
+class RingScratch(NamedTuple):
     items: Items
     spare: Items
     ranks: Array  # of each new entry among the old
@@ -28,7 +28,7 @@ class Scratch(NamedTuple):
 
 @inline
 def wrap(ring: Ring, i: int) -> int:
-    return ring.head + pick(i < ring.capacity - ring.head, i, i - ring.capacity)
+    return ring.head + cmov(i < ring.capacity - ring.head, i, i - ring.capacity)
 
 
 @inline
@@ -41,7 +41,7 @@ def _rank(ring: Ring, n_old: int, codes: Pointer, n_new: int, ranks: Pointer) ->
     _search(ring.codes, ring.head, n_front, codes, 0, j, ranks)
     _search(ring.codes, 0, n_old - n_front, codes, j, n_new, ranks)
     for i in range(n_new):
-        ranks[i] += pick(i < j, -ring.head, n_front)
+        ranks[i] += cmov(i < j, -ring.head, n_front)
 
 
 @inline
@@ -53,7 +53,7 @@ def _search(items: Pointer, first: int, n: int, codes: Pointer, lo: int, hi: int
     while span > 1:
         half = span >> 1
         for j in range(lo, hi):
-            ends[j] = pick(items[ends[j] + half - 1] <= codes[j], ends[j] + half, ends[j])
+            ends[j] = cmov(items[ends[j] + half - 1] <= codes[j], ends[j] + half, ends[j])
         span -= half
 
 
@@ -64,23 +64,23 @@ def _move_back(ring: Ring, lo: int, hi: int, by: int) -> None:
         source_end = wrap(ring, hi - 1) + 1
         target_end = wrap(ring, hi - 1 + by) + 1
         n = min(hi - lo, source_end, target_end)
-        move(ring.codes, target_end - n, source_end - n, n)
-        move(ring.slots, target_end - n, source_end - n, n)
+        memmove(ring.codes, target_end - n, source_end - n, n)
+        memmove(ring.slots, target_end - n, source_end - n, n)
         hi -= n
 
 
 @inline
 def merge_in(ring: Ring, n_old: int, codes: Array, slots: Array, n_new: int, ranks: Array) -> None:
     """Merges sorted entries into a sorted ring that has room. They replace as many of its free slots."""
-    rank = raw(ranks)
-    _rank(ring, n_old, raw(codes), n_new, rank)
+    rank = data_ptr(ranks)
+    _rank(ring, n_old, data_ptr(codes), n_new, rank)
     end = n_old
     for j in range(n_new - 1, -1, -1):
         _move_back(ring, rank[j], end, j + 1)
         at = wrap(ring, rank[j] + j)
         end = rank[j]
-        ring.codes[at] = raw(codes)[j]
-        ring.slots[at] = raw(slots)[j]
+        ring.codes[at] = data_ptr(codes)[j]
+        ring.slots[at] = data_ptr(slots)[j]
 
 
 @inline
@@ -102,8 +102,8 @@ def insert_from_front(ring: Ring, n_sorted: int, code: int) -> Ring:
     ring = Ring(ring.codes, ring.slots, wrap(ring, ring.capacity - 1), ring.capacity)
     slot = ring.slots[ring.head]
     if ring.head + rank < ring.capacity:
-        move(ring.codes, ring.head, ring.head + 1, rank)
-        move(ring.slots, ring.head, ring.head + 1, rank)
+        memmove(ring.codes, ring.head, ring.head + 1, rank)
+        memmove(ring.slots, ring.head, ring.head + 1, rank)
     else:
         for i in range(rank):
             at = wrap(ring, i)
@@ -116,10 +116,10 @@ def insert_from_front(ring: Ring, n_sorted: int, code: int) -> Ring:
 
 
 @inline
-def _sample_limit(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
+def _sample_pivot(ring: Ring, size: int, wanted: int, scratch: RingScratch) -> int:
     """A code that about `wanted` entries are under. Counting is cheap, so it corrects what a sample suggests."""
     for i in range(N_SAMPLES):
-        scratch.items.codes[i] = ring.codes[wrap(ring, scale(mix(i + size * (ring.head + wanted)), size))]
+        scratch.items.codes[i] = ring.codes[wrap(ring, fast_range(mix64(i + size * (ring.head + wanted)), size))]
     samples = sort(scratch.items, N_SAMPLES, scratch.spare).codes
     i = N_SAMPLES * wanted // size
     while i < N_SAMPLES - 1 and _count_up_to(ring, size, samples[i]) < wanted:
@@ -133,22 +133,22 @@ def _sample_limit(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
 
 
 @inline
-def _end_of_ties(ring: Ring, size: int, limit: int, wanted: int) -> int:
+def _end_of_ties(ring: Ring, size: int, pivot: int, wanted: int) -> int:
     """The position before which entries at the limit join the front: all of them, unless they are very many."""
-    if _count_up_to(ring, size, limit) <= _MOST_FRONTS * wanted:
+    if _count_up_to(ring, size, pivot) <= _MAX_FRONTS * wanted:
         return size
     for i in range(size):
-        wanted -= ring.codes[wrap(ring, i)] == limit
+        wanted -= ring.codes[wrap(ring, i)] == pivot
         if wanted == 0:
             return i + 1
     return size
 
 
 @inline
-def _sift(ring: Ring, lo: int, hi: int, limit: int, out: Items, n_out: int, with_ties: bool) -> int:
+def _partition(ring: Ring, lo: int, hi: int, pivot: int, out: Items, n_out: int, with_ties: bool) -> int:
     """Takes the entries from `lo` to `hi` that are under the limit to `out`, last first, and moves the others back."""
-    codes = raw(out.codes)
-    slots = raw(out.origins)
+    codes = data_ptr(out.codes)
+    slots = data_ptr(out.origins)
     while hi > lo:  # in pieces that do not wrap around
         source = wrap(ring, hi - 1)
         target = wrap(ring, hi - 1 + n_out)
@@ -160,7 +160,7 @@ def _sift(ring: Ring, lo: int, hi: int, limit: int, out: Items, n_out: int, with
             slots[n_out] = slot
             ring.codes[target] = code
             ring.slots[target] = slot
-            taken = code <= limit if with_ties else code < limit
+            taken = code <= pivot if with_ties else code < pivot
             n_out += taken
             target += taken - 1
         hi -= n
@@ -168,27 +168,27 @@ def _sift(ring: Ring, lo: int, hi: int, limit: int, out: Items, n_out: int, with
 
 
 @inline
-def sort_front(ring: Ring, size: int, wanted: int, scratch: Scratch) -> int:
+def sort_front(ring: Ring, size: int, wanted: int, scratch: RingScratch) -> int:
     """Brings about `wanted` of the best entries to the front, in order. Returns how many."""
-    codes = raw(scratch.items.codes)
-    slots = raw(scratch.items.origins)
+    codes = data_ptr(scratch.items.codes)
+    slots = data_ptr(scratch.items.origins)
     if 2 * wanted >= size:
         for i in range(size):
             codes[i] = ring.codes[wrap(ring, i)]
             slots[i] = ring.slots[wrap(ring, i)]
         n_front = size
     else:
-        limit = _sample_limit(ring, size, wanted, scratch)
-        end = _end_of_ties(ring, size, limit, wanted)
-        n_front = _sift(ring, end, size, limit, scratch.spare, n_out=0, with_ties=False)
-        n_front = _sift(ring, 0, end, limit, scratch.spare, n_out=n_front, with_ties=True)
+        pivot = _sample_pivot(ring, size, wanted, scratch)
+        end = _end_of_ties(ring, size, pivot, wanted)
+        n_front = _partition(ring, end, size, pivot, scratch.spare, n_out=0, with_ties=False)
+        n_front = _partition(ring, 0, end, pivot, scratch.spare, n_out=n_front, with_ties=True)
         for i in range(n_front):
-            codes[i] = raw(scratch.spare.codes)[n_front - 1 - i]
-            slots[i] = raw(scratch.spare.origins)[n_front - 1 - i]
+            codes[i] = data_ptr(scratch.spare.codes)[n_front - 1 - i]
+            slots[i] = data_ptr(scratch.spare.origins)[n_front - 1 - i]
     front = sort(scratch.items, n_front, scratch.spare)
     for i in range(n_front):
-        ring.codes[wrap(ring, i)] = raw(front.codes)[i]
-        ring.slots[wrap(ring, i)] = raw(front.origins)[i]
+        ring.codes[wrap(ring, i)] = data_ptr(front.codes)[i]
+        ring.slots[wrap(ring, i)] = data_ptr(front.origins)[i]
     return n_front
 
 

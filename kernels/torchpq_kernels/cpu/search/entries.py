@@ -16,7 +16,7 @@ from ...search_layout import (
     Nodes,
     Parents,
 )
-from ..primitives.native import Array, inline, jit, prefetch, raw
+from ..primitives.native import Array, data_ptr, inline, jit, prefetch
 
 _AHEAD = 16  # how many entries ahead their nodes are prefetched
 
@@ -37,11 +37,11 @@ def _make(
     improved: Array,
     arrival: int,
     weight: float,
-    tallies: tuple[Array, Array],
+    views: tuple[Array, Array],
     out: tuple[Array, Array],
 ) -> None:
     problems, costs, estimates, goals = nodes
-    tally, as_floats = tallies
+    counters, as_floats = views
     keys, f = out
     n = 0
     for node in improved:
@@ -49,34 +49,34 @@ def _make(
             as_floats[problems[node], BEST] = min(as_floats[problems[node], BEST], costs[node])
         for estimate in estimates[node]:
             if estimate != estimate:
-                tally[0, FAULTS] |= NAN_ESTIMATE
-            raw(keys)[n] = -((arrival + n) << NODE_BITS | node)
-            raw(f)[n] = np.inf if goals[node] else _f(costs[node], estimate, weight)
+                counters[0, FAULTS] |= NAN_ESTIMATE
+            data_ptr(keys)[n] = -((arrival + n) << NODE_BITS | node)
+            data_ptr(f)[n] = np.inf if goals[node] else _f(costs[node], estimate, weight)
             n += 1
 
 
 @jit
-def _choose(
+def _filter_stale(
     nodes: tuple[Array, ...],
     taken: tuple[Array, Array],
     weight: float,
-    tallies: tuple[Array, Array],
+    views: tuple[Array, Array],
     out: tuple[Array, ...],
 ) -> None:
     words, problems, costs, estimates = nodes
     keys, f = taken
-    tally, as_floats = tallies
+    counters, as_floats = views
     out_words, links, out_problems, out_costs = out
     width = words.shape[1]
     n_moves = estimates.shape[1]
     n = 0
     previous = -1
     for i in range(len(keys)):
-        soon = _node(keys[min(i + _AHEAD, len(keys) - 1)])
-        prefetch(raw(words), soon * width)
-        prefetch(raw(problems), soon)
-        prefetch(raw(costs), soon)
-        prefetch(raw(estimates), soon * n_moves)
+        upcoming = _node(keys[min(i + _AHEAD, len(keys) - 1)])
+        prefetch(data_ptr(words), upcoming * width)
+        prefetch(data_ptr(problems), upcoming)
+        prefetch(data_ptr(costs), upcoming)
+        prefetch(data_ptr(estimates), upcoming * n_moves)
         node = _node(keys[i])
         action = (-keys[i] >> NODE_BITS) % n_moves if n_moves > 1 else 0
         problem = problems[node]
@@ -86,30 +86,32 @@ def _choose(
         as_floats[problem, LAST_F] = f[i]
         if f[i] < as_floats[problem, BEST] and f[i] == _f(costs[node], estimates[node, action], weight):
             for w in range(width):
-                raw(out_words)[n * width + w] = raw(words)[node * width + w]
+                data_ptr(out_words)[n * width + w] = data_ptr(words)[node * width + w]
             links[n] = node << ACTION_BITS | action
             out_problems[n] = problem
             out_costs[n] = costs[node]
-            tally[problem, N_EXPANDED] += 1
+            counters[problem, N_EXPANDED] += 1
             n += 1
 
 
-def _both_views(tally: torch.Tensor) -> tuple[Array, Array]:
-    array = tally.numpy()
+def _both_views(counters: torch.Tensor) -> tuple[Array, Array]:
+    array = counters.numpy()
     return array, array.view(np.float64)
 
 
 def make_entries(
-    nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, tally: torch.Tensor
+    nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, counters: torch.Tensor
 ) -> Entries:
     n = len(improved) * nodes.estimates.shape[1]
     keys = np.empty(n, np.int64)
     f = np.empty(n, np.float64)
     known = nodes.problems.numpy(), nodes.costs.numpy(), nodes.estimates.numpy(), nodes.goals.numpy()
-    _make(known, improved.numpy(), first_arrival, weight, _both_views(tally), (keys, f))
+    _make(known, improved.numpy(), first_arrival, weight, _both_views(counters), (keys, f))
     return Entries(torch.from_numpy(keys), torch.from_numpy(f))
 
 
-def choose(nodes: Nodes, taken: Entries, weight: float, tally: torch.Tensor, out: Parents) -> None:
+def filter_stale(nodes: Nodes, taken: Entries, weight: float, counters: torch.Tensor, out: Parents) -> None:
     known = nodes.words.numpy(), nodes.problems.numpy(), nodes.costs.numpy(), nodes.estimates.numpy()
-    _choose(known, (taken.keys.numpy(), taken.f.numpy()), weight, _both_views(tally), tuple(t.numpy() for t in out))
+    _filter_stale(
+        known, (taken.keys.numpy(), taken.f.numpy()), weight, _both_views(counters), tuple(t.numpy() for t in out)
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ...search_layout import BAD_COST, FAULTS, N_COLUMNS, N_GENERATED, N_IMPROVED, Children, Nodes, Parents, Table
-from ..primitives.native import Array, Pointer, inline, jit, mix, prefetch, raw, scale
+from ..primitives.native import Array, Pointer, data_ptr, fast_range, inline, jit, mix64, prefetch
 
 _LOW = 2**32 - 1
 _SLOT_AHEAD = 24  # how many children ahead a slot is prefetched
@@ -24,32 +24,32 @@ class _Store(NamedTuple):
 
 @inline
 def _hash_children(
-    children: Array, steps: Array, problems: Array, hash_mask: int, tags: Pointer, moves: Pointer
+    children: Array, move_costs: Array, problems: Array, hash_mask: int, tags: Pointer, moves: Pointer
 ) -> int:
     """Lists the real moves as `parent << 32 | child`, with the top half of each hash. Returns how many, or -1."""
-    child = raw(children)
-    step = raw(steps)
+    child = data_ptr(children)
+    move_cost = data_ptr(move_costs)
     width = children.shape[1]
-    n_actions = steps.shape[1]
+    n_actions = move_costs.shape[1]
     n = 0
     all_valid = True
-    for parent in range(len(steps)):
+    for parent in range(len(move_costs)):
         for i in range(parent * n_actions, (parent + 1) * n_actions):
             hashed = np.int64(problems[parent]) * 0x2545F4914F6CDD1D
             for w in range(width):
-                hashed = np.int64(mix(hashed ^ (hashed >> 32) ^ child[i * width + w]))
+                hashed = np.int64(mix64(hashed ^ (hashed >> 32) ^ child[i * width + w]))
             tags[n] = hashed & hash_mask & ~_LOW
             moves[n] = parent << 32 | i
-            n += step[i] < np.inf
-            all_valid &= step[i] >= 0
+            n += move_cost[i] < np.inf
+            all_valid &= move_cost[i] >= 0
     return n if all_valid else -1
 
 
 @inline
 def _look_ahead(store: _Store, tags: Pointer, j: int, n: int) -> None:
-    prefetch(store.slots, scale(tags[min(j + _SLOT_AHEAD, n - 1)], store.n_slots))
+    prefetch(store.slots, fast_range(tags[min(j + _SLOT_AHEAD, n - 1)], store.n_slots))
     tag = tags[min(j + _NODE_AHEAD, n - 1)]
-    slot = store.slots[scale(tag, store.n_slots)]
+    slot = store.slots[fast_range(tag, store.n_slots)]
     node = ((slot & _LOW) - 1) * (slot & ~_LOW == tag)  # another state's node would be fetched for nothing
     prefetch(store.words, node * store.width)
     prefetch(store.costs, node)
@@ -59,7 +59,7 @@ def _look_ahead(store: _Store, tags: Pointer, j: int, n: int) -> None:
 @inline
 def _find(store: _Store, tag: int, problem: int, child: Pointer, first_word: int) -> int:
     """The slot of the child's state, or the empty one where it belongs."""
-    at = scale(tag, store.n_slots)
+    at = fast_range(tag, store.n_slots)
     while store.slots[at] != 0:
         if store.slots[at] & ~_LOW == tag:
             node = (store.slots[at] & _LOW) - 1
@@ -81,79 +81,85 @@ def _add_node(store: _Store, node: int, problem: int, child: Pointer, first_word
 
 
 @inline
-def _keep_last_wins(store: _Store, links: Pointer, improved: Pointer, won_by: Pointer, n: int, tally: Pointer) -> None:
+def _keep_last_wins(
+    store: _Store, links: Pointer, improved: Pointer, won_by: Pointer, n: int, counters: Pointer
+) -> None:
     """Drops the wins that a later move outdid, and counts the others."""
     n_kept = 0
     for j in range(n):
         node = improved[j]
         improved[n_kept] = node
-        stands = links[node] == won_by[j]
-        n_kept += stands
-        tally[N_COLUMNS * store.problems[node] + N_IMPROVED] += stands
+        is_final = links[node] == won_by[j]
+        n_kept += is_final
+        counters[N_COLUMNS * store.problems[node] + N_IMPROVED] += is_final
 
 
 @jit
-def _absorb(
+def _insert_children(
     nodes: tuple[Array, ...],
     table: tuple[Array, int, int],
     parents: tuple[Array, ...],
     children: tuple[Array, Array],
-    tally: Array,
+    counters: Array,
     scratch: Array,
 ) -> None:
-    words, problems, costs, steps, links = nodes
+    words, problems, costs, move_costs, links = nodes
     slots, n_nodes, hash_mask = table
     first_links, parent_problems, parent_costs = parents
-    child_words, child_steps = children
-    store = _Store(raw(slots), len(slots), raw(words), words.shape[1], raw(problems), raw(costs))
-    improved = raw(scratch[0])
-    tags = raw(scratch[1])
-    moves = raw(scratch[2])  # a move that is done makes room for the link of a win
-    n = _hash_children(child_words, child_steps, parent_problems, hash_mask, tags, moves)
-    tally[0, FAULTS] |= BAD_COST * (n < 0)
+    child_words, child_move_costs = children
+    store = _Store(data_ptr(slots), len(slots), data_ptr(words), words.shape[1], data_ptr(problems), data_ptr(costs))
+    improved = data_ptr(scratch[0])
+    tags = data_ptr(scratch[1])
+    moves = data_ptr(scratch[2])  # a move that is done makes room for the link of a win
+    n = _hash_children(child_words, child_move_costs, parent_problems, hash_mask, tags, moves)
+    counters[0, FAULTS] |= BAD_COST * (n < 0)
     n_wins = 0
     for j in range(n):
         _look_ahead(store, tags, j, n)
         parent = moves[j] >> 32
         i = moves[j] & _LOW
-        problem = raw(parent_problems)[parent]
-        cost = raw(parent_costs)[parent] + raw(child_steps)[i]
-        at = _find(store, tags[j], problem, raw(child_words), i * store.width)
+        problem = data_ptr(parent_problems)[parent]
+        cost = data_ptr(parent_costs)[parent] + data_ptr(child_move_costs)[i]
+        at = _find(store, tags[j], problem, data_ptr(child_words), i * store.width)
         if store.slots[at] == 0:
             store.slots[at] = tags[j] | (n_nodes + 1)
-            _add_node(store, n_nodes, problem, raw(child_words), i * store.width)
+            _add_node(store, n_nodes, problem, data_ptr(child_words), i * store.width)
             n_nodes += 1
-            raw(tally)[N_COLUMNS * problem + N_GENERATED] += 1
+            data_ptr(counters)[N_COLUMNS * problem + N_GENERATED] += 1
         node = (store.slots[at] & _LOW) - 1
         if cost < store.costs[node]:
-            link = raw(first_links)[parent] + i - parent * child_steps.shape[1]
+            link = data_ptr(first_links)[parent] + i - parent * child_move_costs.shape[1]
             store.costs[node] = cost
-            raw(steps)[node] = raw(child_steps)[i]
-            raw(links)[node] = link
+            data_ptr(move_costs)[node] = data_ptr(child_move_costs)[i]
+            data_ptr(links)[node] = link
             improved[n_wins] = node
             moves[n_wins] = link
             n_wins += 1
-    _keep_last_wins(store, raw(links), improved, moves, n_wins, raw(tally))
+    _keep_last_wins(store, data_ptr(links), improved, moves, n_wins, data_ptr(counters))
 
 
 @jit
 def _rehash(old: Array, new: Array) -> None:
     for slot in old:
         if slot != 0:
-            at = scale(slot, len(new))
-            while raw(new)[at] != 0:
+            at = fast_range(slot, len(new))
+            while data_ptr(new)[at] != 0:
                 at = at + 1 if at + 1 < len(new) else 0
-            raw(new)[at] = slot
+            data_ptr(new)[at] = slot
 
 
-def absorb(nodes: Nodes, table: Table, parents: Parents, children: Children, tally: torch.Tensor) -> torch.Tensor:
+def insert_children(
+    nodes: Nodes, table: Table, parents: Parents, children: Children, counters: torch.Tensor
+) -> torch.Tensor:
     scratch = np.empty((3, len(children.words) + 1), np.int64)
-    _absorb(
-        nodes=tuple(column.numpy() for column in (nodes.words, nodes.problems, nodes.costs, nodes.steps, nodes.links)),
+    _insert_children(
+        nodes=tuple(
+            column.numpy() for column in (nodes.words, nodes.problems, nodes.costs, nodes.move_costs, nodes.links)
+        ),
         table=(table.slots.numpy(), table.n_nodes, table.hash_mask),
         parents=(parents.links.numpy(), parents.problems.numpy(), parents.costs.numpy()),
-        children=(children.words.numpy(), children.steps.numpy()),
-        tally=tally.numpy(),
+        children=(children.words.numpy(), children.move_costs.numpy()),
+        counters=counters.numpy(),
         scratch=scratch,
     )
     return torch.from_numpy(scratch[0])

@@ -11,13 +11,13 @@ import torch
 from ...graph import ROOT, UNREACHED, Csr
 from ...tensors import empty, largest_value
 from ...threads import run_chunks
-from ..primitives.native import Array, Number, Pointer, as_unsigned, inline, jit, pick, raw
+from ..primitives.native import Array, Number, Pointer, as_unsigned, cmov, data_ptr, inline, jit
 from .edges import Edges, as_edges
-from .trees import MAX_TIGHT, Tree, grow
+from .trees import MAX_TIGHT, Tree, bfs_tight_edges
 
 _LANES = 32  # sources at a time
-_MOST_VERTICES = 128  # of a graph; past that, a search from each vertex is faster
-_DISTANCES_A_CHUNK = 2**20
+_MAX_VERTICES = 128  # of a graph; past that, a search from each vertex is faster
+_DISTANCES_PER_CHUNK = 2**20
 _N_ROWS = 7  # of the scratch for trees
 
 
@@ -30,7 +30,7 @@ class _Block(NamedTuple):
 
 @inline
 def _start(block: _Block, n: int, first_source: int, zero: Number, unreached: Number) -> None:
-    distance = raw(block.distances)
+    distance = data_ptr(block.distances)
     for i in range(n * _LANES):
         distance[i] = unreached
     for v in range(n):
@@ -43,17 +43,17 @@ def _start(block: _Block, n: int, first_source: int, zero: Number, unreached: Nu
 def _relax(distance: Pointer, u: int, v: int, weight: Number) -> bool:
     better = False
     for source in range(_LANES):
-        offer = distance[u * _LANES + source] + weight
+        candidate = distance[u * _LANES + source] + weight
         old = distance[v * _LANES + source]
-        better |= offer < old
-        distance[v * _LANES + source] = pick(offer < old, offer, old)
+        better |= candidate < old
+        distance[v * _LANES + source] = cmov(candidate < old, candidate, old)
     return better
 
 
 @inline
 def _settle(edges: Edges, first: int, n: int, block: _Block) -> None:
     """Sweeps to and fro over the `n` vertices from `first`, until nothing changes."""
-    offset = raw(edges.offsets)
+    offset = data_ptr(edges.offsets)
     changed = True
     forward = True
     while changed:
@@ -65,8 +65,8 @@ def _settle(edges: Edges, first: int, n: int, block: _Block) -> None:
                 block.dirty[u] = False
                 changed = True
                 for e in range(offset[first + u], offset[first + u + 1]):
-                    v = raw(edges.heads)[e] - first
-                    block.dirty[v] |= _relax(raw(block.distances), u, v, raw(edges.weights)[e])
+                    v = data_ptr(edges.heads)[e] - first
+                    block.dirty[v] |= _relax(data_ptr(block.distances), u, v, data_ptr(edges.weights)[e])
 
 
 @jit
@@ -76,7 +76,7 @@ def _sweep(edges: Edges, starts: Array, out: Array, distances: Array, dirty: Arr
     width = out.shape[1]
     for graph in range(len(out)):
         n = starts[graph + 1] - starts[graph]
-        result = raw(out[graph])
+        result = data_ptr(out[graph])
         for i in range(width * width):
             result[i] = bounds[1]
         for first_source in range(0, n, _LANES):
@@ -84,11 +84,11 @@ def _sweep(edges: Edges, starts: Array, out: Array, distances: Array, dirty: Arr
             _settle(edges, starts[graph], n, block)
             for source in range(min(_LANES, n - first_source)):
                 for v in range(n):
-                    result[(first_source + source) * width + v] = raw(distances)[v * _LANES + source]
+                    result[(first_source + source) * width + v] = data_ptr(distances)[v * _LANES + source]
 
 
-def sweep_pairs(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor | None:
-    if not 0 < width <= _MOST_VERTICES:
+def all_pairs_distances(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor | None:
+    if not 0 < width <= _MAX_VERTICES:
         return None
     out = empty(starts, len(starts) - 1, width, width, dtype=dtype)
     results = as_unsigned(out)
@@ -99,7 +99,7 @@ def sweep_pairs(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) 
         dirty = np.empty(width, np.bool_)
         _sweep(as_edges(csr), starts.numpy()[graphs.start :], results[graphs], distances, dirty, bounds)
 
-    run_chunks(run_chunk, len(out), _DISTANCES_A_CHUNK // width**2)
+    run_chunks(run_chunk, len(out), _DISTANCES_PER_CHUNK // width**2)
     return out
 
 
@@ -120,10 +120,10 @@ def _list_first_edges(tree: Tree, n_reached: int, edge_ids: Pointer, out: Pointe
     for i in range(1, n_reached):
         v = tree.queue[i]
         depth = tree.ranks[v]
-        for step in range(min(depth - 1, max_edges)):
-            out[v * max_edges + step] = out[tree.parents[v] * max_edges + step]
+        for position in range(min(depth - 1, max_edges)):
+            out[v * max_edges + position] = out[tree.parents[v] * max_edges + position]
         if depth <= max_edges:
-            out[v * max_edges + depth - 1] = edge_ids[tree.places[v]]
+            out[v * max_edges + depth - 1] = edge_ids[tree.parent_edges[v]]
 
 
 @jit
@@ -131,26 +131,28 @@ def _trace(
     edges: Edges, edge_ids: Array, starts: Array, distances: Array, out: Array, bound: Number, words: Array
 ) -> None:
     """The rows of `words` are scratch."""
-    tree = Tree(raw(words[0]), raw(words[1]), raw(words[2]), raw(words[3]))
+    tree = Tree(data_ptr(words[0]), data_ptr(words[1]), data_ptr(words[2]), data_ptr(words[3]))
     for graph in range(len(out)):
         first = starts[graph]
         n = starts[graph + 1] - first
-        its_edges = _cut_out(edges, first, n, words[4], words[5])
-        result = raw(out[graph])
+        row_edges = _cut_out(edges, first, n, words[4], words[5])
+        result = data_ptr(out[graph])
         for i in range(out[graph].size):
             result[i] = -1
         for source in range(n):
             for v in range(n):
-                tree.places[v] = UNREACHED
-            tree.places[source] = ROOT
+                tree.parent_edges[v] = UNREACHED
+            tree.parent_edges[source] = ROOT
             tree.ranks[source] = 0
             tree.queue[0] = source
-            n_reached = grow(its_edges, raw(distances[graph, source]), bound, tree, 1, raw(words[6]))
-            its_ids = raw(edge_ids[edges.offsets[first] :])
-            _list_first_edges(tree, n_reached, its_ids, raw(out[graph, source]), out.shape[3])
+            n_reached = bfs_tight_edges(
+                row_edges, data_ptr(distances[graph, source]), bound, tree, 1, data_ptr(words[6])
+            )
+            graph_edge_ids = data_ptr(edge_ids[edges.offsets[first] :])
+            _list_first_edges(tree, n_reached, graph_edge_ids, data_ptr(out[graph, source]), out.shape[3])
 
 
-def trace_pairs(
+def all_pairs_edges(
     csr: Csr, edge_ids: torch.Tensor, starts: torch.Tensor, distances: torch.Tensor, max_edges: int
 ) -> torch.Tensor | None:
     width = distances.shape[1]
@@ -159,12 +161,12 @@ def trace_pairs(
     lengths = as_unsigned(distances)
     is_float = distances.is_floating_point()
     bound = lengths.dtype.type(torch.finfo(distances.dtype).max if is_float else largest_value(distances.dtype) - 1)
-    most_edges = np.diff(edges.offsets[starts.numpy()]).max(initial=0)
+    max_graph_edges = np.diff(edges.offsets[starts.numpy()]).max(initial=0)
 
     def run_chunk(graphs: slice) -> None:
-        words = np.empty((_N_ROWS, 3 * (MAX_TIGHT + most_edges) + width + 1), np.int32)
-        its_starts = starts.numpy()[graphs.start :]
-        _trace(edges, edge_ids.numpy(), its_starts, lengths[graphs], out.numpy()[graphs], bound, words)
+        words = np.empty((_N_ROWS, 3 * (MAX_TIGHT + max_graph_edges) + width + 1), np.int32)
+        chunk_starts = starts.numpy()[graphs.start :]
+        _trace(edges, edge_ids.numpy(), chunk_starts, lengths[graphs], out.numpy()[graphs], bound, words)
 
-    run_chunks(run_chunk, len(out), _DISTANCES_A_CHUNK // (width**2 * max_edges + 1) + 1)
+    run_chunks(run_chunk, len(out), _DISTANCES_PER_CHUNK // (width**2 * max_edges + 1) + 1)
     return out

@@ -6,7 +6,7 @@ order of their items. Callers pass a constant for it, so that the comparison is 
 
 from typing import NamedTuple
 
-from ..primitives.native import Number, Pointer, inline, pick, prefetch
+from ..primitives.native import Number, Pointer, cmov, inline, prefetch
 
 ABSENT = -1  # as a position
 INDEX_BITS = 32
@@ -60,8 +60,8 @@ def remove_top(heap: DaryHeap, n_left: int, break_ties: bool) -> None:
         best_item = heap.items[first]
         for child in range(first + 1, min(first + _ARITY, n_left)):
             is_better = _precedes(heap.labels[child], heap.items[child], best_label, best_item, break_ties)
-            best = pick(is_better, child, best)
-            best_item = pick(is_better, heap.items[child], best_item)
+            best = cmov(is_better, child, best)
+            best_item = cmov(is_better, heap.items[child], best_item)
             best_label = min(heap.labels[child], best_label)
         if not _precedes(best_label, best_item, label, item, break_ties):
             break

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..primitives.native import shared
+from ..primitives.native import jitable
 
 # The bits of a vertex's mark.
 RELAXED = 1
@@ -10,7 +10,7 @@ IN_FRONTIER = 2
 
 # The words of a search's `progress`, a float64 array that carries it between one thread and several.
 N_OPEN = 0  # the size of the frontier, if the search is under way
-STEP = 1
+DELTA = 1
 CREDIT = 2
 PROGRESS_SIZE = 3
 
@@ -18,28 +18,30 @@ PROGRESS_SIZE = 3
 # time, and pays for repeated edges and for scans. Without credit it goes to Dijkstra's algorithm.
 VERTEX_COST = 2
 CELL_COST = 2  # of all its steps, which are compared together
-_FIRST_CREDIT = 4096
-_ITEMS_A_FIRST_CREDIT = 8
-_CREDIT_AN_EDGE = 6
-_COST_OF_A_REPEAT = 2
-_SCANS_AN_EDGE = 4
+_INITIAL_CREDIT = 4096
+_ITEMS_PER_INITIAL_CREDIT = 8
+_CREDIT_PER_EDGE = 6
+_REPEAT_COST = 2
+_SCANS_PER_EDGE = 4
 
 # A smaller step repeats fewer edges, and a larger one scans the frontier less often.
 _SHRINK = 0.7
 _GROW = 1.5
 _GROW_FAST = 4.0
-_EDGES_A_REPEAT = 8  # the step shrinks if more than one edge in this many is a repeat,
-_MOST_EDGES_A_SCAN = 3  # or if a round has this many edges for each vertex scanned
+_EDGES_PER_REPEAT = 8  # the step shrinks if more than one edge in this many is a repeat,
+_MAX_EDGES_PER_SCAN = 3  # or if a round has this many edges for each vertex scanned
 _FAR_TOO_FEW = 16  # it grows fast if a round scans this many vertices for each edge
 _ROUND_COST = 32  # the fixed cost of a round
 
 # A round of this many near vertices and this much work repays waking other threads.
-_WIDE_NEAR = 2**11
-_WIDE_WORK = 2**16
-_NARROW_WORK = 2**14  # well short of that, so that a search does not change over at every round
-_WIDE_GROWTH = 1.1  # of the frontier in a round. A mesh's is less, and its cached edges gain nothing from threads
+_MIN_PARALLEL_NEAR = 2**11
+_MIN_PARALLEL_WORK = 2**16
+_MAX_SERIAL_WORK = 2**14  # well short of that, so that a search does not change over at every round
+_MIN_PARALLEL_GROWTH = (
+    1.1  # of the frontier in a round. A mesh's is less, and its cached edges gain nothing from threads
+)
 _SHORT_ROW = 2  # threads make an edge cheaper, but a vertex dearer
-_ITEMS_AN_OPEN_VERTEX = 16  # dealing out a larger frontier costs more than the threads can save
+_ITEMS_PER_OPEN_VERTEX = 16  # dealing out a larger frontier costs more than the threads can save
 
 
 class Round(NamedTuple):
@@ -49,36 +51,36 @@ class Round(NamedTuple):
     n_repeated: int  # of those edges
 
 
-@shared
-def first_credit(n_items: int) -> int:
-    return _FIRST_CREDIT + n_items // _ITEMS_A_FIRST_CREDIT
+@jitable
+def initial_credit(n_items: int) -> int:
+    return _INITIAL_CREDIT + n_items // _ITEMS_PER_INITIAL_CREDIT
 
 
-@shared
+@jitable
 def earned(done: Round) -> int:
-    paid = _COST_OF_A_REPEAT * done.n_repeated + done.n_scanned // _SCANS_AN_EDGE
-    return _CREDIT_AN_EDGE * (done.n_edges - done.n_repeated) - paid
+    paid = _REPEAT_COST * done.n_repeated + done.n_scanned // _SCANS_PER_EDGE
+    return _CREDIT_PER_EDGE * (done.n_edges - done.n_repeated) - paid
 
 
-@shared
-def step_factor(done: Round, scan_was_cheap: bool) -> float:
+@jitable
+def delta_factor(done: Round, scan_was_cheap: bool) -> float:
     n_scanned, n_near, n_edges, n_repeated = done
-    if _EDGES_A_REPEAT * n_repeated > max(n_edges, n_scanned):
+    if _EDGES_PER_REPEAT * n_repeated > max(n_edges, n_scanned):
         return _SHRINK
-    if n_edges > _MOST_EDGES_A_SCAN * n_scanned + 2 * _ROUND_COST:
+    if n_edges > _MAX_EDGES_PER_SCAN * n_scanned + 2 * _ROUND_COST:
         return _SHRINK
-    if n_near < n_scanned and n_edges * (_MOST_EDGES_A_SCAN if scan_was_cheap else 1) < n_scanned + _ROUND_COST:
+    if n_near < n_scanned and n_edges * (_MAX_EDGES_PER_SCAN if scan_was_cheap else 1) < n_scanned + _ROUND_COST:
         return _GROW if _FAR_TOO_FEW * n_edges > n_scanned else _GROW_FAST
     return 1.0
 
 
-@shared
-def is_wide(done: Round, n_open: int, n_items: int) -> bool:
+@jitable
+def should_use_threads(done: Round, n_open: int, n_items: int) -> bool:
     """Whether to share the next rounds. A frontier that grows fast has most of its work ahead."""
-    has_work_ahead = _WIDE_GROWTH * done.n_scanned < n_open <= n_items // _ITEMS_AN_OPEN_VERTEX
+    has_work_ahead = _MIN_PARALLEL_GROWTH * done.n_scanned < n_open <= n_items // _ITEMS_PER_OPEN_VERTEX
     has_long_rows = done.n_edges > (VERTEX_COST + _SHORT_ROW) * done.n_near
-    return has_work_ahead and has_long_rows and done.n_near >= _WIDE_NEAR and done.n_edges >= _WIDE_WORK
+    return has_work_ahead and has_long_rows and done.n_near >= _MIN_PARALLEL_NEAR and done.n_edges >= _MIN_PARALLEL_WORK
 
 
-def is_narrow(done: Round) -> bool:
-    return done.n_edges + done.n_scanned // _SCANS_AN_EDGE < _NARROW_WORK
+def is_small(done: Round) -> bool:
+    return done.n_edges + done.n_scanned // _SCANS_PER_EDGE < _MAX_SERIAL_WORK

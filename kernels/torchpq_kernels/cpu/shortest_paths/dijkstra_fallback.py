@@ -1,20 +1,20 @@
 """Dijkstra's algorithm on a 4-ary heap. It finishes the searches that rounds do badly on."""
 
-from ..primitives.native import Array, Number, jit, raw
+from ..primitives.native import Array, Number, data_ptr, jit
 from .dary_heap import ABSENT, DaryHeap, remove_top, sift_up
-from .edges import Graph, expect_edges, expect_vertex, follow, settle_targets, span
+from .edges import Graph, edge_range, follow, prefetch_edges, prefetch_vertex, settle_targets
 
 
 @jit
-def finish_exactly(
+def finish_with_dijkstra(
     graph: Graph, distances: Array, frontier: Array, n: int, spare: tuple[Array, Array], targets: Array, cutoff: Number
 ) -> None:
     """Completes a search in progress. `frontier[:n]` holds the vertices whose edges are not yet relaxed.
 
     `spare` has room for a distance and for a number of each vertex.
     """
-    distance = raw(distances)
-    heap = DaryHeap(raw(frontier), raw(spare[0]), raw(spare[1]))
+    distance = data_ptr(distances)
+    heap = DaryHeap(data_ptr(frontier), data_ptr(spare[0]), data_ptr(spare[1]))
     n_settled = 0
     for v in range(len(distances)):
         heap.positions[v] = ABSENT
@@ -24,19 +24,19 @@ def finish_exactly(
         u = heap.items[0]
         reached = heap.labels[0]
         n -= 1
-        expect_edges(graph, u, distance)
+        prefetch_edges(graph, u, distance)
         remove_top(heap, n, break_ties=False)
-        expect_vertex(graph, heap.items[0])
+        prefetch_vertex(graph, heap.items[0])
         n_settled = settle_targets(distance, targets, n_settled, reached)
         if 0 < n_settled == len(targets):
             cutoff = reached
-        first, end = span(graph, u)
+        first, end = edge_range(graph, u)
         for e in range(first, end):
             v, weight = follow(graph, u, e)
-            offer = reached + weight
-            if offer < distance[v]:
-                distance[v] = offer
-                expect_vertex(graph, v)
+            candidate = reached + weight
+            if candidate < distance[v]:
+                distance[v] = candidate
+                prefetch_vertex(graph, v)
                 is_new = heap.positions[v] == ABSENT
                 sift_up(heap, n if is_new else heap.positions[v], v, distance[v], break_ties=False)
                 n += is_new

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import torch
 
-from ...graph import Csr, Network
+from ...graph import Csr, GraphOrGrid
 from ..grids.cells import Cells, as_cells, cells_for, follow_step, row_in
-from ..primitives.native import Array, Number, Pointer, as_unsigned, by_type, inline, prefetch, raw
+from ..primitives.native import Array, Number, Pointer, as_unsigned, data_ptr, dispatch_on_type, inline, prefetch
 
 _ROW_PREFETCHED = 8  # edges of a row
 _HEADS_PREFETCHED = 16
@@ -32,8 +32,8 @@ def as_edges(csr: Csr) -> Edges:
     return Edges(csr.offsets.numpy(), csr.heads.numpy(), as_unsigned(csr.weights))
 
 
-def as_graph(network: Network) -> Graph:
-    return as_edges(network) if isinstance(network, Csr) else as_cells(network)
+def as_arrays(graph: GraphOrGrid) -> Graph:
+    return as_edges(graph) if isinstance(graph, Csr) else as_cells(graph)
 
 
 @inline
@@ -42,18 +42,18 @@ def _edges_for(edges: Edges, row: int) -> Edges:
 
 
 @inline
-def _span_of_vertex(edges: Edges, u: int) -> tuple[int, int]:
-    return raw(edges.offsets)[u], raw(edges.offsets)[u + 1]
+def _edge_range_of_vertex(edges: Edges, u: int) -> tuple[int, int]:
+    return data_ptr(edges.offsets)[u], data_ptr(edges.offsets)[u + 1]
 
 
 @inline
-def _span_of_cell(cells: Cells, u: int) -> tuple[int, int]:
-    return 0, len(cells.steps)
+def _edge_range_of_cell(cells: Cells, u: int) -> tuple[int, int]:
+    return 0, len(cells.neighbour_offsets)
 
 
 @inline
 def _follow_edge(edges: Edges, u: int, e: int) -> tuple[int, Number]:
-    return raw(edges.heads)[e], raw(edges.weights)[e]
+    return data_ptr(edges.heads)[e], data_ptr(edges.weights)[e]
 
 
 @inline
@@ -63,7 +63,7 @@ def _start_of_vertex(edges: Edges, v: int, zero: Number) -> Number:
 
 @inline
 def _start_of_cell(cells: Cells, v: int, zero: Number) -> Number:
-    return raw(cells.initial)[v] if cells.initial.shape[1] else zero
+    return data_ptr(cells.initial)[v] if cells.initial.shape[1] else zero
 
 
 @inline
@@ -73,24 +73,24 @@ def _rank_of_edge(edges: Edges, e: int) -> int:
 
 @inline
 def _rank_of_step(cells: Cells, e: int) -> int:
-    return _ONE_STEP + raw(cells.bends)[e]
+    return _ONE_STEP + data_ptr(cells.extra_axes)[e]
 
 
 @inline
-def _expect_vertex(edges: Edges, u: int) -> None:
-    prefetch(raw(edges.offsets), u)
+def _prefetch_vertex(edges: Edges, u: int) -> None:
+    prefetch(data_ptr(edges.offsets), u)
 
 
 @inline
-def _expect_cell(cells: Cells, u: int) -> None:
-    prefetch(raw(cells.sides), u)
+def _prefetch_cell(cells: Cells, u: int) -> None:
+    prefetch(data_ptr(cells.borders), u)
 
 
 @inline
-def _expect_row(edges: Edges, u: int, distance: Pointer) -> None:
-    first = raw(edges.offsets)[u]
-    head = raw(edges.heads)
-    weight = raw(edges.weights)
+def _prefetch_row(edges: Edges, u: int, distance: Pointer) -> None:
+    first = data_ptr(edges.offsets)[u]
+    head = data_ptr(edges.heads)
+    weight = data_ptr(edges.weights)
     prefetch(head, first)
     prefetch(weight, first)
     prefetch(head, first + _ROW_PREFETCHED - 1)
@@ -98,44 +98,46 @@ def _expect_row(edges: Edges, u: int, distance: Pointer) -> None:
 
 
 @inline
-def _expect_neighbours(cells: Cells, u: int, distance: Pointer) -> None:
+def _prefetch_neighbours(cells: Cells, u: int, distance: Pointer) -> None:
     """Directions come in runs of up to three that share a cache line."""
     e = 0
-    n_steps = len(cells.steps)
-    while e < n_steps:
-        prefetch(distance, u + raw(cells.steps)[e])
-        prefetch(raw(cells.weights), u + raw(cells.steps)[e])
+    n_neighbours = len(cells.neighbour_offsets)
+    while e < n_neighbours:
+        prefetch(distance, u + data_ptr(cells.neighbour_offsets)[e])
+        prefetch(data_ptr(cells.weights), u + data_ptr(cells.neighbour_offsets)[e])
         if cells.image.shape[1]:
-            prefetch(raw(cells.image), u + raw(cells.steps)[e])
-        e += RUN if n_steps > WITHOUT_DIAGONALS else 1
+            prefetch(data_ptr(cells.image), u + data_ptr(cells.neighbour_offsets)[e])
+        e += RUN if n_neighbours > WITHOUT_DIAGONALS else 1
 
 
 @inline
-def _expect_heads(edges: Edges, u: int, distance: Pointer, mark: Pointer) -> None:
-    first, end = _span_of_vertex(edges, u)
+def _prefetch_heads(edges: Edges, u: int, distance: Pointer, mark: Pointer) -> None:
+    first, end = _edge_range_of_vertex(edges, u)
     for e in range(first, min(end, first + _HEADS_PREFETCHED)):
-        prefetch(distance, raw(edges.heads)[e])
-        prefetch(mark, raw(edges.heads)[e])
+        prefetch(distance, data_ptr(edges.heads)[e])
+        prefetch(mark, data_ptr(edges.heads)[e])
 
 
 @inline
-def _expect_nothing(cells: Cells, u: int, distance: Pointer, mark: Pointer) -> None:
+def _prefetch_nothing(cells: Cells, u: int, distance: Pointer, mark: Pointer) -> None:
     pass
 
 
 # The graph whose first row of weights is that of one search.
-for_search: Callable[..., Any] = by_type({Edges: _edges_for, Cells: cells_for})
+for_search: Callable[..., Any] = dispatch_on_type({Edges: _edges_for, Cells: cells_for})
 # The range of the numbers of a vertex's edges; and the head and the weight of one of them.
-span: Callable[..., tuple[int, int]] = by_type({Edges: _span_of_vertex, Cells: _span_of_cell})
-follow: Callable[..., tuple[int, Number]] = by_type({Edges: _follow_edge, Cells: follow_step})
+edge_range: Callable[..., tuple[int, int]] = dispatch_on_type(
+    {Edges: _edge_range_of_vertex, Cells: _edge_range_of_cell}
+)
+follow: Callable[..., tuple[int, Number]] = dispatch_on_type({Edges: _follow_edge, Cells: follow_step})
 # The distance at which a source starts.
-start_of: Callable[..., Number] = by_type({Edges: _start_of_vertex, Cells: _start_of_cell})
+start_of: Callable[..., Number] = dispatch_on_type({Edges: _start_of_vertex, Cells: _start_of_cell})
 # What an edge adds to a path's rank. Of equally short paths, that of the least rank is chosen.
-rank_of: Callable[..., int] = by_type({Edges: _rank_of_edge, Cells: _rank_of_step})
+rank_of: Callable[..., int] = dispatch_on_type({Edges: _rank_of_edge, Cells: _rank_of_step})
 # Three stages of prefetching for a vertex, each of which reads what the one before has fetched.
-expect_vertex: Callable[..., None] = by_type({Edges: _expect_vertex, Cells: _expect_cell})
-expect_edges: Callable[..., None] = by_type({Edges: _expect_row, Cells: _expect_neighbours})
-expect_heads: Callable[..., None] = by_type({Edges: _expect_heads, Cells: _expect_nothing})
+prefetch_vertex: Callable[..., None] = dispatch_on_type({Edges: _prefetch_vertex, Cells: _prefetch_cell})
+prefetch_edges: Callable[..., None] = dispatch_on_type({Edges: _prefetch_row, Cells: _prefetch_neighbours})
+prefetch_heads: Callable[..., None] = dispatch_on_type({Edges: _prefetch_heads, Cells: _prefetch_nothing})
 
 
 def as_sources(sources: torch.Tensor) -> Sources:
@@ -151,17 +153,17 @@ def list_sources(sources: Sources, row: int, out: Array) -> int:
     lists, masks = sources
     n = lists.shape[1]
     for i in range(n):
-        raw(out)[i] = lists[row, i]
+        data_ptr(out)[i] = lists[row, i]
     for v in range(masks.shape[1]):
         if masks[row, v]:
-            raw(out)[n] = v
+            data_ptr(out)[n] = v
             n += 1
     return n
 
 
 @inline
-def settle_targets(distance: Pointer, targets: Array, n_settled: int, least: Number) -> int:
-    """How many leading targets are settled, now that `least` is the least distance of the frontier."""
-    while n_settled < len(targets) and distance[targets[n_settled]] <= least:
+def settle_targets(distance: Pointer, targets: Array, n_settled: int, min_distance: Number) -> int:
+    """How many leading targets are settled, now that `min_distance` is the least distance of the frontier."""
+    while n_settled < len(targets) and distance[targets[n_settled]] <= min_distance:
         n_settled += 1
     return n_settled

@@ -5,54 +5,56 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...graph import Csr, Forest, Grid, Network, Query
+from ...graph import Csr, Forest, GraphOrGrid, Grid, Query
 from ...tensors import empty
 from ...threads import count_free_threads
 from ..grids.cells import Cells, as_cells
-from ..primitives.native import Array, as_unsigned, jit, raw
+from ..primitives.native import Array, as_unsigned, data_ptr, jit
 from .delta_schedule import N_OPEN, PROGRESS_SIZE
-from .dijkstra_fallback import finish_exactly
-from .edges import Graph, as_graph, as_sources
+from .dijkstra_fallback import finish_with_dijkstra
+from .edges import Graph, as_arrays, as_sources
 from .near_far import search_rows
-from .near_far_threads import WideRounds
-from .trees import MAX_TIGHT, Scratch, grow_rows, trace_rows
+from .near_far_threads import ThreadedRounds
+from .trees import MAX_TIGHT, TreeScratch, find_parents_by_row, trace_rows
 
-_ITEMS_A_CALL = 2**18  # edges and vertices: a task of about a millisecond
-_VERTICES_A_THREAD = 2**17  # with fewer, the distances fit one core's caches, and sharing them costs more than it saves
-
-
-def rows_at_once(network: Network, n_nodes: int) -> int:
-    return max(1, _ITEMS_A_CALL // max(network.n_items, 1))
+_ITEMS_PER_CALL = 2**18  # edges and vertices: a task of about a millisecond
+_VERTICES_PER_THREAD = (
+    2**17
+)  # with fewer, the distances fit one core's caches, and sharing them costs more than it saves
 
 
-def _count_threads(network: Network, n_rows: int, n_nodes: int) -> int:
+def max_rows_per_call(graph: GraphOrGrid, n_nodes: int) -> int:
+    return max(1, _ITEMS_PER_CALL // max(graph.n_items, 1))
+
+
+def _count_threads(graph: GraphOrGrid, n_rows: int, n_nodes: int) -> int:
     """For the wide rounds of a lone search on a graph."""
-    most = n_nodes // _VERTICES_A_THREAD
-    return min(most, count_free_threads()) if most > 1 and n_rows == 1 and isinstance(network, Csr) else 1
+    max_threads = n_nodes // _VERTICES_PER_THREAD
+    return min(max_threads, count_free_threads()) if max_threads > 1 and n_rows == 1 and isinstance(graph, Csr) else 1
 
 
 def _list_arguments(
-    network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor, *, may_pause: bool
+    graph: GraphOrGrid, sources: torch.Tensor, query: Query, distances: torch.Tensor, *, may_pause: bool
 ) -> tuple[Any, ...]:
     """The arguments of `search_rows`, with new scratch arrays."""
     rows = as_unsigned(distances)
     n_nodes = rows.shape[1]
     bounds = np.array([0, query.cutoff, query.unreached, 0], rows.dtype)
-    tuning = network.least_weight, network.n_items, may_pause, isinstance(network, Grid)
+    tuning = graph.min_weight, graph.n_items, may_pause, isinstance(graph, Grid)
     lists = np.empty((2, n_nodes + 1), np.int32)
     scratch = lists, np.empty(n_nodes, np.uint8), np.empty(n_nodes, rows.dtype), np.zeros(PROGRESS_SIZE)
-    return as_graph(network), rows, as_sources(sources), query.targets.numpy(), bounds, tuning, scratch
+    return as_arrays(graph), rows, as_sources(sources), query.targets.numpy(), bounds, tuning, scratch
 
 
-def find_distances(network: Network, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
-    n_threads = _count_threads(network, *distances.shape)
-    arguments = _list_arguments(network, sources, query, distances, may_pause=n_threads > 1)
+def find_distances(graph: GraphOrGrid, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
+    n_threads = _count_threads(graph, *distances.shape)
+    arguments = _list_arguments(graph, sources, query, distances, may_pause=n_threads > 1)
     edges, rows, _, targets, bounds, _, (lists, marks, _, progress) = arguments
     search_rows(*arguments)
     while progress[N_OPEN]:  # the search has paused, for threads to run its large rounds
         _, cutoff, unreached, _ = bounds
         paused = edges, rows[0], marks, lists[0], progress, targets[0]
-        WideRounds(*paused, cutoff, unreached, network.least_weight).run(n_threads)
+        ThreadedRounds(*paused, cutoff, unreached, graph.min_weight).run(n_threads)
         if progress[N_OPEN]:
             search_rows(*arguments)
 
@@ -63,55 +65,55 @@ def finish_distances(csr: Csr, frontiers: list[torch.Tensor], query: Query, dist
         heap = np.resize(frontier.numpy(), len(row))
         spare = np.empty_like(row), np.empty_like(heap)
         targets = query.of_rows([i]).targets.numpy()[0]
-        edges = as_graph(csr.of_rows([i]))
-        finish_exactly(edges, row, heap, len(frontier), spare, targets, row.dtype.type(query.cutoff))
+        edges = as_arrays(csr.of_rows([i]))
+        finish_with_dijkstra(edges, row, heap, len(frontier), spare, targets, row.dtype.type(query.cutoff))
 
 
-def _tree_scratch(graph: Graph, n_nodes: int) -> Scratch:
+def _tree_scratch(graph: Graph, n_nodes: int) -> TreeScratch:
     is_grid = isinstance(graph, Cells)
-    most_edges = len(graph.steps) if isinstance(graph, Cells) else np.diff(graph.offsets).max(initial=0)
-    return Scratch(
+    max_edges = len(graph.neighbour_offsets) if isinstance(graph, Cells) else np.diff(graph.offsets).max(initial=0)
+    return TreeScratch(
         ranks=np.empty(n_nodes, np.int64 if is_grid else np.int32),
         queue=np.empty(n_nodes, np.int32),
-        tight=np.empty(3 * (MAX_TIGHT + most_edges), np.int32),
+        tight=np.empty(3 * (MAX_TIGHT + max_edges), np.int32),
     )
 
 
-def grow_trees(
-    network: Network, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
+def find_parents(
+    graph: GraphOrGrid, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
 ) -> None:
-    graph = as_graph(network)
-    trees = out.parents.numpy(), out.places.numpy()
-    scratch = _tree_scratch(graph, distances.shape[1])
-    grow_rows(graph, as_unsigned(distances), as_sources(sources), as_unsigned(bounds), trees, scratch)
+    arrays = as_arrays(graph)
+    trees = out.parents.numpy(), out.parent_edges.numpy()
+    scratch = _tree_scratch(arrays, distances.shape[1])
+    find_parents_by_row(arrays, as_unsigned(distances), as_sources(sources), as_unsigned(bounds), trees, scratch)
 
 
 def find_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: torch.Tensor, out: Forest) -> None:
     """A search stops early at a single goal, but not at those of a mask."""
-    distances = empty(lengths, *out.places.shape)
+    distances = empty(lengths, *out.parent_edges.shape)
     targets = starts[:1, :0] if goals.dtype == torch.bool else goals
     query = Query(targets, torch.finfo(lengths.dtype).max, torch.inf)
     search_rows(*_list_arguments(grid, starts, query, distances, may_pause=False))
     cells = as_cells(grid)
-    trees = out.parents.numpy(), out.places.numpy()
+    trees = out.parents.numpy(), out.parent_edges.numpy()
     scratch = _tree_scratch(cells, distances.shape[1])
     trace_rows(cells, distances.numpy(), starts.numpy(), as_sources(goals), lengths.numpy(), trees, scratch)
 
 
 @jit
 def _group(tails: Array, offsets: Array, order: Array) -> None:
-    tail = raw(tails)
-    offset = raw(offsets)
+    tail = data_ptr(tails)
+    offset = data_ptr(offsets)
     for e in range(len(tails)):
         offset[tail[e]] += 1
     for v in range(1, len(offsets)):
         offset[v] += offset[v - 1]
     for e in range(len(tails) - 1, -1, -1):
         offset[tail[e]] -= 1
-        raw(order)[offset[tail[e]]] = e
+        data_ptr(order)[offset[tail[e]]] = e
 
 
-def group_edges(tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
+def build_csr(tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
     offsets = np.zeros(n_nodes + 1, np.int32)
     order = np.empty(len(tails), np.int32)
     _group(tails.numpy(), offsets, order)

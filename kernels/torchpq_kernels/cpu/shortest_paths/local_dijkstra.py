@@ -9,25 +9,25 @@ from ...graph import Csr, Query
 from ...tensors import IN_NUMPY, largest_value
 from ...threads import run_chunks
 from ..heap.table import find, put
-from ..primitives.native import Array, Number, Pointer, as_unsigned, inline, jit, pick, raw
+from ..primitives.native import Array, Number, Pointer, as_unsigned, cmov, data_ptr, inline, jit
 from .dary_heap import INDEX_BITS, DaryHeap, remove_top, sift_up
-from .edges import Edges, as_edges, expect_edges, expect_vertex, follow, span
+from .edges import Edges, as_edges, edge_range, follow, prefetch_edges, prefetch_vertex
 
-_NO_ROOM = -1
+_NO_CAPACITY = -1
 _TOO_FAR = -2
-_FIRST_ROOM = 2**10
+_FIRST_CAPACITY = 2**10
 _GROWTH = 8
-_WORDS_A_LABEL = 4  # of the table, which is so at most half full
-_SETTLED_A_CHUNK = 2**15
+_WORDS_PER_LABEL = 4  # of the table, which is so at most half full
+_SETTLED_PER_CHUNK = 2**15
 # A ball is given up after one edge for this many vertices of the graph, about what clearing their labels takes.
-_VERTICES_AN_EDGE = 48
-_MOST_BALLS = 64
+_VERTICES_PER_EDGE = 48
+_MAX_LOCAL_SEARCHES = 64
 
 # A table from each vertex to its label's number; three rows of distances; and four rows of integers.
 _Scratch = tuple[Array, Array, Array]
 
 
-class _Ball(NamedTuple):
+class _LocalSearch(NamedTuple):
     table: Array
     labels: Pointer
     slots: Pointer  # of each label in the table
@@ -36,32 +36,32 @@ class _Ball(NamedTuple):
 
 
 @inline
-def _as_ball(scratch: _Scratch) -> _Ball:
+def _as_search(scratch: _Scratch) -> _LocalSearch:
     table, values, numbers = scratch
-    heap = DaryHeap(raw(numbers[1]), raw(values[1]), raw(numbers[3]))
-    return _Ball(table, raw(values[0]), raw(numbers[0]), heap, raw(numbers[2]))
+    heap = DaryHeap(data_ptr(numbers[1]), data_ptr(values[1]), data_ptr(numbers[3]))
+    return _LocalSearch(table, data_ptr(values[0]), data_ptr(numbers[0]), heap, data_ptr(numbers[2]))
 
 
 @inline
-def _label_of(ball: _Ball, v: int, unreached: Number) -> Number:
-    slot = find(ball.table, v)
-    return ball.labels[raw(ball.table)[2 * slot + 1]] if raw(ball.table)[2 * slot] else unreached
+def _label_of(search: _LocalSearch, v: int, unreached: Number) -> Number:
+    slot = find(search.table, v)
+    return search.labels[data_ptr(search.table)[2 * slot + 1]] if data_ptr(search.table)[2 * slot] else unreached
 
 
 @inline
-def _offer(ball: _Ball, v: int, label: Number, n_labels: int, n_open: int) -> tuple[int, int]:
+def _relax_to(search: _LocalSearch, v: int, label: Number, n_labels: int, n_open: int) -> tuple[int, int]:
     """Returns the new numbers of labels and of open entries."""
-    words = raw(ball.table)
-    slot = find(ball.table, v)
+    words = data_ptr(search.table)
+    slot = find(search.table, v)
     is_new = words[2 * slot] == 0
-    number = pick(is_new, n_labels, words[2 * slot + 1])
-    if not is_new and ball.labels[number] <= label:
+    number = cmov(is_new, n_labels, words[2 * slot + 1])
+    if not is_new and search.labels[number] <= label:
         return n_labels, n_open
     put(words, slot, v, number)
-    ball.slots[number] = slot
-    ball.labels[number] = label
-    position = pick(is_new, n_open, ball.heap.positions[number])
-    sift_up(ball.heap, position, np.int64(v) << INDEX_BITS | number, label, break_ties=True)
+    search.slots[number] = slot
+    search.labels[number] = label
+    position = cmov(is_new, n_open, search.heap.positions[number])
+    sift_up(search.heap, position, np.int64(v) << INDEX_BITS | number, label, break_ties=True)
     return n_labels + is_new, n_open + is_new
 
 
@@ -71,40 +71,40 @@ def _settle(
 ) -> int:
     """Lists the vertices in the order that they settle, with their distances in the last row of values.
 
-    It ends after `limits[0]` of them, past the cutoff, or past the furthest target. Returns how many, or `_NO_ROOM`, or
+    It ends after `limits[0]` of them, past the cutoff, or past the furthest target. Returns how many, or `_NO_CAPACITY`, or
     `_TOO_FAR` after `limits[1]` edges. `bounds` has zero, the cutoff and the unreached distance.
     """
-    ball = _as_ball(scratch)
-    room = scratch[1].shape[1]
-    most_settled, n_edges_left = limits
+    search = _as_search(scratch)
+    capacity = scratch[1].shape[1]
+    max_settled, n_edges_left = limits
     cutoff = bounds[1]
     n_labels = n_open = n_settled = n_found = 0
     for source in sources:
-        n_labels, n_open = _offer(ball, source, bounds[0], n_labels, n_open)
-    while n_open > 0 and ball.heap.labels[0] <= cutoff and 0 <= n_settled < most_settled:
-        reached = ball.heap.labels[0]
-        u = ball.heap.items[0] >> INDEX_BITS
+        n_labels, n_open = _relax_to(search, source, bounds[0], n_labels, n_open)
+    while n_open > 0 and search.heap.labels[0] <= cutoff and 0 <= n_settled < max_settled:
+        reached = search.heap.labels[0]
+        u = search.heap.items[0] >> INDEX_BITS
         n_open -= 1
-        remove_top(ball.heap, n_open, break_ties=True)
-        ball.settled[n_settled] = u
+        remove_top(search.heap, n_open, break_ties=True)
+        search.settled[n_settled] = u
         scratch[1][2, n_settled] = reached
         n_settled += 1
-        while n_found < len(targets) and _label_of(ball, targets[n_found], bounds[2]) <= reached:
+        while n_found < len(targets) and _label_of(search, targets[n_found], bounds[2]) <= reached:
             n_found += 1
         cutoff = reached if 0 < n_found == len(targets) else cutoff
-        first, end = span(edges, u)
+        first, end = edge_range(edges, u)
         n_edges_left -= end - first + 1
-        if n_edges_left < 0 or n_labels + end - first >= room:
-            n_settled = _TOO_FAR if n_edges_left < 0 else _NO_ROOM
-        elif n_settled < most_settled:
-            expect_edges(edges, ball.heap.items[0] >> INDEX_BITS, ball.labels)
+        if n_edges_left < 0 or n_labels + end - first >= capacity:
+            n_settled = _TOO_FAR if n_edges_left < 0 else _NO_CAPACITY
+        elif n_settled < max_settled:
+            prefetch_edges(edges, search.heap.items[0] >> INDEX_BITS, search.labels)
             for e in range(first, end):
                 v, weight = follow(edges, u, e)
                 if reached + weight <= cutoff:
-                    expect_vertex(edges, v)
-                    n_labels, n_open = _offer(ball, v, reached + weight, n_labels, n_open)
+                    prefetch_vertex(edges, v)
+                    n_labels, n_open = _relax_to(search, v, reached + weight, n_labels, n_open)
     for number in range(n_labels):
-        raw(ball.table)[2 * ball.slots[number]] = 0
+        data_ptr(search.table)[2 * search.slots[number]] = 0
     return n_settled
 
 
@@ -117,7 +117,7 @@ def _list_nearest(
     k = vertices.shape[1]
     for row in range(first, len(sources)):
         n = _settle(edges, sources[row : row + 1], sources[:0], (k, 2**62), bounds, scratch)
-        if n == _NO_ROOM:
+        if n == _NO_CAPACITY:
             return row
         for i in range(k):
             vertices[row, i] = scratch[2][2, i] if i < n else -1
@@ -125,9 +125,9 @@ def _list_nearest(
     return len(sources)
 
 
-def _new_scratch(room: int, dtype: np.dtype) -> _Scratch:
-    table = np.zeros(_WORDS_A_LABEL * room + 2, np.int64)
-    return table, np.empty((3, room), dtype), np.empty((4, room), np.int64)
+def _new_scratch(capacity: int, dtype: np.dtype) -> _Scratch:
+    table = np.zeros(_WORDS_PER_LABEL * capacity + 2, np.int64)
+    return table, np.empty((3, capacity), dtype), np.empty((4, capacity), np.int64)
 
 
 def _as_bounds(cutoff: float, dtype: torch.dtype) -> Array:
@@ -142,36 +142,36 @@ def find_nearest(
     bounds = _as_bounds(cutoff, distances.dtype)
 
     def run_chunk(rows: slice) -> None:
-        its_sources = sources.numpy()[rows]
+        chunk_sources = sources.numpy()[rows]
         out = vertices.numpy()[rows], as_unsigned(distances)[rows]
-        room = _FIRST_ROOM
+        capacity = _FIRST_CAPACITY
         n_done = 0
-        while n_done < len(its_sources):
-            n_done = _list_nearest(edges, its_sources, n_done, bounds, _new_scratch(room, bounds.dtype), out)
-            room *= _GROWTH
+        while n_done < len(chunk_sources):
+            n_done = _list_nearest(edges, chunk_sources, n_done, bounds, _new_scratch(capacity, bounds.dtype), out)
+            capacity *= _GROWTH
 
-    run_chunks(run_chunk, len(sources), _SETTLED_A_CHUNK // vertices.shape[1] + 1)
+    run_chunks(run_chunk, len(sources), _SETTLED_PER_CHUNK // vertices.shape[1] + 1)
 
 
-def _list_ball(edges: Edges, sources: Array, targets: Array, bounds: Array, most_edges: int) -> Array | None:
-    room = _GROWTH * _FIRST_ROOM + len(sources)
+def _list_settled(edges: Edges, sources: Array, targets: Array, bounds: Array, max_edges: int) -> Array | None:
+    capacity = _GROWTH * _FIRST_CAPACITY + len(sources)
     while True:
-        scratch = _new_scratch(room, bounds.dtype)
-        n = _settle(edges, sources, targets, (len(edges.offsets), most_edges), bounds, scratch)
-        if n != _NO_ROOM:
+        scratch = _new_scratch(capacity, bounds.dtype)
+        n = _settle(edges, sources, targets, (len(edges.offsets), max_edges), bounds, scratch)
+        if n != _NO_CAPACITY:
             return None if n == _TOO_FAR else scratch[2][2, :n]
-        room *= _GROWTH
+        capacity *= _GROWTH
 
 
-def find_ball(csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype) -> torch.Tensor | None:
-    most_edges = (len(csr.offsets) - 1) // _VERTICES_AN_EDGE
-    if len(sources) > _MOST_BALLS or sources.shape[1] > most_edges:
+def find_local_vertices(csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype) -> torch.Tensor | None:
+    max_edges = (len(csr.offsets) - 1) // _VERTICES_PER_EDGE
+    if len(sources) > _MAX_LOCAL_SEARCHES or sources.shape[1] > max_edges:
         return None
     edges = as_edges(csr)
     targets = query.targets.numpy()[0]
     parts = [targets]
     for row in sources.numpy():
-        if (ball := _list_ball(edges, row, targets, _as_bounds(query.cutoff, dtype), most_edges)) is None:
+        if (search := _list_settled(edges, row, targets, _as_bounds(query.cutoff, dtype), max_edges)) is None:
             return None
-        parts.append(ball)
+        parts.append(search)
     return torch.from_numpy(np.unique(np.concatenate(parts)).astype(np.int64))

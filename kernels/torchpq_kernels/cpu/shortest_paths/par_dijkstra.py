@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..heap.levels import N_LIVE, N_STORED
 from ..heap.operations import extract, write
-from ..primitives.native import Array, Pointer, inline, jit, pick, prefetch, raw
+from ..primitives.native import Array, Pointer, cmov, data_ptr, inline, jit, prefetch
 from .edges import Edges
 
 SHORT_ROW = 4  # this many edges are listed for every vertex, which spares short rows a loop that mispredicts
@@ -20,9 +20,9 @@ class Entries(NamedTuple):
 @inline
 def _list_edges(edges: Edges, distance: Pointer, batch: Array, out: Entries) -> int:
     """Writes each edge of the batch to `out`, with the distance of its tail. Returns how many."""
-    offset = raw(edges.offsets)
-    keys = raw(out.keys)
-    priorities = raw(out.priorities)
+    offset = data_ptr(edges.offsets)
+    keys = data_ptr(out.keys)
+    priorities = data_ptr(out.priorities)
     for u in batch:
         prefetch(offset, u)
         prefetch(distance, u)
@@ -31,8 +31,8 @@ def _list_edges(edges: Edges, distance: Pointer, batch: Array, out: Entries) -> 
         first = offset[u]
         degree = offset[u + 1] - first
         reached = distance[u]
-        prefetch(raw(edges.heads), first)
-        prefetch(raw(edges.weights), first)
+        prefetch(data_ptr(edges.heads), first)
+        prefetch(data_ptr(edges.weights), first)
         for i in range(SHORT_ROW):
             keys[n_edges + i] = first + i
             priorities[n_edges + i] = reached
@@ -47,37 +47,37 @@ def _list_edges(edges: Edges, distance: Pointer, batch: Array, out: Entries) -> 
 @inline
 def _relax_short_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array, out: Entries) -> tuple[int, int]:
     """Lists the edges of the batch in `out`, then overwrites that list with the vertices that they improve."""
-    distance = raw(distances)
-    keys = raw(out.keys)
-    priorities = raw(out.priorities)
+    distance = data_ptr(distances)
+    keys = data_ptr(out.keys)
+    priorities = data_ptr(out.priorities)
     bound = cutoff[0]
     n_edges = _list_edges(edges, distance, batch, out)
     for i in range(n_edges):
         e = keys[i]
-        v = raw(edges.heads)[e]
-        priorities[i] += raw(edges.weights)[e]
+        v = data_ptr(edges.heads)[e]
+        priorities[i] += data_ptr(edges.weights)[e]
         keys[i] = v
         prefetch(distance, v)
     n = 0
     for i in range(n_edges):
         v = keys[i]
-        offer = priorities[i]
-        better = (offer < distance[v]) & (offer <= bound)
-        distance[v] = pick(better, offer, distance[v])
+        candidate = priorities[i]
+        better = (candidate < distance[v]) & (candidate <= bound)
+        distance[v] = cmov(better, candidate, distance[v])
         keys[n] = v
-        priorities[n] = offer
+        priorities[n] = candidate
         n += better
     return n, n_edges
 
 
 @inline
 def _relax_long_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array, out: Entries) -> tuple[int, int]:
-    offset = raw(edges.offsets)
-    head = raw(edges.heads)
-    weight = raw(edges.weights)
-    distance = raw(distances)
-    keys = raw(out.keys)
-    priorities = raw(out.priorities)
+    offset = data_ptr(edges.offsets)
+    head = data_ptr(edges.heads)
+    weight = data_ptr(edges.weights)
+    distance = data_ptr(distances)
+    keys = data_ptr(out.keys)
+    priorities = data_ptr(out.priorities)
     bound = cutoff[0]
     n_edges = 0
     n = 0
@@ -86,11 +86,11 @@ def _relax_long_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array
         reached = distance[u]
         for e in range(offset[u], offset[u + 1]):
             v = head[e]
-            offer = reached + weight[e]
-            if offer < distance[v] and offer <= bound:
-                distance[v] = offer
+            candidate = reached + weight[e]
+            if candidate < distance[v] and candidate <= bound:
+                distance[v] = candidate
                 keys[n] = v
-                priorities[n] = offer
+                priorities[n] = candidate
                 n += 1
     return n, n_edges
 
@@ -98,7 +98,7 @@ def _relax_long_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array
 @inline
 def _are_past(distances: Array, vertices: Array, cutoff: Array) -> bool:
     for v in vertices:  # noqa: SIM110 (Numba compiles no generator)
-        if raw(distances)[v] <= cutoff[0]:
+        if data_ptr(distances)[v] <= cutoff[0]:
             return False
     return True
 

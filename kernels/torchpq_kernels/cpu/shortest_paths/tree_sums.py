@@ -6,23 +6,23 @@ import numpy as np
 import torch
 
 from ...threads import run_chunks
-from ..primitives.native import Array, inline, jit, pick, raw
+from ..primitives.native import Array, cmov, data_ptr, inline, jit
 
-_VERTICES_A_CHUNK = 2**16
+_VERTICES_PER_CHUNK = 2**16
 
 
 @inline
 def _order_upwards(parents: Array, order: Array, n_waiting: Array) -> int:
     """Lists the vertices that have a parent, each after all its children. Returns how many."""
-    parent = raw(parents)
-    listed = raw(order)
-    waiting = raw(n_waiting)
+    parent = data_ptr(parents)
+    listed = data_ptr(order)
+    waiting = data_ptr(n_waiting)
     n = 0
     n_nodes = len(parents)
     for v in range(n_nodes):
         waiting[v] = 0
     for v in range(n_nodes):
-        waiting[pick(parent[v] < 0, n_nodes, parent[v])] += 1
+        waiting[cmov(parent[v] < 0, n_nodes, parent[v])] += 1
     for v in range(n_nodes):
         listed[n] = v
         n += (waiting[v] == 0) & (parent[v] >= 0)
@@ -39,9 +39,9 @@ def _order_upwards(parents: Array, order: Array, n_waiting: Array) -> int:
 @jit
 def _sum_subtrees(parents: Array, totals: Array, scratch: Array) -> None:
     for row in range(len(parents)):
-        parent = raw(parents[row])
-        total = raw(totals[row])
-        order = raw(scratch[0])
+        parent = data_ptr(parents[row])
+        total = data_ptr(totals[row])
+        order = data_ptr(scratch[0])
         for i in range(_order_upwards(parents[row], scratch[0], scratch[1])):
             total[parent[order[i]]] += total[order[i]]
 
@@ -49,11 +49,11 @@ def _sum_subtrees(parents: Array, totals: Array, scratch: Array) -> None:
 @jit
 def _sum_paths(parents: Array, totals: Array, scratch: Array) -> None:
     """Climbs from each vertex to one that is done, and adds on the way back. A parent is often near in memory."""
-    climbed = raw(scratch[0])
-    is_done = raw(scratch[1].view(np.uint8))
+    climbed = data_ptr(scratch[0])
+    is_done = data_ptr(scratch[1].view(np.uint8))
     for row in range(len(parents)):
-        parent = raw(parents[row])
-        total = raw(totals[row])
+        parent = data_ptr(parents[row])
+        total = data_ptr(totals[row])
         for v in range(parents.shape[1]):
             is_done[v] = parent[v] < 0
         for v in range(parents.shape[1]):
@@ -76,7 +76,7 @@ def _sum_rows(add_up: Callable[..., None], parents: torch.Tensor, values: torch.
     def run(rows: slice) -> None:
         add_up(trees[rows], totals[rows], np.empty((2, n_nodes + 1), np.int32))
 
-    run_chunks(run, n_rows, _VERTICES_A_CHUNK // (n_nodes + 1) + 1)
+    run_chunks(run, n_rows, _VERTICES_PER_CHUNK // (n_nodes + 1) + 1)
     return torch.from_numpy(totals)
 
 

@@ -11,18 +11,28 @@ import numpy as np
 from ...graph import ROOT, UNREACHED
 from ..grids.cells import Cells
 from ..grids.neighbours import compare_neighbours
-from ..primitives.native import Array, Number, Pointer, by_type, inline, jit, lowest_bit, prefetch, raw
+from ..primitives.native import (
+    Array,
+    Number,
+    Pointer,
+    count_trailing_zeros,
+    data_ptr,
+    dispatch_on_type,
+    inline,
+    jit,
+    prefetch,
+)
 from .edges import (
     Edges,
     Graph,
     Sources,
-    expect_edges,
-    expect_vertex,
+    edge_range,
     follow,
     for_search,
     list_sources,
+    prefetch_edges,
+    prefetch_vertex,
     rank_of,
-    span,
     start_of,
 )
 
@@ -31,7 +41,7 @@ _VERTEX_AHEAD = 16
 _ROW_AHEAD = 8
 
 
-class Scratch(NamedTuple):
+class TreeScratch(NamedTuple):
     ranks: Array  # [N]
     queue: Array  # [N]
     tight: Array  # three words for each edge that is collected
@@ -39,7 +49,7 @@ class Scratch(NamedTuple):
 
 class Tree(NamedTuple):
     parents: Pointer
-    places: Pointer
+    parent_edges: Pointer
     ranks: Pointer  # of each vertex's path
     queue: Pointer
 
@@ -52,23 +62,23 @@ def _attach(graph: Graph, tree: Tree, n_queued: int, tight: Pointer, n_tight: in
         e = tight[3 * i + 1]
         v = tight[3 * i + 2]
         rank = tree.ranks[u] + rank_of(graph, e)
-        if tree.places[v] == UNREACHED:
+        if tree.parent_edges[v] == UNREACHED:
             tree.parents[v] = u
-            tree.places[v] = e
+            tree.parent_edges[v] = e
             tree.ranks[v] = rank
             tree.queue[n_queued] = v
             n_queued += 1
-        elif rank < tree.ranks[v] or (rank == tree.ranks[v] and e < tree.places[v]):
+        elif rank < tree.ranks[v] or (rank == tree.ranks[v] and e < tree.parent_edges[v]):
             tree.ranks[v] = rank
             tree.parents[v] = u
-            tree.places[v] = e
+            tree.parent_edges[v] = e
     return n_queued
 
 
 @inline
 def _collect_edges(edges: Edges, u: int, distance: Pointer, bound: Number, tight: Pointer, n: int) -> int:
     reached = distance[u]
-    first, end = span(edges, u)
+    first, end = edge_range(edges, u)
     for e in range(first, end):
         v, weight = follow(edges, u, e)
         tight[3 * n] = u
@@ -82,7 +92,7 @@ def _collect_edges(edges: Edges, u: int, distance: Pointer, bound: Number, tight
 def _collect_steps(cells: Cells, u: int, distance: Pointer, bound: Number, tight: Pointer, n: int) -> int:
     directions = compare_neighbours(cells, u, distance, tight=True)
     while directions:
-        e = lowest_bit(directions)
+        e = count_trailing_zeros(directions)
         v = follow(cells, u, e)[0]
         directions &= directions - 1
         tight[3 * n] = u
@@ -93,18 +103,18 @@ def _collect_steps(cells: Cells, u: int, distance: Pointer, bound: Number, tight
 
 
 # Appends the tight edges of a vertex to the `n` that are there, and returns their new number.
-_collect: Callable[..., int] = by_type({Edges: _collect_edges, Cells: _collect_steps})
+_collect: Callable[..., int] = dispatch_on_type({Edges: _collect_edges, Cells: _collect_steps})
 
 
 @inline
-def grow(graph: Graph, distance: Pointer, bound: Number, tree: Tree, n_queued: int, tight: Pointer) -> int:
+def bfs_tight_edges(graph: Graph, distance: Pointer, bound: Number, tree: Tree, n_queued: int, tight: Pointer) -> int:
     """From the roots that the queue begins with. Returns its length in the end, when it is in order of depth."""
     i = n_tight = 0
     while i < n_queued:
         if i + _VERTEX_AHEAD < n_queued:
-            expect_vertex(graph, tree.queue[i + _VERTEX_AHEAD])
+            prefetch_vertex(graph, tree.queue[i + _VERTEX_AHEAD])
             prefetch(distance, tree.queue[i + _VERTEX_AHEAD])
-            expect_edges(graph, tree.queue[i + _ROW_AHEAD], distance)
+            prefetch_edges(graph, tree.queue[i + _ROW_AHEAD], distance)
         n_tight = _collect(graph, tree.queue[i], distance, bound, tight, n_tight)
         i += 1
         if n_tight >= MAX_TIGHT or i == n_queued:
@@ -118,17 +128,17 @@ def _clear(tree: Tree, n_nodes: int) -> None:
     for v in range(n_nodes):
         tree.parents[v] = -1
     for v in range(n_nodes):
-        tree.places[v] = UNREACHED
+        tree.parent_edges[v] = UNREACHED
 
 
 @inline
-def _plant(graph: Graph, distances: Array, bound: Number, tree: Tree, n_sources: int) -> int:
+def _set_roots(graph: Graph, distances: Array, bound: Number, tree: Tree, n_sources: int) -> int:
     """Makes roots of the sources that the queue begins with, unless another has overtaken them. Returns how many."""
     n_roots = 0
     for i in range(n_sources):
         v = tree.queue[i]
         if distances[v] == start_of(graph, v, distances.dtype.type(0)) and distances[v] <= bound:
-            tree.places[v] = ROOT
+            tree.parent_edges[v] = ROOT
             tree.ranks[v] = 0
             tree.queue[n_roots] = v
             n_roots += 1
@@ -136,36 +146,38 @@ def _plant(graph: Graph, distances: Array, bound: Number, tree: Tree, n_sources:
 
 
 @jit
-def grow_rows(
-    graph: Graph, distances: Array, sources: Sources, bounds: Array, out: tuple[Array, Array], scratch: Scratch
+def find_parents_by_row(
+    graph: Graph, distances: Array, sources: Sources, bounds: Array, out: tuple[Array, Array], scratch: TreeScratch
 ) -> None:
-    parents, places = out
+    parents, parent_edges = out
     for row in range(len(distances)):
-        its_graph = for_search(graph, row)
-        tree = Tree(raw(parents[row]), raw(places[row]), raw(scratch.ranks), raw(scratch.queue))
+        row_graph = for_search(graph, row)
+        tree = Tree(
+            data_ptr(parents[row]), data_ptr(parent_edges[row]), data_ptr(scratch.ranks), data_ptr(scratch.queue)
+        )
         _clear(tree, distances.shape[1])
-        n_roots = _plant(its_graph, distances[row], bounds[row], tree, list_sources(sources, row, scratch.queue))
-        grow(its_graph, raw(distances[row]), bounds[row], tree, n_roots, raw(scratch.tight))
+        n_roots = _set_roots(row_graph, distances[row], bounds[row], tree, list_sources(sources, row, scratch.queue))
+        bfs_tight_edges(row_graph, data_ptr(distances[row]), bounds[row], tree, n_roots, data_ptr(scratch.tight))
 
 
 @inline
 def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: Tree) -> bool:
     """Follows tight edges back from the goal, as long as there is no choice. Returns whether that reached the start."""
     v = goal
-    n_steps = len(cells.steps)
+    n_neighbours = len(cells.neighbour_offsets)
     while v != start:
         n_tight = 0
-        for back in range(n_steps):
+        for back in range(n_neighbours):
             u = follow(cells, v, back)[0]
-            e = n_steps - 1 - back
+            e = n_neighbours - 1 - back
             if u != v and distance[u] + follow(cells, u, e)[1] == distance[v]:
                 tree.parents[v] = u
-                tree.places[v] = e
+                tree.parent_edges[v] = e
                 n_tight += 1
         if n_tight != 1:
             return False
         v = tree.parents[v]
-    tree.places[start] = ROOT
+    tree.parent_edges[start] = ROOT
     return True
 
 
@@ -173,17 +185,17 @@ def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: Tre
 def _prune(tree: Tree, n_nodes: int, goal: int) -> None:
     """Keeps the path to the goal alone."""
     path = tree.queue
-    places = tree.ranks
+    parent_edges = tree.ranks
     n = 0
     while goal >= 0:
         path[n] = goal
-        places[n] = tree.places[goal]
+        parent_edges[n] = tree.parent_edges[goal]
         goal = tree.parents[goal]
         n += 1
     _clear(tree, n_nodes)
     for i in range(n):
         tree.parents[path[i]] = path[i + 1] if i + 1 < n else -1
-        tree.places[path[i]] = places[i]
+        tree.parent_edges[path[i]] = parent_edges[i]
 
 
 @inline
@@ -205,24 +217,33 @@ def trace_rows(
     goals: Sources,
     lengths: Array,
     out: tuple[Array, Array],
-    scratch: Scratch,
+    scratch: TreeScratch,
 ) -> None:
     """Finds each row's path from its start to its nearest goal. Only where paths tie does that take the whole tree."""
-    parents, places = out
+    parents, parent_edges = out
     n_nodes = distances.shape[1]
     for row in range(len(distances)):
-        tree = Tree(raw(parents[row]), raw(places[row]), raw(scratch.ranks), raw(scratch.queue))
-        distance = raw(distances[row])
-        its_cells = for_search(cells, row)
+        tree = Tree(
+            data_ptr(parents[row]), data_ptr(parent_edges[row]), data_ptr(scratch.ranks), data_ptr(scratch.queue)
+        )
+        distance = data_ptr(distances[row])
+        row_cells = for_search(cells, row)
         n_goals = list_sources(goals, row, scratch.queue)
         length = distances.dtype.type(np.inf)
         for i in range(n_goals):
             length = min(length, distance[tree.queue[i]])
         lengths[row, 0] = length
         _clear(tree, n_nodes)
-        if length == np.inf or (n_goals == 1 and _walk_back(its_cells, distance, starts[row, 0], tree.queue[0], tree)):
+        if length == np.inf or (n_goals == 1 and _walk_back(row_cells, distance, starts[row, 0], tree.queue[0], tree)):
             continue
         _clear(tree, n_nodes)
         tree.queue[0] = starts[row, 0]
-        grow(its_cells, distance, length, tree, _plant(its_cells, distances[row], length, tree, 1), raw(scratch.tight))
+        bfs_tight_edges(
+            row_cells,
+            distance,
+            length,
+            tree,
+            _set_roots(row_cells, distances[row], length, tree, 1),
+            data_ptr(scratch.tight),
+        )
         _prune(tree, n_nodes, _choose_goal(tree, list_sources(goals, row, scratch.queue), distance, length))

@@ -11,22 +11,22 @@ import triton
 import triton.language as tl
 
 from ..primitives.launch import LANES, Buffer, kernel
-from ..primitives.phases import DONE, GATE_SIZE, TILE, advance, append_few, enter, leave
+from ..primitives.phases import DONE, GRID_BARRIER_SIZE, TILE, advance, append_few, enter, leave
 from .tile import (
     NO_RANK,
     RANK_LIMIT,
-    Map,
+    CostMap,
     Point,
     Tile,
     choose_parents,
     in_cube,
     is_within,
-    lay_tile,
+    make_tile,
     number_of,
     point_of,
     rank_steps,
     relax_tile,
-    weigh_steps,
+    step_weights,
 )
 
 # The steps.
@@ -35,25 +35,29 @@ _FINISH = tl.constexpr(2)  # turns ranks into parents
 VISIT = tl.constexpr(3)  # plus the number of the round
 
 # The words of a workspace, which starts as zeros. A gate comes first.
-_SIZES = tl.constexpr(GATE_SIZE.value)  # three, of lists: a round reads one, fills the next and clears the third
-_SPENT = tl.constexpr(GATE_SIZE.value + 3)  # two, for even and odd rounds: the visits of a program so far
-UNFINISHED = tl.constexpr(GATE_SIZE.value + 5)  # one for each map. Then each tile has the last round that it woke in
+_SIZES = tl.constexpr(
+    GRID_BARRIER_SIZE.value
+)  # three, of lists: a round reads one, fills the next and clears the third
+_SPENT = tl.constexpr(GRID_BARRIER_SIZE.value + 3)  # two, for even and odd rounds: the visits of a program so far
+UNFINISHED = tl.constexpr(
+    GRID_BARRIER_SIZE.value + 5
+)  # one for each map. Then each tile has the last round that it woke in
 
 CELLS = LANES  # of a tile. A larger one takes more sweeps, each of them longer
-MOST_SWEEPS = tl.constexpr(64)  # of a visit, after which a tile wakes itself
+MAX_SWEEPS = tl.constexpr(64)  # of a visit, after which a tile wakes itself
 _CUBE = tl.constexpr(32)  # lanes for the 27 tiles around one
 _CENTRE = tl.constexpr(13)
 
 
-class Terrain(NamedTuple):
+class CostBuffers(NamedTuple):
     """Each has a row for each search, or one for all."""
 
     costs: Buffer
-    halves: Buffer
+    half_lengths: Buffer
     image: Buffer
 
 
-class Searches(NamedTuple):
+class GridBuffers(NamedTuple):
     labels: Buffer  # [S, N]: distances, or the ranks of trees
     seeds: Buffer  # [S, N]
     initial: Buffer  # [S or 1, N]
@@ -66,7 +70,7 @@ class Searches(NamedTuple):
 class Trees(NamedTuple):
     distances: Buffer  # [S, N], final
     parents: Buffer
-    places: Buffer
+    parent_edges: Buffer
 
 
 class _Tiling(NamedTuple):
@@ -80,7 +84,7 @@ class _Tiling(NamedTuple):
 
 
 @triton.jit
-def _start(searches: Searches, trees: Trees, tiling: _Tiling, initial_stride: tl.tensor, worker: tl.tensor) -> None:
+def _start(searches: GridBuffers, trees: Trees, tiling: _Tiling, initial_stride: tl.tensor, worker: tl.tensor) -> None:
     """A negative stride stands for starting distances of 0. A seed is a root unless another has overtaken it."""
     for start in range(worker * TILE, tiling.n_rows * tiling.n_cells, tl.num_programs(0) * TILE):
         i = start + tl.arange(0, TILE)
@@ -99,7 +103,7 @@ def _start(searches: Searches, trees: Trees, tiling: _Tiling, initial_stride: tl
 
 @triton.jit
 def _load_tile(
-    terrain: Map, trees: Trees, bounds: tl.tensor, tiling: _Tiling, number: tl.tensor, N_STEPS: tl.constexpr
+    cost_map: CostMap, trees: Trees, bounds: tl.tensor, tiling: _Tiling, number: tl.tensor, N_NEIGHBOURS: tl.constexpr
 ) -> tuple[Tile, tl.tensor]:
     """The tile of this number, and what each step adds to a label."""
     row = number // tiling.n_tiles
@@ -107,18 +111,26 @@ def _load_tile(
     size = tiling.size
     own = point_of(tl.arange(0, CELLS), size)
     at = Point(corner.z * size.z + own.z, corner.y * size.y + own.y, corner.x * size.x + own.x)
-    tile = lay_tile(at, own.z < size.z, terrain.size, N_STEPS)
-    costs = terrain.costs + row * tiling.cost_stride
-    image = terrain.image + row.to(tl.int64) * tiling.image_stride
-    its_map = Map(
-        terrain.size, costs, terrain.halves, terrain.has_spacing, image, terrain.n_channels, terrain.cut_corners
+    tile = make_tile(at, own.z < size.z, cost_map.size, N_NEIGHBOURS)
+    costs = cost_map.costs + row * tiling.cost_stride
+    image = cost_map.image + row.to(tl.int64) * tiling.image_stride
+    row_map = CostMap(
+        cost_map.size,
+        costs,
+        cost_map.half_lengths,
+        cost_map.has_spacing,
+        image,
+        cost_map.n_channels,
+        cost_map.cut_corners,
     )
-    weight = weigh_steps(its_map, tile, N_STEPS)
+    weight = step_weights(row_map, tile, N_NEIGHBOURS)
     if trees is not None:
         distances = trees.distances + row * tiling.n_cells
         distance = tl.load(distances + tile.cell, mask=tile.inside, other=float("inf"))
-        offer = tl.load(distances + tile.tail, mask=tile.exists, other=float("inf")) + weight
-        weight = rank_steps((offer == distance[None, :]) & (distance <= tl.load(bounds + row))[None, :], N_STEPS)
+        candidate = tl.load(distances + tile.tail, mask=tile.exists, other=float("inf")) + weight
+        weight = rank_steps(
+            (candidate == distance[None, :]) & (distance <= tl.load(bounds + row))[None, :], N_NEIGHBOURS
+        )
     return tile, weight
 
 
@@ -133,7 +145,7 @@ def _facing_tiles(lane: tl.tensor, size: Point) -> tl.tensor:
 
 
 @triton.jit
-def _wake(searches: Searches, tiling: _Tiling, number: tl.tensor, bits: tl.tensor, later: tl.tensor) -> None:
+def _activate(searches: GridBuffers, tiling: _Tiling, number: tl.tensor, bits: tl.tensor, later: tl.tensor) -> None:
     """Lists the tiles around this one that have a bit for the round `later`, unless they are listed already."""
     n_all = tiling.n_rows * tiling.n_tiles
     around = tl.arange(0, _CUBE)
@@ -149,94 +161,99 @@ def _wake(searches: Searches, tiling: _Tiling, number: tl.tensor, bits: tl.tenso
 
 @triton.jit
 def _visit(
-    terrain: Map,
-    searches: Searches,
+    cost_map: CostMap,
+    searches: GridBuffers,
     trees: Trees,
     tiling: _Tiling,
     number: tl.tensor,
     later: tl.tensor,
-    N_STEPS: tl.constexpr,
+    N_NEIGHBOURS: tl.constexpr,
 ) -> None:
     """The neighbours may be changing. Each wakes this tile after a change that matters, so stale labels are safe."""
     TOP: tl.constexpr = float("inf") if trees is None else NO_RANK
     row = number // tiling.n_tiles
     labels = searches.labels + row * tiling.n_cells
-    tile, weight = _load_tile(terrain, trees, searches.bounds, tiling, number, N_STEPS)
+    tile, weight = _load_tile(cost_map, trees, searches.bounds, tiling, number, N_NEIGHBOURS)
     old = tl.load(labels + tile.cell, mask=tile.inside, other=TOP, volatile=True)
-    theirs = tl.load(labels + tile.tail, mask=tile.exists, other=TOP, volatile=True)
+    neighbour_labels = tl.load(labels + tile.tail, mask=tile.exists, other=TOP, volatile=True)
     bound = tl.full((), TOP, old.dtype)
     if trees is None:
         goal = tl.load(searches.goals + row)
         bound = tl.load(labels + goal, mask=goal >= 0, other=TOP, volatile=True)
         bound = tl.minimum(bound, tl.load(searches.bounds + row))
-    label = tl.minimum(old, tl.min(theirs + weight, 0))
+    label = tl.minimum(old, tl.min(neighbour_labels + weight, 0))
     if tl.max(((label < old) & (label <= bound)).to(tl.int32)) > 0:
         lane = tl.arange(0, CELLS)
-        lanes = lay_tile(point_of(lane, tiling.size), tl.full(lane.shape, 1, tl.int1), tiling.size, N_STEPS)
-        highest_outside = tl.max(tl.where(tile.exists & ~lanes.exists, theirs, 0), 0)
-        label, is_changing = relax_tile(label, weight, lanes, MOST_SWEEPS)
+        lanes = make_tile(point_of(lane, tiling.size), tl.full(lane.shape, 1, tl.int1), tiling.size, N_NEIGHBOURS)
+        highest_outside = tl.max(tl.where(tile.exists & ~lanes.exists, neighbour_labels, 0), 0)
+        label, is_changing = relax_tile(label, weight, lanes, MAX_SWEEPS)
         is_better = (label < old) & (label <= bound)
         tl.store(labels + tile.cell, label, mask=is_better)
         bits = tl.reduce_or(tl.where(is_better & (label < highest_outside), _facing_tiles(lane, tiling.size), 0), 0)
-        _wake(searches, tiling, number, bits | is_changing.to(tl.int32) << _CENTRE, later)
+        _activate(searches, tiling, number, bits | is_changing.to(tl.int32) << _CENTRE, later)
 
 
 @triton.jit
 def _run_round(
-    terrain: Map,
-    searches: Searches,
+    cost_map: CostMap,
+    searches: GridBuffers,
     trees: Trees,
     tiling: _Tiling,
     budget: tl.tensor,
-    step: tl.tensor,
+    stage: tl.tensor,
     worker: tl.tensor,
-    N_STEPS: tl.constexpr,
+    N_NEIGHBOURS: tl.constexpr,
 ) -> tl.tensor:
     """Returns the next step. Past the budget, it only marks the maps that still have a tile awake."""
     words = searches.workspace
-    number = step - VISIT
+    number = stage - VISIT
     n_all = tiling.n_rows * tiling.n_tiles
-    n_awake = tl.where(number == 0, n_all, tl.load(words + _SIZES + number % 3).to(tl.int32))
+    n_active = tl.where(number == 0, n_all, tl.load(words + _SIZES + number % 3).to(tl.int32))
     spent = tl.load(words + _SPENT + number % 2)
-    width = tl.cdiv(n_awake, tl.num_programs(0))
+    width = tl.cdiv(n_active, tl.num_programs(0))
     if worker == 0:
         tl.store(words + _SIZES + (number + 2) % 3, 0)
         tl.store(words + _SPENT + (number + 1) % 2, spent + width)
     # With about a map for each worker, it takes a run of neighbours, each of which builds on the last. With few maps,
     # the busy tiles lie together and must be dealt out.
-    takes_a_run = 2 * tiling.n_rows >= tl.num_programs(0)
-    first = tl.where(takes_a_run, worker * width, worker)
-    stride = tl.where(takes_a_run, 1, tl.num_programs(0))
-    for task in range(first, tl.minimum(first + width * stride, n_awake), stride):
+    is_contiguous = 2 * tiling.n_rows >= tl.num_programs(0)
+    first = tl.where(is_contiguous, worker * width, worker)
+    stride = tl.where(is_contiguous, 1, tl.num_programs(0))
+    for task in range(first, tl.minimum(first + width * stride, n_active), stride):
         tile = tl.load(searches.lists + number % 2 * n_all + task, mask=number > 0, other=task)
         if spent < budget:
-            _visit(terrain, searches, trees, tiling, tile, number + 1, N_STEPS)
+            _visit(cost_map, searches, trees, tiling, tile, number + 1, N_NEIGHBOURS)
         else:
             tl.atomic_max(words + UNFINISHED + tile // tiling.n_tiles, 1, sem="relaxed")
-    return tl.where((n_awake > 0) & (spent < budget), step + 1, DONE if trees is None else _FINISH)
+    return tl.where((n_active > 0) & (spent < budget), stage + 1, DONE if trees is None else _FINISH)
 
 
 @triton.jit
 def _finish_trees(
-    terrain: Map, searches: Searches, trees: Trees, tiling: _Tiling, worker: tl.tensor, N_STEPS: tl.constexpr
+    cost_map: CostMap,
+    searches: GridBuffers,
+    trees: Trees,
+    tiling: _Tiling,
+    worker: tl.tensor,
+    N_NEIGHBOURS: tl.constexpr,
 ) -> None:
     """A map whose paths are too long for a rank counts as unfinished."""
     for number in range(worker, tiling.n_rows * tiling.n_tiles, tl.num_programs(0)):
         row = tl.cast(number // tiling.n_tiles, tl.int32)
         first = row * tiling.n_cells
-        tile, weight = _load_tile(terrain, trees, searches.bounds, tiling, tl.cast(number, tl.int32), N_STEPS)
+        tile, weight = _load_tile(cost_map, trees, searches.bounds, tiling, tl.cast(number, tl.int32), N_NEIGHBOURS)
         rank = tl.load(searches.labels + first + tile.cell, mask=tile.inside, other=NO_RANK)
-        offers = tl.load(searches.labels + first + tile.tail, mask=tile.exists, other=NO_RANK) + weight
-        parent, place = choose_parents(rank, offers, tile, N_STEPS)
+        candidates = tl.load(searches.labels + first + tile.tail, mask=tile.exists, other=NO_RANK) + weight
+        parent, parent_edge = choose_parents(rank, candidates, tile, N_NEIGHBOURS)
         tl.store(trees.parents + first + tile.cell, parent, mask=tile.inside)
-        tl.store(trees.places + first + tile.cell, place, mask=tile.inside)
+        tl.store(trees.parent_edges + first + tile.cell, parent_edge, mask=tile.inside)
         is_too_long = tl.max(tl.where(rank == NO_RANK, 0, rank)) >= RANK_LIMIT
         tl.atomic_max(searches.workspace + UNFINISHED + row, 1, mask=is_too_long, sem="relaxed")
 
 
 @kernel()
 def tiles_kernel(
-    terrain: Terrain,
+    cost_map: CostBuffers,
     depth: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
@@ -245,34 +262,40 @@ def tiles_kernel(
     cut_corners: tl.tensor,
     cost_stride: tl.tensor,
     image_stride: tl.int64,
-    searches: Searches,
+    searches: GridBuffers,
     trees: Trees,
     n_rows: tl.tensor,
     initial_stride: tl.tensor,
     tile_depth: tl.tensor,
     tile_height: tl.tensor,
     tile_width: tl.tensor,
-    first_step: tl.tensor,
+    first_stage: tl.tensor,
     budget: tl.tensor,
-    N_STEPS: tl.constexpr,
+    N_NEIGHBOURS: tl.constexpr,
 ) -> None:
     """Finds fields; or with `trees`, the trees of the final fields there. `budget` counts a program's visits."""
-    maps = Map(
-        Point(depth, height, width), terrain.costs, terrain.halves, has_spacing, terrain.image, n_channels, cut_corners
+    maps = CostMap(
+        Point(depth, height, width),
+        cost_map.costs,
+        cost_map.half_lengths,
+        has_spacing,
+        cost_map.image,
+        n_channels,
+        cut_corners,
     )
     counts = Point(tl.cdiv(depth, tile_depth), tl.cdiv(height, tile_height), tl.cdiv(width, tile_width))
     n_tiles = counts.z * counts.y * counts.x
     tile_size = Point(tile_depth, tile_height, tile_width)
     tiling = _Tiling(tile_size, counts, n_tiles, n_rows, depth * height * width, cost_stride, image_stride)
-    phase, worker, step = enter(searches.workspace, first_step)
-    while step != DONE:
-        following = DONE
-        if step == START:
+    phase, worker, stage = enter(searches.workspace, first_stage)
+    while stage != DONE:
+        next_stage = DONE
+        if stage == START:
             _start(searches, trees, tiling, initial_stride, worker)
-            following = VISIT
-        elif step >= VISIT:
-            following = _run_round(maps, searches, trees, tiling, budget, step, worker, N_STEPS)
+            next_stage = VISIT
+        elif stage >= VISIT:
+            next_stage = _run_round(maps, searches, trees, tiling, budget, stage, worker, N_NEIGHBOURS)
         elif trees is not None:
-            _finish_trees(maps, searches, trees, tiling, worker, N_STEPS)
-        phase, worker, step = advance(searches.workspace, phase, worker, step, following)
+            _finish_trees(maps, searches, trees, tiling, worker, N_NEIGHBOURS)
+        phase, worker, stage = advance(searches.workspace, phase, worker, stage, next_stage)
     leave(searches.workspace)

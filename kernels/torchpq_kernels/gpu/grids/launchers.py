@@ -10,17 +10,19 @@ from ..host_fallback import cpu_kernels, run_on_host
 from ..primitives.launch import ALL_REGISTERS
 from ..primitives.phases import MAX_WORKERS
 from ..shortest_paths.tree_sums import sum_subtrees
-from .active_tiles import CELLS, MOST_SWEEPS, START, UNFINISHED, VISIT, Searches, Terrain, Trees, tiles_kernel
+from .active_tiles import CELLS, MAX_SWEEPS, START, UNFINISHED, VISIT, CostBuffers, GridBuffers, Trees, tiles_kernel
 from .single_tile import count_cells, small_path_kernel
 from .tile import NO_RANK
 
-_VISITS_A_LAUNCH = 2048  # of a program: a visit takes at most about 35 us, and a watchdog ends a long launch
-_HOST_CELLS_A_VISIT = 256  # what the host gets through in the time of a visit
+_VISITS_PER_LAUNCH = 2048  # of a program: a visit takes at most about 35 us, and a watchdog ends a long launch
+_HOST_CELLS_PER_VISIT = 256  # what the host gets through in the time of a visit
 _SPARE_VISITS = 128  # for a small map: a hand-over has fixed costs too
-_roomy_tiles_kernel = tiles_kernel.with_registers(ALL_REGISTERS)  # a multiprocessor then holds one program, not two
+_max_registers_tiles_kernel = tiles_kernel.with_registers(
+    ALL_REGISTERS
+)  # a multiprocessor then holds one program, not two
 
 
-def _count_steps(grid: Grid) -> int:
+def _count_neighbours(grid: Grid) -> int:
     return len(list_moves(len(grid.shape), diagonal=grid.diagonal))
 
 
@@ -32,20 +34,20 @@ def _stride(rows: torch.Tensor) -> int:
     return rows.stride(0) if len(rows) > 1 else 0
 
 
-def _describe(grid: Grid) -> dict[str, Any]:
+def _grid_arguments(grid: Grid) -> dict[str, Any]:
     """The arguments that both kernels take."""
     depth, height, width = _as_volume(grid)
     return {
-        "terrain": Terrain(grid.weights, grid.halves, grid.image),
+        "cost_map": CostBuffers(grid.weights, grid.half_lengths, grid.image),
         "depth": depth,
         "height": height,
         "width": width,
-        "has_spacing": int(len(grid.halves) > 0),
+        "has_spacing": int(len(grid.half_lengths) > 0),
         "n_channels": grid.image.shape[1],
         "cut_corners": int(grid.cut_corners),
         "cost_stride": _stride(grid.weights),
         "image_stride": _stride(grid.image),
-        "N_STEPS": _count_steps(grid),
+        "N_NEIGHBOURS": _count_neighbours(grid),
     }
 
 
@@ -61,23 +63,23 @@ def _choose_tile(grid: Grid) -> list[int]:
     return tile
 
 
-def _run_rounds(grid: Grid, searches: Searches, trees: Trees | None, tile: list[int]) -> list[int]:
+def _run_rounds(grid: Grid, searches: GridBuffers, trees: Trees | None, tile: list[int]) -> list[int]:
     """Returns the maps that it gave up on, once it has spent about as long as the host would need for all."""
     n_rows, n_cells = searches.labels.shape
     n_all = searches.lists.shape[1]
     needs_registers = len(grid.shape) == 3 and (grid.diagonal or trees is not None)
     n_workers = min(n_all, MAX_WORKERS // 2 if needs_registers else MAX_WORKERS)
-    launch = (_roomy_tiles_kernel if needs_registers else tiles_kernel)[n_workers]
+    launch = (_max_registers_tiles_kernel if needs_registers else tiles_kernel)[n_workers]
     is_one_tile = n_all == n_rows
     if is_one_tile:  # no path is longer than the tile, so this is enough and there is nothing to wait for
-        n_visits = most_visits = -(-n_rows // n_workers) * (n_cells // MOST_SWEEPS.value + 3)
+        n_visits = max_visits = -(-n_rows // n_workers) * (n_cells // MAX_SWEEPS.value + 3)
     else:
-        n_visits = n_rows * n_cells // _HOST_CELLS_A_VISIT + _SPARE_VISITS
-        most_visits = _VISITS_A_LAUNCH
-    for n_done in range(0, n_visits, most_visits):
+        n_visits = n_rows * n_cells // _HOST_CELLS_PER_VISIT + _SPARE_VISITS
+        max_visits = _VISITS_PER_LAUNCH
+    for n_done in range(0, n_visits, max_visits):
         workspace = searches.labels.new_zeros(UNFINISHED.value + n_rows + n_all, dtype=torch.int64)
         launch(
-            **_describe(grid),
+            **_grid_arguments(grid),
             searches=searches._replace(workspace=workspace),
             trees=trees,
             n_rows=n_rows,
@@ -85,8 +87,8 @@ def _run_rounds(grid: Grid, searches: Searches, trees: Trees | None, tile: list[
             tile_depth=tile[0],
             tile_height=tile[1],
             tile_width=tile[2],
-            first_step=(VISIT if n_done else START).value,
-            budget=min(most_visits, n_visits - n_done),
+            first_stage=(VISIT if n_done else START).value,
+            budget=min(max_visits, n_visits - n_done),
         )
         flags = [] if is_one_tile else workspace[UNFINISHED.value : UNFINISHED.value + n_rows].tolist()
         if not any(flags):
@@ -104,9 +106,9 @@ def _search(
 ) -> list[int]:
     sources = as_mask(sources, labels)
     tile = _choose_tile(grid)
-    n_tiles = math.prod(-(-side // its_side) for side, its_side in zip(_as_volume(grid), tile, strict=True))
+    n_tiles = math.prod(-(-side // tile_side) for side, tile_side in zip(_as_volume(grid), tile, strict=True))
     lists = labels.new_empty(2, len(labels) * n_tiles, dtype=torch.int32)
-    return _run_rounds(grid, Searches(labels, sources, grid.initial, bounds, goals, lists, None), trees, tile)
+    return _run_rounds(grid, GridBuffers(labels, sources, grid.initial, bounds, goals, lists, None), trees, tile)
 
 
 def find_fields(grid: Grid, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
@@ -123,16 +125,16 @@ def rank_paths(
     grid: Grid, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
 ) -> tuple[torch.Tensor, list[int]]:
     """Grows the trees. Returns the rank of each cell's path, and the maps that it gave up on."""
-    ranks = torch.empty_like(out.places)
+    ranks = torch.empty_like(out.parent_edges)
     no_goals = ranks.new_empty(0)
-    return ranks, _search(grid, sources, bounds, no_goals, ranks, Trees(distances, out.parents, out.places))
+    return ranks, _search(grid, sources, bounds, no_goals, ranks, Trees(distances, out.parents, out.parent_edges))
 
 
 def _find_large_paths(
     grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: torch.Tensor, out: Forest
 ) -> list[int]:
     """Returns the maps that it gave up on."""
-    distances = torch.empty_like(out.places, dtype=lengths.dtype)
+    distances = torch.empty_like(out.parent_edges, dtype=lengths.dtype)
     targets = starts.new_empty(1, 0) if goals.dtype == torch.bool else goals
     find_fields(grid, starts, Query(targets, torch.finfo(lengths.dtype).max, torch.inf), distances)
     goals = as_mask(goals, distances)
@@ -141,15 +143,15 @@ def _find_large_paths(
     if unfinished:  # their parents may form no tree
         out.parents[unfinished] = -1
     ends = ranks.where(goals & (distances == lengths), NO_RANK.value).argmin(1, keepdim=True)
-    at_ends = torch.zeros_like(out.places).scatter_(1, ends, lengths.isfinite().int())
+    at_ends = torch.zeros_like(out.parent_edges).scatter_(1, ends, lengths.isfinite().int())
     elsewhere = sum_subtrees(out.parents, at_ends) == 0  # an end's ancestors get 1
     out.parents.masked_fill_(elsewhere, -1)
-    out.places.masked_fill_(elsewhere, UNREACHED)
+    out.parent_edges.masked_fill_(elsewhere, UNREACHED)
     return unfinished
 
 
 def find_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: torch.Tensor, out: Forest) -> None:
-    if math.prod(grid.shape) <= count_cells(_count_steps(grid)):
-        small_path_kernel[len(starts)](**_describe(grid), starts=starts, goals=goals, lengths=lengths, out=out)
+    if math.prod(grid.shape) <= count_cells(_count_neighbours(grid)):
+        small_path_kernel[len(starts)](**_grid_arguments(grid), starts=starts, goals=goals, lengths=lengths, out=out)
     elif rows := _find_large_paths(grid, starts, goals, lengths, out):
         run_on_host(cpu_kernels().find_paths, (grid, starts, goals), [lengths, out], rows)

@@ -7,19 +7,19 @@ from ... import graph
 from ...graph import Forest
 from ..primitives.codes import largest
 from ..primitives.launch import ALL_REGISTERS, kernel
-from .active_tiles import Terrain
+from .active_tiles import CostBuffers
 from .tile import (
     NO_RANK,
-    Map,
+    CostMap,
     Point,
     Tile,
     at_tails,
     choose_parents,
-    lay_tile,
+    make_tile,
     point_of,
     rank_steps,
     relax_tile,
-    weigh_steps,
+    step_weights,
 )
 
 _UNREACHED = tl.constexpr(graph.UNREACHED)
@@ -53,25 +53,25 @@ def _mark_path(parent: tl.tensor, goal: tl.tensor) -> tuple[tl.tensor, tl.tensor
 
 @triton.jit
 def _find_path(
-    tile: Tile, is_tight: tl.tensor, is_start: tl.tensor, is_nearest: tl.tensor, N_STEPS: tl.constexpr
+    tile: Tile, is_tight: tl.tensor, is_start: tl.tensor, is_nearest: tl.tensor, N_NEIGHBOURS: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """Each cell's parent and place, and whether it is on the path. Only where paths tie does that take their ranks."""
-    parent, place = choose_parents(tl.where(is_start, 0, 1), is_tight.to(tl.int32), tile, N_STEPS)
+    parent, parent_edge = choose_parents(tl.where(is_start, 0, 1), is_tight.to(tl.int32), tile, N_NEIGHBOURS)
     goal = tl.max(tl.where(is_nearest, tile.cell, -1))
     goal = tl.where(tl.min(tl.where(is_nearest, tile.cell, goal)) < goal, _TIED, goal)
-    least_parent = tl.min(tl.where(is_tight, tile.tail, parent[None, :]), 0)  # the first direction has the largest
-    on_path, is_tied = _mark_path(tl.where(least_parent < parent, _TIED, parent), goal)
+    min_parent = tl.min(tl.where(is_tight, tile.tail, parent[None, :]), 0)  # the first direction has the largest
+    on_path, is_tied = _mark_path(tl.where(min_parent < parent, _TIED, parent), goal)
     if is_tied:
-        steps = rank_steps(is_tight, N_STEPS)
+        steps = rank_steps(is_tight, N_NEIGHBOURS)
         rank, _ = relax_tile(tl.where(is_start, 0, NO_RANK), steps, tile, is_start.shape[0])
-        parent, place = choose_parents(rank, at_tails(rank, tile) + steps, tile, N_STEPS)
+        parent, parent_edge = choose_parents(rank, at_tails(rank, tile) + steps, tile, N_NEIGHBOURS)
         on_path, _ = _mark_path(parent, _choose_goal(is_nearest, rank))
-    return parent, place, on_path
+    return parent, parent_edge, on_path
 
 
-@kernel(most_registers=ALL_REGISTERS)
+@kernel(max_registers=ALL_REGISTERS)
 def small_path_kernel(
-    terrain: Terrain,
+    cost_map: CostBuffers,
     depth: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
@@ -84,17 +84,19 @@ def small_path_kernel(
     goals: tl.tensor,
     lengths: tl.tensor,
     out: Forest,
-    N_STEPS: tl.constexpr,
+    N_NEIGHBOURS: tl.constexpr,
 ) -> None:
     """`goals` has a cell for each map, or a mask."""
     row = tl.program_id(0)
     size = Point(depth, height, width)
     n_cells = depth * height * width
-    costs = terrain.costs + row * cost_stride
-    its_map = Map(size, costs, terrain.halves, has_spacing, terrain.image + row * image_stride, n_channels, cut_corners)
-    lane = tl.arange(0, count_cells(N_STEPS))
-    tile = lay_tile(point_of(lane, size), lane < n_cells, size, N_STEPS)
-    weight = weigh_steps(its_map, tile, N_STEPS)
+    costs = cost_map.costs + row * cost_stride
+    row_map = CostMap(
+        size, costs, cost_map.half_lengths, has_spacing, cost_map.image + row * image_stride, n_channels, cut_corners
+    )
+    lane = tl.arange(0, count_cells(N_NEIGHBOURS))
+    tile = make_tile(point_of(lane, size), lane < n_cells, size, N_NEIGHBOURS)
+    weight = step_weights(row_map, tile, N_NEIGHBOURS)
     is_start = lane == tl.load(starts + row)
     distance, _ = relax_tile(tl.where(is_start, 0, float("inf")).to(weight.dtype), weight, tile, n_cells)
 
@@ -105,8 +107,8 @@ def small_path_kernel(
     length = tl.min(tl.where(is_goal, distance, float("inf")))
     counts = (distance <= length) & (distance < float("inf"))
     is_tight = (at_tails(distance, tile) + weight == distance[None, :]) & counts[None, :]
-    parent, place, on_path = _find_path(tile, is_tight, is_start, is_goal & counts, N_STEPS)
+    parent, parent_edge, on_path = _find_path(tile, is_tight, is_start, is_goal & counts, N_NEIGHBOURS)
 
     tl.store(lengths + row, length)
     tl.store(out.parents + row * n_cells + lane, tl.where(on_path, parent, -1), mask=tile.inside)
-    tl.store(out.places + row * n_cells + lane, tl.where(on_path, place, _UNREACHED), mask=tile.inside)
+    tl.store(out.parent_edges + row * n_cells + lane, tl.where(on_path, parent_edge, _UNREACHED), mask=tile.inside)

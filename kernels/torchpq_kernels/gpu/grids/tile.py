@@ -2,7 +2,7 @@
 
 A lane is a cell, and a row of a two-dimensional value is a direction. An image is a volume of depth 1. The labels are
 distances, or the ranks that choose among tied paths. Rounding is monotonic, so every order of relaxation ends at the
-same bits. `N_STEPS`, the number of neighbours, is 4 or 8 in an image and 6 or 26 in a volume.
+same bits. `N_NEIGHBOURS`, the number of neighbours, is 4 or 8 in an image and 6 or 26 in a volume.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ..primitives.launch import Buffer
 
 _UNREACHED = tl.constexpr(graph.UNREACHED)
 _ROOT = tl.constexpr(graph.ROOT)
-_SWEEPS_A_TURN = tl.constexpr(4)  # between two looks at whether anything changed
+_SWEEPS_PER_CHECK = tl.constexpr(4)  # between two looks at whether anything changed
 
 # A path's rank counts its steps, and below those the further axes that its diagonal steps move along.
 _ONE_STEP = tl.constexpr(2**15)
@@ -29,12 +29,12 @@ class Point(NamedTuple):
     x: tl.tensor
 
 
-class Map(NamedTuple):
+class CostMap(NamedTuple):
     """What the steps of one search cost."""
 
     size: Point
     costs: Buffer
-    halves: Buffer
+    half_lengths: Buffer
     has_spacing: tl.tensor
     image: Buffer
     n_channels: tl.tensor
@@ -54,20 +54,20 @@ def _count_rows(n_steps: int) -> int:
 
 
 @triton.jit
-def _directions(N_STEPS: tl.constexpr) -> tl.tensor:
-    return tl.arange(0, _count_rows(N_STEPS))[:, None]
+def _directions(N_NEIGHBOURS: tl.constexpr) -> tl.tensor:
+    return tl.arange(0, _count_rows(N_NEIGHBOURS))[:, None]
 
 
 @triton.jit
-def _moves(N_STEPS: tl.constexpr) -> Point:
+def _moves(N_NEIGHBOURS: tl.constexpr) -> Point:
     """In the order of `graph.list_moves`."""
-    direction = _directions(N_STEPS)
-    is_late = direction >= N_STEPS // 2
-    if N_STEPS >= 8:
-        move = in_cube(direction + is_late + (13 - N_STEPS // 2))  # the centre of the cube is 13
+    direction = _directions(N_NEIGHBOURS)
+    is_late = direction >= N_NEIGHBOURS // 2
+    if N_NEIGHBOURS >= 8:
+        move = in_cube(direction + is_late + (13 - N_NEIGHBOURS // 2))  # the centre of the cube is 13
     else:
         sign = tl.where(is_late, 1, -1)
-        axis = tl.where(is_late, direction - N_STEPS // 2, -direction + (N_STEPS // 2 - 1))
+        axis = tl.where(is_late, direction - N_NEIGHBOURS // 2, -direction + (N_NEIGHBOURS // 2 - 1))
         move = Point(sign * (axis == 2), sign * (axis == 1), sign * (axis == 0))
     return move
 
@@ -100,51 +100,55 @@ def _count_axes(move: Point) -> tl.tensor:
 
 
 @triton.jit
-def lay_tile(at: Point, is_used: tl.tensor, size: Point, N_STEPS: tl.constexpr) -> Tile:
+def make_tile(at: Point, is_used: tl.tensor, size: Point, N_NEIGHBOURS: tl.constexpr) -> Tile:
     """The lanes' cells, at these coordinates in a box of this size."""
-    move = _moves(N_STEPS)
+    move = _moves(N_NEIGHBOURS)
     cell = number_of(at, size)
     inside = is_used & is_within(at, size)
     tail = Point(at.z[None, :] - move.z, at.y[None, :] - move.y, at.x[None, :] - move.x)
-    exists = inside[None, :] & (_directions(N_STEPS) < N_STEPS) & is_within(tail, size)
+    exists = inside[None, :] & (_directions(N_NEIGHBOURS) < N_NEIGHBOURS) & is_within(tail, size)
     return Tile(cell, inside, cell[None, :] - number_of(move, size), exists)
 
 
 @triton.jit
-def _block_corners(terrain: Map, tile: Tile, weight: tl.tensor, N_STEPS: tl.constexpr) -> tl.tensor:
+def _block_corners(cost_map: CostMap, tile: Tile, weight: tl.tensor, N_NEIGHBOURS: tl.constexpr) -> tl.tensor:
     """A diagonal step is none if the box that it spans holds a wall."""
-    move = _moves(N_STEPS)
+    move = _moves(N_NEIGHBOURS)
     is_diagonal = tile.exists & (_count_axes(move) > 1)
-    for corner in range(1, 8 if N_STEPS > 8 else 4):
+    for corner in range(1, 8 if N_NEIGHBOURS > 8 else 4):
         back = Point(move.z * (corner >> 2), move.y * (corner >> 1 & 1), move.x * (corner & 1))
-        cost = tl.load(terrain.costs + (tile.cell[None, :] - number_of(back, terrain.size)), mask=is_diagonal, other=0)
+        cost = tl.load(
+            cost_map.costs + (tile.cell[None, :] - number_of(back, cost_map.size)), mask=is_diagonal, other=0
+        )
         weight = tl.where(cost == float("inf"), cost, weight)
     return weight
 
 
 @triton.jit
-def weigh_steps(terrain: Map, tile: Tile, N_STEPS: tl.constexpr) -> tl.tensor:
+def step_weights(cost_map: CostMap, tile: Tile, N_NEIGHBOURS: tl.constexpr) -> tl.tensor:
     """The sums are in the CPU's order."""
-    cost = tl.load(terrain.costs + tile.cell, mask=tile.inside, other=0)[None, :]
+    cost = tl.load(cost_map.costs + tile.cell, mask=tile.inside, other=0)[None, :]
     weight = tl.where(tile.exists, cost, float("inf"))
-    if terrain.has_spacing:
-        half = tl.load(terrain.halves + _directions(N_STEPS), mask=_directions(N_STEPS) < N_STEPS, other=1)
-        weight = (weight + tl.load(terrain.costs + tile.tail, mask=tile.exists, other=0)) * half
-    channel = terrain.image
-    for _ in range(terrain.n_channels):
+    if cost_map.has_spacing:
+        half = tl.load(
+            cost_map.half_lengths + _directions(N_NEIGHBOURS), mask=_directions(N_NEIGHBOURS) < N_NEIGHBOURS, other=1
+        )
+        weight = (weight + tl.load(cost_map.costs + tile.tail, mask=tile.exists, other=0)) * half
+    channel = cost_map.image
+    for _ in range(cost_map.n_channels):
         value = tl.load(channel + tile.cell, mask=tile.inside, other=0)[None, :]
         weight += tl.abs(value - tl.load(channel + tile.tail, mask=tile.exists, other=0))
-        channel += terrain.size.z * terrain.size.y * terrain.size.x
-    if N_STEPS >= 8:  # noqa: SIM102 (the first condition is settled by the compiler)
-        if terrain.cut_corners == 0:
-            weight = _block_corners(terrain, tile, weight, N_STEPS)
+        channel += cost_map.size.z * cost_map.size.y * cost_map.size.x
+    if N_NEIGHBOURS >= 8:  # noqa: SIM102 (the first condition is settled by the compiler)
+        if cost_map.cut_corners == 0:
+            weight = _block_corners(cost_map, tile, weight, N_NEIGHBOURS)
     return weight
 
 
 @triton.jit
-def rank_steps(is_tight: tl.tensor, N_STEPS: tl.constexpr) -> tl.tensor:
+def rank_steps(is_tight: tl.tensor, N_NEIGHBOURS: tl.constexpr) -> tl.tensor:
     """What each step adds to a path's rank. Only the steps of shortest paths count."""
-    return tl.where(is_tight, _count_axes(_moves(N_STEPS)) + (_ONE_STEP - 1), NO_RANK)
+    return tl.where(is_tight, _count_axes(_moves(N_NEIGHBOURS)) + (_ONE_STEP - 1), NO_RANK)
 
 
 @triton.jit
@@ -155,27 +159,25 @@ def at_tails(labels: tl.tensor, lanes: Tile) -> tl.tensor:
 
 
 @triton.jit
-def relax_tile(
-    labels: tl.tensor, weight: tl.tensor, lanes: Tile, most_sweeps: tl.tensor
-) -> tuple[tl.tensor, tl.tensor]:
+def relax_tile(labels: tl.tensor, weight: tl.tensor, lanes: Tile, max_sweeps: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """The new labels, and whether they may change further. A step from outside the tile reads its own cell instead."""
     n_sweeps = 0
     is_changing = True
-    while is_changing & (n_sweeps < most_sweeps):
-        for _ in tl.static_range(_SWEEPS_A_TURN):
+    while is_changing & (n_sweeps < max_sweeps):
+        for _ in tl.static_range(_SWEEPS_PER_CHECK):
             before = labels
             labels = tl.minimum(labels, tl.min(at_tails(labels, lanes) + weight, 0))
         is_changing = tl.max((labels < before).to(tl.int32)) > 0
-        n_sweeps += _SWEEPS_A_TURN
+        n_sweeps += _SWEEPS_PER_CHECK
     return labels, is_changing
 
 
 @triton.jit
 def choose_parents(
-    rank: tl.tensor, offers: tl.tensor, tile: Tile, N_STEPS: tl.constexpr
+    rank: tl.tensor, candidates: tl.tensor, tile: Tile, N_NEIGHBOURS: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
     """Each cell's parent and place in a `Forest`: the first direction whose offer is its rank."""
-    direction = _directions(N_STEPS)
-    place = tl.min(tl.where(offers == rank[None, :], direction, N_STEPS), 0)
-    place = tl.where(rank == 0, _ROOT, tl.where(rank == NO_RANK, _UNREACHED, place))
-    return tl.max(tl.where(direction == place[None, :], tile.tail, -1), 0), place
+    direction = _directions(N_NEIGHBOURS)
+    parent_edge = tl.min(tl.where(candidates == rank[None, :], direction, N_NEIGHBOURS), 0)
+    parent_edge = tl.where(rank == 0, _ROOT, tl.where(rank == NO_RANK, _UNREACHED, parent_edge))
+    return tl.max(tl.where(direction == parent_edge[None, :], tile.tail, -1), 0), parent_edge

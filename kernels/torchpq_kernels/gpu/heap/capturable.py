@@ -13,29 +13,29 @@ import triton
 import triton.language as tl
 
 from ...tensors import code_dtype
-from ..primitives.launch import Buffer, bound, kernel
-from ..primitives.phases import DONE, TILE, advance, count_workers, enter, is_last_to_leave, new_gate, reset
-from .level import Bucket, Level
-from .merge_select import Scratch, new_scratch
+from ..primitives.launch import Buffer, cached_launcher, kernel
+from ..primitives.phases import DONE, TILE, advance, count_workers, enter, is_last_to_leave, new_grid_barrier, reset
+from .level import BucketLimits, Level
+from .merge_select import MergeScratch, new_scratch
 from .operations import apply_level, as_priority
-from .resolve import MERGE, N_STEPS, resolve_step
+from .resolve import MERGE, N_STAGES, resolve_stage
 from .signals import Signals
 
 _MAX_LEVELS = tl.constexpr(16)  # enough for 2^30 keys at a batch of one
 _ALIGNED = 16  # each level starts at a multiple of this many signals, because Triton specialises on alignment
 _HEADER = tl.constexpr(4)  # words, which keeps those aligned too
-_SIGNALS_A_WORKER = 2**15  # of the last level, so that its rare Resolve is no long stall
+_SIGNALS_PER_WORKER = 2**15  # of the last level, so that its rare Resolve is no long stall
 
 # The rows of `layout`, with a word for each level. It never changes.
 _START = tl.constexpr(0)  # of the level's signals
-_WIDTH = tl.constexpr(_MAX_LEVELS.value)  # these three are its `Bucket`'s
-_LEAST = tl.constexpr(2 * _MAX_LEVELS.value)
-_MOST = tl.constexpr(3 * _MAX_LEVELS.value)
+_WIDTH = tl.constexpr(_MAX_LEVELS.value)  # these three are its `BucketLimits`'s
+_MIN = tl.constexpr(2 * _MAX_LEVELS.value)
+_MAX = tl.constexpr(3 * _MAX_LEVELS.value)
 
 # The rows of `schedule`, and one more word.
 _WRITTEN = tl.constexpr(0)  # the entries since the level's last Resolve
 _REMOVED = tl.constexpr(_MAX_LEVELS.value)
-_OPEN = tl.constexpr(2 * _MAX_LEVELS.value)  # the level of the latest operation
+_TOP = tl.constexpr(2 * _MAX_LEVELS.value)  # the level of the latest operation
 
 
 class Buffers(NamedTuple):
@@ -47,7 +47,7 @@ class Buffers(NamedTuple):
     headers: Buffer
     layout: Buffer
     schedule: Buffer
-    gate: Buffer
+    grid_barrier: Buffer
 
 
 class _Operation(NamedTuple):
@@ -57,9 +57,9 @@ class _Operation(NamedTuple):
 
 
 class _Resolves(NamedTuple):
-    """First the refills, upwards from the level above `open`. Then one Resolve a level, from `first` until `end`."""
+    """First the refills, upwards from the level above `top`. Then one Resolve a level, from `first` until `end`."""
 
-    open: tl.tensor
+    top: tl.tensor
     first: tl.tensor
     end: tl.tensor
 
@@ -77,34 +77,34 @@ def _plan(buffers: Buffers, last: tl.tensor, operation: _Operation) -> _Resolves
     width = tl.load(buffers.layout + _WIDTH + i).to(tl.int32)
     written = tl.load(buffers.schedule + _WRITTEN + i, volatile=True)
     removed = tl.load(buffers.schedule + _REMOVED + i, volatile=True)
-    open = tl.load(buffers.schedule + _OPEN, volatile=True)
+    top = tl.load(buffers.schedule + _TOP, volatile=True)
     is_due = (i < last) & (tl.maximum(written + operation.n_written, removed + operation.n_removed) > width)
     end = tl.maximum(tl.max(tl.where(is_due, i + 1, 0)), operation.level)
-    return _Resolves(open, tl.minimum(open, operation.level), end)
+    return _Resolves(top, tl.minimum(top, operation.level), end)
 
 
 @triton.jit
-def _run(buffers: Buffers, resolves: _Resolves, level: tl.tensor, scratch: Scratch) -> None:
-    """A step here is one of a Resolve's, plus `N_STEPS` for each Resolve before it."""
-    n_refills = resolves.open - resolves.first
+def _run(buffers: Buffers, resolves: _Resolves, level: tl.tensor, scratch: MergeScratch) -> None:
+    """A step here is one of a Resolve's, plus `N_STAGES` for each Resolve before it."""
+    n_refills = resolves.top - resolves.first
     n_resolves = n_refills + resolves.end - resolves.first
-    phase, worker, step = enter(buffers.gate, MERGE)
-    while step != DONE:
-        index = step // N_STEPS
+    phase, worker, stage = enter(buffers.grid_barrier, MERGE)
+    while stage != DONE:
+        index = stage // N_STAGES
         is_refill = index < n_refills
-        i = tl.where(is_refill, resolves.open - 1 - index, resolves.first + index - n_refills)
-        least = tl.load(buffers.layout + _LEAST + i, mask=i >= level, other=0).to(tl.int32)
-        most = tl.load(buffers.layout + _MOST + i, mask=i >= level, other=0).to(tl.int32)
+        i = tl.where(is_refill, resolves.top - 1 - index, resolves.first + index - n_refills)
+        min_size = tl.load(buffers.layout + _MIN + i, mask=i >= level, other=0).to(tl.int32)
+        max_size = tl.load(buffers.layout + _MAX + i, mask=i >= level, other=0).to(tl.int32)
         upper = _level_at(buffers, i)
         lower = _level_at(buffers, i + 1)
-        following = resolve_step(upper, lower, least, most, scratch, step % N_STEPS, worker)
-        after = tl.where(index + 1 < n_resolves, (index + 1) * N_STEPS + MERGE, DONE)
-        following = tl.where(following == DONE, after, index * N_STEPS + following)
-        phase, worker, step = advance(buffers.gate, phase, worker, step, following)
+        next_stage = resolve_stage(upper, lower, min_size, max_size, scratch, stage % N_STAGES, worker)
+        after = tl.where(index + 1 < n_resolves, (index + 1) * N_STAGES + MERGE, DONE)
+        next_stage = tl.where(next_stage == DONE, after, index * N_STAGES + next_stage)
+        phase, worker, stage = advance(buffers.grid_barrier, phase, worker, stage, next_stage)
 
 
 @triton.jit
-def _charge(counts: tl.tensor, n: tl.tensor, level: tl.tensor, last: tl.tensor, n_resolved: tl.tensor) -> None:
+def _count_operation(counts: tl.tensor, n: tl.tensor, level: tl.tensor, last: tl.tensor, n_resolved: tl.tensor) -> None:
     """The first `n_resolved` levels count anew. An empty level takes no part in the operation."""
     i = tl.arange(0, _MAX_LEVELS)
     tl.atomic_min(counts + i, 0, mask=i < n_resolved, sem="relaxed")  # AMD's compiler cannot exchange a tile
@@ -113,18 +113,23 @@ def _charge(counts: tl.tensor, n: tl.tensor, level: tl.tensor, last: tl.tensor, 
 
 @kernel()
 def open_kernel(
-    buffers: Buffers, last: tl.tensor, level: tl.tensor, n_written: tl.tensor, n_removed: tl.tensor, scratch: Scratch
+    buffers: Buffers,
+    last: tl.tensor,
+    level: tl.tensor,
+    n_written: tl.tensor,
+    n_removed: tl.tensor,
+    scratch: MergeScratch,
 ) -> None:
     """Makes `level` the top for one operation. All programs have read the schedule before the last one changes it."""
     resolves = _plan(buffers, last, _Operation(level, n_written, n_removed))
-    if (resolves.open > level) | (resolves.end > resolves.first):
+    if (resolves.top > level) | (resolves.end > resolves.first):
         _run(buffers, resolves, level, scratch)
     tl.debug_barrier()
-    if is_last_to_leave(buffers.gate):
-        reset(buffers.gate)
-        _charge(buffers.schedule + _WRITTEN, n_written, level, last, resolves.end)
-        _charge(buffers.schedule + _REMOVED, n_removed, level, last, resolves.end)
-        tl.atomic_xchg(buffers.schedule + _OPEN, level, sem="relaxed")
+    if is_last_to_leave(buffers.grid_barrier):
+        reset(buffers.grid_barrier)
+        _count_operation(buffers.schedule + _WRITTEN, n_written, level, last, resolves.end)
+        _count_operation(buffers.schedule + _REMOVED, n_removed, level, last, resolves.end)
+        tl.atomic_xchg(buffers.schedule + _TOP, level, sem="relaxed")
 
 
 @kernel()
@@ -141,8 +146,8 @@ def search_levels_kernel(
     tl.store(present + i, found, mask=i < n)
 
 
-def _list_capacities(buckets: Sequence[Bucket], room: int) -> list[int]:
-    return [*(min(bucket.capacity, room) for bucket in buckets), room]
+def _list_capacities(buckets: Sequence[BucketLimits], capacity: int) -> list[int]:
+    return [*(min(bucket.capacity, capacity) for bucket in buckets), capacity]
 
 
 def _list_starts(capacities: list[int]) -> list[int]:
@@ -150,10 +155,10 @@ def _list_starts(capacities: list[int]) -> list[int]:
     return [0, *itertools.accumulate(-(-capacity // _ALIGNED) * _ALIGNED for capacity in capacities)]
 
 
-def new_buffers(buckets: Sequence[Bucket], room: int, dtype: torch.dtype, device: torch.device) -> Buffers:
-    """For a level under each bucket, and a last one of `room` signals."""
-    *starts, n_signals = _list_starts(_list_capacities(buckets, room))
-    rows = [starts, [b.width for b in buckets], [b.least for b in buckets], [b.most for b in buckets]]
+def new_buffers(buckets: Sequence[BucketLimits], capacity: int, dtype: torch.dtype, device: torch.device) -> Buffers:
+    """For a level under each bucket, and a last one of `capacity` signals."""
+    *starts, n_signals = _list_starts(_list_capacities(buckets, capacity))
+    rows = [starts, [b.width for b in buckets], [b.min_size for b in buckets], [b.max_size for b in buckets]]
     layout = [word for row in rows for word in row + [0] * (_MAX_LEVELS.value - len(row))]
     return Buffers(
         keys=torch.empty(n_signals, dtype=torch.int64, device=device),
@@ -161,37 +166,37 @@ def new_buffers(buckets: Sequence[Bucket], room: int, dtype: torch.dtype, device
         kinds=torch.empty(n_signals, dtype=torch.uint8, device=device),
         headers=torch.zeros(_MAX_LEVELS.value * _HEADER.value, dtype=torch.int32, device=device),
         layout=torch.tensor(layout, device=device),
-        schedule=torch.zeros(_OPEN.value + 1, dtype=torch.int32, device=device),
-        gate=new_gate(device),
+        schedule=torch.zeros(_TOP.value + 1, dtype=torch.int32, device=device),
+        grid_barrier=new_grid_barrier(device),
     )
 
 
-class Stack:
+class PackedLevels:
     """The launches on such buffers, and their scratch. The host keeps nothing that a launch changes."""
 
-    def __init__(self, buffers: Buffers, buckets: Sequence[Bucket], room: int, dtype: torch.dtype) -> None:
+    def __init__(self, buffers: Buffers, buckets: Sequence[BucketLimits], capacity: int, dtype: torch.dtype) -> None:
         self.last = len(buckets)
         self._buffers = buffers
         self._dtype = dtype
-        self._device = buffers.gate.device
-        capacities = _list_capacities(buckets, room)
+        self._device = buffers.grid_barrier.device
+        capacities = _list_capacities(buckets, capacity)
         starts = _list_starts(capacities)
-        self.levels = [self._view_level(i, starts[i], capacity) for i, capacity in enumerate(capacities)]
-        self.levels[0].keep_scratch(buckets[0].width if buckets else room, below=None)
+        self.levels = [self._view_level(i, starts[i], size) for i, size in enumerate(capacities)]
+        self.levels[0].keep_scratch(buckets[0].width if buckets else capacity, below=None)
         self._scratch = new_scratch(sum(capacities[-2:]), buffers.codes.dtype, self._device) if buckets else None
-        for_the_last = count_workers(room, _SIGNALS_A_WORKER)
+        for_the_last = count_workers(capacity, _SIGNALS_PER_WORKER)
         self._n_workers = [max(count_workers(sum(capacities[i : i + 2])), for_the_last) for i in range(self.last + 1)]
 
     def _view_level(self, i: int, start: int, capacity: int) -> Level:
         keys, codes, kinds, headers, *_ = self._buffers
-        its = slice(start, start + capacity)
-        signals = Signals(keys[its], codes[its], kinds[its], headers[i * _HEADER.value :])
-        return Level(signals, self._buffers.gate, self._dtype)
+        region = slice(start, start + capacity)
+        signals = Signals(keys[region], codes[region], kinds[region], headers[i * _HEADER.value :])
+        return Level(signals, self._buffers.grid_barrier, self._dtype)
 
     def open(self, level: int, n_written: int, n_removed: int) -> Level:
         """Readies `level` for one operation of this size. A lone level is always ready."""
         if self.last:
-            bound(open_kernel, self._device, self._dtype)(
+            cached_launcher(open_kernel, self._device, self._dtype)(
                 self._n_workers[level],
                 buffers=self._buffers,
                 last=self.last,
@@ -204,7 +209,7 @@ class Stack:
 
     def look_up(self, keys: torch.Tensor, priorities: torch.Tensor, present: torch.Tensor) -> None:
         n = keys.shape[0]
-        bound(search_levels_kernel, self._device, self._dtype)(
+        cached_launcher(search_levels_kernel, self._device, self._dtype)(
             -(-n // TILE.value),
             buffers=self._buffers,
             last=self.last,

@@ -9,9 +9,9 @@ from ..primitives.codes import decode, encode, padding
 from ..primitives.compact import FEW_KEYS, Compacted, clear_codes, count_runs, scatter_runs
 from ..primitives.launch import Buffer, kernel
 from ..primitives.merge import Ring, count_before
-from ..primitives.phases import DONE, TILE, advance, enter, leave, share
-from ..primitives.sample_sort import Sorted, Unsorted, count_sorted, sort_pass
-from .merge_select import N_KEPT, Scratch, merge_signals, pack
+from ..primitives.phases import DONE, TILE, advance, enter, even_share, leave
+from ..primitives.sample_sort import SortBuffers, SortInput, count_sorted, sort_pass
+from .merge_select import N_KEPT, MergeScratch, merge_signals, pack
 from .signals import ASSIGN, GAP, SIZE, SOLE, Signals, compose, extracted, is_entry, load_signals, store_signals
 
 # The steps.
@@ -26,60 +26,67 @@ SORT = tl.constexpr(7)  # plus the number of the pass
 
 @triton.jit
 def _fill_kinds(batch: Signals, n: tl.tensor, kind: tl.tensor, worker: tl.tensor) -> None:
-    lo, hi = share(n, worker)
+    lo, hi = even_share(n, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         tl.store(batch.kinds + i, kind, mask=i < hi)
 
 
 @kernel()
-def post_kernel(
+def update_kernel(
     keys: tl.tensor,
     priorities: tl.tensor,
     mask: tl.tensor,
     masked: tl.tensor,
     n: tl.tensor,
     kind: tl.tensor,
-    first_step: tl.tensor,
+    first_stage: tl.tensor,
     num_keys: tl.tensor,
     level: Signals,
-    ranked: Sorted,
+    sort_buffers: SortBuffers,
     batch: Signals,
-    scratch: Scratch,
-    gate: tl.tensor,
+    scratch: MergeScratch,
+    grid_barrier: tl.tensor,
 ) -> None:
     """Sorts a batch by key, compacts it to one signal a key, and merges that into `level`."""
     out = Compacted(batch.keys, batch.codes, batch.header + SIZE)
     counts = scratch.partials + N_KEPT
-    phase, worker, step = enter(gate, first_step)
-    while step != DONE:
-        following = step + 1
-        if step == first_step:
+    phase, worker, stage = enter(grid_barrier, first_stage)
+    while stage != DONE:
+        next_stage = stage + 1
+        if stage == first_stage:
             clear_codes(out, n, worker)
             _fill_kinds(batch, n, kind, worker)
-        if step >= SORT:
-            items = Unsorted(keys, mask.to(tl.pointer_type(tl.uint8)), masked, n)
-            if sort_pass(items, n, ranked, step - SORT, worker):
-                following = tl.where(n <= FEW_KEYS, _SCATTER_RUNS, COUNT_RUNS)
-        elif step == COUNT_RUNS:
-            count_runs(ranked.codes, count_sorted(ranked), counts, worker)
-        elif step == _SCATTER_RUNS:
-            n_sorted = count_sorted(ranked)
+        if stage >= SORT:
+            items = SortInput(keys, mask.to(tl.pointer_type(tl.uint8)), masked, n)
+            if sort_pass(items, n, sort_buffers, stage - SORT, worker):
+                next_stage = tl.where(n <= FEW_KEYS, _SCATTER_RUNS, COUNT_RUNS)
+        elif stage == COUNT_RUNS:
+            count_runs(sort_buffers.codes, count_sorted(sort_buffers), counts, worker)
+        elif stage == _SCATTER_RUNS:
+            n_sorted = count_sorted(sort_buffers)
             scatter_runs(
-                ranked.codes, n_sorted, priorities, out, counts, worker, ranked.order, keep_last=kind == ASSIGN
+                sort_buffers.codes,
+                n_sorted,
+                priorities,
+                out,
+                counts,
+                worker,
+                sort_buffers.order,
+                keep_last=kind == ASSIGN,
             )
-        elif step == _MERGE:
+        elif stage == _MERGE:
             merge_signals(batch, level, num_keys, scratch, worker)
         else:
             pack(scratch, level, worker)
-            following = DONE
-        phase, worker, step = advance(gate, phase, worker, step, following)
-    leave(gate)
+            next_stage = DONE
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
+    leave(grid_barrier)
 
 
 @triton.jit
 def _number_entries(first_key: tl.tensor, priorities: tl.tensor, n: tl.tensor, out: Signals, worker: tl.tensor) -> None:
-    lo, hi = share(n, worker)
+    lo, hi = even_share(n, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         code = encode(tl.load(priorities + i, mask=i < hi, other=0))
@@ -94,23 +101,23 @@ def append_kernel(
     n: tl.tensor,
     level: Signals,
     batch: Signals,
-    scratch: Scratch,
-    gate: tl.tensor,
+    scratch: MergeScratch,
+    grid_barrier: tl.tensor,
 ) -> None:
     """Adds entries under consecutive new keys, which need no sort or compaction, and will leave no delete signals."""
-    phase, worker, step = enter(gate, _NUMBER)
-    while step != DONE:
-        following = DONE
-        if step == _NUMBER:
+    phase, worker, stage = enter(grid_barrier, _NUMBER)
+    while stage != DONE:
+        next_stage = DONE
+        if stage == _NUMBER:
             _number_entries(first_key, priorities, n, batch, worker)
-            following = _MERGE
-        elif step == _MERGE:
+            next_stage = _MERGE
+        elif stage == _MERGE:
             merge_signals(batch, level, None, scratch, worker)
-            following = _PACK
+            next_stage = _PACK
         else:
             pack(scratch, level, worker)
-        phase, worker, step = advance(gate, phase, worker, step, following)
-    leave(gate)
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
+    leave(grid_barrier)
 
 
 @triton.jit
@@ -118,8 +125,10 @@ def apply_level(level: Signals, key: tl.tensor, present: tl.tensor, code: tl.ten
     """Whether each key is present, and its code, given the same for the deeper levels alone."""
     size = tl.load(level.header + SIZE)
     at = count_before(Ring(level.keys, None, None), size, key, WITH_TIES=False)
-    its_key, its_code, kind = load_signals(level, at, at < size)
-    kind, code = compose(tl.where(present, SOLE, GAP).to(tl.uint8), code, tl.where(its_key == key, kind, GAP), its_code)
+    signal_key, entry_code, kind = load_signals(level, at, at < size)
+    kind, code = compose(
+        tl.where(present, SOLE, GAP).to(tl.uint8), code, tl.where(signal_key == key, kind, GAP), entry_code
+    )
     return is_entry(kind), code
 
 
@@ -142,7 +151,7 @@ def look_up_kernel(
     tl.store(present + i, found, mask=i < n)
 
 
-class Taken(NamedTuple):
+class Extracted(NamedTuple):
     """The least entries in order, padded with key 0 and the largest priority."""
 
     keys: Buffer
@@ -151,14 +160,16 @@ class Taken(NamedTuple):
 
 
 @triton.jit
-def _emit(level: Signals, ranked: Sorted, k: tl.tensor, remove: tl.tensor, out: Taken, worker: tl.tensor) -> None:
+def _emit(
+    level: Signals, sort_buffers: SortBuffers, k: tl.tensor, remove: tl.tensor, out: Extracted, worker: tl.tensor
+) -> None:
     DTYPE: tl.constexpr = out.priorities.dtype.element_ty
-    n_entries = count_sorted(ranked)
-    lo, hi = share(k, worker)
+    n_entries = count_sorted(sort_buffers)
+    lo, hi = even_share(k, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         present = i < tl.minimum(n_entries, hi)
-        at = tl.load(ranked.order + i, mask=present, other=0)
+        at = tl.load(sort_buffers.order + i, mask=present, other=0)
         key, code, kind = load_signals(level, at, present)
         tl.store(out.keys + i, key, mask=i < hi)
         tl.store(out.priorities + i, as_priority(code, present, DTYPE), mask=i < hi)
@@ -167,18 +178,24 @@ def _emit(level: Signals, ranked: Sorted, k: tl.tensor, remove: tl.tensor, out: 
 
 
 @kernel()
-def take_kernel(
-    level: Signals, k: tl.tensor, remove: tl.tensor, first_step: tl.tensor, out: Taken, ranked: Sorted, gate: tl.tensor
+def extract_kernel(
+    level: Signals,
+    k: tl.tensor,
+    remove: tl.tensor,
+    first_stage: tl.tensor,
+    out: Extracted,
+    sort_buffers: SortBuffers,
+    grid_barrier: tl.tensor,
 ) -> None:
     """Sorts the level's `k` least entries by code, and hands them out. The sort is stable, so ties leave by key."""
-    phase, worker, step = enter(gate, first_step)
-    while step != DONE:
-        following = DONE
-        if step == EMIT:
-            _emit(level, ranked, k, remove, out, worker)
+    phase, worker, stage = enter(grid_barrier, first_stage)
+    while stage != DONE:
+        next_stage = DONE
+        if stage == EMIT:
+            _emit(level, sort_buffers, k, remove, out, worker)
         else:
-            entries = Unsorted(level.codes, level.kinds, 1, tl.load(level.header + SIZE))
-            is_last = sort_pass(entries, tl.maximum(k, 1), ranked, step - SORT, worker)
-            following = tl.where(is_last, EMIT, step + 1)
-        phase, worker, step = advance(gate, phase, worker, step, following)
-    leave(gate)
+            entries = SortInput(level.codes, level.kinds, 1, tl.load(level.header + SIZE))
+            is_last = sort_pass(entries, tl.maximum(k, 1), sort_buffers, stage - SORT, worker)
+            next_stage = tl.where(is_last, EMIT, stage + 1)
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
+    leave(grid_barrier)

@@ -9,17 +9,17 @@ import triton
 import triton.language as tl
 
 from ..primitives.launch import kernel
-from ..primitives.phases import DONE, TILE, advance, enter, leave, scan, share, sum_before
-from ..primitives.radix_select import MAX_PASSES, Span, clear_tally
+from ..primitives.phases import DONE, TILE, advance, enter, even_share, leave, scan, sum_before
+from ..primitives.radix_select import MAX_PASSES, CodeRange, clear_histogram
 from .merge_select import (
     N_KEPT,
     N_TIED,
     N_UNDER,
-    Scratch,
+    MergeScratch,
     classify,
     count_entries,
     count_wanted,
-    find_span,
+    find_range,
     merge_signals,
 )
 from .signals import GAP, HAS_DEEPER, SIZE, Signals, load_signals, store_signals
@@ -28,22 +28,22 @@ from .signals import GAP, HAS_DEEPER, SIZE, Signals, load_signals, store_signals
 MERGE = tl.constexpr(1)
 _SELECT = tl.constexpr(2)
 _SPLIT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
-N_STEPS = tl.constexpr(_SPLIT.value + MAX_PASSES.value + 1)  # every step is less
+N_STAGES = tl.constexpr(_SPLIT.value + MAX_PASSES.value + 1)  # every step is less
 _FIELD_BITS = tl.constexpr(TILE.value.bit_length())  # of a count within a tile: three of them share one scan
 _FIELD = tl.constexpr(2**_FIELD_BITS.value - 1)
 
 
 @triton.jit
-def _count_sides(scratch: Scratch, span: Span, worker: tl.tensor) -> None:
+def _count_sides(scratch: MergeScratch, code_range: CodeRange, worker: tl.tensor) -> None:
     merged = scratch.merged
-    lo, hi = share(tl.load(merged.header + SIZE), worker)
+    lo, hi = even_share(tl.load(merged.header + SIZE), worker)
     n_under = tl.zeros((TILE,), tl.int32)
     n_tied = tl.zeros((TILE,), tl.int32)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         code = tl.load(merged.codes + i, mask=i < hi, other=0)
         kind = tl.load(merged.kinds + i, mask=i < hi, other=GAP)
-        under, tied = classify(code, kind, span)
+        under, tied = classify(code, kind, code_range)
         n_under = n_under + under.to(tl.int32)
         n_tied = n_tied + tied.to(tl.int32)
     tl.store(scratch.partials + N_UNDER + worker, tl.sum(n_under))
@@ -57,16 +57,21 @@ def _field(counts: tl.tensor, INDEX: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _split(
-    scratch: Scratch, upper: Signals, lower: Signals, span: Span, n_ties_up: tl.tensor, worker: tl.tensor
+    scratch: MergeScratch,
+    upper: Signals,
+    lower: Signals,
+    code_range: CodeRange,
+    n_ties_up: tl.tensor,
+    worker: tl.tensor,
 ) -> None:
-    lo, hi = share(tl.load(scratch.merged.header + SIZE), worker)
+    lo, hi = even_share(tl.load(scratch.merged.header + SIZE), worker)
     n_under = sum_before(scratch.partials + N_UNDER, worker)
     n_tied = sum_before(scratch.partials + N_TIED, worker)
     n_kept = sum_before(scratch.partials + N_KEPT, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         key, code, kind = load_signals(scratch.merged, i, i < hi)
-        under, tied = classify(code, kind, span)
+        under, tied = classify(code, kind, code_range)
         flags = under.to(tl.int32) | tied.to(tl.int32) << _FIELD_BITS | (kind != GAP).to(tl.int32) << 2 * _FIELD_BITS
         before, totals = scan(flags, 0)
         under_before = n_under + _field(before, 0)
@@ -87,58 +92,63 @@ def _split(
 
 
 @triton.jit
-def _begin(upper: Signals, lower: Signals, most: tl.tensor, scratch: Scratch, worker: tl.tensor) -> tl.tensor:
+def _begin(upper: Signals, lower: Signals, max_size: tl.tensor, scratch: MergeScratch, worker: tl.tensor) -> tl.tensor:
     """Merges the levels, unless the upper holds the whole heap and may keep it. Returns the next step."""
-    following = DONE
-    if (most == 0) | (tl.load(upper.header + HAS_DEEPER) != 0) | (tl.load(upper.header + SIZE) > most):
+    next_stage = DONE
+    if (max_size == 0) | (tl.load(upper.header + HAS_DEEPER) != 0) | (tl.load(upper.header + SIZE) > max_size):
         if worker == 0:
-            clear_tally(scratch.tally)
+            clear_histogram(scratch.histograms)
         merge_signals(upper, lower, None, scratch, worker)
-        following = _SELECT
-    return following
+        next_stage = _SELECT
+    return next_stage
 
 
 @triton.jit
-def resolve_step(
+def resolve_stage(
     upper: Signals,
     lower: Signals,
-    least: tl.tensor,
-    most: tl.tensor,
-    scratch: Scratch,
-    step: tl.tensor,
+    min_size: tl.tensor,
+    max_size: tl.tensor,
+    scratch: MergeScratch,
+    stage: tl.tensor,
     worker: tl.tensor,
 ) -> tl.tensor:
     """The worker's share of a step. Returns the next."""
-    following = DONE
-    if step == MERGE:
-        following = _begin(upper, lower, most, scratch, worker)
+    next_stage = DONE
+    if stage == MERGE:
+        next_stage = _begin(upper, lower, max_size, scratch, worker)
     else:
-        n_passes = step - tl.where(step < _SPLIT, _SELECT, _SPLIT)
-        span = find_span(scratch, least, n_passes)
-        n_ties_up = count_wanted(span, least, most)
+        n_passes = stage - tl.where(stage < _SPLIT, _SELECT, _SPLIT)
+        code_range = find_range(scratch, min_size, n_passes)
+        n_ties_up = count_wanted(code_range, min_size, max_size)
         if n_ties_up < 0:
-            count_entries(scratch, span, n_passes, worker)
-            following = step + 1
-        elif step < _SPLIT:
-            _count_sides(scratch, span, worker)
-            following = _SPLIT + n_passes
+            count_entries(scratch, code_range, n_passes, worker)
+            next_stage = stage + 1
+        elif stage < _SPLIT:
+            _count_sides(scratch, code_range, worker)
+            next_stage = _SPLIT + n_passes
         else:
-            _split(scratch, upper, lower, span, n_ties_up, worker)
-            if (most == 0) & (worker == tl.num_programs(0) - 1):  # the caller is about to write to `lower`
+            _split(scratch, upper, lower, code_range, n_ties_up, worker)
+            if (max_size == 0) & (worker == tl.num_programs(0) - 1):  # the caller is about to write to `lower`
                 tl.store(upper.header + HAS_DEEPER, 1)
-    return following
+    return next_stage
 
 
 @kernel()
 def resolve_kernel(
-    upper: Signals, lower: Signals, least: tl.tensor, most: tl.tensor, scratch: Scratch, gate: tl.tensor
+    upper: Signals,
+    lower: Signals,
+    min_size: tl.tensor,
+    max_size: tl.tensor,
+    scratch: MergeScratch,
+    grid_barrier: tl.tensor,
 ) -> None:
-    """Leaves the `least` to `most` least entries of both levels in `upper`, and every other signal in `lower`.
+    """Leaves the `min_size` to `max_size` least entries of both levels in `upper`, and every other signal in `lower`.
 
-    With `most` 0 it empties `upper`, so that the caller can work on `lower`.
+    With `max_size` 0 it empties `upper`, so that the caller can work on `lower`.
     """
-    phase, worker, step = enter(gate, MERGE)
-    while step != DONE:
-        following = resolve_step(upper, lower, least, most, scratch, step, worker)
-        phase, worker, step = advance(gate, phase, worker, step, following)
-    leave(gate)
+    phase, worker, stage = enter(grid_barrier, MERGE)
+    while stage != DONE:
+        next_stage = resolve_stage(upper, lower, min_size, max_size, scratch, stage, worker)
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
+    leave(grid_barrier)

@@ -49,13 +49,13 @@ def compose(old_kind: tl.tensor, old: tl.tensor, new_kind: tl.tensor, new: tl.te
     """The kind and code of the one signal that does what the old and then the new would do."""
     lowers = (new_kind == LOWER) & is_entry(old_kind)
     kind = tl.where(lowers, old_kind, tl.where((new_kind == LOWER) & (old_kind == DELETE), ASSIGN, new_kind))
-    kind = tl.where(old_kind == SOLE, settle(kind), kind)
+    kind = tl.where(old_kind == SOLE, at_bottom(kind), kind)
     code = tl.where(lowers, tl.minimum(old, new), new)
     return tl.where(new_kind == GAP, old_kind, kind), tl.where(new_kind == GAP, old, code)
 
 
 @triton.jit
-def settle(kind: tl.tensor) -> tl.tensor:
+def at_bottom(kind: tl.tensor) -> tl.tensor:
     """What a signal becomes when nothing lies deeper."""
     return tl.where(is_entry(kind), SOLE, GAP).to(tl.uint8)
 

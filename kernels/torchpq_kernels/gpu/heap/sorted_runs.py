@@ -13,21 +13,21 @@ import triton.language as tl
 
 from ...search_layout import Entries
 from ..primitives.codes import decode, encode
-from ..primitives.launch import Buffer, bound, kernel, row_number, rows_grid
+from ..primitives.launch import Buffer, cached_launcher, kernel, row_number, rows_grid
 from ..primitives.merge import merge_path, merge_tile
 from ..primitives.phases import (
     DONE,
-    GATE_SIZE,
+    GRID_BARRIER_SIZE,
     MAX_WORKERS,
     TILE,
     advance,
     count_workers,
     enter,
+    even_share,
     leave,
-    new_gate,
-    share,
+    new_grid_barrier,
 )
-from ..primitives.sample_sort import Sorted, Unsorted, buffers_of_row, count_sorters, new_sorted, sort_pass
+from ..primitives.sample_sort import SortBuffers, SortInput, buffers_of_row, count_sorters, new_sort_buffers, sort_pass
 
 # The columns of a plan.
 _START = tl.constexpr(0)  # of the problem's run
@@ -54,23 +54,25 @@ def new_lists(n: int, device: torch.device) -> Lists:
 
 
 @triton.jit
-def _merge(lists: Lists, plan: tl.tensor, new_keys: tl.tensor, ranked: Sorted, out: Lists, worker: tl.tensor) -> None:
+def _merge(
+    lists: Lists, plan: tl.tensor, new_keys: tl.tensor, sort_buffers: SortBuffers, out: Lists, worker: tl.tensor
+) -> None:
     """The new entries were sorted latest first, and go before the old ones that they tie with."""
     first = tl.load(plan + _START)
     size = tl.load(plan + _SIZE).to(tl.int32)
     n_new = tl.load(plan + _N_NEW).to(tl.int32)
-    lo, hi = share(size + n_new, worker)
-    n_taken = merge_path(ranked.codes, n_new, lists.codes + first, size, lo)
+    lo, hi = even_share(size + n_new, worker)
+    n_taken = merge_path(sort_buffers.codes, n_new, lists.codes + first, size, lo)
     for start in range(lo, hi, TILE):
-        sources, n_taken = merge_tile(ranked.codes, n_new, lists.codes + first, size, start, n_taken, TILE)
+        sources, n_taken = merge_tile(sort_buffers.codes, n_new, lists.codes + first, size, start, n_taken, TILE)
         is_new, is_old, i, j = sources
-        code = tl.load(ranked.codes + i, mask=is_new, other=0)  # AMD's compiler fails on `load_merged` here
+        code = tl.load(sort_buffers.codes + i, mask=is_new, other=0)  # AMD's compiler fails on `load_merged` here
         code += tl.load(lists.codes + first + j, mask=is_old, other=0)
-        origin = n_new - 1 - tl.load(ranked.order + i, mask=is_new, other=0)
+        origin = n_new - 1 - tl.load(sort_buffers.order + i, mask=is_new, other=0)
         key = tl.load(new_keys + origin, mask=is_new, other=0) + tl.load(lists.keys + first + j, mask=is_old, other=0)
-        place = tl.load(plan + _OUT_START) + start + tl.arange(0, TILE)
-        tl.store(out.keys + place, key, mask=is_new | is_old)
-        tl.store(out.codes + place, code, mask=is_new | is_old)
+        position = tl.load(plan + _OUT_START) + start + tl.arange(0, TILE)
+        tl.store(out.keys + position, key, mask=is_new | is_old)
+        tl.store(out.codes + position, code, mask=is_new | is_old)
 
 
 @kernel()
@@ -80,22 +82,22 @@ def merge_lists_kernel(
     n_rows: tl.tensor,
     new: Entries,
     codes: tl.tensor,
-    all_ranked: Sorted,
+    all_sort_buffers: SortBuffers,
     out: Lists,
-    gates: tl.tensor,
+    grid_barriers: tl.tensor,
 ) -> None:
     row = row_number()
     if row < n_rows:
         plan = plans + row * _PLAN
-        gate = gates + row * GATE_SIZE
+        grid_barrier = grid_barriers + row * GRID_BARRIER_SIZE
         first = tl.load(plan + _NEW_START)
         n = tl.load(plan + _N_NEW).to(tl.int32)
-        ranked = buffers_of_row(all_ranked, first, row)
-        phase, worker, step = enter(gate, _REVERSE)
-        while step != DONE:
-            following = DONE
-            if step == _REVERSE:
-                lo, hi = share(n, worker)
+        sort_buffers = buffers_of_row(all_sort_buffers, first, row)
+        phase, worker, stage = enter(grid_barrier, _REVERSE)
+        while stage != DONE:
+            next_stage = DONE
+            if stage == _REVERSE:
+                lo, hi = even_share(n, worker)
                 for start in range(lo, hi, TILE):
                     i = start + tl.arange(0, TILE)
                     tl.store(
@@ -103,14 +105,14 @@ def merge_lists_kernel(
                         encode(tl.load(new.f + first + (n - 1 - i), mask=i < hi, other=0)),
                         mask=i < hi,
                     )
-                following = _SORT
-            elif step >= _SORT:
-                is_last = sort_pass(Unsorted(codes + first, None, 0, n), n, ranked, step - _SORT, worker)
-                following = tl.where(is_last, _MERGE, step + 1)
+                next_stage = _SORT
+            elif stage >= _SORT:
+                is_last = sort_pass(SortInput(codes + first, None, 0, n), n, sort_buffers, stage - _SORT, worker)
+                next_stage = tl.where(is_last, _MERGE, stage + 1)
             else:
-                _merge(lists, plan, new.keys + first, ranked, out, worker)
-            phase, worker, step = advance(gate, phase, worker, step, following)
-        leave(gate)
+                _merge(lists, plan, new.keys + first, sort_buffers, out, worker)
+            phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
+        leave(grid_barrier)
 
 
 @kernel()
@@ -145,16 +147,16 @@ def push(
     plans, out_starts = _plan(starts, sizes, n_new, device)
     out = new_lists(int(sizes.sum()) + len(new.f), device)
     n_useful = max(count_sorters(int(n_new.max())), count_workers(int((sizes + n_new).max())))
-    bound(merge_lists_kernel, device)(
+    cached_launcher(merge_lists_kernel, device)(
         rows_grid(max(1, min(n_useful, MAX_WORKERS // n_rows)), n_rows),
         lists=lists,
         plans=plans,
         n_rows=n_rows,
         new=new,
         codes=torch.empty_like(new.keys),
-        all_ranked=new_sorted(len(new.f), torch.int64, device, n_rows),
+        all_sort_buffers=new_sort_buffers(len(new.f), torch.int64, device, n_rows),
         out=out,
-        gates=new_gate(device, n_rows),
+        grid_barriers=new_grid_barrier(device, n_rows),
     )
     return out, out_starts
 
@@ -164,5 +166,5 @@ def take(lists: Lists, starts: np.ndarray, counts: np.ndarray) -> Entries:
     device = lists.keys.device
     out = Entries(lists.keys.new_empty(n), lists.keys.new_empty(n, dtype=torch.float64))
     plans, _ = _plan(starts, counts, n_new=0 * counts, device=device)
-    bound(take_lists_kernel, device)(len(starts), lists=lists, plans=plans, out=out)
+    cached_launcher(take_lists_kernel, device)(len(starts), lists=lists, plans=plans, out=out)
     return out

@@ -46,7 +46,7 @@ def decode(code: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def turn(x: tl.tensor, largest_first: tl.tensor) -> tl.tensor:
+def reverse_order(x: tl.tensor, largest_first: tl.tensor) -> tl.tensor:
     """Reverses the order of priorities if `largest_first`. Turning twice gives them back."""
     return tl.where(largest_first != 0, 0 - x if x.dtype.is_floating() else ~x, x)
 

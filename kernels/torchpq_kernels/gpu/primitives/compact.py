@@ -9,7 +9,7 @@ import triton.language as tl
 from ...tensors import code_dtype
 from .codes import decode, encode, largest
 from .launch import Buffer, kernel
-from .phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
+from .phases import DONE, TILE, advance, count_workers, enter, even_share, leave, new_grid_barrier, scan, sum_before
 
 # The steps.
 _COUNT = tl.constexpr(1)  # the runs in each worker's share
@@ -34,7 +34,7 @@ def _flag_runs(keys: tl.tensor, i: tl.tensor, hi: tl.tensor) -> tuple[tl.tensor,
 @triton.jit
 def clear_codes(out: Compacted, n: tl.tensor, worker: tl.tensor) -> None:
     """Readies `out` for a `scatter_runs` of up to `n` keys in a later phase."""
-    lo, hi = share(n, worker)
+    lo, hi = even_share(n, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         tl.store(out.codes + i, largest(out.codes.dtype.element_ty), mask=i < hi)
@@ -52,7 +52,7 @@ def _count_runs(keys: tl.tensor, lo: tl.tensor, hi: tl.tensor) -> tl.tensor:
 @triton.jit
 def count_runs(keys: tl.tensor, n: tl.tensor, counts: tl.tensor, worker: tl.tensor) -> None:
     """Counts the runs that begin in the worker's share of the sorted `keys`. `FEW_KEYS` need no such phase."""
-    lo, hi = share(n, worker)
+    lo, hi = even_share(n, worker)
     tl.store(counts + worker, _count_runs(keys, lo, hi))
 
 
@@ -71,7 +71,7 @@ def scatter_runs(
 
     With an `order`, the priority of `keys[i]` is `priorities[order[i]]`.
     """
-    lo, hi = share(n, worker)
+    lo, hi = even_share(n, worker)
     if (lo < hi) | (worker == 0):
         offset = _count_runs(keys, 0, lo) if n <= FEW_KEYS else sum_before(counts, worker)
         for start in range(lo, hi, TILE):
@@ -84,15 +84,15 @@ def scatter_runs(
             competes = i < hi
             if keep_last:
                 competes &= (i == n - 1) | (key != tl.load(keys + i + 1, mask=i < n - 1, other=0))
-            place, offset = scan(first, offset)
-            tl.store(out.keys + place, key, mask=first)
-            tl.atomic_min(out.codes + place - 1 + first.to(tl.int32), encode(priority), mask=competes, sem="relaxed")
+            position, offset = scan(first, offset)
+            tl.store(out.keys + position, key, mask=first)
+            tl.atomic_min(out.codes + position - 1 + first.to(tl.int32), encode(priority), mask=competes, sem="relaxed")
         tl.store(out.size, offset, mask=hi == n)
 
 
 @triton.jit
 def _decode_in_place(out: Compacted, worker: tl.tensor, DTYPE: tl.constexpr) -> None:
-    lo, hi = share(tl.load(out.size), worker)
+    lo, hi = even_share(tl.load(out.size), worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         priority = decode(tl.load(out.codes + i, mask=i < hi, other=0), DTYPE)
@@ -101,21 +101,23 @@ def _decode_in_place(out: Compacted, worker: tl.tensor, DTYPE: tl.constexpr) -> 
 
 @kernel()
 def compact_kernel(
-    keys: tl.tensor, priorities: tl.tensor, n: tl.tensor, out: Compacted, counts: tl.tensor, gate: tl.tensor
+    keys: tl.tensor, priorities: tl.tensor, n: tl.tensor, out: Compacted, counts: tl.tensor, grid_barrier: tl.tensor
 ) -> None:
     DTYPE: tl.constexpr = priorities.dtype.element_ty
-    LAST_STEP: tl.constexpr = _DECODE if DTYPE.is_floating() else _SCATTER
-    phase, worker, step = enter(gate, _COUNT)
-    while step != DONE:
-        if step == _COUNT:
+    LAST_STAGE: tl.constexpr = _DECODE if DTYPE.is_floating() else _SCATTER
+    phase, worker, stage = enter(grid_barrier, _COUNT)
+    while stage != DONE:
+        if stage == _COUNT:
             count_runs(keys, n, counts, worker)
             clear_codes(out, n, worker)
-        elif step == _SCATTER:
+        elif stage == _SCATTER:
             scatter_runs(keys, n, priorities, out, counts, worker, order=None, keep_last=False)
         else:
             _decode_in_place(out, worker, DTYPE)
-        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == LAST_STEP, DONE, step + 1))
-    leave(gate)
+        phase, worker, stage = advance(
+            grid_barrier, phase, worker, stage, tl.where(stage == LAST_STAGE, DONE, stage + 1)
+        )
+    leave(grid_barrier)
 
 
 def compact_duplicates(keys: torch.Tensor, priorities: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -124,6 +126,6 @@ def compact_duplicates(keys: torch.Tensor, priorities: torch.Tensor) -> tuple[to
     size = keys.new_empty(1, dtype=torch.int32)
     counts = keys.new_empty(n_workers, dtype=torch.int32)
     out = Compacted(keys.new_empty(n), keys.new_empty(n, dtype=code_dtype(priorities.dtype)), size)
-    compact_kernel[n_workers](keys, priorities, n, out, counts, new_gate(keys.device))
+    compact_kernel[n_workers](keys, priorities, n, out, counts, new_grid_barrier(keys.device))
     n_runs = int(size)
     return out.keys[:n_runs], out.codes[:n_runs].view(priorities.dtype)

@@ -17,16 +17,16 @@ Buffer: TypeAlias = tl.tensor
 Grid: TypeAlias = int | tuple[int, ...]
 
 LANES = tl.constexpr(256)  # the threads of a program, unless its kernel asks for another number
-_MOST_ROWS = 2**15  # along one axis of a grid
+_MAX_ROWS = 2**15  # along one axis of a grid
 # Left to itself, NVIDIA's assembler spills registers to fit more programs, and given a higher limit it takes more than
 # it needs. With this one, a multiprocessor holds 512 threads.
-_MOST_REGISTERS = 128
+_MAX_REGISTERS = 128
 ALL_REGISTERS = 255  # that a thread can have
 # A display's watchdog ends a launch that runs for too long. A program gets through this many items, such as edges, in
 # at most 80 ms on an A100, and typically in 30.
-_ITEMS_A_LAUNCH = 2**22
+_ITEMS_PER_LAUNCH = 2**22
 _MULTIPROCESSORS = 108
-_MOST_SMALL_BYTES = 2**31 - 1
+_MAX_SMALL_BYTES = 2**31 - 1
 
 
 def _current_target() -> Any:
@@ -39,12 +39,12 @@ class Kernel:
     Triton does specialise on the members of a tuple. So tuples hold whole tensors, and never integers or slices.
     """
 
-    def __init__(self, function: Callable[..., None], n_threads: int, most_registers: int) -> None:
+    def __init__(self, function: Callable[..., None], n_threads: int, max_registers: int) -> None:
         parameters = inspect.signature(function).parameters.values()
         names = [p.name for p in parameters if p.annotation is not tl.constexpr]
         self.function = triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
         self._n_threads = n_threads
-        self._most_registers = most_registers
+        self._max_registers = max_registers
 
     @functools.cached_property
     def _options(self) -> dict[str, int]:
@@ -59,13 +59,13 @@ class Kernel:
         # A fused multiply-add rounds once where the CPU rounds twice.
         options = {"num_warps": max(1, self._n_threads // target.warp_size), "enable_fp_fusion": False}
         if target.backend == "cuda":
-            options["maxnreg"] = self._most_registers
+            options["maxnreg"] = self._max_registers
         return options
 
-    def with_registers(self, most_registers: int) -> "Kernel":
+    def with_registers(self, max_registers: int) -> "Kernel":
         """The same entry point, for the forms of it that would spill under its usual limit."""
         other = copy.copy(self)
-        other._most_registers = most_registers
+        other._max_registers = max_registers
         return other
 
     def __getitem__(self, grid: Grid) -> Callable[..., Any]:
@@ -73,21 +73,21 @@ class Kernel:
 
 
 def kernel(
-    n_threads: int = LANES.value, most_registers: int = _MOST_REGISTERS
+    n_threads: int = LANES.value, max_registers: int = _MAX_REGISTERS
 ) -> Callable[[Callable[..., None]], Kernel]:
-    return lambda function: Kernel(function, n_threads, most_registers)
+    return lambda function: Kernel(function, n_threads, max_registers)
 
 
 def _list_large(values: Iterable[object]) -> tuple[object, ...]:
     """For each tensor, those in tuples too, whether its storage is beyond 32-bit offsets."""
     return tuple(
-        _list_large(value) if isinstance(value, tuple) else value.untyped_storage().size() > _MOST_SMALL_BYTES
+        _list_large(value) if isinstance(value, tuple) else value.untyped_storage().size() > _MAX_SMALL_BYTES
         for value in values
         if isinstance(value, (tuple, torch.Tensor))
     )
 
 
-class Bound:
+class CachedLauncher:
     """Launches a compiled form of a kernel, and so skips Triton's dispatch, which is most of a launch's cost.
 
     The first launch chooses the form. Every later one must be on the same device, with the same types. AMD's compiler
@@ -110,19 +110,19 @@ class Bound:
 
 
 @functools.cache
-def bound(kernel: Kernel, device: torch.device, *dtypes: torch.dtype) -> Bound:
-    """The shared `Bound` for a launcher that keeps no state. `dtypes` must settle the types of all arguments."""
-    return Bound(kernel)
+def cached_launcher(kernel: Kernel, device: torch.device, *dtypes: torch.dtype) -> CachedLauncher:
+    """The shared `CachedLauncher` for a launcher that keeps no state. `dtypes` must settle the types of all arguments."""
+    return CachedLauncher(kernel)
 
 
-def budget_of(n_programs: int) -> int:
+def work_budget(n_programs: int) -> int:
     """The items that each program may work on in one launch, for a kernel that could go on for any time."""
-    return _ITEMS_A_LAUNCH // -(-n_programs // _MULTIPROCESSORS)
+    return _ITEMS_PER_LAUNCH // -(-n_programs // _MULTIPROCESSORS)
 
 
 def rows_grid(n_workers: int, n_rows: int) -> tuple[int, int, int]:
     """A grid with `n_workers` for each of any number of rows. It may have a few rows more: see `row_number`."""
-    return n_workers, min(n_rows, _MOST_ROWS), -(-n_rows // _MOST_ROWS)
+    return n_workers, min(n_rows, _MAX_ROWS), -(-n_rows // _MAX_ROWS)
 
 
 @triton.jit

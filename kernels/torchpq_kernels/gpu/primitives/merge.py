@@ -12,17 +12,17 @@ import triton.language as tl
 
 from .codes import encode
 from .launch import LANES, Buffer, kernel
-from .phases import MAX_WORKERS, count_workers, last_lane, share
+from .phases import MAX_WORKERS, count_workers, even_share, last_lane
 
 # A lane reports in one word. Its field k counts how many of the lane's first k outputs are from `a`, and the bits above
 # the fields say where in `a` the lane starts.
-_MOST_SERIAL = 4  # outputs of a lane
+_MAX_SERIAL = 4  # outputs of a lane
 _FIELD_BITS = tl.constexpr(4)
 _FIELD = tl.constexpr(2**_FIELD_BITS.value - 1)
-_START_SHIFT = tl.constexpr((_MOST_SERIAL + 1) * _FIELD_BITS.value)
+_START_SHIFT = tl.constexpr((_MAX_SERIAL + 1) * _FIELD_BITS.value)
 # A merge on its own has no phases to pay for, and is bound by its traffic if its searches are few.
-_LONG_TILE = tl.constexpr(_MOST_SERIAL * LANES.value)
-_MOST_PROGRAMS = 4 * MAX_WORKERS
+_LONG_TILE = tl.constexpr(_MAX_SERIAL * LANES.value)
+_MAX_PROGRAMS = 4 * MAX_WORKERS
 
 
 class Sources(NamedTuple):
@@ -55,13 +55,13 @@ def merge_path(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, diago
     lo = tl.maximum(diagonal - n_b, 0)
     hi = tl.minimum(diagonal, n_a)
     while lo < hi:
-        step = tl.cdiv(hi - lo, LANES)
-        i = lo + tl.arange(0, LANES) * step
+        stride = tl.cdiv(hi - lo, LANES)
+        i = lo + tl.arange(0, LANES) * stride
         x = encode(tl.load(a + i, mask=i < hi, other=0))
         y = encode(tl.load(b + (diagonal - 1 - i), mask=i < hi, other=0))
         n_taken = tl.sum(((i < hi) & (x <= y)).to(tl.int32))
-        hi = tl.minimum(hi, lo + n_taken * step)
-        lo = tl.maximum(lo, lo + (n_taken - 1) * step + 1)
+        hi = tl.minimum(hi, lo + n_taken * stride)
+        lo = tl.maximum(lo, lo + (n_taken - 1) * stride + 1)
     return lo
 
 
@@ -91,11 +91,11 @@ def _lane_paths(
 ) -> tl.tensor:
     """`merge_path` for each lane's own diagonal, which is less than `SIZE`."""
     i = tl.minimum(tl.maximum(diagonal - n_b, 0), n_a)
-    most = tl.minimum(diagonal, n_a)
+    limit = tl.minimum(diagonal, n_a)
     stride = _first_stride(tl.minimum(tl.minimum(n_a, n_b), SIZE - 1))
     while stride > 0:
         more = i + stride
-        inside = more <= most
+        inside = more <= limit
         x = encode(tl.load(a + (more - 1), mask=inside, other=0))
         y = encode(tl.load(b + (diagonal - more), mask=inside, other=0))
         i = tl.where(inside & (x <= y), more, i)
@@ -156,14 +156,14 @@ def merge_kernel(
     keys: tl.tensor,
     values: tl.tensor,
 ) -> None:
-    lo, hi = share(n_a + n_b, tl.program_id(0))
+    lo, hi = even_share(n_a + n_b, tl.program_id(0))
     a_start = merge_path(a, n_a, b, n_b, lo)
     for start in range(lo, hi, _LONG_TILE):
         sources, a_start = merge_tile(a, n_a, b, n_b, start, a_start, _LONG_TILE)
         value = load_merged(a_values, b_values, sources)
-        place = start + tl.arange(0, _LONG_TILE)
-        tl.store(keys + place, load_merged(a, b, sources), mask=place < hi)
-        tl.store(values + place, value, mask=place < hi)
+        position = start + tl.arange(0, _LONG_TILE)
+        tl.store(keys + position, load_merged(a, b, sources), mask=position < hi)
+        tl.store(values + position, value, mask=position < hi)
 
 
 def merge(
@@ -172,7 +172,7 @@ def merge(
     n = len(a) + len(b)
     keys = a.new_empty(n)
     values = a_values.new_empty(n)
-    merge_kernel[count_workers(n, _LONG_TILE.value, _MOST_PROGRAMS)](
+    merge_kernel[count_workers(n, _LONG_TILE.value, _MAX_PROGRAMS)](
         a, a_values, len(a), b, b_values, len(b), keys, values
     )
     return keys, values

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 import triton.language as tl
 
-from ...tensors import Survey
+from ...tensors import MinMax
 from .launch import kernel
 from .phases import TILE, count_workers
 
@@ -13,7 +13,7 @@ _N_FIGURES = tl.constexpr(4)  # that a program reports: its least, its largest, 
 
 
 @kernel()
-def survey_kernel(values: tl.tensor, n: tl.int64, figures: tl.tensor) -> None:
+def minmax_kernel(values: tl.tensor, n: tl.int64, figures: tl.tensor) -> None:
     """NaN counts as the least of all, and so as -inf."""
     INF: tl.constexpr = float("inf")
     least = tl.full((_TILE,), INF, values.dtype.element_ty)
@@ -34,9 +34,9 @@ def survey_kernel(values: tl.tensor, n: tl.int64, figures: tl.tensor) -> None:
     tl.store(row + 3, tl.min(least_positive))
 
 
-def survey(values: torch.Tensor) -> Survey:
+def minmax(values: torch.Tensor) -> MinMax:
     n_workers = count_workers(values.numel(), _TILE.value)
     figures = values.new_empty(n_workers, _N_FIGURES.value)
-    survey_kernel[n_workers](values, values.numel(), figures)
+    minmax_kernel[n_workers](values, values.numel(), figures)
     least, largest, largest_finite, least_positive = figures.numpy(force=True).T.astype(float)
-    return Survey(float(least.min()), float(largest_finite.max()), float(least_positive.min()), np.inf in largest)
+    return MinMax(float(least.min()), float(largest_finite.max()), float(least_positive.min()), np.inf in largest)

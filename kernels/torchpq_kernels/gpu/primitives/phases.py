@@ -5,7 +5,7 @@ so a kernel leaves out the passes that its data do not need:
 
     phase, worker, step = enter(gate, FIRST_STEP)
     while step != DONE:
-        following = ...  # this worker's share of `step`; all workers must choose alike
+        following = ...  # this worker's share of `stage`; all workers must choose alike
         phase, worker, step = advance(gate, phase, worker, step, following)
     leave(gate)
 
@@ -31,17 +31,17 @@ N_PARTIALS = tl.constexpr(triton.next_power_of_2(MAX_WORKERS))
 # further lie the number of programs that have left, and the steps of the even and of the odd phases.
 _ONE_DONE = tl.constexpr(2**32)
 _N_LEFT = tl.constexpr(16)
-_STEPS = tl.constexpr(17)
-GATE_SIZE = tl.constexpr(queue_layout.GATE_SIZE)
+_STAGES = tl.constexpr(17)
+GRID_BARRIER_SIZE = tl.constexpr(queue_layout.GRID_BARRIER_SIZE)
 
 
-def new_gate(device: torch.device, n_gates: int = 1) -> torch.Tensor:
+def new_grid_barrier(device: torch.device, n_barriers: int = 1) -> torch.Tensor:
     """Each launch leaves its gate ready for another, so launches that are ordered can share one."""
-    return torch.zeros(n_gates * GATE_SIZE.value, dtype=torch.int64, device=device)
+    return torch.zeros(n_barriers * GRID_BARRIER_SIZE.value, dtype=torch.int64, device=device)
 
 
-def count_workers(n: int, tile: int = TILE.value, most: int = MAX_WORKERS) -> int:
-    return max(1, min(-(-n // tile), most))
+def count_workers(n: int, tile: int = TILE.value, max_workers: int = MAX_WORKERS) -> int:
+    return max(1, min(-(-n // tile), max_workers))
 
 
 @triton.constexpr_function
@@ -61,74 +61,74 @@ def _finish_stores() -> None:
 
 
 @triton.jit
-def _wait(gate: tl.tensor, n_tickets: tl.tensor) -> None:
-    while tl.atomic_add(gate, 0, sem="acquire") >> 32 < n_tickets:
+def _wait(grid_barrier: tl.tensor, n_tickets: tl.tensor) -> None:
+    while tl.atomic_add(grid_barrier, 0, sem="acquire") >> 32 < n_tickets:
         pass
     tl.debug_barrier()
 
 
 @triton.jit
-def enter(gate: tl.tensor, first_step: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+def enter(grid_barrier: tl.tensor, first_stage: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """This program's first phase, its worker number and its step, once the earlier phases are done."""
     phase = 0
     worker = 0
-    step = tl.cast(first_step, tl.int32)
+    stage = tl.cast(first_stage, tl.int32)
     n_workers = tl.num_programs(0)
     if n_workers > 1:
-        worker = tl.atomic_add(gate, 1, sem="relaxed").to(tl.int32)
+        worker = tl.atomic_add(grid_barrier, 1, sem="relaxed").to(tl.int32)
         if worker >= n_workers:
             phase = worker // n_workers
             worker = worker % n_workers
-            _wait(gate, phase * n_workers)
-            step = tl.load(gate + _STEPS + phase % 2).to(tl.int32)
-    return phase, worker, step
+            _wait(grid_barrier, phase * n_workers)
+            stage = tl.load(grid_barrier + _STAGES + phase % 2).to(tl.int32)
+    return phase, worker, stage
 
 
 @triton.jit
 def advance(
-    gate: tl.tensor, phase: tl.tensor, worker: tl.tensor, step: tl.tensor, following: tl.tensor
+    grid_barrier: tl.tensor, phase: tl.tensor, worker: tl.tensor, stage: tl.tensor, next_stage: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """Hands in this program's ticket, and takes another. That is of the same phase, if it has one left."""
-    following = tl.cast(following, tl.int32)
+    next_stage = tl.cast(next_stage, tl.int32)
     n_workers = tl.num_programs(0)
-    is_shared = (n_workers > 1) & (following != DONE)
-    tl.store(gate + _STEPS + (phase + 1) % 2, following, mask=is_shared & (worker == 0))
+    is_shared = (n_workers > 1) & (next_stage != DONE)
+    tl.store(grid_barrier + _STAGES + (phase + 1) % 2, next_stage, mask=is_shared & (worker == 0))
     _finish_stores()
     tl.debug_barrier()
     moves_on = True
     if is_shared:
-        counts = tl.atomic_add(gate, _ONE_DONE + 1, sem="acq_rel")
+        counts = tl.atomic_add(grid_barrier, _ONE_DONE + 1, sem="acq_rel")
         worker = counts.to(tl.int32) - phase * n_workers
         moves_on = worker >= n_workers  # the others cannot hold all tickets of the next phase, so it is no later one
         if moves_on & ((counts >> 32) + 1 < (phase + 1) * n_workers):
-            _wait(gate, (phase + 1) * n_workers)
+            _wait(grid_barrier, (phase + 1) * n_workers)
         else:
             tl.debug_barrier()
         worker -= tl.where(moves_on, n_workers, 0)
-    return tl.where(moves_on, phase + 1, phase), worker, tl.where(moves_on, following, step)
+    return tl.where(moves_on, phase + 1, phase), worker, tl.where(moves_on, next_stage, stage)
 
 
 @triton.jit
-def is_last_to_leave(gate: tl.tensor) -> tl.tensor:
+def is_last_to_leave(grid_barrier: tl.tensor) -> tl.tensor:
     """Each program asks once, when it has seen the result of its last access to the gate."""
-    return tl.atomic_add(gate + _N_LEFT, 1, sem="relaxed") == tl.num_programs(0) - 1
+    return tl.atomic_add(grid_barrier + _N_LEFT, 1, sem="relaxed") == tl.num_programs(0) - 1
 
 
 @triton.jit
-def reset(gate: tl.tensor) -> None:
-    tl.atomic_xchg(gate, 0, sem="relaxed")
-    tl.atomic_xchg(gate + _N_LEFT, 0, sem="relaxed")
+def reset(grid_barrier: tl.tensor) -> None:
+    tl.atomic_xchg(grid_barrier, 0, sem="relaxed")
+    tl.atomic_xchg(grid_barrier + _N_LEFT, 0, sem="relaxed")
 
 
 @triton.jit
-def leave(gate: tl.tensor) -> None:
+def leave(grid_barrier: tl.tensor) -> None:
     if tl.num_programs(0) > 1:  # noqa: SIM102 (`&` would run the atomic regardless)
-        if is_last_to_leave(gate):
-            reset(gate)
+        if is_last_to_leave(grid_barrier):
+            reset(grid_barrier)
 
 
 @triton.jit
-def share(n: tl.tensor, worker: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def even_share(n: tl.tensor, worker: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """The worker's range of `n` items, in whole tiles."""
     width = tl.cdiv(tl.cdiv(n, TILE), tl.num_programs(0)) * TILE
     return tl.minimum(worker * width, n), tl.minimum(worker * width + width, n)
@@ -167,8 +167,8 @@ def scan(counts: tl.tensor, offset: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 @triton.jit
 def append(size: tl.tensor, flags: tl.tensor) -> tl.tensor:
     """Places for the flagged lanes at the end of a list that many programs add to. They share one atomic."""
-    place, n = scan(flags, 0)
-    return place + tl.atomic_add(size, n, sem="relaxed").to(tl.int32)
+    position, n = scan(flags, 0)
+    return position + tl.atomic_add(size, n, sem="relaxed").to(tl.int32)
 
 
 @triton.jit

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 
 from .codes import to_unsigned
-from .phases import TILE, share
+from .phases import TILE, even_share
 
 _BIN_BITS = tl.constexpr(8)
 _BINS = tl.constexpr(1 << _BIN_BITS.value)
@@ -18,16 +18,16 @@ MAX_PASSES = tl.constexpr(64 // _BIN_BITS.value)
 _FEW_CODES = tl.constexpr(4096)  # up to this many, an atomic for each is cheaper than a histogram of every tile
 
 # The words of a row, after its histogram.
-_MOST_OVER_LO = tl.constexpr(_BINS.value)  # how far the counted codes reach from each end of the span
-_MOST_UNDER_HI = tl.constexpr(_BINS.value + 1)
+_MAX_OVER_LO = tl.constexpr(_BINS.value)  # how far the counted codes reach from each end of the span
+_MAX_UNDER_HI = tl.constexpr(_BINS.value + 1)
 _LO = tl.constexpr(_BINS.value + 2)  # the span
 _HI = tl.constexpr(_BINS.value + 3)
 _N_BELOW = tl.constexpr(_BINS.value + 4)
 _ROW = tl.constexpr(_BINS.value + 8)
-TALLY_SIZE = (MAX_PASSES.value + 1) * _ROW.value
+HISTOGRAMS_SIZE = (MAX_PASSES.value + 1) * _ROW.value
 
 
-class Span(NamedTuple):
+class CodeRange(NamedTuple):
     """The codes from `lo` to `hi`, both included, among which the k-th lies."""
 
     lo: tl.tensor
@@ -37,11 +37,11 @@ class Span(NamedTuple):
 
 
 @triton.jit
-def clear_tally(tally: tl.tensor) -> None:
+def clear_histogram(histograms: tl.tensor) -> None:
     """Readies the first row. Each pass readies the next."""
-    tl.store(tally + tl.arange(0, _BINS), 0)
-    tl.store(tally + _MOST_OVER_LO, 0)
-    tl.store(tally + _MOST_UNDER_HI, 0)
+    tl.store(histograms + tl.arange(0, _BINS), 0)
+    tl.store(histograms + _MAX_OVER_LO, 0)
+    tl.store(histograms + _MAX_UNDER_HI, 0)
 
 
 @triton.jit
@@ -54,9 +54,9 @@ def _bin_shift(lo: tl.tensor, hi: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _raise_to(word: tl.tensor, reach: tl.tensor) -> None:
-    most = tl.max(reach).to(tl.uint64)
-    tl.atomic_max(word.to(tl.pointer_type(tl.uint64)), most, mask=most > 0, sem="relaxed")
+def _raise_to(word: tl.tensor, distances: tl.tensor) -> None:
+    furthest = tl.max(distances).to(tl.uint64)
+    tl.atomic_max(word.to(tl.pointer_type(tl.uint64)), furthest, mask=furthest > 0, sem="relaxed")
 
 
 @triton.jit
@@ -67,59 +67,67 @@ def _load_tile(codes: tl.tensor, flags: tl.tensor, start: tl.tensor, hi: tl.tens
 
 
 @triton.jit
-def _count_range(codes: tl.tensor, flags: tl.tensor, lo: tl.tensor, hi: tl.tensor, span: Span, row: tl.tensor) -> None:
-    shift = _bin_shift(span.lo, span.hi)
-    width = to_unsigned(span.hi - span.lo)
+def _count_range(
+    codes: tl.tensor, flags: tl.tensor, lo: tl.tensor, hi: tl.tensor, code_range: CodeRange, row: tl.tensor
+) -> None:
+    shift = _bin_shift(code_range.lo, code_range.hi)
+    width = to_unsigned(code_range.hi - code_range.lo)
     counts = tl.zeros((_BINS,), tl.int32)
-    most_over_lo = tl.zeros((TILE,), width.dtype)
-    most_under_hi = tl.zeros((TILE,), width.dtype)
+    max_over_lo = tl.zeros((TILE,), width.dtype)
+    max_under_hi = tl.zeros((TILE,), width.dtype)
     code, flag = _load_tile(codes, flags, lo, hi)
     for start in range(lo, hi, TILE):
-        over_lo = to_unsigned(code - span.lo)
+        over_lo = to_unsigned(code - code_range.lo)
         counted = (flag & 1 != 0) & (over_lo <= width)
         code, flag = _load_tile(codes, flags, start + TILE, hi)  # loads while it counts
         slot = (over_lo >> shift).to(tl.int32) & (_BINS - 1)
-        if span.n_within <= _FEW_CODES:
+        if code_range.n_within <= _FEW_CODES:
             tl.atomic_add(row + slot, 1, mask=counted, sem="relaxed")
         else:
             counts += tl.histogram(slot, _BINS, mask=counted)
-        most_over_lo = tl.where(counted, tl.maximum(most_over_lo, over_lo), most_over_lo)
-        most_under_hi = tl.where(counted, tl.maximum(most_under_hi, width - over_lo), most_under_hi)
+        max_over_lo = tl.where(counted, tl.maximum(max_over_lo, over_lo), max_over_lo)
+        max_under_hi = tl.where(counted, tl.maximum(max_under_hi, width - over_lo), max_under_hi)
     tl.atomic_add(row + tl.arange(0, _BINS), counts.to(tl.int64), mask=counts > 0, sem="relaxed")
-    _raise_to(row + _MOST_OVER_LO, most_over_lo)
-    _raise_to(row + _MOST_UNDER_HI, most_under_hi)
+    _raise_to(row + _MAX_OVER_LO, max_over_lo)
+    _raise_to(row + _MAX_UNDER_HI, max_under_hi)
 
 
 @triton.jit
 def count_bins(
-    codes: tl.tensor, flags: tl.tensor, n: tl.tensor, span: Span, tally: tl.tensor, index: tl.tensor, worker: tl.tensor
+    codes: tl.tensor,
+    flags: tl.tensor,
+    n: tl.tensor,
+    code_range: CodeRange,
+    histograms: tl.tensor,
+    index: tl.tensor,
+    worker: tl.tensor,
 ) -> None:
     """The worker's share of pass `index`. If there are `flags`, only codes with an odd one count."""
-    row = tally + index * _ROW
+    row = histograms + index * _ROW
     if worker == 0:
-        tl.store(row + _LO, span.lo)
-        tl.store(row + _HI, span.hi)
-        tl.store(row + _N_BELOW, span.n_below)
-        clear_tally(row + _ROW)
-    lo, hi = share(n, worker)
+        tl.store(row + _LO, code_range.lo)
+        tl.store(row + _HI, code_range.hi)
+        tl.store(row + _N_BELOW, code_range.n_below)
+        clear_histogram(row + _ROW)
+    lo, hi = even_share(n, worker)
     if lo < hi:
-        _count_range(codes, flags, lo, hi, span, row)
+        _count_range(codes, flags, lo, hi, code_range, row)
 
 
 @triton.jit
-def narrow(tally: tl.tensor, index: tl.tensor, k: tl.tensor, DTYPE: tl.constexpr) -> Span:
+def narrow(histograms: tl.tensor, index: tl.tensor, k: tl.tensor, DTYPE: tl.constexpr) -> CodeRange:
     """The bin of pass `index` that holds the k-th code."""
-    row = tally + index * _ROW
+    row = histograms + index * _ROW
     bins = tl.arange(0, _BINS)
     counts = tl.load(row + bins).to(tl.int32)
     lo, hi = tl.load(row + _LO).to(DTYPE), tl.load(row + _HI).to(DTYPE)
     n_below = tl.load(row + _N_BELOW).to(tl.int32)
-    least = hi - tl.load(row + _MOST_UNDER_HI).to(DTYPE)
-    greatest = lo + tl.load(row + _MOST_OVER_LO).to(DTYPE)
+    min_code = hi - tl.load(row + _MAX_UNDER_HI).to(DTYPE)
+    max_code = lo + tl.load(row + _MAX_OVER_LO).to(DTYPE)
     shift = _bin_shift(lo, hi)
     chosen = tl.sum((n_below + tl.cumsum(counts, 0) < k).to(tl.int32))
     n_below += tl.sum(tl.where(bins < chosen, counts, 0))
     n_within = tl.sum(tl.where(bins == chosen, counts, 0))
     lo += chosen.to(DTYPE) << shift.to(DTYPE)
-    hi = lo + tl.minimum(to_unsigned(greatest - lo), (tl.full((), 1, shift.dtype) << shift) - 1).to(DTYPE)
-    return Span(tl.maximum(lo, least), hi, n_below, n_within)
+    hi = lo + tl.minimum(to_unsigned(max_code - lo), (tl.full((), 1, shift.dtype) << shift) - 1).to(DTYPE)
+    return CodeRange(tl.maximum(lo, min_code), hi, n_below, n_within)

@@ -17,7 +17,7 @@ import triton.language as tl
 
 from .codes import encode, largest, smallest
 from .launch import LANES, Buffer
-from .phases import TILE, count_workers, scan, share
+from .phases import TILE, count_workers, even_share, scan
 
 # The passes over a long input.
 _SAMPLE = tl.constexpr(0)  # draws the sample
@@ -33,7 +33,7 @@ _SUMMED = tl.constexpr(1024)  # the buckets whose sizes are added at a time
 _SLICES = tl.constexpr(4)  # the lanes that share an item's comparisons within its bucket
 _AT_ONCE = tl.constexpr(4)  # the comparisons within a bucket whose loads overlap
 _GOLDEN_RATIO = tl.constexpr(0x9E3779B9)  # its fraction, in 32 bits
-_LEAST_STRIDE_BITS = tl.constexpr(3)
+_MIN_STRIDE_BITS = tl.constexpr(3)
 _RANKED_BYTES = tl.constexpr(2**19)  # a worker compares pairs of this much in the time of the five further passes
 _ONE_PROGRAM = 128  # up to this many items, phases would cost more than sharing the work saves
 
@@ -45,7 +45,7 @@ _SIZES = tl.constexpr(3)
 _SPARE_COUNTS = tl.constexpr(_SIZES.value + 4)  # beyond two words for each whole stride of the least size
 
 
-class Unsorted(NamedTuple):
+class SortInput(NamedTuple):
     """The first `n` items of `data`. If there are `flags` and `flagged` is true, only those with an odd flag count."""
 
     data: Buffer
@@ -54,7 +54,7 @@ class Unsorted(NamedTuple):
     n: tl.tensor
 
 
-class Sorted(NamedTuple):
+class SortBuffers(NamedTuple):
     """A sort's buffers. In the end they begin with its result, and their second halves hold the buckets."""
 
     codes: Buffer
@@ -63,10 +63,10 @@ class Sorted(NamedTuple):
     counts: Buffer  # begins with the number of items
 
 
-def new_sorted(capacity: int, dtype: torch.dtype, device: torch.device, n_rows: int = 1) -> Sorted:
+def new_sort_buffers(capacity: int, dtype: torch.dtype, device: torch.device, n_rows: int = 1) -> SortBuffers:
     """For sorting up to `capacity` items in all, as `n_rows` separate rows."""
-    n_counts = 2 * (capacity >> _LEAST_STRIDE_BITS.value) + n_rows * _SPARE_COUNTS.value
-    return Sorted(
+    n_counts = 2 * (capacity >> _MIN_STRIDE_BITS.value) + n_rows * _SPARE_COUNTS.value
+    return SortBuffers(
         codes=torch.empty(2 * capacity, dtype=dtype, device=device),
         order=torch.empty(2 * capacity, dtype=torch.int32, device=device),
         buckets=torch.empty(2 * capacity, dtype=torch.int32, device=device),
@@ -79,7 +79,7 @@ def count_sorters(n: int) -> int:
     return 1 if n <= _ONE_PROGRAM else count_workers(n, _ROWS.value)
 
 
-def sort_with_torch(codes: torch.Tensor, mask: torch.Tensor | None) -> Sorted:
+def sort_with_torch(codes: torch.Tensor, mask: torch.Tensor | None) -> SortBuffers:
     """What the passes would leave, by PyTorch's radix sort, which is faster on a long input."""
     codes, order = codes.sort(stable=True)
     if mask is None:
@@ -89,23 +89,23 @@ def sort_with_torch(codes: torch.Tensor, mask: torch.Tensor | None) -> Sorted:
         codes = codes[masked_last]
         order = order[masked_last]
         counts = mask.sum(0, keepdim=True, dtype=torch.int32)
-    return Sorted(codes, order.int(), buckets=counts, counts=counts)
+    return SortBuffers(codes, order.int(), buckets=counts, counts=counts)
 
 
 @triton.jit
-def buffers_of_row(buffers: Sorted, start: tl.tensor, row: tl.tensor) -> Sorted:
+def buffers_of_row(buffers: SortBuffers, start: tl.tensor, row: tl.tensor) -> SortBuffers:
     """The buffers of one of many sorts, whose items begin at `start` among those of all."""
-    counts = buffers.counts + 2 * (start >> _LEAST_STRIDE_BITS) + row * _SPARE_COUNTS
-    return Sorted(buffers.codes + 2 * start, buffers.order + 2 * start, buffers.buckets + 2 * start, counts)
+    counts = buffers.counts + 2 * (start >> _MIN_STRIDE_BITS) + row * _SPARE_COUNTS
+    return SortBuffers(buffers.codes + 2 * start, buffers.order + 2 * start, buffers.buckets + 2 * start, counts)
 
 
 @triton.jit
-def count_sorted(buffers: Sorted) -> tl.tensor:
+def count_sorted(buffers: SortBuffers) -> tl.tensor:
     return tl.load(buffers.counts + _N_SORTED)
 
 
 @triton.jit
-def _load_items(items: Unsorted, i: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def _load_items(items: SortInput, i: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Their codes, and whether they count. One that does not gets the largest code."""
     present = i < items.n
     code = encode(tl.load(items.data + i, mask=present, other=0))
@@ -115,7 +115,7 @@ def _load_items(items: Unsorted, i: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 
 
 @triton.jit
-def draw_sample(items: Unsorted, stride: tl.tensor, sample: tl.tensor, worker: tl.tensor) -> None:
+def draw_sample(items: SortInput, stride: tl.tensor, sample: tl.tensor, worker: tl.tensor) -> None:
     """One code from each stride. Its offset varies, so that the sample keeps to no period of the input."""
     n_samples = tl.cdiv(items.n, stride)
     for start in range(worker * LANES, n_samples, tl.num_programs(0) * LANES):
@@ -126,7 +126,7 @@ def draw_sample(items: Unsorted, stride: tl.tensor, sample: tl.tensor, worker: t
 
 
 @triton.jit
-def _rank_rows(items: Unsorted, start: tl.tensor, out: Sorted) -> None:
+def _rank_rows(items: SortInput, start: tl.tensor, out: SortBuffers) -> None:
     """Places `_ROWS` items among all.
 
     A column before the rows wins a tie, so it competes with its code less one. That leaves one comparison for a pair.
@@ -159,37 +159,37 @@ def _rank_rows(items: Unsorted, start: tl.tensor, out: Sorted) -> None:
 
 
 @triton.jit
-def sort_by_ranking(items: Unsorted, out: Sorted, worker: tl.tensor) -> None:
+def sort_by_ranking(items: SortInput, out: SortBuffers, worker: tl.tensor) -> None:
     """The worker's share of a sort in one pass."""
     for start in range(worker * _ROWS, tl.maximum(items.n, 1), tl.num_programs(0) * _ROWS):
         _rank_rows(items, tl.cast(start, tl.int32), out)
 
 
 @triton.jit
-def _precedes(code: tl.tensor, place: tl.tensor, other_code: tl.tensor, other_place: tl.tensor) -> tl.tensor:
-    return (code < other_code) | ((code == other_code) & (place < other_place))
+def _precedes(code: tl.tensor, position: tl.tensor, other_code: tl.tensor, other_position: tl.tensor) -> tl.tensor:
+    return (code < other_code) | ((code == other_code) & (position < other_position))
 
 
 @triton.jit
-def _clear_buckets(n_buckets: tl.tensor, out: Sorted, worker: tl.tensor) -> None:
+def _clear_buckets(n_buckets: tl.tensor, out: SortBuffers, worker: tl.tensor) -> None:
     for start in range(worker * LANES, n_buckets, tl.num_programs(0) * LANES):
         i = start + tl.arange(0, LANES)
         tl.store(out.counts + _SIZES + i, 0, mask=i < n_buckets)
 
 
 @triton.jit
-def _count_buckets(items: Unsorted, stride: tl.tensor, out: Sorted, worker: tl.tensor) -> None:
+def _count_buckets(items: SortInput, stride: tl.tensor, out: SortBuffers, worker: tl.tensor) -> None:
     """An item's bucket is the number of sampled codes before it. An item that does not count gets -1."""
     for start in range(worker * LANES, items.n, tl.num_programs(0) * LANES):
         i = start + tl.arange(0, LANES)
         code, present = _load_items(items, i)
-        its_stride = i // stride
+        stride_index = i // stride
         bucket = tl.zeros((LANES,), tl.int32)
         n_left = tl.cdiv(items.n, stride)
         while n_left > 0:
             n_skipped = (n_left + 1) >> 1
             probe = bucket + (n_skipped - 1)
-            is_past = _precedes(tl.load(out.codes + probe), tl.load(out.order + probe), code, its_stride)
+            is_past = _precedes(tl.load(out.codes + probe), tl.load(out.order + probe), code, stride_index)
             bucket += tl.where(is_past, n_skipped, 0)
             n_left -= n_skipped
         tl.atomic_add(out.counts + _SIZES + bucket, 1, mask=present, sem="relaxed")
@@ -197,10 +197,10 @@ def _count_buckets(items: Unsorted, stride: tl.tensor, out: Sorted, worker: tl.t
 
 
 @triton.jit
-def _scan_buckets(n_buckets: tl.tensor, n_wanted: tl.tensor, out: Sorted, worker: tl.tensor) -> None:
+def _scan_buckets(n_buckets: tl.tensor, n_wanted: tl.tensor, out: SortBuffers, worker: tl.tensor) -> None:
     """Sets each bucket's cursor to its start."""
     sizes = out.counts + _SIZES
-    lo, hi = share(n_buckets, worker)
+    lo, hi = even_share(n_buckets, worker)
     if lo < hi:
         earlier = tl.zeros((_SUMMED,), tl.int32)
         for first in range(0, lo, _SUMMED):
@@ -219,7 +219,7 @@ def _scan_buckets(n_buckets: tl.tensor, n_wanted: tl.tensor, out: Sorted, worker
 
 
 @triton.jit
-def _fill_buckets(items: Unsorted, n_buckets: tl.tensor, out: Sorted, worker: tl.tensor) -> None:
+def _fill_buckets(items: SortInput, n_buckets: tl.tensor, out: SortBuffers, worker: tl.tensor) -> None:
     """This moves each wanted bucket's cursor to its end."""
     cursors = out.counts + _SIZES + n_buckets
     n_wanted_buckets = tl.load(out.counts + _N_WANTED_BUCKETS)
@@ -228,18 +228,18 @@ def _fill_buckets(items: Unsorted, n_buckets: tl.tensor, out: Sorted, worker: tl
         bucket = tl.load(out.buckets + i, mask=i < items.n, other=-1)
         code = encode(tl.load(items.data + i, mask=i < items.n, other=0))
         wanted = (bucket >= 0) & (bucket < n_wanted_buckets)
-        place = items.n + tl.atomic_add(cursors + bucket, 1, mask=wanted, sem="relaxed")
-        tl.store(out.codes + place, code, mask=wanted)
-        tl.store(out.order + place, i, mask=wanted)
-        tl.store(out.buckets + place, bucket, mask=wanted)
+        position = items.n + tl.atomic_add(cursors + bucket, 1, mask=wanted, sem="relaxed")
+        tl.store(out.codes + position, code, mask=wanted)
+        tl.store(out.order + position, i, mask=wanted)
+        tl.store(out.buckets + position, bucket, mask=wanted)
 
 
 @triton.jit
-def _rank_in_buckets(n: tl.tensor, n_buckets: tl.tensor, out: Sorted, worker: tl.tensor) -> None:
+def _rank_in_buckets(n: tl.tensor, n_buckets: tl.tensor, out: SortBuffers, worker: tl.tensor) -> None:
     """`_SLICES` lanes share each item, and take turns along its bucket."""
     ITEMS: tl.constexpr = LANES // _SLICES
     lane = tl.arange(0, LANES)
-    its_slice = lane % _SLICES
+    slice_index = lane % _SLICES
     codes = out.codes + n
     order = out.order + n
     n_filled = tl.load(out.counts + _N_FILLED)
@@ -253,28 +253,30 @@ def _rank_in_buckets(n: tl.tensor, n_buckets: tl.tensor, out: Sorted, worker: tl
         first = tl.load(out.counts + _SIZES + n_buckets + bucket, mask=filled, other=0) - size
         n_ahead = tl.zeros((LANES,), tl.int32)
         for done in range(0, tl.max(size), _AT_ONCE * _SLICES):
-            turn = done + tl.arange(0, _AT_ONCE)[:, None] * _SLICES + its_slice[None, :]
-            inside = turn < size[None, :]
-            other = tl.load((codes + first)[None, :] + turn, mask=inside)
-            its_origin = tl.load((order + first)[None, :] + turn, mask=inside)
-            n_ahead += tl.sum((inside & _precedes(other, its_origin, code[None, :], origin[None, :])).to(tl.int32), 0)
+            member = done + tl.arange(0, _AT_ONCE)[:, None] * _SLICES + slice_index[None, :]
+            inside = member < size[None, :]
+            other = tl.load((codes + first)[None, :] + member, mask=inside)
+            other_origin = tl.load((order + first)[None, :] + member, mask=inside)
+            n_ahead += tl.sum((inside & _precedes(other, other_origin, code[None, :], origin[None, :])).to(tl.int32), 0)
         n_ahead = tl.sum(tl.reshape(n_ahead, (ITEMS, _SLICES)), 1)
         rank = first + tl.reshape(tl.broadcast_to(n_ahead[:, None], (ITEMS, _SLICES)), (LANES,))
-        tl.store(out.codes + rank, code, mask=filled & (its_slice == 0))
-        tl.store(out.order + rank, origin, mask=filled & (its_slice == 0))
+        tl.store(out.codes + rank, code, mask=filled & (slice_index == 0))
+        tl.store(out.order + rank, origin, mask=filled & (slice_index == 0))
 
 
 @triton.jit
 def _choose_stride(n: tl.tensor, CODE: tl.constexpr) -> tl.tensor:
     """1 if one pass is best. Else a power of two near the cube root of n, which balances the first and the last."""
-    PAIRS_A_WORKER: tl.constexpr = _RANKED_BYTES * 8 // CODE.primitive_bitwidth
+    PAIRS_PER_WORKER: tl.constexpr = _RANKED_BYTES * 8 // CODE.primitive_bitwidth
     n_bits = (n.to(tl.float32).to(tl.int32, bitcast=True) >> 23) - 127
-    is_short = n.to(tl.int64) * n <= tl.num_programs(0) * PAIRS_A_WORKER
-    return tl.where(is_short, 1, 1 << tl.maximum((n_bits + 1) // 3, _LEAST_STRIDE_BITS))
+    is_short = n.to(tl.int64) * n <= tl.num_programs(0) * PAIRS_PER_WORKER
+    return tl.where(is_short, 1, 1 << tl.maximum((n_bits + 1) // 3, _MIN_STRIDE_BITS))
 
 
 @triton.jit
-def sort_pass(items: Unsorted, n_wanted: tl.tensor, out: Sorted, index: tl.tensor, worker: tl.tensor) -> tl.tensor:
+def sort_pass(
+    items: SortInput, n_wanted: tl.tensor, out: SortBuffers, index: tl.tensor, worker: tl.tensor
+) -> tl.tensor:
     """The worker's share of pass `index`. Returns whether it is the last, which sorts the `n_wanted` least."""
     stride = _choose_stride(items.n, out.codes.dtype.element_ty)
     n_samples = tl.cdiv(items.n, stride)
@@ -283,7 +285,7 @@ def sort_pass(items: Unsorted, n_wanted: tl.tensor, out: Sorted, index: tl.tenso
     if (stride == 1) | (index == _RANK):
         address = tl.where(stride == 1, items.data.to(tl.int64), sample.to(tl.int64))
         data = address.to(sample.dtype)  # AMD's compiler fails on a choice between two pointers
-        sort_by_ranking(Unsorted(data, items.flags, tl.where(stride == 1, items.flagged, 0), n_samples), out, worker)
+        sort_by_ranking(SortInput(data, items.flags, tl.where(stride == 1, items.flagged, 0), n_samples), out, worker)
     elif index <= _SAMPLE:  # a chain of `==` would become a jump table, which the simulator lacks
         _clear_buckets(n_buckets, out, worker)
         draw_sample(items, stride, sample, worker)

@@ -13,9 +13,17 @@ import triton.language as tl
 from ...tensors import code_dtype
 from .codes import decode, encode, largest, smallest
 from .launch import LANES, Buffer, kernel
-from .phases import DONE, GATE_SIZE, advance, append, count_workers, enter, leave
-from .radix_select import TALLY_SIZE, Span, count_bins, narrow
-from .sample_sort import Sorted, Unsorted, count_sorted, count_sorters, draw_sample, new_sorted, sort_by_ranking
+from .phases import DONE, GRID_BARRIER_SIZE, advance, append, count_workers, enter, leave
+from .radix_select import HISTOGRAMS_SIZE, CodeRange, count_bins, narrow
+from .sample_sort import (
+    SortBuffers,
+    SortInput,
+    count_sorted,
+    count_sorters,
+    draw_sample,
+    new_sort_buffers,
+    sort_by_ranking,
+)
 
 _SAMPLED_FROM = 2**16
 _N_SAMPLES = 2048
@@ -33,9 +41,9 @@ _NARROW = tl.constexpr(5)  # plus the number of the selection's pass
 
 
 # The words of a workspace, which starts as zeros: a gate, what the two filters count, and a tally.
-_WINDOW_COUNTS = tl.constexpr(GATE_SIZE.value)
-_ALL_COUNTS = tl.constexpr(GATE_SIZE.value + 2)
-_TALLY = tl.constexpr(GATE_SIZE.value + 4)
+_WINDOW_COUNTS = tl.constexpr(GRID_BARRIER_SIZE.value)
+_ALL_COUNTS = tl.constexpr(GRID_BARRIER_SIZE.value + 2)
+_HISTOGRAMS = tl.constexpr(GRID_BARRIER_SIZE.value + 4)
 _N_BELOW = tl.constexpr(0)  # of a filter's counts: the values under its window
 _N_KEPT = tl.constexpr(1)  # and within it
 
@@ -56,13 +64,13 @@ def _filter(values: tl.tensor, n: tl.tensor, window: _Window, kept: tl.tensor, w
         n_below += tl.sum(((i < n) & (code < window.lo)).to(tl.int32), 0)
         within = (i < n) & (code >= window.lo) & (code <= window.hi)
         ones = within.to(tl.int32)
-        place = append(window.counts + _N_KEPT, tl.sum(ones, 0))[None, :] + tl.cumsum(ones, 0) - ones
-        tl.store(kept + place, code, mask=within)
+        position = append(window.counts + _N_KEPT, tl.sum(ones, 0))[None, :] + tl.cumsum(ones, 0) - ones
+        tl.store(kept + position, code, mask=within)
     tl.atomic_add(window.counts + _N_BELOW, tl.sum(n_below), sem="relaxed")
 
 
 @triton.jit
-def _find_window(sample: Sorted, rank: tl.tensor, workspace: tl.tensor, is_whole: tl.tensor) -> _Window:
+def _find_window(sample: SortBuffers, rank: tl.tensor, workspace: tl.tensor, is_whole: tl.tensor) -> _Window:
     """Around the sample's code of this rank. Past the sample's ends lie the least and the greatest code."""
     CODE: tl.constexpr = sample.codes.dtype.element_ty
     n_sampled = tl.where(is_whole, 0, count_sorted(sample))
@@ -77,37 +85,37 @@ def select_kernel(
     n: tl.tensor,
     k: tl.tensor,
     stride: tl.tensor,
-    first_step: tl.tensor,
-    sample: Sorted,
+    first_stage: tl.tensor,
+    sample: SortBuffers,
     kept: tl.tensor,
     workspace: tl.tensor,
     result: tl.tensor,
 ) -> None:
-    tally = workspace + _TALLY
-    phase, worker, step = enter(workspace, first_step)
-    while step != DONE:
-        following = step + 1
-        if step == _SAMPLE:
-            draw_sample(Unsorted(values, None, 0, n), stride, kept, worker)
-        elif step == _RANK:
-            sort_by_ranking(Unsorted(kept, None, 0, tl.cdiv(n, stride)), sample, worker)
-        elif step < _NARROW:
-            _filter(values, n, _find_window(sample, k // stride, workspace, step == _FILTER_ALL), kept, worker)
-            following = _NARROW
+    histograms = workspace + _HISTOGRAMS
+    phase, worker, stage = enter(workspace, first_stage)
+    while stage != DONE:
+        next_stage = stage + 1
+        if stage == _SAMPLE:
+            draw_sample(SortInput(values, None, 0, n), stride, kept, worker)
+        elif stage == _RANK:
+            sort_by_ranking(SortInput(kept, None, 0, tl.cdiv(n, stride)), sample, worker)
+        elif stage < _NARROW:
+            _filter(values, n, _find_window(sample, k // stride, workspace, stage == _FILTER_ALL), kept, worker)
+            next_stage = _NARROW
         else:
             window = _find_window(sample, k // stride, workspace, tl.load(workspace + _ALL_COUNTS + _N_KEPT) > 0)
             n_kept = tl.load(window.counts + _N_KEPT).to(tl.int32)
-            span = Span(window.lo, window.hi, tl.load(window.counts + _N_BELOW).to(tl.int32), n_kept)
-            if step > _NARROW:
-                span = narrow(tally, step - _NARROW - 1, k, kept.dtype.element_ty)
-            if (k <= span.n_below) | (k > span.n_below + span.n_within):
-                following = _FILTER_ALL
-            elif span.lo != span.hi:
-                count_bins(kept, None, n_kept, span, tally, step - _NARROW, worker)
+            code_range = CodeRange(window.lo, window.hi, tl.load(window.counts + _N_BELOW).to(tl.int32), n_kept)
+            if stage > _NARROW:
+                code_range = narrow(histograms, stage - _NARROW - 1, k, kept.dtype.element_ty)
+            if (k <= code_range.n_below) | (k > code_range.n_below + code_range.n_within):
+                next_stage = _FILTER_ALL
+            elif code_range.lo != code_range.hi:
+                count_bins(kept, None, n_kept, code_range, histograms, stage - _NARROW, worker)
             else:
-                tl.store(result, decode(span.lo, values.dtype.element_ty), mask=worker == 0)
-                following = DONE
-        phase, worker, step = advance(workspace, phase, worker, step, following)
+                tl.store(result, decode(code_range.lo, values.dtype.element_ty), mask=worker == 0)
+                next_stage = DONE
+        phase, worker, stage = advance(workspace, phase, worker, stage, next_stage)
     leave(workspace)
 
 
@@ -123,10 +131,10 @@ def select_kth(values: torch.Tensor, k: int) -> torch.Tensor:
         n,
         k,
         stride=-(-n // _N_SAMPLES),
-        first_step=(_SAMPLE if is_sampled else _FILTER_ALL).value,
-        sample=new_sorted(_N_SAMPLES, codes, values.device),
+        first_stage=(_SAMPLE if is_sampled else _FILTER_ALL).value,
+        sample=new_sort_buffers(_N_SAMPLES, codes, values.device),
         kept=values.new_empty(n, dtype=codes),
-        workspace=values.new_zeros(_TALLY.value + TALLY_SIZE, dtype=torch.int64),
+        workspace=values.new_zeros(_HISTOGRAMS.value + HISTOGRAMS_SIZE, dtype=torch.int64),
         result=result,
     )
     return result

@@ -12,17 +12,17 @@ import triton.language as tl
 
 from ... import queue_layout as layout
 from ...queue_layout import Popped, Rings, new_popped
-from ..primitives.codes import decode, encode, padding, turn
-from ..primitives.launch import Buffer, bound, kernel, row_number, rows_grid
+from ..primitives.codes import decode, encode, padding, reverse_order
+from ..primitives.launch import Buffer, cached_launcher, kernel, row_number, rows_grid
 from ..primitives.merge import Ring, count_before, wrap
-from ..primitives.phases import DONE, GATE_SIZE, MAX_WORKERS, TILE, advance, enter, leave, share
+from ..primitives.phases import DONE, GRID_BARRIER_SIZE, MAX_WORKERS, TILE, advance, enter, even_share, leave
 from ..primitives.sample_sort import (
-    Sorted,
-    Unsorted,
+    SortBuffers,
+    SortInput,
     buffers_of_row,
     count_sorted,
     count_sorters,
-    new_sorted,
+    new_sort_buffers,
     sort_pass,
 )
 
@@ -47,14 +47,14 @@ class _Queue(NamedTuple):
     ring: Ring  # of the codes
     slots: Buffer
     counts: Buffer
-    first_place: tl.tensor
+    first_index: tl.tensor
 
 
 class _Row(NamedTuple):
     """What a push has for each of its entries. The first two are in the caller's order, and the others sorted."""
 
     codes: Buffer
-    places: Buffer
+    payload_indices: Buffer
     positions: Buffer  # in the ring
     slots: Buffer
 
@@ -68,13 +68,15 @@ def _queue_at(rings: Rings, capacity: tl.tensor, row: tl.tensor) -> _Queue:
 
 
 @triton.jit
-def _find_positions(queue: _Queue, n_old: tl.tensor, ranked: Sorted, n_new: tl.tensor, row: _Row) -> tl.tensor:
+def _find_positions(
+    queue: _Queue, n_old: tl.tensor, sort_buffers: SortBuffers, n_new: tl.tensor, row: _Row
+) -> tl.tensor:
     """Each new entry goes after the old ones that it ties with. Returns how many fall within the capacity."""
     n_kept = 0
     n = tl.minimum(n_new, queue.ring.capacity)
     for start in range(0, n, _NEW):
         j = start + tl.arange(0, _NEW)
-        code = tl.load(ranked.codes + j, mask=j < n, other=0)
+        code = tl.load(sort_buffers.codes + j, mask=j < n, other=0)
         position = j + count_before(queue.ring, n_old, code, WITH_TIES=True)
         tl.store(row.positions + j, position, mask=j < n)
         n_kept += tl.sum(((j < n) & (position < queue.ring.capacity)).to(tl.int32))
@@ -82,18 +84,18 @@ def _find_positions(queue: _Queue, n_old: tl.tensor, ranked: Sorted, n_new: tl.t
 
 
 @triton.jit
-def _claim_slots(queue: _Queue, n_staying: tl.tensor, ranked: Sorted, n_kept: tl.tensor, row: _Row) -> None:
+def _claim_slots(queue: _Queue, n_staying: tl.tensor, sort_buffers: SortBuffers, n_kept: tl.tensor, row: _Row) -> None:
     """The new entries get the slots just past the old ones that stay. Those are free, or about to be dropped."""
     for start in range(0, n_kept, _NEW):
         j = start + tl.arange(0, _NEW)
         slot = tl.load(queue.slots + wrap(queue.ring, n_staying + j), mask=j < n_kept, other=0)
         tl.store(row.slots + j, slot, mask=j < n_kept)
-        origin = tl.load(ranked.order + j, mask=j < n_kept, other=0)
-        tl.store(row.places + origin, queue.first_place + slot, mask=j < n_kept)
+        origin = tl.load(sort_buffers.order + j, mask=j < n_kept, other=0)
+        tl.store(row.payload_indices + origin, queue.first_index + slot, mask=j < n_kept)
 
 
 @triton.jit
-def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, ranked: Sorted, n_kept: tl.tensor) -> None:
+def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, sort_buffers: SortBuffers, n_kept: tl.tensor) -> None:
     """Moves each old entry back by the number of new ones before it. From the back, this can be done in place."""
     ring = queue.ring
     while end > first:
@@ -101,33 +103,33 @@ def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, ranked: Sorted, 
         i = end + tl.arange(0, _MOVED)
         code = tl.load(ring.items + wrap(ring, i), mask=i >= first, other=0)
         slot = tl.load(queue.slots + wrap(ring, i), mask=i >= first, other=0)
-        to = wrap(ring, i + count_before(Ring(ranked.codes, None, None), n_kept, code, WITH_TIES=False))
+        to = wrap(ring, i + count_before(Ring(sort_buffers.codes, None, None), n_kept, code, WITH_TIES=False))
         tl.debug_barrier()
         tl.store(ring.items + to, code, mask=i >= first)
         tl.store(queue.slots + to, slot, mask=i >= first)
 
 
 @triton.jit
-def _insert(queue: _Queue, ranked: Sorted, row: _Row) -> None:
+def _insert(queue: _Queue, sort_buffers: SortBuffers, row: _Row) -> None:
     n_old = tl.load(queue.counts + _SIZE).to(tl.int32)
-    n_new = count_sorted(ranked)
+    n_new = count_sorted(sort_buffers)
     size = n_old + tl.minimum(n_new, queue.ring.capacity - n_old)
-    n_kept = _find_positions(queue, n_old, ranked, n_new, row)
+    n_kept = _find_positions(queue, n_old, sort_buffers, n_new, row)
     if n_kept > 0:
-        _claim_slots(queue, size - n_kept, ranked, n_kept, row)
+        _claim_slots(queue, size - n_kept, sort_buffers, n_kept, row)
         tl.debug_barrier()
-        _make_room(queue, tl.load(row.positions), size - n_kept, ranked, n_kept)
+        _make_room(queue, tl.load(row.positions), size - n_kept, sort_buffers, n_kept)
         for start in range(0, n_kept, _NEW):
             j = start + tl.arange(0, _NEW)
             at = wrap(queue.ring, tl.load(row.positions + j, mask=j < n_kept, other=0))
-            tl.store(queue.ring.items + at, tl.load(ranked.codes + j, mask=j < n_kept, other=0), mask=j < n_kept)
+            tl.store(queue.ring.items + at, tl.load(sort_buffers.codes + j, mask=j < n_kept, other=0), mask=j < n_kept)
             tl.store(queue.slots + at, tl.load(row.slots + j, mask=j < n_kept, other=0), mask=j < n_kept)
     tl.debug_barrier()
     tl.store(queue.counts + _SIZE, size)
     tl.atomic_add(queue.counts + _DROPPED, (n_new - (size - n_old)).to(tl.int64), sem="relaxed")
 
 
-@kernel(n_threads=_NEW.value, most_registers=_PUSH_REGISTERS)
+@kernel(n_threads=_NEW.value, max_registers=_PUSH_REGISTERS)
 def push_kernel(
     rings: Rings,
     n_queues: tl.tensor,
@@ -137,34 +139,36 @@ def push_kernel(
     masked: tl.tensor,
     n: tl.tensor,
     largest_first: tl.tensor,
-    all_ranked: Sorted,
+    all_sort_buffers: SortBuffers,
     rows: _Row,
 ) -> None:
     number = row_number()
     if number < n_queues:
         first = number * n
-        ranked = buffers_of_row(all_ranked, number * n, number)
-        gate = rings.gates + number * GATE_SIZE
-        row = _Row(rows.codes + first, rows.places + first, rows.positions + first, rows.slots + first)
-        phase, worker, step = enter(gate, _ENCODE)
-        while step != DONE:
-            following = DONE
-            if step == _ENCODE:
-                lo, hi = share(n, worker)
+        sort_buffers = buffers_of_row(all_sort_buffers, number * n, number)
+        grid_barrier = rings.grid_barriers + number * GRID_BARRIER_SIZE
+        row = _Row(rows.codes + first, rows.payload_indices + first, rows.positions + first, rows.slots + first)
+        phase, worker, stage = enter(grid_barrier, _ENCODE)
+        while stage != DONE:
+            next_stage = DONE
+            if stage == _ENCODE:
+                lo, hi = even_share(n, worker)
                 for start in range(lo, hi, TILE):
                     i = start + tl.arange(0, TILE)
                     priority = tl.load(priorities + first + i, mask=i < hi, other=0)
-                    tl.store(row.codes + i, encode(turn(priority, largest_first)), mask=i < hi)
-                    tl.store(row.places + i, n_queues.to(tl.int64) * capacity + _DISCARD, mask=i < hi)
-                following = _SORT
-            elif step >= _SORT:
+                    tl.store(row.codes + i, encode(reverse_order(priority, largest_first)), mask=i < hi)
+                    tl.store(row.payload_indices + i, n_queues.to(tl.int64) * capacity + _DISCARD, mask=i < hi)
+                next_stage = _SORT
+            elif stage >= _SORT:
                 flags = mask.to(tl.pointer_type(tl.uint8)) + first
-                is_last = sort_pass(Unsorted(row.codes, flags, masked, n), capacity, ranked, step - _SORT, worker)
-                following = tl.where(is_last, _INSERT, step + 1)
+                is_last = sort_pass(
+                    SortInput(row.codes, flags, masked, n), capacity, sort_buffers, stage - _SORT, worker
+                )
+                next_stage = tl.where(is_last, _INSERT, stage + 1)
             elif worker == 0:
-                _insert(_queue_at(rings, capacity, number), ranked, row)
-            phase, worker, step = advance(gate, phase, worker, step, following)
-        leave(gate)
+                _insert(_queue_at(rings, capacity, number), sort_buffers, row)
+            phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
+        leave(grid_barrier)
 
 
 @kernel(n_threads=_NEW.value)
@@ -189,9 +193,9 @@ def pop_kernel(
         i = start + tl.arange(0, _NEW)
         code = tl.load(queue.ring.items + wrap(queue.ring, i), mask=i < n, other=0)
         slot = tl.load(queue.slots + wrap(queue.ring, i), mask=i < n, other=0)
-        priority = turn(tl.where(i < n, decode(code, DTYPE), padding(DTYPE)), largest_first)
+        priority = reverse_order(tl.where(i < n, decode(code, DTYPE), padding(DTYPE)), largest_first)
         tl.store(out.priorities + number * k + i, priority, mask=i < k)
-        tl.store(out.places + number * k + i, tl.where(i < n, queue.first_place + slot, blank), mask=i < k)
+        tl.store(out.payload_indices + number * k + i, tl.where(i < n, queue.first_index + slot, blank), mask=i < k)
         tl.store(out.valid + number * k + i, i < n, mask=i < k)
     if remove:
         tl.debug_barrier()
@@ -213,16 +217,16 @@ def prune_kernel(
     exists = number < n_queues
     counts = rings.counts + number * _N_COUNTS
     ring = Ring(rings.codes + number * capacity, tl.load(counts + _HEAD, mask=exists, other=0).to(tl.int32), capacity)
-    worst = encode(turn(tl.load(bounds + number * bound_stride, mask=exists, other=0), largest_first))
+    worst = encode(reverse_order(tl.load(bounds + number * bound_stride, mask=exists, other=0), largest_first))
     n_unsure = tl.load(counts + _SIZE, mask=exists, other=0).to(tl.int32)
     n_kept = tl.zeros_like(n_unsure)
-    most_unsure = capacity
-    while most_unsure > 0:
+    max_unsure = capacity
+    while max_unsure > 0:
         n_skipped = (n_unsure + 1) >> 1
         code = tl.load(ring.items + wrap(ring, n_kept + n_skipped - 1), mask=n_skipped > 0, other=0)
         n_kept += tl.where(code <= worst, n_skipped, 0)
         n_unsure -= n_skipped
-        most_unsure >>= 1
+        max_unsure >>= 1
     tl.store(counts + _SIZE, n_kept, mask=exists)
 
 
@@ -232,12 +236,12 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
     codes = rings.codes.dtype
     rows = _Row(
         codes=torch.empty_like(priorities, dtype=codes),
-        places=torch.empty_like(priorities, dtype=torch.int64),
+        payload_indices=torch.empty_like(priorities, dtype=torch.int64),
         positions=torch.empty_like(priorities, dtype=torch.int32),
         slots=torch.empty_like(priorities, dtype=torch.int32),
     )
     n_workers = max(1, min(count_sorters(n), 2 * MAX_WORKERS // n_queues))  # its programs have half the usual lanes
-    bound(push_kernel, device, priorities.dtype)(
+    cached_launcher(push_kernel, device, priorities.dtype)(
         rows_grid(n_workers, n_queues),
         rings=rings,
         n_queues=n_queues,
@@ -247,10 +251,10 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
         masked=int(mask is not None),
         n=n,
         largest_first=int(largest),
-        all_ranked=new_sorted(n_queues * n, codes, device, n_queues),
+        all_sort_buffers=new_sort_buffers(n_queues * n, codes, device, n_queues),
         rows=rows,
     )
-    return rows.places
+    return rows.payload_indices
 
 
 def pop_rows(
@@ -258,7 +262,7 @@ def pop_rows(
 ) -> Popped:
     out = new_popped(rings, k, dtype)
     n_queues, capacity = rings.codes.shape
-    bound(pop_kernel, rings.codes.device, dtype)(
+    cached_launcher(pop_kernel, rings.codes.device, dtype)(
         n_queues,
         rings=rings,
         capacity=capacity,
@@ -274,7 +278,7 @@ def pop_rows(
 
 def prune_rows(rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
     n_queues, capacity = rings.codes.shape
-    bound(prune_kernel, bounds.device, bounds.dtype)(
+    cached_launcher(prune_kernel, bounds.device, bounds.dtype)(
         -(-n_queues // _NEW.value),
         rings=rings,
         n_queues=n_queues,

@@ -7,9 +7,20 @@ import triton.language as tl
 from ... import search_layout as layout
 from ...search_layout import Entries, Nodes, Parents
 from ..primitives.codes import float_bits, to_bits
-from ..primitives.launch import bound, kernel
-from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
-from .states import BEST, FIRST_F, LAST_F, N_COLUMNS, N_EXPANDED, NAN_ESTIMATE, count, report
+from ..primitives.launch import cached_launcher, kernel
+from ..primitives.phases import (
+    DONE,
+    TILE,
+    advance,
+    count_workers,
+    enter,
+    even_share,
+    leave,
+    new_grid_barrier,
+    scan,
+    sum_before,
+)
+from .states import BEST, FIRST_F, LAST_F, N_COLUMNS, N_EXPANDED, NAN_ESTIMATE, add_to_counter, report_fault
 
 _NODE_BITS = tl.constexpr(layout.NODE_BITS)
 _ACTION_BITS = tl.constexpr(layout.ACTION_BITS)
@@ -37,7 +48,7 @@ def entries_kernel(
     n_moves: tl.tensor,
     first_arrival: tl.int64,
     weight_bits: tl.int64,
-    tally: tl.tensor,
+    histograms: tl.tensor,
     out: Entries,
 ) -> None:
     i = tl.program_id(0) * TILE + tl.arange(0, TILE)
@@ -46,8 +57,8 @@ def entries_kernel(
     goal = tl.load(nodes.goals + node, mask=i < n, other=0) != 0
     estimate = tl.load(nodes.estimates + node * n_moves + i % n_moves, mask=i < n, other=0)
     problem = tl.load(nodes.problems + node, mask=goal, other=0).to(tl.int64)
-    tl.atomic_min(tally + problem * N_COLUMNS + BEST, to_bits(cost), mask=goal, sem="relaxed")
-    report(tally, estimate != estimate, NAN_ESTIMATE)
+    tl.atomic_min(histograms + problem * N_COLUMNS + BEST, to_bits(cost), mask=goal, sem="relaxed")
+    report_fault(histograms, estimate != estimate, NAN_ESTIMATE)
     tl.store(out.keys + i, -((first_arrival + i.to(tl.int64)) << _NODE_BITS | node), mask=i < n)
     tl.store(out.f + i, tl.where(goal, float("inf"), _f(cost, estimate, weight_bits)), mask=i < n)
 
@@ -66,7 +77,7 @@ def _inspect(
     n: tl.tensor,
     n_moves: tl.tensor,
     weight_bits: tl.tensor,
-    tally: tl.tensor,
+    histograms: tl.tensor,
 ) -> tuple[tl.tensor, ...]:
     """Each entry's node, move, problem and cost, and whether it is chosen."""
     key = tl.load(taken.keys + i, mask=i < n, other=0)
@@ -76,65 +87,69 @@ def _inspect(
     problem = _problem_of(nodes, taken, i, n)
     cost = tl.load(nodes.costs + node, mask=i < n, other=0)
     estimate = tl.load(nodes.estimates + node * n_moves + action, mask=i < n, other=0)
-    best = tl.load(tally + problem.to(tl.int64) * N_COLUMNS + BEST, mask=i < n, other=0).to(tl.float64, bitcast=True)
+    best = tl.load(histograms + problem.to(tl.int64) * N_COLUMNS + BEST, mask=i < n, other=0).to(
+        tl.float64, bitcast=True
+    )
     return node, action, problem, cost, (f < best) & (f == _f(cost, estimate, weight_bits))
 
 
 @triton.jit
-def _note_ends(nodes: Nodes, taken: Entries, i: tl.tensor, n: tl.tensor, problem: tl.tensor, tally: tl.tensor) -> None:
-    row = tally + problem.to(tl.int64) * N_COLUMNS
+def _note_ends(
+    nodes: Nodes, taken: Entries, i: tl.tensor, n: tl.tensor, problem: tl.tensor, histograms: tl.tensor
+) -> None:
+    row = histograms + problem.to(tl.int64) * N_COLUMNS
     bits = to_bits(tl.load(taken.f + i, mask=i < n, other=0))
     tl.store(row + FIRST_F, bits, mask=(i < n) & (problem != _problem_of(nodes, taken, i - 1, n)))
     tl.store(row + LAST_F, bits, mask=(i < n) & (problem != _problem_of(nodes, taken, i + 1, n)))
 
 
 @kernel()
-def choose_kernel(
+def filter_stale_kernel(
     nodes: Nodes,
     taken: Entries,
     n: tl.tensor,
     n_moves: tl.tensor,
     width: tl.tensor,
     weight_bits: tl.int64,
-    tally: tl.tensor,
+    histograms: tl.tensor,
     out: Parents,
     counts: tl.tensor,
-    gate: tl.tensor,
+    grid_barrier: tl.tensor,
 ) -> None:
-    phase, worker, step = enter(gate, _COUNT)
-    while step != DONE:
-        lo, hi = share(n, worker)
-        if step == _COUNT:
+    phase, worker, stage = enter(grid_barrier, _COUNT)
+    while stage != DONE:
+        lo, hi = even_share(n, worker)
+        if stage == _COUNT:
             n_chosen = 0
             for start in range(lo, hi, TILE):
                 i = start + tl.arange(0, TILE)
-                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, tally)
-                _note_ends(nodes, taken, i, n, problem, tally)
-                n_chosen += count(tally, problem, chosen, N_EXPANDED)
+                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, histograms)
+                _note_ends(nodes, taken, i, n, problem, histograms)
+                n_chosen += add_to_counter(histograms, problem, chosen, N_EXPANDED)
             tl.store(counts + worker, n_chosen)
         else:
             n_chosen = sum_before(counts, worker)
             for start in range(lo, hi, TILE):
                 i = start + tl.arange(0, TILE)
-                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, tally)
-                place, n_chosen = scan(chosen, n_chosen)
-                tl.store(out.links + place, node << _ACTION_BITS | action, mask=chosen)
-                tl.store(out.problems + place, problem, mask=chosen)
-                tl.store(out.costs + place, cost, mask=chosen)
+                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, histograms)
+                offset, n_chosen = scan(chosen, n_chosen)
+                tl.store(out.links + offset, node << _ACTION_BITS | action, mask=chosen)
+                tl.store(out.problems + offset, problem, mask=chosen)
+                tl.store(out.costs + offset, cost, mask=chosen)
                 for w in range(width):
                     word = tl.load(nodes.words + node * width + w, mask=chosen, other=0)
-                    tl.store(out.words + place.to(tl.int64) * width + w, word, mask=chosen)
-        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == _COUNT, _COPY, DONE))
-    leave(gate)
+                    tl.store(out.words + offset.to(tl.int64) * width + w, word, mask=chosen)
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, tl.where(stage == _COUNT, _COPY, DONE))
+    leave(grid_barrier)
 
 
 def make_entries(
-    nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, tally: torch.Tensor
+    nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, histograms: torch.Tensor
 ) -> Entries:
     n_moves = nodes.estimates.shape[1]
     n = len(improved) * n_moves
     out = Entries(improved.new_empty(n), improved.new_empty(n, dtype=torch.float64))
-    bound(entries_kernel, tally.device)(
+    cached_launcher(entries_kernel, histograms.device)(
         -(-n // TILE.value),
         nodes=nodes,
         improved=improved,
@@ -142,15 +157,15 @@ def make_entries(
         n_moves=n_moves,
         first_arrival=first_arrival,
         weight_bits=float_bits(weight),
-        tally=tally,
+        histograms=histograms,
         out=out,
     )
     return out
 
 
-def choose(nodes: Nodes, taken: Entries, weight: float, tally: torch.Tensor, out: Parents) -> None:
+def filter_stale(nodes: Nodes, taken: Entries, weight: float, histograms: torch.Tensor, out: Parents) -> None:
     n_workers = count_workers(len(taken.f))
-    bound(choose_kernel, tally.device)(
+    cached_launcher(filter_stale_kernel, histograms.device)(
         n_workers,
         nodes=nodes,
         taken=taken,
@@ -158,8 +173,8 @@ def choose(nodes: Nodes, taken: Entries, weight: float, tally: torch.Tensor, out
         n_moves=nodes.estimates.shape[1],
         width=nodes.words.shape[1],
         weight_bits=float_bits(weight),
-        tally=tally,
+        histograms=histograms,
         out=out,
-        counts=tally.new_empty(n_workers, dtype=torch.int32),
-        gate=new_gate(tally.device),
+        counts=histograms.new_empty(n_workers, dtype=torch.int32),
+        grid_barrier=new_grid_barrier(histograms.device),
     )

@@ -13,8 +13,19 @@ import triton.language as tl
 from ... import search_layout as layout
 from ...search_layout import Children, Nodes, Parents, Table
 from ..primitives.codes import largest, to_bits
-from ..primitives.launch import Buffer, bound, kernel
-from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, scan, share, sum_before
+from ..primitives.launch import Buffer, cached_launcher, kernel
+from ..primitives.phases import (
+    DONE,
+    TILE,
+    advance,
+    count_workers,
+    enter,
+    even_share,
+    leave,
+    new_grid_barrier,
+    scan,
+    sum_before,
+)
 
 N_GENERATED = tl.constexpr(layout.N_GENERATED)
 N_IMPROVED = tl.constexpr(layout.N_IMPROVED)
@@ -39,24 +50,26 @@ _RECORD = tl.constexpr(8)  # their routes
 
 
 @triton.jit
-def count(tally: tl.tensor, problem: tl.tensor, flags: tl.tensor, column: tl.tensor) -> tl.tensor:
+def add_to_counter(histograms: tl.tensor, problem: tl.tensor, flags: tl.tensor, column: tl.tensor) -> tl.tensor:
     """Adds the flagged lanes to their problems' counts, and returns how many. The first problem's share one atomic."""
     first = tl.min(tl.where(flags, problem, largest(tl.int32)))
     n_first = tl.sum((flags & (problem == first)).to(tl.int32))
     tl.atomic_add(
-        tally + first.to(tl.int64) * N_COLUMNS + column, n_first.to(tl.int64), mask=n_first > 0, sem="relaxed"
+        histograms + first.to(tl.int64) * N_COLUMNS + column, n_first.to(tl.int64), mask=n_first > 0, sem="relaxed"
     )
-    tl.atomic_add(tally + problem.to(tl.int64) * N_COLUMNS + column, 1, mask=flags & (problem != first), sem="relaxed")
+    tl.atomic_add(
+        histograms + problem.to(tl.int64) * N_COLUMNS + column, 1, mask=flags & (problem != first), sem="relaxed"
+    )
     return tl.sum(flags.to(tl.int32))
 
 
 @triton.jit
-def report(tally: tl.tensor, flags: tl.tensor, fault: tl.tensor) -> None:
-    tl.atomic_or(tally + _FAULTS, fault, mask=tl.max(flags.to(tl.int32)) > 0, sem="relaxed")
+def report_fault(histograms: tl.tensor, flags: tl.tensor, fault: tl.tensor) -> None:
+    tl.atomic_or(histograms + _FAULTS, fault, mask=tl.max(flags.to(tl.int32)) > 0, sem="relaxed")
 
 
-class _Scratch(NamedTuple):
-    places: Buffer  # each child's slot, and later its node
+class _InsertScratch(NamedTuple):
+    slot_indices: Buffer  # each child's slot, and later its node
     marks: Buffer  # whether it is still in the running
     counts: Buffer  # of each worker's marks
     improved: Buffer
@@ -78,8 +91,8 @@ class _Batch(NamedTuple):
     parents: Parents
     children: Children
     sizes: _Sizes
-    scratch: _Scratch
-    tally: Buffer
+    scratch: _InsertScratch
+    histograms: Buffer
 
 
 class _Moves(NamedTuple):
@@ -88,7 +101,7 @@ class _Moves(NamedTuple):
     i: tl.tensor
     real: tl.tensor
     problem: tl.tensor
-    step: tl.tensor
+    move_cost: tl.tensor
     cost: tl.tensor  # its bits, which order as it does
 
 
@@ -111,11 +124,11 @@ def _home(slot: tl.tensor, n_slots: tl.tensor) -> tl.tensor:
 @triton.jit
 def _load_moves(batch: _Batch, start: tl.tensor, hi: tl.tensor) -> _Moves:
     i = start + tl.arange(0, TILE)
-    step = tl.load(batch.children.steps + i, mask=i < hi, other=float("inf"))
+    move_cost = tl.load(batch.children.move_costs + i, mask=i < hi, other=float("inf"))
     parent = i // batch.sizes.n_actions
-    cost = to_bits(tl.load(batch.parents.costs + parent, mask=i < hi, other=0) + step)
+    cost = to_bits(tl.load(batch.parents.costs + parent, mask=i < hi, other=0) + move_cost)
     problem = tl.load(batch.parents.problems + parent, mask=i < hi, other=0)
-    return _Moves(i, (step >= 0) & (step < float("inf")), problem, step, cost)
+    return _Moves(i, (move_cost >= 0) & (move_cost < float("inf")), problem, move_cost, cost)
 
 
 @triton.jit
@@ -139,14 +152,14 @@ def _probe(batch: _Batch, moves: _Moves) -> tl.tensor:
         other = _number(slot).to(tl.int64)
         sibling = _number(slot) - sizes.n_nodes
         old = same & (sibling < 0)
-        young = same & (sibling >= 0)
-        its_problem = tl.load(batch.parents.problems + sibling // sizes.n_actions, mask=young, other=0)
-        same &= moves.problem == its_problem + tl.load(nodes.problems + other, mask=old, other=0)
+        in_batch = same & (sibling >= 0)
+        sibling_problem = tl.load(batch.parents.problems + sibling // sizes.n_actions, mask=in_batch, other=0)
+        same &= moves.problem == sibling_problem + tl.load(nodes.problems + other, mask=old, other=0)
         for w in range(width):
             word = tl.load(nodes.words + other * width + w, mask=old, other=0)
-            word += tl.load(batch.children.words + sibling.to(tl.int64) * width + w, mask=young, other=0)
+            word += tl.load(batch.children.words + sibling.to(tl.int64) * width + w, mask=in_batch, other=0)
             same &= word == tl.load(child + w, mask=searching, other=0)
-        tl.atomic_min(batch.slots + at, mine, mask=same & young, sem="relaxed")
+        tl.atomic_min(batch.slots + at, mine, mask=same & in_batch, sem="relaxed")
         searching &= (slot != 0) & ~same
         at = tl.where(searching, tl.where(at + 1 < sizes.n_slots, at + 1, 0), at)
     return at
@@ -156,14 +169,14 @@ def _probe(batch: _Batch, moves: _Moves) -> tl.tensor:
 def _find_slots(batch: _Batch, lo: tl.tensor, hi: tl.tensor) -> None:
     for start in range(lo, hi, TILE):
         moves = _load_moves(batch, start, hi)
-        tl.store(batch.scratch.places + moves.i, _probe(batch, moves), mask=moves.real)
-        report(batch.tally, ~(moves.step >= 0), BAD_COST)
+        tl.store(batch.scratch.slot_indices + moves.i, _probe(batch, moves), mask=moves.real)
+        report_fault(batch.histograms, ~(moves.move_cost >= 0), BAD_COST)
 
 
 @triton.jit
 def _load_marked(batch: _Batch, moves: _Moves) -> tuple[tl.tensor, tl.tensor]:
-    place = tl.load(batch.scratch.places + moves.i, mask=moves.real, other=0)
-    return place, tl.load(batch.scratch.marks + moves.i, mask=moves.real, other=0) != 0
+    offset = tl.load(batch.scratch.slot_indices + moves.i, mask=moves.real, other=0)
+    return offset, tl.load(batch.scratch.marks + moves.i, mask=moves.real, other=0) != 0
 
 
 @triton.jit
@@ -171,10 +184,10 @@ def _flag_new(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) ->
     n_new = 0
     for start in range(lo, hi, TILE):
         moves = _load_moves(batch, start, hi)
-        slot = tl.load(batch.slots + tl.load(batch.scratch.places + moves.i, mask=moves.real, other=0))
+        slot = tl.load(batch.slots + tl.load(batch.scratch.slot_indices + moves.i, mask=moves.real, other=0))
         first = moves.real & (_number(slot) == batch.sizes.n_nodes + moves.i)
         tl.store(batch.scratch.marks + moves.i, first.to(tl.int8), mask=moves.real)
-        n_new += count(batch.tally, moves.problem, first, N_GENERATED)
+        n_new += add_to_counter(batch.histograms, moves.problem, first, N_GENERATED)
     tl.store(batch.scratch.counts + worker, n_new)
 
 
@@ -203,18 +216,18 @@ def _flag_cheaper(batch: _Batch, lo: tl.tensor, hi: tl.tensor) -> None:
         node = _number(tl.load(batch.slots + at, mask=moves.real, other=1))
         cheaper = moves.cost < to_bits(tl.load(batch.nodes.costs + node, mask=moves.real, other=0))
         tl.debug_barrier()
-        tl.store(batch.scratch.places + moves.i, node, mask=moves.real)
+        tl.store(batch.scratch.slot_indices + moves.i, node, mask=moves.real)
         tl.store(batch.scratch.marks + moves.i, cheaper.to(tl.int8), mask=moves.real)
 
 
 @triton.jit
-def _contest(batch: _Batch, lo: tl.tensor, hi: tl.tensor, step: tl.tensor) -> None:
+def _resolve_conflicts(batch: _Batch, lo: tl.tensor, hi: tl.tensor, stage: tl.tensor) -> None:
     """First each node gets its least cost. Then its link holds the first child that has that cost."""
     costs = batch.nodes.costs
     for start in range(lo, hi, TILE):
         moves = _load_moves(batch, start, hi)
         node, cheaper = _load_marked(batch, moves)
-        if step == _KEEP_CHEAPEST:
+        if stage == _KEEP_CHEAPEST:
             tl.atomic_min(costs.to(tl.pointer_type(tl.int64)) + node, moves.cost, mask=cheaper, sem="relaxed")
             tl.atomic_max(batch.nodes.links + node, largest(tl.int64), mask=cheaper, sem="relaxed")
         else:
@@ -229,7 +242,7 @@ def _flag_winners(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor
         moves = _load_moves(batch, start, hi)
         node, cheaper = _load_marked(batch, moves)
         won = cheaper & (tl.load(batch.nodes.links + node, mask=cheaper, other=0) == moves.i)
-        n_won += count(batch.tally, moves.problem, won, N_IMPROVED)
+        n_won += add_to_counter(batch.histograms, moves.problem, won, N_IMPROVED)
         tl.store(batch.scratch.marks + moves.i, won.to(tl.int8), mask=moves.real)
     tl.store(batch.scratch.counts + worker, n_won)
 
@@ -241,51 +254,51 @@ def _record(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) -> N
     for start in range(lo, hi, TILE):
         moves = _load_moves(batch, start, hi)
         node, won = _load_marked(batch, moves)
-        place, n_won = scan(won, n_won)
+        offset, n_won = scan(won, n_won)
         link = tl.load(batch.parents.links + moves.i // n_actions, mask=won, other=0) + moves.i % n_actions
         tl.store(batch.nodes.links + node, link, mask=won)
-        tl.store(batch.nodes.steps + node, moves.step, mask=won)
-        tl.store(batch.scratch.improved + place, node, mask=won)
+        tl.store(batch.nodes.move_costs + node, moves.move_cost, mask=won)
+        tl.store(batch.scratch.improved + offset, node, mask=won)
 
 
 @kernel()
-def absorb_kernel(
+def insert_children_kernel(
     nodes: Nodes,
     slots: tl.tensor,
     parents: Parents,
     child_words: tl.tensor,
-    child_steps: tl.tensor,
+    child_move_costs: tl.tensor,
     n_children: tl.tensor,
     n_slots: tl.tensor,
     n_nodes: tl.tensor,
     width: tl.tensor,
     n_actions: tl.tensor,
     hash_mask: tl.int64,
-    scratch: _Scratch,
-    tally: tl.tensor,
-    gate: tl.tensor,
+    scratch: _InsertScratch,
+    histograms: tl.tensor,
+    grid_barrier: tl.tensor,
 ) -> None:
     sizes = _Sizes(n_slots, n_nodes, width, n_actions, hash_mask)
-    batch = _Batch(nodes, slots, parents, Children(child_words, child_steps), sizes, scratch, tally)
-    phase, worker, step = enter(gate, _PROBE)
-    while step != DONE:
-        lo, hi = share(n_children, worker)
-        if step <= _PROBE:  # a chain of `==` would become a jump table, which the simulator lacks
+    batch = _Batch(nodes, slots, parents, Children(child_words, child_move_costs), sizes, scratch, histograms)
+    phase, worker, stage = enter(grid_barrier, _PROBE)
+    while stage != DONE:
+        lo, hi = even_share(n_children, worker)
+        if stage <= _PROBE:  # a chain of `==` would become a jump table, which the simulator lacks
             _find_slots(batch, lo, hi)
-        elif step <= _FLAG_NEW:
+        elif stage <= _FLAG_NEW:
             _flag_new(batch, lo, hi, worker)
-        elif step <= _ADD_NEW:
+        elif stage <= _ADD_NEW:
             _add_new(batch, lo, hi, worker)
-        elif step <= _FLAG_CHEAPER:
+        elif stage <= _FLAG_CHEAPER:
             _flag_cheaper(batch, lo, hi)
-        elif step <= _KEEP_FIRST:
-            _contest(batch, lo, hi, step)
-        elif step <= _FLAG_WINNERS:
+        elif stage <= _KEEP_FIRST:
+            _resolve_conflicts(batch, lo, hi, stage)
+        elif stage <= _FLAG_WINNERS:
             _flag_winners(batch, lo, hi, worker)
         else:
             _record(batch, lo, hi, worker)
-        phase, worker, step = advance(gate, phase, worker, step, tl.where(step == _RECORD, DONE, step + 1))
-    leave(gate)
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, tl.where(stage == _RECORD, DONE, stage + 1))
+    leave(grid_barrier)
 
 
 @kernel()
@@ -299,32 +312,34 @@ def rehash_kernel(old: tl.tensor, n_old: tl.tensor, table: tl.tensor, n_slots: t
         at = tl.where(searching, tl.where(at + 1 < n_slots, at + 1, 0), at)
 
 
-def absorb(nodes: Nodes, table: Table, parents: Parents, children: Children, tally: torch.Tensor) -> torch.Tensor:
+def insert_children(
+    nodes: Nodes, table: Table, parents: Parents, children: Children, histograms: torch.Tensor
+) -> torch.Tensor:
     n, width = children.words.shape
     slots = table.slots
     n_workers = count_workers(n)
-    scratch = _Scratch(
-        places=slots.new_empty(n),
+    scratch = _InsertScratch(
+        slot_indices=slots.new_empty(n),
         marks=slots.new_empty(n, dtype=torch.int8),
         counts=slots.new_empty(n_workers, dtype=torch.int32),
         improved=slots.new_empty(n),
     )
-    bound(absorb_kernel, slots.device)(
+    cached_launcher(insert_children_kernel, slots.device)(
         n_workers,
         nodes=nodes,
         slots=slots,
         parents=parents,
         child_words=children.words,
-        child_steps=children.steps,
+        child_move_costs=children.move_costs,
         n_children=n,
         n_slots=len(slots),
         n_nodes=table.n_nodes,
         width=width,
-        n_actions=children.steps.shape[1],
+        n_actions=children.move_costs.shape[1],
         hash_mask=table.hash_mask,
         scratch=scratch,
-        tally=tally,
-        gate=new_gate(slots.device),
+        histograms=histograms,
+        grid_barrier=new_grid_barrier(slots.device),
     )
     return scratch.improved
 

@@ -13,28 +13,28 @@ import triton.language as tl
 from ...graph import Csr, Query
 from ...tensors import code_dtype
 from ..primitives.codes import largest
-from ..primitives.launch import budget_of, kernel
-from ..primitives.phases import DONE, GATE_SIZE, advance, count_workers, enter, leave, new_gate
-from .relax import Edges, Labels, as_edges, edges_of_search, offer_edges
+from ..primitives.launch import kernel, work_budget
+from ..primitives.phases import DONE, GRID_BARRIER_SIZE, advance, count_workers, enter, leave, new_grid_barrier
+from .relax import Edges, Labels, as_edges, edges_of_search, relax_edges
 
 _LANES = tl.constexpr(512)
-_MOST_WORKERS = tl.constexpr(32)  # for one search: one warp can then compare their reports
-_MOST_PROGRAMS = 256  # for all searches together
-_ROUNDS_A_LAUNCH = 1024  # between launches, the cutoff falls to the furthest target
+_MAX_WORKERS = tl.constexpr(32)  # for one search: one warp can then compare their reports
+_MAX_PROGRAMS = 256  # for all searches together
+_ROUNDS_PER_LAUNCH = 1024  # between launches, the cutoff falls to the furthest target
 _SCAN = tl.constexpr(1)  # the first step only finds a vertex; step n + 1 is round n
-_VERTICES_AN_EDGE = 16  # a graph is dense if a scan is at most this many times as long as an average row
+_VERTICES_PER_EDGE = 16  # a graph is dense if a scan is at most this many times as long as an average row
 
 
 class Searches(NamedTuple):
     labels: torch.Tensor  # [S, N]
     settled: torch.Tensor  # [S, N]
     bounds: torch.Tensor  # [S]
-    least_labels: torch.Tensor  # [S, 2, _MOST_WORKERS]: what each worker found in an even and in an odd phase
-    least_vertices: torch.Tensor  # the same
+    min_labels: torch.Tensor  # [S, 2, _MOST_WORKERS]: what each worker found in an even and in an odd phase
+    min_vertices: torch.Tensor  # the same
 
 
 def is_dense(csr: Csr) -> bool:
-    return (len(csr.offsets) - 1) ** 2 <= _VERTICES_AN_EDGE * len(csr.heads)
+    return (len(csr.offsets) - 1) ** 2 <= _VERTICES_PER_EDGE * len(csr.heads)
 
 
 @triton.jit
@@ -63,47 +63,52 @@ def _settle(
     for start in range(worker * _LANES, n_nodes, stride):
         v = start + tl.arange(0, _LANES)
         others = (v < n_nodes) & (v != u)
-        its_label = tl.load(labels + v, mask=others, other=top, volatile=True)
-        better = (its_label < best) & (tl.load(settled + v, mask=others, other=1) == 0)
-        best = tl.where(better, its_label, best)
+        vertex_label = tl.load(labels + v, mask=others, other=top, volatile=True)
+        better = (vertex_label < best) & (tl.load(settled + v, mask=others, other=1) == 0)
+        best = tl.where(better, vertex_label, best)
         best_vertex = tl.where(better, v, best_vertex)
     for start in range(first + worker * _LANES, end, stride):
         e = start + tl.arange(0, _LANES)
-        v, offer = offer_edges(edges, Labels(labels, None, bound), u, label, e, e < end)
-        best_vertex = tl.where(offer < best, v, best_vertex)
-        best = tl.minimum(offer, best)
+        v, candidate = relax_edges(edges, Labels(labels, None, bound), u, label, e, e < end)
+        best_vertex = tl.where(candidate < best, v, best_vertex)
+        best = tl.minimum(candidate, best)
     tl.store(settled + u, 1, mask=(u >= 0) & (worker == 0))
     return _least(best, best_vertex)
 
 
 @kernel()
 def dense_kernel(
-    edges: Edges, stride: tl.tensor, searches: Searches, n_nodes: tl.tensor, n_rounds: tl.tensor, gates: tl.tensor
+    edges: Edges,
+    stride: tl.tensor,
+    searches: Searches,
+    n_nodes: tl.tensor,
+    n_rounds: tl.tensor,
+    grid_barriers: tl.tensor,
 ) -> None:
     row = tl.program_id(1).to(tl.int64)
     labels = searches.labels + row * n_nodes
     settled = searches.settled + row * n_nodes
     bound = tl.load(searches.bounds + row)
-    its_edges = edges_of_search(edges, stride)
-    workers = tl.arange(0, _MOST_WORKERS)
-    gate = gates + row * GATE_SIZE
-    phase, worker, step = enter(gate, _SCAN)
-    while step != DONE:
-        now = (2 * row + phase % 2) * _MOST_WORKERS
-        after = (2 * row + (phase + 1) % 2) * _MOST_WORKERS
-        reported = (workers < tl.num_programs(0)) & (step != _SCAN)
+    row_edges = edges_of_search(edges, stride)
+    workers = tl.arange(0, _MAX_WORKERS)
+    grid_barrier = grid_barriers + row * GRID_BARRIER_SIZE
+    phase, worker, stage = enter(grid_barrier, _SCAN)
+    while stage != DONE:
+        now = (2 * row + phase % 2) * _MAX_WORKERS
+        after = (2 * row + (phase + 1) % 2) * _MAX_WORKERS
+        reported = (workers < tl.num_programs(0)) & (stage != _SCAN)
         label, u = _least(
-            tl.load(searches.least_labels + now + workers, mask=reported, other=largest(bound.dtype)),
-            tl.load(searches.least_vertices + now + workers, mask=reported, other=-1),
+            tl.load(searches.min_labels + now + workers, mask=reported, other=largest(bound.dtype)),
+            tl.load(searches.min_vertices + now + workers, mask=reported, other=-1),
         )
-        following = DONE
-        if (step == _SCAN) | (label <= bound):
-            label, u = _settle(its_edges, labels, settled, n_nodes, (label, u), bound, worker)
-            tl.store(searches.least_labels + after + worker, label)
-            tl.store(searches.least_vertices + after + worker, u)
-            following = tl.where(step - _SCAN < n_rounds, step + 1, DONE)
-        phase, worker, step = advance(gate, phase, worker, step, following)
-    leave(gate)
+        next_stage = DONE
+        if (stage == _SCAN) | (label <= bound):
+            label, u = _settle(row_edges, labels, settled, n_nodes, (label, u), bound, worker)
+            tl.store(searches.min_labels + after + worker, label)
+            tl.store(searches.min_vertices + after + worker, u)
+            next_stage = tl.where(stage - _SCAN < n_rounds, stage + 1, DONE)
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
+    leave(grid_barrier)
 
 
 def finish(csr: Csr, query: Query, distances: torch.Tensor, settled: torch.Tensor) -> None:
@@ -115,14 +120,14 @@ def finish(csr: Csr, query: Query, distances: torch.Tensor, settled: torch.Tenso
         labels=distances.view(codes),
         settled=settled.view(torch.int8),
         bounds=cutoffs.view(codes),
-        least_labels=distances.new_empty(n_rows, 2, _MOST_WORKERS.value, dtype=codes),
-        least_vertices=distances.new_empty(n_rows, 2, _MOST_WORKERS.value, dtype=torch.int32),
+        min_labels=distances.new_empty(n_rows, 2, _MAX_WORKERS.value, dtype=codes),
+        min_vertices=distances.new_empty(n_rows, 2, _MAX_WORKERS.value, dtype=torch.int32),
     )
     edges, stride = as_edges(csr)
-    n_workers = count_workers(n_nodes, _LANES.value, min(_MOST_WORKERS.value, _MOST_PROGRAMS // n_rows))
-    gates = new_gate(distances.device, n_rows)
-    items_a_round = 2 * n_nodes // n_workers + _LANES.value  # the labels, about as many edges, and a phase
-    n_rounds = max(1, min(budget_of(n_workers * n_rows) // items_a_round, _ROUNDS_A_LAUNCH))
+    n_workers = count_workers(n_nodes, _LANES.value, min(_MAX_WORKERS.value, _MAX_PROGRAMS // n_rows))
+    grid_barriers = new_grid_barrier(distances.device, n_rows)
+    items_per_round = 2 * n_nodes // n_workers + _LANES.value  # the labels, about as many edges, and a phase
+    n_rounds = max(1, min(work_budget(n_workers * n_rows) // items_per_round, _ROUNDS_PER_LAUNCH))
     for _ in range(0, n_nodes, n_rounds):
         query.tighten(cutoffs, distances)
-        dense_kernel[n_workers, n_rows](edges, stride, searches, n_nodes, n_rounds, gates)
+        dense_kernel[n_workers, n_rows](edges, stride, searches, n_nodes, n_rounds, grid_barriers)

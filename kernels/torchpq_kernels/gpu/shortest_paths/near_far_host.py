@@ -10,23 +10,23 @@ from ... import graph
 from ...graph import Csr, Forest, as_mask
 from ...tensors import code_dtype
 from ..primitives.codes import float_bits, largest
-from ..primitives.launch import budget_of, kernel
+from ..primitives.launch import kernel, work_budget
 from ..primitives.merge import Ring, count_before
 from ..primitives.phases import TILE
 from . import near_far_state
 from .near_far import ANY_WORK, near_far_kernel
-from .near_far_single_block import FAN_OUT, thin_kernel
-from .near_far_state import Searches, start_kernel
-from .relax import AT_ONCE, Edges, as_edges
+from .near_far_single_block import FAN_OUT, single_block_kernel
+from .near_far_state import NearFarBuffers, start_kernel
+from .relax import EDGES_PER_LANE, Edges, as_edges
 
 # A round of more edges and vertices than the first calls for the whole device, and one of fewer than the second for
 # one program. Each change costs a wait for the device, so there is a gap between them.
-_MOST_SOLO_WORK = 2**12
-_LEAST_WIDE_WORK = 2**10
-_WIDE_WORKERS = 108  # for all searches together: one on each multiprocessor of an A100
-_MOST_THIN_SIZE = 2048  # of a frontier, where a wider launch is to be had
-_SPARE_ROOM = 64 * FAN_OUT  # in a frontier, so that a small graph has thin rounds too
-_PATIENCE = 64  # the work allowed is this multiple of the edges and vertices
+_MAX_ONE_PROGRAM_WORK = 2**12
+_MIN_MANY_PROGRAMS_WORK = 2**10
+_MAX_WORKERS = 108  # for all searches together: one on each multiprocessor of an A100
+_MAX_SINGLE_BLOCK_FRONTIER = 2048  # of a frontier, where a wider launch is to be had
+_SPARE_CAPACITY = 64 * FAN_OUT  # in a frontier, so that a small graph has thin rounds too
+_MAX_WORK_FACTOR = 64  # the work allowed is this multiple of the edges and vertices
 _SPARE_WORK = 2**24  # and this much more
 _UNREACHED_CODES = {torch.float32: 0x7F80_0000, torch.float64: 0x7FF0 << 48, torch.int64: 2**63 - 1}
 
@@ -40,7 +40,7 @@ class Status(NamedTuple):
     rows: np.ndarray
     number: np.ndarray  # of the next round
     size: np.ndarray  # of the frontier
-    least: np.ndarray  # its least label
+    min_label: np.ndarray  # its least label
     n_edges: np.ndarray  # of the round before
     work: np.ndarray  # of all rounds so far
     met_hub: np.ndarray
@@ -55,27 +55,27 @@ def start_searches(
     bounds: torch.Tensor,
     sources: torch.Tensor,
     targets: torch.Tensor,
-) -> Searches:
+) -> NearFarBuffers:
     """`labels` are distances, or those of trees if `distances` are given."""
     n_rows, n_nodes = labels.shape
     codes = code_dtype(bounds.dtype)
-    room = n_nodes + _SPARE_ROOM
+    capacity = n_nodes + _SPARE_CAPACITY
     sources = as_mask(sources, labels)
-    searches = Searches(
+    searches = NearFarBuffers(
         labels=labels.view(code_dtype(labels.dtype)),
         distances=None if distances is None else distances.view(codes),
         bounds=bounds.view(codes),
         targets=targets,
         stamps=targets.new_empty(n_rows, n_nodes),
-        frontiers=targets.new_empty(n_rows, 2, room),
+        frontiers=targets.new_empty(n_rows, 2, capacity),
         records=targets.new_zeros(n_rows, near_far_state.RECORD.value, dtype=torch.int64),
     )
     n_tiles = -(-n_nodes // TILE.value)
-    start_kernel[n_tiles, n_rows](searches, sources, n_nodes, room, unreached=_UNREACHED_CODES[labels.dtype])
+    start_kernel[n_tiles, n_rows](searches, sources, n_nodes, capacity, unreached=_UNREACHED_CODES[labels.dtype])
     return searches
 
 
-def _read_status(searches: Searches) -> Status:
+def _read_status(searches: NearFarBuffers) -> Status:
     """Waits for the device."""
     records = searches.records.numpy(force=True)
     rows = np.arange(len(records))
@@ -85,92 +85,96 @@ def _read_status(searches: Searches) -> Status:
         rows=rows,
         number=number,
         size=records[rows, slot + near_far_state.SIZE.value],
-        least=records[rows, slot + near_far_state.LEAST.value],
+        min_label=records[rows, slot + near_far_state.MIN_LABEL.value],
         n_edges=records[rows, slot + near_far_state.N_EDGES.value],
         work=records[:, near_far_state.WORK.value],
         met_hub=records[:, near_far_state.MET_HUB.value] != 0,
     )
-    return status.where((status.size > 0) & (status.least <= records[rows, slot + near_far_state.CUTOFF.value]))
+    return status.where((status.size > 0) & (status.min_label <= records[rows, slot + near_far_state.CUTOFF.value]))
 
 
 class _Launcher:
     """Each launch runs those of the searches whose rounds suit it."""
 
-    def __init__(self, csr: Csr, searches: Searches, last_round: int) -> None:
+    def __init__(self, csr: Csr, searches: NearFarBuffers, last_round: int) -> None:
         self._n_rows, n_nodes = searches.labels.shape
         n_target_rows, n_targets = searches.targets.shape
         edges, weight_stride = as_edges(csr)
-        room = searches.frontiers.shape[2]
+        capacity = searches.frontiers.shape[2]
         self._shared = {
             "edges": edges,
             "weight_stride": weight_stride,
             "searches": searches,
             "n_nodes": n_nodes,
-            "room": room,
+            "capacity": capacity,
             "n_targets": n_targets,
             "target_stride": n_targets if n_target_rows > 1 else 0,
-            "least_step": float_bits(csr.least_weight),
+            "min_delta": float_bits(csr.min_weight),
             "last_round": last_round,
         }
-        self._n_workers = _WIDE_WORKERS // self._n_rows
-        self._is_sparse = len(csr.heads) <= AT_ONCE.value * n_nodes
-        self._most_thin = room // FAN_OUT if self._n_workers <= 1 else min(room // FAN_OUT, _MOST_THIN_SIZE)
+        self._n_workers = _MAX_WORKERS // self._n_rows
+        self._is_sparse = len(csr.heads) <= EDGES_PER_LANE.value * n_nodes
+        self._max_single_block_size = (
+            capacity // FAN_OUT if self._n_workers <= 1 else min(capacity // FAN_OUT, _MAX_SINGLE_BLOCK_FRONTIER)
+        )
 
     def launch_first(self) -> None:
         if self._is_sparse:
-            self._launch_thin(self._n_rows)
+            self._launch_single_block(self._n_rows)
         else:
-            self._launch_solo(self._n_rows)
+            self._launch_one_program(self._n_rows)
 
     def launch_next(self, status: Status) -> None:
         n_running = len(status.rows)
-        if self._is_sparse and ((2 * status.size <= self._most_thin) & ~status.met_hub).any():
-            self._launch_thin(n_running)
-        elif self._n_workers > 1 and (status.size + status.n_edges >= _LEAST_WIDE_WORK).any():
-            self._launch_wide(n_running)
+        if self._is_sparse and ((2 * status.size <= self._max_single_block_size) & ~status.met_hub).any():
+            self._launch_single_block(n_running)
+        elif self._n_workers > 1 and (status.size + status.n_edges >= _MIN_MANY_PROGRAMS_WORK).any():
+            self._launch_many_programs(n_running)
         else:
-            self._launch_solo(n_running)
+            self._launch_one_program(n_running)
 
-    def _launch_thin(self, n_running: int) -> None:
-        thin_kernel[1, self._n_rows](**self._shared, budget=budget_of(n_running), most_size=self._most_thin)
+    def _launch_single_block(self, n_running: int) -> None:
+        single_block_kernel[1, self._n_rows](
+            **self._shared, budget=work_budget(n_running), max_size=self._max_single_block_size
+        )
 
-    def _launch_solo(self, n_running: int) -> None:
-        most_work = _MOST_SOLO_WORK if self._n_workers > 1 else ANY_WORK.value
-        near_far_kernel[1, self._n_rows](**self._shared, budget=budget_of(n_running), least_work=0, most_work=most_work)
+    def _launch_one_program(self, n_running: int) -> None:
+        max_work = _MAX_ONE_PROGRAM_WORK if self._n_workers > 1 else ANY_WORK.value
+        near_far_kernel[1, self._n_rows](**self._shared, budget=work_budget(n_running), min_work=0, max_work=max_work)
 
-    def _launch_wide(self, n_running: int) -> None:
-        budget = budget_of(n_running * self._n_workers)
+    def _launch_many_programs(self, n_running: int) -> None:
+        budget = work_budget(n_running * self._n_workers)
         launch = near_far_kernel[self._n_workers, self._n_rows]
-        launch(**self._shared, budget=budget, least_work=_LEAST_WIDE_WORK, most_work=ANY_WORK.value)
+        launch(**self._shared, budget=budget, min_work=_MIN_MANY_PROGRAMS_WORK, max_work=ANY_WORK.value)
 
 
-def run_rounds(csr: Csr, searches: Searches, most_rounds: int) -> Status:
+def run_rounds(csr: Csr, searches: NearFarBuffers, max_rounds: int) -> Status:
     """Returns the searches that it gave up on, for too many rounds or too much work."""
-    most_work = _PATIENCE * csr.n_items + _SPARE_WORK
-    launcher = _Launcher(csr, searches, most_rounds)
+    max_work = _MAX_WORK_FACTOR * csr.n_items + _SPARE_WORK
+    launcher = _Launcher(csr, searches, max_rounds)
     launcher.launch_first()
     while True:
         status = _read_status(searches)
-        hopeful = status.where((status.number < most_rounds) & (status.work <= most_work))
-        if not len(hopeful.rows):
+        running = status.where((status.number < max_rounds) & (status.work <= max_work))
+        if not len(running.rows):
             return status
-        launcher.launch_next(hopeful)
+        launcher.launch_next(running)
 
 
 @kernel()
-def parents_kernel(edges: Edges, n_nodes: tl.tensor, labels: tl.tensor, places: tl.tensor) -> None:
+def parents_kernel(edges: Edges, n_nodes: tl.tensor, labels: tl.tensor, parent_edges: tl.tensor) -> None:
     """Overwrites each label with the parent."""
     v = tl.program_id(0) * TILE + tl.arange(0, TILE)
     at = tl.program_id(1).to(tl.int64) * n_nodes + v
     label = tl.load(labels + at, mask=v < n_nodes, other=0)
-    place = tl.where(label == 0, _ROOT, tl.where(label == largest(tl.int64), _UNREACHED, label.to(tl.int32)))
-    parent = count_before(Ring(edges.offsets, None, None), n_nodes, place, WITH_TIES=True) - 1
+    parent_edge = tl.where(label == 0, _ROOT, tl.where(label == largest(tl.int64), _UNREACHED, label.to(tl.int32)))
+    parent = count_before(Ring(edges.offsets, None, None), n_nodes, parent_edge, WITH_TIES=True) - 1
     tl.debug_barrier()
-    tl.store(labels + at, tl.where(place >= 0, parent, -1), mask=v < n_nodes)
-    tl.store(places + at, place, mask=v < n_nodes)
+    tl.store(labels + at, tl.where(parent_edge >= 0, parent, -1), mask=v < n_nodes)
+    tl.store(parent_edges + at, parent_edge, mask=v < n_nodes)
 
 
 def read_labels(csr: Csr, out: Forest) -> None:
     """Completes a forest whose `parents` hold labels."""
     n_rows, n_nodes = out.parents.shape
-    parents_kernel[-(-n_nodes // TILE.value), n_rows](as_edges(csr)[0], n_nodes, out.parents, out.places)
+    parents_kernel[-(-n_nodes // TILE.value), n_rows](as_edges(csr)[0], n_nodes, out.parents, out.parent_edges)

@@ -11,15 +11,15 @@ import triton.language as tl
 
 from ..primitives.codes import largest
 from ..primitives.launch import Buffer, kernel
-from ..primitives.phases import GATE_SIZE, TILE, append
-from .relax import VERTICES, Frontier
+from ..primitives.phases import GRID_BARRIER_SIZE, TILE, append
+from .relax import BLOCK_VERTICES, Frontier
 
 # A record begins with three slots: a round reads one, fills the next and clears the third. These are a slot's words.
 SIZE = tl.constexpr(0)  # of the frontier, as an int32
-LEAST = tl.constexpr(1)  # the frontier's least label
+MIN_LABEL = tl.constexpr(1)  # the frontier's least label
 N_EDGES = tl.constexpr(2)  # that the round before found under its threshold
 N_SCANNED = tl.constexpr(3)  # the size of that round's frontier
-STEP = tl.constexpr(4)  # that round's, as the bits of a float64
+DELTA = tl.constexpr(4)  # that round's, as the bits of a float64
 N_SETTLED = tl.constexpr(5)  # of the leading targets
 CUTOFF = tl.constexpr(6)  # the search is over once the least label is past this
 SPENT = tl.constexpr(7)  # of the launch's budget, up to the round before
@@ -30,17 +30,17 @@ ROUND = tl.constexpr(24)  # the number of the next launch's first round
 NEXT_ROUND = tl.constexpr(25)  # what that becomes when the launch ends
 WORK = tl.constexpr(26)  # the edges and vertices of all rounds
 MET_HUB = tl.constexpr(27)  # whether a vertex had too many edges for `thin`
-GATE = tl.constexpr(32)
-RECORD = tl.constexpr(GATE.value + GATE_SIZE.value)
+GRID_BARRIER = tl.constexpr(32)
+RECORD = tl.constexpr(GRID_BARRIER.value + GRID_BARRIER_SIZE.value)
 
 ROUND_WORK = tl.constexpr(512)  # about what one program does in the time of an idle round
 _SHRINK = tl.constexpr(0.6)
 _GROW = tl.constexpr(1.5)
-_LARGEST_STEP = tl.constexpr(1e30)
-_LARGEST_WHOLE_STEP = tl.constexpr(1e18)
+_MAX_DELTA = tl.constexpr(1e30)
+_MAX_INTEGER_DELTA = tl.constexpr(1e18)
 
 
-class Searches(NamedTuple):
+class NearFarBuffers(NamedTuple):
     labels: Buffer  # [S, N]
     distances: Buffer | None  # [S, N], if the labels are those of trees
     bounds: Buffer  # [S]
@@ -50,36 +50,36 @@ class Searches(NamedTuple):
     records: Buffer  # [S, RECORD]
 
 
-class Row(NamedTuple):
+class SearchRow(NamedTuple):
     """One search's part of the buffers that do not hold labels."""
 
     record: Buffer
     frontiers: Buffer
-    room: tl.tensor
+    capacity: tl.tensor
     stamps: Buffer
     targets: Buffer
     n_targets: tl.tensor
 
 
-class Slot(NamedTuple):
+class RoundState(NamedTuple):
     size: tl.tensor
-    least: tl.tensor
+    min_label: tl.tensor
     n_edges: tl.tensor
     n_scanned: tl.tensor
-    step: tl.tensor
+    delta: tl.tensor
     n_settled: tl.tensor
     cutoff: tl.tensor
 
 
 @triton.jit
 def own_row(
-    searches: Searches, n_nodes: tl.tensor, room: tl.tensor, n_targets: tl.tensor, target_stride: tl.tensor
-) -> Row:
+    searches: NearFarBuffers, n_nodes: tl.tensor, capacity: tl.tensor, n_targets: tl.tensor, target_stride: tl.tensor
+) -> SearchRow:
     row = tl.program_id(1).to(tl.int64)
-    return Row(
+    return SearchRow(
         searches.records + row * RECORD,
-        searches.frontiers + 2 * row * room,
-        room,
+        searches.frontiers + 2 * row * capacity,
+        capacity,
         searches.stamps + row * n_nodes,
         searches.targets + row * target_stride,
         n_targets,
@@ -87,7 +87,7 @@ def own_row(
 
 
 @triton.jit
-def slot_of(row: Row, number: tl.tensor) -> tl.tensor:
+def slot_of(row: SearchRow, number: tl.tensor) -> tl.tensor:
     return row.record + number % N_SLOTS * SLOT
 
 
@@ -97,33 +97,35 @@ def _size_in(slot: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def vertices_of(row: Row, number: tl.tensor) -> tl.tensor:
-    return row.frontiers + (number & 1) * row.room
+def vertices_of(row: SearchRow, number: tl.tensor) -> tl.tensor:
+    return row.frontiers + (number & 1) * row.capacity
 
 
 @triton.jit
-def frontier_of(row: Row, number: tl.tensor) -> Frontier:
+def frontier_of(row: SearchRow, number: tl.tensor) -> Frontier:
     return Frontier(vertices_of(row, number), _size_in(slot_of(row, number)), row.stamps, number)
 
 
 @triton.jit
-def load_slot(slot: tl.tensor) -> Slot:
-    return Slot(
+def load_slot(slot: tl.tensor) -> RoundState:
+    return RoundState(
         tl.load(_size_in(slot)),
-        tl.load(slot + LEAST),
+        tl.load(slot + MIN_LABEL),
         tl.load(slot + N_EDGES).to(tl.int32),
         tl.load(slot + N_SCANNED).to(tl.int32),
-        tl.load(slot + STEP).to(tl.float64, bitcast=True),
+        tl.load(slot + DELTA).to(tl.float64, bitcast=True),
         tl.load(slot + N_SETTLED).to(tl.int32),
         tl.load(slot + CUTOFF),
     )
 
 
 @triton.jit
-def pass_on(slot: tl.tensor, n_scanned: tl.tensor, step: tl.tensor, n_settled: tl.tensor, cutoff: tl.tensor) -> None:
+def store_round_state(
+    slot: tl.tensor, n_scanned: tl.tensor, delta: tl.tensor, n_settled: tl.tensor, cutoff: tl.tensor
+) -> None:
     """Fills the words that one program knows. All programs add to the others."""
     tl.store(slot + N_SCANNED, n_scanned)
-    tl.store(slot + STEP, step.to(tl.int64, bitcast=True))
+    tl.store(slot + DELTA, delta.to(tl.int64, bitcast=True))
     tl.store(slot + N_SETTLED, n_settled)
     tl.store(slot + CUTOFF, cutoff)
 
@@ -131,56 +133,58 @@ def pass_on(slot: tl.tensor, n_scanned: tl.tensor, step: tl.tensor, n_settled: t
 @triton.jit
 def clear_slot(slot: tl.tensor) -> None:
     tl.store(slot + SIZE, 0)
-    tl.store(slot + LEAST, largest(tl.int64))
+    tl.store(slot + MIN_LABEL, largest(tl.int64))
     tl.store(slot + N_EDGES, 0)
 
 
 @triton.jit
-def is_unfinished(now: Slot) -> tl.tensor:
-    return (now.size > 0) & (now.least <= now.cutoff)
+def is_unfinished(state: RoundState) -> tl.tensor:
+    return (state.size > 0) & (state.min_label <= state.cutoff)
 
 
 @triton.jit
-def adapt_step(now: Slot, least_step: tl.tensor) -> tl.tensor:
-    """`least_step` is the bits of a float64."""
-    wanted = tl.maximum(now.n_scanned, ROUND_WORK)
-    factor = tl.where(now.n_edges // 2 > wanted, _SHRINK, tl.where(now.n_edges < wanted, _GROW, 1.0))
-    return tl.minimum(tl.maximum(factor * now.step, least_step.to(tl.float64, bitcast=True)), _LARGEST_STEP)
+def adapt_delta(state: RoundState, min_delta: tl.tensor) -> tl.tensor:
+    """`min_delta` is the bits of a float64."""
+    wanted = tl.maximum(state.n_scanned, ROUND_WORK)
+    factor = tl.where(state.n_edges // 2 > wanted, _SHRINK, tl.where(state.n_edges < wanted, _GROW, 1.0))
+    return tl.minimum(tl.maximum(factor * state.delta, min_delta.to(tl.float64, bitcast=True)), _MAX_DELTA)
 
 
 @triton.jit
-def find_threshold(least: tl.tensor, step: tl.tensor, WEIGHT: tl.constexpr) -> tl.tensor:
+def find_threshold(min_label: tl.tensor, delta: tl.tensor, WEIGHT: tl.constexpr) -> tl.tensor:
     if tl.float32 == WEIGHT:
-        distance = least.to(tl.int32).to(WEIGHT, bitcast=True) + step.to(WEIGHT)
+        distance = min_label.to(tl.int32).to(WEIGHT, bitcast=True) + delta.to(WEIGHT)
         threshold = distance.to(tl.int32, bitcast=True)
     elif tl.float64 == WEIGHT:
-        threshold = (least.to(WEIGHT, bitcast=True) + step).to(tl.int64, bitcast=True)
+        threshold = (min_label.to(WEIGHT, bitcast=True) + delta).to(tl.int64, bitcast=True)
     else:
-        threshold = tl.maximum(least + tl.minimum(step, _LARGEST_WHOLE_STEP).to(tl.int64), least)  # it may overflow
+        threshold = tl.maximum(
+            min_label + tl.minimum(delta, _MAX_INTEGER_DELTA).to(tl.int64), min_label
+        )  # it may overflow
     return threshold
 
 
 @triton.jit
-def settle_targets(row: Row, labels: tl.tensor, now: Slot) -> tuple[tl.tensor, tl.tensor]:
+def settle_targets(row: SearchRow, labels: tl.tensor, state: RoundState) -> tuple[tl.tensor, tl.tensor]:
     """How many leading targets are settled, and the cutoff, which falls to the least distance once all are."""
-    n_settled = now.n_settled
-    cutoff = now.cutoff
+    n_settled = state.n_settled
+    cutoff = state.cutoff
     if n_settled < row.n_targets:
-        i = n_settled + tl.arange(0, VERTICES)
+        i = n_settled + tl.arange(0, BLOCK_VERTICES)
         inside = i < row.n_targets
         v = tl.load(row.targets + i, mask=inside, other=0)
         label = tl.atomic_max(labels + v, 0, mask=inside, sem="relaxed")  # so that every warp sees the same value
-        n_settled = tl.min(tl.where(inside & (label <= now.least), n_settled + VERTICES, i))
-        cutoff = tl.where(n_settled == row.n_targets, tl.minimum(cutoff, now.least), cutoff)
+        n_settled = tl.min(tl.where(inside & (label <= state.min_label), n_settled + BLOCK_VERTICES, i))
+        cutoff = tl.where(n_settled == row.n_targets, tl.minimum(cutoff, state.min_label), cutoff)
     return n_settled, cutoff
 
 
 @kernel()
 def start_kernel(
-    searches: Searches, sources: tl.tensor, n_nodes: tl.tensor, room: tl.tensor, unreached: tl.int64
+    searches: NearFarBuffers, sources: tl.tensor, n_nodes: tl.tensor, capacity: tl.tensor, unreached: tl.int64
 ) -> None:
     """Sets up each search from its row of a mask. The records must be zero."""
-    row = own_row(searches, n_nodes, room, 0, 0)
+    row = own_row(searches, n_nodes, capacity, 0, 0)
     v = tl.program_id(0) * TILE + tl.arange(0, TILE)
     first = tl.program_id(1).to(tl.int64) * n_nodes
     is_source = tl.load(sources + first + v, mask=v < n_nodes, other=0) != 0

@@ -17,9 +17,9 @@ from ..primitives.launch import kernel
 from .relax import Edges, as_edges
 
 _WARP = tl.constexpr(32)
-_MOST_SLOTS = 512
+_MAX_SLOTS = 512
 _NO_VERTEX = tl.constexpr(2**31 - 1)  # less its number, it names an empty slot
-_SLOTS_A_LAUNCH = 2**21  # so that no launch runs for long
+_SLOTS_PER_LAUNCH = 2**21  # so that no launch runs for long
 
 
 class _Slots(NamedTuple):
@@ -42,19 +42,19 @@ def _find_last(slots: _Slots) -> tuple[tl.tensor, tl.tensor]:
 
 
 @triton.jit
-def _admit(slots: _Slots, offers: _Slots) -> _Slots:
+def _admit(slots: _Slots, candidates: _Slots) -> _Slots:
     """Takes the offers in order, until one is no better than the last open slot."""
     vertices, labels, are_open = slots
-    are_left = offers.are_open
-    label, v = _find_first(offers)
+    are_left = candidates.are_open
+    label, v = _find_first(candidates)
     last_label, last = _find_last(slots)
     while (v != _NO_VERTEX) & ((label < last_label) | ((label == last_label) & (v < last))):
         is_held = tl.max((vertices == v).to(tl.int32)) > 0
         changes = are_open & (vertices == tl.where(is_held, v, last))
         labels = tl.where(changes, tl.minimum(labels, label), labels)
         vertices = tl.where(changes, v, vertices)
-        are_left &= offers.vertices != v
-        label, v = _find_first(_Slots(offers.vertices, offers.labels, are_left))
+        are_left &= candidates.vertices != v
+        label, v = _find_first(_Slots(candidates.vertices, candidates.labels, are_left))
         last_label, last = _find_last(_Slots(vertices, labels, are_open))
     return _Slots(vertices, labels, are_open)
 
@@ -87,9 +87,9 @@ def nearest_kernel(
         for first in range(tl.load(edges.offsets + tl.where(goes_on, u, 0)), end, _WARP):
             e = first + tl.arange(0, _WARP)
             heads = tl.load(edges.heads + e, mask=e < end, other=0)
-            offers = reached + tl.load(edges.weights + e, mask=e < end, other=0).to(labels.dtype)
-            counts = (e < end) & (offers >= 0) & (offers <= bound)  # an integer that overflows is negative
-            held, labels, are_open = _admit(_Slots(held, labels, are_open), _Slots(heads, offers, counts))
+            candidates = reached + tl.load(edges.weights + e, mask=e < end, other=0).to(labels.dtype)
+            counts = (e < end) & (candidates >= 0) & (candidates <= bound)  # an integer that overflows is negative
+            held, labels, are_open = _admit(_Slots(held, labels, are_open), _Slots(heads, candidates, counts))
 
 
 def find_nearest(
@@ -98,12 +98,12 @@ def find_nearest(
     """More vertices than fit a warp's registers are found on the host."""
     k = vertices.shape[1]
     n_slots = max(triton.next_power_of_2(k), _WARP.value)
-    if n_slots > _MOST_SLOTS:
+    if n_slots > _MAX_SLOTS:
         return run_on_host(cpu_kernels().find_nearest, (csr, sources, cutoff), [vertices, distances])
     edges, _ = as_edges(csr)
     bound = distances.new_full((1,), cutoff)
-    rows_a_launch = _SLOTS_A_LAUNCH // n_slots
-    for first in range(0, len(sources), rows_a_launch):
-        rows = slice(first, first + rows_a_launch)
+    rows_per_launch = _SLOTS_PER_LAUNCH // n_slots
+    for first in range(0, len(sources), rows_per_launch):
+        rows = slice(first, first + rows_per_launch)
         launch = nearest_kernel[len(sources[rows])]
         launch(edges, sources[rows], bound, k, vertices[rows], distances[rows], N_SLOTS=n_slots)

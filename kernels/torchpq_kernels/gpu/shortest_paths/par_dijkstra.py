@@ -16,22 +16,22 @@ from ...graph import Csr, RoundPlan
 from ...tensors import code_dtype
 from ..heap.level import Level
 from ..heap.merge_select import (
-    Scratch,
+    MergeScratch,
     classify,
     count_entries,
     count_wanted,
-    find_span,
+    find_range,
     merge_signals,
     new_scratch,
     pack,
 )
 from ..heap.signals import GAP, HAS_DEEPER, LOWER, SIZE, Signals, extracted, load_signals, new_signals, store_signals
 from ..primitives.codes import largest
-from ..primitives.launch import Bound, budget_of, kernel
-from ..primitives.phases import DONE, TILE, advance, append_few, count_workers, enter, leave, share
-from ..primitives.radix_select import MAX_PASSES, Span, clear_tally
-from ..primitives.sample_sort import Sorted, Unsorted, count_sorters, new_sorted, sort_pass
-from .relax import VERTICES, Edges, Frontier, Labels, as_edges, edge_range, load_rows, offer_edges, relax
+from ..primitives.launch import CachedLauncher, kernel, work_budget
+from ..primitives.phases import DONE, TILE, advance, append_few, count_workers, enter, even_share, leave
+from ..primitives.radix_select import MAX_PASSES, CodeRange, clear_histogram
+from ..primitives.sample_sort import SortBuffers, SortInput, count_sorters, new_sort_buffers, sort_pass
+from .relax import BLOCK_VERTICES, Edges, Frontier, Labels, as_edges, edge_range, load_edge_ranges, relax, relax_edges
 
 # The steps.
 _BEGIN = tl.constexpr(1)  # the launch
@@ -46,15 +46,15 @@ _SORT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)  # the same
 _ROUND = tl.constexpr(0)  # the rounds so far
 _FINISHED = tl.constexpr(1)  # whether the heap has no entry within the cutoff
 _LAST_ROUND = tl.constexpr(2)  # of this launch
-_MOST_SIGNALS = tl.constexpr(3)  # that the level may hold before its next Resolve
+_MAX_SIGNALS = tl.constexpr(3)  # that the level may hold before its next Resolve
 _N_EXTRACTED = tl.constexpr(4)  # in this round, as are the next two
 _N_TIED = tl.constexpr(5)  # the entries at the limit that have asked to be extracted
 _N_IMPROVED = tl.constexpr(6)
 _N_COUNTS = tl.constexpr(7)
 
-_MOST_WORKERS = 108
+_MAX_WORKERS = 108
 _ONE_PROGRAM = 4 * TILE.value  # up to this many signals, phases would cost more than sharing the work saves
-_PASSES_A_ROUND = 4  # over the level, each about as dear as relaxing an edge for every signal
+_PASSES_PER_ROUND = 4  # over the level, each about as dear as relaxing an edge for every signal
 
 
 class Search(NamedTuple):
@@ -74,52 +74,54 @@ def _begin(counts: tl.tensor, level: Signals, batch: Signals, k: tl.tensor, allo
     has_deeper = tl.load(level.header + HAS_DEEPER) != 0
     n_rounds = tl.where(has_deeper, tl.minimum(n_rounds, width // k), n_rounds)
     tl.store(counts + _LAST_ROUND, tl.load(counts + _ROUND) + n_rounds)
-    tl.store(counts + _MOST_SIGNALS, tl.where(has_deeper, tl.load(level.header + SIZE) + width, capacity))
+    tl.store(counts + _MAX_SIGNALS, tl.where(has_deeper, tl.load(level.header + SIZE) + width, capacity))
     tl.store(batch.header + SIZE, 0)
 
 
 @triton.jit
-def _extract(level: Signals, lo: tl.tensor, hi: tl.tensor, span: Span, n_tied: tl.tensor, search: Search) -> None:
+def _extract(
+    level: Signals, lo: tl.tensor, hi: tl.tensor, code_range: CodeRange, n_tied: tl.tensor, search: Search
+) -> None:
     """Moves the entries of `level[lo:hi]` under the span to `search.vertices`, and `n_tied` in all from within it."""
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         key, code, kind = load_signals(level, i, i < hi)
-        taken, tied = classify(code, kind, span)
-        if n_tied < span.n_within:
+        taken, tied = classify(code, kind, code_range)
+        if n_tied < code_range.n_within:
             tied &= append_few(search.counts + _N_TIED, tied) < n_tied
         taken |= tied
-        place = append_few(search.counts + _N_EXTRACTED, taken)
-        tl.store(search.vertices + place, key, mask=taken)
-        tl.store(search.codes + place, code, mask=taken)
+        position = append_few(search.counts + _N_EXTRACTED, taken)
+        tl.store(search.vertices + position, key, mask=taken)
+        tl.store(search.codes + position, code, mask=taken)
         tl.store(level.kinds + i, extracted(kind), mask=taken)
 
 
 @triton.jit
 def _select(
-    level: Signals, scratch: Scratch, search: Search, sizes: tl.tuple, n_passes: tl.tensor, worker: tl.tensor
+    level: Signals, scratch: MergeScratch, search: Search, sizes: tl.tuple, n_passes: tl.tensor, worker: tl.tensor
 ) -> tl.tensor:
     """Narrows down the `k` least of the merged entries; then writes the level back, and extracts them from it."""
-    k, most_improved, rows_ascend = sizes
-    fits = tl.load(scratch.merged.header + SIZE) <= tl.load(search.counts + _MOST_SIGNALS) - most_improved
+    k, max_improved, rows_ascend = sizes
+    fits = tl.load(scratch.merged.header + SIZE) <= tl.load(search.counts + _MAX_SIGNALS) - max_improved
     allowed = fits & (tl.load(search.counts + _ROUND) < tl.load(search.counts + _LAST_ROUND))
-    span = find_span(scratch, k, n_passes)
-    n_tied = count_wanted(span, k, k)
-    has_work = (span.n_within > 0) & (
-        (n_passes > 0) | (span.lo <= tl.load(search.bound))
+    code_range = find_range(scratch, k, n_passes)
+    n_tied = count_wanted(code_range, k, k)
+    has_work = (code_range.n_within > 0) & (
+        (n_passes > 0) | (code_range.lo <= tl.load(search.bound))
     )  # at first, `lo` is the least
-    following = DONE
+    next_stage = DONE
     if allowed & has_work & (n_tied < 0):
-        count_entries(scratch, span, n_passes, worker)
-        following = _SELECT + n_passes + 1
+        count_entries(scratch, code_range, n_passes, worker)
+        next_stage = _SELECT + n_passes + 1
     else:
         lo, hi = pack(scratch, level, worker)
         if allowed & has_work:
             tl.debug_barrier()
-            _extract(level, lo, hi, span, n_tied, search)
-            following = tl.where(rows_ascend != 0, _RELAX_ROW, _RELAX)
+            _extract(level, lo, hi, code_range, n_tied, search)
+            next_stage = tl.where(rows_ascend != 0, _RELAX_ROW, _RELAX)
         elif worker == 0:
             tl.store(search.counts + _FINISHED, allowed.to(tl.int32))
-    return following
+    return next_stage
 
 
 @triton.jit
@@ -129,11 +131,11 @@ def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) 
     label = tl.load(search.codes)
     bound = tl.load(search.bound)
     first, degree = edge_range(edges, u, active=True)
-    lo, hi = share(degree, worker)
+    lo, hi = even_share(degree, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        v, offer = offer_edges(edges, Labels(search.labels, None, bound), u, label, first + i, i < hi)
-        store_signals(batch, i, v, offer, tl.where(offer < largest(offer.dtype), LOWER, GAP), i < hi)
+        v, candidate = relax_edges(edges, Labels(search.labels, None, bound), u, label, first + i, i < hi)
+        store_signals(batch, i, v, candidate, tl.where(candidate < largest(candidate.dtype), LOWER, GAP), i < hi)
     if worker == 0:
         tl.store(batch.header + SIZE, degree)
         tl.atomic_add(search.counts + _ROUND, 1, sem="relaxed")
@@ -148,24 +150,24 @@ def _relax_all(edges: Edges, search: Search, worker: tl.tensor) -> None:
     improved = Frontier(
         search.improved, search.counts + _N_IMPROVED, search.stamps, tl.load(search.counts + _ROUND) + 1
     )
-    n_tiles = tl.cdiv(n, VERTICES)
+    n_tiles = tl.cdiv(n, BLOCK_VERTICES)
     n_parts = tl.maximum(n_workers // n_tiles, 1)
     for task in range(worker, n_tiles * n_parts, n_workers):
-        i = task // n_parts * VERTICES + tl.arange(0, VERTICES)
+        i = task // n_parts * BLOCK_VERTICES + tl.arange(0, BLOCK_VERTICES)
         u = tl.load(search.vertices + i, mask=i < n, other=0)
         label = tl.load(search.codes + i, mask=i < n, other=0)
-        rows = load_rows(edges, u, label, i < n, task % n_parts, n_parts)
+        rows = load_edge_ranges(edges, u, label, i < n, task % n_parts, n_parts)
         relax(edges, Labels(search.labels, None, bound), rows, improved)
 
 
 @triton.jit
-def _label(search: Search, ranked: Sorted, batch: Signals, worker: tl.tensor) -> None:
+def _label(search: Search, sort_buffers: SortBuffers, batch: Signals, worker: tl.tensor) -> None:
     """Makes the improved vertices, now sorted, the batch."""
     n = tl.load(search.counts + _N_IMPROVED)
-    lo, hi = share(n, worker)
+    lo, hi = even_share(n, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        v = tl.load(ranked.codes + i, mask=i < hi, other=0)
+        v = tl.load(sort_buffers.codes + i, mask=i < hi, other=0)
         store_signals(batch, i, v, tl.load(search.labels + v, mask=i < hi, other=0), LOWER, i < hi)
     if worker == 0:
         tl.store(batch.header + SIZE, n)
@@ -177,46 +179,46 @@ def rounds_kernel(
     edges: Edges,
     search: Search,
     k: tl.tensor,
-    most_improved: tl.tensor,
+    max_improved: tl.tensor,
     rows_ascend: tl.tensor,
     width: tl.tensor,
     capacity: tl.tensor,
     n_rounds: tl.tensor,
     level: Signals,
-    ranked: Sorted,
+    sort_buffers: SortBuffers,
     batch: Signals,
-    scratch: Scratch,
-    gate: tl.tensor,
+    scratch: MergeScratch,
+    grid_barrier: tl.tensor,
 ) -> None:
-    phase, worker, step = enter(gate, _BEGIN)
-    while step != DONE:
-        following = _MERGE
-        if step >= _SORT:
+    phase, worker, stage = enter(grid_barrier, _BEGIN)
+    while stage != DONE:
+        next_stage = _MERGE
+        if stage >= _SORT:
             n_improved = tl.load(search.counts + _N_IMPROVED)
             is_last = sort_pass(
-                Unsorted(search.improved, None, 0, n_improved), n_improved, ranked, step - _SORT, worker
+                SortInput(search.improved, None, 0, n_improved), n_improved, sort_buffers, stage - _SORT, worker
             )
-            following = tl.where(is_last, _LABEL, step + 1)
-        elif step >= _SELECT:
-            following = _select(level, scratch, search, (k, most_improved, rows_ascend), step - _SELECT, worker)
-        elif step == _MERGE:
+            next_stage = tl.where(is_last, _LABEL, stage + 1)
+        elif stage >= _SELECT:
+            next_stage = _select(level, scratch, search, (k, max_improved, rows_ascend), stage - _SELECT, worker)
+        elif stage == _MERGE:
             if worker == 0:
-                clear_tally(scratch.tally)
+                clear_histogram(scratch.histograms)
                 for word in tl.static_range(_N_EXTRACTED, _N_COUNTS):
                     tl.store(search.counts + word, 0)
             merge_signals(batch, level, None, scratch, worker)
-            following = _SELECT
-        elif step == _RELAX:
+            next_stage = _SELECT
+        elif stage == _RELAX:
             _relax_all(edges, search, worker)
-            following = _SORT
-        elif step == _RELAX_ROW:
+            next_stage = _SORT
+        elif stage == _RELAX_ROW:
             _relax_row(edges, search, batch, worker)
-        elif step == _LABEL:
-            _label(search, ranked, batch, worker)
+        elif stage == _LABEL:
+            _label(search, sort_buffers, batch, worker)
         elif worker == 0:
             _begin(search.counts, level, batch, k, (width, capacity, n_rounds))
-        phase, worker, step = advance(gate, phase, worker, step, following)
-    leave(gate)
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
+    leave(grid_barrier)
 
 
 def heads_ascend(csr: Csr) -> bool:
@@ -234,14 +236,14 @@ class Rounds:
         device = distances.device
         heads = csr.heads
         rows_ascend = plan.size == 1 and heads_ascend(csr)
-        n_merged = level.capacity + plan.most_improved
+        n_merged = level.capacity + plan.max_improved
         n_mergers = 1 if n_merged <= _ONE_PROGRAM else count_workers(n_merged)
-        n_sorters = 1 if rows_ascend else count_sorters(plan.most_improved)
-        self._n_workers = min(max(n_mergers, n_sorters), _MOST_WORKERS)
-        items_a_round = (
-            _PASSES_A_ROUND * (n_merged // self._n_workers + TILE.value) + plan.most_edges // self._n_workers
+        n_sorters = 1 if rows_ascend else count_sorters(plan.max_improved)
+        self._n_workers = min(max(n_mergers, n_sorters), _MAX_WORKERS)
+        items_per_round = (
+            _PASSES_PER_ROUND * (n_merged // self._n_workers + TILE.value) + plan.max_edges // self._n_workers
         )
-        self.most_rounds = max(1, budget_of(self._n_workers) // items_a_round)  # of a launch
+        self.max_rounds = max(1, work_budget(self._n_workers) // items_per_round)  # of a launch
         self._counts = heads.new_zeros(_N_COUNTS.value)
         search = Search(
             labels=distances.view(codes),
@@ -249,21 +251,21 @@ class Rounds:
             stamps=heads.new_zeros(len(distances)),
             vertices=heads.new_empty(plan.size),
             codes=heads.new_empty(plan.size, dtype=codes),
-            improved=heads.new_empty(plan.most_improved),
+            improved=heads.new_empty(plan.max_improved),
             counts=self._counts,
         )
         self._launch = functools.partial(
-            Bound(rounds_kernel),
+            CachedLauncher(rounds_kernel),
             edges=as_edges(csr)[0],
             search=search,
             k=plan.size,
-            most_improved=plan.most_improved,
+            max_improved=plan.max_improved,
             rows_ascend=int(rows_ascend),
             level=level.signals,
-            ranked=new_sorted(plan.most_improved, heads.dtype, device),
-            batch=new_signals(plan.most_improved, codes, device),
+            sort_buffers=new_sort_buffers(plan.max_improved, heads.dtype, device),
+            batch=new_signals(plan.max_improved, codes, device),
             scratch=new_scratch(n_merged, codes, device),
-            gate=level.gate,
+            grid_barrier=level.grid_barrier,
         )
 
     def run(self, width: int, capacity: int, n_rounds: int) -> None:

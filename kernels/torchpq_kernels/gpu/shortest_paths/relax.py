@@ -14,10 +14,10 @@ from ..primitives.codes import largest, to_bits
 from ..primitives.launch import Buffer
 from ..primitives.phases import append, append_few
 
-VERTICES = tl.constexpr(512)
+BLOCK_VERTICES = tl.constexpr(512)
 _VERTEX_BITS = tl.constexpr(9)
 _FEW_EDGES = tl.constexpr(12)  # up to this degree, a lane takes all of its vertex's edges
-AT_ONCE = tl.constexpr(4)  # of them
+EDGES_PER_LANE = tl.constexpr(4)  # of them
 
 
 class Edges(NamedTuple):
@@ -63,7 +63,7 @@ class Frontier(NamedTuple):
     stamp: tl.tensor
 
 
-class Rows(NamedTuple):
+class EdgeRanges(NamedTuple):
     """A tile of vertices, each with a range of its edges."""
 
     u: tl.tensor
@@ -87,90 +87,92 @@ def extend(code: tl.tensor, weight: tl.tensor) -> tl.tensor:
 def enqueue(frontier: Frontier, v: tl.tensor, wanted: tl.tensor, MANY: tl.constexpr) -> None:
     """Where `MANY` lanes may append, they share one atomic through a scan; otherwise each makes its own."""
     new = wanted & (tl.atomic_max(frontier.stamps + v, frontier.stamp, mask=wanted, sem="relaxed") < frontier.stamp)
-    place = append(frontier.size, new) if MANY else append_few(frontier.size, new)
-    tl.store(frontier.vertices + place, v, mask=new)
+    position = append(frontier.size, new) if MANY else append_few(frontier.size, new)
+    tl.store(frontier.vertices + position, v, mask=new)
 
 
 @triton.jit
-def offer_edges(
+def relax_edges(
     edges: Edges, search: Labels, u: tl.tensor, label: tl.tensor, e: tl.tensor, counts: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """Relaxes the edges `e` that leave `u`. Returns their heads, and their new labels or else the largest."""
     v = tl.load(edges.heads + e, mask=counts, other=0)
     weight = tl.load(edges.weights + e, mask=counts, other=0)
     if search.distances is None:
-        offer = extend(label, weight)
-        counts &= offer <= search.bound
+        candidate = extend(label, weight)
+        counts &= candidate <= search.bound
     else:
         via = extend(tl.load(search.distances + u, mask=counts, other=0), weight)
         counts &= (via <= search.bound) & (via == tl.load(search.distances + v, mask=counts, other=0))
-        offer = ((label >> 32) + 1) << 32 | e
-    better = counts & (offer < tl.atomic_min(search.labels + v, offer, mask=counts, sem="relaxed"))
-    return v, tl.where(better, offer, largest(offer.dtype))
+        candidate = ((label >> 32) + 1) << 32 | e
+    better = counts & (candidate < tl.atomic_min(search.labels + v, candidate, mask=counts, sem="relaxed"))
+    return v, tl.where(better, candidate, largest(candidate.dtype))
 
 
 @triton.jit
-def load_rows(
+def load_edge_ranges(
     edges: Edges, u: tl.tensor, label: tl.tensor, active: tl.tensor, part: tl.tensor, n_parts: tl.tensor
-) -> Rows:
+) -> EdgeRanges:
     """One of `n_parts` slices of each active vertex's edges."""
     first, degree = edge_range(edges, u, active)
     if n_parts > 1:
         width = tl.cdiv(degree, n_parts)
         first = first + part * width
         degree = tl.minimum(tl.maximum(degree - part * width, 0), width)
-    return Rows(u, label, first, degree)
+    return EdgeRanges(u, label, first, degree)
 
 
 @triton.jit
 def edge_columns() -> tl.tensor:
     """They descend, or Triton would spread a vertex's edges over lanes, and gather them again in shared memory."""
-    return (-tl.arange(0, AT_ONCE) + (AT_ONCE - 1))[:, None]
+    return (-tl.arange(0, EDGES_PER_LANE) + (EDGES_PER_LANE - 1))[:, None]
 
 
 @triton.jit
-def _relax_by_vertex(edges: Edges, search: Labels, rows: Rows, most: tl.tensor, frontier: Frontier) -> tl.tensor:
+def _relax_by_vertex(
+    edges: Edges, search: Labels, rows: EdgeRanges, max_degree: tl.tensor, frontier: Frontier
+) -> tl.tensor:
     """Each lane takes its own vertex's edges, several at once to overlap their latencies."""
-    least = tl.full((VERTICES,), largest(rows.label.dtype), rows.label.dtype)
-    for start in range(0, most, AT_ONCE):
+    min_label = tl.full((BLOCK_VERTICES,), largest(rows.label.dtype), rows.label.dtype)
+    for start in range(0, max_degree, EDGES_PER_LANE):
         column = start + edge_columns()
         e = rows.first[None, :] + column
         counts = column < rows.degree[None, :]
-        v, offer = offer_edges(edges, search, rows.u[None, :] + 0 * e, rows.label[None, :], e, counts)
-        enqueue(frontier, v, offer < largest(offer.dtype), MANY=False)
-        least = tl.minimum(least, tl.min(offer, 0))
-    return least
+        v, candidate = relax_edges(edges, search, rows.u[None, :] + 0 * e, rows.label[None, :], e, counts)
+        enqueue(frontier, v, candidate < largest(candidate.dtype), MANY=False)
+        min_label = tl.minimum(min_label, tl.min(candidate, 0))
+    return min_label
 
 
 @triton.jit
-def _relax_by_edge(edges: Edges, search: Labels, rows: Rows, frontier: Frontier) -> tl.tensor:
+def _relax_by_edge(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Frontier) -> tl.tensor:
     """Each lane takes an edge. It searches for the edge's owner, unless one vertex owns the whole tile of edges."""
-    least = tl.full((VERTICES,), largest(rows.label.dtype), rows.label.dtype)
+    min_label = tl.full((BLOCK_VERTICES,), largest(rows.label.dtype), rows.label.dtype)
     ends = tl.cumsum(rows.degree, 0)
     n_edges = tl.sum(rows.degree)
-    for start in range(0, n_edges, VERTICES):
-        slot = start + tl.arange(0, VERTICES)
-        owner = tl.zeros((VERTICES,), tl.int32) + tl.sum((ends <= start).to(tl.int32))
-        if tl.max(((ends > start) & (ends < tl.minimum(start + VERTICES, n_edges))).to(tl.int32)) > 0:
-            owner = tl.zeros((VERTICES,), tl.int32)
+    for start in range(0, n_edges, BLOCK_VERTICES):
+        slot = start + tl.arange(0, BLOCK_VERTICES)
+        owner = tl.zeros((BLOCK_VERTICES,), tl.int32) + tl.sum((ends <= start).to(tl.int32))
+        if tl.max(((ends > start) & (ends < tl.minimum(start + BLOCK_VERTICES, n_edges))).to(tl.int32)) > 0:
+            owner = tl.zeros((BLOCK_VERTICES,), tl.int32)
             for bit in range(_VERTEX_BITS):
-                step = VERTICES // 2 >> bit
+                step = BLOCK_VERTICES // 2 >> bit
                 owner += tl.where(tl.gather(ends, owner + (step - 1), 0) <= slot, step, 0)
         e = tl.gather(rows.first + rows.degree - ends, owner, 0) + slot
         u = tl.gather(rows.u, owner, 0)
         label = tl.gather(rows.label, owner, 0)
-        v, offer = offer_edges(edges, search, u, label, e, slot < n_edges)
-        enqueue(frontier, v, offer < largest(offer.dtype), MANY=True)
-        least = tl.minimum(least, offer)
-    return least
+        v, candidate = relax_edges(edges, search, u, label, e, slot < n_edges)
+        enqueue(frontier, v, candidate < largest(candidate.dtype), MANY=True)
+        min_label = tl.minimum(min_label, candidate)
+    return min_label
 
 
 @triton.jit
-def relax(edges: Edges, search: Labels, rows: Rows, frontier: Frontier) -> tl.tensor:
+def relax(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Frontier) -> tl.tensor:
     """Relaxes the rows, and adds the vertices that improve to `frontier`. Returns their least label by lane."""
-    most = tl.max(rows.degree)
-    if most <= _FEW_EDGES:
-        least = _relax_by_vertex(edges, search, rows, most, frontier)
+    max_degree = tl.max(rows.degree)
+    if max_degree <= _FEW_EDGES:
+        min_label = _relax_by_vertex(edges, search, rows, max_degree, frontier)
     else:
-        least = _relax_by_edge(edges, search, rows, frontier)
-    return least
+        min_label = _relax_by_edge(edges, search, rows, frontier)
+    return min_label

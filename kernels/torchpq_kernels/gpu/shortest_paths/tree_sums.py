@@ -8,12 +8,12 @@ import triton.language as tl
 
 from ..host_fallback import cpu_kernels
 from ..primitives.launch import Buffer, kernel
-from ..primitives.phases import DONE, TILE, advance, count_workers, enter, leave, new_gate, share
+from ..primitives.phases import DONE, TILE, advance, count_workers, enter, even_share, leave, new_grid_barrier
 
 _START = tl.constexpr(1)
 _JUMP = tl.constexpr(2)
 _MAX_PHASES = 34
-_MOST_VERTICES = 2**25  # of one launch, unless a single tree has more
+_MAX_VERTICES = 2**25  # of one launch, unless a single tree has more
 
 
 class _Jumps(NamedTuple):
@@ -59,13 +59,13 @@ def sum_kernel(
     upwards: tl.tensor,
     jumps: _Jumps,
     out: tl.tensor,
-    gate: tl.tensor,
+    grid_barrier: tl.tensor,
 ) -> None:
     n = n_all.to(tl.int64)
-    phase, worker, step = enter(gate, _START)
-    while step != DONE:
-        lo, hi = share(n_all, worker)
-        going = (step == _START) | (tl.load(jumps.unfinished + phase) != 0)
+    phase, worker, stage = enter(grid_barrier, _START)
+    while stage != DONE:
+        lo, hi = even_share(n_all, worker)
+        going = (stage == _START) | (tl.load(jumps.unfinished + phase) != 0)
         highest = tl.full((TILE,), -1, tl.int32)
         for start in range(lo, hi, TILE):
             i = start + tl.arange(0, TILE)
@@ -76,8 +76,8 @@ def sum_kernel(
             else:
                 tl.store(out + i, tl.load(jumps.totals + phase % 3 * n + i, mask=i < hi, other=0), mask=i < hi)
         tl.atomic_max(jumps.unfinished + phase + 1, 1, mask=tl.max(highest) >= 0, sem="relaxed")
-        phase, worker, step = advance(gate, phase, worker, step, tl.where(going, _JUMP, DONE))
-    leave(gate)
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, tl.where(going, _JUMP, DONE))
+    leave(grid_barrier)
 
 
 def _sum_chunk(parents: torch.Tensor, values: torch.Tensor, out: torch.Tensor, *, upwards: bool) -> None:
@@ -95,16 +95,16 @@ def _sum_chunk(parents: torch.Tensor, values: torch.Tensor, out: torch.Tensor, *
         upwards=int(upwards),
         jumps=jumps,
         out=out,
-        gate=new_gate(values.device),
+        grid_barrier=new_grid_barrier(values.device),
     )
 
 
 def _sum_rows(parents: torch.Tensor, values: torch.Tensor, *, upwards: bool) -> torch.Tensor:
     out = torch.empty_like(values)
     n_rows, n_nodes = parents.shape
-    rows_a_chunk = _MOST_VERTICES // (n_nodes + 1) + 1
-    for first in range(0, n_rows if n_nodes else 0, rows_a_chunk):
-        rows = slice(first, first + rows_a_chunk)
+    rows_per_chunk = _MAX_VERTICES // (n_nodes + 1) + 1
+    for first in range(0, n_rows if n_nodes else 0, rows_per_chunk):
+        rows = slice(first, first + rows_per_chunk)
         _sum_chunk(parents[rows], values[rows], out[rows], upwards=upwards)
     return out
 
