@@ -63,7 +63,7 @@ def main(argv: list[str] | None = None) -> None:
         queries = cells[torch.randint(len(cells), (8, 2))].flatten(1)
     figure = Figure(figsize=(7, 7), layout="constrained")
     axes = figure.subplots()
-    axes.imshow(grid.free, cmap="gray")
+    axes.imshow(grid.free.numpy(), cmap="gray")
     for query, result in zip(queries[-8:], grid.solve(queries[-8:]), strict=True):
         print(f"{query.tolist()}: {result.status}, length {result.cost:.3f}")
         axes.plot(result.states[:, 0], result.states[:, 1])

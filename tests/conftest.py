@@ -45,6 +45,11 @@ def pytest_configure(config):
         raise pytest.UsageError("--device cuda: PyTorch finds no GPU")
 
 
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("markexpr") == "not slow":
+        terminalreporter.write_line("`make test-compiled` runs the rest: slow tests, and those for the GPU simulator.")
+
+
 def pytest_generate_tests(metafunc):
     names = {"triton-cuda": torch.cuda.is_available(), "cpu": True, "triton": "TRITON_INTERPRET" in os.environ}
     device = metafunc.config.getoption("--device")

@@ -77,12 +77,12 @@ def _vertex(graph: Graph, name: str, *, names_first: bool) -> int:
 
 
 def _as_text(label: object) -> object:
-    """A spreadsheet would run a name such as "=A1" as a formula, or make a number of "007", without an apostrophe."""
+    """Prefixes an apostrophe to names that a spreadsheet would misread: "=A1" as a formula, or "007" as a number."""
     return "'" + label if isinstance(label, str) and label[0] in "=+-@\t\r'0123456789" else label
 
 
 def _as_flags(message: object) -> str:
-    """Advice that names the options of `read_graph`, in the command's words."""
+    """Rewrites advice that names options of `read_graph`, so that it names the command's flags."""
     flags = {
         "edge_weight=": "--edge-weight ",
         "edge_weight": "--edge-weight",

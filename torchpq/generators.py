@@ -16,7 +16,7 @@ def _on_default_device(edges: torch.Tensor, weights: torch.Tensor) -> tuple[torc
 def dense_dag(num_nodes: int, num_edges: int, seed: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
     """The paper's test graph: a path of unit edges, and random forward edges u -> v of weight 2(v - u).
 
-    Edges are spread as evenly over the vertices as their room allows. The distance from 0 to v is v.
+    Edges are spread over the vertices as evenly as possible. The distance from 0 to v is v.
 
     >>> dense_dag(3, 3)[1]
     tensor([1, 4, 1], dtype=torch.int32)

@@ -47,7 +47,7 @@ def merge(
 def compact_duplicates(
     keys: torch.Tensor, priorities: torch.Tensor, *, backend: str | None = None, validate: bool = True
 ) -> _Pair:
-    """Each of the sorted integer `keys` once, with its least priority.
+    """Each of the sorted integer `keys` once, with its smallest priority.
 
     >>> compact_duplicates(torch.tensor([4, 4, 7]), torch.tensor([2.0, 1.0, 5.0]))
     (tensor([4, 7]), tensor([1., 5.]))
@@ -61,7 +61,7 @@ def compact_duplicates(
 
 
 def select_kth(values: torch.Tensor, k: int, *, backend: str | None = None, validate: bool = True) -> torch.Tensor:
-    """The k-th least value, counting from 1, as a tensor of no dimensions.
+    """The k-th smallest value, counting from 1, as a tensor of no dimensions.
 
     >>> select_kth(torch.tensor([5, 1, 9, 3]), 2)
     tensor(3)

@@ -22,7 +22,7 @@ class AddDistances(BaseTransform):
             `max_edges` or `fill`, they are those of `all_pairs`.
     """
 
-    # These are also for pickles that lack them.
+    # Defaults for pickles from releases that lacked these attributes.
     max_edges: int | None = None
     fill: float | None = None
 

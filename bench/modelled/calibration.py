@@ -109,8 +109,8 @@ def _grid_barrier(size: int, threads: int, gb_per_s: float) -> None:
     n_programs = size // threads
 
     def launch(n: int) -> None:
-        gate = torch.zeros(1, dtype=torch.int32)
-        probes.scale_and_meet[(n_programs,)](a, b, size, gate, n, threads, num_warps=threads // 32)
+        barrier = torch.zeros(1, dtype=torch.int32)
+        probes.scale_and_meet[(n_programs,)](a, b, size, barrier, n, threads, num_warps=threads // 32)
 
     work = f"a pass and a grid barrier, {n_programs} x {threads} threads"
     _print_row(work, "R", "us", _us_at(gb_per_s, 2 * a.nbytes), _cycles_a_turn(launch, 8) / CYCLES_PER_US)

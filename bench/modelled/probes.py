@@ -89,14 +89,14 @@ def scale(a: tl.tensor, b: tl.tensor, size: tl.tensor, THREADS: tl.constexpr) ->
 
 @_any_length
 def scale_and_meet(
-    a: tl.tensor, b: tl.tensor, size: tl.tensor, gate: tl.tensor, n: tl.tensor, THREADS: tl.constexpr
+    a: tl.tensor, b: tl.tensor, size: tl.tensor, barrier: tl.tensor, n: tl.tensor, THREADS: tl.constexpr
 ) -> None:
     for k in range(n):
         for start in range(tl.program_id(0) * THREADS, size, tl.num_programs(0) * THREADS):
             _scale_tile(a, b, size, start + tl.arange(0, THREADS))
         tl.debug_barrier()
-        tl.atomic_add(gate, 1, sem="release")
-        while tl.atomic_add(gate, 0, sem="acquire") < (k + 1) * tl.num_programs(0):
+        tl.atomic_add(barrier, 1, sem="release")
+        while tl.atomic_add(barrier, 0, sem="acquire") < (k + 1) * tl.num_programs(0):
             pass
 
 

@@ -1,7 +1,7 @@
-"""What the shortest-path launchers of both backends take.
+"""The graphs, grids, queries and results that the shortest-path launchers of both backends take.
 
-A call runs a batch of searches, one for each row of its tensors. Weights and targets have a row for each search, or
-one row for all. Sources are int32 `[S, k]`, distinct within a row; or a bool mask `[S, N]`.
+A call runs a batch of S searches on N vertices, one for each row of its tensors. Weights and targets have a row for
+each search, or one row for all. Sources are int32 `[S, k]`, distinct within a row; or a bool mask `[S, N]`.
 """
 
 import functools
@@ -12,13 +12,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import torch
 
-# In place of the edge that a vertex is reached by:
+# Special values of `Forest.parent_edges`.
 UNREACHED = -1
 ROOT = -2
 
 
 def rows_of(tensor: torch.Tensor, rows: slice | list[int]) -> torch.Tensor:
-    """Some rows of a tensor that may have one row for all."""
+    """Selects rows, unless the tensor has a single row that serves all searches."""
     return tensor if tensor.shape[0] == 1 else tensor[rows]
 
 
@@ -30,41 +30,40 @@ def as_mask(vertices: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
 
 
 class Csr(NamedTuple):
+    """A graph in compressed sparse row form. An edge runs from its tail to its head."""
+
     offsets: torch.Tensor  # int32 [N + 1]
     heads: torch.Tensor  # int32 [E]
     weights: torch.Tensor  # int32, int64, float32 or float64 [S or 1, E]
-    min_weight: float  # the least positive one of a sample: a smaller step saves next to no work
+    min_weight: float  # the smallest positive weight of a sample, which is the smallest useful delta
 
     @property
     def n_items(self) -> int:
-        """The vertices and edges."""
+        """The number of vertices plus the number of edges."""
         return self.offsets.numel() + self.heads.numel()
 
     def of_rows(self, rows: slice | list[int]) -> "Csr":
         return self._replace(weights=rows_of(self.weights, rows))
 
-    def on_host(self) -> "Csr":
-        return Csr(self.offsets.cpu(), self.heads.cpu(), self.weights.cpu(), self.min_weight)
-
 
 @functools.cache
 def list_moves(dims: int, *, diagonal: bool) -> np.ndarray:
-    """The move along each axis, for each direction of a grid. The last direction is the opposite of the first."""
+    """`[K, dims]`: the offset of each of a cell's neighbours. Directions e and K - 1 - e are opposite."""
     moves = np.array([move for move in itertools.product((-1, 0, 1), repeat=dims) if any(move)])
     return moves if diagonal else moves[np.abs(moves).sum(1) == 1]
 
 
 class Grid(NamedTuple):
-    """A graph with no list of edges. Cells are numbered in row-major order, and a cell's edges by their direction.
+    """An implicit graph on a grid. Cells are numbered in row-major order, and a cell's edges by their direction.
 
-    A step costs the cell that it enters; or with `half_lengths`, the sum of its two cells times its half length. The
-    differences of its two cells in the image's channels are then added one by one.
+    A step costs the cell that it enters; or with `half_lengths`, half its length times the sum of its two cells. The
+    absolute differences of the two cells in the image's channels are then added, one channel after another.
     """
 
     shape: tuple[int, ...]
     diagonal: bool
-    cut_corners: bool  # if not, a diagonal step needs the box that it spans to have no wall
-    half_lengths: torch.Tensor  # [K], or empty
+    cut_corners: bool  # if False, a diagonal step is blocked by a wall anywhere in the box that it spans
+    half_lengths: torch.Tensor  # [K]: half the length of a step in each direction; empty without spacing
     weights: torch.Tensor  # float32 or float64 [S or 1, N]: the costs of the cells
     image: torch.Tensor  # [S or 1, C, N], where C may be 0
     initial: torch.Tensor  # [S or 1, N]: the distance at which each cell starts if it is a source; or [1, 0] for zeros
@@ -79,21 +78,13 @@ class Grid(NamedTuple):
             weights=rows_of(self.weights, rows), image=rows_of(self.image, rows), initial=rows_of(self.initial, rows)
         )
 
-    def on_host(self) -> "Grid":
-        return self._replace(
-            half_lengths=self.half_lengths.cpu(),
-            weights=self.weights.cpu(),
-            image=self.image.cpu(),
-            initial=self.initial.cpu(),
-        )
-
 
 GraphOrGrid: TypeAlias = Csr | Grid
 
 
 class Query(NamedTuple):
-    targets: torch.Tensor  # int32 [S or 1, T]; a search may stop once they are all settled, unless there are none
-    cutoff: float  # or once all that is left lies past this, which is less than `unreached`
+    targets: torch.Tensor  # int32 [S or 1, T]; if T > 0, a search may stop once they are all settled
+    cutoff: float  # a search may stop once all remaining distances exceed this; it is less than `unreached`
     unreached: float
 
     def of_rows(self, rows: slice | list[int]) -> "Query":
@@ -105,25 +96,22 @@ class Query(NamedTuple):
             rows = torch.atleast_2d(distances)
             cutoffs.clamp_(max=rows.gather(1, self.targets.long().expand(len(rows), -1)).amax(1))
 
-    def on_host(self) -> "Query":
-        return self._replace(targets=self.targets.cpu())
-
 
 class RoundPlan(NamedTuple):
-    """The bounds on a round of parDijkstra."""
+    """Upper bounds on one round of parDijkstra, which size its buffers."""
 
     size: int  # the vertices that it extracts
-    max_improved: int  # by their edges, and so the most keys of a bulk update on a GPU
+    max_improved: int  # the vertices that their edges improve, and so the keys of one bulk update
     max_edges: int
 
 
 class Forest(NamedTuple):
-    """A tree of shortest paths for each search. Of equal paths it has one with the fewest edges; on a grid, of those
-    one whose steps move along the fewest axes; and then the one whose last edge comes first. So both backends choose
-    alike, and edges of weight zero make no cycle.
+    """A shortest-path tree for each search.
+
+    Among equally short paths, it has one with the fewest edges. On a grid, remaining ties go to the path with the
+    fewest diagonal moves. Last, they go to the lowest-numbered final edge. So both backends choose the same tree, and
+    edges of weight zero form no cycle.
     """
 
     parents: torch.Tensor  # int64 [S, N]; -1 for none
-    parent_edges: (
-        torch.Tensor
-    )  # int32 [S, N]: the edge from the parent, in CSR order or as a direction; or ROOT or UNREACHED
+    parent_edges: torch.Tensor  # int32 [S, N]: the edge from the parent (CSR index or direction), ROOT or UNREACHED

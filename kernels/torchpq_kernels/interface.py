@@ -1,4 +1,4 @@
-"""What each backend's kernels offer. The packages `cpu` and `gpu` implement it, and give the same bits."""
+"""The launchers that each backend offers. The packages `cpu` and `gpu` implement them, with bit-identical results."""
 
 from typing import Protocol
 
@@ -17,18 +17,18 @@ class Kernels(Protocol):
         """The stable merge of two sequences that are sorted by key. Of equal keys, those of `a` come first."""
 
     def compact_duplicates(self, keys: torch.Tensor, priorities: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """Each of the sorted keys once, with its least priority."""
+        """Each of the sorted keys once, with its smallest priority."""
 
     def select_kth(self, values: torch.Tensor, k: int) -> torch.Tensor:
-        """The k-th least value, counting from 1."""
+        """The k-th smallest value, counting from 1."""
 
     def new_rings(self, n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
-        """Empty queues, in the form that this backend takes fastest."""
+        """Empty queues, in the layout that is fastest on this backend."""
 
     def push_rows(
         self, rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool
     ) -> torch.Tensor:
-        """Pushes a row of `priorities` to each queue. Returns the place of each one's payload."""
+        """Pushes a row of `priorities` to each queue. Returns the payload index that each entry is to be stored at."""
 
     def pop_rows(
         self, rings: Rings, k: int, mask: torch.Tensor | None, dtype: torch.dtype, *, remove: bool, largest: bool
@@ -39,7 +39,7 @@ class Kernels(Protocol):
         """Removes the entries that are worse than `bounds[B]`, or than `bounds[1]` in all queues."""
 
     def build_csr(self, tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
-        """Sorts edges stably by their tail. Returns each vertex's first place, and the edge at each place."""
+        """Sorts edges stably by their tail. Returns the CSR offsets, and the original index of each sorted edge."""
 
     def max_rows_per_call(self, graph: GraphOrGrid, n_nodes: int) -> int:
         """How many searches one call should be given."""
@@ -47,20 +47,12 @@ class Kernels(Protocol):
     def find_distances(self, graph: GraphOrGrid, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
         """Fills a row of `distances` from each row of `sources`."""
 
-    def find_local_vertices(
-        self, csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype
-    ) -> torch.Tensor | None:
-        """The ascending vertices that any row of `sources` is as near to as to its furthest target, or to the cutoff.
-
-        None if they are too many to be worth finding apart from a search of the whole graph.
-        """
-
     def find_nearest(
         self, csr: Csr, sources: torch.Tensor, cutoff: float, vertices: torch.Tensor, distances: torch.Tensor
     ) -> None:
         """Fills each row with the first vertices that Dijkstra's algorithm settles from one of the int32 `sources[S]`.
 
-        Of equally near open vertices, the least number is first. The padding is -1, and the unreached distance.
+        Ties go to the lowest vertex number. Rows are padded with -1 and the unreached distance.
         """
 
     def find_parents(
@@ -80,22 +72,6 @@ class Kernels(Protocol):
     def minmax(self, values: torch.Tensor) -> MinMax:
         """The extremes of at least one contiguous float32 or float64 value."""
 
-    def all_pairs_distances(
-        self, csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype
-    ) -> torch.Tensor | None:
-        """`[B, width, width]` distances within the graphs whose vertices begin at `starts[B + 1]`.
-
-        None if searching from each vertex is as fast.
-        """
-
-    def all_pairs_edges(
-        self, csr: Csr, edge_ids: torch.Tensor, starts: torch.Tensor, distances: torch.Tensor, max_edges: int
-    ) -> torch.Tensor | None:
-        """`[B, width, width, max_edges]`: the `edge_ids` that begin each path of a `Forest` on these `distances`.
-
-        None if growing each tree on the whole graph is as fast.
-        """
-
     def sum_subtrees(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
         """For each vertex, the sum of its own value and those of its descendants."""
 
@@ -103,12 +79,12 @@ class Kernels(Protocol):
         """For each vertex, the sum of its own value and those of its ancestors."""
 
     def filter_stale(self, nodes: Nodes, taken: Entries, weight: float, counters: torch.Tensor, out: Parents) -> None:
-        """Fills the start of `out` with the entries that are not stale, and might lead to a cheaper goal."""
+        """Writes to the start of `out` the entries that are not stale, and that may still lead to a cheaper goal."""
 
     def insert_children(
         self, nodes: Nodes, table: Table, parents: Parents, children: Children, counters: torch.Tensor
     ) -> torch.Tensor:
-        """Adds new children and records cheaper routes. Returns a buffer that begins with the nodes that got one.
+        """Adds unseen children as nodes, and records cheaper routes. Returns a buffer that lists the improved nodes.
 
         New nodes are numbered in order of first appearance, and of equally cheap moves the first wins.
         """
@@ -116,7 +92,7 @@ class Kernels(Protocol):
     def make_entries(
         self, nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, counters: torch.Tensor
     ) -> Entries:
-        """The open entries of the improved nodes. A goal's have an f of inf, and its cost goes to the tally."""
+        """The open entries of the improved nodes. A goal's entries get an f of inf, and its cost updates `BEST`."""
 
     def rehash(self, slots: torch.Tensor, n_slots: int) -> torch.Tensor:
         """The table of seen states, with more slots."""

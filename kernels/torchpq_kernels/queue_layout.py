@@ -1,11 +1,12 @@
-"""The state of a batch of queues, as the launchers of both backends take it.
+"""The layout of a batch of queues, as the launchers of both backends take it.
 
-Each queue is a ring of entries, best first from its head, so a pop only moves the head. An entry's slot says
-where its payload lies. A ring's slots are always a permutation: those past its last entry are the free ones.
+Each queue is a ring buffer with its best entry at the head, so a pop only advances the head. Payloads never move: each
+entry carries the slot in which its payload is stored. A ring's slots are always a permutation, and those past its last
+entry are the free ones.
 
-A large queue on the CPU has a side ring too, with slots of its own, for the entries that came since it was last merged.
+A large queue on the CPU also has a short side ring with its own slots, which buffers recent pushes.
 
-A place is a row of the payload's storage: `queue * n_slots + slot`, or one of the two rows that follow those.
+A payload index is a row of the payload buffers: `queue * n_slots + slot`, or one of the two extra rows after those.
 """
 
 from typing import NamedTuple
@@ -17,14 +18,14 @@ from .tensors import code_dtype
 # The columns of `counts`.
 HEAD = 0  # where the ring begins
 SIZE = 1
-DROPPED = 2  # the entries that were let go for lack of room
-N_SORTED = 3  # the entries at the front that are in order; unused on a GPU, which keeps all so
-SIDE_HEAD = 4  # these two are the side ring's, whose entries count in SIZE too
-SIDE_SIZE = 5
+DROPPED = 2  # the entries that were evicted because the queue was full
+N_SORTED = 3  # the length of the sorted prefix; unused on a GPU, where rings are always sorted
+SIDE_HEAD = 4  # where the side ring begins
+SIDE_SIZE = 5  # the entries in the side ring, which SIZE includes
 N_COUNTS = 6
 
-# The rows that follow the queues' places.
-DISCARD = 0  # takes the payload that a push does not keep
+# The extra rows of the payload buffers.
+DISCARD = 0  # receives the payloads of entries that a push masks out or evicts
 BLANK = 1  # zeros, for the padding of a pop
 N_EXTRA_ROWS = 2
 
@@ -35,7 +36,7 @@ class Rings(NamedTuple):
     codes: torch.Tensor  # [B, C], integers as wide as the priorities
     slots: torch.Tensor  # int32 [B, C]
     counts: torch.Tensor  # int64 [B, N_COUNTS]
-    grid_barriers: torch.Tensor  # int64 [B, GATE_SIZE]: zeros, for a GPU launch of several phases
+    grid_barriers: torch.Tensor  # int64 [B, GRID_BARRIER_SIZE]: zeros, for a GPU launch of several phases
     side_codes: torch.Tensor  # [B, S], where S may be 0
     side_slots: torch.Tensor
 

@@ -1,8 +1,11 @@
-"""What the search launchers of both backends take. A node is a state of one problem.
+"""The data that the best-first search launchers of both backends take. A node is a state of one problem.
 
-An open entry is a node, or in Q* search a node and a move, under its f. Its key is `-(arrival << NODE_BITS | node)`, so
-that of equal f the latest leaves first. Arrivals count entries, and the move is the arrival modulo the number of moves.
-When a node gets a cheaper route, its old entries stay, and are known as stale by their f.
+An open entry is a node, or in Q* search a node and a move, with its f as the priority. Its key is `-(arrival <<
+NODE_BITS | node)`, where `arrival` numbers all entries in the order that they were made. So ties in f leave last-in
+first-out, and an entry's move is its arrival modulo the number of moves.
+
+There is no decrease-key. When a node gets a cheaper route, its old entries stay in the open list, and are recognised as
+stale because their f no longer matches the node's.
 """
 
 from typing import NamedTuple
@@ -13,14 +16,14 @@ import torch
 NODE_BITS = 30
 ACTION_BITS = 32
 
-# The columns of the tally, which has a row for each problem. The counts only ever grow.
+# The columns of `counters`, which has a row for each problem. The counts are cumulative.
 N_GENERATED = 0  # the distinct states seen
 N_IMPROVED = 1  # the times that a state got a cheaper route
 N_EXPANDED = 2
 BEST = 3  # the cheapest goal's cost; this and the next two are the bits of a float64
-FIRST_F = 4  # the least f of the entries that were last taken
-LAST_F = 5  # and the greatest
-FAULTS = 6  # in row 0 alone
+FIRST_F = 4  # the lowest f among the entries of the latest extraction
+LAST_F = 5  # the highest f among them
+FAULTS = 6  # error flags, kept in row 0 for all problems
 N_COLUMNS = 7
 
 # The bits of FAULTS.
@@ -29,21 +32,21 @@ NAN_ESTIMATE = 2
 
 
 class Nodes(NamedTuple):
-    words: torch.Tensor  # int64 [room, W]: the state's bytes
+    words: torch.Tensor  # int64 [capacity, W]: the state's bytes
     problems: torch.Tensor  # int32
     costs: torch.Tensor  # float64: of the cheapest known route
     move_costs: torch.Tensor  # float64: the cost of that route's last move
     links: torch.Tensor  # int64: `parent << ACTION_BITS | action` of that move; negative for a start
-    estimates: torch.Tensor  # float64 [room, 1], or [room, A] in Q* search
+    estimates: torch.Tensor  # float64 [capacity, 1], or [capacity, A] in Q* search
     goals: torch.Tensor  # bool
 
 
 class Table(NamedTuple):
-    """Finds a state's node. A slot is the top half of the state's hash beside the node's number plus one, or 0."""
+    """The hash table from state to node. A slot holds the hash's upper 32 bits and `node + 1`, or 0 if it is empty."""
 
     slots: torch.Tensor  # int64
     n_nodes: int
-    hash_mask: int  # the bits of the hash that count; fewer make it collide, which only costs time
+    hash_mask: int  # the bits of the hash that are used; tests clear some to force collisions
 
 
 class Entries(NamedTuple):
@@ -65,7 +68,7 @@ class Parents(NamedTuple):
     """The B entries to expand."""
 
     words: torch.Tensor  # int64 [B, W]
-    links: torch.Tensor  # int64: what the child in column 0 gets; later columns add to it
+    links: torch.Tensor  # int64: the link of the first child; the child in column j gets this plus j
     problems: torch.Tensor  # int32
     costs: torch.Tensor  # float64
 

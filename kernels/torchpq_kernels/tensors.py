@@ -1,4 +1,4 @@
-"""Allocation of buffers."""
+"""Helpers on tensors and dtypes that both backends share: order-preserving codes, allocation and extreme values."""
 
 import functools
 import math
@@ -17,18 +17,18 @@ _N_SAMPLES = 2**16
 
 
 def code_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The integers that order as such priorities do."""
+    """The dtype of codes: signed integers that sort in the same order as priorities of this dtype."""
     return torch.int32 if dtype.itemsize == 4 else torch.int64
 
 
 @functools.cache
 def largest_value(dtype: torch.dtype) -> float:
-    """What pads a batch of priorities, and stands for a vertex that is not reached."""
+    """The value that pads a batch of priorities, and that is the distance of an unreached vertex."""
     return torch.inf if dtype.is_floating_point else torch.iinfo(dtype).max
 
 
 def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> torch.Tensor:
-    """`like.new_empty`, on the CPU through NumPy: its call is cheaper, and its huge pages save page faults."""
+    """`like.new_empty`. On the CPU it uses NumPy, whose call is cheaper and whose huge pages save page faults."""
     dtype = dtype or like.dtype
     if like.is_cpu and dtype in IN_NUMPY and all(shape):
         return torch.from_numpy(np.empty(shape, IN_NUMPY[dtype]))
@@ -36,20 +36,20 @@ def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> 
 
 
 def sparse_zeros(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
-    """Many zeros on the CPU, in fresh pages that take no time until they are touched. `calloc` may clear old ones."""
+    """CPU zeros in freshly mapped pages, which cost nothing until touched. `calloc` might clear reused ones."""
     pages = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, access=mmap.ACCESS_COPY)
     return torch.frombuffer(pages, dtype=dtype).view(shape)
 
 
 class MinMax(NamedTuple):
     minimum: float  # NaN or -inf if any value is NaN
-    maximum: float  # with 0 in place of inf
-    least_positive: float  # perhaps only of a sample
+    maximum: float  # of the finite values, with inf counted as 0
+    min_positive: float  # the smallest positive value, possibly of a sample only
     has_inf: bool
 
 
 def minmax(values: torch.Tensor) -> MinMax:
-    """The values must be contiguous, and at least one. This waits for a GPU once, or twice if one of them is inf."""
+    """Of at least one contiguous value, on any device. It waits for a GPU once, or twice if a value is inf."""
     sample = values.view(-1)[:: values.numel() // _N_SAMPLES + 1]
     top = largest_value(values.dtype)
     if values.is_cpu and values.numel() < _N_SAMPLES and values.dtype != torch.bfloat16:  # NumPy's calls are cheaper
@@ -57,6 +57,6 @@ def minmax(values: torch.Tensor) -> MinMax:
         figures = [array.min().item(), array.max().item(), array[array > 0].min(initial=top).item()]
     else:
         figures = torch.stack([*values.aminmax(), sample.where(sample > 0, top).min()]).tolist()
-    least, largest, least_positive = figures
-    has_inf = largest == torch.inf
-    return MinMax(least, values.nan_to_num(posinf=0).max().item() if has_inf else largest, least_positive, has_inf)
+    minimum, maximum, min_positive = figures
+    has_inf = maximum == torch.inf
+    return MinMax(minimum, values.nan_to_num(posinf=0).max().item() if has_inf else maximum, min_positive, has_inf)

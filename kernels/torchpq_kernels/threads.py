@@ -13,7 +13,7 @@ import torch
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    """Kept, because starting a thread costs as much as a small batch does."""
+    """The pool is reused, because starting a thread costs as much as a small batch does."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchpq")
 
 
@@ -22,19 +22,19 @@ if hasattr(os, "register_at_fork"):
 
 
 class _Sharing(threading.local):
-    is_under_way = False  # whether this thread is one of several that share a batch
+    is_active = False  # whether this thread is one of several that share a batch
 
 
 _sharing = _Sharing()
 
 
 def count_free_threads() -> int:
-    """As many as PyTorch uses, unless they are sharing a batch already."""
-    return 1 if _sharing.is_under_way else torch.get_num_threads()
+    """PyTorch's number of threads; or 1 inside a chunk that is already running beside others."""
+    return 1 if _sharing.is_active else torch.get_num_threads()
 
 
 def _start_helpers(work: Callable[[], None], n_helpers: int) -> None:
-    """As many as can be had: the pool takes no more work once the main thread has ended."""
+    """Starts as many as it can. The pool refuses new work once the main thread has ended."""
     with contextlib.suppress(RuntimeError):
         for _ in range(n_helpers):
             _pool().submit(work)
@@ -48,23 +48,23 @@ def _take_next(chunks: collections.deque[slice]) -> slice | None:
 
 
 def run_chunks(run: Callable[[slice], object], n_rows: int, chunk_size: int, *, threaded: bool = True) -> None:
-    """Calls `run` on each chunk of at most `chunk_size` rows, on as many threads as PyTorch uses. The caller's is one."""
+    """Calls `run` on chunks of at most `chunk_size` rows, on PyTorch's number of threads, including the caller's."""
     n_chunks = -(-n_rows // chunk_size)
     n_threads = min(count_free_threads(), n_chunks) if threaded else 1
-    if n_threads > 1:  # equally many chunks for each
+    if n_threads > 1:  # give each thread the same number of chunks
         chunk_size = -(-n_rows // (-(-n_chunks // n_threads) * n_threads))
     chunks = collections.deque(slice(start, min(start + chunk_size, n_rows)) for start in range(0, n_rows, chunk_size))
     locks: list[threading.Lock] = []  # a helper holds its own while it works
     errors: list[BaseException] = []
 
     def work() -> None:
-        was_sharing = _sharing.is_under_way
-        _sharing.is_under_way = was_sharing or n_threads > 1
+        was_sharing = _sharing.is_active
+        _sharing.is_active = was_sharing or n_threads > 1
         try:
             while (rows := _take_next(chunks)) is not None:
                 run(rows)
         finally:
-            _sharing.is_under_way = was_sharing
+            _sharing.is_active = was_sharing
 
     def help_out() -> None:
         lock = threading.Lock()

@@ -171,7 +171,7 @@ def test_gradcheck(target, shape, spacing):
     ).view(shape)
 
     def everything(costs, image, initial):
-        options = {"dims": len(shape), "spacing": spacing, "image": image, "cut_corners": False}
+        options = {"dims": len(shape), "spacing": spacing, "image": image[None], "cut_corners": False}
         field, _ = grid_nearest(costs, markers, initial=3 * initial, **options)
         return field, grid_route(costs[0, 0].sum(), [n - 1 for n in shape], markers > 0, **options)[0]
 

@@ -61,7 +61,7 @@ def launch(n, dtype):
     stack.look_up(longs, values, values.bool())
     csr = Csr(ints, ints, values[None], 1.0)
     distances, query = values[None] if dtype.is_floating_point else longs[None].clone(), Query(ints[None], 1, 2)
-    for network in csr, csr._replace(heads=ints.repeat(9)):  # the first is sparse enough for thin rounds
+    for network in csr, csr._replace(heads=ints.repeat(9)):  # the first is sparse enough for the single-block kernel
         gpu.find_distances(network, ints.new_zeros(1, 1), query, distances)
         gpu.find_parents(
             network, ints.new_zeros(1, 1), distances, distances[:, 0], Forest(longs[None].clone(), ints[None])
@@ -78,9 +78,9 @@ def launch(n, dtype):
     gpu.insert_children(nodes, Table(longs, n, -1), parents, Children(longs[:, None], doubles[:, None]), longs)
     gpu.make_entries(nodes, longs, n, n - 1.0, longs)
     gpu.filter_stale(nodes, entries, n - 1.0, longs, parents)
-    lists, counts = sorted_runs.new_lists(n, values.device), np.array([n])
-    sorted_runs.push(lists, counts, counts, entries, counts)
-    sorted_runs.take(lists, counts, counts)
+    runs, counts = sorted_runs.new_runs(n, values.device), np.array([n])
+    sorted_runs.push(runs, counts, counts, entries, counts)
+    sorted_runs.take(runs, counts, counts)
     gpu.rehash(longs, n)
 
 

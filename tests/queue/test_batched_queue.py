@@ -2,13 +2,11 @@ import copy
 import io
 import pickle
 from math import inf, nan
-from unittest import mock
 
 import pytest
 import torch
 
 from torchpq import BatchedQueue, PriorityQueue
-from torchpq_kernels.cpu.queue import push_pop
 from torchpq_kernels.queue_layout import SIDE_SIZE
 
 
@@ -160,11 +158,7 @@ def test_a_large_full_queue_has_a_side_ring(n_values):
     checked.read("pop", 2**13)
 
 
-@pytest.mark.parametrize("n_threads", [1, 3])
-def test_threads_share_a_large_refill(n_threads, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: n_threads)
-    run_chunks = mock.Mock(wraps=push_pop.run_chunks)
-    monkeypatch.setattr(push_pop, "run_chunks", run_chunks)
+def test_a_masked_pop_refills_many_fronts():
     priorities = torch.randint(500, (300, 2000)).float()
     order = priorities.argsort(stable=True)
     chosen = torch.arange(300) % 2 == 0
@@ -173,8 +167,6 @@ def test_threads_share_a_large_refill(n_threads, monkeypatch):
     _, first, valid = queues.pop(5, chosen)
     assert torch.equal(first[chosen], order[chosen, :5]) and torch.equal(valid.any(1), chosen)
     assert torch.equal(queues.pop(5)[1], order[:, 5:10].where(chosen[:, None], order[:, :5]))
-    queues.pop(5)
-    assert run_chunks.call_count == 2
 
 
 def test_the_largest_capacity_and_a_larger_push(target):

@@ -113,7 +113,7 @@ def test_a_network_in_training_mode(layer, wrap):
     [
         lambda network: torch.compile(network, backend="eager", fullgraph=True),
         lambda network: torch.compile(lambda n: network(n), backend="eager", fullgraph=True),
-        pytest.param(torch.jit.script, marks=pytest.mark.filterwarnings("ignore::DeprecationWarning")),
+        torch.jit.script,
     ],
 )
 def test_batch_normalisation_in_a_compiled_network(wrap):

@@ -33,7 +33,7 @@ def scattered(monkeypatch):
 
 @pytest.mark.parametrize("n_threads", [2, 5])
 @pytest.mark.parametrize("kind", ["floats", "ties", "unweighted", "cutoff", "targets"])
-def test_threads_share_wide_rounds(scattered, kind, n_threads, monkeypatch):
+def test_threads_share_large_rounds(scattered, kind, n_threads, monkeypatch):
     edges, weights = scattered
     graph = Graph(edges, {"ties": (4 * weights).int(), "unweighted": None}.get(kind, weights))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
@@ -49,7 +49,7 @@ def test_threads_share_wide_rounds(scattered, kind, n_threads, monkeypatch):
 
 
 def test_a_star_stays_on_one_thread(monkeypatch):
-    """Its frontier is wide, but has no work ahead that could repay dealing it out."""
+    """Its frontier is large, but has no work ahead that could repay partitioning it."""
     leaves = torch.arange(1, 2**19)
     weights = torch.rand(len(leaves))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
@@ -58,15 +58,15 @@ def test_a_star_stays_on_one_thread(monkeypatch):
     assert torch.equal(paths.distances[1:], weights) and not runs
 
 
-def test_a_hub_waits_for_room_in_its_lane(scattered, monkeypatch):
+def test_a_hub_is_deferred_until_its_partition_has_capacity(scattered, monkeypatch):
     edges, weights = scattered
     hub = sssp(edges, 0, edge_weight=weights).distances.median(0).indices
     spokes = torch.stack([hub.expand(500_000), edges[1, :500_000]])
     graph = Graph(torch.cat([edges, spokes], 1), torch.cat([weights, weights[:500_000]]))
     expected = par_dijkstra(graph, 0).distances
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    lanes = spy(monkeypatch, near_far_threads, "_run_partition")
-    assert torch.equal(sssp(graph, 0).distances, expected) and any(n_lacking for *_, n_lacking in lanes)
+    partitions = spy(monkeypatch, near_far_threads, "_run_partition")
+    assert torch.equal(sssp(graph, 0).distances, expected) and any(n_missing for *_, n_missing in partitions)
 
 
 def test_a_large_frontier_of_cells():
@@ -100,7 +100,7 @@ def describe(paths, targets):
 
 @pytest.mark.parametrize("directed", [True, False])
 @pytest.mark.parametrize("dtype", [torch.int64, torch.float32], ids=str)
-def test_a_near_target_costs_its_ball(directed, dtype, monkeypatch):
+def test_a_near_target_needs_only_a_local_search(directed, dtype, monkeypatch):
     """Weights of 0 to 2 make many ties, and the last vertex has no edge."""
     edges, weights = generators.grid(40, 40)
     chosen = torch.randperm(edges.shape[1])[: 5000 if directed else 2000]

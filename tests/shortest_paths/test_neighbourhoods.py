@@ -88,7 +88,7 @@ def draw_graphs(sizes):
 def test_the_paths_of_all_pairs_are_those_of_sssp(target, kind, monkeypatch):
     if kind != "small":
         target.skip_if_interpreted()
-    monkeypatch.setattr(pairs, "_DISTANCES_PER_PIECE", 5000)
+    monkeypatch.setattr(pairs, "_DISTANCES_PER_CHUNK", 5000)
     batch = Batch.from_data_list(draw_graphs(target.size([7, 0, 1, 130 if kind == "large" else 33, 12], [3, 2])))
     weights = batch.edge_weight.float().requires_grad_() if kind == "learned" else batch.edge_weight
     graph = Graph(batch.edge_index, weights, batch.num_nodes, kind != "undirected").to(target.device)

@@ -12,7 +12,7 @@ import torchpq
 from sssp import to_scipy
 from torchpq import Graph, par_dijkstra, sssp
 from torchpq.generators import dense_dag, grid
-from torchpq_kernels.graph import Csr
+from torchpq_kernels.graph import Forest
 
 methods = pytest.mark.parametrize("method", [sssp, par_dijkstra], ids=["sssp", "par_dijkstra"])
 
@@ -93,13 +93,13 @@ def test_hard_shapes(target, shape, monkeypatch):
     edges = torch.randint(n, (2, 6 * n)) if edges is None else edges
     weights = torch.rand(edges.shape[1], dtype=torch.float64)
     graph = Graph(edges, 10 ** (18 * weights - 9) if shape == "spread" else weights, n)
-    wide = []
+    min_works = []
     if target.backend == "triton" and shape == "random":
-        hook = [lambda *args, min_work, **others: wide.append(min_work)]
+        hook = [lambda *args, min_work, **others: min_works.append(min_work)]
         monkeypatch.setattr(gpu_module("near_far").near_far_kernel.function, "pre_run_hooks", hook)
     paths = sssp(graph.to(target.device), 0, predecessors=shape == "random")
     assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0))
-    assert any(wide) or target.backend == "cpu" or shape != "random"
+    assert any(min_works) or target.backend == "cpu" or shape != "random"
 
 
 @methods
@@ -108,9 +108,19 @@ def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, on_streams, 
     monkeypatch.setattr(gpu_module("launchers"), "rounds_worth_running", lambda *args: 3)
     monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra.rounds_worth_running", lambda *args: 3)
     graph, finished = Graph(*grid(12, 12)), []
-    monkeypatch.setattr(Csr, "on_host", lambda csr, copy=Csr.on_host: finished.append(1) or copy(csr))
+    fallback = importlib.import_module("torchpq_kernels.gpu.host_fallback")
+    copy_back = fallback._copy_back
+
+    def record(output, *args):
+        finished.append(type(output))
+        copy_back(output, *args)
+
+    monkeypatch.setattr(fallback, "_copy_back", record)
     paths = method(graph.to(target.device), 0, predecessors=True)
-    assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0)) and len(finished) == 2
+    assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0)) and finished[:2] == [
+        torch.Tensor,
+        Forest,
+    ]
     assert torch.equal(paths.predecessors.cpu(), sssp(graph, 0, predecessors=True, backend="cpu").predecessors)
 
 
@@ -143,7 +153,7 @@ def broom(n_handle, n_bristles):
 @pytest.mark.parametrize(
     "degree, expected", [(5, {"single_block"}), (16, {"single_block"}), (17, {"single_block", "one_program"})]
 )
-def test_thin_rounds_take_turns_at_a_vertex_and_leave_a_hub(target, launched, degree, expected):
+def test_the_single_block_kernel_relaxes_edges_in_batches_and_leaves_a_hub(target, launched, degree, expected):
     assert_equals_the_cpu_backend(broom(2, degree), target.device, 0)
     assert set(launched) == expected
 
@@ -156,7 +166,7 @@ def test_one_program_leaves_a_great_hub_to_the_whole_device(target, launched):
 
 
 @pytest.mark.parametrize("sources, wider", [(0, "many_programs"), (range(60), "one_program")], ids=["one", "many"])
-def test_a_thin_frontier_that_grows_and_shrinks(target, launched, sources, wider):
+def test_a_small_frontier_that_grows_and_shrinks(target, launched, sources, wider):
     target.skip_if_interpreted()
     n = 30_000 if sources == 0 else 1500
     edges = torch.stack([torch.arange(n).repeat(3), torch.randint(n, (3 * n,))])
@@ -226,6 +236,7 @@ def test_par_dijkstra_on_a_heap_of_many_levels(target, gpusim, batch):
     assert len(counts.streams) > 1 and 20 < counts.launches < 2 * int(paths.reached.sum()) / batch
 
 
+@pytest.mark.filterwarnings("ignore:Sparse CSR tensor support is in beta")
 def test_forms_of_a_graph():
     from torch_geometric.data import Data
 

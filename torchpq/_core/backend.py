@@ -1,4 +1,4 @@
-"""Chooses the backend, and reaches its kernels. Neither Numba nor Triton is imported before it is needed."""
+"""Chooses the backend and loads its kernels. Neither Numba nor Triton is imported before it is needed."""
 
 import contextlib
 import functools
@@ -11,12 +11,12 @@ import torch
 from torchpq_kernels.interface import Kernels
 
 BACKENDS = ("cpu", "triton")
-_ANYWHERE = contextlib.nullcontext()
+_NO_CONTEXT = contextlib.nullcontext()
 MAX_ITEMS = 2**30  # kernels index with int32, and add two offsets at times
 
 
 def choose_backend(device: torch.device, backend: str | None) -> str:
-    """The argument if given, else `TORCHPQ_BACKEND`, else the device's own."""
+    """The argument if it is given, else `TORCHPQ_BACKEND`, else the default for the device."""
     kind = device.type
     if kind not in ("cpu", "cuda"):
         raise ValueError(f"torchpq has no backend for the device '{device}': move the data to 'cpu' or 'cuda'")
@@ -57,7 +57,7 @@ def _check_triton(device_type: str) -> None:
 
 
 def _check_c_compiler() -> None:
-    """Triton builds its driver with a C compiler on first use, which must not fail in the middle of a change."""
+    """Triton builds its driver with a C compiler on first use. That must not fail in the middle of an update."""
     import triton
 
     advice = (
@@ -86,12 +86,12 @@ def kernels(backend: str) -> Kernels:
 
 
 def launching_on(device: torch.device) -> contextlib.AbstractContextManager[None]:
-    """Triton launches on the current device, not on its arguments' device."""
-    return torch.cuda.device(device) if device.type == "cuda" else _ANYWHERE
+    """Makes `device` the current one, because Triton launches there and not on its arguments' device."""
+    return torch.cuda.device(device) if device.type == "cuda" else _NO_CONTEXT
 
 
 def resolve_device(device: torch.device | str | int | None) -> torch.device:
-    """The device as its tensors will report it, so that the two compare equal."""
+    """The device with its index, as its tensors will report it, so that the two compare equal."""
     if device is None:
         default = torch.get_default_device()
         device = "cpu" if default.type == "meta" else default  # `from_pretrained` builds models under meta

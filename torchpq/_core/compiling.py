@@ -1,4 +1,8 @@
-"""Registers `torch.ops.torchpq`. `torch.library.custom_op` would do too, but its first call imports the compiler."""
+"""Controls what `torch.compile` sees: code that it must run eagerly, and the operators in `torch.ops.torchpq`.
+
+Nothing here imports the compiler, which takes over a second. That rules out `torch.library.custom_op`, and a plain
+`torch.compiler.disable`.
+"""
 
 import functools
 import sys
@@ -64,15 +68,17 @@ def register(
     mutates: tuple[str, ...] = (),
     waits: bool = False,
 ) -> None:
-    """An operator that `waits` for the device is tagged, so that `torch.compile` leaves it out of CUDA graphs."""
+    """Registers an operator. One that `waits` for the device is tagged, so that it is left out of CUDA graphs."""
     _define(name, torch.library.infer_schema(real, mutates_args=mutates), real, fake, waits=waits)
 
 
 def register_checking(
     name: str, real: Callable[..., object], fake: Callable[..., object], *, mutates: tuple[str, ...] = ()
 ) -> None:
-    """For an operator that waits only if its last argument, `validate`, is true. A tag cannot depend on an argument,
-    so it gets a second form that lacks the argument, and never waits."""
+    """Registers an operator that waits for the device only if its last argument, `validate`, is true.
+
+    A tag cannot depend on an argument. So it also gets a second form, which lacks that argument and never waits.
+    """
     schema = torch.library.infer_schema(real, mutates_args=mutates)
     _define(name, schema, real, fake, waits=True)
     unchecked = functools.partial(real, validate=False)
@@ -87,4 +93,4 @@ def call_checking(name: str, *args: object, validate: bool, **options: object) -
 
 
 def returns_nothing(*args: object) -> None:
-    """The fake of an operator that only changes its arguments."""
+    """The fake implementation of an operator that only mutates its arguments."""

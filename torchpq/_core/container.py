@@ -1,4 +1,4 @@
-"""What heaps and queues share: being a module whose contents stay exact through moves, pickles and checkpoints."""
+"""The base of heaps and queues: a thread-safe module whose contents survive moves, pickles and checkpoints exactly."""
 
 import functools
 import threading
@@ -30,7 +30,7 @@ def _checksum(contents: Contents) -> int:
 
 
 def _verified(saved: dict[str, Any]) -> Contents:
-    """The contents of a checkpoint, once its version and checksum are found right."""
+    """The contents of a checkpoint, after checking its version and its checksum."""
     for name, value in saved.items():
         if not isinstance(value, torch.Tensor):
             raise ValueError(f"it is damaged: '{name}' is no tensor")
@@ -157,7 +157,7 @@ class Container(torch.nn.Module, Generic[S]):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        unclaimed: list[str] = []  # what belongs to no parameter, buffer or child of a subclass
+        unclaimed: list[str] = []  # the keys that belong to no parameter, buffer or child of a subclass
         super()._load_from_state_dict(
             state_dict,
             prefix,

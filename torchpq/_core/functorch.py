@@ -1,4 +1,4 @@
-"""Reading data under `torch.func.grad` and `vmap`, whose tensors have no memory of their own."""
+"""Reads data under `torch.func.grad` and `vmap`, whose wrapper tensors have no storage of their own."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,12 +13,15 @@ def under_transforms() -> bool:
 
 
 def batch_first(tensor: torch.Tensor, dim: int | None, batch_size: int) -> torch.Tensor:
-    """What a `vmap` rule is given, with the batch as its first dimension."""
+    """An argument of a `vmap` rule, with the batch moved or broadcast to its first dimension."""
     return tensor.expand(batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
 
 
 class _OutsideTransforms(torch.autograd.Function):
-    """An `autograd.Function` is the public way to get plain tensors. Its result hides in an object that is no tree."""
+    """An `autograd.Function` is the public way to unwrap the tensors.
+
+    The result is returned in a closure, so that functorch does not flatten it as a pytree.
+    """
 
     @staticmethod
     def forward(function: Callable[..., object], *args: object) -> Callable[[], object]:

@@ -1,4 +1,4 @@
-"""Turns what callers pass into checked, contiguous, detached tensors. Inputs are never written to."""
+"""Converts what callers pass into checked, contiguous, detached tensors. Inputs are never written to."""
 
 import operator
 from typing import Any, NamedTuple, TypeAlias
@@ -43,7 +43,7 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
 
 
 def _from_host(tensor: torch.Tensor, name: str, device: torch.device) -> torch.Tensor:
-    """A scalar travels as a kernel's argument, so the host does not wait, and a CUDA graph keeps its value."""
+    """Copies to the device. A scalar goes as a kernel argument, so the host does not wait and a CUDA graph keeps it."""
     if not tensor.dim() and not tensor.requires_grad and not under_transforms():
         return torch.full((), tensor.item(), dtype=tensor.dtype, device=device)
     refuse_to_wait(device, f"{name} must be copied from the host", f"pass a tensor that is on '{device}'")
@@ -72,9 +72,9 @@ def _as_traced(value: TensorLike, device: torch.device | None) -> torch.Tensor:
 
 
 def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
-    """A tensor must be on `device` already, unless it is a CPU scalar. Anything else is copied there.
+    """Converts to a tensor on `device`. A tensor must be there already, unless it is a CPU scalar.
 
-    A masked value is refused, so a caller that can give it a meaning does that first.
+    A masked array is refused, so a caller that gives masks a meaning must apply them first.
     """
     if type(value) is not torch.Tensor:
         value = refuse_mask(value, name)
@@ -132,7 +132,7 @@ def as_keys(value: TensorLike, device: torch.device) -> torch.Tensor:
 
 
 def check_key_range(keys: torch.Tensor, mask: torch.Tensor | None, num_keys: int) -> None:
-    """Only the keys under `mask` are checked."""
+    """Checks that the keys are in `range(num_keys)`, except where `mask` is false."""
     if keys.is_cpu and mask is None and (not len(keys) or keys.numpy().view(np.uint64).max() < num_keys):
         return
     refuse_to_validate(keys)
@@ -160,14 +160,13 @@ def _warn_of_rounding(given: torch.Tensor, converted: torch.Tensor, mask: torch.
         before = given[moved][0].item()
         after = converted[moved][0].item()
         wider = "torch.float64" if given.is_floating_point() else "torch.int64"
-        message = (
+        warn(
             f"the priority {before} becomes {after} in {converted.dtype}, so the order may be wrong: use dtype={wider}"
         )
-        warn(message)
 
 
 def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | None, validate: bool) -> torch.Tensor:
-    """Converts to `dtype`. Only the values under `mask` are checked."""
+    """Converts to `dtype`. With `validate`, it checks for NaN, overflow and rounding, except where `mask` is false."""
     priorities = given
     if given.dtype != dtype:
         if given.is_complex() or (given.is_floating_point() and not dtype.is_floating_point and given.numel()):
@@ -188,7 +187,7 @@ def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | 
 
 
 def exclude_absent(mask: torch.Tensor | None, absent: TensorLike, like: torch.Tensor) -> torch.Tensor | None:
-    """The mask of the rows of `like` that count, without those that `split_mask` found absent."""
+    """Combines the caller's `mask` with the `absent` rows that `split_mask` found. The result is shaped as `like`."""
     if absent is None:
         return mask
     present = ~as_tensor(absent, "a mask", like.device).expand(like.shape)
@@ -204,7 +203,7 @@ def as_masked_keys(
 
 
 def as_batch(keys: TensorLike, priorities: TensorLike, mask: TensorLike, device: torch.device) -> Batch:
-    """Checks the shapes, and reads no data. A scalar priority serves all keys."""
+    """Checks the shapes without reading any data. A scalar priority is broadcast to all keys."""
     keys, mask = as_masked_keys(keys, mask, device)
     priorities, absent = split_mask(priorities)
     priorities = as_tensor(priorities, "priorities", device)

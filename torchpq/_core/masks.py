@@ -1,4 +1,4 @@
-"""Masked arrays, of NumPy or of torch. A masked value is absent, and what lies under the mask is never read."""
+"""Masked arrays of NumPy or of torch. A masked value counts as absent, and the data under the mask is never used."""
 
 import math
 import sys
@@ -28,7 +28,7 @@ def _split_items(items: list[Any] | tuple[Any, ...]) -> tuple[np.ndarray, np.nda
 
 
 def split_mask(value: Any) -> tuple[Any, Any]:
-    """The value with zeros where it is masked, and a bool array or tensor that says where. None if nothing is."""
+    """The value with zeros where it is masked; and a bool array or tensor that says where, or None if nothing is."""
     if type(value) in _NEVER_MASKED or value is None:
         return value, None
     if isinstance(value, torch.masked.MaskedTensor):
@@ -40,13 +40,13 @@ def split_mask(value: Any) -> tuple[Any, Any]:
         data, absent = _split_items(value) if _holds_a_mask(value) else (value, np.False_)
         return data, absent if absent.any() else None
     if value is np.ma.masked:
-        return np.False_, np.True_  # which gives way to any dtype
+        return np.False_, np.True_  # bool, because it is promoted to any other dtype
     array = np.asanyarray(value) if hasattr(value, "__array__") else value  # a netCDF variable gives a masked one
     return (np.ma.filled(array, 0), np.ma.getmaskarray(array)) if np.ma.is_masked(array) else (array, None)
 
 
 def fill_absent(data: Any, absent: Any, fill: float, name: str) -> Any:
-    """Integers become float64 to hold inf."""
+    """Puts `fill` where `absent` is true. If that is inf, integers become float64."""
     if isinstance(data, torch.Tensor):
         wide = data.double() if math.isinf(fill) and not data.is_floating_point() else data
         return wide.masked_fill(absent, fill)
@@ -65,7 +65,7 @@ def unmask(value: Any, fill: float, name: str) -> Any:
 
 
 def refuse_mask(value: Any, name: str) -> Any:
-    """The plain value, for an argument in which absence has no meaning."""
+    """The plain value of an argument for which masked entries have no meaning. It raises if there are any."""
     data, absent = split_mask(value)
     if absent is not None:
         method = "to_tensor" if isinstance(absent, torch.Tensor) else "filled"

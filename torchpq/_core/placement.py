@@ -1,4 +1,4 @@
-"""Where shortest paths are found: on their tensors' own device, or on the host if that device has no kernels."""
+"""Where shortest paths are computed: on their tensors' own device, or on the host if that device has no kernels."""
 
 import functools
 import importlib
@@ -20,14 +20,11 @@ class Placement(NamedTuple):
     compute_device: torch.device  # of the kernels' buffers
 
     def to_compute_device(self, value: TensorLike, name: str, absent: float | None = None) -> torch.Tensor:
-        """An input, at the workplace. Gradients flow back to it. `absent` stands for a masked value, if one may."""
+        """Converts an input, differentiably. Masked values become `absent`, or are refused if that is None."""
         if absent is not None:
             value = unmask(value, absent, name)
-        if (
-            self.device == self.compute_device
-            or not isinstance(value, torch.Tensor)
-            or (value.is_cpu and not value.dim())
-        ):
+        is_on_device = isinstance(value, torch.Tensor) and (value.dim() > 0 or not value.is_cpu)
+        if self.device == self.compute_device or not is_on_device:
             return as_tensor(value, name, self.compute_device)
         return as_tensor(value, name, self.device).to(self.compute_device)
 
@@ -35,7 +32,7 @@ class Placement(NamedTuple):
         return result if self.device == self.compute_device else result.to(self.device)
 
     def result_dtype(self, asked: torch.dtype | None, of_inputs: torch.dtype) -> torch.dtype | None:
-        """What was asked for; or float32 in place of a default that the device cannot hold."""
+        """The dtype that was asked for; or float32, if the default would be float64 on a device that lacks it."""
         if self.device == self.compute_device or self.device.type not in _WITHOUT_FLOAT64:
             return asked
         if asked == torch.float64:
@@ -63,7 +60,7 @@ def compute_device_of(device: torch.device) -> torch.device:
 
 
 def choose_placement(device: torch.device, asked: str | None) -> Placement:
-    """A backend that is asked for is never replaced: if it cannot work there, the error says why."""
+    """A backend that was asked for is never replaced. If it cannot work on the device, the error says why."""
     if device == _HOST:
         return _ON_HOST
     usual = compute_device_of(device)

@@ -1,4 +1,4 @@
-"""Warnings that point at the user's line, however deep in the package they arise."""
+"""What the user is told during a call: warnings that point at their own line, and progress bars."""
 
 import contextlib
 import sys
@@ -11,7 +11,7 @@ _INTERMEDIARIES = frozenset({"torchpq", "torch", "torch_geometric", "contextlib"
 
 
 def _is_users(frame: FrameType) -> bool:
-    """The code that `torch.compile` generates belongs to no module."""
+    """Whether this is the user's code. The code that `torch.compile` generates belongs to no module."""
     module = frame.f_globals.get("__name__")
     return module is not None and module.partition(".")[0] not in _INTERMEDIARIES
 

@@ -1,4 +1,7 @@
-"""Orders work between CUDA streams. On a CPU, `torch.cpu` stands in and does nothing."""
+"""Orders work between CUDA streams, and refuses calls that would invalidate the capture of a CUDA graph.
+
+On a CPU, `torch.cpu` stands in for `torch.cuda`, and does nothing.
+"""
 
 import functools
 import threading
@@ -32,7 +35,7 @@ def refuse_to_validate(tensor: torch.Tensor) -> None:
 
 
 class _CachedStream(threading.local):
-    """The current stream of a device, inside `CallingStream`."""
+    """A device and its current stream, cached for the duration of a `CallingStream`."""
 
     current: tuple[torch.device, torch.Stream] | None = None
 
@@ -47,14 +50,15 @@ def _current_stream(module: ModuleType, device: torch.device) -> torch.Stream:
 
 @functools.cache
 def _side_stream(module: ModuleType, device: torch.device, level: int) -> torch.Stream:
-    """All heaps of a device share these, because PyTorch has only 32 streams to hand out."""
+    """All heaps of a device share these, because PyTorch's pool has only 32 streams."""
     return module.Stream(device)
 
 
 class CallingStream:
-    """Around a call, so that it asks for the current stream once: on CUDA that takes the host microseconds.
+    """Surrounds a call, so that the current stream is queried only once. On CUDA, each query takes microseconds.
 
-    Only `SideStream` may change the stream inside. Each call asks anew, so what an interrupt leaves behind is not used.
+    Only `SideStream` may change the stream inside. Each call queries it anew, so a value that an interrupt left behind
+    is never used.
     """
 
     def __init__(self, device: torch.device) -> None:
@@ -92,9 +96,9 @@ class SideStream:
 
 
 class StreamOrder:
-    """Orders all work on one thing, such as a level, whichever streams it comes from.
+    """A mutex for streams: it serialises all work on one resource, such as a level, whichever streams that comes from.
 
-    `with order:` puts the current stream's work inside after all earlier such work, and before all later.
+    Work inside `with order:` runs after all earlier such work, and before all later.
     """
 
     def __init__(self, device: torch.device) -> None:
@@ -120,14 +124,15 @@ class StreamOrder:
         self._has_ended = True
 
     def wait_for_previous(self) -> None:
-        """For work whose end is not known. The next stream to come then waits for all that this one has been given."""
+        """Enters without an exit, for compiled code. The next stream then waits for all work queued on this one."""
         self._wait(self._module.current_stream(self._device))
         self._has_ended = False
 
     def protect(self, owner: object) -> None:
-        """Makes it safe to free `owner`, which holds buffers from the current stream, at any time.
+        """Makes it safe to free `owner`, whose buffers were allocated on the current stream, at any time.
 
-        The allocator hands freed buffers straight back to the stream that they came from, so that one must wait.
+        The caching allocator reuses freed memory on its original stream at once, so that stream must first wait for the
+        latest work.
         """
         weakref.finalize(owner, self._wait_before_reuse, _current_stream(self._module, self._device)).atexit = False
 

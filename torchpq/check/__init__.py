@@ -12,7 +12,7 @@ from .answers import CHECKS, check_capture
 from .timings import COMPARISONS, Comparison, measure_us
 
 _PACKAGES = ("torch-bucketheap", "triton", "numba", "numpy")
-_N_ITEMS = 2**17  # that a race works on
+_N_ITEMS = 2**17  # the size of each timed comparison
 
 
 def _describe_device(device: torch.device) -> str:

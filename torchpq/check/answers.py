@@ -1,4 +1,4 @@
-"""Checks that together launch every kernel. Each compares a device's answers with plain PyTorch's on the CPU."""
+"""Checks that together launch every kernel, and compare its results with references in plain PyTorch."""
 
 import torch
 
@@ -15,7 +15,7 @@ _N_STATES = 4096
 
 
 def relax_edges(edges: torch.Tensor, weights: torch.Tensor, n_nodes: int) -> torch.Tensor:
-    """The distances from vertex 0, by Bellman and Ford's method."""
+    """The distances from vertex 0, by Bellman-Ford."""
     distances = weights.new_full((n_nodes,), torch.inf).index_fill(0, edges.new_zeros(1), 0)
     while True:
         lowered = distances.scatter_reduce(0, edges[1], distances[edges[0]] + weights, "amin")
@@ -34,8 +34,8 @@ def relax_cells(costs: torch.Tensor, seeds: torch.Tensor) -> torch.Tensor:
         field = lowered
 
 
-def take_least(priorities: torch.Tensor, k: int) -> torch.Tensor:
-    """Removes the `k` least from a heap that has a place for each key, and returns their keys."""
+def take_smallest(priorities: torch.Tensor, k: int) -> torch.Tensor:
+    """Removes the `k` smallest entries from a flat tensor that is indexed by key, and returns their keys."""
     keys = priorities.argsort(stable=True)[:k]
     priorities[keys] = torch.inf
     return keys
@@ -46,10 +46,10 @@ def check_kernels(device: torch.device) -> bool:
     keys = torch.randint(9_000, (50_000,)).sort().values
     both = ops.merge(keys.to(device), values.to(device), keys.to(device), -values.to(device))
     unique, inverse = keys.unique(return_inverse=True)
-    least = torch.full((len(unique),), torch.inf).scatter_reduce(0, inverse, values, "amin")
+    minima = torch.full((len(unique),), torch.inf).scatter_reduce(0, inverse, values, "amin")
     return (
         torch.equal(both[1].cpu(), torch.cat([values, -values])[keys.repeat(2).argsort(stable=True)])
-        and torch.equal(ops.compact_duplicates(keys.to(device), values.to(device))[1].cpu(), least)
+        and torch.equal(ops.compact_duplicates(keys.to(device), values.to(device))[1].cpu(), minima)
         and torch.equal(ops.select_kth(values.to(device), 12_345).cpu(), values.kthvalue(12_345).values)
     )
 
@@ -67,7 +67,7 @@ def _is_exact(heap: BucketHeap) -> bool:
     for step in range(48):
         keys, priorities = _draw_batch(truth)
         heap.update(keys.to(heap.device), priorities.to(heap.device))
-        if step % 3 == 2 and not torch.equal(heap.extract_min(200)[0].cpu(), take_least(truth, 200)):
+        if step % 3 == 2 and not torch.equal(heap.extract_min(200)[0].cpu(), take_smallest(truth, 200)):
             return False
     held, _ = heap.get(torch.arange(_N_KEYS, device=heap.device))
     return torch.equal(held.cpu(), truth) and len(heap) == int(truth.isfinite().sum())
@@ -96,14 +96,13 @@ def check_queues(device: torch.device) -> bool:
 
 
 def check_shortest_paths(device: torch.device) -> bool:
-    """A sparse graph, one with wide rounds, and a dense one, because each has its own kernel."""
+    """A sparse graph, one with large frontiers, and a dense one, because each has its own kernel."""
     scattered = torch.randint(2000, (2, 20_000)), torch.randint(1, 100, (20_000,))
     for edges, weights in grid(30, 30), scattered, dense_dag(100, 4950):
         truth = relax_edges(edges.long(), weights.float(), int(edges.max()) + 1)
         for method in sssp, par_dijkstra:
-            if not torch.equal(
-                method(edges.to(device), 0, edge_weight=weights.float().to(device)).distances.cpu(), truth
-            ):
+            paths = method(edges.to(device), 0, edge_weight=weights.float().to(device))
+            if not torch.equal(paths.distances.cpu(), truth):
                 return False
     return True
 
@@ -137,9 +136,7 @@ def check_grids(device: torch.device) -> bool:
         lengths, masks = grid_path(costs.to(device), (0, 0), (side - 1, side - 1))
         along_masks = (masks.cpu() * costs).sum((1, 2)) - costs[:, 0, 0]
         ends = truth[:, -1, -1]
-        if not (
-            torch.equal(field.cpu(), truth) and torch.equal(lengths.cpu(), ends) and torch.equal(along_masks, ends)
-        ):
+        if not all(map(torch.equal, (field.cpu(), lengths.cpu(), along_masks), (truth, ends, ends))):
             return False
     return True
 
@@ -158,7 +155,7 @@ def check_search(device: torch.device) -> bool:
 
 
 def check_capture(device: torch.device) -> bool:
-    """A captured step pushes to a heap, and passes its least entries through a queue. Eager steps come between."""
+    """A captured step pushes to a heap, and passes its smallest entries through a queue. Eager steps come between."""
     heap = BucketHeap(_BATCH, device=device, validate=False, num_keys=_N_KEYS, capturable=True)
     queues = BatchedQueue(1, _BATCH, device=device, validate=False)
     truth = torch.full((_N_KEYS,), torch.inf)
@@ -170,7 +167,7 @@ def check_capture(device: torch.device) -> bool:
         queues.push(priorities[None], keys[None])
         return queues.pop(50)[1][0]
 
-    verdicts = [torch.equal(step().cpu(), take_least(truth, 50))]
+    verdicts = [torch.equal(step().cpu(), take_smallest(truth, 50))]
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.graph(graph, stream=torch.cuda.Stream()):
         replayed = step()
@@ -180,7 +177,7 @@ def check_capture(device: torch.device) -> bool:
         is_replay = number % 4 != 3
         if is_replay:
             graph.replay()
-        verdicts.append(torch.equal((replayed if is_replay else step()).cpu(), take_least(truth, 50)))
+        verdicts.append(torch.equal((replayed if is_replay else step()).cpu(), take_smallest(truth, 50)))
     return all(verdicts)
 
 

@@ -1,4 +1,4 @@
-"""A few small races against plain PyTorch on the same device. They show a slow path, and are no benchmark."""
+"""A few small timings beside plain PyTorch on the same device. They reveal a slow path, but are not a benchmark."""
 
 import math
 import time
@@ -14,7 +14,7 @@ from ..queue import BatchedQueue
 from ..shortest_paths import grid_distances, sssp
 from .answers import relax_cells, relax_edges
 
-_SECONDS = 0.2  # spent on each side of a race
+_SECONDS = 0.2  # spent on each side of a comparison
 _BATCH = 1024
 _EDGES_PER_VERTEX = 8
 _MAP_SIDE = 64
@@ -32,7 +32,7 @@ class Comparison(NamedTuple):
 
 
 def measure_us(run: Callable[[], object], device: torch.device) -> float:
-    """The mean time of a call that has run before. The calls come in growing bursts, with one wait after each."""
+    """The mean time of a warm call. Calls are timed in growing bursts, with one synchronisation after each burst."""
     synchronize = torch.get_device_module(device).synchronize
     n_calls = 1
     while True:
@@ -75,8 +75,8 @@ def compare_queues(device: torch.device, n: int) -> Comparison:
         return priorities
 
     def theirs() -> torch.Tensor:
-        priorities, places = flat.topk(_N_POPPED, largest=False)
-        flat.scatter_(1, places, priorities + n)
+        priorities, columns = flat.topk(_N_POPPED, largest=False)
+        flat.scatter_(1, columns, priorities + n)
         return priorities
 
     return Comparison(f"Pop and push {_N_POPPED} on {_N_QUEUES} queues of {flat.shape[1]:,}", ours, "topk", theirs)

@@ -64,7 +64,7 @@ def sssp(
 
 
 class _KeyRouter:
-    """Takes rows to the ranks that own their keys, and answers back."""
+    """Sends rows to the ranks that own their keys, and returns answers in the original order."""
 
     def __init__(self, keys: torch.Tensor, collectives: Collectives) -> None:
         owners = ((keys ^ (keys >> 32)) * 0x2545F4914F6CDD1D >> 32) % collectives.n_ranks
@@ -130,7 +130,7 @@ class ShardedBucketHeap(torch.nn.Module):
         self._route("delete", keys, None, mask)
 
     def extract_min(self, k: int = 1) -> _Pair:
-        return self._least(k, remove=True)
+        return self._smallest(k, remove=True)
 
     def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Unlike a single heap's, this waits for the device."""
@@ -142,7 +142,7 @@ class ShardedBucketHeap(torch.nn.Module):
         return pad(keys, padding), padded, pad(torch.ones_like(keys, dtype=torch.bool), padding)
 
     def peek(self, k: int = 1) -> _Pair:
-        return self._least(k, remove=False)
+        return self._smallest(k, remove=False)
 
     def get(self, keys: TensorLike) -> _Pair:
         """Each rank gets the answer for the keys that it asks about."""
@@ -218,7 +218,7 @@ class ShardedBucketHeap(torch.nn.Module):
                 with self._all_or_none([f"{name} on its shard"]):
                     getattr(self.shard, name)(*received)
 
-    def _least(self, k: int, *, remove: bool) -> _Pair:
+    def _smallest(self, k: int, *, remove: bool) -> _Pair:
         call: list[object] = ["extract_min" if remove else "peek"]
         with self._lock, self._guard.enter():
             with self._all_or_none(call):

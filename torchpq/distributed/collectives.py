@@ -1,4 +1,4 @@
-"""The collectives of `torchpq.distributed`, on a device that the process group serves."""
+"""The collective operations of `torchpq.distributed`, run on a device that the process group supports."""
 
 import contextlib
 import zlib
@@ -11,7 +11,7 @@ from .._core.streams import refuse_capture
 
 
 class Collectives:
-    """Carries tensors that lie on `device` between the ranks, by way of another device if the group needs that."""
+    """Moves tensors on `device` between the ranks, staging them on another device if the group needs that."""
 
     def __init__(self, group: dist.ProcessGroup | None, device: torch.device) -> None:
         self.rank = dist.get_rank(group)
@@ -38,7 +38,7 @@ class Collectives:
         return self._gather(tensor.to(self._data_device)).to(tensor.device)
 
     def exchange(self, rows: torch.Tensor, n_sent: list[int], n_received: list[int]) -> torch.Tensor:
-        """Sends each rank its run of `rows`, and returns the runs that they send here."""
+        """All-to-all: sends each rank its consecutive part of `rows`, and returns the parts that they send here."""
         sent = rows.to(self._data_device)
         received = sent.new_empty(sum(n_received))
         dist.all_to_all_single(received, sent, n_received, n_sent, self._group)

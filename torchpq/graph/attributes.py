@@ -1,4 +1,4 @@
-"""Chooses which of a graph's edge attributes is the weight. One that is not named is warned of, and never used."""
+"""Chooses which edge attribute is the weight. Any other that could be a length gets a warning, and is never used."""
 
 import re
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ def check_choice(edge_weight: TensorLike | str, unweighted: bool) -> None:
 
 
 def _as_number(value: object) -> object:
-    """OSMnx, for one, stores its numbers as text. Empty text is a missing value."""
+    """Parses numbers that are stored as text, as OSMnx stores them. Empty text is a missing value."""
     if isinstance(value, (str, Decimal, Fraction)):
         return float(value) if value != "" else None
     return value
@@ -39,7 +39,7 @@ def _as_numbers(values: TensorLike) -> TensorLike:
 
 
 def _could_be_lengths(name: str, values: TensorLike, n_edges: int) -> bool:
-    """Some may be missing."""
+    """Whether the attribute has a non-negative number for each edge, not all of them 1. Some may be missing."""
     try:
         if isinstance(values, list):
             if _OF_IDS.fullmatch(str(name)) and any(isinstance(value, str) for value in values):

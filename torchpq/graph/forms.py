@@ -17,7 +17,7 @@ from .._core.reporting import warn
 from .attributes import choose_weights
 
 GraphLike: TypeAlias = Any  # a `Graph`, or anything that makes one; most of the forms are other libraries' types
-# What PyG stores beside the edges' own attributes, and may be as long as those by chance.
+# The names of PyG attributes that do not describe edges, though they may happen to have one value per edge.
 _NOT_OF_EDGES = re.compile(r"x|y|pos|batch|ptr|adj(_t)?|.*(index|node|_id|_type|_label|_mask).*")
 
 
@@ -35,11 +35,11 @@ class WeightRequest(NamedTuple):
     any: bool = True
     name: str | None = None
     missing: float | None = None  # the weight of an edge that lacks one
-    advice: str = ""  # on how to set that
+    advice: str = ""  # for messages: how the user can set `missing`
 
 
 def _from_matrix(matrix: GraphLike) -> GraphParts | None:
-    """Stored zeros are edges. Returns None for what is no sparse matrix."""
+    """Stored zeros are edges. Returns None if `matrix` is not a sparse matrix."""
     sparse = sys.modules.get("scipy.sparse")
     from_scipy = sparse is not None and sparse.issparse(matrix)
     if type(matrix).__name__ == "SparseTensor":  # of torch_sparse
@@ -82,9 +82,8 @@ def _from_pyg(data: GraphLike, wanted: WeightRequest) -> GraphParts:
     if not wanted.any:
         return GraphParts(edge_index, None, num_nodes)
     of_edges = {key: value for key, value in stored.items() if key == wanted.name or not _NOT_OF_EDGES.fullmatch(key)}
-    return GraphParts(
-        edge_index, choose_weights(of_edges, wanted.name, "edge_weight", np.shape(edge_index)[-1]), num_nodes
-    )
+    weights = choose_weights(of_edges, wanted.name, "edge_weight", np.shape(edge_index)[-1])
+    return GraphParts(edge_index, weights, num_nodes)
 
 
 def _fill_missing(weights: list[Any], edges: list[Any], wanted: WeightRequest) -> list[Any]:
@@ -130,13 +129,13 @@ def unpack(graph: GraphLike, wanted: WeightRequest) -> GraphParts:
 
 
 def unmask_edges(edge_index: TensorLike) -> TensorLike:
-    """An edge with a masked end becomes a loop. That changes no distance, and the other edges keep their numbers."""
+    """Turns each edge with a masked end into a self-loop. That changes no distance, and keeps the edge numbering."""
     edges, absent = split_mask(edge_index)
     if absent is None:
         return edges
     edges = as_tensor(edges, "edge_index")
     if edges.dim() != 2 or len(edges) != 2 or edges.is_floating_point():
-        return edge_index  # to be refused
+        return edge_index  # a later check refuses it
     return edges.where(~as_tensor(absent, "a mask").any(0), edges.sum(0, dtype=edges.dtype))
 
 
@@ -178,7 +177,7 @@ def as_weights(edge_weight: TensorLike, n_edges: int, placement: Placement) -> t
 
 
 def device_of(graph: GraphLike, edge_weight: TensorLike) -> torch.device:
-    """Where a graph lives: with its edges, or with its weights if the edges are no tensor."""
+    """A graph's device: that of its edges, or that of its weights if the edges are not a tensor."""
     edges = [getattr(graph, name, None) for name in ("edge_index", "adj_t")]
     for part in graph, *edges, edge_weight, getattr(graph, "edge_weight", None):
         if isinstance(device := getattr(part, "device", None), torch.device):

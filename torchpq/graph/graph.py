@@ -61,9 +61,8 @@ class Graph:
         parts = unpack(edge_index, wanted)
         self.directed = parts.directed if directed is None else directed
         self.device = device_of(edge_index, given)
-        edges = Placement(self.device, compute_device_of(self.device)).to_compute_device(
-            unmask_edges(parts.edge_index), "edge_index"
-        )
+        placement = Placement(self.device, compute_device_of(self.device))
+        edges = placement.to_compute_device(unmask_edges(parts.edge_index), "edge_index")
         outside_transforms(self._index_edges, edges, parts.num_nodes if num_nodes is None else num_nodes)
         self.labels: Sequence[Any] = parts.labels if isinstance(parts.labels, list) else range(self.num_nodes)
         self._set_weights(parts.weights if wanted.any else given)
@@ -90,7 +89,7 @@ class Graph:
         self.edge_ids = order if self.directed else order % max(self.num_edges, 1)  # each edge's column, in CSR order
 
     def _set_weights(self, edge_weight: TensorLike, check_now: bool = True) -> None:
-        """Either `differentiable` is the tensor to read at each query, or `_weights` the copy to keep."""
+        """Sets one of two attributes: `differentiable`, which is read at each query, or `_weights`, a checked copy."""
         self.differentiable: torch.Tensor | None = None
         self._weights: Weights | None = None
         given = None if edge_weight is None else as_weights(edge_weight, self.num_edges, self.placement)
@@ -131,7 +130,7 @@ class Graph:
 
     @property
     def weights(self) -> torch.Tensor:
-        """In CSR order."""
+        """The weights in CSR order."""
         values = self.current_weights().values
         return values[0] if self.batch_size is None else values
 
@@ -172,7 +171,10 @@ class Graph:
         return graph
 
     def within(self, vertices: torch.Tensor) -> "Graph":
-        """The graph among these ascending vertices of one on the host, with fixed weights. Edges keep their numbers."""
+        """The subgraph induced by these ascending vertices. The graph must be on the host, and have fixed weights.
+
+        Vertices are renumbered from 0, and edges keep their original numbers.
+        """
         kept = vertices.numpy()
         firsts, ends = (self.offsets.numpy()[kept + i] for i in range(2))
         tails = np.repeat(np.arange(len(kept)), ends - firsts)
@@ -206,7 +208,7 @@ class Graph:
             self._weights = Weights(torch.atleast_2d(state["weights"]).to(compute_device), self._describe)
 
     def tails_of(self, places: torch.Tensor) -> torch.Tensor:
-        """The vertex that each of these edges leaves, for places in CSR order; -1 for -1."""
+        """The tail of each of these edges, which are given by their indices in CSR order; -1 for -1."""
         return torch.searchsorted(self.offsets, places.int().contiguous(), right=True) - 1
 
     def __repr__(self) -> str:
@@ -214,12 +216,11 @@ class Graph:
 
 
 def as_graph(graph: GraphLike, edge_weight: TensorLike | str, num_nodes: int | None, unweighted: bool = False) -> Graph:
-    """The graph of one query, which will check any weights that are being learned."""
+    """The graph for one query. Weights that are being learned are not checked here, because the query checks them."""
     if not isinstance(graph, Graph):
         built = Graph(graph, edge_weight, num_nodes, unweighted=unweighted)
         if isinstance(built.labels, list) and all(type(v) is int for v in built.labels):
-            message = "the nodes are not numbered from 0, so vertex v is list(graph)[v]: a Graph has these as `labels`"
-            warn(message)
+            warn("the nodes are not numbered from 0, so vertex v is list(graph)[v]: a Graph has these as `labels`")
         return built
     if num_nodes is not None and num_nodes != graph.num_nodes:
         raise ValueError(f"num_nodes is {num_nodes}, but the Graph has {graph.num_nodes} vertices")

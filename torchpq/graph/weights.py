@@ -1,4 +1,4 @@
-"""Checked weights, in the order of the kernels."""
+"""Weights that have been checked, in the order that the kernels take them."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import torch
 
 from torchpq_kernels.tensors import MinMax, minmax
 
-MAX_DELTA = 1e30  # stands for the least positive weight where there is none
+MAX_DELTA = 1e30  # replaces `least_positive` if no weight is positive
 
 
 class Weights:
@@ -14,7 +14,7 @@ class Weights:
 
     Attributes:
         largest: the largest finite weight.
-        least_positive: of a sample.
+        least_positive: the smallest positive weight of a sample.
     """
 
     def __init__(
@@ -26,7 +26,7 @@ class Weights:
     ) -> None:
         """`describe` names the weight at a row and a column, for the error if it is negative or NaN.
 
-        `absence` is what inf stands for.
+        `surveyor` is the `minmax` to use. `absence` says what inf means, for the advice in that error.
         """
         self.values = values
         self._converted = dict[torch.dtype, torch.Tensor]()
@@ -37,7 +37,7 @@ class Weights:
             fault = "NaN" if value != value else f"negative ({value})"
             raise ValueError(f"{describe(row, column)} is {fault}: for {absence}, use inf")
         self.largest = found.maximum
-        self.least_positive = min(float(found.least_positive), MAX_DELTA)
+        self.least_positive = min(float(found.min_positive), MAX_DELTA)
         self._has_inf = found.has_inf
 
     def for_sums_in(self, dtype: torch.dtype) -> torch.Tensor:

@@ -1,4 +1,4 @@
-"""Broadcasts the batches of the functions on grids, and warns where an axis has two fair readings."""
+"""Broadcasts the batch dimensions of the grid functions' arguments, and warns where an axis is ambiguous."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ class Operand(NamedTuple):
 
     name: str
     shape: Shape
-    n_own_axes: int  # that follow the batch
+    n_own_axes: int  # the trailing axes, which are not batch dimensions
 
     @property
     def batch(self) -> Shape:

@@ -7,6 +7,7 @@ import torch
 
 from torchpq_kernels.graph import ROOT, Forest
 
+from .._core.backend import choose_backend
 from .._core.compiling import eager
 from .._core.inputs import TensorLike
 from ..shortest_paths.gradient import choose_solver
@@ -17,34 +18,22 @@ from .inputs import Maps, as_image_rows, as_maps, as_real, as_rows, as_shared_ro
 from .problem import GridProblem, Neighbours
 
 
-def _as_initial(value: TensorLike, maps: Maps) -> torch.Tensor | None:
-    return (
-        None
-        if value is None
-        else as_real(maps.placement.to_compute_device(value, "initial", absent=math.inf), "initial")
-    )
-
-
-def _shape_of(initial: torch.Tensor | None) -> dict[str, Shape]:
-    return {} if initial is None else {"initial": initial.shape}
-
-
 def _search_from_seeds(
-    problem: GridProblem,
-    maps: Maps,
-    shape: Shape,
-    seeds: torch.Tensor,
-    initial: torch.Tensor | None,
-    *,
-    with_trees: bool,
+    maps: Maps, name: str, seeds: torch.Tensor, initial: TensorLike, neighbours: Neighbours, options: Options
 ) -> tuple[torch.Tensor, Forest | None]:
-    """Only the seeds' starting distances count, and one of inf makes no seed."""
+    """`name` is the argument that gave the seeds. A starting distance of inf removes its seed."""
+    shapes: dict[str, Shape] = {name: seeds.shape}
+    if initial is not None:
+        initial = as_real(maps.placement.to_compute_device(initial, "initial", absent=math.inf), "initial")
+        shapes["initial"] = initial.shape
+    shape = maps.broadcast(**shapes)
+    problem = GridProblem(maps, shape, neighbours, options)
     if initial is not None:
         seeds = seeds & (initial != torch.inf)
         initial = as_shared_rows(initial.where(seeds, 0), shape, maps.dims)
     inputs = CostInputs(as_shared_rows(maps.costs, shape, maps.dims), as_image_rows(maps, shape), initial)
     endpoints = Endpoints(as_rows(seeds, shape, maps.dims).contiguous(), None)
-    field, forest = choose_solver(problem, inputs)(inputs, endpoints, with_trees=with_trees)
+    field, forest = choose_solver(problem, inputs)(inputs, endpoints, with_trees=options.nearest)
     return maps.placement.to_result_device(field.view(shape)), forest
 
 
@@ -86,11 +75,9 @@ def grid_distances(
     seeds = maps.placement.to_compute_device(seeds, "seeds", absent=0)
     if seeds.dtype != torch.bool:
         raise TypeError(f"seeds must be a bool mask, not {seeds.dtype}")
-    initial = _as_initial(initial, maps)
-    shape = maps.broadcast(seeds=seeds.shape, **_shape_of(initial))
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
-    problem = GridProblem(maps, shape, neighbours, Options(cutoff=cutoff, dtype=dtype, backend=backend))
-    return _search_from_seeds(problem, maps, shape, seeds, initial, with_trees=False)[0]
+    options = Options(cutoff=cutoff, dtype=dtype, backend=backend)
+    return _search_from_seeds(maps, "seeds", seeds, initial, neighbours, options)[0]
 
 
 @eager
@@ -120,12 +107,11 @@ def grid_nearest(
     markers = maps.placement.to_compute_device(markers, "markers", absent=0)
     if markers.is_floating_point() or markers.is_complex() or markers.dtype == torch.bool:
         raise TypeError(f"markers must be integers, with 0 for none, not {markers.dtype}")
-    initial = _as_initial(initial, maps)
-    shape = maps.broadcast(markers=markers.shape, **_shape_of(initial))
     neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
-    problem = GridProblem(maps, shape, neighbours, Options(cutoff=cutoff, dtype=dtype, backend=backend))
-    field, forest = _search_from_seeds(problem, maps, shape, markers != 0, initial, with_trees=True)
+    options = Options(cutoff=cutoff, nearest=True, dtype=dtype, backend=backend)
+    field, forest = _search_from_seeds(maps, "markers", markers != 0, initial, neighbours, options)
     assert forest is not None
-    words = as_rows(markers.to(torch.int64 if markers.itemsize > 4 else torch.int32), shape, dims)
-    labels = sum_paths(words.where(forest.parent_edges == ROOT, 0), forest.parents, problem.backend)
-    return field, maps.placement.to_result_device(labels.to(markers.dtype).view(shape))
+    words = as_rows(markers.to(torch.int64 if markers.itemsize > 4 else torch.int32), field.shape, dims)
+    at_roots = words.where(forest.parent_edges == ROOT, 0)
+    labels = sum_paths(at_roots, forest.parents, choose_backend(words.device, backend))
+    return field, maps.placement.to_result_device(labels.to(markers.dtype).view(field.shape))

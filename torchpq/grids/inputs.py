@@ -17,7 +17,7 @@ _TRUE_CELLS = (1, 255)
 
 
 class Maps(NamedTuple):
-    """The costs, and perhaps an image, whose batches and sides have yet to be broadcast."""
+    """The costs and an optional image, before they are broadcast."""
 
     costs: torch.Tensor
     image: torch.Tensor | None
@@ -32,9 +32,9 @@ class Maps(NamedTuple):
         return {"costs": self.costs.shape, "image_without_channels": (*self.image.shape[: -self.dims - 1], *grid_shape)}
 
     def broadcast(self, **others: Shape) -> Shape:
-        """The batch and the sides of all searches."""
+        """The broadcast shape of all arguments: the batch dimensions, and then those of the grid."""
         shape = broadcast(**self.shapes(), **others)
-        warn_of_stray_axes([*self.operands(), *(Operand(name, its, self.dims) for name, its in others.items())])
+        warn_of_stray_axes([*self.operands(), *(Operand(name, other, self.dims) for name, other in others.items())])
         return shape
 
     def operands(self) -> list[Operand]:
@@ -49,7 +49,7 @@ def as_real(tensor: torch.Tensor, name: str) -> torch.Tensor:
 
 
 def _is_a_map_of_passable_cells(costs: torch.Tensor) -> bool:
-    """Whether the cells that are no walls have two values, 0 and what stands for True in a mask or a picture."""
+    """Whether the finite costs have just two values: 0, and the 1 or 255 that means True in a mask or a picture."""
     top = costs.masked_fill(costs == math.inf, 0).max()
     return top.item() in _TRUE_CELLS and bool((costs == 0).any() and ((costs == 0) | (costs >= top)).all())
 
@@ -71,7 +71,7 @@ def _as_costs(value: TensorLike, placement: Placement) -> tuple[torch.Tensor, bo
 
 
 def _as_maps_with_image(costs: TensorLike, image: TensorLike, dims: int, placement: Placement) -> Maps:
-    """As in torch's arithmetic, a scalar or integers give way to the dtype of the other. A masked pixel is a wall."""
+    """A masked pixel is a wall. The dtype follows torch's promotion: scalars and integers yield to a float tensor."""
     costs, has_float_costs = _as_costs(costs, placement)
     image, absent = split_mask(image)
     image = placement.to_compute_device(image, "image")
@@ -110,7 +110,7 @@ def as_maps(costs: TensorLike, image: TensorLike, dims: int, backend: str | None
 
 
 def _advise_on_dims(shape: Shape, dims: int) -> str:
-    """For an argument with a value for each axis."""
+    """Advice for an argument with one value per axis, whose length suggests the other value of `dims`."""
     if dims == 2 and shape[-1:] == (3,):
         return ": for a volume, pass dims=3"
     return ": for an image, pass dims=2" if dims == 3 and shape[-1:] == (2,) else ""
@@ -133,7 +133,7 @@ def as_rows(tensor: torch.Tensor, shape: Shape, dims: int) -> torch.Tensor:
 
 
 def as_shared_rows(tensor: torch.Tensor, shape: Shape, dims: int) -> torch.Tensor:
-    """The same, but a single map serves all searches without being copied."""
+    """Like `as_rows`, but a single map stays one row that serves all searches, and is not copied."""
     is_single = math.prod(tensor.shape[:-dims]) == 1
     return as_rows(tensor, (*tensor.shape[:-dims], *shape[-dims:]) if is_single else shape, dims)
 
@@ -158,7 +158,7 @@ def _check_inside(coordinates: np.ndarray, name: str, grid_shape: Shape) -> None
 
 
 def as_points(value: TensorLike, name: str, dims: int) -> torch.Tensor | np.ndarray:
-    """Coordinates. They go to the host, which checks them, unless a transform hides their memory."""
+    """Coordinates as a host array, so that they can be checked; or as a tensor, under `vmap` or `torch.func.grad`."""
     points = to_int64(as_tensor(value, name), name)
     if points.shape[-1:] != (dims,):
         advice = _advise_on_dims(points.shape, dims)

@@ -157,8 +157,9 @@ def grid_path(
 
 
 def _list_cells(forest: Forest, backend: str) -> torch.Tensor:
-    """`[S, L]`: the numbers of each path's cells in order, padded with -1."""
-    positions = sum_paths(_cells_on_path(forest).int(), forest.parents, backend).long()  # from 1, and 0 off the path
+    """`[S, L]`: the flat indices of each path's cells in order, padded with -1."""
+    # Counted from 1 along the path, and 0 elsewhere.
+    positions = sum_paths(_cells_on_path(forest).int(), forest.parents, backend).long()
     n_longest = int(positions.max()) if positions.numel() else 0
     numbers = torch.arange(positions.shape[1], device=positions.device).expand_as(positions)
     return positions.new_full((len(positions), n_longest + 1), -1).scatter(1, positions, numbers)[:, 1:]

@@ -1,4 +1,4 @@
-"""Images and volumes as a `Problem`: cells that are numbered in row-major order, with no list of edges."""
+"""Images and volumes as a `Problem`: an implicit graph whose vertices are cells in row-major order."""
 
 import functools
 import math
@@ -17,11 +17,11 @@ from ..shortest_paths.problem import CostInputs, Options, Problem
 from .broadcasting import Shape
 from .inputs import Maps
 
-_DELTAS_PER_CONTRAST = 10_000  # where cells cost nothing, the least step of a search is this part of the image's range
+_DELTAS_PER_CONTRAST = 10_000  # if all cells are free, the smallest delta is the image's range over this
 
 
 class Neighbours(NamedTuple):
-    """Which steps there are, and how long."""
+    """Which steps are allowed, and how long they are."""
 
     diagonal: bool
     cut_corners: bool
@@ -29,12 +29,12 @@ class Neighbours(NamedTuple):
 
 
 class _CellWeights(Weights):
-    """The costs of cells, and what else a distance adds up."""
+    """The costs of the cells, and the other terms of a distance."""
 
     image: torch.Tensor | None = None
-    contrast = 0.0  # no step's differences add up to more
+    contrast = 0.0  # an upper bound on what the image adds to one step
     initial: torch.Tensor | None = None
-    latest_start = 0.0
+    max_initial = 0.0
 
 
 def _widened(given: torch.Tensor) -> torch.Tensor:
@@ -44,7 +44,7 @@ def _widened(given: torch.Tensor) -> torch.Tensor:
 
 class GridProblem(Problem):
     def __init__(self, maps: Maps, shape: Shape, neighbours: Neighbours, options: Options) -> None:
-        """`shape` is the batch of all searches, and then the sides of a grid."""
+        """`shape` has the batch dimensions, and then those of the grid."""
         self.grid_shape = shape[-maps.dims :]
         super().__init__(math.prod(self.grid_shape), maps.placement, maps.dtype, options)
         check_size(self.n_nodes, "cells")
@@ -68,7 +68,7 @@ class GridProblem(Problem):
             return kernels(self.backend).minmax(values)
 
     def _namer(self, name: str, own_batch: Shape, rows: torch.Tensor) -> Callable[[int, int], str]:
-        """Names a value by its row and its place in that row."""
+        """A function that names a value for an error message, given its row and column in `rows`."""
         batch = next((each for each in (own_batch, self._batch) if math.prod(each) == len(rows)), (len(rows),))
         shape = *batch, *rows.shape[1:-1], *self.grid_shape
         width = math.prod(rows.shape[1:])
@@ -101,7 +101,7 @@ class GridProblem(Problem):
         if given.initial is not None:
             initial = _widened(given.initial)
             name = self._namer("initial", self._batch, initial)
-            weights.latest_start = Weights(initial, name, self._minmax, absence="no seed").largest
+            weights.max_initial = Weights(initial, name, self._minmax, absence="no seed").largest
             weights.initial = initial.abs()  # -0.0 would show in the result
         return weights
 
@@ -130,13 +130,13 @@ class GridProblem(Problem):
         )
 
     def longest_edge(self, weights: Weights) -> float:
-        """A start counts as one more edge."""
+        """An upper bound on one step's cost. A starting distance counts as one more step."""
         assert isinstance(weights, _CellWeights)
         longest = weights.largest * 2 * max(1.0, self._half_lengths.max(initial=0).item()) + weights.contrast
-        return max(longest, weights.latest_start)
+        return max(longest, weights.max_initial)
 
     def weight_gradient(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
-        if len(self._half_lengths):  # an edge weighs on both of its cells
+        if len(self._half_lengths):  # a step's cost depends on both of its cells
             shares = totals * self._half_lengths_in(totals.dtype)[forest.parent_edges.clamp(min=0)]
             totals = shares.scatter_add(1, forest.parents.clamp(min=0), shares)
         return totals if n_rows == len(totals) else totals.sum(0, keepdim=True)

@@ -1,4 +1,4 @@
-"""`BucketHeap`: checks each call in full, then hands it to the backend's engine."""
+"""`BucketHeap`: checks each call in full, and then hands it to the backend's engine."""
 
 from contextlib import AbstractContextManager
 
@@ -24,7 +24,7 @@ from . import operators
 from .engine import HeapSettings, new_capturable, new_engine
 from .operators import HeapStore
 
-# Numbers of these types that are under the bound fit the dtype, and round by less than a half.
+# For each dtype: Python numbers of these types and below this magnitude need no check for overflow or rounding.
 _EXACT_RANGES = {
     torch.float32: ((float, int), 2.0**23),
     torch.float64: ((float, int), 2.0**53),
@@ -44,7 +44,7 @@ class BucketHeap(Container[HeapStore]):
     """An exact priority queue of distinct int64 keys, which works on batches and grows as needed.
 
     Entries leave in ascending order of (priority, key). Arguments may be tensors on the heap's device, arrays, lists
-    or scalars, and a scalar priority serves all keys. A call with bad input raises before anything changes.
+    or scalars, and a scalar priority applies to all keys. A call with bad input raises before anything changes.
 
     Args:
         batch_size: the batch that the triton backend is tuned for. Any batch is allowed.
@@ -65,7 +65,7 @@ class BucketHeap(Container[HeapStore]):
     (tensor([7, 9]), tensor([0.5000, 1.0000]))
     """
 
-    # These are also for pickles that lack them.
+    # Defaults for pickles from releases that lacked these attributes.
     num_keys: int | None = None
     capturable = False
 
@@ -94,11 +94,11 @@ class BucketHeap(Container[HeapStore]):
         self._store = self._new_store(self.device, self.backend)
 
     def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
-        """Inserts each key, or lowers its priority. A repeated key gets its least. Only `mask`'s true rows count."""
+        """Inserts each key, or lowers its priority. A repeated key gets its lowest. False in `mask` skips a row."""
         self._write(keys, priorities, mask, replace=False)
 
     def assign(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
-        """Inserts each key, or replaces its priority, up or down. A repeated key gets its last."""
+        """Inserts each key, or replaces its priority, up or down. A repeated key gets its last one."""
         self._write(keys, priorities, mask, replace=True)
 
     def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
@@ -107,7 +107,7 @@ class BucketHeap(Container[HeapStore]):
 
     @exclusive
     def extract_min(self, k: int = 1) -> _Pair:
-        """Removes and returns the keys and priorities of the `k` least entries, or of all if there are fewer."""
+        """Removes and returns the keys and priorities of the `k` smallest entries, or of all if there are fewer."""
         k = as_count(k, "k")
         with self._waiting_for_size():
             return self._store.engine.extract(k, remove=True)

@@ -1,4 +1,4 @@
-"""The bucket heap on Numba kernels: owns their arrays, and keeps those in proportion to the entries."""
+"""The host's side of the CPU heap: it owns the arrays of the Numba kernels, and grows and shrinks them."""
 
 import contextlib
 
@@ -18,7 +18,7 @@ _MAX_LOAD = 0.72
 _GROWTH = 2
 _SMALL = 2**20  # up to this many entries, memory matters less than the copies that growing takes
 _SMALL_GROWTH = 4
-_MIN_CAPTURABLE_KEYS = 2**13  # a capturable heap has room for at least this many, so that it is seldom purged
+_MIN_CAPTURABLE_KEYS = 2**13  # a capturable heap is sized for at least this many, so that it is seldom purged
 
 
 def _grown(capacity: int) -> int:
@@ -45,7 +45,7 @@ class CpuHeap:
         self.table = table
         self.entries = entries
         self.state = state
-        self._words = state.data  # a memoryview: yields plain integers, which are faster than NumPy's
+        self._words = state.data  # a memoryview yields Python integers, which are faster than NumPy's
         self._hashed = table.ndim == 1
         self._dtype = IN_NUMPY[dtype]
         self._padding = largest_value(dtype)
@@ -65,10 +65,10 @@ class CpuHeap:
             self._resize_entries(max(needed, _grown(self._entry_capacity)))
 
     def reserve_deletes(self, n: int) -> None:
-        """Deleting takes no room."""
+        """Deleting needs no memory."""
 
     def _grow_table(self, capacity: int) -> None:
-        """The levels are freed first: with them, the two tables would pass 80 bytes an entry."""
+        """Frees the levels first. Together with the old and the new table, they would exceed 80 bytes per entry."""
         operations.drop_levels(self.state)
         self._resize_entries(capacity)
         self._resize_table(capacity)
@@ -76,7 +76,7 @@ class CpuHeap:
     def _resize_table(self, capacity: int) -> None:
         table = np.zeros(2 * int(capacity / _MAX_LOAD) + 4, np.int64)
         rehash(self.table, table)
-        self._key_capacity = 0  # an interrupt between these lines leaves too little room on record, never too much
+        self._key_capacity = 0  # so that an interrupt here can only understate the capacity
         self.table = table
         self._key_capacity = capacity
 
@@ -159,16 +159,16 @@ class CapturableCpuHeap(CpuHeap):
         self._adopt(dtype, *(buffer.numpy() for buffer in buffers))
 
     def reserve(self, n: int) -> None:
-        """A write makes its own room, by dropping stale entries."""
+        """The arrays cannot grow, so a write that needs space drops stale entries."""
 
-    def _make_room(self, n: int) -> None:
+    def _purge_if_full(self, n: int) -> None:
         if self._words[N_STORED] + n > self._capacity:
             operations.purge(self.table, self.entries, self.state)
 
     def write(self, batch: Batch, replace: bool) -> None:
         max_batch = self._capacity // 4
         if (n := batch.keys.shape[0]) <= max_batch:
-            self._make_room(n)
+            self._purge_if_full(n)
             return super().write(batch, replace)
         for start in range(0, n, max_batch):
             rows = slice(start, start + max_batch)
@@ -176,7 +176,7 @@ class CapturableCpuHeap(CpuHeap):
             self.write(Batch(batch.keys[rows], batch.priorities[rows], mask), replace)
 
     def write_one(self, key: int, priority: float, replace: bool) -> None:
-        self._make_room(1)
+        self._purge_if_full(1)
         super().write_one(key, priority, replace)
 
     def clear(self) -> None:

@@ -1,4 +1,4 @@
-"""The unchecked heap behind `BucketHeap`, which each backend implements."""
+"""The interface of the unchecked heap behind `BucketHeap`, and the choice of its implementation."""
 
 from typing import NamedTuple, Protocol
 
@@ -8,7 +8,7 @@ from .._core.inputs import Batch
 
 
 class Engine(Protocol):
-    """Callers check their input, reserve room before each change, and make the engine's device the current one."""
+    """Callers check their input, call `reserve` before each change, and make the engine's device the current one."""
 
     def reserve(self, n: int) -> None:
         """Allocates what a write of `n` keys needs. The contents are untouched, so a failure here loses nothing."""
@@ -24,13 +24,13 @@ class Engine(Protocol):
     def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None: ...
 
     def extract(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
-        """The keys and priorities of the `k` least entries, or of all if there are fewer."""
+        """The keys and priorities of the `k` smallest entries, or of all if there are fewer."""
 
     def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Removes the `k` least entries without waiting for the device. The third tensor says which rows are valid."""
+        """Removes the `k` smallest entries, and does not wait for the device. The third tensor flags the valid rows."""
 
     def get(self, keys: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """Each key's priority, or the padding, and whether it is there."""
+        """Each key's priority, or the padding value if it is absent; and whether it is present."""
 
     def size(self) -> int: ...
 
@@ -38,7 +38,7 @@ class Engine(Protocol):
 
 
 class HeapSettings(NamedTuple):
-    """What settles the layout of a capturable heap's buffers."""
+    """What determines the layout of a heap's buffers. `num_keys` is 0 if any key is allowed."""
 
     backend: str
     batch_size: int

@@ -43,7 +43,7 @@ class SortedRuns:
     """Each heap of a batch is a sorted run. A push merges the listed runs with their new entries into a new buffer."""
 
     def __init__(self, n_heaps: int, device: torch.device) -> None:
-        self._runs = sorted_runs.new_lists(0, device)
+        self._runs = sorted_runs.new_runs(0, device)
         self._starts = np.zeros(n_heaps, np.int64)
 
     def reserve(self, n: int, segments: Segments | None = None) -> None:

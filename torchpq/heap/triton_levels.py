@@ -1,4 +1,8 @@
-"""The levels of the heap on Triton kernels, and the Resolves between them. docs/design.md argues that it is exact."""
+"""The levels of the default Triton heap, and the schedule and the streams of the Resolves between them.
+
+This is the parallel bucket heap of Berney et al. (arXiv 1908.09378). The host schedules Resolves from the sizes of the
+batches alone, and never from the heap's contents. docs/design.md shows why that is exact.
+"""
 
 import bisect
 import contextlib
@@ -18,7 +22,7 @@ _SIDE_WORKERS = MAX_WORKERS // 2
 
 
 def list_widths(top_width: int, capacity: int, fast_growth_up_to: int = 0) -> list[int]:
-    """Of all levels but the last, which has `capacity` for every signal."""
+    """The width of each level but the last, which can hold all `capacity` signals."""
     widths = [top_width]
     while True:
         is_small = widths[-1] * _FAST_GROWTH <= fast_growth_up_to
@@ -34,9 +38,10 @@ def level_for(widths: list[int], n: int) -> int:
 
 
 class Schedule:
-    """Level i takes operations on `widths[i]` entries between its Resolves; the last level is never resolved.
+    """Level i may have `widths[i]` entries written and as many removed between its Resolves.
 
-    With full batches that is the paper's schedule: Resolve(i) after every fourth Resolve(i - 1).
+    With full batches, that is the paper's schedule: Resolve(i) follows every fourth Resolve(i - 1). The last level is
+    never resolved.
     """
 
     def __init__(self, top_width: int, capacity: int) -> None:
@@ -61,7 +66,7 @@ class Schedule:
 
 
 def plan_buckets(widths: list[int]) -> list[BucketLimits]:
-    """A bucket must serve a width of removals, and then still be able to fill all the levels above it."""
+    """After a whole width of removals, a level must still have enough entries to fill all the levels above it."""
     buckets = []
     n_above = 0
     for width in widths:
@@ -96,7 +101,7 @@ class Levels:
         return stack
 
     def resolve(self, i: int, fill: bool = True) -> None:
-        """Runs Resolve(i) on its level's stream, or empties level i. Level 0 uses the caller's, as operations do."""
+        """Runs Resolve(i) on level i's stream, the caller's for level 0. Without `fill`, it empties level i."""
         min_size, max_size = (self.buckets[i].min_size, self.buckets[i].max_size) if fill else (0, 0)
         upper = self.levels[i]
         lower = self.levels[i + 1]
@@ -109,7 +114,7 @@ class Levels:
         self.schedule.reset(i)
 
     def open(self, level: int, n_written: int, n_removed: int) -> Level:
-        """Makes `level` the top for one operation, by the Resolves that are due and by emptying the levels above."""
+        """Prepares `level` for one operation: runs the Resolves that are due, and empties the levels above it."""
         for i in self.schedule.due(level, n_written, n_removed):
             self.resolve(i)
         for i in range(level):
@@ -123,7 +128,7 @@ class Levels:
             self.resolve(i)
 
     def move_from(self, old: "Levels") -> None:
-        """Takes over all signals of `old`, into levels that are still empty."""
+        """Moves all signals of `old` into these levels, which must be empty."""
         source = old.open(old.last, 0, 0)
         target = self.open(self.last, 0, 0)
         with old.orders[-1], self.orders[-1]:

@@ -91,7 +91,7 @@ class BatchedQueue(Container[RingStore]):
 
     @property
     def dropped(self) -> torch.Tensor:
-        """`[B]`: the entries that each queue has let go for lack of room, since it was last cleared."""
+        """`[B]`: the entries that each queue has evicted because it was full, since it was last cleared."""
         return self._count(DROPPED)
 
     def clear(self, mask: TensorLike = None) -> None:
@@ -151,7 +151,7 @@ class BatchedQueue(Container[RingStore]):
         return [self._store.new_buffer(tensor) for tensor in tensors]
 
     def _trace_push(self, priorities: torch.Tensor, payload: Payload, mask: torch.Tensor | None) -> None:
-        """Compiled code cannot allocate the payload's storage, so it holds the push even to a provisional form."""
+        """Compiled code cannot allocate payload buffers, so it makes a provisional form final."""
         store = self._store
         if priorities.shape[1] == 0:
             return
@@ -169,11 +169,8 @@ class BatchedQueue(Container[RingStore]):
         check_size(self.num_queues * k, "entries")
         mask = None if mask is None else self._as_mask(mask, (self.num_queues,))
         priorities, payload_indices, valid = self._dispatch(operators.pop)(store, k, mask, remove)
-        return (
-            priorities,
-            store.form and store.form.fill([buffer.gather(payload_indices) for buffer in store.payload_buffers]),
-            valid,
-        )
+        tensors = [buffer.gather(payload_indices) for buffer in store.payload_buffers]
+        return priorities, store.form and store.form.fill(tensors), valid
 
     @traceable
     def _prune(self, bound: TensorLike) -> None:

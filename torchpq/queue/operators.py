@@ -56,7 +56,7 @@ def _pop(store: RingStore, k: int, mask: torch.Tensor | None, remove: bool) -> _
 
 
 def _as_whole_bounds(bounds: torch.Tensor, dtype: torch.dtype, largest: bool) -> tuple[torch.Tensor, torch.Tensor]:
-    """The worst priority of an integer dtype that each bound lets stay, and where it lets none stay."""
+    """Converts bounds to an integer dtype: the worst priority that each one keeps, and whether it keeps none at all."""
     limits = torch.iinfo(dtype)
     if bounds.is_floating_point():
         worst = -torch.inf if largest else torch.inf

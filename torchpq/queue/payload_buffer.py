@@ -22,10 +22,10 @@ register("gather_rows", _gather_rows, _gather_rows)
 
 
 class PayloadBuffer:
-    """A row for each place. On the host, rows of one number go through NumPy, whose calls are cheaper."""
+    """A row for each payload index. On the host, scalar rows are moved by NumPy, whose calls are cheaper."""
 
     def __init__(self, like: torch.Tensor, capacity: int, guard: Guard, on_host: bool) -> None:
-        """`like` has rows of the same kind."""
+        """`like` gives the dtype, the device and the shape of a row."""
         with torch.inference_mode(mode=False):  # it is written to in any mode
             self.tensor = empty(like, capacity, *like.shape[1:])
         guard.protect(self.tensor)
@@ -40,7 +40,7 @@ class PayloadBuffer:
             self._numbers[start:end] = rows.numpy(force=True)
 
     def scatter(self, payload_indices: torch.Tensor, rows: torch.Tensor) -> None:
-        """Both begin with the axes of a batch of queues."""
+        """Both arguments begin with the dimensions `[B, K]` of a batched push."""
         if is_tracing() or self._numbers is None:
             self.tensor.index_copy_(0, payload_indices.flatten(), rows.flatten(0, 1))
         else:

@@ -16,7 +16,7 @@ from .._core.inputs import as_tensor, check_lengths
 from .payload_buffer import PayloadBuffer
 
 Payload: TypeAlias = Any  # the caller's own nesting, which comes back as it went in
-# A payload's dicts and tuples, plain, with its path in place of each tensor: {"id": "payload['id']"}.
+# A payload's structure as plain dicts and tuples, with each tensor replaced by its path: {"id": "payload['id']"}.
 Outline: TypeAlias = "dict[str | int, Outline] | tuple[Outline, ...] | str | None"
 _ROOT = "payload"
 
@@ -41,12 +41,12 @@ def _parts(payload: Payload, path: str = _ROOT) -> dict[str, Payload]:
 
 
 def _field_names(kind: type) -> tuple[str, ...] | None:
-    """Those of a named tuple, be it Python's or one such as `torch.topk` returns."""
+    """The fields of a named tuple, either Python's or a torch return type such as that of `topk`. Otherwise None."""
     return getattr(kind, "_fields", getattr(kind, "__match_args__", None)) if issubclass(kind, tuple) else None
 
 
 def _is_kept(kind: type) -> bool:
-    """Whether this type can be rebuilt from its items. Other subclasses come back as plain dicts or tuples."""
+    """Whether a container type can be rebuilt from its items. Other subclasses come back as plain dicts or tuples."""
     if issubclass(kind, dict):
         return kind is not dict and kind.__init__ in (dict.__init__, collections.OrderedDict.__init__)
     return _field_names(kind) is not None
@@ -147,7 +147,7 @@ def _advising_on_lists(value: Payload) -> Iterator[None]:
 def _as_rows(
     name: str, value: Payload, shape: Sequence[int], device: torch.device, buffer: torch.Tensor | None
 ) -> torch.Tensor:
-    """A part of a payload, checked against the `shape` of its priorities. Under a scalar priority it is one row."""
+    """One tensor of a payload, checked against the `shape` of the priorities. For a scalar priority, it is one row."""
     if isinstance(value, list) and not is_tracing():
         with _advising_on_lists(value):
             return _as_rows(name, as_tensor(value, name, device), shape, device, buffer)
@@ -163,16 +163,14 @@ def _check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], buffer: tor
     """`rows` must begin with the `shape` of the priorities, and continue as the earlier rows in `buffer` do."""
     n_dims = len(shape)
     if buffer is not None and buffer.dim() == 1 and rows.shape == shape and rows.dtype == buffer.dtype:
-        return  # the usual case, which a push of one row must not pay much for
+        return  # the usual case, kept cheap for pushes of a single row
     if rows.shape[:n_dims] != shape:
         if n_dims == 1:
             check_lengths(**{"priorities": shape[0], name: len(rows)})
         raise ValueError(f"{name} has the shape {list(rows.shape)}, but must begin with the priorities' {list(shape)}")
-    if (
-        buffer is not None
-        and 0 not in shape
-        and (rows.dtype != buffer.dtype or rows.shape[n_dims:] != buffer.shape[1:])
-    ):
+    if buffer is None or 0 in shape:
+        return
+    if rows.dtype != buffer.dtype or rows.shape[n_dims:] != buffer.shape[1:]:
         raise ValueError(
             f"{name} has {rows.dtype} rows of shape {list(rows.shape[n_dims:])}, "
             f"but earlier ones were {buffer.dtype} of shape {list(buffer.shape[1:])}"

@@ -1,7 +1,7 @@
-"""`PriorityQueue`: payloads in logs, and a ranking of their places there.
+"""`PriorityQueue`: payloads in append-only buffers, and an `IndexHeap` whose keys are their rows.
 
-A place is also an arrival number, so ties leave first-in first-out. When the logs are mostly spent they are compacted,
-which keeps memory in proportion to what is held.
+Rows are assigned in order of arrival, so ties leave first-in first-out. Once most rows belong to popped entries, the
+buffers are compacted, which keeps memory proportional to the queue's size.
 """
 
 from dataclasses import dataclass, field
@@ -20,8 +20,8 @@ from .payloads import Form, Payload, check_direction, export_payload, import_pay
 
 _MIN_CAPACITY = 1024
 _GROWTH = 2
-_MAX_ROWS_PER_ENTRY = 4  # places for each entry held, before the logs are compacted
-_MAX_INDEX = 2**31  # and in all, so that a place fits 32 bits until the next pop
+_MAX_ROWS_PER_ENTRY = 4  # the buffers are compacted beyond this many used rows per remaining entry
+_MAX_INDEX = 2**31  # or beyond this many in all, so that an index always fits 32 bits
 
 
 @dataclass(eq=False)
@@ -36,7 +36,7 @@ class _Store(Store):
     size: int = 0
 
     def add(self, priorities: torch.Tensor, form: Form | None, tensors: list[torch.Tensor]) -> None:
-        """All that can fail comes before the change."""
+        """Appends checked entries. Everything that can fail happens before the contents change."""
         is_new_form = form is not self.form
         payload_buffers = [] if is_new_form else self.payload_buffers
         capacity = 0 if is_new_form else self.capacity
@@ -164,7 +164,7 @@ class PriorityQueue(Container[_Store]):
         return priorities, payload
 
     def _keep_only(self, payload_indices: torch.Tensor, priorities: torch.Tensor) -> None:
-        """Starts new logs with just these entries. The guard stays, because the current call is inside it."""
+        """Compacts these entries into new buffers. The guard stays the same, because the current call is inside it."""
         old = self._store
         new = self._empty_store(self.device, self.backend, old.guard)
         new.add(priorities, old.form, old.gather(payload_indices))

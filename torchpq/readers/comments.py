@@ -1,4 +1,4 @@
-"""What a file's comments say about it."""
+"""What a file's comments declare: whether the graph is undirected, and how many vertices and edges it has."""
 
 import re
 from collections.abc import Sequence
@@ -52,7 +52,7 @@ def declares_symmetric_matrix(comments: str) -> bool:
 
 
 def commented_sizes(comments: str) -> tuple[int | None, int] | None:
-    """The vertices, unless the matrix is not square, and the entries. Network Repository has these in a comment."""
+    """The counts of vertices (None if not square) and of entries, which Network Repository puts in a comment."""
     if not BANNER.match(comments) or not (found := _THREE_COUNTS.search(comments)):
         return None
     n_rows, n_columns, n_entries = map(int, found.groups())
@@ -99,33 +99,28 @@ def declares_undirected(comments: str) -> bool:
 def _is_about_another_graph(sentence: str) -> bool:
     """Whether words before the sentence's first number deny it, or give it to a graph that this one is a part of."""
     before = re.split(r"[\d:]", sentence)[0]
-    return not sentence[len(before) :].startswith(":") and bool(
-        _OF_A_LARGER_GRAPH.search(before) or _is_negated(before)
-    )
+    is_a_field = sentence[len(before) :].startswith(":")
+    return not is_a_field and bool(_OF_A_LARGER_GRAPH.search(before) or _is_negated(before))
 
 
 def _declared_counts(comments: str) -> tuple[int | None, int | None]:
-    """The vertices and the edges."""
+    """The declared numbers of vertices and of edges."""
     if sizes := commented_sizes(comments):
         return sizes
     if konect := re.search(r"^%\s*a?sym\b.*\n%\s*(\d+) (\d+)", comments, re.M):
         return int(konect[2]), int(konect[1])
 
-    about_this_file = "\n".join(
-        sentence for sentence in _list_sentences(comments) if not _is_about_another_graph(sentence)
-    )
+    relevant = "\n".join(sentence for sentence in _list_sentences(comments) if not _is_about_another_graph(sentence))
 
     def count(words: str) -> int | None:
-        found = re.search(
-            rf"\b(?:{words})\s*[:=]\s*(\d[\d,]*)|(\d[\d,]*) (?:{words})\b(?!\s*[:=])", about_this_file, re.I
-        )
+        found = re.search(rf"\b(?:{words})\s*[:=]\s*(\d[\d,]*)|(\d[\d,]*) (?:{words})\b(?!\s*[:=])", relevant, re.I)
         return int((found[1] or found[2]).replace(",", "")) if found else None
 
     return count("nodes|vertices"), count("edges|arcs|links")
 
 
 def add_declared_vertices(comments: str, labels: list[Any], edges: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
-    """Adds the isolated vertices that the comments declare, if the ids leave room for them."""
+    """Adds the isolated vertices that the comments declare, if all ids fit the declared range."""
     n_nodes, n_declared = _declared_counts(comments)
     n_edges = edges.shape[1]
     if n_declared is not None and n_edges not in (n_declared, 2 * n_declared, n_declared / 2):

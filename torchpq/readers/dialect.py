@@ -14,7 +14,7 @@ _MAX_TITLES = 4  # lines above a header
 
 
 def _find_separator(lines: list[str]) -> str:
-    """The one that splits most of the lines."""
+    """The separator that splits most of the lines."""
     scores = {mark: sum(len(split(line, mark)) > 1 for line in lines) for mark in "\t;|, "}
     separator = next(mark for mark, score in scores.items() if 2 * score > max(scores.values()) or mark == " ")
     spaced = [split(line, " ") for line in lines]
@@ -35,10 +35,8 @@ def _name_the_row_names(names: list[str], rows: list[Row], are_quoted: bool, opt
     if has_number(names) or any(len(row.fields) != len(names) + 1 for row in rows):
         return names
     first, second = ([fields[i] for _, fields in rows if len(fields) > 1] for i in range(2))
-    is_counting = first[1:] == [str(int(name) + 1) for name in first[:-1] if name.isdecimal()] and first[0] in (
-        "0",
-        "1",
-    )
+    successors = [str(int(name) + 1) for name in first[:-1] if name.isdecimal()]
+    is_counting = first[1:] == successors and first[0] in ("0", "1")
     has_row_names = len(set(first)) == len(first) and (are_quoted or (is_counting and not {*first} & {*second}))
     if options.columns is not None and all(isinstance(column, int) for column in options.columns):
         has_row_names = 0 not in options.columns
@@ -52,7 +50,7 @@ def _name_the_row_names(names: list[str], rows: list[Row], are_quoted: bool, opt
 
 
 def _widen_for_weights(width: int, rows: list[Row], options: Options) -> int:
-    """Without a header, most rows may lack the weight."""
+    """Without a header, the commonest row width may be too small, because most rows may lack their weight."""
     if options.missing_weight is not None:
         positions = [column + 1 for column in options.columns or () if isinstance(column, int)]
         return max(3, *positions, *(len(row.fields) for row in rows))
@@ -91,7 +89,7 @@ def _sample_rows(sample: str, comment: re.Pattern[str], separator: str | None) -
 
 
 def _take_names(sample: str, rows: list[Row], comments: list[Row], options: Options) -> list[str]:
-    """Of the columns, if there is a header. That is removed from the rows."""
+    """The names of the columns, if there is a header, which it removes from the rows."""
     top = rows[0].line
     names = take_header(rows, [fields for line, fields in comments if line < top], options)
     if not (names and rows):
@@ -113,8 +111,7 @@ def find_dialect(sample: str, comment: re.Pattern[str], options: Options) -> Dia
     names = _take_names(sample, rows, comments, options)
     width = _find_width(rows, names, top, options)
     if width == 2 and widest == 3 and not (names or options.unweighted or options.columns):
-        message = "the third column is empty, so every edge counts as 1: give unweighted if that is meant"
-        warn(message)
+        warn("the third column is empty, so every edge counts as 1: give unweighted if that is meant")
     directions = list_direction_columns(names, rows)
     ends, weight = choose_columns(names, width, [i for i in directions if is_understood(names, rows, i)], options)
     return Dialect(

@@ -23,9 +23,10 @@ _WORDS = {
     BACKWARD: r"reversed?|backwards?|tf|<-+",
     BOTH: r"undirected|mutual|both(.?ways)?|two.?way|bi.?direct(ional|ed)|b|<-+>",
 }
-_ROAD_TYPE = r"(edge)?type"  # may be any other kind of type too
-_DIRECTION = r"(edge)?dir(ection)?"  # may be a bearing too
-# The names of such columns, the surest first, and what their values mean beside `_WORDS`. -1 is OpenStreetMap's.
+_ROAD_TYPE = r"(edge)?type"  # such a column may also hold something else, such as the class of a road
+_DIRECTION = r"(edge)?dir(ection)?"  # such a column may also hold a compass bearing
+# Column names, from the least ambiguous on, with what their values mean in addition to `_WORDS`. OpenStreetMap writes
+# -1 for a reversed one-way street.
 _COLUMNS = {
     r"(is)?(oneway|unidirectional)": {FORWARD: _YES, BOTH: f"{_NO}|{_BLANK}", BACKWARD: r"-1(\.0)?"},
     r"(is)?(twoway|both(ways|directions)|bidirect(ional|ed)|undirected|symmetric|mutual|reciprocal)": {
@@ -53,13 +54,13 @@ def _list_words(rows: list[Row], column: int) -> set[str]:
 
 
 def is_understood(names: list[str], rows: list[Row], column: int) -> bool:
-    """Whether one of the direction columns is surely that, and so holds no weights."""
+    """Whether a candidate column certainly holds directions, and so cannot be the weights."""
     name = plain_names(names)[column]
     return bool(re.fullmatch(_SURE, name)) or all(_read_word(word, name) for word in _list_words(rows, column))
 
 
 def list_direction_columns(names: list[str], rows: list[Row]) -> list[int]:
-    """Those that may be, the surest first. Bearings and counts of mutual friends have such names too."""
+    """The candidate columns, the likeliest first. Bearings and counts of mutual friends have such names too."""
     plain = plain_names(names)
 
     def may_be_one(i: int) -> bool:
@@ -72,12 +73,12 @@ def list_direction_columns(names: list[str], rows: list[Row]) -> list[int]:
     return [i for i in found if is_understood(names, rows, i) or may_be_one(i)]
 
 
-def read_ways(column: np.ndarray, name: str) -> np.ndarray:
-    """FORWARD, BACKWARD or BOTH for each edge. Unless its name is sure, a column must be all understood."""
+def read_directions(column: np.ndarray, name: str) -> np.ndarray:
+    """FORWARD, BACKWARD or BOTH for each edge. Under an ambiguous column name, one unknown value voids them all."""
     [plain] = plain_names([name])
     codes, words = pandas.factorize(column)
     ways = np.array([_read_word(word, plain) for word in words], np.uint8)
-    if not any(word.strip() for word in words):  # a blank means no only beside a yes
+    if not any(word.strip() for word in words):  # a column that is all blank says nothing
         ways[:] = FORWARD
     if (ways == _UNKNOWN).any():
         is_sure = re.fullmatch(_SURE, plain)
@@ -108,10 +109,7 @@ def are_listed_twice(edges: np.ndarray, weights: np.ndarray | None, chosen: np.n
 
 
 def warn_of_reverse_costs(names: list[str]) -> None:
-    """As pgRouting has them."""
+    """Warns of a column with the cost of the opposite direction, as pgRouting has, which is not read."""
     for name, plain in zip(names, plain_names(names), strict=True):
         if re.fullmatch(r"(reverse|rev|backward)(cost|weight|length)|rcost", plain):
-            message = (
-                f"the column {name!r} is not read, so each edge runs one way: add rows for those, or give directed"
-            )
-            warn(message)
+            warn(f"the column {name!r} is not read, so each edge runs one way: add rows for those, or give directed")

@@ -9,7 +9,7 @@ from .._core.reporting import warn
 from ..graph import Graph
 from .comments import add_declared_vertices, declares_symmetric_matrix, declares_undirected
 from .dialect import find_dialect
-from .directions import BACKWARD, BOTH, are_listed_twice, read_ways, warn_of_reverse_costs
+from .directions import BACKWARD, BOTH, are_listed_twice, read_directions, warn_of_reverse_costs
 from .fields import FieldError, parse_vertices
 from .header import names_both_ends
 from .table import COMMENT, Dialect, Table, split
@@ -17,7 +17,7 @@ from .text import Options, Text, read_text
 
 
 def _read_sidecar(text: Text, suffix: str) -> str:
-    """LDBC Graphalytics lists the vertices, isolated ones too, and the direction in files beside that of the edges."""
+    """LDBC Graphalytics keeps the vertex list and the direction in separate files, beside that of the edges."""
     path = text.path.with_suffix(suffix)
     if text.path.suffix != ".e" or not path.exists():
         return ""
@@ -34,7 +34,7 @@ def _refuse_second_header(table: Table, labels: list[Any]) -> None:
 
 
 def _refuse_edges_like_comments(table: Table, named: bool) -> None:
-    """Such as a hashtag among names, or a spreadsheet's #N/A among numbers."""
+    """Refuses a line that may be a comment or an edge, such as one that begins with a hashtag or Excel's #N/A."""
     for comment in table.comments:
         row = split(comment, table.dialect.separator)
         begins_like_an_id = re.match(r"[#%]\w" if named else r"#[A-Z/0]+[!?A]", comment)
@@ -44,7 +44,7 @@ def _refuse_edges_like_comments(table: Table, named: bool) -> None:
 
 
 def _warn_of_counts_line(line: int, tails: np.ndarray, heads: np.ndarray, weights: np.ndarray | None) -> None:
-    """Such as `VERTICES EDGES` or `ROWS COLUMNS ENTRIES`."""
+    """Warns if the first edge may be a line of counts, such as `VERTICES EDGES` or `ROWS COLUMNS ENTRIES`."""
     last = heads if weights is None else weights
     if len(tails) > 2 and tails.dtype == heads.dtype == np.int64 and last[0] == len(last) - 1:
         is_square = weights is None or tails[0] == heads[0]
@@ -78,7 +78,7 @@ def _follow_directions(
 ) -> tuple[np.ndarray, np.ndarray | None, bool | None]:
     """The edges, their weights, and whether they are directed. None if the column adds nothing to the rows."""
     name = dialect.names[dialect.direction or 0]
-    ways = read_ways(column, name)
+    ways = read_directions(column, name)
     edges = np.where(ways == BACKWARD, edges[::-1], edges)
     both_ways = ways == BOTH
     if not both_ways.any() or are_listed_twice(edges, weights, both_ways, name):

@@ -17,11 +17,11 @@ _WHOLE = re.compile(r"-?(0|[1-9]\d*)", re.ASCII)
 _MISSING = re.compile(r"nan|n/?a|null|none|inf(inity)?|-|#.*", re.IGNORECASE)
 _NO_WEIGHT = re.compile(r"|nan|#?n/?a|<na>|null|none|missing|[-.?]|\\n", re.IGNORECASE)
 _ROUND_IN_R = re.compile(r"-?[1-9](\.\d+)?e\+(0\d|1[0-5])", re.ASCII)  # it writes 100000 as 1e+05
-_MIN_SORTED_FRONTIER = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_THOUSANDS = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
 class FieldError(ValueError):
-    """The caller finds the line of `field`."""
+    """A bad field. The caller catches this, and searches the file for `field` to name its line."""
 
     def __init__(self, field: str, message: str) -> None:
         super().__init__(message)
@@ -59,7 +59,7 @@ def _whole_numbers(names: list[str]) -> list[int | None]:
 
 
 def parse_vertices(ids: np.ndarray) -> tuple[list[Any], np.ndarray]:
-    """Labels, and the vertex of each id. Whole numbers ascend; other names keep their first order."""
+    """The labels, and the vertex of each id. Whole numbers are sorted; other names keep their order of appearance."""
     if ids.dtype != object:
         if len(ids) and 0 <= ids.min() <= (max_id := ids.max()) < len(ids):  # a table is faster than hashing
             used = np.zeros(max_id + 1, bool)
@@ -89,17 +89,15 @@ def find_decimal(fields: Sequence[str], separator: str) -> str | None:
     for mark in ",.":
         if not (marked := [field.strip() for field in fields if mark in field]):
             continue
-        doubtful = mark == "," or separator == ";"  # files with semicolons come from where "1.234" is a thousand
-        if doubtful and all(
-            _MIN_SORTED_FRONTIER[mark].match(field) and not re.search(r"[.,]\d{4}", field) for field in marked
-        ):
+        doubtful = mark == "," or separator == ";"  # in locales that use semicolons, "1.234" is 1234
+        if doubtful and all(_THOUSANDS[mark].match(field) and not re.search(r"[.,]\d{4}", field) for field in marked):
             raise FieldError(marked[0], f"{marked[0]!r} may have decimals or thousands: give decimal")
         return mark
     return None
 
 
 def parse_weights(fields: Sequence[str], decimal: str, missing: float | None = None) -> np.ndarray:
-    """int64 if all are whole numbers, else float64. `missing` stands for the fields that say that there is none."""
+    """int64 if all are whole numbers, else float64. `missing` replaces fields such as "NA"."""
     thousands = "," if decimal == "." else "."
     weights: list[float] = []
     for field in fields:
@@ -109,7 +107,7 @@ def parse_weights(fields: Sequence[str], decimal: str, missing: float | None = N
             weights.append(int(missing) if float(missing).is_integer() and missing < 2**63 else missing)
             continue
         whole, mark, fraction = field.partition(decimal)
-        if _MIN_SORTED_FRONTIER[thousands].fullmatch(whole):
+        if _THOUSANDS[thousands].fullmatch(whole):
             whole = whole.replace(thousands, "")
         text = whole + "." * len(mark) + fraction
         if thousands in whole or not (NUMBER.fullmatch(text) or text.lower() in ("inf", "infinity")):

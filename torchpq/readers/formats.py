@@ -1,8 +1,12 @@
-"""Tells a file's format from its first bytes, or failing that from its name."""
+"""Detects a file's format from its first bytes, or else from its name.
+
+Some formats have no signature, and their lines can pass for those of an edge list. Those lookalikes are recognised by
+heuristics.
+"""
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._core.reporting import warn
@@ -77,7 +81,7 @@ def _are_numbers(fields: list[str]) -> bool:
 
 
 def _sif(lines: list[str], rows: Rows) -> Lookalike | None:
-    """Its second field is the kind of the edge, as in the triples of a knowledge graph."""
+    """SIF has the kind of an edge as its second field, as the triples of a knowledge graph have."""
     full = [row for row in rows if len(row) > 1]
     if not full or any(len(row) < 3 for row in full) or names_both_ends(full[0]):
         return None
@@ -116,7 +120,7 @@ def _adjacency_list(lines: list[str], rows: Rows) -> Lookalike | None:
 
 
 def _matrix(lines: list[str], rows: Rows) -> Lookalike | None:
-    """Two rows of zeros and ones are the same graph either way."""
+    """A 2 x 2 matrix of zeros and ones is passed over, because it is the same graph when read as an edge list."""
     n = len(rows)
     if n < 2 or any(len(row) != n or not _are_numbers(row) or float(row[i]) for i, row in enumerate(rows)):
         return None
@@ -124,7 +128,7 @@ def _matrix(lines: list[str], rows: Rows) -> Lookalike | None:
 
 
 def _tgf(lines: list[str], rows: Rows) -> Lookalike | None:
-    """A line `#` parts the vertices from the edges."""
+    """In TGF, a line `#` separates the vertices from the edges."""
     if "#" not in lines[1:-1] or sum(line.startswith("#") for line in lines) > 1:
         return None
     n_nodes = lines.index("#")
@@ -141,21 +145,13 @@ def _graph6(lines: list[str], rows: Rows) -> Lookalike | None:
     return Lookalike("graph6 or sparse6") if all(re.fullmatch(r"[:&]?[?-~]+", line) for line in lines) else None
 
 
-_TESTS: list[Callable[[list[str], Rows], Lookalike | None]] = [
-    _adjacency_list,
-    _sif,
-    _lgl,
-    _tgf,
-    _matrix,
-    _metis,
-    _graph6,
-]
+_DETECTORS = (_adjacency_list, _sif, _lgl, _tgf, _matrix, _metis, _graph6)
 
 
 def find_lookalike(sample: str) -> Lookalike | None:
     lines = [line.strip() for line in sample.split("\n", _LINES_TO_TRY)[:_LINES_TO_TRY] if line.strip()]
     rows = [split_roughly(line) for line in lines if not line.startswith(("#", "%"))]
-    return next(filter(None, (test(lines, rows) for test in _TESTS)), None) if rows else None
+    return next(filter(None, (detect(lines, rows) for detect in _DETECTORS)), None) if rows else None
 
 
 def networkx_format(text: Text) -> str | None:
@@ -181,7 +177,7 @@ def _explain_refusal(kind: str, text: Text) -> str:
 
 @contextlib.contextmanager
 def suspecting_lookalikes(text: Text) -> Iterator[None]:
-    """Around the reading of an edge list. A file that may be of another format gets a word on that."""
+    """Surrounds the reading of an edge list. If the file may be in another format, the error or a warning says so."""
     found = find_lookalike(text.sample)
     if found and found.is_sure:
         raise ValueError(f"this looks like {found.kind}, {_explain_refusal(found.kind, text)}")

@@ -1,6 +1,6 @@
 """Matrix Market. Each stored entry is an edge, a stored zero too; ids count from 1.
 
-SciPy reads dense matrices. Sparse ones go the way of edge lists, because SciPy would read the weight "1,5" as 1.
+SciPy reads dense matrices. Sparse ones are parsed as edge lists, because SciPy would read the weight "1,5" as 1.
 """
 
 import io
@@ -21,7 +21,7 @@ _SIZES = re.compile(
 
 
 def _is_a_size_line(text: Text, sizes: re.Match[str], banner: re.Match[str]) -> bool:
-    """Whether the first line of three whole numbers gives the sizes, and is no edge with its weight."""
+    """Whether the first line of three whole numbers gives the sizes, rather than an edge with its weight."""
     commented = commented_sizes(sizes["comments"])
     is_square = sizes["rows"] == sizes["columns"]
     if commented is None and (is_square or len(banner["marks"]) > 1):

@@ -1,4 +1,4 @@
-"""Rows of fields, parsed by pandas a block at a time. Python goes line by line only to name a fault."""
+"""Rows of fields, parsed by pandas a block at a time. Python reads line by line only to locate an error."""
 
 import csv
 import io
@@ -84,7 +84,7 @@ class Table:
         return columns[:n_labelled], columns[-1] if self._weighted else None
 
     def find(self, fault: Callable[[list[str]], str | None]) -> ValueError | None:
-        """The error for the first row that `fault` has something to say about."""
+        """An error for the first row for which `fault` returns a message, or None."""
         for first, block in self._blocks():
             for number, line in enumerate(block.split("\n"), first):
                 if any(row := split(line, self.dialect.separator)) and (said := fault(row)):
@@ -98,7 +98,7 @@ class Table:
         return self.find(fault) or error
 
     def _blocks(self) -> Iterator[tuple[int, str]]:
-        """With empty lines in place of comments and of all that precedes the first row."""
+        """The text's blocks, with comments and everything before the first row replaced by empty lines."""
         for line, block in self.text.blocks():
             if (n_above := self.dialect.first_line - line) > 0:
                 block = "\n" * n_above + "".join(block.split("\n", n_above)[n_above:])
@@ -111,7 +111,7 @@ class Table:
         return "\n"
 
     def _read_block(self, data: bytes) -> list[np.ndarray]:
-        """Parses the block again, with columns as text, where what pandas made of them cannot be trusted."""
+        """Parses a block. Columns whose conversion by pandas cannot be trusted are parsed again as text."""
         frame = self._parse(data, self._named)
         labelled = self.dialect.labelled
         doubtful = [i for i in labelled if i not in self._named]
@@ -165,9 +165,8 @@ class Table:
         def fault(row: list[str]) -> str | None:
             n = max(i for i, field in enumerate(row) if field) + 1
             has_ends = all(i < n and row[i] for i in self.dialect.labelled)
-            advice = (
-                f": {ON_MISSING_WEIGHTS}" if has_ends and (n <= width or (n == 3 and not self.dialect.names)) else ""
-            )
+            lacks_weight = has_ends and (n <= width or (n == 3 and not self.dialect.names))
+            advice = f": {ON_MISSING_WEIGHTS}" if lacks_weight else ""
             if len(row) <= last_needed or n > width:
                 return f" has {n} fields, not {width}{advice}"
             if not all(row[i] for i in self._needed):
@@ -198,7 +197,10 @@ class Table:
 
 
 def read_counted_edges(table: Table, n_nodes: int, n_edges: int, what: str) -> tuple[np.ndarray, np.ndarray | None]:
-    """The last two labelled columns are the ends. Returns them counted from 0, and the weights."""
+    """Reads the edges of DIMACS or Matrix Market, which declare their counts, and number their vertices from 1.
+
+    The last two labelled columns are the ends. Returns them counted from 0, and the weights.
+    """
     check_size(n_nodes, "vertices in the header")
     if n_edges > table.text.size // 2:
         raise ValueError(f"the header claims {n_edges:,} {what}, which cannot fit in {table.text.size:,} bytes")

@@ -1,4 +1,4 @@
-"""A file's text as a stream, whatever its compression, encoding and line ends."""
+"""What every reader takes: the options, and the file's text as a stream, whatever its compression and encoding."""
 
 import bz2
 import gzip
@@ -36,6 +36,8 @@ _LONGEST_LINE = 2**23
 
 
 class Options(NamedTuple):
+    """The options of `read_graph`, which documents them."""
+
     directed: bool | None
     columns: Sequence[str | int] | None
     header: bool | None
@@ -57,7 +59,7 @@ class Options(NamedTuple):
         check_choice(self.edge_weight, self.unweighted)
 
     def refuse(self, kind: str, *names: str) -> None:
-        """An option that cannot take effect must not be passed over."""
+        """Raises if any of these options was given, because this format would silently ignore it."""
         for name in names:
             if getattr(self, name) is not None:
                 raise ValueError(f"this is {kind}, which has no use for {name}")
@@ -69,7 +71,7 @@ class Text:
     def __init__(self, path: Path, encoding: str | None, max_bytes: float) -> None:
         self.path = path
         self.max_bytes = max_bytes
-        self.advance: Callable[[int], object] = lambda n_characters: None  # told of what has been parsed
+        self.advance: Callable[[int], object] = lambda n_characters: None  # advances the progress bar
         self._data = None if path.is_file() else path.read_bytes()  # a pipe can be read only once
         self._opener: Callable[..., Any] | None = None
         self.start = self._read_start()
@@ -89,7 +91,7 @@ class Text:
             return file.read(_START_BYTES)
 
     def _measure(self) -> int:
-        """Unpacks a compressed file without keeping anything, so that a vast one is refused before it is parsed."""
+        """The unpacked size. A compressed file is streamed once, so that a vast one is refused before parsing."""
         with self.open() as file:
             size = 0 if self._opener else file.seek(0, io.SEEK_END)
             try:
@@ -101,7 +103,7 @@ class Text:
         return size
 
     def blocks(self, size: int = _BLOCK) -> Iterator[tuple[int, str]]:
-        """Runs of whole lines, each with the number of its first."""
+        """Blocks of whole lines, each with the number of its first line."""
         try:
             with self.open() as raw, io.TextIOWrapper(raw, self.encoding, "surrogateescape") as file:
                 line = 1
@@ -117,7 +119,7 @@ class Text:
             raise ValueError(f"the file is not {self.encoding}: give its encoding") from None
 
     def encoded(self, first_line: int, block: str) -> bytes:
-        """UTF-8, for a block whose comments are gone."""
+        """The block in UTF-8. Its comments must have been removed, because undecodable bytes are an error here."""
         try:
             return block.encode()
         except UnicodeEncodeError as error:

@@ -33,7 +33,7 @@ def _open_xml(text: Text) -> IO[bytes]:
 
 
 def _xml(read: Callable[..., networkx.Graph], repair: Callable[[Element], None]) -> Callable[[Text], networkx.Graph]:
-    """A file that NetworkX refuses is mended, and tried again."""
+    """A parser that repairs a file which NetworkX refuses, and then tries again."""
 
     def parse(text: Text) -> networkx.Graph:
         with _open_xml(text) as file, contextlib.suppress(networkx.NetworkXError):
@@ -118,7 +118,7 @@ _PARSERS: dict[str, Callable[[Text], networkx.Graph]] = {
 
 
 def _list_names(theirs: networkx.Graph, ids: Sequence[Hashable], vertices: np.ndarray) -> list[str | None] | None:
-    """igraph numbers its nodes, and has their names in an attribute. So has Gephi."""
+    """The display name of each vertex. igraph and Gephi number their nodes, and keep the names in an attribute."""
     for attribute in "name", "label", "Label":
         found = {v: theirs.nodes[node].get(attribute) for v, node in zip(vertices.tolist(), ids, strict=True)}
         if any(name is not None for name in found.values()):

@@ -20,7 +20,7 @@ _HOW_TO_PAD = "give every state the same number A of moves, and pad with any chi
 
 
 def _check(name: str, what: str, value: Any, states: torch.Tensor, *shapes: tuple[int, ...], advice: str = "") -> None:
-    """The error gives the first of the `shapes` that are allowed."""
+    """Checks a callback's result. If its shape is none of `shapes`, the error names the first of them."""
     if not isinstance(value, torch.Tensor):
         raise TypeError(f"{name} must return {what} as a tensor, not {type(value).__name__}")
     if shapes and value.shape not in shapes:
@@ -32,7 +32,7 @@ def _check(name: str, what: str, value: Any, states: torch.Tensor, *shapes: tupl
 
 @dataclass
 class Callbacks:
-    """Each method takes states and the numbers of their problems."""
+    """Each method takes a batch of states, and the index of each one's problem."""
 
     expand: Callback
     is_goal: Callback
@@ -53,7 +53,7 @@ class Callbacks:
             return callback(*arguments)
 
     def _count_actions(self, result: torch.Tensor) -> int:
-        """The first result fixes the number."""
+        """The number of moves, which the first result fixes."""
         self.n_actions = self.n_actions or max(result.shape[1] if result.dim() > 1 else 1, 1)
         return self.n_actions
 
@@ -88,14 +88,8 @@ class Callbacks:
         if self.action_values is not None:
             values = self._call("action_values", states, problems)
             _check("action_values", "values", values, states)
-            _check(
-                "action_values",
-                "values",
-                values,
-                states,
-                (len(states), self._count_actions(values)),
-                advice=_HOW_TO_PAD,
-            )
+            shape = len(states), self._count_actions(values)
+            _check("action_values", "values", values, states, shape, advice=_HOW_TO_PAD)
             return values.detach()
         if self.heuristic is None:
             return states.new_zeros((len(states), 1), dtype=torch.float64)

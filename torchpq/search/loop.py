@@ -1,7 +1,8 @@
-"""The loop of every search: take the best open entries of each problem, expand them together, and queue the children.
+"""The loop of every search: extract each problem's best open entries, expand them together, and queue the children.
 
-A goal is not expanded: it becomes its problem's best solution so far. A problem is solved once no open entry has an f
-below that cost, which is what makes the result optimal at any batch size. A beam forgets the entries that it leaves.
+This is batched A*. A goal is not expanded, but becomes its problem's incumbent solution. A problem is solved once no
+open entry has an f below that cost, which makes the result optimal at any batch size. A beam search drops the entries
+that a step does not extract.
 """
 
 import math
@@ -12,18 +13,7 @@ import numpy as np
 import torch
 
 from torchpq_kernels import search_layout as layout
-from torchpq_kernels.search_layout import (
-    BEST,
-    FAULTS,
-    FIRST_F,
-    LAST_F,
-    N_EXPANDED,
-    N_GENERATED,
-    N_IMPROVED,
-    Entries,
-    Parents,
-    Segments,
-)
+from torchpq_kernels.search_layout import Entries, Parents, Segments
 
 from .._core.backend import MAX_ITEMS, check_size, kernels
 from .._core.inputs import as_count
@@ -35,7 +25,8 @@ from .node_store import NodeStore
 from .results import SearchResult, Status, to_host
 
 _MAX_ARRIVALS = 2 ** (63 - layout.NODE_BITS)
-# A beam with a history holds so little that the callbacks' temporaries set its peak. A CPU is as fast on small chunks.
+# A beam with a history holds so little that the callbacks' temporaries dominate its peak memory. Small chunks bound
+# those, and are no slower on a CPU.
 _CPU_CHUNK_WITH_HISTORY = 2**12
 _PUSHES_PER_EXPANSION = 4  # a typical number, which tunes the heap
 
@@ -77,7 +68,7 @@ def _new_open_lists(backend: str, device: torch.device, n_problems: int, setting
 
 
 class Search:
-    """What the host knows of the problems is in arrays, so that no step loops over them."""
+    """The host keeps its state of all problems in arrays, so that no step loops over them in Python."""
 
     def __init__(self, starts: torch.Tensor, callbacks: Callbacks, settings: Settings, backend: str) -> None:
         self._deadline = time.monotonic() + (math.inf if settings.time_limit is None else settings.time_limit)
@@ -93,14 +84,14 @@ class Search:
         self._open = _new_open_lists(backend, starts.device, n, settings)
         self._calling_stream = CallingStream(starts.device)
         self._sizes = np.zeros(n, np.int64)  # of the open lists
-        self._min_dropped_f = np.full(n, math.inf)  # no entry that will never be expanded has a lower f
-        self._min_cut_cost = starts.new_full((n,), math.inf, dtype=torch.float64)  # of the routes past the cutoff
+        self._min_dropped_f = np.full(n, math.inf)  # a lower bound on the f of entries that were dropped
+        self._min_cut_cost = starts.new_full((n,), math.inf, dtype=torch.float64)  # among routes cut off
         self._limits: dict[int, Status] = {}
-        self._first_f = np.full(n, math.inf)  # these two are for a search without reopening
-        self._n_repeats = np.zeros(n, np.int64)  # the entries that were counted as expanded, and then left out
+        self._first_f = np.full(n, math.inf)  # the start's f, in a search without reopening
+        self._n_repeats = np.zeros(n, np.int64)  # duplicates that were counted as expanded, and then dropped
         self._n_steps = self._n_arrivals = 0
-        self._host_counters = np.zeros((n, layout.N_COLUMNS), np.int64)  # the tally as it was last read
-        self._host_counters.view(np.float64)[:, BEST] = math.inf
+        self._host_counters = np.zeros((n, layout.N_COLUMNS), np.int64)  # the counters as last read
+        self._host_counters.view(np.float64)[:, layout.BEST] = math.inf
         self._counters = torch.from_numpy(self._host_counters.copy()).to(starts.device)
         roots = self.store.new_parents(n)
         roots.links[:] = -1
@@ -116,7 +107,7 @@ class Search:
         parents, may_improve = self._take(self.active, self._settings.batch_size)
         if self._settings.is_beam:
             cut = self.active[self._sizes[self.active] > 0]
-            self._min_dropped_f[cut] = np.minimum(self._min_dropped_f[cut], self._floats(cut, LAST_F))
+            self._lower_dropped_f(cut, layout.LAST_F)
             self._sizes[cut] = 0
         if not self._settings.reopen:
             parents = self._close(parents)
@@ -127,12 +118,12 @@ class Search:
 
     @property
     def n_generated(self) -> int:
-        return int(self._host_counters[:, N_GENERATED].sum())
+        return int(self._host_counters[:, layout.N_GENERATED].sum())
 
     def _close(self, parents: Parents) -> Parents:
-        """Without reopening, a cheaper route may be turned away, so only the start's f bounds the solutions."""
+        """Closes the parents. Without reopening, cheaper routes are ignored, so only the start's f is a lower bound."""
         if self._n_steps == 1:
-            self._first_f[self.active] = self._floats(self.active, FIRST_F)
+            self._first_f[self.active] = self._floats(self.active, layout.FIRST_F)
         distinct = self.store.close(parents)
         if len(distinct.costs) < len(parents.costs):
             for problems, sign in (parents.problems, 1), (distinct.problems, -1):
@@ -141,32 +132,34 @@ class Search:
 
     def _expand(self, parents: Parents) -> None:
         children, move_costs = self._callbacks.children(self.store.as_states(parents.words), parents.problems)
-        if self._callbacks.action_values is not None:  # only the move whose turn has come
+        if self._callbacks.action_values is not None:  # Q* takes only the entry's own move
             moves = torch.arange(len(move_costs), device=move_costs.device), parents.links % 2**layout.ACTION_BITS
             children = children[moves]
             move_costs = move_costs[moves][:, None]
         if self._settings.cutoff is not None:
             costs = parents.costs[:, None] + move_costs
             is_cut = costs > self._settings.cutoff
-            self._min_cut_cost.scatter_reduce_(
-                0, parents.problems.long(), costs.where(is_cut, math.inf).amin(1), "amin"
-            )
+            min_costs = costs.where(is_cut, math.inf).amin(1)
+            self._min_cut_cost.scatter_reduce_(0, parents.problems.long(), min_costs, "amin")
             move_costs = move_costs.masked_fill(is_cut, math.inf)
         self._add_children(parents, children, move_costs)
 
     def _read_counters(self, problems: np.ndarray) -> tuple[np.ndarray, int]:
-        """Waits for the device. Returns how these problems' counts have grown, and the faults."""
+        """Waits for the device. Returns how much these problems' counters have grown, and the error flags."""
         counters = to_host(self._counters)
         now = counters[problems]
         grown = now - self._host_counters[problems]
         self._host_counters[problems] = now
-        return grown, counters[0, FAULTS]
+        return grown, counters[0, layout.FAULTS]
 
     def _floats(self, problems: np.ndarray, column: int) -> np.ndarray:
         return self._host_counters.view(np.float64)[problems, column]
 
+    def _lower_dropped_f(self, problems: np.ndarray, column: int) -> None:
+        self._min_dropped_f[problems] = np.minimum(self._min_dropped_f[problems], self._floats(problems, column))
+
     def _take(self, problems: np.ndarray, k: int) -> tuple[Parents, np.ndarray]:
-        """The entries to expand of each problem's best `k`, and which problems might yet find a cheaper goal."""
+        """Extracts each problem's best `k`. Returns those to expand, and which problems may yet find a cheaper goal."""
         counts = np.minimum(self._sizes[problems], min(k, MAX_ITEMS))
         segments = Segments(problems, self._sizes[problems], counts)
         with self._calling_stream:
@@ -178,41 +171,41 @@ class Search:
         if faults & layout.NAN_ESTIMATE:
             name = "heuristic" if self._callbacks.action_values is None else "action_values"
             raise ValueError(f"{name} returned NaN")
-        n = int(grown[:, N_EXPANDED].sum())
+        n = int(grown[:, layout.N_EXPANDED].sum())
         parents = parents if n == len(taken.keys) else Parents(*(column[:n] for column in parents))
-        return parents, self._floats(problems, FIRST_F) < self._floats(problems, BEST)
+        return parents, self._floats(problems, layout.FIRST_F) < self._floats(problems, layout.BEST)
 
     def _stop_at_limits(self) -> None:
         settings = self._settings
         if settings.max_nodes is not None:
-            self._stop(self._host_counters[self.active, N_GENERATED] > settings.max_nodes, "max_nodes")
+            self._stop(self._host_counters[self.active, layout.N_GENERATED] > settings.max_nodes, "max_nodes")
         if self._n_steps == settings.max_steps:
             self._stop(self.active >= 0, "max_steps")
         if time.monotonic() >= self._deadline:
             self._stop(self.active >= 0, "time_limit")
 
     def _stop(self, which: np.ndarray, limit: Status) -> None:
-        """Looks at each one's best entry, which bounds what it leaves undone, and may prove that that is nothing."""
+        """Stops these problems. Each one's best open entry gives its lower bound, and may yet prove it solved."""
         if len(problems := self.active[which]):
-            n_expanded = self._host_counters[problems, N_EXPANDED]
+            n_expanded = self._host_counters[problems, layout.N_EXPANDED]
             _, may_improve = self._take(problems, 1)
-            self._host_counters[problems, N_EXPANDED] = n_expanded
+            self._host_counters[problems, layout.N_EXPANDED] = n_expanded
             self.active = self.active[~which]
-            self._min_dropped_f[problems] = np.minimum(self._min_dropped_f[problems], self._floats(problems, FIRST_F))
+            self._lower_dropped_f(problems, layout.FIRST_F)
             self._limits |= dict.fromkeys(problems[may_improve].tolist(), limit)
 
     def _add_children(self, parents: Parents, children: torch.Tensor, move_costs: torch.Tensor) -> None:
-        """Records the children, evaluates the new ones, and queues those with a cheaper route."""
+        """Inserts the children, evaluates the new ones, and queues those that got a cheaper route."""
         store = self.store
         active = self.active
         improved = store.insert_children(parents, children, move_costs, self._counters)
         grown, faults = self._read_counters(active)
         if faults & layout.BAD_COST:
             raise ValueError(f"expand returned a cost that is {'NaN' if move_costs.isnan().any() else 'negative'}")
-        self._evaluate(store.size + int(grown[:, N_GENERATED].sum()))
-        if n_improved := int(grown[:, N_IMPROVED].sum()):
+        self._evaluate(store.size + int(grown[:, layout.N_GENERATED].sum()))
+        if n_improved := int(grown[:, layout.N_IMPROVED].sum()):
             store.commit_costs(improved[:n_improved])
-            counts = grown[:, N_IMPROVED] * store.nodes.estimates.shape[1]
+            counts = grown[:, layout.N_IMPROVED] * store.nodes.estimates.shape[1]
             check_size(int((self._sizes[active] + counts).sum()), "open entries")
             entries = self._kernels.make_entries(
                 store.nodes, improved[:n_improved], self._n_arrivals, self._settings.weight, self._counters
@@ -251,11 +244,8 @@ class Search:
         min_f = np.minimum(np.minimum(self._min_dropped_f, self._first_f), [route.cost for route in routes])
         min_cut_cost = np.full(len(routes), math.inf) if self._settings.cutoff is None else to_host(self._min_cut_cost)
         bounds = np.minimum(min_f.clip(0) / max(self._settings.weight, 1), min_cut_cost).tolist()
-        expanded = (self._host_counters[:, N_EXPANDED] - self._n_repeats).tolist()
-        generated = self._host_counters[:, N_GENERATED].tolist()
-        return [
-            SearchResult(
-                self._status(i, cost, min_cut_cost[i]), cost, states, actions, expanded[i], generated[i], bounds[i]
-            )
-            for i, (states, actions, cost) in enumerate(routes)
-        ]
+        expanded = (self._host_counters[:, layout.N_EXPANDED] - self._n_repeats).tolist()
+        generated = self._host_counters[:, layout.N_GENERATED].tolist()
+        statuses = [self._status(i, route.cost, min_cut_cost[i]) for i, route in enumerate(routes)]
+        states, actions, costs = zip(*routes, strict=True)
+        return list(map(SearchResult, statuses, costs, states, actions, expanded, generated, bounds))

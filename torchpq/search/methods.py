@@ -35,24 +35,22 @@ def _check(starts: torch.Tensor, callbacks: Callbacks) -> None:
         raise ValueError(f"context must have a row for each of the {len(starts)} starts, not the shape {shape}")
 
 
-def _as_context(context: TensorLike, starts: torch.Tensor, *, one_problem: bool) -> torch.Tensor | None:
-    if context is None:
-        return None
-    rows = as_tensor(context, "context", starts.device)
-    return rows[None] if one_problem else rows
-
-
 def _run(
-    starts: torch.Tensor, callbacks: Callbacks, settings: Settings, backend: str | None, unit: str | None
+    given: TensorLike, callbacks: Callbacks, settings: Settings, backend: str | None, progress: bool, *, many: bool
 ) -> list[SearchResult]:
-    """With a `unit`, "state" or "problem", a bar counts those."""
+    """Without `many`, the start and the context are those of one problem, and the progress bar counts states."""
+    starts = _as_states(given) if many else _as_states(given)[None]
+    if callbacks.context is not None:
+        context = as_tensor(callbacks.context, "context", starts.device)
+        callbacks.context = context if many else context[None]
     _check(starts, callbacks)
     backend = choose_backend(starts.device, backend)
     if len(starts) == 0:
         return []
-    total = len(starts) if unit == "problem" else None
+    total = len(starts) if many else None
     n_counted = 0
-    with torch.no_grad(), launching_on(starts.device), progress_bar(unit is not None, total, unit or "") as advance:
+    bar = progress_bar(progress, total, "problem" if many else "state")
+    with torch.no_grad(), launching_on(starts.device), bar as advance:
         search = Search(starts, callbacks, settings, backend)
         while len(search.active):
             search.step()
@@ -92,24 +90,23 @@ def best_first_search(
         is_goal: `states[B, *S] -> bool[B]`.
         heuristic: `states[B, *S] -> [B]` or `[B, 1]`; inf marks a dead end. It sees each state once.
         max_nodes: no further batch is expanded once more than this many distinct states are seen.
-        time_limit: nor after this many seconds.
+        time_limit: no further batch is expanded after this many seconds.
         cutoff: no route that costs more than this is followed.
         reopen: if False, a state is expanded at most once, and a cheaper route to it is then ignored. The cost keeps
             its bound only under a consistent heuristic at a `batch_size` of 1.
         context: a tensor that is no part of the state, such as a goal. Each callback gets a row of it for each state,
             as a second argument.
         action_values: `states[B, *S] -> [B, A]`, in place of `heuristic`, for Q* search. It estimates each move's cost
-            plus the rest of the way. A child is then stored and evaluated only when its turn comes.
+            plus the rest of the way. A child is then stored and evaluated only when its move is extracted.
         chunk_size: the most states in one call of `heuristic`, `action_values` or `is_goal`.
 
     >>> double_or_add = lambda n: (torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2))
     >>> best_first_search(torch.tensor(2), double_or_add, lambda n: n == 10).states
     tensor([ 2,  4,  5, 10])
     """
-    starts = _as_states(start)[None]
     settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=bool(reopen))
-    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=True))
-    return _run(starts, callbacks, settings, backend, "state" if progress else None)[0]
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
+    return _run(start, callbacks, settings, backend, progress, many=False)[0]
 
 
 @eager
@@ -135,10 +132,9 @@ def best_first_search_many(
 
     `batch_size` and `max_nodes` hold for each problem, and `time_limit` for all together. `context` is `[P, ...]`.
     """
-    starts = _as_states(starts)
     settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=bool(reopen))
-    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=False))
-    return _run(starts, callbacks, settings, backend, "problem" if progress else None)
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
+    return _run(starts, callbacks, settings, backend, progress, many=True)
 
 
 @eager
@@ -173,12 +169,11 @@ def beam_search(
     >>> beam_search(torch.tensor(2), double_or_add, lambda n: n == 10, lambda n: (n - 10).abs() / 10, width=1).states
     tensor([ 2,  4,  8,  9, 10])
     """
-    starts = _as_states(start)[None]
     settings = Settings(
         width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True, cutoff=cutoff, history=history
     )
-    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=True))
-    return _run(starts, callbacks, settings, backend, "state" if progress else None)[0]
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
+    return _run(start, callbacks, settings, backend, progress, many=False)[0]
 
 
 @eager
@@ -205,9 +200,8 @@ def beam_search_many(
 
     `width`, `max_steps` and `max_nodes` hold for each problem, and `time_limit` for all. `context` is `[P, ...]`.
     """
-    starts = _as_states(starts)
     settings = Settings(
         width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True, cutoff=cutoff, history=history
     )
-    callbacks = Callbacks(expand, is_goal, heuristic, action_values, _as_context(context, starts, one_problem=False))
-    return _run(starts, callbacks, settings, backend, "problem" if progress else None)
+    callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
+    return _run(starts, callbacks, settings, backend, progress, many=True)

@@ -15,10 +15,10 @@ from .results import Moves, Route, RouteLog, compact_rows, to_host, trace_routes
 
 HASH_MASK = -1
 _SHORT_WORDS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
-_NUMBER_BITS = 2**32 - 1  # of a slot
+_NUMBER_BITS = 2**32 - 1  # the bits of a table slot that hold its node
 _MAX_LOAD = 0.6
 _MAX_SLOTS = 2**31 - 2**10
-# Growing costs copies. A small store can afford to grow fast, and a large one is what bounds a search's memory.
+# Growing copies the arrays. A small store grows fast to copy less often, and a large one slowly to bound its memory.
 _MIN_CAPACITY = 2**10
 _SMALL = 2**20
 _SMALL_GROWTH = 4
@@ -38,12 +38,11 @@ class NodeStore:
         floats = like.new_empty(0, dtype=torch.float64)
         self.nodes = Nodes(words, floats.int(), floats, floats, floats.long(), floats[:, None], floats.bool())
         self._slots = words.new_zeros(1)
-        self._cost_limits = (
-            None if reopen else floats
-        )  # what a route must cost less than: -inf once its node is expanded
+        # Like `nodes.costs`, but -inf for closed nodes, which no route can then improve.
+        self._cost_limits = None if reopen else floats
         self._history = history
         self._route_log = None if history is None else RouteLog(Moves(words, self.nodes.links, floats))
-        self._step_starts = collections.deque([0])  # the first node of each step that is remembered
+        self._step_starts = collections.deque([0])  # the first node of each step in the history
 
     def as_states(self, words: torch.Tensor) -> torch.Tensor:
         if self._n_bytes in _SHORT_WORDS:
@@ -73,7 +72,7 @@ class NodeStore:
         )
 
     def _min_capacity(self, capacity: int) -> int:
-        """After growing from `capacity`. A beam with a history soon stops growing, so it takes no long strides."""
+        """A floor on the next capacity. A beam with a history soon stops growing, so it skips the fast growth."""
         return max(_MIN_CAPACITY, min(_SMALL_GROWTH * capacity, _SMALL) if self._history is None else 0)
 
     def _reserve(self, n: int) -> None:
@@ -85,9 +84,8 @@ class NodeStore:
                 self.nodes = self.nodes._replace(**{name: empty(old, capacity, *old.shape[1:])})
                 getattr(self.nodes, name)[: self.size] = old[: self.size]
             if self._cost_limits is not None:
-                self._cost_limits = torch.cat(
-                    [self._cost_limits[: self.size], empty(self._cost_limits, capacity - self.size)]
-                )
+                new_limits = empty(self._cost_limits, capacity - self.size)
+                self._cost_limits = torch.cat([self._cost_limits[: self.size], new_limits])
         if n > _MAX_LOAD * len(self._slots):
             capacity = max(2 * n, self._min_capacity(n))
             self._slots = self._kernels.rehash(self._slots, min(int(capacity / _MAX_LOAD), _MAX_SLOTS))
@@ -95,21 +93,20 @@ class NodeStore:
     def insert_children(
         self, parents: Parents, children: torch.Tensor, move_costs: torch.Tensor, counters: torch.Tensor
     ) -> torch.Tensor:
-        """Returns a buffer that begins with the nodes that got a cheaper route. `set_estimates` must follow for the new."""
+        """Returns a buffer that begins with the improved nodes. New nodes then need `set_estimates`."""
         self._reserve(self.size + move_costs.numel())
         table = Table(self._slots, self.size, HASH_MASK)
         nodes = self.nodes if self._cost_limits is None else self.nodes._replace(costs=self._cost_limits)
-        return self._kernels.insert_children(
-            nodes, table, parents, Children(self._as_words(children), move_costs), counters
-        )
+        batch = Children(self._as_words(children), move_costs)
+        return self._kernels.insert_children(nodes, table, parents, batch, counters)
 
     def commit_costs(self, improved: torch.Tensor) -> None:
-        """Completes what `insert_children` did for these nodes."""
+        """Without reopening, `insert_children` lowers only the cost limits. This copies them to the nodes' costs."""
         if self._cost_limits is not None:
             self.nodes.costs[improved] = self._cost_limits[improved]
 
     def close(self, parents: Parents) -> Parents:
-        """Bars these entries from being expanded again. Returns them without repeats, whose f had rounded alike."""
+        """Marks these nodes closed, and drops duplicates: two entries of one node whose f rounded to the same value."""
         assert self._cost_limits is not None
         nodes = parents.links >> ACTION_BITS
         self._cost_limits[nodes] = -math.inf
@@ -121,9 +118,9 @@ class NodeStore:
         return Parents(*(column[is_first] for column in parents))
 
     def log_step(self, parents: Parents) -> Parents:
-        """Ends a step of a beam that has a history. Returns the parents with links to their rows of the trail."""
+        """Ends a step of a beam with a history. Returns the parents, with their links pointing into the route log."""
         assert self._route_log is not None and self._history is not None
-        self._route_log.make_room(len(parents.links), self.nodes.links[: self.size])
+        self._route_log.reserve(len(parents.links), self.nodes.links[: self.size])
         nodes = parents.links >> ACTION_BITS
         rows = self._route_log.add(Moves(parents.words, self.nodes.links[nodes], self.nodes.move_costs[nodes]))
         self._step_starts.append(self.size)
@@ -133,7 +130,7 @@ class NodeStore:
         return parents._replace(links=rows << ACTION_BITS | parents.links % 2**ACTION_BITS)
 
     def _forget_before(self, first: int) -> None:
-        """Goals stay. No open entry may be left, because the other nodes get new numbers."""
+        """Drops the nodes before `first`, except goals. This renumbers the others, so the open lists must be empty."""
         is_kept = self.nodes.goals[: self.size].clone()
         is_kept[first:] = True
         kept = is_kept.nonzero()[:, 0]
@@ -145,7 +142,7 @@ class NodeStore:
         self.size = len(kept)
 
     def set_estimates(self, goals: torch.Tensor, estimates: torch.Tensor) -> None:
-        """Completes the next new nodes."""
+        """Stores the goal flags and the estimates of the next new nodes, which then count in `size`."""
         n_estimates = estimates.shape[1]
         costs = self.nodes.costs
         if n_estimates != self.nodes.estimates.shape[1]:  # the first action values tell how many moves there are

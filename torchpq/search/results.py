@@ -1,4 +1,4 @@
-"""The links that lead back from a state to its start, and the routes along them."""
+"""What a search returns, and how its routes are traced back along the parent links."""
 
 import itertools
 import math
@@ -14,7 +14,7 @@ from torchpq_kernels.tensors import empty
 
 Status = Literal["found", "no_path", "max_nodes", "time_limit", "max_steps", "beam_empty", "cutoff"]
 
-_MIN_CAPACITY = 2**14  # of a trail
+_MIN_CAPACITY = 2**14  # of a `RouteLog`
 _GROWTH = 1.4
 _ROWS_PER_MOVE = 2**14
 
@@ -50,7 +50,7 @@ class SearchResult:
 
 
 class Moves(NamedTuple):
-    """States, each with the last move of its route. A link names a row of the same table."""
+    """States, each with the last move of its route. A link points to a row of the same table."""
 
     words: torch.Tensor
     links: torch.Tensor
@@ -68,7 +68,7 @@ def to_host(tensor: torch.Tensor) -> np.ndarray:
 
 
 def _trace_back(links: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes of all routes, one route after another, and the number in each."""
+    """The nodes of all routes, concatenated, and the length of each route."""
     owners = [np.flatnonzero(ends >= 0)]
     nodes = [ends[ends >= 0]]
     while (going := links[nodes[-1]] >= 0).any():  # all routes take a step back at once
@@ -99,7 +99,7 @@ def _renumbered(links: torch.Tensor, numbers: torch.Tensor) -> torch.Tensor:
 
 
 def compact_rows(columns: Iterable[torch.Tensor], kept: torch.Tensor) -> None:
-    """Moves these ascending rows to the front, in pieces, so that no copy of them all is made."""
+    """Moves these ascending rows to the front in place, a piece at a time, so that no full copy is made."""
     for column in columns:
         for start in range(0, len(kept), _ROWS_PER_MOVE):
             rows = kept[start : start + _ROWS_PER_MOVE]
@@ -107,7 +107,7 @@ def compact_rows(columns: Iterable[torch.Tensor], kept: torch.Tensor) -> None:
 
 
 class RouteLog:
-    """The expanded states of a beam that forgets its nodes. Every link names a row here, and never a node."""
+    """The expanded states of a beam that drops old nodes. In such a search, every link points to a row of this log."""
 
     def __init__(self, no_moves: Moves) -> None:
         self._moves = no_moves
@@ -116,8 +116,8 @@ class RouteLog:
     def _used(self) -> Moves:
         return Moves(*(column[: self._size] for column in self._moves))
 
-    def make_room(self, n: int, links: torch.Tensor) -> None:
-        """If it is full, it keeps only the rows that these links lead back through, and changes them to suit."""
+    def reserve(self, n: int, links: torch.Tensor) -> None:
+        """If the log is full, garbage-collects the rows that `links` cannot reach, and updates `links` in place."""
         if self._size + n <= len(self._moves.links):
             return
         if self._size:
@@ -129,7 +129,7 @@ class RouteLog:
             self.add(used)
 
     def add(self, moves: Moves) -> torch.Tensor:
-        """Returns their rows."""
+        """Appends the moves, and returns their row numbers."""
         first = self._size
         self._size += len(moves.links)
         for column, rows in zip(self._moves, moves, strict=True):
@@ -152,8 +152,8 @@ class RouteLog:
             column.copy_(_renumbered(column, numbers))
 
     def followed_by(self, nodes: Moves, ends: np.ndarray) -> tuple[Moves, np.ndarray]:
-        """Adds these of the nodes. Returns the trail, and where they are in it; -1 stays."""
-        self.make_room(len(ends), nodes.links)
+        """Appends the nodes `ends`. Returns the whole log, and the rows of those nodes in it; -1 stays -1."""
+        self.reserve(len(ends), nodes.links)
         rows = torch.from_numpy(ends.clip(0)).to(nodes.links.device)
         self.add(Moves(*(column[rows] for column in nodes)))
         return self._used(), np.where(ends >= 0, np.arange(self._size - len(ends), self._size), -1)

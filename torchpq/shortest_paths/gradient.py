@@ -14,7 +14,7 @@ from .._core.functorch import batch_first, under_transforms
 from .problem import CostInputs, Endpoints, Problem
 from .tree_sums import sum_subtrees
 
-_Solved = tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]  # distances, parents and places
+_Solved = tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]  # distances, parents and parent edges
 
 
 def _summed_to(grad: torch.Tensor, given: torch.Tensor) -> torch.Tensor:
@@ -22,7 +22,7 @@ def _summed_to(grad: torch.Tensor, given: torch.Tensor) -> torch.Tensor:
 
 
 def _image_gradient(image: torch.Tensor, totals: torch.Tensor, parents: torch.Tensor) -> torch.Tensor:
-    """A step pulls its two cells towards each other, in each channel."""
+    """Each tree edge adds the absolute difference of its two cells, so they get opposite signs in each channel."""
     values = image.detach().to(totals.dtype).expand(len(totals), -1, -1)
     tails = parents.clamp(min=0)[:, None].expand(values.shape)
     shares = totals[:, None] * (values - values.gather(2, tails)).sign()
@@ -65,9 +65,8 @@ class _Distances(torch.autograd.Function):
                 grad = sum_subtrees(grad, parents, ctx.problem.backend)
             totals = grad.where(parent_edges >= 0, 0)
             if needs_weights:
-                by_weights = ctx.problem.weight_gradient(totals, Forest(parents, parent_edges), ctx.n_rows).to(
-                    ctx.dtype
-                )
+                forest = Forest(parents, parent_edges)
+                by_weights = ctx.problem.weight_gradient(totals, forest, ctx.n_rows).to(ctx.dtype)
             if needs_image:
                 by_image = _image_gradient(image, totals, parents)
             if needs_initial:
@@ -76,7 +75,7 @@ class _Distances(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[tuple[torch.Tensor | None, ...], int]:
-        """Makes one batch of all searches."""
+        """Flattens the `vmap` dimension into the batch of searches."""
         *tensors, problem, with_trees = args
         sources = tensors[0]
         shape = batch_first(sources, dims[0], info.batch_size).shape[:2]

@@ -1,4 +1,4 @@
-"""A query on a `Graph`: all that `sssp` and `par_dijkstra` share."""
+"""A query on a `Graph`, from the caller's arguments to its `Paths`. `sssp` and `par_dijkstra` share all of it."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,6 @@ import torch
 from torchpq_kernels.graph import Forest, GraphOrGrid, Query
 from torchpq_kernels.tensors import largest_value
 
-from .._core.backend import kernels
 from .._core.functorch import under_transforms
 from .._core.inputs import TensorLike, as_tensor
 from .._core.masks import split_mask
@@ -19,7 +18,7 @@ from .gradient import choose_solver
 from .problem import CostInputs, Endpoints, Options, Problem, as_vertices
 from .result import Paths, Tree
 
-_MIN_VERTICES_FOR_LOCAL_SEARCH = 2**18  # vertices: the labels of fewer are cleared sooner than a ball is cut out
+_MIN_VERTICES_FOR_LOCAL_SEARCH = 2**18  # on fewer, initialising all labels is faster than extracting a subgraph
 
 
 class GraphProblem(Problem):
@@ -62,7 +61,7 @@ def _as_source_sets(mask: torch.Tensor, graph: Graph) -> tuple[torch.Tensor, boo
 
 def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.Tensor, bool]:
     """A row of sources for each search, and whether the caller meant a single search."""
-    if type(source) is int and 0 <= source < graph.num_nodes:  # the usual case, by the cheapest way
+    if type(source) is int and 0 <= source < graph.num_nodes:  # a fast path for the usual case
         sources = torch.from_numpy(np.array([[source]], np.int32))
         return sources if graph.heads.is_cpu else sources.to(graph.heads.device), True
     if isinstance(source, str):
@@ -85,7 +84,11 @@ def placed_for(graph: Graph, backend: str | None) -> Graph:
 
 
 def _find_local_vertices(graph: Graph, endpoints: Endpoints, options: Options) -> torch.Tensor | None:
-    """The only vertices that these searches need, if they are few. Weights that change cost the whole graph anyway."""
+    """The vertices that these searches can need, if they are few; else None.
+
+    Learned weights are read in full at each query anyway, so they gain nothing from this. Nor does a GPU, which
+    initialises millions of labels in the time of a few rounds.
+    """
     if endpoints.targets is None or not endpoints.targets.numel() or endpoints.sources.dtype == torch.bool:
         return None
     if graph.differentiable is not None or graph.batch_size is not None or under_transforms():
@@ -93,12 +96,12 @@ def _find_local_vertices(graph: Graph, endpoints: Endpoints, options: Options) -
     if graph.num_nodes < _MIN_VERTICES_FOR_LOCAL_SEARCH:
         return None
     problem = GraphProblem(graph, options)
-    if problem.may_overflow(graph.current_weights()):
+    if problem.backend != "cpu" or problem.may_overflow(graph.current_weights()):
         return None
+    from torchpq_kernels.cpu.shortest_paths.local_dijkstra import find_local_vertices
+
     query = Query(endpoints.targets.int(), problem.cutoff, largest_value(problem.sum_dtype))
-    return kernels(problem.backend).find_local_vertices(
-        graph.csr(problem.sum_dtype), endpoints.sources, query, problem.sum_dtype
-    )
+    return find_local_vertices(graph.csr(problem.sum_dtype), endpoints.sources, query, problem.sum_dtype)
 
 
 def solve(graph: Graph, source: TensorLike, options: Options, method: Callable[..., None] | None = None) -> Paths:
@@ -129,6 +132,5 @@ def solve(graph: Graph, source: TensorLike, options: Options, method: Callable[.
     with_trees = options.predecessors or options.nearest
     distances, forest = choose_solver(problem, inputs)(inputs, endpoints, with_trees=with_trees)
     tree = Tree(graph, forest, options.backend, local_vertices) if forest and with_trees else None
-    return Paths(
-        graph.placement.to_result_device(distances), tree, targets, one_row, options.predecessors, options.nearest
-    )
+    distances = graph.placement.to_result_device(distances)
+    return Paths(distances, tree, targets, one_row, options.predecessors, options.nearest)

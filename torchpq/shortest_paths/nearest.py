@@ -40,7 +40,7 @@ def nearest_vertices(
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The first `k` vertices that Dijkstra's algorithm settles from each source, and their distances: each `[S, k]`.
 
-    The source is first, and of equally near open vertices the least number is next. The padding is -1, and the
+    The source is first, and ties among open vertices go to the lowest number. The padding is -1, and the
     unreached distance. There is no gradient. The other arguments are those of `sssp`.
 
     Args:
@@ -56,22 +56,19 @@ def nearest_vertices(
     placement = graph.placement
     backend = choose_backend(placement.compute_device, backend)
     dtype, sum_dtype = choose_dtypes(graph.weight_dtype, placement.result_dtype(dtype, graph.weight_dtype))
-    given = (
-        torch.arange(graph.num_nodes, device=placement.compute_device)
-        if sources is None
-        else as_tensor(sources, "sources")
-    )
+    device = placement.compute_device
+    given = torch.arange(graph.num_nodes, device=device) if sources is None else as_tensor(sources, "sources")
     starts = as_vertices(given, "source", graph).int()
     check_size(len(starts) * k, "nearest vertices")
     weights = graph.current_weights()
     csr = graph.csr(sum_dtype, weights)
     bound = as_cutoff(cutoff, sum_dtype)
     vertices, distances = _search(csr, starts, k, bound, sum_dtype, backend)
-    if 2 * weights.largest * k >= bound == as_cutoff(None, sum_dtype):  # then compare with edges that are free
+    # If a sum can overflow, compare with a search over zero weights.
+    if 2 * weights.largest * k >= bound == as_cutoff(None, sum_dtype):
         free = csr._replace(weights=torch.where(weights.values.isinf(), torch.inf, 0.0).float())
         if ((_search(free, starts, k, 0, torch.float32, backend)[0] >= 0) & (vertices < 0)).any():
             raise overflow_of(sum_dtype)
     shape = (*given.shape, k)
-    return placement.to_result_device(vertices.view(shape)), placement.to_result_device(
-        to_result_dtype(distances, dtype).view(shape)
-    )
+    distances = to_result_dtype(distances, dtype)
+    return placement.to_result_device(vertices.view(shape)), placement.to_result_device(distances.view(shape))

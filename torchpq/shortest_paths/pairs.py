@@ -9,7 +9,7 @@ import torch
 from torchpq_kernels.graph import Forest
 from torchpq_kernels.tensors import largest_value
 
-from .._core.backend import check_size, choose_backend, kernels
+from .._core.backend import check_size, choose_backend
 from .._core.compiling import eager
 from .._core.inputs import TensorLike, as_count, as_vector, check_lengths, to_int64
 from .._core.masks import refuse_mask
@@ -20,12 +20,12 @@ from .graph_problem import GraphProblem, placed_for
 from .problem import Endpoints, Options, choose_dtypes
 from .tree_sums import sum_paths
 
-_DISTANCES_PER_PIECE = 2**22
+_DISTANCES_PER_CHUNK = 2**22
 _SAFE_SUM = 2**62
 
 
 def _starts(graph: Graph, batch: torch.Tensor, n_graphs: int) -> torch.Tensor:
-    """Where each graph's vertices begin, and where the last one's end."""
+    """The first vertex of each graph, followed by the total number of vertices."""
     check_lengths(vertices=graph.num_nodes, batch=len(batch))
     if len(batch) and (batch[0] < 0 or (batch[1:] < batch[:-1]).any()):
         raise ValueError("batch must be sorted, and not negative")
@@ -60,28 +60,26 @@ class _Pairs:
         swept = self._sweep(max_edges)
         distances, edges = swept or self._search_from_each(max_edges)
         if fill is not None:
-            pieces = [distances] if distances.requires_grad else distances.view(-1).split(_DISTANCES_PER_PIECE)
-            for piece in pieces:
-                piece.masked_fill_(piece == largest_value(self.dtype), fill)
-        return self.placement.to_result_device(distances), None if edges is None else self.placement.to_result_device(
-            edges
-        )
+            chunks = [distances] if distances.requires_grad else distances.view(-1).split(_DISTANCES_PER_CHUNK)
+            for chunk in chunks:
+                chunk.masked_fill_(chunk == largest_value(self.dtype), fill)
+        to_result_device = self.placement.to_result_device
+        return to_result_device(distances), None if edges is None else to_result_device(edges)
 
     def _sweep(self, max_edges: int | None) -> tuple[torch.Tensor, torch.Tensor | None] | None:
-        """By the kernels for small graphs, if the backend has them, and no sum can overflow."""
+        """Uses the CPU's kernels for small graphs, or returns None. On a GPU, one search spans the whole batch."""
         graph = self.graph
-        if graph.differentiable is not None or self.dtype != self.sum_dtype:
+        if self.backend != "cpu" or graph.differentiable is not None or self.dtype != self.sum_dtype:
             return None
-        if graph.largest_weight * self.width >= _SAFE_SUM:
+        from torchpq_kernels.cpu.shortest_paths import all_pairs as small_graphs
+
+        if not 0 < self.width <= small_graphs.MAX_VERTICES or graph.largest_weight * self.width >= _SAFE_SUM:
             return None
         csr = graph.csr(self.dtype)
-        module = kernels(self.backend)
-        if (distances := module.all_pairs_distances(csr, self.starts, self.width, self.dtype)) is None:
-            return None
+        distances = small_graphs.all_pairs_distances(csr, self.starts, self.width, self.dtype)
         if max_edges is None:
             return distances, None
-        edges = module.all_pairs_edges(csr, graph.edge_ids, self.starts, distances, max_edges)
-        return None if edges is None else (distances, edges)
+        return distances, small_graphs.all_pairs_edges(csr, graph.edge_ids, self.starts, distances, max_edges)
 
     def _search_from_each(self, max_edges: int | None) -> tuple[torch.Tensor, torch.Tensor | None]:
         """The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all."""
@@ -98,26 +96,26 @@ class _Pairs:
         inputs = problem.cost_inputs()
         solve = choose_solver(problem, inputs)
         distances = None
-        for piece in self._list_pieces():
-            rows, forest = solve(inputs, Endpoints(sources[piece].contiguous(), None), with_trees=edges is not None)
-            is_padding = numbers[piece] >= sizes[batch]
+        for chunk in self._list_chunks():
+            rows, forest = solve(inputs, Endpoints(sources[chunk].contiguous(), None), with_trees=edges is not None)
+            is_padding = numbers[chunk] >= sizes[batch]
             distances = rows.new_full(shape, unreached) if distances is None else distances
-            distances[batch, piece, local] = rows.masked_fill(is_padding, unreached).T
+            distances[batch, chunk, local] = rows.masked_fill(is_padding, unreached).T
             if edges is not None and forest is not None:
                 for step, column in enumerate(self._list_first_edges(forest, edges.shape[-1])):
-                    edges[batch, piece, local, step] = column.masked_fill(is_padding, -1).T
+                    edges[batch, chunk, local, step] = column.masked_fill(is_padding, -1).T
         assert distances is not None
         return distances, edges
 
-    def _list_pieces(self) -> list[slice]:
-        """At least one. Each piece of a differentiable result would copy the whole gradient, so that has only one."""
+    def _list_chunks(self) -> list[slice]:
+        """Chunks of source rows. A differentiable result gets one, because each would copy the whole gradient."""
         if self.graph.differentiable is not None:
             return [slice(None)]
-        n_rows = _DISTANCES_PER_PIECE // (self.graph.num_nodes + 1) + 1
+        n_rows = _DISTANCES_PER_CHUNK // (self.graph.num_nodes + 1) + 1
         return [slice(first, first + n_rows) for first in range(0, max(self.width, 1), n_rows)]
 
     def _list_first_edges(self, forest: Forest, max_edges: int) -> Iterator[torch.Tensor]:
-        """For each step, that edge of each path. A path has one vertex of each depth, so a sum along it picks that."""
+        """Yields edge 1, 2, ... of every path. A path has one vertex of each depth, so a path sum selects its edge."""
         depths = sum_paths((forest.parent_edges >= 0).int(), forest.parents, self.backend)
         n_steps = min(max_edges, int(depths.max()) if depths.numel() else 0)
         for depth in range(1, n_steps + 1):

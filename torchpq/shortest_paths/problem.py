@@ -1,4 +1,4 @@
-"""What searches on graphs and on grids share: the chunks of rows, the trees, and the check for overflow."""
+"""What searches on graphs and on grids share: their options, chunking, trees, and the check for overflow."""
 
 import functools
 import math
@@ -24,7 +24,7 @@ Method = Callable[[GraphOrGrid, torch.Tensor, Query, torch.Tensor], None]
 
 
 class Options(NamedTuple):
-    """As the caller gave them; `sssp` says what they mean."""
+    """The options as the caller gave them. `sssp` documents them."""
 
     targets: TensorLike = None
     cutoff: float | None = None
@@ -80,15 +80,15 @@ class Endpoints(NamedTuple):
 
 
 class CostInputs(NamedTuple):
-    """What distances are made of, and are differentiable in. Each has a row for each search, or one for all."""
+    """The inputs that distances are differentiable in. Each has a row for each search, or one row for all."""
 
     weights: torch.Tensor
-    image: torch.Tensor | None = None  # these two are a grid's
+    image: torch.Tensor | None = None  # this and `initial` are for grids only
     initial: torch.Tensor | None = None
 
 
 class Problem:
-    """A graph or a grid, and how to search it. The weights and the ends come apart, because `vmap` may batch them."""
+    """A graph or a grid, and how to search it. `solve` takes the costs and endpoints, because `vmap` may batch them."""
 
     single_paths = False  # whether each search ends at one goal, and its tree is just the path there
 
@@ -103,7 +103,7 @@ class Problem:
         self.find_distances: Method = kernels(self.backend).find_distances  # `par_dijkstra` replaces it
 
     def read_weights(self, given: CostInputs) -> Weights:
-        """Checks the terms, and puts them in the kernels' order."""
+        """Checks the inputs, and puts them in the kernels' order."""
         raise NotImplementedError
 
     def graph(self, weights: Weights, dtype: torch.dtype) -> GraphOrGrid:
@@ -113,7 +113,7 @@ class Problem:
         return weights.largest
 
     def weight_gradient(self, totals: torch.Tensor, forest: Forest, n_rows: int) -> torch.Tensor:
-        """The gradient of the `n_rows` of weights, given that of the edge into each vertex."""
+        """The gradient of the `n_rows` rows of weights, given the gradient of each vertex's parent edge."""
         raise NotImplementedError
 
     def solve(
@@ -151,13 +151,13 @@ class Problem:
         """Runs as many searches as the backend takes in one call."""
         sources, targets = endpoints
         distances = out if targets is None else empty(out, len(out), self.n_nodes)
-        stops = _no_targets(self.device) if targets is None else targets.int().contiguous()
-        self.find_distances(graph, sources, Query(stops, cutoff, largest_value(out.dtype)), distances)
+        query_targets = _no_targets(self.device) if targets is None else targets.int().contiguous()
+        self.find_distances(graph, sources, Query(query_targets, cutoff, largest_value(out.dtype)), distances)
         if targets is not None:
             torch.gather(distances, 1, targets.expand(len(out), -1), out=out)
         if forest is not None:
             bounds = out.new_full((len(out),), cutoff)
-            if stops.numel():
+            if query_targets.numel():
                 bounds.clamp_(max=out.amax(1))
             kernels(self.backend).find_parents(graph, sources, distances, bounds, forest)
 
@@ -178,15 +178,13 @@ class Problem:
             run_chunks(search, len(out), chunk_size, threaded=self.backend == "cpu")
 
     def _check_no_overflow(self, weights: Weights, endpoints: Endpoints, distances: torch.Tensor) -> None:
-        """A sum that overflows leaves its vertex unreached, so compare with a search in which every edge is free."""
+        """An overflowing sum leaves its vertex unreached, so this compares with a search over zero weights."""
         missing = distances == largest_value(distances.dtype)
         if missing.any():
             free = Weights(torch.where(weights.values.isinf(), torch.inf, 0.0).float(), lambda row, column: "")
-            free_distances = self._new_distances(endpoints, torch.float32)
-            self._search_in_chunks(
-                self.graph(free, torch.float32), endpoints, cutoff=0, out=free_distances, forest=None
-            )
-            if (missing & (free_distances == 0)).any():
+            zeros = self._new_distances(endpoints, torch.float32)
+            self._search_in_chunks(self.graph(free, torch.float32), endpoints, cutoff=0, out=zeros, forest=None)
+            if (missing & (zeros == 0)).any():
                 raise overflow_of(distances.dtype)
 
 

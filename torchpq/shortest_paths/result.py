@@ -17,9 +17,9 @@ from .tree_sums import sum_paths
 
 
 class Tree:
-    """A tree of shortest paths for each search. `Forest` says what `parents` and `parent_edges` hold.
+    """A shortest-path tree for each search. `Forest` says what `parents` and `parent_edges` hold.
 
-    `graph` may be a part of the caller's. `vertices` then has the caller's number for each of its own.
+    If `graph` is a subgraph of the caller's, `vertices` has the caller's number for each of its vertices.
     """
 
     vertices: torch.Tensor | None = None  # also for pickles that lack it
@@ -39,10 +39,11 @@ class Tree:
             self.parent_edges = self.parent_edges.masked_fill(is_root, ROOT).int()
 
     def to_own(self, vertices: torch.Tensor) -> torch.Tensor:
+        """Converts the caller's vertex numbers to those of `graph`."""
         return vertices if self.vertices is None else torch.searchsorted(self.vertices, vertices)
 
     def to_callers(self, own: torch.Tensor) -> torch.Tensor:
-        """-1 stays."""
+        """The inverse of `to_own`, which keeps -1 as it is."""
         return own if self.vertices is None else self.vertices[own].where(own >= 0, -1)
 
     def roots(self) -> torch.Tensor:
@@ -79,7 +80,7 @@ class Paths:
         self.predecessors = self._select(tree.parents) if tree and predecessors else None
 
     def _select(self, rows: torch.Tensor) -> torch.Tensor:
-        """Of rows of the tree's own vertices."""
+        """Converts rows of the tree's vertex numbers to the caller's numbers, targets, device and shape."""
         assert self._tree is not None
         if self._targets is not None:
             rows = rows[:, self._tree.to_own(self._targets).to(rows.device)]

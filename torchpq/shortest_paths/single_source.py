@@ -14,7 +14,7 @@ from .graph_problem import solve
 from .problem import Options
 from .result import Paths
 
-_LOOSE_BOUND = 4  # times an average batch's edges
+_LOOSE_BOUND = 4  # a bound beyond this many times an average batch's edges is tightened
 
 
 def _plan_round(size: int | None, edges_per_round: int, csr: Csr) -> RoundPlan:
@@ -22,7 +22,7 @@ def _plan_round(size: int | None, edges_per_round: int, csr: Csr) -> RoundPlan:
     size = min(size or max(1, edges_per_round * n_nodes // max(len(csr.heads), 1)), n_nodes)
     degrees = csr.offsets.diff()
     max_edges = size * int(degrees.max())
-    if max_edges > _LOOSE_BOUND * size * len(csr.heads) // n_nodes:  # a few hubs: worth a selection
+    if max_edges > _LOOSE_BOUND * size * len(csr.heads) // n_nodes:  # a few vertices have very high degrees
         max_edges = int(degrees.topk(size, sorted=False).values.sum())
     max_edges = max(1, min(max_edges, len(csr.heads)))
     return RoundPlan(size, min(max_edges, n_nodes), max_edges)

@@ -1,4 +1,4 @@
-"""Sums over trees, as operations that autograd and `vmap` understand. Each of the two is the other's transpose."""
+"""Subtree sums and root-path sums, with rules for autograd and `vmap`. Each is the transpose of the other."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The loop of `par_dijkstra` on the Triton heap. The host takes over if the rounds are too many to pay."""
+"""The loop of `par_dijkstra` on the Triton heap. The host takes over if the rounds are so many that it is faster."""
 
 import torch
 
@@ -13,7 +13,7 @@ from .._core.streams import CallingStream
 from ..heap.triton_engine import TritonHeap
 from ..heap.triton_levels import Levels
 
-EDGES_PER_ROUND = 4096  # what the default batch aims at
+EDGES_PER_ROUND = 4096  # the default batch size aims at this many edges
 # Between launches, the cutoff falls to the furthest target.
 _ROUNDS_PER_LAUNCH = 1024
 _ROUNDS_PER_LAUNCH_TO_TARGETS = 32
@@ -21,7 +21,7 @@ _MAX_LAUNCHES_PER_WAIT = 16
 
 
 def _launch(levels: Levels, rounds: Rounds, n_rounds: int) -> None:
-    """A heap of one level has no Resolve to stop for."""
+    """Runs rounds until level 0 needs a Resolve. A heap of one level never does."""
     width = levels.schedule.widths[0] if levels.last else 0
     capacity = levels.buckets[0].capacity if levels.last else 2 * MAX_ITEMS - 1
     levels.open(0, width, width)

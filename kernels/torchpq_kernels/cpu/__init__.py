@@ -1,7 +1,4 @@
-"""Numba kernels.
-
-This module implements `interface.Kernels`.
-"""
+"""Numba kernels, which implement `interface.Kernels`."""
 
 from .primitives.compact import compact_duplicates
 from .primitives.merge import merge
@@ -10,7 +7,6 @@ from .primitives.select import select_kth
 from .queue.push_pop import new_rings, pop_rows, prune_rows, push_rows
 from .search.entries import filter_stale, make_entries
 from .search.states import insert_children, rehash
-from .shortest_paths.all_pairs import all_pairs_distances, all_pairs_edges
 from .shortest_paths.launchers import build_csr, find_distances, find_parents, find_paths, max_rows_per_call
-from .shortest_paths.local_dijkstra import find_local_vertices, find_nearest
+from .shortest_paths.local_dijkstra import find_nearest
 from .shortest_paths.tree_sums import sum_paths, sum_subtrees

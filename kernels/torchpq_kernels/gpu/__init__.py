@@ -12,14 +12,6 @@ from .primitives.select_kth import select_kth
 from .queue.push_pop import pop_rows, prune_rows, push_rows
 from .search.entries import filter_stale, make_entries
 from .search.states import insert_children, rehash
-from .shortest_paths.launchers import (
-    all_pairs_distances,
-    all_pairs_edges,
-    build_csr,
-    find_distances,
-    find_local_vertices,
-    find_parents,
-    max_rows_per_call,
-)
+from .shortest_paths.launchers import build_csr, find_distances, find_parents, max_rows_per_call
 from .shortest_paths.nearest import find_nearest
 from .shortest_paths.tree_sums import sum_paths, sum_subtrees

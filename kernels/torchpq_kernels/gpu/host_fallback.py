@@ -20,7 +20,8 @@ def cpu_kernels() -> Kernels:
 
 def _to_host(value: object, rows: slice | list[int]) -> Any:
     if isinstance(value, (Csr, Grid, Query)):
-        return value.of_rows(rows).on_host()
+        parts: list[Any] = [part.cpu() if isinstance(part, torch.Tensor) else part for part in value.of_rows(rows)]
+        return type(value)(*parts)
     if isinstance(value, Forest):
         return Forest(*(_to_host(part, rows) for part in value))
     return rows_of(value, rows).to("cpu", copy=True) if isinstance(value, torch.Tensor) else value

@@ -1,4 +1,4 @@
-"""A grid as the CPU's kernels take it, and what its steps cost."""
+"""A grid in the form that the CPU kernels take, and the cost of its steps."""
 
 import functools
 from typing import NamedTuple
@@ -8,25 +8,17 @@ import numpy as np
 from ...graph import Grid, list_moves
 from ..primitives.native import Array, Number, count_trailing_zeros, data_ptr, inline
 
-_KEPT_CELLS = 2**16  # the layout of so small a grid takes longer to make than a search, and is kept
-
-
-class Layout(NamedTuple):
-    borders: Array  # uint8 [N]: a bit for each side of the grid that the cell lies on
-    neighbour_offsets: Array  # int32 [K]: what each direction adds to a cell's number
-    exits: Array  # uint8 [K]: the sides from which each direction leads out of the grid
-    extra_axes: Array  # int32 [K]: the axes that each direction moves along, less one
-    boxes: Array  # int64 [K]: a bit for each direction that stays in the box that a diagonal one spans
+_MAX_CACHED_CELLS = 2**16  # up to this size, tables are cached, because making them takes longer than a search
 
 
 class Cells(NamedTuple):
-    """The members of a `Layout` and of a `Grid`. `boxes` is empty if corners may be cut."""
+    """The tables that a grid's shape determines, and then the arrays of its `Grid`."""
 
-    borders: Array
-    neighbour_offsets: Array
-    exits: Array
-    extra_axes: Array
-    boxes: Array
+    borders: Array  # uint8 [N]: a bit for each face of the grid that the cell lies on
+    neighbour_offsets: Array  # int32 [K]: what each direction adds to a cell's number
+    exits: Array  # uint8 [K]: the faces through which each direction would leave the grid
+    extra_axes: Array  # int32 [K]: the number of axes that each direction moves along, minus one
+    boxes: Array  # int64 [K]: a bit mask of the directions within a diagonal's box; empty if corners may be cut
     half_lengths: Array
     weights: Array
     image: Array
@@ -43,60 +35,38 @@ def _border_flags(shape: tuple[int, ...]) -> Array:
     return borders.ravel()
 
 
-def _lay_out(shape: tuple[int, ...], diagonal: bool) -> Layout:
+def _make_tables(shape: tuple[int, ...], diagonal: bool, cut_corners: bool) -> tuple[Array, Array, Array, Array, Array]:
     moves = list_moves(len(shape), diagonal=diagonal)
-    strides = np.cumprod((1, *shape[:0:-1]))[::-1]
-    extra_axes = np.abs(moves).sum(1) - 1
+    neighbour_offsets = (moves @ np.cumprod((1, *shape[:0:-1]))[::-1]).astype(np.int32)
+    exits = (((moves < 0) + 2 * (moves > 0)) @ 4 ** np.arange(len(shape))).astype(np.uint8)
+    extra_axes = (np.abs(moves).sum(1) - 1).astype(np.int32)
     is_in_box = ((moves[None] == 0) | (moves[None] == moves[:, None])).all(2)
-    return Layout(
-        borders=_border_flags(shape),
-        neighbour_offsets=(moves @ strides).astype(np.int32),
-        exits=(((moves < 0) + 2 * (moves > 0)) @ 4 ** np.arange(len(shape))).astype(np.uint8),
-        extra_axes=extra_axes.astype(np.int32),
-        boxes=(is_in_box @ 2 ** np.arange(len(moves), dtype=np.int64)) * (extra_axes > 0),
-    )
+    boxes = (is_in_box @ 2 ** np.arange(len(moves), dtype=np.int64)) * (extra_axes > 0)
+    return _border_flags(shape), neighbour_offsets, exits, extra_axes, boxes[:0] if cut_corners else boxes
 
 
-_kept_layout = functools.lru_cache(maxsize=16)(_lay_out)
+_cached_tables = functools.lru_cache(maxsize=16)(_make_tables)
 
 
 def as_cells(grid: Grid) -> Cells:
-    layout = (_kept_layout if grid.weights.shape[1] <= _KEPT_CELLS else _lay_out)(grid.shape, grid.diagonal)
-    return Cells(
-        borders=layout.borders,
-        neighbour_offsets=layout.neighbour_offsets,
-        exits=layout.exits,
-        extra_axes=layout.extra_axes,
-        boxes=layout.boxes[:0] if grid.cut_corners else layout.boxes,
-        half_lengths=grid.half_lengths.numpy(),
-        weights=grid.weights.numpy(),
-        image=grid.image.numpy(),
-        initial=grid.initial.numpy(),
-    )
+    make_tables = _cached_tables if grid.weights.shape[1] <= _MAX_CACHED_CELLS else _make_tables
+    tables = make_tables(grid.shape, grid.diagonal, grid.cut_corners)
+    return Cells(*tables, grid.half_lengths.numpy(), grid.weights.numpy(), grid.image.numpy(), grid.initial.numpy())
 
 
 @inline
 def row_in(rows: Array, search: int) -> int:
-    """A search's row, of an array that may have one row for all."""
+    """The row of a search, in an array that may have a single row for all searches."""
     return min(search, len(rows) - 1)
 
 
 @inline
 def cells_for(cells: Cells, row: int) -> Cells:
-    weights = cells.weights[row_in(cells.weights, row) :]
-    image = cells.image[row_in(cells.image, row) :]
-    initial = cells.initial[row_in(cells.initial, row) :]
-    return Cells(
-        cells.borders,
-        cells.neighbour_offsets,
-        cells.exits,
-        cells.extra_axes,
-        cells.boxes,
-        cells.half_lengths,
-        weights,
-        image,
-        initial,
-    )
+    borders, neighbour_offsets, exits, extra_axes, boxes, half_lengths, weights, image, initial = cells
+    weights = weights[row_in(weights, row) :]
+    image = image[row_in(image, row) :]
+    initial = initial[row_in(initial, row) :]
+    return Cells(borders, neighbour_offsets, exits, extra_axes, boxes, half_lengths, weights, image, initial)
 
 
 @inline
@@ -123,7 +93,7 @@ def cuts_a_corner(cells: Cells, u: int, e: int) -> bool:
 
 @inline
 def follow_step(cells: Cells, u: int, e: int) -> tuple[int, Number]:
-    """A step that is not allowed stays where it is, which improves nothing."""
+    """The head and the cost of step `e` from `u`. A forbidden step becomes a self-loop, which improves nothing."""
     is_allowed = data_ptr(cells.borders)[u] & data_ptr(cells.exits)[e] == 0
     if len(cells.boxes) and is_allowed:
         is_allowed = not cuts_a_corner(cells, u, e)

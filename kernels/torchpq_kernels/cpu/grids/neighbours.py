@@ -1,4 +1,4 @@
-"""Compares a cell's distance with those of all its neighbours, three at a time where they lie side by side."""
+"""Tests the steps from a cell to all of its neighbours with SIMD, for three adjacent neighbours at a time."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ..primitives.vectors import load_vector, repeat, shuffle
 from ..shortest_paths.edges import RUN, WITHOUT_DIAGONALS
 from .cells import Cells, cuts_a_corner, follow_step
 
-_LANES = 4  # with four, the bits of a comparison take one instruction to collect
+_LANES = 4  # one more than needed, so that a single instruction collects the comparison's bits
 
 
 def _load_run(builder: Any, pointer: Any, first: Any, kind: Any) -> Any:
@@ -29,7 +29,7 @@ def _compare(builder: Any, reached: Any, weights: Any, distances: Any, tight: An
 
 @intrinsic
 def _compare_plain_run(_: Any, reached: Any, costs: Any, distances: Any, first: Any, tight: Any) -> Any:
-    """A bit for each of three cells from `first`: whether `reached` plus its cost is under, or equals, its distance."""
+    """For three cells from `first`, a bit each: whether `reached + cost` is below its distance, or if `tight` equal."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         reached, costs, distances, first, tight = args
@@ -56,7 +56,7 @@ def _add_differences(builder: Any, weights: Any, image: Any, u: Any, first: Any)
 
 @intrinsic
 def _compare_weighted_run(_: Any, cells: Any, distances: Any, u: Any, first: Any, e: Any, tight: Any) -> Any:
-    """The same for the steps from `u` at their full `step_cost`. The outer two are as long as direction `e`."""
+    """The same with spacing and an image, as in `step_cost`. The first and third step have direction `e`'s length."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def member(name: str) -> Any:
@@ -87,7 +87,7 @@ def _compare_run(cells: Cells, distance: Pointer, u: int, first: int, e: int, is
 
 @inline
 def _compare_inner(cells: Cells, u: int, distance: Pointer, is_plain: bool, tight: bool) -> int:
-    """The directions before the cell's own row, their mirror images after it, and then that row."""
+    """For a cell that is on no border: each row of neighbours before it with its mirror image, and then its own row."""
     neighbour_offsets = data_ptr(cells.neighbour_offsets)
     n = len(cells.neighbour_offsets)
     n_before = n // 2 - 1
@@ -111,7 +111,7 @@ def _without_corners(cells: Cells, u: int, directions: int) -> int:
 
 @inline
 def compare_neighbours(cells: Cells, u: int, distance: Pointer, tight: bool) -> int:
-    """A bit for each direction in which a step from `u` beats the neighbour's distance, or if `tight`, equals it."""
+    """A bit for each direction in which a step from `u` lowers the neighbour's distance, or if `tight`, equals it."""
     if data_ptr(cells.borders)[u] or len(cells.neighbour_offsets) <= WITHOUT_DIAGONALS:
         reached = distance[u]
         bits = 0

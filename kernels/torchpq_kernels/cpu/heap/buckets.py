@@ -1,7 +1,7 @@
-"""A bucket is a range of an array of entries, which these functions partition and sort. The least entries go last.
+"""Partitions and sorts a bucket, which is a range of an array of entries. The smallest entries end up last.
 
-An entry is a code and a key, side by side in a flat array. In an array of the shape `[n, 1]` it is a code alone, whose
-key reads as 0, and no two are equal. Numba compiles each kernel for one or the other.
+An entry is a code and a key, side by side in a flat array. In an array of the shape `[n, 1]`, an entry is one word,
+which is treated as a code with the key 0, and all are distinct. Numba compiles each kernel for either layout.
 """
 
 from typing import Any
@@ -34,29 +34,29 @@ from ..primitives.vectors import (
     vector_words,
 )
 
-_CODES_ALONE = 2  # dimensions
+_PACKED = 2  # the number of dimensions of an array of one-word entries
 _BLOCK = 4  # the vectors that are read at a time
 _BUFFERED_WORDS = 3 * _BLOCK * MAX_WORDS
-_EVEN_BITS = 0x55  # of a vector's words: the codes
-_INSERTED = 12  # the most entries that an insertion sort is best for
-_MAX_RANKED = 64  # and that are ever sorted by their ranks
+_EVEN_BITS = 0x55  # a bit mask of the words in a vector that hold codes
+_MAX_INSERTION_SORT = 12  # up to this many entries, insertion sort is fastest
+_MAX_RANK_SORT = 64  # the most entries that are sorted by comparing all pairs
 
 
 @inline
 def words_of(entries: Array) -> int:
-    return 1 if entries.ndim == _CODES_ALONE else 2
+    return 1 if entries.ndim == _PACKED else 2
 
 
 @inline
 def load(entries: Array, i: int) -> tuple[int, int]:
-    if entries.ndim == _CODES_ALONE:
+    if entries.ndim == _PACKED:
         return data_ptr(entries)[i], 0
     return data_ptr(entries)[2 * i], data_ptr(entries)[2 * i + 1]
 
 
 @inline
 def store(entries: Array, i: int, entry: tuple[int, int]) -> None:
-    if entries.ndim == _CODES_ALONE:
+    if entries.ndim == _PACKED:
         data_ptr(entries)[i] = entry[0]
     else:
         data_ptr(entries)[2 * i], data_ptr(entries)[2 * i + 1] = entry
@@ -68,7 +68,7 @@ def less(entry: tuple[int, int], other: tuple[int, int]) -> bool:
 
 
 def _flag_lesser(builder: Any, vector: Any, pivots: Any, has_keys: bool) -> Any:
-    """A bit for each word of the entries that are less than the limit."""
+    """A bit mask of the words that belong to entries less than the pivot."""
     under = as_bits(builder, builder.icmp_signed("<", vector, pivots))
     if not has_keys:
         return under
@@ -79,11 +79,12 @@ def _flag_lesser(builder: Any, vector: Any, pivots: Any, has_keys: bool) -> Any:
 
 @intrinsic(prefer_literal=True)
 def _distribute(_: Any, source: Any, start: Any, n_vectors: Any, entries: Any, gap: Any, pivot: Any) -> Any:
-    """Reads vectors, and writes their entries to the two ends of a gap, the lesser to the far one. Returns the rest.
+    """Partitions vectors into a gap: lesser entries go to its high end, and the others to its low end.
 
-    Places count words. Each end takes a whole vector, so the gap must have room for that.
+    Returns the gap that remains. Offsets count words. A whole vector is stored at each end, so the gap must have room
+    for that.
     """
-    has_keys = entries.ndim != _CODES_ALONE
+    has_keys = entries.ndim != _PACKED
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if not (n_words := count_words(context)):
@@ -109,7 +110,7 @@ def _distribute(_: Any, source: Any, start: Any, n_vectors: Any, entries: Any, g
 def _distribute_buffered(
     buffered: Pointer, n_buffered: int, entries: Array, gap: tuple[int, int], pivot: tuple[int, int]
 ) -> int:
-    """Closes the gap. Single entries go first, so that the two ends of the last vectors cannot overlap in part."""
+    """Fills the last gap from the buffer. Single entries go first, so that vector stores never partly overlap."""
     width = words_of(entries)
     low, high = gap
     n_whole = n_buffered & -vector_words()
@@ -128,7 +129,10 @@ def _distribute_buffered(
 
 @jit
 def _partition_by_vectors(entries: Array, lo: int, hi: int, pivot: tuple[int, int]) -> int:
-    """A block from each end is set aside. Each further one is read from the end that has less room."""
+    """In-place SIMD partition.
+
+    A block from each end is buffered, which opens two gaps. Each further block is read beside the smaller gap.
+    """
     noinline()
     words = data_ptr(entries)
     block = _BLOCK * vector_words()
@@ -169,20 +173,20 @@ def partition(entries: Array, lo: int, hi: int, pivot: tuple[int, int], by_vecto
 @jit
 def _sort_by_ranks(entries: Array, lo: int, hi: int) -> None:
     noinline()
-    codes = stack_alloc(_MAX_RANKED)
-    keys = stack_alloc(_MAX_RANKED)
-    n_lesser = stack_alloc(_MAX_RANKED)
+    codes = stack_alloc(_MAX_RANK_SORT)
+    keys = stack_alloc(_MAX_RANK_SORT)
+    n_lesser = stack_alloc(_MAX_RANK_SORT)
     n = hi - lo
     for i in range(n):
         codes[i], keys[i] = load(entries, lo + i)
-    if entries.ndim == _CODES_ALONE:
+    if entries.ndim == _PACKED:
         count_lesser((codes,), n, n_lesser)
     else:
         count_lesser((codes, keys), n, n_lesser)
-    free = -1  # a bit for each rank
+    free = -1  # a bit mask of the ranks that are not yet taken
     for i in range(n):
         rank = n_lesser[i]
-        if entries.ndim != _CODES_ALONE:  # after the equal entries that came before
+        if entries.ndim != _PACKED:  # equal entries take consecutive ranks
             rank = count_trailing_zeros(free >> rank << rank)
             free ^= 1 << rank
         store(entries, hi - 1 - rank, (codes[i], keys[i]))
@@ -201,13 +205,13 @@ def _sort_by_insertion(entries: Array, lo: int, hi: int) -> None:
 
 @inline
 def max_sorted(entries: Array, by_vectors: bool) -> int:
-    """A larger bucket is better partitioned first."""
-    return max(_INSERTED, by_vectors * _MAX_RANKED * vector_words() // MAX_WORDS // words_of(entries))
+    """The largest bucket that `sort` takes. A larger one is partitioned first."""
+    return max(_MAX_INSERTION_SORT, by_vectors * _MAX_RANK_SORT * vector_words() // MAX_WORDS // words_of(entries))
 
 
 @inline
 def sort(entries: Array, lo: int, hi: int, by_vectors: bool) -> None:
-    """Of at most `max_sorted` entries."""
+    """Sorts at most `max_sorted` entries in descending order."""
     if by_vectors and vector_words():
         _sort_by_ranks(entries, lo, hi)
     else:

@@ -1,6 +1,6 @@
-"""The heap's levels without its table, for keys that are all distinct and never change. No entry is ever stale.
+"""A batch of quickheaps for keys that are distinct and never change, so there is no table and no stale entry.
 
-Where the entries are single words, each holds a code of 32 bits above a key of as many.
+A one-word entry packs a 32-bit code above a 32-bit key.
 """
 
 from ..primitives.codes import decode, encode, reverse_order
@@ -66,7 +66,7 @@ def _extract_from(entries: Array, state: Array, keys: Array, priorities: Array, 
 def extract(
     arrays: _Heaps, segments: tuple[Array, Array], keys: Array, priorities: Array, largest: bool, removing: bool
 ) -> None:
-    """Fills `keys` and `priorities` with the least entries of each heap, in order. Each must hold that many."""
+    """Fills `keys` and `priorities` with the smallest entries of each heap, in order. Each must hold that many."""
     heaps, counts = segments
     first = 0
     for i in range(len(heaps)):
@@ -88,9 +88,9 @@ def relocate(arrays: _Heaps, heaps: Array, new_entries: Array, new_starts: Array
 
 
 @jit
-def scatter_by_key(entries: Array, n: int, largest: bool, priorities: Array, buffered: Array) -> None:
+def scatter_by_key(entries: Array, n: int, largest: bool, priorities: Array, is_present: Array) -> None:
     """Writes each of the `n` entries to the row of its key."""
     for i in range(n):
         code, key = _unpack(entries, load(entries, i))
         data_ptr(priorities)[key] = reverse_order(decode(code, priorities), largest)
-        buffered[key] = True
+        is_present[key] = True

@@ -1,8 +1,11 @@
-"""The CPU heap's levels: unsorted buckets under rising limits, resolved only when an extraction needs it.
+"""The levels of the CPU heap, which form a quickheap: an incremental quicksort that also takes insertions.
 
-All buckets share one array of entries, the deepest first and the top last, so that they are split and
-joined in place. Each level but the deepest has a limit: its entries and those above are less than it, and deeper
-ones are not. New entries wait after the top bucket until `distribute_pending` moves them to their levels.
+Each level is an unsorted bucket, and each but the deepest has a pivot. The entries of that level and of those above it
+are less than the pivot, and deeper ones are not. The top bucket is partitioned only when an extraction needs its
+smallest entries.
+
+All buckets share one array, with the deepest first and the top last, so they are split and joined in place. New entries
+are appended after the top bucket, and are pending until `distribute_pending` moves them to their levels.
 """
 
 from ..primitives.native import Array, Pointer, data_ptr, fast_range, inline, jit, mix64
@@ -16,27 +19,25 @@ MAX_EXTRACTED = 256
 
 # The words of the state array.
 N_LIVE = 0  # the keys in the heap
-N_STORED = 1  # the entries in the array, stale and waiting ones too
-N_DISTRIBUTED = 2  # those that are in their levels
-N_STALE = 3  # those that disagree with the table
-HORIZON = 4  # the levels hold only codes up to this
+N_STORED = 1  # the entries in the array, including stale and pending ones
+N_DISTRIBUTED = 2  # the entries that are not pending
+N_STALE = 3  # the entries whose code is no longer the table's
+HORIZON = 4  # the largest code that the levels hold; keys with larger codes are only in the table
 TOP = 5  # the number of the top level; the deepest is 0
 _DRAWS = 6  # the random numbers drawn so far
 # The arrays that follow them.
 _START = 8  # where each level's bucket begins
-_PIVOT = _START + _MAX_LEVELS  # each level's (code, key)
-_SAMPLE = _PIVOT + 2 * _MAX_LEVELS  # the places of sampled entries
+_PIVOT = _START + _MAX_LEVELS  # each level's pivot, as (code, key)
+_SAMPLE = _PIVOT + 2 * _MAX_LEVELS  # the indices of sampled entries
 _SCRATCH = _SAMPLE + _N_SAMPLES  # for a selection among those
 _BINS = _SCRATCH + _N_SAMPLES
 EXTRACTED = _BINS + _N_BINS  # the (code, key) pairs that `extract_top` returns
 STATE_SIZE = EXTRACTED + 2 * MAX_EXTRACTED
 
-# From these sizes of a bucket on, its limit comes from nine entries and from a whole sample.
-_NINE_DRAWN = 128
-_SAMPLED = 8192
-_MIN_VECTORISED = (
-    16  # a call on fewer entries stays scalar: on some CPUs, a little vector code slows all that follows it
-)
+# The pivot is a median of three; from these bucket sizes on, a median of nine, and that of a whole sample.
+_MIN_NINTHER = 128
+_MIN_SAMPLED = 8192
+_MIN_VECTORISED = 16  # smaller calls stay scalar, because on some CPUs any SIMD code lowers the clock
 
 
 @inline
@@ -60,7 +61,7 @@ def _draw_median(entries: Array, state: Pointer, lo: int, hi: int) -> int:
 
 @jit
 def sample_pivot(entries: Array, words: Array, lo: int, hi: int, share: int) -> tuple[int, int]:
-    """A (code, key) that about one in `share` of the entries is less than."""
+    """A (code, key) pivot that is greater than about `1 / share` of the entries."""
     state = data_ptr(words)
     scratch = words[_SCRATCH:_BINS]
     bins = words[_BINS:EXTRACTED]
@@ -79,19 +80,19 @@ def sample_pivot(entries: Array, words: Array, lo: int, hi: int, share: int) -> 
 
 @inline
 def _choose_pivot(entries: Array, words: Array, lo: int, hi: int) -> tuple[int, int]:
-    """Near the median. The larger the bucket, the larger a sample it repays."""
-    if hi - lo >= _SAMPLED:
+    """A pivot near the median. A larger bucket is worth a larger sample."""
+    if hi - lo >= _MIN_SAMPLED:
         return sample_pivot(entries, words, lo, hi, 2)
     state = data_ptr(words)
     at = _draw_median(entries, state, lo, hi)
-    if hi - lo >= _NINE_DRAWN:
+    if hi - lo >= _MIN_NINTHER:
         at = _median(entries, at, _draw_median(entries, state, lo, hi), _draw_median(entries, state, lo, hi))
     return load(entries, at)
 
 
 @inline
 def _join_small_levels(state: Pointer, end: int) -> None:
-    """Drops limits until every second level doubles the entries, which leaves at most 64 levels."""
+    """Drops pivots until the number of entries doubles every second level, which leaves at most 64 levels."""
     kept = state[TOP]
     for level in range(state[TOP] - 1, 0, -1):
         if end - state[_START + level - 1] < 2 * (end - state[_START + kept]):
@@ -110,7 +111,7 @@ def _join_small_levels(state: Pointer, end: int) -> None:
 
 @inline
 def _drop_copies(entries: Array, lo: int, hi: int, copied: tuple[int, int]) -> int:
-    """Keeps one of the entries that equal `copied`, which no limit could separate. Returns the new end."""
+    """Keeps only one of the entries equal to `copied`, because no pivot can separate them. Returns the new end."""
     end = lo
     for i in range(lo, hi):
         entry = load(entries, i)
@@ -130,7 +131,7 @@ def _swap(entries: Array, first: int, other: int, n: int) -> None:
 
 @jit
 def distribute_pending(entries: Array, words: Array) -> None:
-    """Moves the waiting entries down, level by level, until each is under its limit."""
+    """Moves the pending entries down to their levels, by partitioning them at each level's pivot in turn."""
     state = data_ptr(words)
     lo, hi = state[N_DISTRIBUTED], state[N_STORED]
     if hi > 2 * lo:
@@ -138,9 +139,8 @@ def distribute_pending(entries: Array, words: Array) -> None:
     for level in range(state[TOP], 0, -1):
         if lo == hi:
             break
-        hi = partition(
-            entries, lo, hi, (state[_PIVOT + 2 * level], state[_PIVOT + 2 * level + 1]), hi - lo >= _MIN_VECTORISED
-        )
+        pivot = state[_PIVOT + 2 * level], state[_PIVOT + 2 * level + 1]
+        hi = partition(entries, lo, hi, pivot, by_vectors=hi - lo >= _MIN_VECTORISED)
         start = state[_START + level]
         n_swapped = min(hi - lo, lo - start)
         _swap(entries, start, hi - n_swapped, n_swapped)
@@ -151,10 +151,10 @@ def distribute_pending(entries: Array, words: Array) -> None:
 
 @inline
 def _split_top(entries: Array, words: Array, lo: int, end: int, by_vectors: bool) -> int:
-    """Makes a new top level of about the lesser half of the top bucket. Returns the new end of the entries."""
+    """Partitions the top bucket, whose smaller half becomes a new top level. Returns the new end of the entries."""
     state = data_ptr(words)
     pivot = _choose_pivot(entries, words, lo, end)
-    cut = partition(entries, lo, end, pivot, by_vectors or end - lo >= _SAMPLED)
+    cut = partition(entries, lo, end, pivot, by_vectors or end - lo >= _MIN_SAMPLED)
     if cut == end:
         end = _drop_copies(entries, lo, end, pivot)
         state[N_STALE] -= cut - end
@@ -170,7 +170,7 @@ def _split_top(entries: Array, words: Array, lo: int, end: int, by_vectors: bool
 
 @jit
 def extract_top(entries: Array, words: Array, k: int, in_order: bool) -> int:
-    """Moves the `k` least entries, or all, to `words[EXTRACTED:]`, and returns how many. `k <= MAX_EXTRACTED`."""
+    """Moves the `k` smallest entries, or all, to `words[EXTRACTED:]`, and returns how many. `k <= MAX_EXTRACTED`."""
     state = data_ptr(words)
     by_vectors = k >= _MIN_VECTORISED
     n = 0

@@ -1,15 +1,16 @@
-"""The CPU heap's operations, on its table, its levels and their state.
+"""The operations of the CPU heap: a quickheap with lazy deletion, beside a table of each key's current code.
 
-The table says each key's current code. An entry in the levels that disagrees with it is stale and is dropped when it
-surfaces, so no delete signal travels. When keys change much faster than they leave, the levels keep only the codes up
-to a horizon, and the table itself is the deepest level: a change past the horizon then costs one store.
+An entry in the levels that disagrees with the table is stale, and is dropped when it reaches the top. When keys change
+much faster than they leave, the levels keep only the codes up to a horizon. The table then serves as the deepest level,
+and a change beyond the horizon costs a single store.
 
-Callers make room first: in the table for the new keys, and in `pairs` for as many more entries than either the table
-or the levels hold, plus one.
+Callers reserve memory first. The table needs room for the new keys. `entries` needs room for the new entries, plus as
+many as the table or the levels hold, whichever is more, plus one.
 """
 
 from ..primitives.codes import decode, encode
 from ..primitives.native import Array, cmov, data_ptr, inline, jit
+from .buckets import load, store
 from .levels import (
     EXTRACTED,
     HORIZON,
@@ -26,22 +27,19 @@ from .levels import (
 from .table import LOOKAHEAD, admits, count_slots, dump, find, prefetch_slot, put, remove
 
 NO_HORIZON = 2**63 - 1
-_NO_LEVELS = -(2**63)  # as a horizon: the next extraction makes the levels anew
-_NEAR_SHARE = 32  # one entry in this many is within a new horizon
+_NO_LEVELS = -(2**63)  # a horizon that makes the next extraction rebuild the levels from the table
+_NEAR_SHARE = 32  # a new horizon keeps one entry in this many
 _CACHED_WORDS = 2**15  # a table this small needs no prefetching
-_FEW_ENTRIES = 1024  # these are not worth a horizon
+_FEW_ENTRIES = 1024  # a heap of fewer entries gets no horizon
 
 
 @inline
-def _keep(pairs: Array, state: Array, lo: int, hi: int) -> None:
-    """Makes one level of the stored entries whose codes lie from `lo` to the horizon `hi`."""
-    entries = data_ptr(pairs)
+def _keep(entries: Array, state: Array, lo: int, hi: int) -> None:
+    """Keeps only the stored entries whose codes lie in `[lo, hi]`, as a single level, and makes `hi` the horizon."""
     n = 0
     for i in range(state[N_STORED]):
-        code = entries[2 * i]
-        key = entries[2 * i + 1]
-        entries[2 * n] = code
-        entries[2 * n + 1] = key
+        code, key = load(entries, i)
+        store(entries, n, (code, key))
         n += (lo <= code) & (code <= hi)
     state[N_STORED] = n
     state[N_DISTRIBUTED] = n
@@ -49,25 +47,24 @@ def _keep(pairs: Array, state: Array, lo: int, hi: int) -> None:
 
 
 @jit
-def purge(table: Array, pairs: Array, state: Array) -> None:
-    """Drops every stale entry by making one level of the whole table."""
-    state[N_STORED] = state[N_DISTRIBUTED] = dump(table, data_ptr(pairs))
+def purge(table: Array, entries: Array, state: Array) -> None:
+    """Rebuilds the levels from the table as a single bucket, which drops every stale entry."""
+    state[N_STORED] = state[N_DISTRIBUTED] = dump(table, data_ptr(entries))
     state[TOP] = 0
     state[N_STALE] = 0
     state[HORIZON] = NO_HORIZON
 
 
 def drop_levels(state: Array) -> None:
-    """Leaves all entries to the table, so that `pairs` can be freed. The heap is whole after each statement."""
+    """Empties the levels, so that `entries` can be freed. An interrupt between the statements leaves a valid heap."""
     state[HORIZON] = _NO_LEVELS
     state[N_STORED] = 0
 
 
 @jit
-def write(table: Array, pairs: Array, state: Array, keys: Array, priorities: Array, replace: bool) -> None:
+def write(table: Array, entries: Array, state: Array, keys: Array, priorities: Array, replace: bool) -> None:
     """Inserts absent keys, and lowers or replaces the priorities of the others."""
     slots = data_ptr(table)
-    entries = data_ptr(pairs)
     n_live = state[N_LIVE]
     n_stored = state[N_STORED]
     n_stale = state[N_STALE]
@@ -85,8 +82,7 @@ def write(table: Array, pairs: Array, state: Array, keys: Array, priorities: Arr
         old = slots[2 * slot + 1]
         changes = absent | (code < old) | (replace & (code != old))
         put(slots, slot, key, cmov(changes, code, old))
-        entries[2 * n_stored] = code
-        entries[2 * n_stored + 1] = key
+        store(entries, n_stored, (code, key))
         n_live += absent
         n_stored += changes & (code <= horizon)
         n_stale += changes & (not absent) & (old <= horizon)
@@ -130,7 +126,7 @@ def _mostly_stale(table: Array, state: Array) -> bool:
 def _keep_current(
     table: Array, state: Array, n_extracted: int, keys: Array, priorities: Array, n: int, removing: bool
 ) -> int:
-    """Appends the taken entries that agree with the table to the first `n` keys and priorities. Returns the new `n`."""
+    """Appends the extracted entries that are not stale to the first `n` keys and priorities. Returns the new `n`."""
     slots = data_ptr(table)
     extracted = data_ptr(state[EXTRACTED:])
     for i in range(min(LOOKAHEAD, n_extracted)):
@@ -155,35 +151,33 @@ def _keep_current(
 
 
 @inline
-def _put_back(pairs: Array, state: Array, keys: Array, priorities: Array) -> None:
-    back = data_ptr(pairs[2 * state[N_STORED] :])
+def _put_back(entries: Array, state: Array, keys: Array, priorities: Array) -> None:
     for i in range(len(keys)):
-        back[2 * i] = encode(priorities[i])
-        back[2 * i + 1] = keys[i]
+        store(entries, state[N_STORED] + i, (encode(priorities[i]), keys[i]))
     state[N_STORED] += len(keys)
 
 
 @jit
 def extract(
-    table: Array, pairs: Array, state: Array, keys: Array, priorities: Array, removing: bool, in_order: bool
+    table: Array, entries: Array, state: Array, keys: Array, priorities: Array, removing: bool, in_order: bool
 ) -> None:
-    """Fills `keys` and `priorities` with the least entries. The heap must hold that many. A peek is `in_order`."""
+    """Fills `keys` and `priorities` with the smallest entries, which must exist. A peek must pass `in_order`."""
     if _mostly_stale(table, state):
-        purge(table, pairs, state)
+        purge(table, entries, state)
         if state[N_LIVE] > max(_FEW_ENTRIES, 2 * _NEAR_SHARE * len(keys)):
-            _keep(pairs, state, -NO_HORIZON - 1, sample_pivot(pairs, state, 0, state[N_STORED], _NEAR_SHARE)[0])
+            _keep(entries, state, -NO_HORIZON - 1, sample_pivot(entries, state, 0, state[N_STORED], _NEAR_SHARE)[0])
     elif state[HORIZON] == _NO_LEVELS:
-        purge(table, pairs, state)
-    distribute_pending(pairs, state)
+        purge(table, entries, state)
+    distribute_pending(entries, state)
     n = 0
     while n < len(keys):
-        if state[N_STORED] == 0:  # all up to the horizon are taken, though a peek has left them in the table
+        if state[N_STORED] == 0:  # nothing is left within the horizon, so load the entries beyond it
             horizon = state[HORIZON]
-            purge(table, pairs, state)
-            _keep(pairs, state, horizon + 1, NO_HORIZON)
-        n_extracted = extract_top(pairs, state, min(len(keys) - n, MAX_EXTRACTED), in_order)
+            purge(table, entries, state)
+            _keep(entries, state, horizon + 1, NO_HORIZON)
+        n_extracted = extract_top(entries, state, min(len(keys) - n, MAX_EXTRACTED), in_order)
         n = _keep_current(table, state, n_extracted, keys, priorities, n, removing)
     if removing:
         state[N_LIVE] -= n
     else:
-        _put_back(pairs, state, keys, priorities)
+        _put_back(entries, state, keys, priorities)

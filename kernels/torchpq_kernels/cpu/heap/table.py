@@ -1,17 +1,17 @@
-"""The heap's table from key to current code. A slot is two words: a mark that is 0 if it is empty, and the code.
+"""The CPU heap's table from key to current code. A slot is two words: a tag that is 0 if it is empty, and the code.
 
-A hashed table is a flat array with linear probing, and a slot's mark is its key. The key 0 therefore has a slot of its
-own after the `count_slots` others. A direct table has the shape `[num_keys, 2]`, and a key is its own slot. Numba
-compiles each kernel for one or the other.
+A hashed table is a flat array with linear probing, and a slot's tag is its key. The key 0 therefore has an extra slot
+at the end. A direct table has the shape `[num_keys, 2]`, and is indexed by the key. Numba compiles each kernel for
+either kind.
 """
 
 import numpy as np
 
 from ..primitives.native import Array, Pointer, data_ptr, fast_range, inline, jit, mix64, prefetch, stack_alloc
 
-LOOKAHEAD = 16  # how many keys ahead a loop asks for their slots, so that the cache misses overlap
-_DIRECT = 2  # dimensions
-_REHASHED = 256  # slots at a time
+LOOKAHEAD = 16  # the prefetch distance, in keys
+_DIRECT = 2  # the number of dimensions of a direct table
+_REHASHED = 256  # the slots that `rehash` scans at a time
 
 
 @inline
@@ -28,7 +28,7 @@ def admits(table: Array, key: int) -> bool:
 
 @inline
 def _home(key: int, n_slots: int) -> int:
-    """Keys are often dense ids: the golden ratio spreads neighbours without collisions, and `mix64` scatters blocks."""
+    """A key's first slot. Fibonacci hashing spreads consecutive ids evenly, and `mix64` scatters their blocks."""
     return fast_range(mix64(key >> 16) + np.uint64(key) * np.uint64(0x9E3779B97F4A7C15), n_slots)
 
 
@@ -65,7 +65,7 @@ def put(slots: Pointer, slot: int, key: int, code: int) -> None:
 
 @inline
 def remove(table: Array, hole: int) -> None:
-    """Empties a slot, and moves back the keys that probed past it."""
+    """Empties a slot by backward-shift deletion, which needs no tombstones."""
     slots = data_ptr(table)
     n_slots = count_slots(table)
     slot = hole

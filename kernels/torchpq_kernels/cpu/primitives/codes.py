@@ -1,4 +1,4 @@
-"""Codes: int64 values that order as the priorities do. -0.0 gets the code of 0.0, and NaN the largest."""
+"""Codes: int64 values that sort in the same order as the priorities. -0.0 gets the code of 0.0, and NaN the largest."""
 
 from typing import Any
 
@@ -41,7 +41,7 @@ def decode(_: Any, code: Any, like: Any) -> Any:
 
 @intrinsic
 def reverse_order(_: Any, priority: Any, largest_first: Any) -> Any:
-    """Reverses the order of priorities if `largest_first`. Turning twice gives them back."""
+    """Maps priorities so that their order is reversed, if `largest_first`. The map is its own inverse."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         x = args[0]

@@ -1,7 +1,7 @@
-"""Merge-path merge. Stable: of equal keys, those of `a` come first.
+"""Stable merge by Merge Path: of equal keys, those of `a` come first.
 
-Each step of a branch-free merge waits for the step before it. So diagonal searches cut the output into equal tiles,
-and one loop advances three tiles at once.
+Each iteration of a branch-free merge depends on the one before. To hide that latency, searches along diagonals cut the
+output into equal tiles, and one loop advances three tiles at once.
 """
 
 import torch

@@ -1,4 +1,4 @@
-"""How kernels are compiled, and the few machine operations that Numba does not offer."""
+"""The decorators that compile kernels, and the LLVM intrinsics that Numba does not offer."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
@@ -13,7 +13,7 @@ from numba.extending import intrinsic, overload, register_jitable
 from .disk_cache import version_cache_files
 
 Array: TypeAlias = np.ndarray[Any, Any]
-# What a kernel's values are to Numba, which mypy cannot follow.
+# Numba's types, which mypy cannot follow.
 Pointer: TypeAlias = Any
 Number: TypeAlias = Any
 F = TypeVar("F", bound=Callable[..., object])
@@ -40,9 +40,9 @@ def inline(function: F) -> F:
 
 @intrinsic
 def noinline(_: Any) -> Any:
-    """Keeps the `jit` function that says this from being inlined.
+    """Keeps the calling `jit` function from being inlined.
 
-    LLVM would hoist its vector constants into a scalar caller, and on some CPUs those lower the clock by a quarter.
+    Otherwise LLVM hoists its vector constants into scalar callers, where they lower some CPUs' clock by a quarter.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -59,7 +59,7 @@ def jitable(function: F) -> F:
 
 
 def dispatch_on_type(choices: dict[type, Callable[..., R]]) -> Callable[..., R]:
-    """A helper that is, for each class of named tuple that its first argument may be, another inline function."""
+    """An overloaded helper: at compile time, the class of its first argument, a named tuple, selects the function."""
 
     def chosen(first: object, *rest: object) -> R:
         raise TypeError("only kernels can call this")
@@ -73,7 +73,7 @@ def dispatch_on_type(choices: dict[type, Callable[..., R]]) -> Callable[..., R]:
 
 
 def as_unsigned(tensor: torch.Tensor) -> Array:
-    """The tensor's data. Integers become unsigned, so that a sum of two that passes int64 compares as too large."""
+    """The tensor as an array. Integers are viewed as unsigned, so that a sum past int64 compares as too large."""
     array = tensor.numpy()
     return array.view(_UNSIGNED[array.dtype]) if array.dtype in _UNSIGNED else array
 
@@ -138,7 +138,7 @@ def stack_alloc(_: Any, n: Any) -> Any:
 
 @intrinsic
 def atomic_min(_: Any, pointer: Any, index: Any, value: Any) -> Any:
-    """Lowers `pointer[index]` to `value` among threads, and says whether it fell. Neither may be negative."""
+    """Atomically lowers `pointer[index]` to `value`, and returns whether it changed. Neither may be negative."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = ir.IntType(pointer.dtype.bitwidth)
@@ -156,7 +156,7 @@ def _opaque(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def cmov(_: Any, condition: Any, yes: Any, no: Any) -> Any:
-    """`yes if condition else no` as a conditional move. x86 has none for floats, so those are picked by their bits."""
+    """`yes if condition else no` as a conditional move. x86 has none for floats, so those are moved as integers."""
     kind = types.unliteral(yes)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -172,7 +172,7 @@ def cmov(_: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def count_trailing_zeros(_: Any, bits: Any) -> Any:
-    """The position of the lowest bit that is set."""
+    """The position of the lowest set bit."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.cttz(args[0], cgutils.true_bit)
@@ -182,7 +182,7 @@ def count_trailing_zeros(_: Any, bits: Any) -> Any:
 
 @inline
 def mix64(x: Number) -> Number:
-    """Scrambles 64 bits: the finaliser of SplitMix64 (Steele, Lea and Flood), less its last shift."""
+    """A 64-bit hash: the finaliser of SplitMix64 (Steele, Lea and Flood), without its last shift."""
     h = np.uint64(x)
     h = (h ^ (h >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     return (h ^ (h >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -190,5 +190,5 @@ def mix64(x: Number) -> Number:
 
 @inline
 def fast_range(hashed: Number, n: int) -> Number:
-    """Maps a hash to `[0, n)` by its top 32 bits."""
+    """Maps a hash to `[0, n)` by a multiplication of its upper 32 bits, which is cheaper than a modulo."""
     return np.int64(((np.uint64(hashed) >> np.uint64(32)) * np.uint64(n)) >> np.uint64(32))

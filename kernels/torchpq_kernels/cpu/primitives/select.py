@@ -1,6 +1,8 @@
-"""Radix select. Each pass counts the top digit of the range that is left, and keeps the codes of the k-th one's bin.
+"""Selection of the k-th smallest value, by MSD radix select.
 
-A long input is first cut down, in one pass of vector comparisons, to the values between two items of a sample.
+Each pass builds a histogram of the top digit of the remaining range, and keeps the bin that holds the k-th code. A long
+input is first filtered as in the Floyd-Rivest algorithm: one SIMD pass keeps the values between two pivots from a
+sample.
 """
 
 from typing import Any
@@ -18,7 +20,7 @@ from .vectors import as_bits, load_vector, repeat
 _N_BINS = 2048
 _SAMPLED_FROM = 2**14
 _VALUES_PER_SAMPLE = 128
-_DEVIATIONS = 3.5  # of the k-th value's rank in the sample, on each side: one random input in 2,000 lies beyond
+_DEVIATIONS = 3.5  # standard deviations of the sample rank; about one input in 2,000 falls outside
 _RUN = 64  # the values that are compared at a time
 
 
@@ -60,7 +62,7 @@ def _narrow(values: Array, k: int, kept: Array, counts: Array) -> tuple[int, int
 
 @jit
 def select_code(codes: Array, k: int, kept: Array, counts: Array) -> Number:
-    """The k-th least of `codes`, from 1. `kept` is scratch of the same length, or `codes` itself; `counts` the bins."""
+    """The k-th smallest code, from 1. `kept` is scratch as long as `codes`, or is `codes`; `counts` has the bins."""
     while True:
         n, k = _narrow(codes, k, kept, counts)
         if n == 1:
@@ -76,7 +78,7 @@ def _select(values: Array, k: int, kept: Array, counts: Array, result: Array) ->
 
 @intrinsic
 def _compare_run(_: Any, values: Any, start: Any, lo: Any, hi: Any) -> Any:
-    """Of the `_RUN` values from `start`: how many are under `lo`, and a bit for each that is from `lo` to `hi`."""
+    """For `_RUN` values from `start`: the number below `lo`, and a bit mask of those in `[lo, hi]`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         compare = builder.fcmp_ordered if isinstance(lo, types.Float) else builder.icmp_signed
@@ -90,7 +92,7 @@ def _compare_run(_: Any, values: Any, start: Any, lo: Any, hi: Any) -> Any:
 
 @inline
 def _keep_window(values: Array, lo: Number, hi: Number, kept: Array) -> tuple[int, int]:
-    """Writes the codes of the values from `lo` to `hi` to `kept`. Returns how many are under those, and how many."""
+    """Writes the codes of the values in `[lo, hi]` to `kept`. Returns how many are below `lo`, and how many it kept."""
     value = data_ptr(values)
     n_under = 0
     n_kept = 0
@@ -117,9 +119,9 @@ def _sampled_index(i: int) -> int:
 
 @jit
 def _select_by_sample(values: Array, k: int, ends: Array, kept: Array, counts: Array, result: Array) -> bool:
-    """Selects among the values near the k-th of a sample. Returns False if the k-th value is not one of those.
+    """Selects among the values between two pivots. Returns False if the k-th value turns out to lie outside them.
 
-    `ends` has the least and the greatest value of the dtype.
+    `ends` holds the smallest and the largest value of the dtype.
     """
     n_samples = len(values) // _VALUES_PER_SAMPLE
     sample = kept[:n_samples]

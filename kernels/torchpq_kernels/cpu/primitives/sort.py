@@ -1,4 +1,4 @@
-"""A stable sort of codes: short runs are ranked by counting, and then merged."""
+"""A stable merge sort of codes, whose short initial runs are sorted by comparing all pairs."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from .vectors import MAX_LANES, MAX_WORDS, count_lesser, vector_words
 
 _WORD_BYTES = 8
 _MIN_RUN = 32
-_RUN_IN_VECTORS = 16  # a longer run is ranked more slowly than it is merged
+_RUN_IN_VECTORS = 16  # the length of an initial run; beyond it, merging is faster than comparing all pairs
 _MAX_RUN = 2 * _RUN_IN_VECTORS * MAX_WORDS
 SPARE = MAX_LANES  # the codes past the end of the items that a sort may read or overwrite
 
@@ -21,7 +21,7 @@ class Items(NamedTuple):
 def _rank_run(source: Items, lo: int, n: int, out: Items) -> None:
     codes = data_ptr(source.codes[lo:])
     n_lesser = data_ptr(out.codes[lo:])
-    positions = stack_alloc(_MAX_RUN)  # of the next item that has so many lesser ones
+    positions = stack_alloc(_MAX_RUN)  # for each rank, the next output position, so that ties keep their order
     count_lesser((codes,), n, n_lesser)
     for i in range(n):
         positions[i] = lo + i

@@ -1,6 +1,6 @@
-"""Vector code, chosen for the machine that a kernel is compiled on. Numba keeps a cache for each kind of machine.
+"""SIMD building blocks, chosen for the CPU that compiles the kernel. Numba keeps a cache for each kind of CPU.
 
-No result depends on the choice: vectors only compare and move.
+They only compare and move values, so no result depends on the instruction set.
 """
 
 from typing import Any
@@ -16,11 +16,11 @@ _HALF = ir.IntType(32)
 _PERMUTATIONS = {8: "llvm.x86.avx512.permvar.si.512", 4: "llvm.x86.avx2.permd"}
 
 _BLOCK = 4  # the vectors that are ranked at a time
-MAX_LANES = 2 * _BLOCK * MAX_WORDS  # of a block of 32-bit codes
+MAX_LANES = 2 * _BLOCK * MAX_WORDS  # the 32-bit codes in one such block of vectors
 
 
 def count_words(context: Any) -> int:
-    """Of a vector: 8 with AVX-512, 4 with AVX2, and 0 where the kernels stay scalar."""
+    """The 64-bit words in a vector: 8 with AVX-512, 4 with AVX2, and 0 where the kernels stay scalar."""
     _, _, features = context.codegen().magic_tuple()
     offered = features.split(",")
     return MAX_WORDS if "+avx512f" in offered else 4 if "+avx2" in offered else 0
@@ -28,7 +28,7 @@ def count_words(context: Any) -> int:
 
 @intrinsic
 def vector_words(_: Any) -> Any:
-    """`count_words` in a kernel. It is a constant there, so the code for other machines is dropped."""
+    """`count_words` as a compile-time constant of a kernel, so that the code for other CPUs is dropped."""
     return types.int64(), lambda context, builder, signature, args: WORD(count_words(context))
 
 
@@ -50,7 +50,7 @@ def shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
 
 
 def repeat(builder: Any, values: list[Any], n_lanes: int) -> Any:
-    """A vector of these values, over and over."""
+    """A vector of `n_lanes` that cycles through these values."""
     vector = ir.VectorType(values[0].type, len(values))(None)
     for lane, value in enumerate(values):
         vector = builder.insert_element(vector, value, _HALF(lane))
@@ -63,21 +63,21 @@ def as_bits(builder: Any, flags: Any) -> Any:
 
 
 def _list_permutations(n_words: int) -> bytes:
-    """For each set of words, the order of their halves that puts those words last."""
+    """The lookup table of `move_last`: for each bit mask of words, a permutation of 32-bit halves."""
     is_chosen = np.arange(2**n_words)[:, None] >> np.arange(n_words) & 1
     return is_chosen.repeat(2, 1).argsort(1, kind="stable").astype(np.uint8).tobytes()
 
 
 def move_last(context: Any, builder: Any, vector: Any, bits: Any) -> Any:
-    """The vector of words, with those that have their bit set after the others."""
+    """A stable partition of one vector: the words whose bit is set move behind the others."""
     n_words = vector.type.count
-    half_lengths = ir.VectorType(_HALF, 2 * n_words)
+    halves = ir.VectorType(_HALF, 2 * n_words)
     table = context.insert_const_bytes(builder.module, _list_permutations(n_words), f"permutations_{n_words}")
-    order = load_vector(builder, table, builder.mul(bits, WORD(half_lengths.count)), ir.IntType(8), half_lengths.count)
+    order = load_vector(builder, table, builder.mul(bits, WORD(halves.count)), ir.IntType(8), halves.count)
     permute = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(half_lengths, [half_lengths, half_lengths]), _PERMUTATIONS[n_words]
+        builder.module, ir.FunctionType(halves, [halves, halves]), _PERMUTATIONS[n_words]
     )
-    moved = builder.call(permute, [builder.bitcast(vector, half_lengths), builder.zext(order, half_lengths)])
+    moved = builder.call(permute, [builder.bitcast(vector, halves), builder.zext(order, halves)])
     return builder.bitcast(moved, vector.type)
 
 
@@ -97,9 +97,10 @@ def _count_block(builder: Any, columns: list[Any], n: Any, own: list[Any]) -> An
 
 @intrinsic
 def count_lesser(_: Any, columns: Any, n: Any, counts: Any) -> Any:
-    """Writes to `counts`, for each of `n` items, how many are less. `columns` has their codes, and maybe keys for ties.
+    """Ranks a few items by comparing all pairs, without a branch: `counts[i]` gets the number that are less than i.
 
-    All are pointers to integers of one width, and are read or written in whole blocks.
+    `columns` points to their codes, and optionally to keys that break ties. All arrays have integers of one width, and
+    are read or written in whole blocks, so they need padding.
     """
     element = WORD if counts.dtype.bitwidth == WORD.width else cgutils.int32_t
 

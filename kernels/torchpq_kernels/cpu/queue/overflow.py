@@ -1,7 +1,8 @@
-"""A queue that has overflowed, and so needs its worst entries as well as its best.
+"""Pushes to a queue that has overflowed, and so must find its worst entries as well as its best.
 
-It is two sorted rings. A push merges into the short side ring, which is merged into the main one when it has no room.
-So a push moves about the square root of the capacity, and the main ring's entries are always the older.
+Such a queue is two sorted rings. A push merges into the short side ring, and when that is full, it is merged into the
+main ring. So a push moves about the square root of the capacity, amortised. Entries in the main ring are older than
+those in the side ring, and win ties.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,7 @@ def count_main(queue: Queue) -> int:
 
 @inline
 def _last_code(ring: Ring, n: int) -> int:
-    """The least of all, if it is empty."""
+    """The code of the last of `n` entries, or the smallest possible code if there is none."""
     return ring.codes[wrap(ring, n - 1)] if n else -(2**63)
 
 
@@ -47,7 +48,7 @@ def _filter_admissible(queue: Queue, new: Items, n_new: int) -> int:
 
 @inline
 def _drop_worst(queue: Queue, codes: Array, n_new: int) -> tuple[int, int, int]:
-    """How many of the main ring's entries, the side ring's and the sorted new ones fit. Of equals, the later goes."""
+    """Evicts the worst entries, the newest first among ties. Returns how many main, side and new entries remain."""
     n_main = count_main(queue)
     n_side = queue.counts[SIDE_SIZE]
     for _ in range(n_main + n_side + n_new - queue.main.capacity):
@@ -64,7 +65,7 @@ def _drop_worst(queue: Queue, codes: Array, n_new: int) -> tuple[int, int, int]:
 
 @inline
 def _empty_side(queue: Queue, n_main: int, n_side: int, codes: Array, scratch: RingScratch) -> None:
-    """The side ring's slots move with its entries, and it gets the main ring's free ones in exchange."""
+    """Merges the side ring into the main ring. Entries keep their slots, and the side ring gets free ones instead."""
     for j in range(n_side):
         at = wrap(queue.side, j)
         codes[j] = queue.side.codes[at]
@@ -82,7 +83,7 @@ def _add(ring: Ring, n_old: int, new: Items, n_new: int, slots: Pointer, scratch
 
 @inline
 def push_with_overflow(queue: Queue, n_pushed: int, slots: Pointer, scratch: RingScratch, side_codes: Array) -> None:
-    """Adds `scratch.items`, as far as they fit. `slots` gets those of the kept ones, by origin."""
+    """Adds those of `scratch.items` that fit. Each kept entry's slot is written to `slots`, at its input position."""
     counts = queue.counts
     n_admissible = _filter_admissible(queue, scratch.items, n_pushed)
     new = sort(scratch.items, n_admissible, scratch.spare)

@@ -1,8 +1,8 @@
-"""Pushes to and pops from a batch of queues.
+"""Pushes to, pops from and prunes a batch of queues.
 
-Moving a whole ring at every push would be bound by memory. So a ring is a bucket heap of two levels: a sorted front,
-and unsorted entries that are no better than those. A push appends to them, and a pop refills the front when it runs
-out. A queue that overflows needs its worst entries too, and from then on stays sorted throughout: see `full`.
+Keeping a whole ring sorted would make every push memory-bound. So a ring has a short sorted prefix, its front, followed
+by unsorted entries that are no better. A push usually appends, and a pop refills the front when it runs out. A queue
+that has overflowed stays fully sorted instead: see `overflow.py`.
 """
 
 import functools
@@ -14,26 +14,25 @@ import torch
 from ... import queue_layout as layout
 from ...queue_layout import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE, Popped, Rings
 from ...tensors import IN_NUMPY, largest_value
-from ...threads import run_chunks
 from ..primitives.codes import decode, encode, reverse_order
 from ..primitives.native import Array, Number, Pointer, cmov, data_ptr, inline, jit
 from ..primitives.sort import SPARE, Items
 from .overflow import Queue, count_main, list_best, push_with_overflow, remove_from_side
 from .ring_buffer import N_SAMPLES, Ring, RingScratch, insert_from_front, keep_up_to, sort_front, wrap
 
-# A longer front is refilled less often, but takes more of the pushes, each of which moves part of it.
+# The front is this long, plus this fraction of the queue. A longer one is refilled less often, but more pushes land in
+# it and must shift it.
 _MIN_FRONT = 64
 _FRONT_SHARE = 32
-_ENTRIES_PER_CHUNK = 2**17  # a refill of so many repays waking a thread
 _NO_MASK = np.empty((0, 0), np.bool_)
 _ALL_QUEUES = np.empty(0, np.bool_)
 
-_MIN_CAPACITY_FOR_SIDE_RING = 2**13  # a smaller ring is moved as fast as a side ring is
-_SIDE_FACTOR = 8  # times the root of the capacity
+_MIN_CAPACITY_FOR_SIDE_RING = 2**13  # a smaller ring is shifted so fast that a side ring gains nothing
+_SIDE_FACTOR = 8  # the side ring holds this many times the square root of the capacity
 
 # Arguments are plain tuples, which Numba's dispatcher takes far faster than nested named ones.
 _Rings = tuple[Array, Array, Array, Array, Array]  # codes, slots, counts, and the side rings' codes and slots
-_Words = tuple[Array, Array]  # three rows of codes, and four of integers
+_Words = tuple[Array, Array]  # scratch: three rows of codes, and four rows of integers
 
 
 @inline
@@ -62,7 +61,7 @@ def _usual_front(size: int) -> int:
 
 @inline
 def _append(ring: Ring, counts: Pointer, new: Items, n_new: int, slots: Pointer) -> None:
-    """Adds entries that all fit. `slots` gets theirs, by origin."""
+    """Adds entries that all fit. Each one's slot is written to `slots`, at its input position."""
     size = counts[SIZE]
     codes = data_ptr(new.codes)
     origins = data_ptr(new.origins)
@@ -133,30 +132,6 @@ def _sort_best(queue: Queue, n: int, words: _Words) -> None:
         wanted = 2 * wanted
 
 
-@inline
-def _count_popped(counts: Array, mask: Array, row: int, k: int) -> int:
-    """An empty `mask` chooses every queue."""
-    return min(counts[row, SIZE], k) if len(mask) == 0 or mask[row] else 0
-
-
-@jit
-def _refill(rings: _Rings, mask: Array, k: int, first: int, end: int, words: _Words) -> None:
-    """Makes the fronts of these queues long enough for a pop."""
-    for row in range(first, end):
-        _sort_best(_queue_at(rings, row), _count_popped(rings[2], mask, row, k), words)
-
-
-@inline
-def _count_unready(rings: _Rings, mask: Array, k: int) -> int:
-    """The entries that `_refill` would have to look at."""
-    counts = rings[2]
-    n = 0
-    for row in range(len(counts)):
-        size = count_main(_queue_at(rings, row))
-        n += size * (counts[row, N_SORTED] < min(size, _count_popped(counts, mask, row, k)))
-    return n
-
-
 @jit
 def _pop(
     rings: _Rings,
@@ -166,18 +141,16 @@ def _pop(
     padding: Number,
     out: tuple[Array, Array, Array],
     words: _Words,
-) -> bool:
-    """Returns False, and does nothing, if the refills that it needs would repay several threads."""
+) -> None:
+    """An empty `mask` chooses every queue."""
     priorities, payload_indices, valid = out
     n_queues, k = priorities.shape
-    if _count_unready(rings, mask, k) > _ENTRIES_PER_CHUNK:
-        return False
-    _refill(rings, mask, k, 0, n_queues, words)
     codes = data_ptr(words[0][2])
     for row in range(n_queues):
         queue = _queue_at(rings, row)
         counts = queue.counts
-        n = _count_popped(rings[2], mask, row, k)
+        n = min(counts[SIZE], k) if len(mask) == 0 or mask[row] else 0
+        _sort_best(queue, n, words)
         n_aside = list_best(queue, n, codes, data_ptr(payload_indices[row]))
         for i in range(n):
             priorities[row, i] = reverse_order(decode(np.int64(codes[i]), priorities), largest)
@@ -192,7 +165,6 @@ def _pop(
             counts[HEAD] = wrap(queue.main, n - n_aside)
             counts[SIZE] -= n
             counts[N_SORTED] -= n - n_aside
-    return True
 
 
 @jit
@@ -208,7 +180,7 @@ def _prune(rings: _Rings, bounds: Array, largest: bool) -> None:
 
 
 class _HostRings(Rings):
-    """They keep their arrays, which take longer to make than a small push does."""
+    """Rings that cache their NumPy views, because making those takes longer than a small push does."""
 
     @functools.cached_property
     def arrays(self) -> _Rings:
@@ -226,7 +198,7 @@ def _as_arrays(rings: Rings) -> _Rings:
 
 
 def _new_words(codes: Array, n_pushed: int) -> _Words:
-    """Pages that are not written to cost nothing."""
+    """Scratch for the worst case. Pages that are never written to cost nothing."""
     n = max(codes.shape[1], n_pushed, N_SAMPLES) + SPARE
     return np.empty((3, n), codes.dtype), np.empty((4, n), np.int64)
 
@@ -235,23 +207,9 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
     arrays = _as_arrays(rings)
     rows = priorities.numpy()
     payload_indices = np.empty(rows.shape, np.int64)
-    _push(
-        arrays,
-        rows,
-        _NO_MASK if mask is None else mask.numpy(),
-        largest,
-        payload_indices,
-        _new_words(arrays[0], rows.shape[1]),
-    )
+    words = _new_words(arrays[0], rows.shape[1])
+    _push(arrays, rows, _NO_MASK if mask is None else mask.numpy(), largest, payload_indices, words)
     return torch.from_numpy(payload_indices)
-
-
-def _refill_on_threads(rings: _Rings, mask: Array, k: int) -> None:
-    def refill(rows: slice) -> None:
-        _refill(rings, mask, k, rows.start, rows.stop, _new_words(rings[0], 0))
-
-    n_queues, capacity = rings[0].shape
-    run_chunks(refill, n_queues, max(_ENTRIES_PER_CHUNK // capacity, 1))
 
 
 def pop_rows(
@@ -262,8 +220,7 @@ def pop_rows(
     out = np.empty(shape, IN_NUMPY[dtype]), np.empty(shape, np.int64), np.empty(shape, np.bool_)
     padding = IN_NUMPY[dtype].type(largest_value(dtype))
     chosen = _ALL_QUEUES if mask is None else mask.numpy()
-    while not _pop(arrays, chosen, remove, largest, padding, out, _new_words(arrays[0], 0)):
-        _refill_on_threads(arrays, chosen, k)
+    _pop(arrays, chosen, remove, largest, padding, out, _new_words(arrays[0], 0))
     return Popped(*map(torch.from_numpy, out))
 
 

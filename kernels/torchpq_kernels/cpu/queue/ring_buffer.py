@@ -1,4 +1,4 @@
-"""The ways to rearrange one queue's ring. Among equal codes, entries always stay in order of arrival."""
+"""Merging, insertion and partial sorting in one queue's ring buffer. Equal codes always stay in order of arrival."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ def wrap(ring: Ring, i: int) -> int:
 
 @inline
 def _rank(ring: Ring, n_old: int, codes: Pointer, n_new: int, ranks: Pointer) -> None:
-    """Counts the old entries at or before each sorted code. Those past where the ring wraps are searched apart."""
+    """For each new sorted code, counts the old entries that are no greater. The ring's two runs are searched apart."""
     n_front = min(n_old, ring.capacity - ring.head)
     j = n_new
     while j > 0 and n_front < n_old and codes[j - 1] >= ring.codes[0]:
@@ -46,7 +46,7 @@ def _rank(ring: Ring, n_old: int, codes: Pointer, n_new: int, ranks: Pointer) ->
 
 @inline
 def _search(items: Pointer, first: int, n: int, codes: Pointer, lo: int, hi: int, ends: Pointer) -> None:
-    """Where `codes[lo:hi]` go among `n` sorted items. All searches advance together, so that their loads overlap."""
+    """Upper bounds of `codes[lo:hi]` among `n` sorted items. The binary searches run in lockstep to overlap loads."""
     for j in range(lo, hi):
         ends[j] = first
     span = n + 1
@@ -59,7 +59,7 @@ def _search(items: Pointer, first: int, n: int, codes: Pointer, lo: int, hi: int
 
 @inline
 def _move_back(ring: Ring, lo: int, hi: int, by: int) -> None:
-    """Moves the entries from `lo` to `hi`, the last first, in pieces that do not wrap around."""
+    """Shifts the entries in `[lo, hi)` towards the tail by `by`, in pieces that do not wrap around."""
     while hi > lo:
         source_end = wrap(ring, hi - 1) + 1
         target_end = wrap(ring, hi - 1 + by) + 1
@@ -71,7 +71,7 @@ def _move_back(ring: Ring, lo: int, hi: int, by: int) -> None:
 
 @inline
 def merge_in(ring: Ring, n_old: int, codes: Array, slots: Array, n_new: int, ranks: Array) -> None:
-    """Merges sorted entries into a sorted ring that has room. They replace as many of its free slots."""
+    """Merges sorted entries into a sorted ring that has room. Their slots overwrite as many of its free slots."""
     rank = data_ptr(ranks)
     _rank(ring, n_old, data_ptr(codes), n_new, rank)
     end = n_old
@@ -85,7 +85,7 @@ def merge_in(ring: Ring, n_old: int, codes: Array, slots: Array, n_new: int, ran
 
 @inline
 def _count_up_to(ring: Ring, n: int, code: int) -> int:
-    """Among the first `n` entries. Loops that do not wrap around become vector operations."""
+    """How many of the first `n` codes are at most `code`. Two loops that do not wrap around can be vectorised."""
     n_straight = min(n, ring.capacity - ring.head)
     count = np.int32(0)
     for i in range(n_straight):
@@ -97,7 +97,7 @@ def _count_up_to(ring: Ring, n: int, code: int) -> int:
 
 @inline
 def insert_from_front(ring: Ring, n_sorted: int, code: int) -> Ring:
-    """Inserts into the first `n_sorted` entries by moving the head back. The entry's slot is the ring's last."""
+    """Inserts into the sorted prefix by moving the head back. The new entry gets the ring's last free slot."""
     rank = _count_up_to(ring, n_sorted, code)
     ring = Ring(ring.codes, ring.slots, wrap(ring, ring.capacity - 1), ring.capacity)
     slot = ring.slots[ring.head]
@@ -117,7 +117,7 @@ def insert_from_front(ring: Ring, n_sorted: int, code: int) -> Ring:
 
 @inline
 def _sample_pivot(ring: Ring, size: int, wanted: int, scratch: RingScratch) -> int:
-    """A code that about `wanted` entries are under. Counting is cheap, so it corrects what a sample suggests."""
+    """A code that about `wanted` entries are below. It is estimated from a sample, and refined by bisection."""
     for i in range(N_SAMPLES):
         scratch.items.codes[i] = ring.codes[wrap(ring, fast_range(mix64(i + size * (ring.head + wanted)), size))]
     samples = sort(scratch.items, N_SAMPLES, scratch.spare).codes
@@ -134,7 +134,7 @@ def _sample_pivot(ring: Ring, size: int, wanted: int, scratch: RingScratch) -> i
 
 @inline
 def _end_of_ties(ring: Ring, size: int, pivot: int, wanted: int) -> int:
-    """The position before which entries at the limit join the front: all of them, unless they are very many."""
+    """Entries equal to the pivot join the sorted prefix up to this position. That is all, unless they are very many."""
     if _count_up_to(ring, size, pivot) <= _MAX_FRONTS * wanted:
         return size
     for i in range(size):
@@ -146,7 +146,7 @@ def _end_of_ties(ring: Ring, size: int, pivot: int, wanted: int) -> int:
 
 @inline
 def _partition(ring: Ring, lo: int, hi: int, pivot: int, out: Items, n_out: int, with_ties: bool) -> int:
-    """Takes the entries from `lo` to `hi` that are under the limit to `out`, last first, and moves the others back."""
+    """Moves the entries of `[lo, hi)` below the pivot to `out`, last first, and shifts the others towards the tail."""
     codes = data_ptr(out.codes)
     slots = data_ptr(out.origins)
     while hi > lo:  # in pieces that do not wrap around
@@ -169,7 +169,7 @@ def _partition(ring: Ring, lo: int, hi: int, pivot: int, out: Items, n_out: int,
 
 @inline
 def sort_front(ring: Ring, size: int, wanted: int, scratch: RingScratch) -> int:
-    """Brings about `wanted` of the best entries to the front, in order. Returns how many."""
+    """Makes about `wanted` of the best entries a sorted prefix of the ring. Returns its length."""
     codes = data_ptr(scratch.items.codes)
     slots = data_ptr(scratch.items.origins)
     if 2 * wanted >= size:
@@ -194,7 +194,7 @@ def sort_front(ring: Ring, size: int, wanted: int, scratch: RingScratch) -> int:
 
 @inline
 def keep_up_to(ring: Ring, n_sorted: int, size: int, worst: int) -> int:
-    """Closes up the entries whose codes are at most `worst`, and returns how many. The others' slots follow them."""
+    """Compacts the entries whose codes are at most `worst`, and returns how many. The others' slots become free."""
     if n_sorted > 0 and ring.codes[wrap(ring, n_sorted - 1)] > worst:
         return _count_up_to(ring, n_sorted, worst)
     n_kept = n_sorted

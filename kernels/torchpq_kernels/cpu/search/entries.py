@@ -1,24 +1,13 @@
-"""From improved nodes to open entries, and from the entries that are taken to parents."""
+"""Makes open entries for improved nodes, and filters extracted entries into the parents to expand."""
 
 import numpy as np
 import torch
 
-from ...search_layout import (
-    ACTION_BITS,
-    BEST,
-    FAULTS,
-    FIRST_F,
-    LAST_F,
-    N_EXPANDED,
-    NAN_ESTIMATE,
-    NODE_BITS,
-    Entries,
-    Nodes,
-    Parents,
-)
+from ... import search_layout as layout
+from ...search_layout import ACTION_BITS, NODE_BITS, Entries, Nodes, Parents
 from ..primitives.native import Array, data_ptr, inline, jit, prefetch
 
-_AHEAD = 16  # how many entries ahead their nodes are prefetched
+_AHEAD = 16  # the prefetch distance, in entries
 
 
 @inline
@@ -46,10 +35,10 @@ def _make(
     n = 0
     for node in improved:
         if goals[node]:
-            as_floats[problems[node], BEST] = min(as_floats[problems[node], BEST], costs[node])
+            as_floats[problems[node], layout.BEST] = min(as_floats[problems[node], layout.BEST], costs[node])
         for estimate in estimates[node]:
             if estimate != estimate:
-                counters[0, FAULTS] |= NAN_ESTIMATE
+                counters[0, layout.FAULTS] |= layout.NAN_ESTIMATE
             data_ptr(keys)[n] = -((arrival + n) << NODE_BITS | node)
             data_ptr(f)[n] = np.inf if goals[node] else _f(costs[node], estimate, weight)
             n += 1
@@ -81,16 +70,16 @@ def _filter_stale(
         action = (-keys[i] >> NODE_BITS) % n_moves if n_moves > 1 else 0
         problem = problems[node]
         if problem != previous:
-            as_floats[problem, FIRST_F] = f[i]
+            as_floats[problem, layout.FIRST_F] = f[i]
             previous = problem
-        as_floats[problem, LAST_F] = f[i]
-        if f[i] < as_floats[problem, BEST] and f[i] == _f(costs[node], estimates[node, action], weight):
+        as_floats[problem, layout.LAST_F] = f[i]
+        if f[i] < as_floats[problem, layout.BEST] and f[i] == _f(costs[node], estimates[node, action], weight):
             for w in range(width):
                 data_ptr(out_words)[n * width + w] = data_ptr(words)[node * width + w]
             links[n] = node << ACTION_BITS | action
             out_problems[n] = problem
             out_costs[n] = costs[node]
-            counters[problem, N_EXPANDED] += 1
+            counters[problem, layout.N_EXPANDED] += 1
             n += 1
 
 
@@ -112,6 +101,5 @@ def make_entries(
 
 def filter_stale(nodes: Nodes, taken: Entries, weight: float, counters: torch.Tensor, out: Parents) -> None:
     known = nodes.words.numpy(), nodes.problems.numpy(), nodes.costs.numpy(), nodes.estimates.numpy()
-    _filter_stale(
-        known, (taken.keys.numpy(), taken.f.numpy()), weight, _both_views(counters), tuple(t.numpy() for t in out)
-    )
+    parents = tuple(column.numpy() for column in out)
+    _filter_stale(known, (taken.keys.numpy(), taken.f.numpy()), weight, _both_views(counters), parents)

@@ -1,4 +1,4 @@
-"""The table of seen states: open addressing on a hash, then a comparison of whole states."""
+"""Duplicate detection: a hash table of states with linear probing. Matching hashes are confirmed on whole states."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ from ...search_layout import BAD_COST, FAULTS, N_COLUMNS, N_GENERATED, N_IMPROVE
 from ..primitives.native import Array, Pointer, data_ptr, fast_range, inline, jit, mix64, prefetch
 
 _LOW = 2**32 - 1
-_SLOT_AHEAD = 24  # how many children ahead a slot is prefetched
-_NODE_AHEAD = 12  # and the node that it names
+_SLOT_AHEAD = 24  # the prefetch distance of table slots, in children
+_NODE_AHEAD = 12  # the prefetch distance of the nodes that those slots point to
 
 
 class _Store(NamedTuple):
@@ -26,7 +26,10 @@ class _Store(NamedTuple):
 def _hash_children(
     children: Array, move_costs: Array, problems: Array, hash_mask: int, tags: Pointer, moves: Pointer
 ) -> int:
-    """Lists the real moves as `parent << 32 | child`, with the top half of each hash. Returns how many, or -1."""
+    """Lists the moves of finite cost as `parent << 32 | child`, and the upper half of each child's hash.
+
+    Returns how many, or -1 if a cost is negative or NaN.
+    """
     child = data_ptr(children)
     move_cost = data_ptr(move_costs)
     width = children.shape[1]
@@ -50,7 +53,7 @@ def _look_ahead(store: _Store, tags: Pointer, j: int, n: int) -> None:
     prefetch(store.slots, fast_range(tags[min(j + _SLOT_AHEAD, n - 1)], store.n_slots))
     tag = tags[min(j + _NODE_AHEAD, n - 1)]
     slot = store.slots[fast_range(tag, store.n_slots)]
-    node = ((slot & _LOW) - 1) * (slot & ~_LOW == tag)  # another state's node would be fetched for nothing
+    node = ((slot & _LOW) - 1) * (slot & ~_LOW == tag)  # on a mismatch, prefetch the cached node 0 instead
     prefetch(store.words, node * store.width)
     prefetch(store.costs, node)
     prefetch(store.problems, node)
@@ -84,7 +87,7 @@ def _add_node(store: _Store, node: int, problem: int, child: Pointer, first_word
 def _keep_last_wins(
     store: _Store, links: Pointer, improved: Pointer, won_by: Pointer, n: int, counters: Pointer
 ) -> None:
-    """Drops the wins that a later move outdid, and counts the others."""
+    """Drops each improvement that a later move of the batch improved on, and counts the others."""
     n_kept = 0
     for j in range(n):
         node = improved[j]
@@ -110,7 +113,7 @@ def _insert_children(
     store = _Store(data_ptr(slots), len(slots), data_ptr(words), words.shape[1], data_ptr(problems), data_ptr(costs))
     improved = data_ptr(scratch[0])
     tags = data_ptr(scratch[1])
-    moves = data_ptr(scratch[2])  # a move that is done makes room for the link of a win
+    moves = data_ptr(scratch[2])  # the processed prefix is reused for the links of improvements
     n = _hash_children(child_words, child_move_costs, parent_problems, hash_mask, tags, moves)
     counters[0, FAULTS] |= BAD_COST * (n < 0)
     n_wins = 0
@@ -152,10 +155,9 @@ def insert_children(
     nodes: Nodes, table: Table, parents: Parents, children: Children, counters: torch.Tensor
 ) -> torch.Tensor:
     scratch = np.empty((3, len(children.words) + 1), np.int64)
+    columns = nodes.words, nodes.problems, nodes.costs, nodes.move_costs, nodes.links
     _insert_children(
-        nodes=tuple(
-            column.numpy() for column in (nodes.words, nodes.problems, nodes.costs, nodes.move_costs, nodes.links)
-        ),
+        nodes=tuple(column.numpy() for column in columns),
         table=(table.slots.numpy(), table.n_nodes, table.hash_mask),
         parents=(parents.links.numpy(), parents.problems.numpy(), parents.costs.numpy()),
         children=(children.words.numpy(), children.move_costs.numpy()),

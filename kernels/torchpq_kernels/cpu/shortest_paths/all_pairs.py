@@ -1,6 +1,6 @@
-"""All pairs within small graphs: Bellman-Ford for all sources at once, so that an edge is a few vector operations.
+"""All-pairs shortest paths in small graphs, by Bellman-Ford vectorised over the sources.
 
-The sums are made in the order of a search from each source, so floats come out the same bit for bit.
+Weights are added in path order, as in a single-source search, so float results are bit-identical to those.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,8 @@ from ..primitives.native import Array, Number, Pointer, as_unsigned, cmov, data_
 from .edges import Edges, as_edges
 from .trees import MAX_TIGHT, Tree, bfs_tight_edges
 
-_LANES = 32  # sources at a time
-_MAX_VERTICES = 128  # of a graph; past that, a search from each vertex is faster
+_LANES = 32  # the sources that are searched at a time
+MAX_VERTICES = 128  # for a larger graph, a search from each vertex is faster
 _DISTANCES_PER_CHUNK = 2**20
 _N_ROWS = 7  # of the scratch for trees
 
@@ -52,7 +52,7 @@ def _relax(distance: Pointer, u: int, v: int, weight: Number) -> bool:
 
 @inline
 def _settle(edges: Edges, first: int, n: int, block: _Block) -> None:
-    """Sweeps to and fro over the `n` vertices from `first`, until nothing changes."""
+    """Sweeps forwards and backwards over the `n` vertices from `first`, until no distance changes."""
     offset = data_ptr(edges.offsets)
     changed = True
     forward = True
@@ -87,9 +87,8 @@ def _sweep(edges: Edges, starts: Array, out: Array, distances: Array, dirty: Arr
                     result[(first_source + source) * width + v] = data_ptr(distances)[v * _LANES + source]
 
 
-def all_pairs_distances(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor | None:
-    if not 0 < width <= _MAX_VERTICES:
-        return None
+def all_pairs_distances(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor:
+    """`[B, width, width]` distances within the graphs whose vertices begin at `starts[B + 1]`."""
     out = empty(starts, len(starts) - 1, width, width, dtype=dtype)
     results = as_unsigned(out)
     bounds = np.array([0, largest_value(dtype)], results.dtype)
@@ -104,7 +103,7 @@ def all_pairs_distances(csr: Csr, starts: torch.Tensor, width: int, dtype: torch
 
 
 @inline
-def _cut_out(edges: Edges, first: int, n: int, offsets: Array, heads: Array) -> Edges:
+def _subgraph(edges: Edges, first: int, n: int, offsets: Array, heads: Array) -> Edges:
     """One graph, with its vertices and edges numbered from 0."""
     first_edge = edges.offsets[first]
     for v in range(n + 1):
@@ -116,7 +115,7 @@ def _cut_out(edges: Edges, first: int, n: int, offsets: Array, heads: Array) -> 
 
 @inline
 def _list_first_edges(tree: Tree, n_reached: int, edge_ids: Pointer, out: Pointer, max_edges: int) -> None:
-    """A path begins as its parent's does, and the queue has parents first."""
+    """Copies each path's first edges from its parent's path. The queue is in BFS order, so parents come first."""
     for i in range(1, n_reached):
         v = tree.queue[i]
         depth = tree.ranks[v]
@@ -135,7 +134,7 @@ def _trace(
     for graph in range(len(out)):
         first = starts[graph]
         n = starts[graph + 1] - first
-        row_edges = _cut_out(edges, first, n, words[4], words[5])
+        subgraph = _subgraph(edges, first, n, words[4], words[5])
         result = data_ptr(out[graph])
         for i in range(out[graph].size):
             result[i] = -1
@@ -145,16 +144,16 @@ def _trace(
             tree.parent_edges[source] = ROOT
             tree.ranks[source] = 0
             tree.queue[0] = source
-            n_reached = bfs_tight_edges(
-                row_edges, data_ptr(distances[graph, source]), bound, tree, 1, data_ptr(words[6])
-            )
+            distance = data_ptr(distances[graph, source])
+            n_reached = bfs_tight_edges(subgraph, distance, bound, tree, 1, data_ptr(words[6]))
             graph_edge_ids = data_ptr(edge_ids[edges.offsets[first] :])
             _list_first_edges(tree, n_reached, graph_edge_ids, data_ptr(out[graph, source]), out.shape[3])
 
 
 def all_pairs_edges(
     csr: Csr, edge_ids: torch.Tensor, starts: torch.Tensor, distances: torch.Tensor, max_edges: int
-) -> torch.Tensor | None:
+) -> torch.Tensor:
+    """`[B, width, width, max_edges]`: the `edge_ids` of the first edges of each path that a `Forest` would hold."""
     width = distances.shape[1]
     out = empty(starts, *distances.shape, max_edges)
     edges = as_edges(csr)

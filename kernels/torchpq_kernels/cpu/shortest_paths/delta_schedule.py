@@ -1,4 +1,4 @@
-"""How the rounds of a search set their step, and count their work. It is the same on one thread and on several."""
+"""The heuristics of near-far: how delta adapts, when to fall back on Dijkstra's algorithm, and when to use threads."""
 
 from typing import NamedTuple
 
@@ -8,47 +8,46 @@ from ..primitives.native import jitable
 RELAXED = 1
 IN_FRONTIER = 2
 
-# The words of a search's `progress`, a float64 array that carries it between one thread and several.
-N_OPEN = 0  # the size of the frontier, if the search is under way
+# The entries of `progress`, a float64 array that hands a search over between the serial and the threaded rounds.
+N_OPEN = 0  # the size of the frontier, or 0 if no search is in progress
 DELTA = 1
 CREDIT = 2
 PROGRESS_SIZE = 3
 
-# Work is counted in edges. A search starts with some credit, earns more by each edge that it relaxes for the first
-# time, and pays for repeated edges and for scans. Without credit it goes to Dijkstra's algorithm.
+# Work is counted in edges, and bounded by a credit. A search earns credit for each edge that it relaxes for the first
+# time, and pays for repeated edges and for scanning the frontier. When the credit runs out, it falls back on Dijkstra's
+# algorithm.
 VERTEX_COST = 2
-CELL_COST = 2  # of all its steps, which are compared together
+CELL_COST = 2  # for all of a cell's steps, which are tested together
 _INITIAL_CREDIT = 4096
 _ITEMS_PER_INITIAL_CREDIT = 8
 _CREDIT_PER_EDGE = 6
 _REPEAT_COST = 2
 _SCANS_PER_EDGE = 4
 
-# A smaller step repeats fewer edges, and a larger one scans the frontier less often.
+# A smaller delta repeats fewer edges, and a larger one scans the frontier less often.
 _SHRINK = 0.7
 _GROW = 1.5
 _GROW_FAST = 4.0
-_EDGES_PER_REPEAT = 8  # the step shrinks if more than one edge in this many is a repeat,
-_MAX_EDGES_PER_SCAN = 3  # or if a round has this many edges for each vertex scanned
-_FAR_TOO_FEW = 16  # it grows fast if a round scans this many vertices for each edge
+_EDGES_PER_REPEAT = 8  # delta shrinks if more than one edge in this many is a repeat
+_MAX_EDGES_PER_SCAN = 3  # it also shrinks if a round relaxes this many edges per frontier vertex
+_FAR_TOO_FEW = 16  # it grows fast if a round scans this many vertices per edge
 _ROUND_COST = 32  # the fixed cost of a round
 
-# A round of this many near vertices and this much work repays waking other threads.
+# A round with this many near vertices and this much work is worth waking other threads for.
 _MIN_PARALLEL_NEAR = 2**11
 _MIN_PARALLEL_WORK = 2**16
-_MAX_SERIAL_WORK = 2**14  # well short of that, so that a search does not change over at every round
-_MIN_PARALLEL_GROWTH = (
-    1.1  # of the frontier in a round. A mesh's is less, and its cached edges gain nothing from threads
-)
-_SHORT_ROW = 2  # threads make an edge cheaper, but a vertex dearer
-_ITEMS_PER_OPEN_VERTEX = 16  # dealing out a larger frontier costs more than the threads can save
+_MAX_SERIAL_WORK = 2**14  # threads stop below this; the gap keeps a search from switching at every round
+_MIN_PARALLEL_GROWTH = 1.1  # the frontier's growth per round; meshes grow more slowly, and gain nothing
+_SHORT_ROW = 2  # the mean degree must exceed this, because threads make edges cheaper but vertices costlier
+_ITEMS_PER_OPEN_VERTEX = 16  # distributing a larger frontier costs more than threads can save
 
 
 class Round(NamedTuple):
     n_scanned: int
     n_near: int
     n_edges: int
-    n_repeated: int  # of those edges
+    n_repeated: int  # the edges that an earlier round had relaxed too
 
 
 @jitable
@@ -58,6 +57,7 @@ def initial_credit(n_items: int) -> int:
 
 @jitable
 def earned(done: Round) -> int:
+    """The change in credit after this round."""
     paid = _REPEAT_COST * done.n_repeated + done.n_scanned // _SCANS_PER_EDGE
     return _CREDIT_PER_EDGE * (done.n_edges - done.n_repeated) - paid
 
@@ -76,7 +76,7 @@ def delta_factor(done: Round, scan_was_cheap: bool) -> float:
 
 @jitable
 def should_use_threads(done: Round, n_open: int, n_items: int) -> bool:
-    """Whether to share the next rounds. A frontier that grows fast has most of its work ahead."""
+    """Whether threads should run the next rounds. A frontier that grows fast has most of its work still ahead."""
     has_work_ahead = _MIN_PARALLEL_GROWTH * done.n_scanned < n_open <= n_items // _ITEMS_PER_OPEN_VERTEX
     has_long_rows = done.n_edges > (VERTEX_COST + _SHORT_ROW) * done.n_near
     return has_work_ahead and has_long_rows and done.n_near >= _MIN_PARALLEL_NEAR and done.n_edges >= _MIN_PARALLEL_WORK

@@ -1,4 +1,4 @@
-"""Dijkstra's algorithm on a 4-ary heap. It finishes the searches that rounds do badly on."""
+"""Dijkstra's algorithm. It finishes a search on which near-far repeats too much work, which bounds the worst case."""
 
 from ..primitives.native import Array, Number, data_ptr, jit
 from .dary_heap import ABSENT, DaryHeap, remove_top, sift_up

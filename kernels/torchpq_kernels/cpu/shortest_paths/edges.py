@@ -1,4 +1,7 @@
-"""The two kinds of graph as kernels take them, behind one set of helpers. Integer weights are unsigned."""
+"""One set of accessors for CSR graphs and grids, and the sources and targets of a search.
+
+Integer weights are viewed as unsigned.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -10,13 +13,13 @@ from ...graph import Csr, GraphOrGrid
 from ..grids.cells import Cells, as_cells, cells_for, follow_step, row_in
 from ..primitives.native import Array, Number, Pointer, as_unsigned, data_ptr, dispatch_on_type, inline, prefetch
 
-_ROW_PREFETCHED = 8  # edges of a row
+_ROW_PREFETCHED = 8  # the edges of a vertex that are prefetched
 _HEADS_PREFETCHED = 16
-RUN = 3  # the neighbours of a cell that lie side by side
-WITHOUT_DIAGONALS = 6  # the most neighbours
-_ONE_STEP = 2**32  # in a rank, over the count of bends
+RUN = 3  # the neighbours of a cell that are adjacent in memory
+WITHOUT_DIAGONALS = 6  # the most neighbours that a cell has without diagonal steps
+_ONE_STEP = 2**32  # a grid path's rank counts steps in its upper half, and extra axes in its lower half
 
-Sources = tuple[Array, Array]  # as lists and as masks, one of which has no columns
+Sources = tuple[Array, Array]  # lists and masks, of which the unused one has no columns
 
 
 class Edges(NamedTuple):
@@ -123,16 +126,16 @@ def _prefetch_nothing(cells: Cells, u: int, distance: Pointer, mark: Pointer) ->
     pass
 
 
-# The graph whose first row of weights is that of one search.
+# The same graph, with a given search's weights as its first row.
 for_search: Callable[..., Any] = dispatch_on_type({Edges: _edges_for, Cells: cells_for})
-# The range of the numbers of a vertex's edges; and the head and the weight of one of them.
+# The range of a vertex's edge indices; and the head and the weight of one edge.
 edge_range: Callable[..., tuple[int, int]] = dispatch_on_type(
     {Edges: _edge_range_of_vertex, Cells: _edge_range_of_cell}
 )
 follow: Callable[..., tuple[int, Number]] = dispatch_on_type({Edges: _follow_edge, Cells: follow_step})
 # The distance at which a source starts.
 start_of: Callable[..., Number] = dispatch_on_type({Edges: _start_of_vertex, Cells: _start_of_cell})
-# What an edge adds to a path's rank. Of equally short paths, that of the least rank is chosen.
+# What an edge adds to a path's rank, which is the tie-breaker among equally short paths that `Forest` describes.
 rank_of: Callable[..., int] = dispatch_on_type({Edges: _rank_of_edge, Cells: _rank_of_step})
 # Three stages of prefetching for a vertex, each of which reads what the one before has fetched.
 prefetch_vertex: Callable[..., None] = dispatch_on_type({Edges: _prefetch_vertex, Cells: _prefetch_cell})
@@ -163,7 +166,7 @@ def list_sources(sources: Sources, row: int, out: Array) -> int:
 
 @inline
 def settle_targets(distance: Pointer, targets: Array, n_settled: int, min_distance: Number) -> int:
-    """How many leading targets are settled, now that `min_distance` is the least distance of the frontier."""
+    """Advances the count of leading targets that are settled, given the frontier's minimum distance."""
     while n_settled < len(targets) and distance[targets[n_settled]] <= min_distance:
         n_settled += 1
     return n_settled

@@ -1,4 +1,4 @@
-"""The launchers of the shortest-path kernels."""
+"""The launchers of the shortest-path kernels, and the counting sort that builds a CSR graph."""
 
 from typing import Any
 
@@ -17,10 +17,8 @@ from .near_far import search_rows
 from .near_far_threads import ThreadedRounds
 from .trees import MAX_TIGHT, TreeScratch, find_parents_by_row, trace_rows
 
-_ITEMS_PER_CALL = 2**18  # edges and vertices: a task of about a millisecond
-_VERTICES_PER_THREAD = (
-    2**17
-)  # with fewer, the distances fit one core's caches, and sharing them costs more than it saves
+_ITEMS_PER_CALL = 2**18  # vertices and edges in one call, which makes a task of about a millisecond
+_VERTICES_PER_THREAD = 2**17  # with fewer, the distances fit one core's caches, and threads only add cost
 
 
 def max_rows_per_call(graph: GraphOrGrid, n_nodes: int) -> int:
@@ -28,7 +26,7 @@ def max_rows_per_call(graph: GraphOrGrid, n_nodes: int) -> int:
 
 
 def _count_threads(graph: GraphOrGrid, n_rows: int, n_nodes: int) -> int:
-    """For the wide rounds of a lone search on a graph."""
+    """The threads that may share the large rounds of a single search. Grids and batches of searches get one."""
     max_threads = n_nodes // _VERTICES_PER_THREAD
     return min(max_threads, count_free_threads()) if max_threads > 1 and n_rows == 1 and isinstance(graph, Csr) else 1
 
@@ -89,7 +87,7 @@ def find_parents(
 
 
 def find_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: torch.Tensor, out: Forest) -> None:
-    """A search stops early at a single goal, but not at those of a mask."""
+    """A search stops early at a single goal, but searches the whole map for a mask of goals."""
     distances = empty(lengths, *out.parent_edges.shape)
     targets = starts[:1, :0] if goals.dtype == torch.bool else goals
     query = Query(targets, torch.finfo(lengths.dtype).max, torch.inf)

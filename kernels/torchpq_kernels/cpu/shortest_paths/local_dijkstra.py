@@ -1,4 +1,7 @@
-"""The vertices near a source, by Dijkstra's algorithm with hashed labels, so the rest of the graph costs nothing."""
+"""Dijkstra's algorithm with its distances in a hash table, so that its cost depends only on the vertices it reaches.
+
+It serves `nearest_vertices`, and queries with near targets on large graphs.
+"""
 
 from typing import NamedTuple
 
@@ -17,9 +20,10 @@ _NO_CAPACITY = -1
 _TOO_FAR = -2
 _FIRST_CAPACITY = 2**10
 _GROWTH = 8
-_WORDS_PER_LABEL = 4  # of the table, which is so at most half full
+_WORDS_PER_LABEL = 4  # the table's size, which keeps it at most half full
 _SETTLED_PER_CHUNK = 2**15
-# A ball is given up after one edge for this many vertices of the graph, about what clearing their labels takes.
+# A local search gives up after one edge for this many vertices of the graph. By then, it has taken about as long as
+# initialising a full search would.
 _VERTICES_PER_EDGE = 48
 _MAX_LOCAL_SEARCHES = 64
 
@@ -30,7 +34,7 @@ _Scratch = tuple[Array, Array, Array]
 class _LocalSearch(NamedTuple):
     table: Array
     labels: Pointer
-    slots: Pointer  # of each label in the table
+    slots: Pointer  # each label's slot in the table, for clearing it
     heap: DaryHeap  # an item is `vertex << INDEX_BITS | the number of its label`
     settled: Pointer
 
@@ -50,7 +54,7 @@ def _label_of(search: _LocalSearch, v: int, unreached: Number) -> Number:
 
 @inline
 def _relax_to(search: _LocalSearch, v: int, label: Number, n_labels: int, n_open: int) -> tuple[int, int]:
-    """Returns the new numbers of labels and of open entries."""
+    """Inserts `v` or lowers its label. Returns the new number of labels, and the new size of the heap."""
     words = data_ptr(search.table)
     slot = find(search.table, v)
     is_new = words[2 * slot] == 0
@@ -69,10 +73,11 @@ def _relax_to(search: _LocalSearch, v: int, label: Number, n_labels: int, n_open
 def _settle(
     edges: Edges, sources: Array, targets: Array, limits: tuple[int, int], bounds: Array, scratch: _Scratch
 ) -> int:
-    """Lists the vertices in the order that they settle, with their distances in the last row of values.
+    """Lists the vertices in the order that they are settled, with their distances, in row 2 of the scratch arrays.
 
-    It ends after `limits[0]` of them, past the cutoff, or past the furthest target. Returns how many, or `_NO_CAPACITY`, or
-    `_TOO_FAR` after `limits[1]` edges. `bounds` has zero, the cutoff and the unreached distance.
+    It stops after `limits[0]` vertices, at the cutoff, or after the furthest target. It returns the number of vertices;
+    or `_NO_CAPACITY` if the scratch is too small; or `_TOO_FAR` after `limits[1]` edges. `bounds` holds zero, the
+    cutoff and the unreached distance.
     """
     search = _as_search(scratch)
     capacity = scratch[1].shape[1]
@@ -112,7 +117,7 @@ def _settle(
 def _list_nearest(
     edges: Edges, sources: Array, first: int, bounds: Array, scratch: _Scratch, out: tuple[Array, Array]
 ) -> int:
-    """Fills the rows from `first` on, up to one that needs more room. Returns where it ended."""
+    """Fills the rows from `first` on. Returns the first row that needs larger scratch arrays, or the number of rows."""
     vertices, distances = out
     k = vertices.shape[1]
     for row in range(first, len(sources)):
@@ -164,6 +169,7 @@ def _list_settled(edges: Edges, sources: Array, targets: Array, bounds: Array, m
 
 
 def find_local_vertices(csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype) -> torch.Tensor | None:
+    """The ascending vertices that are no further from a row of sources than its furthest target. None if too many."""
     max_edges = (len(csr.offsets) - 1) // _VERTICES_PER_EDGE
     if len(sources) > _MAX_LOCAL_SEARCHES or sources.shape[1] > max_edges:
         return None
@@ -171,7 +177,7 @@ def find_local_vertices(csr: Csr, sources: torch.Tensor, query: Query, dtype: to
     targets = query.targets.numpy()[0]
     parts = [targets]
     for row in sources.numpy():
-        if (search := _list_settled(edges, row, targets, _as_bounds(query.cutoff, dtype), max_edges)) is None:
+        if (settled := _list_settled(edges, row, targets, _as_bounds(query.cutoff, dtype), max_edges)) is None:
             return None
-        parts.append(search)
+        parts.append(settled)
     return torch.from_numpy(np.unique(np.concatenate(parts)).astype(np.int64))

@@ -1,8 +1,8 @@
-"""Shortest paths from one set of sources, by the near-far method.
+"""Near-far: delta-stepping (Meyer et al.) with two buckets, after Davidson et al. (2014), for graphs and grids.
 
-A round splits the frontier at a threshold, one step above its least distance, and relaxes the near part. The step
-adapts so that a round's edges about pay for scanning the frontier. If the work still outgrows the graph, Dijkstra's
-algorithm finishes the search, so no graph makes it quadratic.
+A round splits the frontier at its minimum distance plus delta, and relaxes the edges of the near part. Delta adapts, so
+that scanning the frontier costs about as much as relaxing does. If repeated work still outgrows the graph, Dijkstra's
+algorithm finishes the search, so no input takes quadratic time.
 """
 
 from collections.abc import Callable
@@ -55,30 +55,30 @@ from .edges import (
     start_of,
 )
 
-# The words of `bounds`, which gives these numbers the distances' dtype.
+# The entries of `bounds`, an array that gives these scalars the dtype of the distances.
 _ZERO = 0
 _CUTOFF = 1  # the largest distance that counts
 _UNREACHED = 2
-_THRESHOLD = 3  # of the round in progress: storing it there rounds it
+_THRESHOLD = 3  # of the current round; storing it in the array rounds it to that dtype
 
-_FEW_NEAR = 32  # with one near vertex in this many, the split's branch predicts well
-_LONG_ROW = 32  # in such a row nearly all edges improve or nearly none, so branches predict well too
+_FEW_NEAR = 32  # if at most one vertex in this many is near, a branching split predicts well
+_LONG_ROW = 32  # from this degree on, nearly all edges improve or nearly none, so branches predict well
 
-# How many vertices ahead each stage of a chain of cache misses is asked for, and from which size of round on.
+# Prefetch distances in vertices, for each load of a dependent chain; and the sizes of a round from which they pay.
 _SPLIT_AHEAD = 32
 _VERTEX_AHEAD = 24
 _ROW_AHEAD = 12
 _HEADS_AHEAD = 4
-_PREFETCHED = 16
-_SCATTERED = 1024
-_CACHED = 2**13  # a graph of so few vertices needs no prefetching
+_MIN_PREFETCHED = 16
+_MIN_HEADS_PREFETCHED = 1024
+_MAX_CACHED_VERTICES = 2**13  # a graph of so few vertices needs no prefetching
 
-# A grid's frontier of so many cells outgrows the caches, unless it is walked in order.
+# A larger frontier on a grid is bucket-sorted by cell index every few rounds, for cache locality.
 _MIN_SORTED_FRONTIER = 2**15
 _ROUNDS_PER_SORT = 2
 _N_BUCKETS = 2**11
 
-# The least step; the vertices and edges; whether the search may pause; and whether it is on a grid.
+# The smallest delta; the number of vertices and edges; whether to pause for threads; and whether the graph is a grid.
 Tuning = tuple[float, int, bool, bool]
 
 
@@ -86,14 +86,14 @@ class NearFarScratch(NamedTuple):
     frontier: Array  # [N + 1]
     near: Array  # [N + 1]
     marks: Array  # [N]
-    labels: Array  # [N], untouched unless the search goes to a heap
+    labels: Array  # [N], touched only by the fallback on Dijkstra's algorithm
 
 
 @inline
 def _split_few(
     scratch: NearFarScratch, n: int, distance: Pointer, threshold: Number, min_distance: Number
 ) -> tuple[int, int, Number]:
-    """Moves the vertices within `threshold` to `near`. Returns both sizes, and the least distance that is far."""
+    """Moves the vertices within `threshold` to `near`. Returns the far count, the near count and the far minimum."""
     frontier = data_ptr(scratch.frontier)
     near = data_ptr(scratch.near)
     n_far = 0
@@ -138,13 +138,13 @@ def _split(
 def _look_ahead(graph: Graph, distance: Pointer, scratch: NearFarScratch, i: int, n_near: int) -> None:
     near = data_ptr(scratch.near)
     mark = data_ptr(scratch.marks)
-    if n_near > _PREFETCHED:
+    if n_near > _MIN_PREFETCHED:
         later = near[min(i + _VERTEX_AHEAD, n_near - 1)]
         prefetch_vertex(graph, later)
         prefetch(distance, later)
         prefetch(mark, later)
         prefetch_edges(graph, near[min(i + _ROW_AHEAD, n_near - 1)], distance)
-    if n_near > _SCATTERED:
+    if n_near > _MIN_HEADS_PREFETCHED:
         prefetch_heads(graph, near[min(i + _HEADS_AHEAD, n_near - 1)], distance, mark)
 
 
@@ -176,7 +176,7 @@ def _relax_long_row(
 def _relax_vertex(
     edges: Edges, u: int, distance: Pointer, scratch: NearFarScratch, n: int, min_distance: Number, unreached: Number
 ) -> tuple[int, Number, int]:
-    """Relaxes the edges of `u`. Returns the frontier's new size and least distance, and the number of edges."""
+    """Relaxes the edges of `u`. Returns the frontier's new size and minimum distance, and the number of edges."""
     frontier = data_ptr(scratch.frontier)
     mark = data_ptr(scratch.marks)
     reached = distance[u]
@@ -202,9 +202,10 @@ def _relax_vertex(
 def _relax_cell(
     cells: Cells, u: int, distance: Pointer, scratch: NearFarScratch, n: int, min_distance: Number, unreached: Number
 ) -> tuple[int, Number, int]:
-    """The same for a cell. Only one or two of its many neighbours improve, so they are found first.
+    """The same for a cell. Only one or two of its many neighbours improve, so a SIMD test finds those first.
 
-    Most of those are new. They get no mark, which saves a cache miss: a reached cell without one is in the frontier.
+    Most of them are reached for the first time. Those get no mark, which saves a cache miss, so a reached cell without
+    a mark is in the frontier.
     """
     reached = distance[u]
     mark = data_ptr(scratch.marks)
@@ -251,14 +252,14 @@ def _relax_near(
     min_distance: Number,
     unreached: Number,
 ) -> tuple[int, Number, int, int]:
-    """Returns the frontier's new size and least distance, the work in edges, and how much of that was a repeat."""
+    """Returns the frontier's new size and minimum distance, the work in edges, and how much of that was repeated."""
     distance = data_ptr(distances)
     near = data_ptr(scratch.near)
     mark = data_ptr(scratch.marks)
     n_edges = 0
     n_repeated = 0
     for i in range(n_near):
-        if len(distances) > _CACHED:
+        if len(distances) > _MAX_CACHED_VERTICES:
             _look_ahead(graph, distance, scratch, i, n_near)
         repeated = mark[near[i]] & RELAXED
         mark[near[i]] = RELAXED
@@ -270,7 +271,7 @@ def _relax_near(
 
 @inline
 def _bucket_sort_frontier(scratch: NearFarScratch, n: int, n_nodes: int) -> None:
-    """Orders the frontier by the top bits of its numbers, so that a round meets each part of memory once."""
+    """Sorts the frontier by the top bits of the cell index, so that a round sweeps through memory once."""
     frontier = data_ptr(scratch.frontier)
     spare = data_ptr(scratch.near)
     starts = stack_alloc(_N_BUCKETS)
@@ -300,7 +301,7 @@ def _search(
     scratch: NearFarScratch,
     progress: Array,
 ) -> None:
-    """Goes on from `progress`, to the end or to a pause."""
+    """Resumes the search from `progress`, and runs until it is finished or pauses for threads."""
     distance = data_ptr(distances)
     cutoff = bounds[_CUTOFF]
     unreached = bounds[_UNREACHED]
@@ -355,7 +356,7 @@ def search_rows(
     tuning: Tuning,
     words: tuple[Array, Array, Array, Array],
 ) -> None:
-    """A lone search that may pause does so once its rounds are wide. It goes on if `progress` says that it has."""
+    """Runs a search for each row. A single search may pause when its rounds get large, and the next call resumes it."""
     lists, marks, labels, progress = words
     scratch = NearFarScratch(lists[0], lists[1], marks, labels)
     min_delta, n_items, _, _ = tuning

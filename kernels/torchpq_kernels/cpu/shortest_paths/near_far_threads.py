@@ -1,7 +1,7 @@
-"""The wide rounds of one search on a graph, shared among threads.
+"""Runs the large rounds of one near-far search on several threads.
 
-Each thread has a lane: its own part of the frontier. An entry there carries its distance, and is stale once its vertex
-has a lower one, so an improvement takes one atomic and no mark. Threads sleep between rounds, and never spin.
+Each thread owns a partition of the frontier. An entry carries its distance, and is stale once its vertex has a lower
+one, so an improvement takes one atomic minimum and no mark. Threads sleep between rounds, and never spin.
 """
 
 import functools
@@ -25,11 +25,11 @@ from .delta_schedule import (
 )
 from .edges import Edges, edge_range, follow, prefetch_edges, prefetch_vertex
 
-_N_CANDIDATES = 256  # that are collected at a time, so that the cache misses at their heads overlap
+_N_CANDIDATES = 256  # candidate distances are buffered this many at a time, so that their cache misses overlap
 _VERTEX_AHEAD = 24
 _ROW_AHEAD = 12
-_SPARE_CAPACITY = 8  # a lane has room for this many times its entries
-_UNEVEN = 1.5  # the entries are dealt out anew once a lane has this many times its share
+_SPARE_CAPACITY = 8  # a partition has capacity for this many times its entries
+_UNEVEN = 1.5  # the frontier is redistributed once a partition has this many times its share
 
 
 class _Entries(NamedTuple):
@@ -55,7 +55,7 @@ def _split(far: _Entries, n: int, near: _Entries, threshold: Number, min_distanc
 
 @inline
 def _keep_up_to(entries: _Entries, n: int, distance: Pointer, with_ties: bool) -> int:
-    """Keeps those whose label is under their vertex's distance, or equals it."""
+    """Keeps the entries whose label is below their vertex's distance, or with `with_ties`, at most that."""
     n_kept = 0
     for i in range(n):
         if with_ties:
@@ -84,10 +84,10 @@ def _apply_candidates(
 def _run_partition(
     edges: Edges, distances: Array, marks: Array, vertices: Array, labels: Array, n_open: int, bounds: Array
 ) -> tuple[int, Number, int, int, int, int]:
-    """One round. The rows of `vertices` and `labels` are the lane's entries, the near ones, and the offers.
+    """One round on one partition. The rows of `vertices` and `labels` are its entries, its near entries and candidates.
 
-    `bounds` has the threshold and the unreached distance. Returns the lane's size and least label; its near vertices,
-    their edges and the repeats among those; and the room that it lacked to go on, or 0.
+    `bounds` holds the threshold and the unreached distance. Returns the partition's new size and minimum label; the
+    numbers of near vertices, of their edges and of repeated edges; and the capacity that it lacked, or 0.
     """
     distance = data_ptr(distances)
     mark = data_ptr(marks)
@@ -104,7 +104,7 @@ def _run_partition(
         prefetch_edges(edges, near.vertices[min(i + _ROW_AHEAD, n_near - 1)], distance)
         u = near.vertices[i]
         first, end = edge_range(edges, u)
-        if n + n_candidates + end - first + n_near - i >= vertices.shape[1]:  # it waits for the next round
+        if n + n_candidates + end - first + n_near - i >= vertices.shape[1]:  # no room, so defer this vertex
             n_missing = max(n_missing, end - first + 1)
             far.vertices[n] = u
             far.labels[n] = near.labels[i]
@@ -150,7 +150,7 @@ def _distribute(vertices: Array, labels: Array, n_partitions: int, n_more: int) 
 
 
 def _collect(partitions: list[_Partition], distances: Array) -> tuple[Array, Array]:
-    """The entries that are not stale, which are one for each vertex of the frontier."""
+    """The entries that are not stale. There is exactly one for each vertex of the frontier."""
     vertices: Array = np.concatenate([partition.vertices[0, : partition.size] for partition in partitions])
     labels = np.concatenate([partition.labels[0, : partition.size] for partition in partitions])
     is_current = labels == distances[vertices]
@@ -158,7 +158,7 @@ def _collect(partitions: list[_Partition], distances: Array) -> tuple[Array, Arr
 
 
 class ThreadedRounds(NamedTuple):
-    """A search that has paused, as `rounds` left it."""
+    """A paused search, as `near_far.search_rows` left it."""
 
     edges: Edges
     distances: Array
@@ -171,13 +171,13 @@ class ThreadedRounds(NamedTuple):
     min_delta: float
 
     def run(self, n_threads: int) -> None:
-        """Runs rounds while they are wide, and leaves the search as `rounds` can go on with it."""
+        """Runs rounds while they are large, and leaves the search in a state that `search_rows` can resume."""
         vertices = self.frontier[: int(self.progress[N_OPEN])]
         self.marks[vertices] &= RELAXED
-        share = len(self.distances) // n_threads  # with room for it, a lane seldom needs a costly new deal
+        share = len(self.distances) // n_threads  # spare capacity, which makes redistribution rare
         partitions = _distribute(vertices, self.distances[vertices], n_threads, share)
         min_distance = self.distances[vertices].min()
-        while self._must_go_on(min_distance):
+        while self._is_unfinished(min_distance):
             done = self._run_round(partitions, min_distance)
             min_distance = min(self.distances.dtype.type(partition.min_distance) for partition in partitions)
             sizes = [partition.size for partition in partitions]
@@ -191,7 +191,7 @@ class ThreadedRounds(NamedTuple):
         self.frontier[: len(vertices)] = vertices
         self.progress[N_OPEN] = len(vertices)
 
-    def _must_go_on(self, min_distance: Number) -> bool:
+    def _is_unfinished(self, min_distance: Number) -> bool:
         are_settled = len(self.targets) > 0 and self.distances[self.targets].max() <= min_distance
         return min_distance <= self.cutoff and self.progress[CREDIT] >= 0 and not are_settled
 

@@ -1,4 +1,4 @@
-"""The rounds of parDijkstra on the CPU heap, compiled as one loop: extract, relax, bulk-update."""
+"""The paper's parDijkstra on the CPU heap, compiled as one loop: extract a batch, relax its edges, bulk-update."""
 
 from typing import NamedTuple
 
@@ -7,18 +7,18 @@ from ..heap.operations import extract, write
 from ..primitives.native import Array, Pointer, cmov, data_ptr, inline, jit, prefetch
 from .edges import Edges
 
-SHORT_ROW = 4  # this many edges are listed for every vertex, which spares short rows a loop that mispredicts
-_LONG_ROW = 32  # in such rows nearly all edges improve or nearly none, and a plain loop is fastest
-_VERTEX_COST = 8  # in edges, for the budget
+SHORT_ROW = 4  # this many edges are written for every vertex, which spares low degrees a mispredicted loop
+_LONG_ROW = 32  # from this mean degree on, branches predict well and a plain loop is fastest
+_VERTEX_COST = 8  # what a vertex counts for in the budget, in edges
 
 
-class Entries(NamedTuple):
+class KeyedLabels(NamedTuple):
     keys: Array
     priorities: Array
 
 
 @inline
-def _list_edges(edges: Edges, distance: Pointer, batch: Array, out: Entries) -> int:
+def _list_edges(edges: Edges, distance: Pointer, batch: Array, out: KeyedLabels) -> int:
     """Writes each edge of the batch to `out`, with the distance of its tail. Returns how many."""
     offset = data_ptr(edges.offsets)
     keys = data_ptr(out.keys)
@@ -45,7 +45,7 @@ def _list_edges(edges: Edges, distance: Pointer, batch: Array, out: Entries) -> 
 
 
 @inline
-def _relax_short_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array, out: Entries) -> tuple[int, int]:
+def _relax_short_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array, out: KeyedLabels) -> tuple[int, int]:
     """Lists the edges of the batch in `out`, then overwrites that list with the vertices that they improve."""
     distance = data_ptr(distances)
     keys = data_ptr(out.keys)
@@ -71,7 +71,7 @@ def _relax_short_rows(edges: Edges, distances: Array, batch: Array, cutoff: Arra
 
 
 @inline
-def _relax_long_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array, out: Entries) -> tuple[int, int]:
+def _relax_long_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array, out: KeyedLabels) -> tuple[int, int]:
     offset = data_ptr(edges.offsets)
     head = data_ptr(edges.heads)
     weight = data_ptr(edges.weights)
@@ -97,6 +97,7 @@ def _relax_long_rows(edges: Edges, distances: Array, batch: Array, cutoff: Array
 
 @inline
 def _are_past(distances: Array, vertices: Array, cutoff: Array) -> bool:
+    """Whether all these vertices lie beyond the cutoff."""
     for v in vertices:  # noqa: SIM110 (Numba compiles no generator)
         if data_ptr(distances)[v] <= cutoff[0]:
             return False
@@ -106,30 +107,30 @@ def _are_past(distances: Array, vertices: Array, cutoff: Array) -> bool:
 @jit
 def run_rounds(
     table: Array,
-    pairs: Array,
+    entries: Array,
     state: Array,
     edges: Edges,
     distances: Array,
     cutoff: Array,
-    batch: Entries,
-    improved: Entries,
+    batch: KeyedLabels,
+    improved: KeyedLabels,
     budget: int,
 ) -> bool:
-    """Runs until the search is finished, which it returns, or `pairs` has no room, or `budget` edges are relaxed.
+    """Runs until the search is finished, which it returns, or `entries` has no room, or `budget` edges are relaxed.
 
     `improved` has room for all edges of a batch, and `SHORT_ROW` more. Integer distances are unsigned, in `cutoff`
     and `improved` too.
     """
     long_rows = len(edges.heads) >= _LONG_ROW * len(distances)
-    while state[N_LIVE] > 0 and budget > 0 and 2 * (state[N_STORED] + len(improved.keys)) <= len(pairs):
+    while state[N_LIVE] > 0 and budget > 0 and 2 * (state[N_STORED] + len(improved.keys)) <= len(entries):
         k = min(len(batch.keys), state[N_LIVE])
-        extract(table, pairs, state, batch.keys[:k], batch.priorities[:k], removing=True, in_order=False)
+        extract(table, entries, state, batch.keys[:k], batch.priorities[:k], removing=True, in_order=False)
         if _are_past(distances, batch.keys[:k], cutoff):
             return True
         if long_rows:
             n, n_edges = _relax_long_rows(edges, distances, batch.keys[:k], cutoff, improved)
         else:
             n, n_edges = _relax_short_rows(edges, distances, batch.keys[:k], cutoff, improved)
-        write(table, pairs, state, improved.keys[:n], improved.priorities[:n], replace=False)
+        write(table, entries, state, improved.keys[:n], improved.priorities[:n], replace=False)
         budget -= n_edges + _VERTEX_COST * k
     return state[N_LIVE] == 0

@@ -1,4 +1,4 @@
-"""Sums over trees that are given by their parents alone."""
+"""Sums over the subtrees and along the root paths of forests that are given as parent arrays."""
 
 from collections.abc import Callable
 
@@ -48,7 +48,7 @@ def _sum_subtrees(parents: Array, totals: Array, scratch: Array) -> None:
 
 @jit
 def _sum_paths(parents: Array, totals: Array, scratch: Array) -> None:
-    """Climbs from each vertex to one that is done, and adds on the way back. A parent is often near in memory."""
+    """Climbs from each vertex to a finished ancestor, and accumulates on the way back down."""
     climbed = data_ptr(scratch[0])
     is_done = data_ptr(scratch[1].view(np.uint8))
     for row in range(len(parents)):

@@ -1,6 +1,6 @@
-"""Trees of shortest paths: a breadth-first search along the tight edges, whose weight is their ends' difference.
+"""Shortest-path trees, by breadth-first search over the tight edges: those with `distance[u] + weight == distance[v]`.
 
-Whether an edge is tight is hard to predict. So the tight ones are first collected without a branch, and then followed.
+Tightness is a hard branch to predict. So tight edges are first collected without a branch, and then followed.
 """
 
 from collections.abc import Callable
@@ -36,7 +36,7 @@ from .edges import (
     start_of,
 )
 
-MAX_TIGHT = 256  # edges, and then those of one more vertex, are collected at a time
+MAX_TIGHT = 256  # tight edges are followed once this many have been collected
 _VERTEX_AHEAD = 16
 _ROW_AHEAD = 8
 
@@ -50,13 +50,13 @@ class TreeScratch(NamedTuple):
 class Tree(NamedTuple):
     parents: Pointer
     parent_edges: Pointer
-    ranks: Pointer  # of each vertex's path
+    ranks: Pointer  # the tie-breaker of each vertex's path: see `rank_of`
     queue: Pointer
 
 
 @inline
 def _attach(graph: Graph, tree: Tree, n_queued: int, tight: Pointer, n_tight: int) -> int:
-    """Follows the tight edges, each a tail, a number and a head. Returns the new length of the queue."""
+    """Follows the tight edges, each a triple of tail, edge index and head. Returns the new length of the queue."""
     for i in range(n_tight):
         u = tight[3 * i]
         e = tight[3 * i + 1]
@@ -108,7 +108,7 @@ _collect: Callable[..., int] = dispatch_on_type({Edges: _collect_edges, Cells: _
 
 @inline
 def bfs_tight_edges(graph: Graph, distance: Pointer, bound: Number, tree: Tree, n_queued: int, tight: Pointer) -> int:
-    """From the roots that the queue begins with. Returns its length in the end, when it is in order of depth."""
+    """Searches from the `n_queued` roots in the queue. Returns the queue's final length; it is in order of depth."""
     i = n_tight = 0
     while i < n_queued:
         if i + _VERTEX_AHEAD < n_queued:
@@ -124,6 +124,12 @@ def bfs_tight_edges(graph: Graph, distance: Pointer, bound: Number, tree: Tree, 
 
 
 @inline
+def _tree_of(forest: tuple[Array, Array], row: int, scratch: TreeScratch) -> Tree:
+    parents, parent_edges = forest
+    return Tree(data_ptr(parents[row]), data_ptr(parent_edges[row]), data_ptr(scratch.ranks), data_ptr(scratch.queue))
+
+
+@inline
 def _clear(tree: Tree, n_nodes: int) -> None:
     for v in range(n_nodes):
         tree.parents[v] = -1
@@ -133,7 +139,7 @@ def _clear(tree: Tree, n_nodes: int) -> None:
 
 @inline
 def _set_roots(graph: Graph, distances: Array, bound: Number, tree: Tree, n_sources: int) -> int:
-    """Makes roots of the sources that the queue begins with, unless another has overtaken them. Returns how many."""
+    """Makes roots of the queued sources, except those that another source reaches more cheaply. Returns how many."""
     n_roots = 0
     for i in range(n_sources):
         v = tree.queue[i]
@@ -149,12 +155,9 @@ def _set_roots(graph: Graph, distances: Array, bound: Number, tree: Tree, n_sour
 def find_parents_by_row(
     graph: Graph, distances: Array, sources: Sources, bounds: Array, out: tuple[Array, Array], scratch: TreeScratch
 ) -> None:
-    parents, parent_edges = out
     for row in range(len(distances)):
         row_graph = for_search(graph, row)
-        tree = Tree(
-            data_ptr(parents[row]), data_ptr(parent_edges[row]), data_ptr(scratch.ranks), data_ptr(scratch.queue)
-        )
+        tree = _tree_of(out, row, scratch)
         _clear(tree, distances.shape[1])
         n_roots = _set_roots(row_graph, distances[row], bounds[row], tree, list_sources(sources, row, scratch.queue))
         bfs_tight_edges(row_graph, data_ptr(distances[row]), bounds[row], tree, n_roots, data_ptr(scratch.tight))
@@ -162,7 +165,7 @@ def find_parents_by_row(
 
 @inline
 def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: Tree) -> bool:
-    """Follows tight edges back from the goal, as long as there is no choice. Returns whether that reached the start."""
+    """Follows tight edges back from the goal while there is exactly one. Returns whether that reached the start."""
     v = goal
     n_neighbours = len(cells.neighbour_offsets)
     while v != start:
@@ -183,7 +186,7 @@ def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: Tre
 
 @inline
 def _prune(tree: Tree, n_nodes: int, goal: int) -> None:
-    """Keeps the path to the goal alone."""
+    """Removes everything from the tree but the path to the goal."""
     path = tree.queue
     parent_edges = tree.ranks
     n = 0
@@ -200,7 +203,7 @@ def _prune(tree: Tree, n_nodes: int, goal: int) -> None:
 
 @inline
 def _choose_goal(tree: Tree, n_goals: int, distance: Pointer, length: Number) -> int:
-    """Of the nearest goals, the first one of the least rank. The queue begins with the goals."""
+    """Of the nearest goals, which the queue lists, the first one with the lowest rank."""
     best = -1
     for i in range(n_goals):
         goal = tree.queue[i]
@@ -219,13 +222,10 @@ def trace_rows(
     out: tuple[Array, Array],
     scratch: TreeScratch,
 ) -> None:
-    """Finds each row's path from its start to its nearest goal. Only where paths tie does that take the whole tree."""
-    parents, parent_edges = out
+    """Finds each row's path from its start to its nearest goal. The whole tree is built only if paths tie."""
     n_nodes = distances.shape[1]
     for row in range(len(distances)):
-        tree = Tree(
-            data_ptr(parents[row]), data_ptr(parent_edges[row]), data_ptr(scratch.ranks), data_ptr(scratch.queue)
-        )
+        tree = _tree_of(out, row, scratch)
         distance = data_ptr(distances[row])
         row_cells = for_search(cells, row)
         n_goals = list_sources(goals, row, scratch.queue)
@@ -238,12 +238,6 @@ def trace_rows(
             continue
         _clear(tree, n_nodes)
         tree.queue[0] = starts[row, 0]
-        bfs_tight_edges(
-            row_cells,
-            distance,
-            length,
-            tree,
-            _set_roots(row_cells, distances[row], length, tree, 1),
-            data_ptr(scratch.tight),
-        )
+        n_roots = _set_roots(row_cells, distances[row], length, tree, 1)
+        bfs_tight_edges(row_cells, distance, length, tree, n_roots, data_ptr(scratch.tight))
         _prune(tree, n_nodes, _choose_goal(tree, list_sources(goals, row, scratch.queue), distance, length))

@@ -1,1 +1,1 @@
-"""Shortest paths on grids, by tiles that relax in registers."""
+"""Shortest paths on grids, by relaxing tiles in registers."""

@@ -1,8 +1,8 @@
-"""Fields and trees on grids of any size. A round relaxes the tiles that are awake, each of which then wakes those
-neighbours that it may have something to offer.
+"""Distance fields and trees on grids of any size, by a block-based fast iterative method.
 
-The tiles of all maps share one list, and a round is a phase. A launch begins with every tile awake, so it needs nothing
-from the launch before it but the labels.
+A round relaxes each active tile until it converges, and the tile then activates the neighbouring tiles that it may
+improve. The tiles of all maps share one active list, and each round is a phase. A launch begins with every tile active,
+so it needs nothing from the launch before it but the labels.
 """
 
 from typing import NamedTuple
@@ -29,23 +29,19 @@ from .tile import (
     step_weights,
 )
 
-# The steps.
+# The stages.
 START = tl.constexpr(1)  # labels the seeds
 _FINISH = tl.constexpr(2)  # turns ranks into parents
 VISIT = tl.constexpr(3)  # plus the number of the round
 
-# The words of a workspace, which starts as zeros. A gate comes first.
-_SIZES = tl.constexpr(
-    GRID_BARRIER_SIZE.value
-)  # three, of lists: a round reads one, fills the next and clears the third
-_SPENT = tl.constexpr(GRID_BARRIER_SIZE.value + 3)  # two, for even and odd rounds: the visits of a program so far
-UNFINISHED = tl.constexpr(
-    GRID_BARRIER_SIZE.value + 5
-)  # one for each map. Then each tile has the last round that it woke in
+# The layout of the zeroed workspace, after its grid barrier.
+_SIZES = tl.constexpr(GRID_BARRIER_SIZE.value)  # three list sizes: a round reads one, fills one and clears one
+_SPENT = tl.constexpr(_SIZES.value + 3)  # the visits per program so far, for even and for odd rounds
+UNFINISHED = tl.constexpr(_SPENT.value + 2)  # a flag for each map; then each tile's stamp: its last active round
 
-CELLS = LANES  # of a tile. A larger one takes more sweeps, each of them longer
-MAX_SWEEPS = tl.constexpr(64)  # of a visit, after which a tile wakes itself
-_CUBE = tl.constexpr(32)  # lanes for the 27 tiles around one
+CELLS = LANES  # per tile; a larger tile would take more sweeps, and longer ones
+MAX_SWEEPS = tl.constexpr(64)  # per visit, after which a tile activates itself again
+_CUBE = tl.constexpr(32)  # lanes for a tile and its 26 neighbours
 _CENTRE = tl.constexpr(13)
 
 
@@ -85,7 +81,7 @@ class _Tiling(NamedTuple):
 
 @triton.jit
 def _start(searches: GridBuffers, trees: Trees, tiling: _Tiling, initial_stride: tl.tensor, worker: tl.tensor) -> None:
-    """A negative stride stands for starting distances of 0. A seed is a root unless another has overtaken it."""
+    """Initialises the labels. A negative stride means starting distances of 0. A seed is a root unless improved on."""
     for start in range(worker * TILE, tiling.n_rows * tiling.n_cells, tl.num_programs(0) * TILE):
         i = start + tl.arange(0, TILE)
         inside = i < tiling.n_rows * tiling.n_cells
@@ -114,29 +110,22 @@ def _load_tile(
     tile = make_tile(at, own.z < size.z, cost_map.size, N_NEIGHBOURS)
     costs = cost_map.costs + row * tiling.cost_stride
     image = cost_map.image + row.to(tl.int64) * tiling.image_stride
-    row_map = CostMap(
-        cost_map.size,
-        costs,
-        cost_map.half_lengths,
-        cost_map.has_spacing,
-        image,
-        cost_map.n_channels,
-        cost_map.cut_corners,
-    )
+    has_spacing = cost_map.has_spacing
+    n_channels = cost_map.n_channels
+    row_map = CostMap(cost_map.size, costs, cost_map.half_lengths, has_spacing, image, n_channels, cost_map.cut_corners)
     weight = step_weights(row_map, tile, N_NEIGHBOURS)
     if trees is not None:
         distances = trees.distances + row * tiling.n_cells
         distance = tl.load(distances + tile.cell, mask=tile.inside, other=float("inf"))
         candidate = tl.load(distances + tile.tail, mask=tile.exists, other=float("inf")) + weight
-        weight = rank_steps(
-            (candidate == distance[None, :]) & (distance <= tl.load(bounds + row))[None, :], N_NEIGHBOURS
-        )
+        is_tight = (candidate == distance[None, :]) & (distance <= tl.load(bounds + row))[None, :]
+        weight = rank_steps(is_tight, N_NEIGHBOURS)
     return tile, weight
 
 
 @triton.jit
 def _facing_tiles(lane: tl.tensor, size: Point) -> tl.tensor:
-    """A bit for each other tile that the lane's cell touches, in the order of `in_cube`."""
+    """A bit mask of the neighbouring tiles that the lane's cell touches, in the order of `in_cube`."""
     own = point_of(lane, size)
     along_x = tl.where(own.x == 0, 1, 0) | 1 << 1 | tl.where(own.x == size.x - 1, 1 << 2, 0)
     along_y = tl.where(own.y == 0, 1, 0) | 1 << 3 | tl.where(own.y == size.y - 1, 1 << 6, 0)
@@ -146,7 +135,7 @@ def _facing_tiles(lane: tl.tensor, size: Point) -> tl.tensor:
 
 @triton.jit
 def _activate(searches: GridBuffers, tiling: _Tiling, number: tl.tensor, bits: tl.tensor, later: tl.tensor) -> None:
-    """Lists the tiles around this one that have a bit for the round `later`, unless they are listed already."""
+    """Lists the neighbouring tiles whose bit is set for the round `later`, unless they are listed already."""
     n_all = tiling.n_rows * tiling.n_tiles
     around = tl.arange(0, _CUBE)
     move = in_cube(around)
@@ -169,7 +158,7 @@ def _visit(
     later: tl.tensor,
     N_NEIGHBOURS: tl.constexpr,
 ) -> None:
-    """The neighbours may be changing. Each wakes this tile after a change that matters, so stale labels are safe."""
+    """Relaxes one tile. It may read stale labels of its neighbours, because they activate it again after a change."""
     TOP: tl.constexpr = float("inf") if trees is None else NO_RANK
     row = number // tiling.n_tiles
     labels = searches.labels + row * tiling.n_cells
@@ -204,7 +193,7 @@ def _run_round(
     worker: tl.tensor,
     N_NEIGHBOURS: tl.constexpr,
 ) -> tl.tensor:
-    """Returns the next step. Past the budget, it only marks the maps that still have a tile awake."""
+    """Returns the next stage. Once the budget is spent, it only flags the maps that still have an active tile."""
     words = searches.workspace
     number = stage - VISIT
     n_all = tiling.n_rows * tiling.n_tiles
@@ -214,8 +203,8 @@ def _run_round(
     if worker == 0:
         tl.store(words + _SIZES + (number + 2) % 3, 0)
         tl.store(words + _SPENT + (number + 1) % 2, spent + width)
-    # With about a map for each worker, it takes a run of neighbours, each of which builds on the last. With few maps,
-    # the busy tiles lie together and must be dealt out.
+    # With about one map per worker, a worker takes consecutive tiles, so each sees the result of the one before. With
+    # few maps, the busy tiles are clustered, and are distributed round-robin.
     is_contiguous = 2 * tiling.n_rows >= tl.num_programs(0)
     first = tl.where(is_contiguous, worker * width, worker)
     stride = tl.where(is_contiguous, 1, tl.num_programs(0))
@@ -237,7 +226,7 @@ def _finish_trees(
     worker: tl.tensor,
     N_NEIGHBOURS: tl.constexpr,
 ) -> None:
-    """A map whose paths are too long for a rank counts as unfinished."""
+    """Turns ranks into parents. A map whose paths are too long for a rank is flagged as unfinished."""
     for number in range(worker, tiling.n_rows * tiling.n_tiles, tl.num_programs(0)):
         row = tl.cast(number // tiling.n_tiles, tl.int32)
         first = row * tiling.n_cells
@@ -273,16 +262,9 @@ def tiles_kernel(
     budget: tl.tensor,
     N_NEIGHBOURS: tl.constexpr,
 ) -> None:
-    """Finds fields; or with `trees`, the trees of the final fields there. `budget` counts a program's visits."""
-    maps = CostMap(
-        Point(depth, height, width),
-        cost_map.costs,
-        cost_map.half_lengths,
-        has_spacing,
-        cost_map.image,
-        n_channels,
-        cut_corners,
-    )
+    """Computes distance fields; or given `trees`, the trees of its distances. `budget` is in visits per program."""
+    size = Point(depth, height, width)
+    maps = CostMap(size, cost_map.costs, cost_map.half_lengths, has_spacing, cost_map.image, n_channels, cut_corners)
     counts = Point(tl.cdiv(depth, tile_depth), tl.cdiv(height, tile_height), tl.cdiv(width, tile_width))
     n_tiles = counts.z * counts.y * counts.x
     tile_size = Point(tile_depth, tile_height, tile_width)

@@ -1,4 +1,4 @@
-"""The launchers for grids. A map that tiles do badly on, such as a long maze, is left to the host."""
+"""The launchers for grids. A map on which the tiles converge slowly, such as a long maze, is left to the host."""
 
 import math
 from typing import Any
@@ -14,12 +14,10 @@ from .active_tiles import CELLS, MAX_SWEEPS, START, UNFINISHED, VISIT, CostBuffe
 from .single_tile import count_cells, small_path_kernel
 from .tile import NO_RANK
 
-_VISITS_PER_LAUNCH = 2048  # of a program: a visit takes at most about 35 us, and a watchdog ends a long launch
-_HOST_CELLS_PER_VISIT = 256  # what the host gets through in the time of a visit
-_SPARE_VISITS = 128  # for a small map: a hand-over has fixed costs too
-_max_registers_tiles_kernel = tiles_kernel.with_registers(
-    ALL_REGISTERS
-)  # a multiprocessor then holds one program, not two
+_VISITS_PER_LAUNCH = 2048  # per program; a visit takes at most about 35 us, and a watchdog kills long launches
+_HOST_CELLS_PER_VISIT = 256  # the cells that the host searches in the time of one visit
+_SPARE_VISITS = 128  # extra visits, because handing a map to the host has a fixed cost too
+_tiles_kernel_all_registers = tiles_kernel.with_registers(ALL_REGISTERS)  # one program per multiprocessor, not two
 
 
 def _count_neighbours(grid: Grid) -> int:
@@ -52,7 +50,7 @@ def _grid_arguments(grid: Grid) -> dict[str, Any]:
 
 
 def _choose_tile(grid: Grid) -> list[int]:
-    """As near to a cube as the grid allows, and longest along the rows, which are contiguous."""
+    """The tile's shape: as near to a cube as the grid allows, and longest along the last axis, which is contiguous."""
     sides = _as_volume(grid)
     if math.prod(sides) <= CELLS.value:
         return list(sides)
@@ -64,14 +62,14 @@ def _choose_tile(grid: Grid) -> list[int]:
 
 
 def _run_rounds(grid: Grid, searches: GridBuffers, trees: Trees | None, tile: list[int]) -> list[int]:
-    """Returns the maps that it gave up on, once it has spent about as long as the host would need for all."""
+    """Runs for about as long as the host would need for all maps. Returns the maps that are still unfinished."""
     n_rows, n_cells = searches.labels.shape
     n_all = searches.lists.shape[1]
     needs_registers = len(grid.shape) == 3 and (grid.diagonal or trees is not None)
     n_workers = min(n_all, MAX_WORKERS // 2 if needs_registers else MAX_WORKERS)
-    launch = (_max_registers_tiles_kernel if needs_registers else tiles_kernel)[n_workers]
+    launch = (_tiles_kernel_all_registers if needs_registers else tiles_kernel)[n_workers]
     is_one_tile = n_all == n_rows
-    if is_one_tile:  # no path is longer than the tile, so this is enough and there is nothing to wait for
+    if is_one_tile:  # these visits always suffice, so the host need not wait to check
         n_visits = max_visits = -(-n_rows // n_workers) * (n_cells // MAX_SWEEPS.value + 3)
     else:
         n_visits = n_rows * n_cells // _HOST_CELLS_PER_VISIT + _SPARE_VISITS
@@ -124,7 +122,7 @@ def find_fields(grid: Grid, sources: torch.Tensor, query: Query, distances: torc
 def rank_paths(
     grid: Grid, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
 ) -> tuple[torch.Tensor, list[int]]:
-    """Grows the trees. Returns the rank of each cell's path, and the maps that it gave up on."""
+    """Builds the shortest-path trees. Returns the rank of each cell's path, and the maps that are unfinished."""
     ranks = torch.empty_like(out.parent_edges)
     no_goals = ranks.new_empty(0)
     return ranks, _search(grid, sources, bounds, no_goals, ranks, Trees(distances, out.parents, out.parent_edges))
@@ -133,7 +131,7 @@ def rank_paths(
 def _find_large_paths(
     grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: torch.Tensor, out: Forest
 ) -> list[int]:
-    """Returns the maps that it gave up on."""
+    """Returns the maps that are unfinished."""
     distances = torch.empty_like(out.parent_edges, dtype=lengths.dtype)
     targets = starts.new_empty(1, 0) if goals.dtype == torch.bool else goals
     find_fields(grid, starts, Query(targets, torch.finfo(lengths.dtype).max, torch.inf), distances)

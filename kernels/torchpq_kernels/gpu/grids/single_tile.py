@@ -1,4 +1,4 @@
-"""A map that fits one tile is one program: its field, its tree and its path never leave the multiprocessor."""
+"""A shortest path on a map that fits one tile: one program finds the field, the tree and the path in registers."""
 
 import triton
 import triton.language as tl
@@ -27,21 +27,21 @@ _TIED = tl.constexpr(-2)  # in place of a parent
 
 
 @triton.constexpr_function
-def count_cells(n_steps: int) -> int:
-    """Of the largest small map: so many that a thread keeps the weights of 32 steps."""
-    return 256 if n_steps > 8 else 1024
+def count_cells(n_neighbours: int) -> int:
+    """The cells of the largest such map, chosen so that a thread holds the weights of 32 steps."""
+    return 256 if n_neighbours > 8 else 1024
 
 
 @triton.jit
 def _choose_goal(is_nearest: tl.tensor, rank: tl.tensor) -> tl.tensor:
-    """Of the nearest goals, the first one of the least rank; or -1."""
+    """Of the nearest goals, the first one with the lowest rank; or -1."""
     best = tl.min(tl.where(is_nearest, rank.to(tl.int64) << 32 | tl.arange(0, rank.shape[0]), largest(tl.int64)))
     return best.to(tl.int32)
 
 
 @triton.jit
 def _mark_path(parent: tl.tensor, goal: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The cells from the goal back, and whether that way ended at a tie."""
+    """Marks the cells from the goal back towards the start, and says whether it stopped at a tie."""
     lane = tl.arange(0, parent.shape[0])
     on_path = lane < 0
     cell = goal
@@ -55,7 +55,7 @@ def _mark_path(parent: tl.tensor, goal: tl.tensor) -> tuple[tl.tensor, tl.tensor
 def _find_path(
     tile: Tile, is_tight: tl.tensor, is_start: tl.tensor, is_nearest: tl.tensor, N_NEIGHBOURS: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Each cell's parent and place, and whether it is on the path. Only where paths tie does that take their ranks."""
+    """Each cell's parent and parent edge, and whether it is on the path. Ranks are computed only to break a tie."""
     parent, parent_edge = choose_parents(tl.where(is_start, 0, 1), is_tight.to(tl.int32), tile, N_NEIGHBOURS)
     goal = tl.max(tl.where(is_nearest, tile.cell, -1))
     goal = tl.where(tl.min(tl.where(is_nearest, tile.cell, goal)) < goal, _TIED, goal)

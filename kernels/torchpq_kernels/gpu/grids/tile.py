@@ -1,8 +1,8 @@
-"""One tile of a grid: the weights of the steps into its cells, and relaxation until nothing changes.
+"""One tile of a grid: the weights of the steps into its cells, and Bellman-Ford sweeps until nothing changes.
 
 A lane is a cell, and a row of a two-dimensional value is a direction. An image is a volume of depth 1. The labels are
-distances, or the ranks that choose among tied paths. Rounding is monotonic, so every order of relaxation ends at the
-same bits. `N_NEIGHBOURS`, the number of neighbours, is 4 or 8 in an image and 6 or 26 in a volume.
+distances, or the ranks that break ties among shortest paths. Rounding is monotonic, so every order of relaxation ends
+at the same bits. `N_NEIGHBOURS` is 4 or 8 in an image, and 6 or 26 in a volume.
 """
 
 from typing import NamedTuple
@@ -15,11 +15,11 @@ from ..primitives.launch import Buffer
 
 _UNREACHED = tl.constexpr(graph.UNREACHED)
 _ROOT = tl.constexpr(graph.ROOT)
-_SWEEPS_PER_CHECK = tl.constexpr(4)  # between two looks at whether anything changed
+_SWEEPS_PER_CHECK = tl.constexpr(4)  # sweeps between two tests for convergence
 
-# A path's rank counts its steps, and below those the further axes that its diagonal steps move along.
+# A path's rank packs two counts: its steps in the upper bits, and the extra axes of its diagonal steps in the lower.
 _ONE_STEP = tl.constexpr(2**15)
-RANK_LIMIT = tl.constexpr(2**29)  # from here on, the second count may run into the first
+RANK_LIMIT = tl.constexpr(2**29)  # from this rank on, the lower count could overflow into the upper
 NO_RANK = tl.constexpr(2**30 - 1)  # two of these add up without overflow
 
 
@@ -49,8 +49,8 @@ class Tile(NamedTuple):
 
 
 @triton.constexpr_function
-def _count_rows(n_steps: int) -> int:
-    return 1 << (n_steps - 1).bit_length()
+def _count_rows(n_neighbours: int) -> int:
+    return 1 << (n_neighbours - 1).bit_length()
 
 
 @triton.jit
@@ -101,7 +101,7 @@ def _count_axes(move: Point) -> tl.tensor:
 
 @triton.jit
 def make_tile(at: Point, is_used: tl.tensor, size: Point, N_NEIGHBOURS: tl.constexpr) -> Tile:
-    """The lanes' cells, at these coordinates in a box of this size."""
+    """The cell and the incoming steps of each lane, given its coordinates in a grid of this size."""
     move = _moves(N_NEIGHBOURS)
     cell = number_of(at, size)
     inside = is_used & is_within(at, size)
@@ -112,27 +112,25 @@ def make_tile(at: Point, is_used: tl.tensor, size: Point, N_NEIGHBOURS: tl.const
 
 @triton.jit
 def _block_corners(cost_map: CostMap, tile: Tile, weight: tl.tensor, N_NEIGHBOURS: tl.constexpr) -> tl.tensor:
-    """A diagonal step is none if the box that it spans holds a wall."""
+    """Gives a diagonal step the weight inf if the box that it spans holds a wall."""
     move = _moves(N_NEIGHBOURS)
     is_diagonal = tile.exists & (_count_axes(move) > 1)
     for corner in range(1, 8 if N_NEIGHBOURS > 8 else 4):
         back = Point(move.z * (corner >> 2), move.y * (corner >> 1 & 1), move.x * (corner & 1))
-        cost = tl.load(
-            cost_map.costs + (tile.cell[None, :] - number_of(back, cost_map.size)), mask=is_diagonal, other=0
-        )
+        cell = tile.cell[None, :] - number_of(back, cost_map.size)
+        cost = tl.load(cost_map.costs + cell, mask=is_diagonal, other=0)
         weight = tl.where(cost == float("inf"), cost, weight)
     return weight
 
 
 @triton.jit
 def step_weights(cost_map: CostMap, tile: Tile, N_NEIGHBOURS: tl.constexpr) -> tl.tensor:
-    """The sums are in the CPU's order."""
+    """The weight of each step into each cell. Terms are added in the CPU's order, so that the bits agree."""
     cost = tl.load(cost_map.costs + tile.cell, mask=tile.inside, other=0)[None, :]
     weight = tl.where(tile.exists, cost, float("inf"))
     if cost_map.has_spacing:
-        half = tl.load(
-            cost_map.half_lengths + _directions(N_NEIGHBOURS), mask=_directions(N_NEIGHBOURS) < N_NEIGHBOURS, other=1
-        )
+        direction = _directions(N_NEIGHBOURS)
+        half = tl.load(cost_map.half_lengths + direction, mask=direction < N_NEIGHBOURS, other=1)
         weight = (weight + tl.load(cost_map.costs + tile.tail, mask=tile.exists, other=0)) * half
     channel = cost_map.image
     for _ in range(cost_map.n_channels):
@@ -160,7 +158,7 @@ def at_tails(labels: tl.tensor, lanes: Tile) -> tl.tensor:
 
 @triton.jit
 def relax_tile(labels: tl.tensor, weight: tl.tensor, lanes: Tile, max_sweeps: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The new labels, and whether they may change further. A step from outside the tile reads its own cell instead."""
+    """Returns the new labels, and whether they are still changing. A step from outside the tile acts as a self-loop."""
     n_sweeps = 0
     is_changing = True
     while is_changing & (n_sweeps < max_sweeps):
@@ -176,7 +174,7 @@ def relax_tile(labels: tl.tensor, weight: tl.tensor, lanes: Tile, max_sweeps: tl
 def choose_parents(
     rank: tl.tensor, candidates: tl.tensor, tile: Tile, N_NEIGHBOURS: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Each cell's parent and place in a `Forest`: the first direction whose offer is its rank."""
+    """Each cell's parent and parent edge in a `Forest`: the first direction whose candidate rank is the cell's rank."""
     direction = _directions(N_NEIGHBOURS)
     parent_edge = tl.min(tl.where(candidates == rank[None, :], direction, N_NEIGHBOURS), 0)
     parent_edge = tl.where(rank == 0, _ROOT, tl.where(rank == NO_RANK, _UNREACHED, parent_edge))

@@ -1,7 +1,7 @@
-"""All levels of a heap in one set of buffers, beside their schedule, so that a recorded launch can be replayed.
+"""The levels and the schedule of a capturable heap, all in fixed device buffers so that its launches can be replayed.
 
-An operation first opens its level, in one launch that runs whichever Resolves are due. The levels above the open one
-are empty, and are refilled only when an operation needs them.
+An operation first opens the level that it will work on, with one launch that runs whichever Resolves are due. The
+levels above the open one are empty, and are refilled only when a smaller operation needs them.
 """
 
 import itertools
@@ -23,17 +23,17 @@ from .signals import Signals
 
 _MAX_LEVELS = tl.constexpr(16)  # enough for 2^30 keys at a batch of one
 _ALIGNED = 16  # each level starts at a multiple of this many signals, because Triton specialises on alignment
-_HEADER = tl.constexpr(4)  # words, which keeps those aligned too
-_SIGNALS_PER_WORKER = 2**15  # of the last level, so that its rare Resolve is no long stall
+_HEADER = tl.constexpr(4)  # words in each level's header, padded to keep the headers aligned too
+_SIGNALS_PER_WORKER = 2**15  # the last level gets a worker for this many signals, so that its rare Resolve is short
 
 # The rows of `layout`, with a word for each level. It never changes.
 _START = tl.constexpr(0)  # of the level's signals
-_WIDTH = tl.constexpr(_MAX_LEVELS.value)  # these three are its `BucketLimits`'s
+_WIDTH = tl.constexpr(_MAX_LEVELS.value)  # this row and the next two hold the level's `BucketLimits`
 _MIN = tl.constexpr(2 * _MAX_LEVELS.value)
 _MAX = tl.constexpr(3 * _MAX_LEVELS.value)
 
 # The rows of `schedule`, and one more word.
-_WRITTEN = tl.constexpr(0)  # the entries since the level's last Resolve
+_WRITTEN = tl.constexpr(0)  # the entries written, and next those removed, since the level's last Resolve
 _REMOVED = tl.constexpr(_MAX_LEVELS.value)
 _TOP = tl.constexpr(2 * _MAX_LEVELS.value)  # the level of the latest operation
 
@@ -57,7 +57,7 @@ class _Operation(NamedTuple):
 
 
 class _Resolves(NamedTuple):
-    """First the refills, upwards from the level above `top`. Then one Resolve a level, from `first` until `end`."""
+    """A plan: refill the levels from `top - 1` up to `first`, and then run Resolve(i) for i in `range(first, end)`."""
 
     top: tl.tensor
     first: tl.tensor
@@ -72,7 +72,7 @@ def _level_at(buffers: Buffers, i: tl.tensor) -> Signals:
 
 @triton.jit
 def _plan(buffers: Buffers, last: tl.tensor, operation: _Operation) -> _Resolves:
-    """Those above the operation's level are emptied, and those from there to the deepest that is due are resolved."""
+    """Levels above the operation's are emptied, and those from there down to the deepest that is due are resolved."""
     i = tl.arange(0, _MAX_LEVELS)
     width = tl.load(buffers.layout + _WIDTH + i).to(tl.int32)
     written = tl.load(buffers.schedule + _WRITTEN + i, volatile=True)
@@ -85,7 +85,7 @@ def _plan(buffers: Buffers, last: tl.tensor, operation: _Operation) -> _Resolves
 
 @triton.jit
 def _run(buffers: Buffers, resolves: _Resolves, level: tl.tensor, scratch: MergeScratch) -> None:
-    """A step here is one of a Resolve's, plus `N_STAGES` for each Resolve before it."""
+    """Runs the planned Resolves in turn. The stage number is `N_STAGES * the Resolve's index + its own stage`."""
     n_refills = resolves.top - resolves.first
     n_resolves = n_refills + resolves.end - resolves.first
     phase, worker, stage = enter(buffers.grid_barrier, MERGE)
@@ -105,7 +105,7 @@ def _run(buffers: Buffers, resolves: _Resolves, level: tl.tensor, scratch: Merge
 
 @triton.jit
 def _count_operation(counts: tl.tensor, n: tl.tensor, level: tl.tensor, last: tl.tensor, n_resolved: tl.tensor) -> None:
-    """The first `n_resolved` levels count anew. An empty level takes no part in the operation."""
+    """Resets the counts of the first `n_resolved` levels, and adds `n` to those from `level` down."""
     i = tl.arange(0, _MAX_LEVELS)
     tl.atomic_min(counts + i, 0, mask=i < n_resolved, sem="relaxed")  # AMD's compiler cannot exchange a tile
     tl.atomic_add(counts + i, n, mask=(i >= level) & (i < last), sem="relaxed")
@@ -172,7 +172,7 @@ def new_buffers(buckets: Sequence[BucketLimits], capacity: int, dtype: torch.dty
 
 
 class PackedLevels:
-    """The launches on such buffers, and their scratch. The host keeps nothing that a launch changes."""
+    """The launches on these buffers, and their scratch. The host keeps no state that a launch changes."""
 
     def __init__(self, buffers: Buffers, buckets: Sequence[BucketLimits], capacity: int, dtype: torch.dtype) -> None:
         self.last = len(buckets)
@@ -194,7 +194,7 @@ class PackedLevels:
         return Level(signals, self._buffers.grid_barrier, self._dtype)
 
     def open(self, level: int, n_written: int, n_removed: int) -> Level:
-        """Readies `level` for one operation of this size. A lone level is always ready."""
+        """Prepares `level` for one operation of this size. A heap of one level needs no launch for that."""
         if self.last:
             cached_launcher(open_kernel, self._device, self._dtype)(
                 self._n_workers[level],

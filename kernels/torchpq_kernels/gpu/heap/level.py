@@ -1,4 +1,4 @@
-"""A level's buffers on the host's side, and the launches that work on them."""
+"""The host's side of one level: its buffers, and the launches that work on them."""
 
 from typing import NamedTuple
 
@@ -19,12 +19,12 @@ _MIN_TORCH_SORT_EXTRACT = 2**20
 
 
 class BucketLimits(NamedTuple):
-    """The bounds on a level other than the last."""
+    """The size limits of a level other than the last."""
 
     width: int  # the entries that may be written, and those that may be removed, between its Resolves
-    min_size: int  # the entries that a Resolve leaves there
+    min_size: int  # the fewest entries that a Resolve leaves in it, if there are that many
     max_size: int
-    capacity: int  # the signals that it ever holds
+    capacity: int  # the most signals that it ever holds
 
 
 class _UpdateScratch(NamedTuple):
@@ -56,7 +56,7 @@ class Level:
         return self.signals.header[SIZE.value : SIZE.value + 1]
 
     def keep_scratch(self, n_usual: int, below: "Level | None") -> None:
-        """Allocates once for posts of up to `n_usual` keys, for takes, and for Resolves with the level `below`."""
+        """Allocates scratch once: for updates of up to `n_usual` keys, extractions, and Resolves with `below`."""
         self._update_scratch = self._scratch_for(n_usual)
         self._n_usual = n_usual
         self._extract_scratch = new_sort_buffers(self.capacity, self._codes, self._device)
@@ -64,7 +64,7 @@ class Level:
             self._resolve_scratch = new_scratch(self.capacity + below.capacity, self._codes, self._device)
 
     def hint_size(self, n_signals: int) -> None:
-        """Spares the operations on a nearly empty level programs that would idle. No result depends on it."""
+        """Lets operations on a nearly empty level launch fewer programs. No result depends on the hint."""
         self._size_hint = min(n_signals, self.capacity)
 
     def _launcher(self, launched: Kernel) -> CachedLauncher:
@@ -139,7 +139,7 @@ class Level:
         return sort_with_torch(self.signals.codes, is_held & (self.signals.kinds & 1).bool())
 
     def extract(self, k: int, *, remove: bool) -> tuple[Extracted, torch.Tensor]:
-        """The `k` least entries, and a buffer that begins with the number of entries that the level had."""
+        """The `k` smallest entries, and a buffer that begins with the number of entries that the level had."""
         if k >= _MIN_TORCH_SORT_EXTRACT:
             sort_buffers = self._sort_entries_with_torch()
             first_stage = EMIT
@@ -164,7 +164,7 @@ class Level:
         return extracted, sort_buffers.counts
 
     def resolve(self, below: "Level", min_size: int, max_size: int, max_workers: int = MAX_WORKERS) -> None:
-        """Keeps the `min_size` to `max_size` least entries of both levels here, and every other signal `below`."""
+        """Keeps the `min_size` to `max_size` smallest entries of both levels here, and all other signals `below`."""
         n = self.capacity + below.capacity
         self._launcher(resolve_kernel)(
             count_workers(n, max_workers=max_workers),

@@ -1,4 +1,4 @@
-"""The steps that rewrite a level: merge newer signals into it, find its least entries, and close its gaps."""
+"""The paper's Merge, DeleteDuplicates and Select on signals, as parts of a phase that the heap's kernels compose."""
 
 from typing import NamedTuple
 
@@ -23,20 +23,21 @@ from .signals import (
     store_signals,
 )
 
-# The rows of `partials`, in which each worker has a word. A merge fills the first four, of the signals that it wrote.
-N_KEPT = tl.constexpr(0)  # how many are no gaps
+# The rows of `partials`, which has a column for each worker. A merge fills the first four for the signals it wrote.
+N_KEPT = tl.constexpr(0)  # the signals that are not gaps
 _N_ENTRIES = tl.constexpr(N_PARTIALS.value)
-_MIN = tl.constexpr(2 * N_PARTIALS.value)  # code of an entry
-_INVERTED_MAX = tl.constexpr(3 * N_PARTIALS.value)  # the greatest, with its bits inverted
-N_UNDER = tl.constexpr(4 * N_PARTIALS.value)  # the entries under the span that a selection ends with
-N_TIED = tl.constexpr(5 * N_PARTIALS.value)  # and within it
-_HISTOGRAMS = tl.constexpr(6 * N_PARTIALS.value)  # follows the rows
+_MIN = tl.constexpr(2 * N_PARTIALS.value)  # the smallest code of an entry
+# The largest code, inverted so that a single minimum reduces both rows.
+_INVERTED_MAX = tl.constexpr(3 * N_PARTIALS.value)
+N_UNDER = tl.constexpr(4 * N_PARTIALS.value)  # the entries below the final range of a selection
+N_TIED = tl.constexpr(5 * N_PARTIALS.value)  # the entries within that range
+_HISTOGRAMS = tl.constexpr(6 * N_PARTIALS.value)  # the selection's histograms follow the rows
 
 
 class MergeScratch(NamedTuple):
     merged: Signals
     partials: torch.Tensor
-    histograms: torch.Tensor  # of a selection
+    histograms: torch.Tensor
 
 
 def new_scratch(capacity: int, dtype: torch.dtype, device: torch.device) -> MergeScratch:
@@ -48,10 +49,10 @@ def new_scratch(capacity: int, dtype: torch.dtype, device: torch.device) -> Merg
 def _delete_duplicates_tile(
     newer: Signals, n_newer: tl.tensor, older: Signals, n_older: tl.tensor, start: tl.tensor, n_taken: tl.tensor
 ) -> tuple[tl.tensor, ...]:
-    """A tile of merged signals. Where both sides have a key, the newer signal absorbs the older and leaves a gap."""
+    """Merges one tile. Where both sides have a key, the two signals are composed into one, and leave a gap."""
     sources, n_taken = merge_tile(newer.keys, n_newer, older.keys, n_older, start, n_taken, TILE)
     is_newer, is_older, i, j = sources
-    i = tl.where(is_newer, i, i - 1)  # an older signal's twin, if it has one, came just before it
+    i = tl.where(is_newer, i, i - 1)  # a newer signal with the same key would directly precede an older one
     has_new = is_newer | (is_older & (i >= 0))
     has_old = j < n_older
     new_key, new_code, new_kind = load_signals(newer, i, has_new)
@@ -66,7 +67,7 @@ def _delete_duplicates_tile(
 def merge_signals(
     newer: Signals, older: Signals, num_keys: tl.tensor, scratch: MergeScratch, worker: tl.tensor
 ) -> None:
-    """Merges both into the scratch. Given `num_keys` other than 0, keys out of range are dropped for lack of room."""
+    """Merges both levels into the scratch. If `num_keys` is not 0, keys outside its range are dropped."""
     CODE: tl.constexpr = older.codes.dtype.element_ty
     n_newer = tl.load(newer.header + SIZE)
     n_older = tl.load(older.header + SIZE)
@@ -113,23 +114,23 @@ def pack(scratch: MergeScratch, level: Signals, worker: tl.tensor) -> tuple[tl.t
 
 @triton.jit
 def _whole_range(partials: tl.tensor, k: tl.tensor, CODE: tl.constexpr) -> CodeRange:
-    """The span of all merged entries; or of the least code alone, if that has the k-th."""
+    """The range of all merged entries' codes; or just the smallest code, if `k` is 1."""
     n_workers = tl.num_programs(0)
     if n_workers == 1:
         lo = tl.load(partials + _MIN).to(CODE)
         not_hi = tl.load(partials + _INVERTED_MAX).to(CODE)
         n_entries = tl.load(partials + _N_ENTRIES).to(tl.int32)
     else:
-        min_code = load_partials(partials + _MIN, n_workers, largest(CODE)).to(CODE)
+        minima = load_partials(partials + _MIN, n_workers, largest(CODE)).to(CODE)
         inverted_maxima = load_partials(partials + _INVERTED_MAX, n_workers, largest(CODE)).to(CODE)
         n_entries = sum_before(partials + _N_ENTRIES, n_workers)
-        lo, not_hi = tl.split(tl.min(tl.join(min_code, inverted_maxima), 0))
+        lo, not_hi = tl.split(tl.min(tl.join(minima, inverted_maxima), 0))
     return CodeRange(lo, tl.where(k <= 1, lo, ~not_hi), tl.zeros_like(n_entries), n_entries)
 
 
 @triton.jit
 def find_range(scratch: MergeScratch, k: tl.tensor, n_passes: tl.tensor) -> CodeRange:
-    """Where the k-th least merged entry lies, after `n_passes` passes of `count_entries`."""
+    """Where the k-th smallest merged entry lies, after `n_passes` passes of `count_entries`."""
     CODE: tl.constexpr = scratch.merged.codes.dtype.element_ty
     if n_passes == 0:
         code_range = _whole_range(scratch.partials, k, CODE)
@@ -140,23 +141,20 @@ def find_range(scratch: MergeScratch, k: tl.tensor, n_passes: tl.tensor) -> Code
 
 @triton.jit
 def count_wanted(code_range: CodeRange, min_size: tl.tensor, max_size: tl.tensor) -> tl.tensor:
-    """How many of the span's entries to take, so as to have from `min_size` to `max_size` in all; -1 if it is too wide yet."""
+    """How many entries to take from the range, for a total of `min_size` to `max_size`; or -1 if it is too wide."""
     n_tied = tl.minimum(min_size - code_range.n_below, code_range.n_within)
-    return tl.where(
-        code_range.lo == code_range.hi,
-        n_tied,
-        tl.where(code_range.n_below + code_range.n_within <= max_size, code_range.n_within, -1),
-    )
+    all_fit = code_range.n_below + code_range.n_within <= max_size
+    return tl.where(code_range.lo == code_range.hi, n_tied, tl.where(all_fit, code_range.n_within, -1))
 
 
 @triton.jit
 def count_entries(scratch: MergeScratch, code_range: CodeRange, index: tl.tensor, worker: tl.tensor) -> None:
-    """Pass `index` of a selection among the merged entries. The tally must have been cleared in an earlier phase."""
+    """Pass `index` of a selection among the merged entries. An earlier phase must have cleared its histogram."""
     merged = scratch.merged
     count_bins(merged.codes, merged.kinds, tl.load(merged.header + SIZE), code_range, scratch.histograms, index, worker)
 
 
 @triton.jit
 def classify(code: tl.tensor, kind: tl.tensor, code_range: CodeRange) -> tuple[tl.tensor, tl.tensor]:
-    """Whether each signal is an entry under the span, and whether one within it."""
+    """Whether each signal is an entry below the range, and whether it is an entry within the range."""
     return is_entry(kind) & (code < code_range.lo), is_entry(kind) & (code >= code_range.lo) & (code <= code_range.hi)

@@ -1,4 +1,4 @@
-"""The heap's operations on one level, each one launch: post a batch, look keys up, take the least entries."""
+"""The heap's operations on one level, each as one launch: the paper's BulkUpdate and ExtractMin, and key lookup."""
 
 from typing import NamedTuple
 
@@ -14,13 +14,13 @@ from ..primitives.sample_sort import SortBuffers, SortInput, count_sorted, sort_
 from .merge_select import N_KEPT, MergeScratch, merge_signals, pack
 from .signals import ASSIGN, GAP, SIZE, SOLE, Signals, compose, extracted, is_entry, load_signals, store_signals
 
-# The steps.
-COUNT_RUNS = tl.constexpr(1)  # of equal keys; a post of keys that are sorted already starts here
+# The stages.
+COUNT_RUNS = tl.constexpr(1)  # counts the runs of equal keys; an update of presorted keys starts here
 _SCATTER_RUNS = tl.constexpr(2)
-_MERGE = tl.constexpr(3)  # the batch and the level, into the scratch
-_PACK = tl.constexpr(4)  # that back into the level
-EMIT = tl.constexpr(5)  # the least entries; a take of entries that are sorted already starts here
-_NUMBER = tl.constexpr(6)  # the entries of an append
+_MERGE = tl.constexpr(3)  # merges the batch and the level into the scratch
+_PACK = tl.constexpr(4)  # compacts the scratch back into the level
+EMIT = tl.constexpr(5)  # writes out the smallest entries; an extraction of presorted entries starts here
+_NUMBER = tl.constexpr(6)  # gives the entries of an append their keys
 SORT = tl.constexpr(7)  # plus the number of the pass
 
 
@@ -48,7 +48,7 @@ def update_kernel(
     scratch: MergeScratch,
     grid_barrier: tl.tensor,
 ) -> None:
-    """Sorts a batch by key, compacts it to one signal a key, and merges that into `level`."""
+    """Sorts a batch by key, compacts it to one signal per key, and merges that into `level`."""
     out = Compacted(batch.keys, batch.codes, batch.header + SIZE)
     counts = scratch.partials + N_KEPT
     phase, worker, stage = enter(grid_barrier, first_stage)
@@ -64,17 +64,10 @@ def update_kernel(
         elif stage == COUNT_RUNS:
             count_runs(sort_buffers.codes, count_sorted(sort_buffers), counts, worker)
         elif stage == _SCATTER_RUNS:
+            sorted_keys = sort_buffers.codes
             n_sorted = count_sorted(sort_buffers)
-            scatter_runs(
-                sort_buffers.codes,
-                n_sorted,
-                priorities,
-                out,
-                counts,
-                worker,
-                sort_buffers.order,
-                keep_last=kind == ASSIGN,
-            )
+            keep_last = kind == ASSIGN
+            scatter_runs(sorted_keys, n_sorted, priorities, out, counts, worker, sort_buffers.order, keep_last)
         elif stage == _MERGE:
             merge_signals(batch, level, num_keys, scratch, worker)
         else:
@@ -122,13 +115,12 @@ def append_kernel(
 
 @triton.jit
 def apply_level(level: Signals, key: tl.tensor, present: tl.tensor, code: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Whether each key is present, and its code, given the same for the deeper levels alone."""
+    """Applies this level's signals to what the deeper levels hold: whether each key is present, and its code."""
     size = tl.load(level.header + SIZE)
     at = count_before(Ring(level.keys, None, None), size, key, WITH_TIES=False)
-    signal_key, entry_code, kind = load_signals(level, at, at < size)
-    kind, code = compose(
-        tl.where(present, SOLE, GAP).to(tl.uint8), code, tl.where(signal_key == key, kind, GAP), entry_code
-    )
+    signal_key, signal_code, kind = load_signals(level, at, at < size)
+    deeper_kind = tl.where(present, SOLE, GAP).to(tl.uint8)
+    kind, code = compose(deeper_kind, code, tl.where(signal_key == key, kind, GAP), signal_code)
     return is_entry(kind), code
 
 
@@ -152,7 +144,7 @@ def look_up_kernel(
 
 
 class Extracted(NamedTuple):
-    """The least entries in order, padded with key 0 and the largest priority."""
+    """The smallest entries in order, padded with key 0 and the largest priority."""
 
     keys: Buffer
     priorities: Buffer
@@ -187,7 +179,7 @@ def extract_kernel(
     sort_buffers: SortBuffers,
     grid_barrier: tl.tensor,
 ) -> None:
-    """Sorts the level's `k` least entries by code, and hands them out. The sort is stable, so ties leave by key."""
+    """Sorts the level's `k` smallest entries by code, and writes them out. The sort is stable, so ties leave by key."""
     phase, worker, stage = enter(grid_barrier, first_stage)
     while stage != DONE:
         next_stage = DONE

@@ -1,8 +1,8 @@
-"""Resolve, in one launch: merge two adjacent levels, select a limit, and split the signals at it.
+"""The paper's Resolve, in one launch: Merge two adjacent levels, Select a limit, and split the signals at it.
 
-The entries at or under the limit go to the upper level, and all other signals to the lower. The merged signals are
-sorted by key, so taking ties in order of position makes the limit a (priority, key) pair. The upper level's size may
-lie anywhere in a range, which lets the selection stop after a pass or two.
+The entries up to the limit go to the upper level, and all other signals to the lower. The merged signals are sorted by
+key, so taking ties in order of position makes the limit a (priority, key) pair. The upper level's size may lie anywhere
+in a range, which lets the selection stop after a pass or two.
 """
 
 import triton
@@ -28,8 +28,9 @@ from .signals import GAP, HAS_DEEPER, SIZE, Signals, load_signals, store_signals
 MERGE = tl.constexpr(1)
 _SELECT = tl.constexpr(2)
 _SPLIT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)
-N_STAGES = tl.constexpr(_SPLIT.value + MAX_PASSES.value + 1)  # every step is less
-_FIELD_BITS = tl.constexpr(TILE.value.bit_length())  # of a count within a tile: three of them share one scan
+N_STAGES = tl.constexpr(_SPLIT.value + MAX_PASSES.value + 1)  # an upper bound on the stage numbers
+# The bits of a count within a tile; three counts are packed into one scan.
+_FIELD_BITS = tl.constexpr(TILE.value.bit_length())
 _FIELD = tl.constexpr(2**_FIELD_BITS.value - 1)
 
 
@@ -93,7 +94,7 @@ def _split(
 
 @triton.jit
 def _begin(upper: Signals, lower: Signals, max_size: tl.tensor, scratch: MergeScratch, worker: tl.tensor) -> tl.tensor:
-    """Merges the levels, unless the upper holds the whole heap and may keep it. Returns the next step."""
+    """Merges the levels, unless the upper one holds the whole heap and is not overfull. Returns the next stage."""
     next_stage = DONE
     if (max_size == 0) | (tl.load(upper.header + HAS_DEEPER) != 0) | (tl.load(upper.header + SIZE) > max_size):
         if worker == 0:
@@ -113,7 +114,7 @@ def resolve_stage(
     stage: tl.tensor,
     worker: tl.tensor,
 ) -> tl.tensor:
-    """The worker's share of a step. Returns the next."""
+    """The worker's part of one stage. Returns the next stage."""
     next_stage = DONE
     if stage == MERGE:
         next_stage = _begin(upper, lower, max_size, scratch, worker)
@@ -143,7 +144,7 @@ def resolve_kernel(
     scratch: MergeScratch,
     grid_barrier: tl.tensor,
 ) -> None:
-    """Leaves the `min_size` to `max_size` least entries of both levels in `upper`, and every other signal in `lower`.
+    """Leaves the `min_size` to `max_size` smallest entries of both levels in `upper`, and other signals in `lower`.
 
     With `max_size` 0 it empties `upper`, so that the caller can work on `lower`.
     """

@@ -56,7 +56,7 @@ def compose(old_kind: tl.tensor, old: tl.tensor, new_kind: tl.tensor, new: tl.te
 
 @triton.jit
 def at_bottom(kind: tl.tensor) -> tl.tensor:
-    """What a signal becomes when nothing lies deeper."""
+    """What a signal becomes in the deepest occupied level: an entry becomes SOLE, and a delete is dropped."""
     return tl.where(is_entry(kind), SOLE, GAP).to(tl.uint8)
 
 

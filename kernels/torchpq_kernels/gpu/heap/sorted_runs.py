@@ -1,7 +1,7 @@
-"""The open lists of many problems as sorted runs in one buffer, each with its own programs.
+"""A batch of heaps, such as the open lists of many problems, as sorted runs in one buffer.
 
-A take reads the front of each run. A push sorts each problem's new entries, and merges them with what is left of its
-run into a new buffer. The host knows all sizes, and sends a plan with a row for each problem.
+An extraction reads the front of each run. A push is a segmented sort of the new entries, followed by a merge with the
+rest of each run into a new buffer. The host knows all sizes, and sends a plan with a row for each run.
 """
 
 from typing import NamedTuple
@@ -38,38 +38,38 @@ _N_NEW = tl.constexpr(4)
 _PLAN = tl.constexpr(5)
 
 
-# The steps of a push.
-_REVERSE = tl.constexpr(1)  # the new entries, so that the stable sort puts the latest first
+# The stages of a push.
+_REVERSE = tl.constexpr(1)  # reverses the new entries, so that the stable sort puts the newest first
 _MERGE = tl.constexpr(2)
 _SORT = tl.constexpr(3)  # plus the number of the pass
 
 
-class Lists(NamedTuple):
+class Runs(NamedTuple):
     keys: Buffer
     codes: Buffer
 
 
-def new_lists(n: int, device: torch.device) -> Lists:
-    return Lists(*(torch.empty(n, dtype=torch.int64, device=device) for _ in Lists._fields))
+def new_runs(n: int, device: torch.device) -> Runs:
+    return Runs(*(torch.empty(n, dtype=torch.int64, device=device) for _ in Runs._fields))
 
 
 @triton.jit
 def _merge(
-    lists: Lists, plan: tl.tensor, new_keys: tl.tensor, sort_buffers: SortBuffers, out: Lists, worker: tl.tensor
+    runs: Runs, plan: tl.tensor, new_keys: tl.tensor, sort_buffers: SortBuffers, out: Runs, worker: tl.tensor
 ) -> None:
     """The new entries were sorted latest first, and go before the old ones that they tie with."""
     first = tl.load(plan + _START)
     size = tl.load(plan + _SIZE).to(tl.int32)
     n_new = tl.load(plan + _N_NEW).to(tl.int32)
     lo, hi = even_share(size + n_new, worker)
-    n_taken = merge_path(sort_buffers.codes, n_new, lists.codes + first, size, lo)
+    n_taken = merge_path(sort_buffers.codes, n_new, runs.codes + first, size, lo)
     for start in range(lo, hi, TILE):
-        sources, n_taken = merge_tile(sort_buffers.codes, n_new, lists.codes + first, size, start, n_taken, TILE)
+        sources, n_taken = merge_tile(sort_buffers.codes, n_new, runs.codes + first, size, start, n_taken, TILE)
         is_new, is_old, i, j = sources
         code = tl.load(sort_buffers.codes + i, mask=is_new, other=0)  # AMD's compiler fails on `load_merged` here
-        code += tl.load(lists.codes + first + j, mask=is_old, other=0)
+        code += tl.load(runs.codes + first + j, mask=is_old, other=0)
         origin = n_new - 1 - tl.load(sort_buffers.order + i, mask=is_new, other=0)
-        key = tl.load(new_keys + origin, mask=is_new, other=0) + tl.load(lists.keys + first + j, mask=is_old, other=0)
+        key = tl.load(new_keys + origin, mask=is_new, other=0) + tl.load(runs.keys + first + j, mask=is_old, other=0)
         position = tl.load(plan + _OUT_START) + start + tl.arange(0, TILE)
         tl.store(out.keys + position, key, mask=is_new | is_old)
         tl.store(out.codes + position, code, mask=is_new | is_old)
@@ -77,13 +77,13 @@ def _merge(
 
 @kernel()
 def merge_lists_kernel(
-    lists: Lists,
+    runs: Runs,
     plans: tl.tensor,
     n_rows: tl.tensor,
     new: Entries,
     codes: tl.tensor,
     all_sort_buffers: SortBuffers,
-    out: Lists,
+    out: Runs,
     grid_barriers: tl.tensor,
 ) -> None:
     row = row_number()
@@ -100,33 +100,29 @@ def merge_lists_kernel(
                 lo, hi = even_share(n, worker)
                 for start in range(lo, hi, TILE):
                     i = start + tl.arange(0, TILE)
-                    tl.store(
-                        codes + first + i,
-                        encode(tl.load(new.f + first + (n - 1 - i), mask=i < hi, other=0)),
-                        mask=i < hi,
-                    )
+                    priority = tl.load(new.f + first + (n - 1 - i), mask=i < hi, other=0)
+                    tl.store(codes + first + i, encode(priority), mask=i < hi)
                 next_stage = _SORT
             elif stage >= _SORT:
                 is_last = sort_pass(SortInput(codes + first, None, 0, n), n, sort_buffers, stage - _SORT, worker)
                 next_stage = tl.where(is_last, _MERGE, stage + 1)
             else:
-                _merge(lists, plan, new.keys + first, sort_buffers, out, worker)
+                _merge(runs, plan, new.keys + first, sort_buffers, out, worker)
             phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
         leave(grid_barrier)
 
 
 @kernel()
-def take_lists_kernel(lists: Lists, plans: tl.tensor, out: Entries) -> None:
+def take_lists_kernel(runs: Runs, plans: tl.tensor, out: Entries) -> None:
     plan = plans + tl.program_id(0).to(tl.int64) * _PLAN
     first = tl.load(plan + _START)
     n = tl.load(plan + _SIZE).to(tl.int32)
     out_first = tl.load(plan + _OUT_START)
     for start in range(0, n, TILE):
         i = start + tl.arange(0, TILE)
-        tl.store(out.keys + out_first + i, tl.load(lists.keys + first + i, mask=i < n, other=0), mask=i < n)
-        tl.store(
-            out.f + out_first + i, decode(tl.load(lists.codes + first + i, mask=i < n, other=0), tl.float64), mask=i < n
-        )
+        tl.store(out.keys + out_first + i, tl.load(runs.keys + first + i, mask=i < n, other=0), mask=i < n)
+        code = tl.load(runs.codes + first + i, mask=i < n, other=0)
+        tl.store(out.f + out_first + i, decode(code, tl.float64), mask=i < n)
 
 
 def _plan(
@@ -138,18 +134,16 @@ def _plan(
     return torch.from_numpy(plan).to(device, non_blocking=True), out_starts
 
 
-def push(
-    lists: Lists, starts: np.ndarray, sizes: np.ndarray, new: Entries, n_new: np.ndarray
-) -> tuple[Lists, np.ndarray]:
+def push(runs: Runs, starts: np.ndarray, sizes: np.ndarray, new: Entries, n_new: np.ndarray) -> tuple[Runs, np.ndarray]:
     """A new buffer with just these runs, and where they start in it."""
     device = new.f.device
     n_rows = len(starts)
     plans, out_starts = _plan(starts, sizes, n_new, device)
-    out = new_lists(int(sizes.sum()) + len(new.f), device)
+    out = new_runs(int(sizes.sum()) + len(new.f), device)
     n_useful = max(count_sorters(int(n_new.max())), count_workers(int((sizes + n_new).max())))
     cached_launcher(merge_lists_kernel, device)(
         rows_grid(max(1, min(n_useful, MAX_WORKERS // n_rows)), n_rows),
-        lists=lists,
+        runs=runs,
         plans=plans,
         n_rows=n_rows,
         new=new,
@@ -161,10 +155,10 @@ def push(
     return out, out_starts
 
 
-def take(lists: Lists, starts: np.ndarray, counts: np.ndarray) -> Entries:
+def take(runs: Runs, starts: np.ndarray, counts: np.ndarray) -> Entries:
     n = int(counts.sum())
-    device = lists.keys.device
-    out = Entries(lists.keys.new_empty(n), lists.keys.new_empty(n, dtype=torch.float64))
+    device = runs.keys.device
+    out = Entries(runs.keys.new_empty(n), runs.keys.new_empty(n, dtype=torch.float64))
     plans, _ = _plan(starts, counts, n_new=0 * counts, device=device)
-    cached_launcher(take_lists_kernel, device)(len(starts), lists=lists, plans=plans, out=out)
+    cached_launcher(take_lists_kernel, device)(len(starts), runs=runs, plans=plans, out=out)
     return out

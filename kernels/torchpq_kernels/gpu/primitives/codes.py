@@ -1,4 +1,4 @@
-"""Codes: signed integers that order as the priorities do. -0.0 gets the code of 0.0, and NaN the largest."""
+"""Codes: signed integers that sort like the priorities. -0.0 gets the code of 0.0, and NaN gets the largest."""
 
 import numpy as np
 import triton
@@ -6,7 +6,7 @@ import triton.language as tl
 
 
 def float_bits(x: float) -> int:
-    """How a float64 is passed to a kernel, because Triton would round it to float32."""
+    """The bit pattern of a float64. Kernels take that, because Triton would round a float argument to float32."""
     return int(np.float64(x).view(np.int64))
 
 
@@ -47,7 +47,7 @@ def decode(code: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def reverse_order(x: tl.tensor, largest_first: tl.tensor) -> tl.tensor:
-    """Reverses the order of priorities if `largest_first`. Turning twice gives them back."""
+    """Maps priorities so that their order is reversed, if `largest_first`. The map is its own inverse."""
     return tl.where(largest_first != 0, 0 - x if x.dtype.is_floating() else ~x, x)
 
 

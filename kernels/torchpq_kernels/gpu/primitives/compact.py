@@ -1,4 +1,4 @@
-"""Duplicate compaction: flag the first of each run of equal keys, scan the flags, and scatter."""
+"""Reduce-by-key with min: flags the head of each run of equal keys, scans the flags, and scatters with atomics."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,13 @@ from .codes import decode, encode, largest
 from .launch import Buffer, kernel
 from .phases import DONE, TILE, advance, count_workers, enter, even_share, leave, new_grid_barrier, scan, sum_before
 
-# The steps.
-_COUNT = tl.constexpr(1)  # the runs in each worker's share
+# The stages.
+_COUNT = tl.constexpr(1)  # counts the runs in each worker's range
 _SCATTER = tl.constexpr(2)
-_DECODE = tl.constexpr(3)  # the codes, if they stand for floats
+_DECODE = tl.constexpr(3)  # turns codes back into floats
 
-FEW_KEYS = tl.constexpr(4 * TILE.value)  # a worker counts the runs before its share of these sooner than a phase passes
+# Up to this many keys, each program recounts the preceding runs, which is cheaper than a grid barrier.
+FEW_KEYS = tl.constexpr(4 * TILE.value)
 
 
 class Compacted(NamedTuple):
@@ -33,7 +34,7 @@ def _flag_runs(keys: tl.tensor, i: tl.tensor, hi: tl.tensor) -> tuple[tl.tensor,
 
 @triton.jit
 def clear_codes(out: Compacted, n: tl.tensor, worker: tl.tensor) -> None:
-    """Readies `out` for a `scatter_runs` of up to `n` keys in a later phase."""
+    """Initialises `out` for a `scatter_runs` of up to `n` keys in a later phase."""
     lo, hi = even_share(n, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
@@ -51,7 +52,7 @@ def _count_runs(keys: tl.tensor, lo: tl.tensor, hi: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def count_runs(keys: tl.tensor, n: tl.tensor, counts: tl.tensor, worker: tl.tensor) -> None:
-    """Counts the runs that begin in the worker's share of the sorted `keys`. `FEW_KEYS` need no such phase."""
+    """Counts the runs that begin in the worker's range of the sorted `keys`. Up to `FEW_KEYS` keys can skip this."""
     lo, hi = even_share(n, worker)
     tl.store(counts + worker, _count_runs(keys, lo, hi))
 
@@ -67,7 +68,7 @@ def scatter_runs(
     order: tl.tensor,
     keep_last: tl.tensor,
 ) -> None:
-    """Writes each run's key, and the code of its least or its last priority.
+    """Writes each run's key, and the code of its smallest or its last priority.
 
     With an `order`, the priority of `keys[i]` is `priorities[order[i]]`.
     """
@@ -114,9 +115,8 @@ def compact_kernel(
             scatter_runs(keys, n, priorities, out, counts, worker, order=None, keep_last=False)
         else:
             _decode_in_place(out, worker, DTYPE)
-        phase, worker, stage = advance(
-            grid_barrier, phase, worker, stage, tl.where(stage == LAST_STAGE, DONE, stage + 1)
-        )
+        next_stage = tl.where(stage == LAST_STAGE, DONE, stage + 1)
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
     leave(grid_barrier)
 
 

@@ -18,11 +18,11 @@ Grid: TypeAlias = int | tuple[int, ...]
 
 LANES = tl.constexpr(256)  # the threads of a program, unless its kernel asks for another number
 _MAX_ROWS = 2**15  # along one axis of a grid
-# Left to itself, NVIDIA's assembler spills registers to fit more programs, and given a higher limit it takes more than
-# it needs. With this one, a multiprocessor holds 512 threads.
+# Without a limit, ptxas spills registers to raise occupancy, and with a higher limit it takes more than it needs. This
+# one lets a multiprocessor hold 512 threads.
 _MAX_REGISTERS = 128
-ALL_REGISTERS = 255  # that a thread can have
-# A display's watchdog ends a launch that runs for too long. A program gets through this many items, such as edges, in
+ALL_REGISTERS = 255  # the hardware's limit for one thread
+# A display's watchdog kills a launch that runs for too long. One program processes this many items, such as edges, in
 # at most 80 ms on an A100, and typically in 30.
 _ITEMS_PER_LAUNCH = 2**22
 _MULTIPROCESSORS = 108
@@ -63,7 +63,7 @@ class Kernel:
         return options
 
     def with_registers(self, max_registers: int) -> "Kernel":
-        """The same entry point, for the forms of it that would spill under its usual limit."""
+        """The same entry point with another register limit, for the specialisations that would otherwise spill."""
         other = copy.copy(self)
         other._max_registers = max_registers
         return other
@@ -88,10 +88,10 @@ def _list_large(values: Iterable[object]) -> tuple[object, ...]:
 
 
 class CachedLauncher:
-    """Launches a compiled form of a kernel, and so skips Triton's dispatch, which is most of a launch's cost.
+    """Launches a compiled kernel directly. That skips Triton's dispatch, which is most of a launch's cost on the host.
 
-    The first launch chooses the form. Every later one must be on the same device, with the same types. AMD's compiler
-    gives small tensors 32-bit offsets whatever the kernel says, so there each choice of large ones has its own form.
+    The first launch compiles it, so every later one must be on the same device and have the same types. Triton's AMD
+    backend also specialises on which tensors are under 2 GiB, so there it keeps a kernel for each such combination.
     """
 
     def __init__(self, kernel: Kernel) -> None:
@@ -111,17 +111,17 @@ class CachedLauncher:
 
 @functools.cache
 def cached_launcher(kernel: Kernel, device: torch.device, *dtypes: torch.dtype) -> CachedLauncher:
-    """The shared `CachedLauncher` for a launcher that keeps no state. `dtypes` must settle the types of all arguments."""
+    """A launcher that all callers share. `dtypes` must determine the types of all of the kernel's arguments."""
     return CachedLauncher(kernel)
 
 
 def work_budget(n_programs: int) -> int:
-    """The items that each program may work on in one launch, for a kernel that could go on for any time."""
+    """The items that each program may process in one launch, for kernels whose running time has no other bound."""
     return _ITEMS_PER_LAUNCH // -(-n_programs // _MULTIPROCESSORS)
 
 
 def rows_grid(n_workers: int, n_rows: int) -> tuple[int, int, int]:
-    """A grid with `n_workers` for each of any number of rows. It may have a few rows more: see `row_number`."""
+    """A launch grid with `n_workers` programs for each row. It may have extra rows, so kernels check `row_number`."""
     return n_workers, min(n_rows, _MAX_ROWS), -(-n_rows // _MAX_ROWS)
 
 

@@ -1,7 +1,8 @@
-"""Merge-path merge. Stable: of equal keys, those of `a` come first.
+"""Stable merge by Merge Path, as in moderngpu and CUB: of equal keys, those of `a` come first.
 
-A search along a diagonal gives each worker an equal range of the output. Within a tile of that range, each lane makes
-the same search for its own few outputs, and then merges those one by one. The lanes' loads meet in the L1 cache.
+A search along a diagonal gives each worker an equal range of the output. Within a tile of that range, each lane does
+the same search for its own few outputs, and then merges them serially. Inputs are not staged in shared memory, because
+neighbouring lanes' loads hit the L1 cache.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,13 @@ from .codes import encode
 from .launch import LANES, Buffer, kernel
 from .phases import MAX_WORKERS, count_workers, even_share, last_lane
 
-# A lane reports in one word. Its field k counts how many of the lane's first k outputs are from `a`, and the bits above
-# the fields say where in `a` the lane starts.
+# A lane packs its result into one word. Field k counts how many of the lane's first k outputs come from `a`, and the
+# bits above the fields hold the lane's starting index in `a`.
 _MAX_SERIAL = 4  # outputs of a lane
 _FIELD_BITS = tl.constexpr(4)
 _FIELD = tl.constexpr(2**_FIELD_BITS.value - 1)
 _START_SHIFT = tl.constexpr((_MAX_SERIAL + 1) * _FIELD_BITS.value)
-# A merge on its own has no phases to pay for, and is bound by its traffic if its searches are few.
+# The standalone merge has no grid barrier, so it can use more programs, and longer tiles to amortise its searches.
 _LONG_TILE = tl.constexpr(_MAX_SERIAL * LANES.value)
 _MAX_PROGRAMS = 4 * MAX_WORKERS
 
@@ -31,7 +32,7 @@ class Sources(NamedTuple):
     in_a: tl.tensor
     in_b: tl.tensor
     i: tl.tensor  # how many items of `a` precede it
-    j: tl.tensor  # and of `b`
+    j: tl.tensor  # how many items of `b` precede it
 
 
 class Ring(NamedTuple):
@@ -67,14 +68,14 @@ def merge_path(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, diago
 
 @triton.jit
 def _first_stride(n: tl.tensor) -> tl.tensor:
-    """Of a binary search that moves by up to `n` places: the greatest power of two that is at most `n`, or 0."""
+    """The first stride of a binary search over `n` items: the greatest power of two that is at most `n`, or 0."""
     power = (n.to(tl.float32).to(tl.int32, bitcast=True) & -(2**23)).to(tl.float32, bitcast=True).to(tl.int32)
     return tl.where(power > n, power >> 1, power)  # the float may have been rounded up
 
 
 @triton.jit
 def count_before(ring: Ring, n: tl.tensor, code: tl.tensor, WITH_TIES: tl.constexpr) -> tl.tensor:
-    """For each lane, how many of the ring's first `n` sorted items are less than `code`, or are at most `code`."""
+    """Binary search of each lane's `code` in the ring's first `n` items: the lower bound, or `WITH_TIES` the upper."""
     rank = tl.zeros(code.shape, tl.int32)
     stride = _first_stride(tl.cast(n, tl.int32))
     while stride > 0:
@@ -105,7 +106,7 @@ def _lane_paths(
 
 @triton.jit
 def _merge_lanes(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, SERIAL: tl.constexpr) -> tl.tensor:
-    """Each lane's report on its `SERIAL` outputs."""
+    """Merges `SERIAL` outputs in each lane, and returns each lane's packed result."""
     diagonal = tl.arange(0, LANES) * SERIAL
     first = _lane_paths(a, n_a, b, n_b, diagonal, SERIAL * LANES)
     word = first << _START_SHIFT
@@ -123,7 +124,7 @@ def _merge_lanes(a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, SER
 def merge_tile(
     a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, start: tl.tensor, a_start: tl.tensor, SIZE: tl.constexpr
 ) -> tuple[Sources, tl.tensor]:
-    """The `SIZE` outputs from `start`, given that `a_start` earlier ones came from `a`; and the next `a_start`."""
+    """The sources of `SIZE` outputs from `start`, and the next `a_start`: how many earlier outputs came from `a`."""
     SERIAL: tl.constexpr = SIZE // LANES
     b_start = start - a_start
     words = _merge_lanes(a + a_start, n_a - a_start, b + b_start, n_b - b_start, SERIAL)
@@ -172,7 +173,6 @@ def merge(
     n = len(a) + len(b)
     keys = a.new_empty(n)
     values = a_values.new_empty(n)
-    merge_kernel[count_workers(n, _LONG_TILE.value, _MAX_PROGRAMS)](
-        a, a_values, len(a), b, b_values, len(b), keys, values
-    )
+    n_workers = count_workers(n, _LONG_TILE.value, _MAX_PROGRAMS)
+    merge_kernel[n_workers](a, a_values, len(a), b, b_values, len(b), keys, values)
     return keys, values

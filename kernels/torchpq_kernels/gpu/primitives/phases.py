@@ -1,18 +1,20 @@
-"""Dependent passes as phases of one launch, because a launch costs the host more than a small pass costs the device.
+"""A grid barrier, which lets one persistent kernel run several dependent passes.
 
-A phase runs one step of a kernel, shared among as many workers as the launch has programs. Each step names the next,
-so a kernel leaves out the passes that its data do not need:
+A launch costs the host more than a small pass costs the device. So a kernel is a state machine of stages, and a phase
+is one execution of a stage, divided among as many workers as the launch has programs. Each stage names the next, so a
+kernel skips the passes that its data do not need:
 
-    phase, worker, step = enter(gate, FIRST_STEP)
-    while step != DONE:
-        following = ...  # this worker's share of `stage`; all workers must choose alike
-        phase, worker, step = advance(gate, phase, worker, step, following)
-    leave(gate)
+    phase, worker, stage = enter(grid_barrier, FIRST_STAGE)
+    while stage != DONE:
+        next_stage = ...  # this worker's part of `stage`; all workers must choose the same
+        phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
+    leave(grid_barrier)
 
-A program takes a ticket, which names a phase and a worker, and waits until every ticket of the earlier phases is done.
-Tickets are handed out in order, so a program only waits for programs that are running: nothing depends on launch order
-or on how many programs fit on the device. Each program leaves after one ticket of the last phase, which so needs no
-fence and no wait. A lone program needs no tickets, and passes a barrier instead.
+A program takes a ticket from an atomic counter, which names a phase and a worker, and waits until every ticket of the
+earlier phases is done. Tickets are handed out in order, so a program only waits for programs that are running. Nothing
+depends on launch order or on how many programs are resident, so no cooperative launch is needed. Each program leaves
+after one ticket of the last phase, which therefore needs no fence and no wait. A launch of one program takes no
+tickets, and uses a block barrier.
 """
 
 import torch
@@ -24,11 +26,11 @@ from ... import queue_layout
 
 DONE = tl.constexpr(0)
 TILE = tl.constexpr(256)
-MAX_WORKERS = 216  # what an A100 runs at once. Each further one makes every phase dearer
+MAX_WORKERS = 216  # the programs that are resident on an A100; each further one makes every phase slower
 N_PARTIALS = tl.constexpr(triton.next_power_of_2(MAX_WORKERS))
 
-# A gate's first word counts the tickets taken in its low half, and the tickets done in its high half. A cache line
-# further lie the number of programs that have left, and the steps of the even and of the odd phases.
+# A barrier's first word counts the tickets taken in its low half, and the tickets done in its high half. The next cache
+# line holds the number of programs that have left, and the stages of the even and of the odd phases.
 _ONE_DONE = tl.constexpr(2**32)
 _N_LEFT = tl.constexpr(16)
 _STAGES = tl.constexpr(17)
@@ -36,7 +38,7 @@ GRID_BARRIER_SIZE = tl.constexpr(queue_layout.GRID_BARRIER_SIZE)
 
 
 def new_grid_barrier(device: torch.device, n_barriers: int = 1) -> torch.Tensor:
-    """Each launch leaves its gate ready for another, so launches that are ordered can share one."""
+    """Each launch resets its barrier as it ends, so launches that do not overlap can share one."""
     return torch.zeros(n_barriers * GRID_BARRIER_SIZE.value, dtype=torch.int64, device=device)
 
 
@@ -69,7 +71,7 @@ def _wait(grid_barrier: tl.tensor, n_tickets: tl.tensor) -> None:
 
 @triton.jit
 def enter(grid_barrier: tl.tensor, first_stage: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """This program's first phase, its worker number and its step, once the earlier phases are done."""
+    """Takes a first ticket, and waits for the phases before it. Returns the phase, the worker number and the stage."""
     phase = 0
     worker = 0
     stage = tl.cast(first_stage, tl.int32)
@@ -88,7 +90,7 @@ def enter(grid_barrier: tl.tensor, first_stage: tl.tensor) -> tuple[tl.tensor, t
 def advance(
     grid_barrier: tl.tensor, phase: tl.tensor, worker: tl.tensor, stage: tl.tensor, next_stage: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Hands in this program's ticket, and takes another. That is of the same phase, if it has one left."""
+    """Marks this program's ticket done, and takes the next. That may belong to the same phase, if it has any left."""
     next_stage = tl.cast(next_stage, tl.int32)
     n_workers = tl.num_programs(0)
     is_shared = (n_workers > 1) & (next_stage != DONE)
@@ -99,7 +101,7 @@ def advance(
     if is_shared:
         counts = tl.atomic_add(grid_barrier, _ONE_DONE + 1, sem="acq_rel")
         worker = counts.to(tl.int32) - phase * n_workers
-        moves_on = worker >= n_workers  # the others cannot hold all tickets of the next phase, so it is no later one
+        moves_on = worker >= n_workers  # then it is in the very next phase, which cannot end without this program
         if moves_on & ((counts >> 32) + 1 < (phase + 1) * n_workers):
             _wait(grid_barrier, (phase + 1) * n_workers)
         else:
@@ -110,7 +112,7 @@ def advance(
 
 @triton.jit
 def is_last_to_leave(grid_barrier: tl.tensor) -> tl.tensor:
-    """Each program asks once, when it has seen the result of its last access to the gate."""
+    """Each program calls this once, after its last access to the barrier has returned."""
     return tl.atomic_add(grid_barrier + _N_LEFT, 1, sem="relaxed") == tl.num_programs(0) - 1
 
 
@@ -129,7 +131,7 @@ def leave(grid_barrier: tl.tensor) -> None:
 
 @triton.jit
 def even_share(n: tl.tensor, worker: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The worker's range of `n` items, in whole tiles."""
+    """The worker's range of `n` items, in whole tiles, as in CUB's `GridEvenShare`."""
     width = tl.cdiv(tl.cdiv(n, TILE), tl.num_programs(0)) * TILE
     return tl.minimum(worker * width, n), tl.minimum(worker * width + width, n)
 
@@ -152,13 +154,13 @@ def sum_before(counts: tl.tensor, worker: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def last_lane(tile: tl.tensor) -> tl.tensor:
-    """Cheaper than a reduction: it takes one trip through shared memory, not two."""
+    """The last lane's value. This is cheaper than a reduction: it takes one trip through shared memory, not two."""
     return tl.gather(tile, tl.full((1,), tile.shape[0] - 1, tl.int32), 0).item()
 
 
 @triton.jit
 def scan(counts: tl.tensor, offset: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """For each lane, `offset` plus the counts or flags before it; and the offset for the next tile."""
+    """An exclusive prefix sum of counts or flags that starts at `offset`; and the offset for the next tile."""
     counts = counts.to(tl.int32)
     ends = offset + tl.cumsum(counts, 0)
     return ends - counts, last_lane(ends)
@@ -166,12 +168,12 @@ def scan(counts: tl.tensor, offset: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 
 @triton.jit
 def append(size: tl.tensor, flags: tl.tensor) -> tl.tensor:
-    """Places for the flagged lanes at the end of a list that many programs add to. They share one atomic."""
+    """Reserves positions for the flagged lanes in a list that many programs append to, with one atomic for the tile."""
     position, n = scan(flags, 0)
     return position + tl.atomic_add(size, n, sem="relaxed").to(tl.int32)
 
 
 @triton.jit
 def append_few(size: tl.tensor, flags: tl.tensor) -> tl.tensor:
-    """The same with no scan: each warp that has a flagged lane makes its own atomic."""
+    """`append` without a scan, for when few lanes are flagged: each warp that has one issues its own atomic."""
     return tl.atomic_add(size + tl.zeros(flags.shape, tl.int32), 1, mask=flags, sem="relaxed")

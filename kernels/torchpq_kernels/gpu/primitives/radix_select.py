@@ -1,7 +1,7 @@
-"""Radix select. Each pass counts the codes of a span in 256 bins, and the next narrows the span to the k-th code's bin.
+"""The passes of an MSD radix select. Each builds a 256-bin histogram of a range of codes, and narrows it to one bin.
 
-A span shrinks to the least and the greatest code that were seen in it, so bits that all its codes share cost no more
-than one pass. The tally has a row for each pass.
+The range also shrinks to the smallest and largest code that were seen in it, so leading bits that all codes share cost
+at most one pass. The `histograms` buffer has a row for each pass.
 """
 
 from typing import NamedTuple
@@ -15,12 +15,12 @@ from .phases import TILE, even_share
 _BIN_BITS = tl.constexpr(8)
 _BINS = tl.constexpr(1 << _BIN_BITS.value)
 MAX_PASSES = tl.constexpr(64 // _BIN_BITS.value)
-_FEW_CODES = tl.constexpr(4096)  # up to this many, an atomic for each is cheaper than a histogram of every tile
+_FEW_CODES = tl.constexpr(4096)  # up to this many codes, a global atomic for each is cheaper than tile histograms
 
 # The words of a row, after its histogram.
-_MAX_OVER_LO = tl.constexpr(_BINS.value)  # how far the counted codes reach from each end of the span
+_MAX_OVER_LO = tl.constexpr(_BINS.value)  # the largest distance of a counted code from `lo`, and next from `hi`
 _MAX_UNDER_HI = tl.constexpr(_BINS.value + 1)
-_LO = tl.constexpr(_BINS.value + 2)  # the span
+_LO = tl.constexpr(_BINS.value + 2)  # the range of this pass
 _HI = tl.constexpr(_BINS.value + 3)
 _N_BELOW = tl.constexpr(_BINS.value + 4)
 _ROW = tl.constexpr(_BINS.value + 8)
@@ -38,7 +38,7 @@ class CodeRange(NamedTuple):
 
 @triton.jit
 def clear_histogram(histograms: tl.tensor) -> None:
-    """Readies the first row. Each pass readies the next."""
+    """Clears one row. The caller clears the first, and each pass clears the next."""
     tl.store(histograms + tl.arange(0, _BINS), 0)
     tl.store(histograms + _MAX_OVER_LO, 0)
     tl.store(histograms + _MAX_UNDER_HI, 0)
@@ -46,7 +46,7 @@ def clear_histogram(histograms: tl.tensor) -> None:
 
 @triton.jit
 def _bin_shift(lo: tl.tensor, hi: tl.tensor) -> tl.tensor:
-    """The least shift that leaves `hi - lo` less than the number of bins."""
+    """The smallest shift that leaves `hi - lo` less than the number of bins."""
     rest = to_unsigned(hi - lo) >> _BIN_BITS
     exponent = (rest.to(tl.float32).to(tl.int32, bitcast=True) >> 23) - 127
     shift = tl.maximum(exponent, 0).to(rest.dtype)
@@ -79,7 +79,7 @@ def _count_range(
     for start in range(lo, hi, TILE):
         over_lo = to_unsigned(code - code_range.lo)
         counted = (flag & 1 != 0) & (over_lo <= width)
-        code, flag = _load_tile(codes, flags, start + TILE, hi)  # loads while it counts
+        code, flag = _load_tile(codes, flags, start + TILE, hi)  # prefetches the next tile
         slot = (over_lo >> shift).to(tl.int32) & (_BINS - 1)
         if code_range.n_within <= _FEW_CODES:
             tl.atomic_add(row + slot, 1, mask=counted, sem="relaxed")
@@ -102,7 +102,7 @@ def count_bins(
     index: tl.tensor,
     worker: tl.tensor,
 ) -> None:
-    """The worker's share of pass `index`. If there are `flags`, only codes with an odd one count."""
+    """The worker's part of the histogram of pass `index`. If there are `flags`, only codes with an odd flag count."""
     row = histograms + index * _ROW
     if worker == 0:
         tl.store(row + _LO, code_range.lo)

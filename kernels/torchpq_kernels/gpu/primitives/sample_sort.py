@@ -1,11 +1,11 @@
-"""A stable sample sort, which skips unflagged items and needs no size on the host.
+"""A stable sample sort, which can skip unflagged items, and reads its size from the device.
 
-A short input takes one pass, which ranks each item by comparing it with all the others. That is more work than a radix
-sort does, but it spreads over the whole device. Of a longer input, a sample is drawn and ranked so, and then splits the
-input into buckets of a few dozen. Four more passes count the buckets, find their starts, fill them, and rank each item
-within its own. Ties go by position, so equal values spread over buckets as others do.
+A short input takes one pass, a rank sort that compares each item with all the others. That is more work than a radix
+sort does, but it spreads over the whole device. For a longer input, a sample is drawn and sorted in that way, and its
+items become the splitters of buckets of a few dozen. Four more passes count the buckets, scan their sizes, scatter the
+items, and rank-sort each bucket. Ties are broken by position, so equal values spread over buckets as distinct ones do.
 
-A caller that wants only the least items pays only for their buckets in the last two passes.
+If only the smallest items are wanted, the last two passes handle only their buckets.
 """
 
 import math
@@ -32,17 +32,17 @@ _COLUMNS = tl.constexpr(2)  # the others that a lane loads at a time
 _SUMMED = tl.constexpr(1024)  # the buckets whose sizes are added at a time
 _SLICES = tl.constexpr(4)  # the lanes that share an item's comparisons within its bucket
 _AT_ONCE = tl.constexpr(4)  # the comparisons within a bucket whose loads overlap
-_GOLDEN_RATIO = tl.constexpr(0x9E3779B9)  # its fraction, in 32 bits
+_GOLDEN_RATIO = tl.constexpr(0x9E3779B9)  # the fractional part of the golden ratio, in 32 bits
 _MIN_STRIDE_BITS = tl.constexpr(3)
-_RANKED_BYTES = tl.constexpr(2**19)  # a worker compares pairs of this much in the time of the five further passes
-_ONE_PROGRAM = 128  # up to this many items, phases would cost more than sharing the work saves
+_RANKED_BYTES = tl.constexpr(2**19)  # a worker compares this many bytes of pairs in the time of the five other passes
+_ONE_PROGRAM = 128  # up to this many items, one program is faster than several with grid barriers
 
-# The words of `counts`. The last begins the sizes of the buckets, and their cursors follow those.
-_N_SORTED = tl.constexpr(0)  # the items that count
+# The layout of `counts`. The buckets' sizes begin at `_SIZES`, and their cursors follow the sizes.
+_N_SORTED = tl.constexpr(0)  # the number of items that are not skipped
 _N_WANTED_BUCKETS = tl.constexpr(1)
-_N_FILLED = tl.constexpr(2)  # the items in those
+_N_FILLED = tl.constexpr(2)  # the number of items in the wanted buckets
 _SIZES = tl.constexpr(3)
-_SPARE_COUNTS = tl.constexpr(_SIZES.value + 4)  # beyond two words for each whole stride of the least size
+_SPARE_COUNTS = tl.constexpr(_SIZES.value + 4)  # words beyond the two that each bucket needs
 
 
 class SortInput(NamedTuple):
@@ -55,11 +55,11 @@ class SortInput(NamedTuple):
 
 
 class SortBuffers(NamedTuple):
-    """A sort's buffers. In the end they begin with its result, and their second halves hold the buckets."""
+    """A sort's buffers. Their first halves end up with the result, and their second halves hold the buckets."""
 
     codes: Buffer
     order: Buffer  # where each item stood in the input
-    buckets: Buffer  # each item's: by its place in the input, and in the second half by its place among the buckets
+    buckets: Buffer  # each item's bucket, in input order; in the second half, in bucket order
     counts: Buffer  # begins with the number of items
 
 
@@ -80,7 +80,7 @@ def count_sorters(n: int) -> int:
 
 
 def sort_with_torch(codes: torch.Tensor, mask: torch.Tensor | None) -> SortBuffers:
-    """What the passes would leave, by PyTorch's radix sort, which is faster on a long input."""
+    """The same result by PyTorch's radix sort, which is faster on a long input."""
     codes, order = codes.sort(stable=True)
     if mask is None:
         counts = order.new_full((1,), len(codes), dtype=torch.int32)
@@ -106,7 +106,7 @@ def count_sorted(buffers: SortBuffers) -> tl.tensor:
 
 @triton.jit
 def _load_items(items: SortInput, i: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Their codes, and whether they count. One that does not gets the largest code."""
+    """The codes of these items, and whether each takes part. One that is skipped gets the largest code."""
     present = i < items.n
     code = encode(tl.load(items.data + i, mask=present, other=0))
     if items.flags is not None:
@@ -116,7 +116,7 @@ def _load_items(items: SortInput, i: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 
 @triton.jit
 def draw_sample(items: SortInput, stride: tl.tensor, sample: tl.tensor, worker: tl.tensor) -> None:
-    """One code from each stride. Its offset varies, so that the sample keeps to no period of the input."""
+    """Samples one code from each stride, at an offset that varies so that a periodic input cannot bias the sample."""
     n_samples = tl.cdiv(items.n, stride)
     for start in range(worker * LANES, n_samples, tl.num_programs(0) * LANES):
         i = start + tl.arange(0, LANES)
@@ -127,10 +127,10 @@ def draw_sample(items: SortInput, stride: tl.tensor, sample: tl.tensor, worker: 
 
 @triton.jit
 def _rank_rows(items: SortInput, start: tl.tensor, out: SortBuffers) -> None:
-    """Places `_ROWS` items among all.
+    """Ranks `_ROWS` items, the rows, against all items, the columns, and writes them to their sorted positions.
 
-    A column before the rows wins a tie, so it competes with its code less one. That leaves one comparison for a pair.
-    The ties among the rows themselves come first, with a lane for each pair.
+    A column that precedes the rows wins a tie, so it is compared with its code minus one, and each pair takes a single
+    comparison. Ties among the rows themselves are counted first, with a lane for each pair.
     """
     lane = tl.arange(0, LANES)
     row = lane // _ROWS
@@ -141,14 +141,14 @@ def _rank_rows(items: SortInput, start: tl.tensor, out: SortBuffers) -> None:
     rows = tl.arange(0, _ROWS)
     n_ahead = (loses_tie[None, :] & (row[None, :] == rows[:, None])).to(tl.int32)
     row_codes = tl.gather(peer_code, rows, 0)
-    n_ahead_of_all = tl.zeros((_COLUMNS, LANES), tl.int32)  # those whose code cannot be lowered
+    n_ahead_of_all = tl.zeros((_COLUMNS, LANES), tl.int32)  # preceding columns that have the smallest code
     n_present = tl.zeros((_COLUMNS, LANES), tl.int32)
     for first in range(0, items.n, _COLUMNS * LANES):
         column = first + tl.arange(0, _COLUMNS)[:, None] * LANES + lane[None, :]
         other, counted = _load_items(items, column)
         wins_ties = counted & (column < start)
         n_ahead_of_all += wins_ties & (other == smallest(code.dtype))
-        other -= wins_ties.to(code.dtype)  # the least code wraps round to the largest, and so is not counted again
+        other -= wins_ties.to(code.dtype)  # the smallest code wraps round to the largest, and so is not counted again
         n_ahead += tl.sum((other[None, :, :] < row_codes[:, None, None]).to(tl.int32), 1)
         n_present += counted
     rank = tl.gather(tl.sum(n_ahead + tl.sum(n_ahead_of_all, 0)[None, :], 1), row, 0)
@@ -179,7 +179,7 @@ def _clear_buckets(n_buckets: tl.tensor, out: SortBuffers, worker: tl.tensor) ->
 
 @triton.jit
 def _count_buckets(items: SortInput, stride: tl.tensor, out: SortBuffers, worker: tl.tensor) -> None:
-    """An item's bucket is the number of sampled codes before it. An item that does not count gets -1."""
+    """Counts the buckets. An item's bucket is the number of splitters before it, or -1 if it is skipped."""
     for start in range(worker * LANES, items.n, tl.num_programs(0) * LANES):
         i = start + tl.arange(0, LANES)
         code, present = _load_items(items, i)
@@ -220,7 +220,7 @@ def _scan_buckets(n_buckets: tl.tensor, n_wanted: tl.tensor, out: SortBuffers, w
 
 @triton.jit
 def _fill_buckets(items: SortInput, n_buckets: tl.tensor, out: SortBuffers, worker: tl.tensor) -> None:
-    """This moves each wanted bucket's cursor to its end."""
+    """Scatters the items of the wanted buckets, which advances each one's cursor to its end."""
     cursors = out.counts + _SIZES + n_buckets
     n_wanted_buckets = tl.load(out.counts + _N_WANTED_BUCKETS)
     for start in range(worker * LANES, items.n, tl.num_programs(0) * LANES):
@@ -236,7 +236,7 @@ def _fill_buckets(items: SortInput, n_buckets: tl.tensor, out: SortBuffers, work
 
 @triton.jit
 def _rank_in_buckets(n: tl.tensor, n_buckets: tl.tensor, out: SortBuffers, worker: tl.tensor) -> None:
-    """`_SLICES` lanes share each item, and take turns along its bucket."""
+    """Rank-sorts each bucket. `_SLICES` lanes share an item, and each compares it with a part of its bucket."""
     ITEMS: tl.constexpr = LANES // _SLICES
     lane = tl.arange(0, LANES)
     slice_index = lane % _SLICES
@@ -266,7 +266,10 @@ def _rank_in_buckets(n: tl.tensor, n_buckets: tl.tensor, out: SortBuffers, worke
 
 @triton.jit
 def _choose_stride(n: tl.tensor, CODE: tl.constexpr) -> tl.tensor:
-    """1 if one pass is best. Else a power of two near the cube root of n, which balances the first and the last."""
+    """The sampling stride: 1 for a rank sort, or else a power of two near the cube root of n.
+
+    That balances the cost of sorting the sample against that of sorting the buckets.
+    """
     PAIRS_PER_WORKER: tl.constexpr = _RANKED_BYTES * 8 // CODE.primitive_bitwidth
     n_bits = (n.to(tl.float32).to(tl.int32, bitcast=True) >> 23) - 127
     is_short = n.to(tl.int64) * n <= tl.num_programs(0) * PAIRS_PER_WORKER
@@ -277,7 +280,7 @@ def _choose_stride(n: tl.tensor, CODE: tl.constexpr) -> tl.tensor:
 def sort_pass(
     items: SortInput, n_wanted: tl.tensor, out: SortBuffers, index: tl.tensor, worker: tl.tensor
 ) -> tl.tensor:
-    """The worker's share of pass `index`. Returns whether it is the last, which sorts the `n_wanted` least."""
+    """The worker's part of pass `index`. Returns whether it was the last, which sorts the `n_wanted` smallest."""
     stride = _choose_stride(items.n, out.codes.dtype.element_ty)
     n_samples = tl.cdiv(items.n, stride)
     n_buckets = n_samples + 1

@@ -1,7 +1,7 @@
-"""The k-th least value, in one launch.
+"""Selection of the k-th smallest value, in one launch.
 
-A long input is first cut down to the values between two items of a sorted sample, so that the radix select has little
-to count. If that window misses the k-th value, the select runs on all values.
+A long input is first filtered as in the Floyd-Rivest algorithm, to a window between two pivots from a sorted sample. A
+radix select then runs on those few values, or on all values if the window misses the k-th.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ _N_SAMPLES = 2048
 _MARGIN = tl.constexpr(80)
 _DEPTH = tl.constexpr(16)  # the values that a lane filters at a time
 
-# The steps.
+# The stages.
 _SAMPLE = tl.constexpr(1)
 _RANK = tl.constexpr(2)  # sorts the sample
 _FILTER = tl.constexpr(3)  # keeps the values in the sample's window
@@ -40,12 +40,12 @@ _FILTER_ALL = tl.constexpr(4)  # keeps all
 _NARROW = tl.constexpr(5)  # plus the number of the selection's pass
 
 
-# The words of a workspace, which starts as zeros: a gate, what the two filters count, and a tally.
+# The layout of the zeroed workspace: a grid barrier, two counters for each filter stage, and the histograms.
 _WINDOW_COUNTS = tl.constexpr(GRID_BARRIER_SIZE.value)
 _ALL_COUNTS = tl.constexpr(GRID_BARRIER_SIZE.value + 2)
 _HISTOGRAMS = tl.constexpr(GRID_BARRIER_SIZE.value + 4)
-_N_BELOW = tl.constexpr(0)  # of a filter's counts: the values under its window
-_N_KEPT = tl.constexpr(1)  # and within it
+_N_BELOW = tl.constexpr(0)  # a filter's first counter: the values below its window
+_N_KEPT = tl.constexpr(1)  # its second counter: the values within the window
 
 
 class _Window(NamedTuple):
@@ -56,7 +56,7 @@ class _Window(NamedTuple):
 
 @triton.jit
 def _filter(values: tl.tensor, n: tl.tensor, window: _Window, kept: tl.tensor, worker: tl.tensor) -> None:
-    """Copies the window's codes to `kept`, in any order, so each lane needs only one place for all of its own."""
+    """Copies the codes in the window to `kept`, in any order. Each lane reserves one range for all of its codes."""
     n_below = tl.zeros((LANES,), tl.int32)
     for start in range(worker * _DEPTH * LANES, n, tl.num_programs(0) * _DEPTH * LANES):
         i = start + tl.arange(0, _DEPTH)[:, None] * LANES + tl.arange(0, LANES)[None, :]
@@ -71,7 +71,7 @@ def _filter(values: tl.tensor, n: tl.tensor, window: _Window, kept: tl.tensor, w
 
 @triton.jit
 def _find_window(sample: SortBuffers, rank: tl.tensor, workspace: tl.tensor, is_whole: tl.tensor) -> _Window:
-    """Around the sample's code of this rank. Past the sample's ends lie the least and the greatest code."""
+    """The window around this rank of the sample. Where it passes an end of the sample, it is unbounded."""
     CODE: tl.constexpr = sample.codes.dtype.element_ty
     n_sampled = tl.where(is_whole, 0, count_sorted(sample))
     lo = tl.load(sample.codes + (rank - _MARGIN), mask=~is_whole & (rank >= _MARGIN), other=smallest(CODE))

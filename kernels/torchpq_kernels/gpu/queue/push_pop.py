@@ -1,7 +1,7 @@
 """Pushes to, pops from and prunes a batch of queues, each in one launch.
 
-A push sorts each row, finds where its entries belong, and moves the later entries of the ring back to make room. All
-state is on the device, so a recorded launch can be replayed.
+Rings are always sorted. A push sorts each row, finds each new entry's position by binary search, and shifts the later
+entries towards the tail. All state is on the device, so a captured launch can be replayed.
 """
 
 from typing import NamedTuple
@@ -33,13 +33,13 @@ _N_COUNTS = tl.constexpr(layout.N_COUNTS)
 _DISCARD = tl.constexpr(layout.DISCARD)
 _BLANK = tl.constexpr(layout.BLANK)
 
-# The steps of a push.
+# The stages of a push.
 _ENCODE = tl.constexpr(1)
 _INSERT = tl.constexpr(2)
 _SORT = tl.constexpr(3)  # plus the number of the pass
 
 _NEW = tl.constexpr(128)  # the entries of a tile that is pushed or popped
-_MOVED = tl.constexpr(1024)  # and of one that makes room
+_MOVED = tl.constexpr(1024)  # the entries of a tile that is shifted
 _PUSH_REGISTERS = 168  # the usual limit would spill; three programs still share a multiprocessor
 
 
@@ -51,7 +51,7 @@ class _Queue(NamedTuple):
 
 
 class _Row(NamedTuple):
-    """What a push has for each of its entries. The first two are in the caller's order, and the others sorted."""
+    """Scratch for each pushed entry. The first two are in the caller's order, and the others in sorted order."""
 
     codes: Buffer
     payload_indices: Buffer
@@ -95,8 +95,10 @@ def _claim_slots(queue: _Queue, n_staying: tl.tensor, sort_buffers: SortBuffers,
 
 
 @triton.jit
-def _make_room(queue: _Queue, first: tl.tensor, end: tl.tensor, sort_buffers: SortBuffers, n_kept: tl.tensor) -> None:
-    """Moves each old entry back by the number of new ones before it. From the back, this can be done in place."""
+def _shift_old_entries(
+    queue: _Queue, first: tl.tensor, end: tl.tensor, sort_buffers: SortBuffers, n_kept: tl.tensor
+) -> None:
+    """Shifts each old entry by the number of new ones before it. Working from the tail lets this happen in place."""
     ring = queue.ring
     while end > first:
         end -= _MOVED
@@ -118,7 +120,7 @@ def _insert(queue: _Queue, sort_buffers: SortBuffers, row: _Row) -> None:
     if n_kept > 0:
         _claim_slots(queue, size - n_kept, sort_buffers, n_kept, row)
         tl.debug_barrier()
-        _make_room(queue, tl.load(row.positions), size - n_kept, sort_buffers, n_kept)
+        _shift_old_entries(queue, tl.load(row.positions), size - n_kept, sort_buffers, n_kept)
         for start in range(0, n_kept, _NEW):
             j = start + tl.arange(0, _NEW)
             at = wrap(queue.ring, tl.load(row.positions + j, mask=j < n_kept, other=0))
@@ -161,9 +163,8 @@ def push_kernel(
                 next_stage = _SORT
             elif stage >= _SORT:
                 flags = mask.to(tl.pointer_type(tl.uint8)) + first
-                is_last = sort_pass(
-                    SortInput(row.codes, flags, masked, n), capacity, sort_buffers, stage - _SORT, worker
-                )
+                items = SortInput(row.codes, flags, masked, n)
+                is_last = sort_pass(items, capacity, sort_buffers, stage - _SORT, worker)
                 next_stage = tl.where(is_last, _INSERT, stage + 1)
             elif worker == 0:
                 _insert(_queue_at(rings, capacity, number), sort_buffers, row)

@@ -1,4 +1,4 @@
-"""From improved nodes to open entries, and from the entries that are taken to parents."""
+"""Makes open entries for improved nodes, and filters extracted entries into the parents to expand."""
 
 import torch
 import triton
@@ -48,7 +48,7 @@ def entries_kernel(
     n_moves: tl.tensor,
     first_arrival: tl.int64,
     weight_bits: tl.int64,
-    histograms: tl.tensor,
+    counters: tl.tensor,
     out: Entries,
 ) -> None:
     i = tl.program_id(0) * TILE + tl.arange(0, TILE)
@@ -57,8 +57,8 @@ def entries_kernel(
     goal = tl.load(nodes.goals + node, mask=i < n, other=0) != 0
     estimate = tl.load(nodes.estimates + node * n_moves + i % n_moves, mask=i < n, other=0)
     problem = tl.load(nodes.problems + node, mask=goal, other=0).to(tl.int64)
-    tl.atomic_min(histograms + problem * N_COLUMNS + BEST, to_bits(cost), mask=goal, sem="relaxed")
-    report_fault(histograms, estimate != estimate, NAN_ESTIMATE)
+    tl.atomic_min(counters + problem * N_COLUMNS + BEST, to_bits(cost), mask=goal, sem="relaxed")
+    report_fault(counters, estimate != estimate, NAN_ESTIMATE)
     tl.store(out.keys + i, -((first_arrival + i.to(tl.int64)) << _NODE_BITS | node), mask=i < n)
     tl.store(out.f + i, tl.where(goal, float("inf"), _f(cost, estimate, weight_bits)), mask=i < n)
 
@@ -77,7 +77,7 @@ def _inspect(
     n: tl.tensor,
     n_moves: tl.tensor,
     weight_bits: tl.tensor,
-    histograms: tl.tensor,
+    counters: tl.tensor,
 ) -> tuple[tl.tensor, ...]:
     """Each entry's node, move, problem and cost, and whether it is chosen."""
     key = tl.load(taken.keys + i, mask=i < n, other=0)
@@ -87,17 +87,16 @@ def _inspect(
     problem = _problem_of(nodes, taken, i, n)
     cost = tl.load(nodes.costs + node, mask=i < n, other=0)
     estimate = tl.load(nodes.estimates + node * n_moves + action, mask=i < n, other=0)
-    best = tl.load(histograms + problem.to(tl.int64) * N_COLUMNS + BEST, mask=i < n, other=0).to(
-        tl.float64, bitcast=True
-    )
+    best = tl.load(counters + problem.to(tl.int64) * N_COLUMNS + BEST, mask=i < n, other=0).to(tl.float64, bitcast=True)
     return node, action, problem, cost, (f < best) & (f == _f(cost, estimate, weight_bits))
 
 
 @triton.jit
 def _note_ends(
-    nodes: Nodes, taken: Entries, i: tl.tensor, n: tl.tensor, problem: tl.tensor, histograms: tl.tensor
+    nodes: Nodes, taken: Entries, i: tl.tensor, n: tl.tensor, problem: tl.tensor, counters: tl.tensor
 ) -> None:
-    row = histograms + problem.to(tl.int64) * N_COLUMNS
+    """Records the first and the last f of each problem's entries."""
+    row = counters + problem.to(tl.int64) * N_COLUMNS
     bits = to_bits(tl.load(taken.f + i, mask=i < n, other=0))
     tl.store(row + FIRST_F, bits, mask=(i < n) & (problem != _problem_of(nodes, taken, i - 1, n)))
     tl.store(row + LAST_F, bits, mask=(i < n) & (problem != _problem_of(nodes, taken, i + 1, n)))
@@ -111,7 +110,7 @@ def filter_stale_kernel(
     n_moves: tl.tensor,
     width: tl.tensor,
     weight_bits: tl.int64,
-    histograms: tl.tensor,
+    counters: tl.tensor,
     out: Parents,
     counts: tl.tensor,
     grid_barrier: tl.tensor,
@@ -123,15 +122,15 @@ def filter_stale_kernel(
             n_chosen = 0
             for start in range(lo, hi, TILE):
                 i = start + tl.arange(0, TILE)
-                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, histograms)
-                _note_ends(nodes, taken, i, n, problem, histograms)
-                n_chosen += add_to_counter(histograms, problem, chosen, N_EXPANDED)
+                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, counters)
+                _note_ends(nodes, taken, i, n, problem, counters)
+                n_chosen += add_to_counter(counters, problem, chosen, N_EXPANDED)
             tl.store(counts + worker, n_chosen)
         else:
             n_chosen = sum_before(counts, worker)
             for start in range(lo, hi, TILE):
                 i = start + tl.arange(0, TILE)
-                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, histograms)
+                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, counters)
                 offset, n_chosen = scan(chosen, n_chosen)
                 tl.store(out.links + offset, node << _ACTION_BITS | action, mask=chosen)
                 tl.store(out.problems + offset, problem, mask=chosen)
@@ -144,12 +143,12 @@ def filter_stale_kernel(
 
 
 def make_entries(
-    nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, histograms: torch.Tensor
+    nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, counters: torch.Tensor
 ) -> Entries:
     n_moves = nodes.estimates.shape[1]
     n = len(improved) * n_moves
     out = Entries(improved.new_empty(n), improved.new_empty(n, dtype=torch.float64))
-    cached_launcher(entries_kernel, histograms.device)(
+    cached_launcher(entries_kernel, counters.device)(
         -(-n // TILE.value),
         nodes=nodes,
         improved=improved,
@@ -157,15 +156,15 @@ def make_entries(
         n_moves=n_moves,
         first_arrival=first_arrival,
         weight_bits=float_bits(weight),
-        histograms=histograms,
+        counters=counters,
         out=out,
     )
     return out
 
 
-def filter_stale(nodes: Nodes, taken: Entries, weight: float, histograms: torch.Tensor, out: Parents) -> None:
+def filter_stale(nodes: Nodes, taken: Entries, weight: float, counters: torch.Tensor, out: Parents) -> None:
     n_workers = count_workers(len(taken.f))
-    cached_launcher(filter_stale_kernel, histograms.device)(
+    cached_launcher(filter_stale_kernel, counters.device)(
         n_workers,
         nodes=nodes,
         taken=taken,
@@ -173,8 +172,8 @@ def filter_stale(nodes: Nodes, taken: Entries, weight: float, histograms: torch.
         n_moves=nodes.estimates.shape[1],
         width=nodes.words.shape[1],
         weight_bits=float_bits(weight),
-        histograms=histograms,
+        counters=counters,
         out=out,
-        counts=histograms.new_empty(n_workers, dtype=torch.int32),
-        grid_barrier=new_grid_barrier(histograms.device),
+        counts=counters.new_empty(n_workers, dtype=torch.int32),
+        grid_barrier=new_grid_barrier(counters.device),
     )

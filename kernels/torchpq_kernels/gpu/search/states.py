@@ -1,7 +1,7 @@
-"""The table of seen states: open addressing on a hash, then a comparison of whole states.
+"""Duplicate detection: a hash table of seen states with linear probing. Matching hashes are confirmed on whole states.
 
-While a batch is absorbed, a number past the old nodes stands for a child of the batch. Contests between children are
-settled by their position, so the result does not depend on the order in which programs run.
+While a batch is being inserted, a node number past the existing nodes stands for a child of that batch. Conflicts
+between children are resolved by their position, so the result does not depend on the order in which programs run.
 """
 
 from typing import NamedTuple
@@ -38,40 +38,40 @@ BAD_COST = tl.constexpr(layout.BAD_COST)
 NAN_ESTIMATE = tl.constexpr(layout.NAN_ESTIMATE)
 _FAULTS = tl.constexpr(layout.FAULTS)
 
-# The steps, in their order.
+# The stages, in their order.
 _PROBE = tl.constexpr(1)  # finds each child's slot
-_FLAG_NEW = tl.constexpr(2)  # the first child of each new state
+_FLAG_NEW = tl.constexpr(2)  # flags the first child of each new state
 _ADD_NEW = tl.constexpr(3)
-_FLAG_CHEAPER = tl.constexpr(4)  # the children that beat their node's cost
+_FLAG_CHEAPER = tl.constexpr(4)  # flags the children that are cheaper than their node
 _KEEP_CHEAPEST = tl.constexpr(5)
-_KEEP_FIRST = tl.constexpr(6)  # of the equally cheap
+_KEEP_FIRST = tl.constexpr(6)  # keeps the first of the equally cheap children
 _FLAG_WINNERS = tl.constexpr(7)
-_RECORD = tl.constexpr(8)  # their routes
+_RECORD = tl.constexpr(8)  # records the winners' routes
 
 
 @triton.jit
-def add_to_counter(histograms: tl.tensor, problem: tl.tensor, flags: tl.tensor, column: tl.tensor) -> tl.tensor:
-    """Adds the flagged lanes to their problems' counts, and returns how many. The first problem's share one atomic."""
+def add_to_counter(counters: tl.tensor, problem: tl.tensor, flags: tl.tensor, column: tl.tensor) -> tl.tensor:
+    """Adds the flagged lanes to their problems' counters, and returns how many. The first problem's use one atomic."""
     first = tl.min(tl.where(flags, problem, largest(tl.int32)))
     n_first = tl.sum((flags & (problem == first)).to(tl.int32))
     tl.atomic_add(
-        histograms + first.to(tl.int64) * N_COLUMNS + column, n_first.to(tl.int64), mask=n_first > 0, sem="relaxed"
+        counters + first.to(tl.int64) * N_COLUMNS + column, n_first.to(tl.int64), mask=n_first > 0, sem="relaxed"
     )
     tl.atomic_add(
-        histograms + problem.to(tl.int64) * N_COLUMNS + column, 1, mask=flags & (problem != first), sem="relaxed"
+        counters + problem.to(tl.int64) * N_COLUMNS + column, 1, mask=flags & (problem != first), sem="relaxed"
     )
     return tl.sum(flags.to(tl.int32))
 
 
 @triton.jit
-def report_fault(histograms: tl.tensor, flags: tl.tensor, fault: tl.tensor) -> None:
-    tl.atomic_or(histograms + _FAULTS, fault, mask=tl.max(flags.to(tl.int32)) > 0, sem="relaxed")
+def report_fault(counters: tl.tensor, flags: tl.tensor, fault: tl.tensor) -> None:
+    tl.atomic_or(counters + _FAULTS, fault, mask=tl.max(flags.to(tl.int32)) > 0, sem="relaxed")
 
 
 class _InsertScratch(NamedTuple):
     slot_indices: Buffer  # each child's slot, and later its node
-    marks: Buffer  # whether it is still in the running
-    counts: Buffer  # of each worker's marks
+    marks: Buffer  # whether the child may still win its node
+    counts: Buffer  # the number of marks in each worker's range
     improved: Buffer
 
 
@@ -84,7 +84,7 @@ class _Sizes(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """All that the steps share."""
+    """The arguments that all stages share."""
 
     nodes: Nodes
     slots: Buffer
@@ -92,7 +92,7 @@ class _Batch(NamedTuple):
     children: Children
     sizes: _Sizes
     scratch: _InsertScratch
-    histograms: Buffer
+    counters: Buffer
 
 
 class _Moves(NamedTuple):
@@ -102,7 +102,7 @@ class _Moves(NamedTuple):
     real: tl.tensor
     problem: tl.tensor
     move_cost: tl.tensor
-    cost: tl.tensor  # its bits, which order as it does
+    cost: tl.tensor  # the route's cost as a bit pattern, which sorts like the value
 
 
 @triton.jit
@@ -112,7 +112,7 @@ def _number(slot: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _claim(table: tl.tensor, at: tl.tensor, slot: tl.tensor, wanted: tl.tensor) -> tl.tensor:
-    """Fills the wanted slots that are empty, and returns what they held. Other lanes change nothing."""
+    """Compare-and-swap of the wanted lanes' slots, if they are empty. Returns what the slots held."""
     return tl.atomic_cas(table + at, tl.where(wanted, 0, -1).to(tl.int64), slot, sem="relaxed")
 
 
@@ -133,7 +133,7 @@ def _load_moves(batch: _Batch, start: tl.tensor, hi: tl.tensor) -> _Moves:
 
 @triton.jit
 def _probe(batch: _Batch, moves: _Moves) -> tl.tensor:
-    """The slot of each child's state. Equal new children leave the first of them there."""
+    """Finds or claims the slot of each child's state. Among equal new children, the first ends up in the slot."""
     nodes = batch.nodes
     sizes = batch.sizes
     width = batch.sizes.width
@@ -170,7 +170,7 @@ def _find_slots(batch: _Batch, lo: tl.tensor, hi: tl.tensor) -> None:
     for start in range(lo, hi, TILE):
         moves = _load_moves(batch, start, hi)
         tl.store(batch.scratch.slot_indices + moves.i, _probe(batch, moves), mask=moves.real)
-        report_fault(batch.histograms, ~(moves.move_cost >= 0), BAD_COST)
+        report_fault(batch.counters, ~(moves.move_cost >= 0), BAD_COST)
 
 
 @triton.jit
@@ -187,7 +187,7 @@ def _flag_new(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor) ->
         slot = tl.load(batch.slots + tl.load(batch.scratch.slot_indices + moves.i, mask=moves.real, other=0))
         first = moves.real & (_number(slot) == batch.sizes.n_nodes + moves.i)
         tl.store(batch.scratch.marks + moves.i, first.to(tl.int8), mask=moves.real)
-        n_new += add_to_counter(batch.histograms, moves.problem, first, N_GENERATED)
+        n_new += add_to_counter(batch.counters, moves.problem, first, N_GENERATED)
     tl.store(batch.scratch.counts + worker, n_new)
 
 
@@ -222,7 +222,7 @@ def _flag_cheaper(batch: _Batch, lo: tl.tensor, hi: tl.tensor) -> None:
 
 @triton.jit
 def _resolve_conflicts(batch: _Batch, lo: tl.tensor, hi: tl.tensor, stage: tl.tensor) -> None:
-    """First each node gets its least cost. Then its link holds the first child that has that cost."""
+    """In one stage each node gets its lowest cost. In the next, its link gets the first child that has that cost."""
     costs = batch.nodes.costs
     for start in range(lo, hi, TILE):
         moves = _load_moves(batch, start, hi)
@@ -242,7 +242,7 @@ def _flag_winners(batch: _Batch, lo: tl.tensor, hi: tl.tensor, worker: tl.tensor
         moves = _load_moves(batch, start, hi)
         node, cheaper = _load_marked(batch, moves)
         won = cheaper & (tl.load(batch.nodes.links + node, mask=cheaper, other=0) == moves.i)
-        n_won += add_to_counter(batch.histograms, moves.problem, won, N_IMPROVED)
+        n_won += add_to_counter(batch.counters, moves.problem, won, N_IMPROVED)
         tl.store(batch.scratch.marks + moves.i, won.to(tl.int8), mask=moves.real)
     tl.store(batch.scratch.counts + worker, n_won)
 
@@ -275,11 +275,11 @@ def insert_children_kernel(
     n_actions: tl.tensor,
     hash_mask: tl.int64,
     scratch: _InsertScratch,
-    histograms: tl.tensor,
+    counters: tl.tensor,
     grid_barrier: tl.tensor,
 ) -> None:
     sizes = _Sizes(n_slots, n_nodes, width, n_actions, hash_mask)
-    batch = _Batch(nodes, slots, parents, Children(child_words, child_move_costs), sizes, scratch, histograms)
+    batch = _Batch(nodes, slots, parents, Children(child_words, child_move_costs), sizes, scratch, counters)
     phase, worker, stage = enter(grid_barrier, _PROBE)
     while stage != DONE:
         lo, hi = even_share(n_children, worker)
@@ -313,7 +313,7 @@ def rehash_kernel(old: tl.tensor, n_old: tl.tensor, table: tl.tensor, n_slots: t
 
 
 def insert_children(
-    nodes: Nodes, table: Table, parents: Parents, children: Children, histograms: torch.Tensor
+    nodes: Nodes, table: Table, parents: Parents, children: Children, counters: torch.Tensor
 ) -> torch.Tensor:
     n, width = children.words.shape
     slots = table.slots
@@ -338,7 +338,7 @@ def insert_children(
         n_actions=children.move_costs.shape[1],
         hash_mask=table.hash_mask,
         scratch=scratch,
-        histograms=histograms,
+        counters=counters,
         grid_barrier=new_grid_barrier(slots.device),
     )
     return scratch.improved

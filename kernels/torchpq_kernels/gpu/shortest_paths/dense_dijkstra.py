@@ -1,7 +1,8 @@
-"""Dijkstra's algorithm in its first form, for a dense graph on which each round settles just one vertex.
+"""The O(N^2) form of Dijkstra's algorithm, for dense graphs on which near-far settles only one vertex per round.
 
-A round gives the lanes to the edges of that vertex, and finds the next by a scan of all labels, which costs no more
-than the edges do. Both happen in one phase: whoever lowers a label reports it, so the scan may miss the change.
+A round relaxes that vertex's edges in parallel, and finds the next vertex by scanning all labels, which costs no more
+than the edges do. Both happen in one phase. The scan may miss a label that is being lowered, so the worker that lowers
+it reports it too.
 """
 
 from typing import NamedTuple
@@ -18,18 +19,18 @@ from ..primitives.phases import DONE, GRID_BARRIER_SIZE, advance, count_workers,
 from .relax import Edges, Labels, as_edges, edges_of_search, relax_edges
 
 _LANES = tl.constexpr(512)
-_MAX_WORKERS = tl.constexpr(32)  # for one search: one warp can then compare their reports
+_MAX_WORKERS = tl.constexpr(32)  # per search, so that one warp can reduce their minima
 _MAX_PROGRAMS = 256  # for all searches together
 _ROUNDS_PER_LAUNCH = 1024  # between launches, the cutoff falls to the furthest target
-_SCAN = tl.constexpr(1)  # the first step only finds a vertex; step n + 1 is round n
-_VERTICES_PER_EDGE = 16  # a graph is dense if a scan is at most this many times as long as an average row
+_SCAN = tl.constexpr(1)  # the first stage only finds a vertex; stage n + 1 is round n
+_VERTICES_PER_EDGE = 16  # a graph counts as dense if its mean degree is at least N over this
 
 
 class Searches(NamedTuple):
     labels: torch.Tensor  # [S, N]
     settled: torch.Tensor  # [S, N]
     bounds: torch.Tensor  # [S]
-    min_labels: torch.Tensor  # [S, 2, _MOST_WORKERS]: what each worker found in an even and in an odd phase
+    min_labels: torch.Tensor  # [S, 2, _MAX_WORKERS]: what each worker found in an even and in an odd phase
     min_vertices: torch.Tensor  # the same
 
 
@@ -38,9 +39,9 @@ def is_dense(csr: Csr) -> bool:
 
 
 @triton.jit
-def _least(label: tl.tensor, vertex: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    least = tl.min(label)
-    return least, tl.max(tl.where(label == least, vertex, -1))
+def _argmin(label: tl.tensor, vertex: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    min_label = tl.min(label)
+    return min_label, tl.max(tl.where(label == min_label, vertex, -1))
 
 
 @triton.jit
@@ -49,12 +50,12 @@ def _settle(
     labels: tl.tensor,
     settled: tl.tensor,
     n_nodes: tl.tensor,
-    least: tl.tuple,
+    nearest: tl.tuple,
     bound: tl.tensor,
     worker: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The worker's share of settling a vertex, or none for -1. Returns the least unsettled label that it saw."""
-    label, u = least
+    """The worker's part of settling a vertex, or none for -1. Returns the lowest unsettled label that it saw."""
+    label, u = nearest
     top = largest(label.dtype)
     stride = tl.num_programs(0) * _LANES
     first, end = tl.load(edges.offsets + u, mask=u >= 0, other=0), tl.load(edges.offsets + u + 1, mask=u >= 0, other=0)
@@ -73,7 +74,7 @@ def _settle(
         best_vertex = tl.where(candidate < best, v, best_vertex)
         best = tl.minimum(candidate, best)
     tl.store(settled + u, 1, mask=(u >= 0) & (worker == 0))
-    return _least(best, best_vertex)
+    return _argmin(best, best_vertex)
 
 
 @kernel()
@@ -97,7 +98,7 @@ def dense_kernel(
         now = (2 * row + phase % 2) * _MAX_WORKERS
         after = (2 * row + (phase + 1) % 2) * _MAX_WORKERS
         reported = (workers < tl.num_programs(0)) & (stage != _SCAN)
-        label, u = _least(
+        label, u = _argmin(
             tl.load(searches.min_labels + now + workers, mask=reported, other=largest(bound.dtype)),
             tl.load(searches.min_vertices + now + workers, mask=reported, other=-1),
         )

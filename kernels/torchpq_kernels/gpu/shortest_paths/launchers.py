@@ -1,7 +1,7 @@
-"""Runs searches by rounds, and passes on those that rounds do badly on.
+"""The launchers for graphs. They run near-far, and fall back on Dijkstra's algorithm where that does badly.
 
-A search whose work outgrows the graph, or whose rounds are too many to pay, is left to an exact method: that of `dense`
-on a dense graph, and otherwise the host's.
+That is when a search repeats too much work, or has too many small rounds. The fallback is `dense_dijkstra.py` on a
+dense graph, and otherwise runs on the host.
 """
 
 import torch
@@ -13,10 +13,10 @@ from . import dense_dijkstra
 from .near_far_host import Status, read_labels, run_rounds, start_searches
 from .near_far_state import NearFarBuffers
 
-_HOST_ITEMS_PER_ROUND = 512  # the edges and vertices that the host gets through in the time of a round
-_SPARE_ROUNDS = 2048  # for a small graph: a hand-over has fixed costs too
+_HOST_ITEMS_PER_ROUND = 512  # the vertices and edges that the host processes in the time of one round
+_SPARE_ROUNDS = 2048  # extra rounds, because handing a search to the host has a fixed cost too
 _ROWS_SIDE_BY_SIDE = 256  # about how many searches a device runs at once
-_VERTICES_PER_ROUND = 64  # a dense graph is allowed a round for this many, before `dense` takes over
+_VERTICES_PER_ROUND = 64  # a dense graph gets one near-far round for this many vertices before the fallback
 _SPARE_DENSE_ROUNDS = 48
 _MAX_VERTICES = 2**25  # of all searches of a call, which need 12 bytes of scratch a vertex
 _MAX_ROWS = 2**14
@@ -32,23 +32,19 @@ def rounds_worth_running(csr: Csr, n_searches: int = 1) -> int:
     return csr.n_items * min(n_searches, _ROWS_SIDE_BY_SIDE) // _HOST_ITEMS_PER_ROUND + _SPARE_ROUNDS
 
 
-def _finish_on_host(
-    csr: Csr, searches: NearFarBuffers, unfinished_rows: Status, query: Query, distances: torch.Tensor
-) -> None:
+def _finish_on_host(csr: Csr, searches: NearFarBuffers, status: Status, query: Query, distances: torch.Tensor) -> None:
     from ...cpu.shortest_paths.launchers import finish_distances
 
-    rows = unfinished_rows.rows.tolist()
-    ends = zip(rows, unfinished_rows.number.tolist(), unfinished_rows.size.tolist(), strict=True)
+    rows = status.rows.tolist()
+    ends = zip(rows, status.number.tolist(), status.size.tolist(), strict=True)
     frontiers = [searches.frontiers[row, number % 2, :size].cpu() for row, number, size in ends]
     run_on_host(finish_distances, (csr, frontiers, query), [distances], rows)
 
 
-def _finish_dense(
-    csr: Csr, searches: NearFarBuffers, unfinished_rows: Status, query: Query, distances: torch.Tensor
-) -> None:
-    rows = unfinished_rows.rows.tolist()
+def _finish_dense(csr: Csr, searches: NearFarBuffers, status: Status, query: Query, distances: torch.Tensor) -> None:
+    rows = status.rows.tolist()
     unfinished = distances[rows]
-    min_pending = torch.from_numpy(unfinished_rows.min_label).to(distances.device)
+    min_pending = torch.from_numpy(status.min_label).to(distances.device)
     settled = searches.labels[rows] < min_pending[:, None]
     dense_dijkstra.finish(csr.of_rows(rows), query.of_rows(rows), unfinished, settled)
     distances[rows] = unfinished
@@ -63,9 +59,9 @@ def _search_graph(csr: Csr, sources: torch.Tensor, query: Query, distances: torc
     else:
         max_rounds = rounds_worth_running(csr, n_rows)
         finish = _finish_on_host
-    unfinished_rows = run_rounds(csr, searches, max_rounds)
-    if len(unfinished_rows.rows):
-        finish(csr, searches, unfinished_rows, query, distances)
+    status = run_rounds(csr, searches, max_rounds)
+    if len(status.rows):
+        finish(csr, searches, status, query, distances)
 
 
 def find_distances(graph: GraphOrGrid, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
@@ -77,31 +73,14 @@ def find_distances(graph: GraphOrGrid, sources: torch.Tensor, query: Query, dist
         _search_graph(graph, sources, query, distances)
 
 
-def all_pairs_distances(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor | None:
-    """The rounds of one search span all graphs of a batch, which fills a GPU at any size of graph."""
-    return None
-
-
-def all_pairs_edges(
-    csr: Csr, edge_ids: torch.Tensor, starts: torch.Tensor, distances: torch.Tensor, max_edges: int
-) -> torch.Tensor | None:
-    """So do those of a tree."""
-    return None
-
-
-def find_local_vertices(csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype) -> torch.Tensor | None:
-    """A GPU clears the labels of millions of vertices in the time of a few rounds."""
-    return None
-
-
-def _grow_on_graph(
+def _find_graph_parents(
     csr: Csr, sources: torch.Tensor, distances: torch.Tensor, bounds: torch.Tensor, out: Forest
 ) -> list[int]:
-    """Returns the searches that it gave up on."""
+    """Returns the searches whose trees are unfinished."""
     searches = start_searches(out.parents, distances, bounds, sources, out.parent_edges.new_empty(1, 0))
-    unfinished_rows = run_rounds(csr, searches, rounds_worth_running(csr, len(sources)))
+    status = run_rounds(csr, searches, rounds_worth_running(csr, len(sources)))
     read_labels(csr, out)
-    return unfinished_rows.rows.tolist()
+    return status.rows.tolist()
 
 
 def find_parents(
@@ -112,8 +91,8 @@ def find_parents(
     if isinstance(graph, Grid):
         _, rows = rank_paths(graph, sources, distances, bounds, out)
     else:
-        rows = _grow_on_graph(graph, sources, distances, bounds, out)
-    if rows:  # these trees are so deep and thin that the host grows them faster
+        rows = _find_graph_parents(graph, sources, distances, bounds, out)
+    if rows:  # these trees have so many small BFS levels that the host is faster
         run_on_host(cpu_kernels().find_parents, (graph, sources, distances, bounds), [out], rows)
 
 

@@ -1,7 +1,8 @@
-"""Rounds of the near-far method for any frontier: on one program, or on many with a phase for each round.
+"""Near-far: delta-stepping (Meyer et al.) with two buckets, after Davidson et al. (2014).
 
-A launch has a budget of work for each program, so that it ends before a display's watchdog would end it. A round that
-would overdraw the budget passes its remaining near vertices on, as if they were far.
+This kernel takes any frontier, on one program or on many, with one phase per round. Each program has a work budget per
+launch, so that a display's watchdog never kills it. A round that would exceed the budget defers its remaining near
+vertices as if they were far.
 """
 
 from typing import NamedTuple
@@ -41,7 +42,7 @@ from .relax import BLOCK_VERTICES, EdgeRanges, Edges, Labels, edges_of_search, e
 _RUN = tl.constexpr(1)
 _COUNT = tl.constexpr(2)
 ANY_WORK = tl.constexpr(2**31 - 1)
-_OVERSHOOT = tl.constexpr(8)  # a round may have this many times the work that suits its launch
+_OVERSHOOT = tl.constexpr(8)  # a round may exceed the work that its launch is meant for by this factor
 
 
 class _Round(NamedTuple):
@@ -49,7 +50,7 @@ class _Round(NamedTuple):
     size: tl.tensor  # of the frontier
     threshold: tl.tensor
     allowance: tl.tensor  # the edges that a worker may relax
-    must_advance: tl.tensor  # whether a worker relaxes its first vertex whatever the allowance
+    must_advance: tl.tensor  # whether a worker relaxes its first vertex even beyond the allowance
 
 
 @triton.jit
@@ -60,10 +61,7 @@ def _find_deferred(degree: tl.tensor, n_relaxed: tl.tensor, this: _Round) -> tl.
 
 @triton.jit
 def _relax_near(edges: Edges, search: Labels, row: SearchRow, this: _Round, worker: tl.tensor) -> None:
-    """Relaxes the near vertices and passes on the far.
-
-    With workers to spare, several share a tile of vertices and each takes a slice of their edges.
-    """
+    """Relaxes the near vertices, and queues the far ones again. Spare workers share a tile by slicing its edges."""
     top = largest(search.labels.dtype.element_ty)
     vertices = vertices_of(row, this.number)
     frontier = frontier_of(row, this.number + 1)
@@ -120,7 +118,7 @@ def near_far_kernel(
     min_work: tl.tensor,
     max_work: tl.tensor,
 ) -> None:
-    """Runs each search while the work of its rounds suits this many programs."""
+    """Runs each search for as long as the work of its rounds lies between `min_work` and `max_work`."""
     row = own_row(searches, n_nodes, capacity, n_targets, target_stride)
     number = tl.program_id(1).to(tl.int64)
     bound = tl.load(searches.bounds + number)

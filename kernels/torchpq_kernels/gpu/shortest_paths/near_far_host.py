@@ -1,4 +1,7 @@
-"""The host's side of searches by rounds: it reads their records after each launch, and chooses the next."""
+"""The host's side of near-far: after each launch it reads the state of the searches, and chooses the next kernel.
+
+The same kernels build shortest-path trees, as a breadth-first search over the tight edges.
+"""
 
 from typing import NamedTuple
 
@@ -19,15 +22,15 @@ from .near_far_single_block import FAN_OUT, single_block_kernel
 from .near_far_state import NearFarBuffers, start_kernel
 from .relax import EDGES_PER_LANE, Edges, as_edges
 
-# A round of more edges and vertices than the first calls for the whole device, and one of fewer than the second for
-# one program. Each change costs a wait for the device, so there is a gap between them.
+# A search moves to many programs when a round exceeds the first amount of work, and back to one program below the
+# second. Each switch costs a wait for the device, so the two are far apart.
 _MAX_ONE_PROGRAM_WORK = 2**12
 _MIN_MANY_PROGRAMS_WORK = 2**10
 _MAX_WORKERS = 108  # for all searches together: one on each multiprocessor of an A100
-_MAX_SINGLE_BLOCK_FRONTIER = 2048  # of a frontier, where a wider launch is to be had
-_SPARE_CAPACITY = 64 * FAN_OUT  # in a frontier, so that a small graph has thin rounds too
-_MAX_WORK_FACTOR = 64  # the work allowed is this multiple of the edges and vertices
-_SPARE_WORK = 2**24  # and this much more
+_MAX_SINGLE_BLOCK_FRONTIER = 2048  # applies if a launch of many programs is available
+_SPARE_CAPACITY = 64 * FAN_OUT  # extra frontier entries, so that small graphs can use the single-block kernel
+_MAX_WORK_FACTOR = 64  # a search may do this many times the graph's size in work before the fallback
+_SPARE_WORK = 2**24  # plus this much
 _UNREACHED_CODES = {torch.float32: 0x7F80_0000, torch.float64: 0x7FF0 << 48, torch.int64: 2**63 - 1}
 
 _UNREACHED = tl.constexpr(graph.UNREACHED)
@@ -35,12 +38,12 @@ _ROOT = tl.constexpr(graph.ROOT)
 
 
 class Status(NamedTuple):
-    """Of some unfinished searches, as their next rounds will find them."""
+    """The state of some unfinished searches before their next round."""
 
     rows: np.ndarray
     number: np.ndarray  # of the next round
     size: np.ndarray  # of the frontier
-    min_label: np.ndarray  # its least label
+    min_label: np.ndarray  # its minimum label
     n_edges: np.ndarray  # of the round before
     work: np.ndarray  # of all rounds so far
     met_hub: np.ndarray
@@ -56,7 +59,7 @@ def start_searches(
     sources: torch.Tensor,
     targets: torch.Tensor,
 ) -> NearFarBuffers:
-    """`labels` are distances, or those of trees if `distances` are given."""
+    """Initialises a search for each row. `labels` are distances; or if final `distances` are given, tree labels."""
     n_rows, n_nodes = labels.shape
     codes = code_dtype(bounds.dtype)
     capacity = n_nodes + _SPARE_CAPACITY
@@ -94,7 +97,7 @@ def _read_status(searches: NearFarBuffers) -> Status:
 
 
 class _Launcher:
-    """Each launch runs those of the searches whose rounds suit it."""
+    """Each launch advances only those searches whose current rounds suit its kernel."""
 
     def __init__(self, csr: Csr, searches: NearFarBuffers, last_round: int) -> None:
         self._n_rows, n_nodes = searches.labels.shape
@@ -114,9 +117,9 @@ class _Launcher:
         }
         self._n_workers = _MAX_WORKERS // self._n_rows
         self._is_sparse = len(csr.heads) <= EDGES_PER_LANE.value * n_nodes
-        self._max_single_block_size = (
-            capacity // FAN_OUT if self._n_workers <= 1 else min(capacity // FAN_OUT, _MAX_SINGLE_BLOCK_FRONTIER)
-        )
+        self._max_single_block_size = capacity // FAN_OUT
+        if self._n_workers > 1:
+            self._max_single_block_size = min(self._max_single_block_size, _MAX_SINGLE_BLOCK_FRONTIER)
 
     def launch_first(self) -> None:
         if self._is_sparse:
@@ -149,7 +152,7 @@ class _Launcher:
 
 
 def run_rounds(csr: Csr, searches: NearFarBuffers, max_rounds: int) -> Status:
-    """Returns the searches that it gave up on, for too many rounds or too much work."""
+    """Runs all searches. Returns those that are unfinished after too many rounds or too much work."""
     max_work = _MAX_WORK_FACTOR * csr.n_items + _SPARE_WORK
     launcher = _Launcher(csr, searches, max_rounds)
     launcher.launch_first()
@@ -163,7 +166,7 @@ def run_rounds(csr: Csr, searches: NearFarBuffers, max_rounds: int) -> Status:
 
 @kernel()
 def parents_kernel(edges: Edges, n_nodes: tl.tensor, labels: tl.tensor, parent_edges: tl.tensor) -> None:
-    """Overwrites each label with the parent."""
+    """Decodes each tree label, `hops << 32 | edge`, into the parent edge, and overwrites it with the parent."""
     v = tl.program_id(0) * TILE + tl.arange(0, TILE)
     at = tl.program_id(1).to(tl.int64) * n_nodes + v
     label = tl.load(labels + at, mask=v < n_nodes, other=0)

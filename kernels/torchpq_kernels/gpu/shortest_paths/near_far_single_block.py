@@ -1,9 +1,9 @@
-"""Rounds of the near-far method for a thin frontier of low degrees, as on roads: one program, and a barrier a round.
+"""Near-far for a small frontier of low degrees, as on road networks: one program, and one block barrier per round.
 
-The state of a round stays in registers, and one scan places all that a tile passes on. There are no stamps, so a vertex
-may stand in the frontier twice; of two equal offers only one wins, so copies do not multiply. A lane relaxes a few
-edges a round, and an entry's top bits say how many such turns its vertex has had. The launch leaves a frontier as
-`rounds` does.
+The state of a round stays in registers, and one scan compacts a tile's output. There are no stamps, so a vertex may be
+in the frontier twice; only one of two equal candidates wins, so copies do not multiply. A lane relaxes a batch of
+`EDGES_PER_LANE` edges per round, and an entry's top bits count the batches that its vertex has had. A vertex with too
+many edges for that, a hub, ends the launch, which leaves the state as `near_far.py` expects it.
 """
 
 import triton
@@ -51,19 +51,19 @@ _VERTEX_BITS = tl.constexpr(30)
 _VERTEX = tl.constexpr(2**_VERTEX_BITS.value - 1)
 _ONE_BATCH = tl.constexpr(2**_VERTEX_BITS.value)
 _MAX_DEGREE = tl.constexpr(EDGES_PER_LANE.value << (32 - _VERTEX_BITS.value))
-# One scan gives three counts of a tile: the entries that it passes on, its near entries, and its near hubs.
+# One scan carries three packed counts: a tile's output entries, its near entries, and its near hubs.
 _NEAR_SHIFT = tl.constexpr((FAN_OUT * BLOCK_VERTICES.value).bit_length())
 _HUB_SHIFT = tl.constexpr(_NEAR_SHIFT.value + BLOCK_VERTICES.value.bit_length())
-_N_PASSED = tl.constexpr(2**_NEAR_SHIFT.value - 1)
+_N_OUTPUT = tl.constexpr(2**_NEAR_SHIFT.value - 1)
 _N_NEAR = tl.constexpr(2 * BLOCK_VERTICES.value - 1)
-_EDGES_PER_ENTRY = tl.constexpr(3)  # about
+_EDGES_PER_ENTRY = tl.constexpr(3)  # an estimate, for adapting delta
 
 
 @triton.jit
 def _relax_tile(
     edges: Edges, search: Labels, entry: tl.tensor, is_live: tl.tensor, threshold: tl.tensor, out: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Writes what the tile passes on to `out`. Returns its three counts, and each lane's least label of those."""
+    """Writes the next round's entries to `out`. Returns the three packed counts, and each lane's minimum label."""
     u = entry & _VERTEX
     n_done = (entry.to(tl.uint32) >> _VERTEX_BITS).to(tl.int32) * EDGES_PER_LANE
     label = tl.load(search.labels + u, mask=is_live, other=0, volatile=True)
@@ -78,12 +78,12 @@ def _relax_tile(
 
     improves = (candidate < largest(candidate.dtype)).to(tl.int32)
     stays = is_live & (~is_relaxed | (n_left > EDGES_PER_LANE))
-    n_passed = tl.sum(improves, 0) + stays
-    counts = n_passed | is_relaxed.to(tl.int32) << _NEAR_SHIFT | is_hub.to(tl.int32) << _HUB_SHIFT
+    n_output = tl.sum(improves, 0) + stays
+    counts = n_output | is_relaxed.to(tl.int32) << _NEAR_SHIFT | is_hub.to(tl.int32) << _HUB_SHIFT
     before, totals = scan(counts, 0)
-    parent_edge = before & _N_PASSED
-    tl.store(out + parent_edge, tl.where(is_relaxed, entry + _ONE_BATCH, entry), mask=stays)
-    tl.store(out + ((parent_edge + stays)[None, :] + tl.cumsum(improves, 0) - improves), v, mask=improves != 0)
+    offset = before & _N_OUTPUT
+    tl.store(out + offset, tl.where(is_relaxed, entry + _ONE_BATCH, entry), mask=stays)
+    tl.store(out + ((offset + stays)[None, :] + tl.cumsum(improves, 0) - improves), v, mask=improves != 0)
     return totals, tl.minimum(tl.min(candidate, 0), tl.where(stays, label, largest(label.dtype)))
 
 
@@ -91,13 +91,13 @@ def _relax_tile(
 def _run_round(
     edges: Edges, search: Labels, row: SearchRow, state: RoundState, number: tl.tensor, min_delta: tl.tensor
 ) -> tuple[RoundState, tl.tensor]:
-    """Returns the next round's slot, and whether this one met a hub."""
+    """Returns the next round's state, and whether this one met a hub."""
     top = largest(search.labels.dtype.element_ty)
     n_settled, cutoff = settle_targets(row, search.labels, state)
     delta = adapt_delta(state, min_delta)
-    threshold = (
-        find_threshold(state.min_label, delta, edges.weights.dtype.element_ty) if search.distances is None else top
-    )
+    threshold = top
+    if search.distances is None:
+        threshold = find_threshold(state.min_label, delta, edges.weights.dtype.element_ty)
     size = 0
     n_near = 0
     hubs = 0
@@ -107,20 +107,19 @@ def _run_round(
         entry = tl.load(vertices_of(row, number) + i, mask=i < state.size, other=0)
         out = vertices_of(row, number + 1) + size
         counts, tile_min = _relax_tile(edges, search, entry, i < state.size, threshold, out)
-        size += counts & _N_PASSED
+        size += counts & _N_OUTPUT
         n_near += counts >> _NEAR_SHIFT & _N_NEAR
         hubs |= counts >> _HUB_SHIFT
         min_label = tl.minimum(min_label, tile_min)
-    after = RoundState(
-        size, tl.min(min_label).to(tl.int64), n_near * _EDGES_PER_ENTRY, state.size, delta, n_settled, cutoff
-    )
+    n_edges = n_near * _EDGES_PER_ENTRY
+    after = RoundState(size, tl.min(min_label).to(tl.int64), n_edges, state.size, delta, n_settled, cutoff)
     tl.debug_barrier()
     return after, hubs != 0
 
 
 @triton.jit
 def _write_back(row: SearchRow, state: RoundState, number: tl.tensor) -> None:
-    """A last round, which passes every vertex on once."""
+    """Stores the state in memory, and copies the frontier without its duplicates."""
     slot = slot_of(row, number + 1)
     clear_slot(slot)
     clear_slot(slot_of(row, number + 2))
@@ -150,7 +149,7 @@ def single_block_kernel(
     budget: tl.tensor,
     max_size: tl.tensor,
 ) -> None:
-    """Runs each search until it meets a hub, or its frontier is over `max_size`, whose `FAN_OUT` must fit the room."""
+    """Runs each search until it meets a hub, or its frontier exceeds `max_size`, at most `capacity // FAN_OUT`."""
     row = own_row(searches, n_nodes, capacity, n_targets, target_stride)
     which = tl.program_id(1).to(tl.int64)
     bound = tl.load(searches.bounds + which)

@@ -1,7 +1,7 @@
-"""What a search by rounds keeps between rounds and launches, and how it chooses each round's threshold.
+"""The state that near-far keeps between rounds and launches, and the choice of each round's threshold.
 
-A round relaxes the part of the frontier under a threshold, which lies one step above the frontier's least distance. The
-step adapts, so that a round's edges about pay for scanning the frontier.
+A round relaxes the part of the frontier within delta of its minimum distance. Delta adapts, so that scanning the
+frontier costs about as much as relaxing does.
 """
 
 from typing import NamedTuple
@@ -14,26 +14,27 @@ from ..primitives.launch import Buffer, kernel
 from ..primitives.phases import GRID_BARRIER_SIZE, TILE, append
 from .relax import BLOCK_VERTICES, Frontier
 
-# A record begins with three slots: a round reads one, fills the next and clears the third. These are a slot's words.
+# Each search has a record, which begins with three slots. A round reads one slot, fills the next and clears the third,
+# so it needs only one grid barrier. These are the words of a slot.
 SIZE = tl.constexpr(0)  # of the frontier, as an int32
-MIN_LABEL = tl.constexpr(1)  # the frontier's least label
-N_EDGES = tl.constexpr(2)  # that the round before found under its threshold
+MIN_LABEL = tl.constexpr(1)  # the frontier's minimum label
+N_EDGES = tl.constexpr(2)  # the edges of the previous round's near vertices
 N_SCANNED = tl.constexpr(3)  # the size of that round's frontier
-DELTA = tl.constexpr(4)  # that round's, as the bits of a float64
-N_SETTLED = tl.constexpr(5)  # of the leading targets
-CUTOFF = tl.constexpr(6)  # the search is over once the least label is past this
-SPENT = tl.constexpr(7)  # of the launch's budget, up to the round before
+DELTA = tl.constexpr(4)  # the previous round's delta, as the bits of a float64
+N_SETTLED = tl.constexpr(5)  # how many leading targets are settled
+CUTOFF = tl.constexpr(6)  # the search is over once the minimum label is past this
+SPENT = tl.constexpr(7)  # the work charged to this launch's budget before the previous round
 SLOT = tl.constexpr(8)
 N_SLOTS = tl.constexpr(3)
 # The words that follow the slots.
 ROUND = tl.constexpr(24)  # the number of the next launch's first round
 NEXT_ROUND = tl.constexpr(25)  # what that becomes when the launch ends
 WORK = tl.constexpr(26)  # the edges and vertices of all rounds
-MET_HUB = tl.constexpr(27)  # whether a vertex had too many edges for `thin`
+MET_HUB = tl.constexpr(27)  # whether a vertex had too many edges for the single-block kernel
 GRID_BARRIER = tl.constexpr(32)
 RECORD = tl.constexpr(GRID_BARRIER.value + GRID_BARRIER_SIZE.value)
 
-ROUND_WORK = tl.constexpr(512)  # about what one program does in the time of an idle round
+ROUND_WORK = tl.constexpr(512)  # the fixed cost of a round, in edges
 _SHRINK = tl.constexpr(0.6)
 _GROW = tl.constexpr(1.5)
 _MAX_DELTA = tl.constexpr(1e30)
@@ -46,7 +47,7 @@ class NearFarBuffers(NamedTuple):
     bounds: Buffer  # [S]
     targets: Buffer  # [S or 1, T]
     stamps: Buffer  # [S, N]
-    frontiers: Buffer  # [S, 2, room]: of the even and the odd rounds
+    frontiers: Buffer  # [S, 2, capacity]: of the even and the odd rounds
     records: Buffer  # [S, RECORD]
 
 
@@ -123,7 +124,7 @@ def load_slot(slot: tl.tensor) -> RoundState:
 def store_round_state(
     slot: tl.tensor, n_scanned: tl.tensor, delta: tl.tensor, n_settled: tl.tensor, cutoff: tl.tensor
 ) -> None:
-    """Fills the words that one program knows. All programs add to the others."""
+    """Stores the words that a single program computes. All programs contribute to the others with atomics."""
     tl.store(slot + N_SCANNED, n_scanned)
     tl.store(slot + DELTA, delta.to(tl.int64, bitcast=True))
     tl.store(slot + N_SETTLED, n_settled)
@@ -158,15 +159,14 @@ def find_threshold(min_label: tl.tensor, delta: tl.tensor, WEIGHT: tl.constexpr)
     elif tl.float64 == WEIGHT:
         threshold = (min_label.to(WEIGHT, bitcast=True) + delta).to(tl.int64, bitcast=True)
     else:
-        threshold = tl.maximum(
-            min_label + tl.minimum(delta, _MAX_INTEGER_DELTA).to(tl.int64), min_label
-        )  # it may overflow
+        total = min_label + tl.minimum(delta, _MAX_INTEGER_DELTA).to(tl.int64)
+        threshold = tl.maximum(total, min_label)  # the sum may overflow
     return threshold
 
 
 @triton.jit
 def settle_targets(row: SearchRow, labels: tl.tensor, state: RoundState) -> tuple[tl.tensor, tl.tensor]:
-    """How many leading targets are settled, and the cutoff, which falls to the least distance once all are."""
+    """Counts the settled targets. Once all are, the cutoff drops to the minimum label, which ends the search."""
     n_settled = state.n_settled
     cutoff = state.cutoff
     if n_settled < row.n_targets:

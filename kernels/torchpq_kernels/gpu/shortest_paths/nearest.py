@@ -1,7 +1,7 @@
-"""The k nearest vertices, by Dijkstra's algorithm with a warp for each source.
+"""The k nearest vertices, by Dijkstra's algorithm with one warp for each source.
 
-Only the k best vertices can be among the first k to settle, so a search keeps just those, in registers. One that is
-pushed out comes back if it is offered a lower label.
+Only the k vertices with the lowest labels can be among the first k to be settled, so a search keeps just those, in
+registers. An evicted vertex comes back if it later gets a lower label.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from .relax import Edges, as_edges
 
 _WARP = tl.constexpr(32)
 _MAX_SLOTS = 512
-_NO_VERTEX = tl.constexpr(2**31 - 1)  # less its number, it names an empty slot
+_NO_VERTEX = tl.constexpr(2**31 - 1)  # an empty slot holds this minus its index, so that all slots differ
 _SLOTS_PER_LAUNCH = 2**21  # so that no launch runs for long
 
 
@@ -30,7 +30,7 @@ class _Slots(NamedTuple):
 
 @triton.jit
 def _find_first(slots: _Slots) -> tuple[tl.tensor, tl.tensor]:
-    """The label and the vertex of the open one that comes first."""
+    """The label and the vertex of the open slot that comes first by (label, vertex)."""
     label = tl.min(tl.where(slots.are_open, slots.labels, padding(slots.labels.dtype)))
     return label, tl.min(tl.where(slots.are_open & (slots.labels == label), slots.vertices, _NO_VERTEX))
 
@@ -43,7 +43,7 @@ def _find_last(slots: _Slots) -> tuple[tl.tensor, tl.tensor]:
 
 @triton.jit
 def _admit(slots: _Slots, candidates: _Slots) -> _Slots:
-    """Takes the offers in order, until one is no better than the last open slot."""
+    """Inserts the candidates in ascending order, until one is no better than the worst open slot."""
     vertices, labels, are_open = slots
     are_left = candidates.are_open
     label, v = _find_first(candidates)
@@ -88,14 +88,14 @@ def nearest_kernel(
             e = first + tl.arange(0, _WARP)
             heads = tl.load(edges.heads + e, mask=e < end, other=0)
             candidates = reached + tl.load(edges.weights + e, mask=e < end, other=0).to(labels.dtype)
-            counts = (e < end) & (candidates >= 0) & (candidates <= bound)  # an integer that overflows is negative
-            held, labels, are_open = _admit(_Slots(held, labels, are_open), _Slots(heads, candidates, counts))
+            is_valid = (e < end) & (candidates >= 0) & (candidates <= bound)  # an integer that overflows is negative
+            held, labels, are_open = _admit(_Slots(held, labels, are_open), _Slots(heads, candidates, is_valid))
 
 
 def find_nearest(
     csr: Csr, sources: torch.Tensor, cutoff: float, vertices: torch.Tensor, distances: torch.Tensor
 ) -> None:
-    """More vertices than fit a warp's registers are found on the host."""
+    """If k vertices do not fit a warp's registers, the search runs on the host."""
     k = vertices.shape[1]
     n_slots = max(triton.next_power_of_2(k), _WARP.value)
     if n_slots > _MAX_SLOTS:

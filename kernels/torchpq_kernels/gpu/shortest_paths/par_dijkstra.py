@@ -1,8 +1,8 @@
-"""The rounds of parDijkstra on the heap's top level: extract the least vertices, relax their edges, bulk-update.
+"""The paper's parDijkstra on the heap's top level: extract the nearest vertices, relax their edges, bulk-update.
 
-One launch runs round after round with the heap's own steps, until the level needs a Resolve. A round leaves out what it
-does not need: the extracted vertices are not sorted, the least one takes no selection, and one vertex's edges are a
-batch as they stand if their heads ascend.
+One launch runs round after round, until the level needs a Resolve. A round skips what it does not need. The extracted
+vertices are not sorted, extracting a single one takes no selection, and if a single vertex's edges are sorted by head,
+they are the update batch as they stand.
 """
 
 import functools
@@ -33,14 +33,14 @@ from ..primitives.radix_select import MAX_PASSES, CodeRange, clear_histogram
 from ..primitives.sample_sort import SortBuffers, SortInput, count_sorters, new_sort_buffers, sort_pass
 from .relax import BLOCK_VERTICES, Edges, Frontier, Labels, as_edges, edge_range, load_edge_ranges, relax, relax_edges
 
-# The steps.
-_BEGIN = tl.constexpr(1)  # the launch
-_MERGE = tl.constexpr(2)  # the last round's batch and the level
-_RELAX = tl.constexpr(3)  # the extracted vertices
-_RELAX_ROW = tl.constexpr(4)  # the one extracted vertex, straight into the batch
-_LABEL = tl.constexpr(5)  # the improved vertices, once they are sorted
+# The stages.
+_BEGIN = tl.constexpr(1)  # sets the limits of this launch
+_MERGE = tl.constexpr(2)  # merges the last round's batch into the level
+_RELAX = tl.constexpr(3)  # relaxes the edges of the extracted vertices
+_RELAX_ROW = tl.constexpr(4)  # relaxes those of a single vertex, straight into the batch
+_LABEL = tl.constexpr(5)  # makes the batch from the sorted improved vertices
 _SELECT = tl.constexpr(6)  # plus the number of the pass
-_SORT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)  # the same
+_SORT = tl.constexpr(_SELECT.value + MAX_PASSES.value + 1)  # plus the number of the pass
 
 # The words of `counts`.
 _ROUND = tl.constexpr(0)  # the rounds so far
@@ -48,13 +48,13 @@ _FINISHED = tl.constexpr(1)  # whether the heap has no entry within the cutoff
 _LAST_ROUND = tl.constexpr(2)  # of this launch
 _MAX_SIGNALS = tl.constexpr(3)  # that the level may hold before its next Resolve
 _N_EXTRACTED = tl.constexpr(4)  # in this round, as are the next two
-_N_TIED = tl.constexpr(5)  # the entries at the limit that have asked to be extracted
+_N_TIED = tl.constexpr(5)  # the entries tied at the limit that have competed for extraction
 _N_IMPROVED = tl.constexpr(6)
 _N_COUNTS = tl.constexpr(7)
 
 _MAX_WORKERS = 108
-_ONE_PROGRAM = 4 * TILE.value  # up to this many signals, phases would cost more than sharing the work saves
-_PASSES_PER_ROUND = 4  # over the level, each about as dear as relaxing an edge for every signal
+_ONE_PROGRAM = 4 * TILE.value  # up to this many signals, one program is faster than several with grid barriers
+_PASSES_PER_ROUND = 4  # passes over the level, each costing about one edge relaxation per signal
 
 
 class Search(NamedTuple):
@@ -82,7 +82,7 @@ def _begin(counts: tl.tensor, level: Signals, batch: Signals, k: tl.tensor, allo
 def _extract(
     level: Signals, lo: tl.tensor, hi: tl.tensor, code_range: CodeRange, n_tied: tl.tensor, search: Search
 ) -> None:
-    """Moves the entries of `level[lo:hi]` under the span to `search.vertices`, and `n_tied` in all from within it."""
+    """Extracts the entries of `level[lo:hi]` below the range; and of those within it, `n_tied` over all workers."""
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         key, code, kind = load_signals(level, i, i < hi)
@@ -100,15 +100,14 @@ def _extract(
 def _select(
     level: Signals, scratch: MergeScratch, search: Search, sizes: tl.tuple, n_passes: tl.tensor, worker: tl.tensor
 ) -> tl.tensor:
-    """Narrows down the `k` least of the merged entries; then writes the level back, and extracts them from it."""
+    """One pass of selecting the `k` smallest merged entries. The last pass writes the level back, and extracts them."""
     k, max_improved, rows_ascend = sizes
     fits = tl.load(scratch.merged.header + SIZE) <= tl.load(search.counts + _MAX_SIGNALS) - max_improved
     allowed = fits & (tl.load(search.counts + _ROUND) < tl.load(search.counts + _LAST_ROUND))
     code_range = find_range(scratch, k, n_passes)
     n_tied = count_wanted(code_range, k, k)
-    has_work = (code_range.n_within > 0) & (
-        (n_passes > 0) | (code_range.lo <= tl.load(search.bound))
-    )  # at first, `lo` is the least
+    is_within_cutoff = (n_passes > 0) | (code_range.lo <= tl.load(search.bound))  # at first, `lo` is the minimum
+    has_work = (code_range.n_within > 0) & is_within_cutoff
     next_stage = DONE
     if allowed & has_work & (n_tied < 0):
         count_entries(scratch, code_range, n_passes, worker)
@@ -143,13 +142,12 @@ def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) 
 
 @triton.jit
 def _relax_all(edges: Edges, search: Search, worker: tl.tensor) -> None:
-    """With workers to spare, several share a tile of vertices and each takes a slice of their edges."""
+    """If there are more workers than tiles, several share a tile of vertices, and each takes a slice of their edges."""
     n = tl.load(search.counts + _N_EXTRACTED)
     bound = tl.load(search.bound)
     n_workers = tl.num_programs(0)
-    improved = Frontier(
-        search.improved, search.counts + _N_IMPROVED, search.stamps, tl.load(search.counts + _ROUND) + 1
-    )
+    stamp = tl.load(search.counts + _ROUND) + 1
+    improved = Frontier(search.improved, search.counts + _N_IMPROVED, search.stamps, stamp)
     n_tiles = tl.cdiv(n, BLOCK_VERTICES)
     n_parts = tl.maximum(n_workers // n_tiles, 1)
     for task in range(worker, n_tiles * n_parts, n_workers):
@@ -195,9 +193,8 @@ def rounds_kernel(
         next_stage = _MERGE
         if stage >= _SORT:
             n_improved = tl.load(search.counts + _N_IMPROVED)
-            is_last = sort_pass(
-                SortInput(search.improved, None, 0, n_improved), n_improved, sort_buffers, stage - _SORT, worker
-            )
+            items = SortInput(search.improved, None, 0, n_improved)
+            is_last = sort_pass(items, n_improved, sort_buffers, stage - _SORT, worker)
             next_stage = tl.where(is_last, _LABEL, stage + 1)
         elif stage >= _SELECT:
             next_stage = _select(level, scratch, search, (k, max_improved, rows_ascend), stage - _SELECT, worker)
@@ -240,9 +237,8 @@ class Rounds:
         n_mergers = 1 if n_merged <= _ONE_PROGRAM else count_workers(n_merged)
         n_sorters = 1 if rows_ascend else count_sorters(plan.max_improved)
         self._n_workers = min(max(n_mergers, n_sorters), _MAX_WORKERS)
-        items_per_round = (
-            _PASSES_PER_ROUND * (n_merged // self._n_workers + TILE.value) + plan.max_edges // self._n_workers
-        )
+        items_per_pass = n_merged // self._n_workers + TILE.value
+        items_per_round = _PASSES_PER_ROUND * items_per_pass + plan.max_edges // self._n_workers
         self.max_rounds = max(1, work_budget(self._n_workers) // items_per_round)  # of a launch
         self._counts = heads.new_zeros(_N_COUNTS.value)
         search = Search(

@@ -1,7 +1,7 @@
-"""Relaxes the edges of a tile of vertices, spread evenly over the lanes where degrees are high.
+"""Relaxes the edges of a tile of vertices: one vertex per lane at low degrees, and load-balanced by edge otherwise.
 
-Distances are never negative, so their bits order as they do and serve as codes. An improved vertex joins the next
-frontier at most once a round, which its stamp records, so a frontier never outgrows the vertices.
+Distances are never negative, so their bit patterns sort like the values, and serve as codes for an integer atomic
+minimum. A vertex's stamp records the last round that queued it, so a frontier holds each vertex at most once.
 """
 
 from typing import NamedTuple
@@ -16,8 +16,8 @@ from ..primitives.phases import append, append_few
 
 BLOCK_VERTICES = tl.constexpr(512)
 _VERTEX_BITS = tl.constexpr(9)
-_FEW_EDGES = tl.constexpr(12)  # up to this degree, a lane takes all of its vertex's edges
-EDGES_PER_LANE = tl.constexpr(4)  # of them
+_FEW_EDGES = tl.constexpr(12)  # up to this degree, a lane relaxes all edges of its own vertex
+EDGES_PER_LANE = tl.constexpr(4)  # the edges that a lane relaxes at a time
 
 
 class Edges(NamedTuple):
@@ -27,7 +27,7 @@ class Edges(NamedTuple):
 
 
 def as_edges(csr: Csr) -> tuple[Edges, int]:
-    """The edges, and how far apart the weights of two searches lie."""
+    """The edges, and the stride between the weights of consecutive searches."""
     return Edges(csr.offsets, csr.heads, csr.weights), csr.weights.shape[1] if len(csr.weights) > 1 else 0
 
 
@@ -44,9 +44,10 @@ def edge_range(edges: Edges, u: tl.tensor, active: tl.tensor) -> tuple[tl.tensor
 
 
 class Labels(NamedTuple):
-    """What a search lowers: the codes of distances up to `bound`.
+    """The labels that a search lowers: the codes of distances up to `bound`.
 
-    If final `distances` are given too, the labels are those of a tree, `hops << 32 | edge`, and only tight edges count.
+    If final `distances` are given too, the search builds a tree. Its labels are then `hops << 32 | edge`, and only
+    tight edges are followed.
     """
 
     labels: Buffer
@@ -85,7 +86,7 @@ def extend(code: tl.tensor, weight: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def enqueue(frontier: Frontier, v: tl.tensor, wanted: tl.tensor, MANY: tl.constexpr) -> None:
-    """Where `MANY` lanes may append, they share one atomic through a scan; otherwise each makes its own."""
+    """Appends the vertices that are not yet queued. With `MANY`, lanes share one atomic through a scan."""
     new = wanted & (tl.atomic_max(frontier.stamps + v, frontier.stamp, mask=wanted, sem="relaxed") < frontier.stamp)
     position = append(frontier.size, new) if MANY else append_few(frontier.size, new)
     tl.store(frontier.vertices + position, v, mask=new)
@@ -93,19 +94,19 @@ def enqueue(frontier: Frontier, v: tl.tensor, wanted: tl.tensor, MANY: tl.conste
 
 @triton.jit
 def relax_edges(
-    edges: Edges, search: Labels, u: tl.tensor, label: tl.tensor, e: tl.tensor, counts: tl.tensor
+    edges: Edges, search: Labels, u: tl.tensor, label: tl.tensor, e: tl.tensor, active: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Relaxes the edges `e` that leave `u`. Returns their heads, and their new labels or else the largest."""
-    v = tl.load(edges.heads + e, mask=counts, other=0)
-    weight = tl.load(edges.weights + e, mask=counts, other=0)
+    """Relaxes the edges `e` from `u`. Returns their heads, and each one's new label, or the largest code if none."""
+    v = tl.load(edges.heads + e, mask=active, other=0)
+    weight = tl.load(edges.weights + e, mask=active, other=0)
     if search.distances is None:
         candidate = extend(label, weight)
-        counts &= candidate <= search.bound
+        active &= candidate <= search.bound
     else:
-        via = extend(tl.load(search.distances + u, mask=counts, other=0), weight)
-        counts &= (via <= search.bound) & (via == tl.load(search.distances + v, mask=counts, other=0))
+        via = extend(tl.load(search.distances + u, mask=active, other=0), weight)
+        active &= (via <= search.bound) & (via == tl.load(search.distances + v, mask=active, other=0))
         candidate = ((label >> 32) + 1) << 32 | e
-    better = counts & (candidate < tl.atomic_min(search.labels + v, candidate, mask=counts, sem="relaxed"))
+    better = active & (candidate < tl.atomic_min(search.labels + v, candidate, mask=active, sem="relaxed"))
     return v, tl.where(better, candidate, largest(candidate.dtype))
 
 
@@ -124,7 +125,7 @@ def load_edge_ranges(
 
 @triton.jit
 def edge_columns() -> tl.tensor:
-    """They descend, or Triton would spread a vertex's edges over lanes, and gather them again in shared memory."""
+    """A lane's edge offsets. They descend, or Triton would coalesce across them and transpose through shared memory."""
     return (-tl.arange(0, EDGES_PER_LANE) + (EDGES_PER_LANE - 1))[:, None]
 
 
@@ -137,8 +138,8 @@ def _relax_by_vertex(
     for start in range(0, max_degree, EDGES_PER_LANE):
         column = start + edge_columns()
         e = rows.first[None, :] + column
-        counts = column < rows.degree[None, :]
-        v, candidate = relax_edges(edges, search, rows.u[None, :] + 0 * e, rows.label[None, :], e, counts)
+        active = column < rows.degree[None, :]
+        v, candidate = relax_edges(edges, search, rows.u[None, :] + 0 * e, rows.label[None, :], e, active)
         enqueue(frontier, v, candidate < largest(candidate.dtype), MANY=False)
         min_label = tl.minimum(min_label, tl.min(candidate, 0))
     return min_label
@@ -146,7 +147,7 @@ def _relax_by_vertex(
 
 @triton.jit
 def _relax_by_edge(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Frontier) -> tl.tensor:
-    """Each lane takes an edge. It searches for the edge's owner, unless one vertex owns the whole tile of edges."""
+    """Each lane takes one edge, and finds its tail by binary search, unless one vertex owns the whole tile of edges."""
     min_label = tl.full((BLOCK_VERTICES,), largest(rows.label.dtype), rows.label.dtype)
     ends = tl.cumsum(rows.degree, 0)
     n_edges = tl.sum(rows.degree)
@@ -156,8 +157,8 @@ def _relax_by_edge(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Fro
         if tl.max(((ends > start) & (ends < tl.minimum(start + BLOCK_VERTICES, n_edges))).to(tl.int32)) > 0:
             owner = tl.zeros((BLOCK_VERTICES,), tl.int32)
             for bit in range(_VERTEX_BITS):
-                step = BLOCK_VERTICES // 2 >> bit
-                owner += tl.where(tl.gather(ends, owner + (step - 1), 0) <= slot, step, 0)
+                stride = BLOCK_VERTICES // 2 >> bit
+                owner += tl.where(tl.gather(ends, owner + (stride - 1), 0) <= slot, stride, 0)
         e = tl.gather(rows.first + rows.degree - ends, owner, 0) + slot
         u = tl.gather(rows.u, owner, 0)
         label = tl.gather(rows.label, owner, 0)
@@ -169,7 +170,7 @@ def _relax_by_edge(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Fro
 
 @triton.jit
 def relax(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Frontier) -> tl.tensor:
-    """Relaxes the rows, and adds the vertices that improve to `frontier`. Returns their least label by lane."""
+    """Relaxes the rows, and adds the vertices that improve to `frontier`. Returns each lane's minimum new label."""
     max_degree = tl.max(rows.degree)
     if max_degree <= _FEW_EDGES:
         min_label = _relax_by_vertex(edges, search, rows, max_degree, frontier)

@@ -1,4 +1,4 @@
-"""Sums over trees by pointer jumping, in one launch. Phase p works with each vertex's ancestor 2 ** p edges up."""
+"""Sums over subtrees and along root paths, by pointer jumping in one launch. Each phase doubles the jump."""
 
 from typing import NamedTuple
 
@@ -110,7 +110,7 @@ def _sum_rows(parents: torch.Tensor, values: torch.Tensor, *, upwards: bool) -> 
 
 
 def sum_subtrees(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-    """Atomics add floats in no fixed order, so where PyTorch is told to be deterministic, the host adds them."""
+    """Float atomics add in no fixed order, so under PyTorch's deterministic mode, the host does the sums."""
     if values.is_floating_point() and torch.are_deterministic_algorithms_enabled():
         return cpu_kernels().sum_subtrees(parents.cpu(), values.cpu()).to(values.device)
     return _sum_rows(parents, values, upwards=True)
