@@ -111,6 +111,22 @@ def gpusim(target, on_streams):
 
 
 @pytest.fixture
+def host_fallbacks(on_streams, monkeypatch):
+    """The graphs and grids that the triton backend hands to the cpu backend."""
+    module = importlib.import_module("torchpq_kernels.gpu.host_fallback")
+    to_host = module._to_host
+    graphs = []
+
+    def record(value, rows):
+        if isinstance(value, (module.Csr, module.Grid)):
+            graphs.append(value)
+        return to_host(value, rows)
+
+    monkeypatch.setattr(module, "_to_host", record)
+    return graphs
+
+
+@pytest.fixture
 def kernel_names():
     """Of every GPU kernel."""
     sources = "".join(path.read_text() for path in Path(__file__).parents[1].glob("kernels/*/gpu/**/*.py"))

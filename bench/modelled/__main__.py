@@ -23,7 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.modelled", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; by default all")
     parser.add_argument("--data", type=Path, default=os.environ.get("TORCHPQ_DATA"), help="holds USA-road-d.NY.gr.gz")
-    parser.add_argument("--profile", type=int, default=0, metavar="N", help="list each kernel's N dearest lines")
+    parser.add_argument("--profile", type=int, default=0, metavar="N", help="list each kernel's N most expensive lines")
     args = parser.parse_args()
     harness.n_profiled_lines = args.profile
     if unknown := set(args.suites) - set(SUITES):

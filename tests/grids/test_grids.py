@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from torchpq import Graph, grid_distances, grid_nearest, grid_path, grid_route, sssp
-from torchpq_kernels.graph import Grid
 
 
 def as_graph(costs, diagonal):
@@ -111,30 +110,28 @@ def test_small_maps_take_few_launches_and_waits(target, gpusim):
     assert counts.launches + counts.torch_ops <= (15 if target.device == "cpu" else 17)  # the ends are copied to a GPU
 
 
-def test_several_launches_share_a_long_search(target, on_streams, monkeypatch):
+def test_several_launches_share_a_long_search(target, host_fallbacks, monkeypatch):
     target.skip_if_interpreted()
     monkeypatch.setattr("torchpq_kernels.gpu.grids.launchers._VISITS_PER_LAUNCH", 2)
-    monkeypatch.setattr(Grid, "on_host", None)
     costs, markers = 1 + torch.rand(20, 200), torch.zeros(20, 200, dtype=torch.int64)
     markers[0, 0], markers[19, 30] = 1, 2
     ours = grid_nearest(costs.to(target.device), markers.to(target.device))
+    assert not host_fallbacks
     torch.testing.assert_close(ours, grid_nearest(costs, markers, backend="cpu"), rtol=0, atol=0, check_device=False)
 
 
-def test_the_host_finishes_a_maze(target, on_streams, monkeypatch):
+def test_the_host_finishes_a_maze(target, host_fallbacks):
     target.skip_if_interpreted()
     costs = torch.ones(2, 99, 99)
     costs[:, 1::4, :-1] = costs[:, 3::4, 1:] = inf
     costs[1] *= 2
-    finished = []
-    monkeypatch.setattr(Grid, "on_host", lambda grid, copy=Grid.on_host: finished.append(1) or copy(grid))
     lengths, masks = grid_path(costs.to(target.device), (0, 0), (98, 0), diagonal=False)
     assert lengths.tolist() == [4998, 9996] and torch.equal(masks.cpu().bool(), costs < inf)
     field, labels = grid_nearest(
         costs.to(target.device), (torch.arange(99**2) == 0).int().view(99, 99).numpy(), diagonal=False
     )
     assert field[:, 98, 0].tolist() == [4998, 9996] and torch.equal(labels.cpu().bool(), costs < inf)
-    assert len(finished) == 4  # twice a field and a tree
+    assert len(host_fallbacks) == 4  # twice a field and a tree
 
 
 def test_broadcasting_cutoff_and_empty_input(target):

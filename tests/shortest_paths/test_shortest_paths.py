@@ -12,7 +12,6 @@ import torchpq
 from sssp import to_scipy
 from torchpq import Graph, par_dijkstra, sssp
 from torchpq.generators import dense_dag, grid
-from torchpq_kernels.graph import Forest
 
 methods = pytest.mark.parametrize("method", [sssp, par_dijkstra], ids=["sssp", "par_dijkstra"])
 
@@ -103,24 +102,13 @@ def test_hard_shapes(target, shape, monkeypatch):
 
 
 @methods
-def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, on_streams, method, monkeypatch):
+def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, host_fallbacks, method, monkeypatch):
     monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra._ROUNDS_PER_LAUNCH", 3)
     monkeypatch.setattr(gpu_module("launchers"), "rounds_worth_running", lambda *args: 3)
     monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra.rounds_worth_running", lambda *args: 3)
-    graph, finished = Graph(*grid(12, 12)), []
-    fallback = importlib.import_module("torchpq_kernels.gpu.host_fallback")
-    copy_back = fallback._copy_back
-
-    def record(output, *args):
-        finished.append(type(output))
-        copy_back(output, *args)
-
-    monkeypatch.setattr(fallback, "_copy_back", record)
+    graph = Graph(*grid(12, 12))
     paths = method(graph.to(target.device), 0, predecessors=True)
-    assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0)) and finished[:2] == [
-        torch.Tensor,
-        Forest,
-    ]
+    assert np.array_equal(floats(paths), dijkstra(to_scipy(graph), indices=0)) and len(host_fallbacks) == 2
     assert torch.equal(paths.predecessors.cpu(), sssp(graph, 0, predecessors=True, backend="cpu").predecessors)
 
 
