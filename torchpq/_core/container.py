@@ -49,8 +49,12 @@ def _verified(saved: dict[str, Any]) -> Contents:
 
 def _serialised(method: Callable[..., R], *, may_trace: bool) -> Callable[..., R]:
     def locked(self: "Container[Any]", *args: object, **options: object) -> R:
-        with self._lock, self._store.guard.enter():
-            return method(self, *args, **options)
+        with self._lock:
+            guard = self._store.guard
+            if not guard.on_streams and not guard.mutation.n_unfinished:  # entering would do nothing, but is slow
+                return method(self, *args, **options)
+            with guard.enter():
+                return method(self, *args, **options)
 
     @functools.wraps(method)
     def call(self: "Container[Any]", *args: object, **options: object) -> R:

@@ -48,7 +48,7 @@ class Guard:
     ) -> None:
         self.mutation = _Mutation()
         self._device = device
-        self._on_streams = on_streams
+        self.on_streams = on_streams
         self._capturable = capturable
         self._calling_stream = CallingStream(device)
         self._order = StreamOrder(device) if on_streams and ordered else None
@@ -61,7 +61,7 @@ class Guard:
         """The context of an eager call."""
         if self.mutation.n_unfinished:
             raise RuntimeError(_UNUSABLE)
-        return self._on_stream() if self._on_streams else _NO_CONTEXT
+        return self._on_stream() if self.on_streams else _NO_CONTEXT
 
     @contextlib.contextmanager
     def _on_stream(self) -> Iterator[None]:

@@ -191,10 +191,9 @@ def split_payload(
     if form is None or form.is_provisional:
         form = Form.of(payload)
         payload_buffers = []
-    tensors = [
-        _as_rows(name, value, shape, device, payload_buffers[i].tensor if payload_buffers else None)
-        for i, (name, value) in enumerate(zip(form.names, form.flatten(payload), strict=True))
-    ]
+    tensors = form.flatten(payload)
+    for i, name in enumerate(form.names):
+        tensors[i] = _as_rows(name, tensors[i], shape, device, payload_buffers[i].tensor if payload_buffers else None)
     return form, tensors
 
 
