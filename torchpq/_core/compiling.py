@@ -25,10 +25,10 @@ def is_tracing() -> bool:
 
     `torch.compiler.is_compiling()` alone will not do: it is true in every thread while any of them compiles.
     """
-    if torch.compiler.is_dynamo_compiling():
-        return True
     if not torch.compiler.is_compiling():
         return False
+    if torch.compiler.is_dynamo_compiling():
+        return True
     from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
     return get_proxy_mode() is not None  # non-strict export traces with this thread-local mode, and without Dynamo

@@ -8,7 +8,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 import torch
 
-from .backend import choose_backend, resolve_device
+from .backend import choose_backend, launching_on, resolve_device
 from .compiling import eager, is_tracing, without_compiler
 from .store import Store, StoreOperator
 
@@ -51,9 +51,9 @@ def _serialised(method: Callable[..., R], *, may_trace: bool) -> Callable[..., R
     def locked(self: "Container[Any]", *args: object, **options: object) -> R:
         with self._lock:
             guard = self._store.guard
-            if not guard.on_streams and not guard.mutation.n_unfinished:  # entering would do nothing, but is slow
+            if not guard.on_streams and not guard.mutation.n_unfinished:  # there is nothing to enter
                 return method(self, *args, **options)
-            with guard.enter():
+            with launching_on(guard.device), guard.calling_stream, guard.ordering():  # `enter`, without its generator
                 return method(self, *args, **options)
 
     @functools.wraps(method)

@@ -47,30 +47,31 @@ class Guard:
         self, device: torch.device, *, on_streams: bool = False, ordered: bool = False, capturable: bool = False
     ) -> None:
         self.mutation = _Mutation()
-        self._device = device
+        self.device = device
         self.on_streams = on_streams
         self._capturable = capturable
-        self._calling_stream = CallingStream(device)
+        self.calling_stream = CallingStream(device) if on_streams else _NO_CONTEXT
         self._order = StreamOrder(device) if on_streams and ordered else None
         self._handle: torch.Tensor | None = None
         if capturable and self._order is not None:
             self._handle = torch.empty(1, device=device)
             _orders_by_handle[self._handle.data_ptr()] = self._order
 
-    def enter(self) -> contextlib.AbstractContextManager[None]:
-        """The context of an eager call."""
+    def ordering(self) -> contextlib.AbstractContextManager[None]:
+        """Checks that an eager call may proceed, and returns what orders it after earlier calls."""
         if self.mutation.n_unfinished:
             raise RuntimeError(_UNUSABLE)
-        return self._on_stream() if self.on_streams else _NO_CONTEXT
+        if self.on_streams and not self._capturable:
+            refuse_capture(self.device)
+        if self._order is None or (self._capturable and is_capturing(self.device)):
+            return _NO_CONTEXT
+        return self._order
 
     @contextlib.contextmanager
-    def _on_stream(self) -> Iterator[None]:
-        with launching_on(self._device), self._calling_stream:
-            if not self._capturable:
-                refuse_capture(self._device)
-            is_captured = self._capturable and is_capturing(self._device)
-            with _NO_CONTEXT if self._order is None or is_captured else self._order:
-                yield
+    def enter(self) -> Iterator[None]:
+        """The context of an eager call."""
+        with launching_on(self.device), self.calling_stream, self.ordering():
+            yield
 
     def enter_traced(self) -> torch.Tensor | None:
         """Replaces `enter` in compiled code. It orders the streams, and returns an empty tensor as a token.

@@ -189,7 +189,7 @@ class BucketHeap(Container[HeapStore]):
     @traceable
     def _write(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike, *, replace: bool) -> None:
         store = self._store
-        if mask is None and not self._is_traced():
+        if mask is None and (self.backend == "cpu" or type(keys) is int) and not self._is_traced():
             key, priority = (_item(keys), _item(priorities)) if self.backend == "cpu" else (keys, priorities)
             if self._is_plain_entry(key, priority):
                 store.engine.reserve(1)
