@@ -61,6 +61,8 @@ def pytest_generate_tests(metafunc):
             chosen = [name for name in chosen if name != "cpu"]
         if "gpu" in metafunc.fixturenames:
             chosen = [name for name in chosen if "cuda" in name]
+        if metafunc.definition.get_closest_marker("slow_if_interpreted"):
+            chosen = [pytest.param(name, marks=pytest.mark.slow) if name == "triton" else name for name in chosen]
         needed = "CUDA, real or pretend" if "gpu" in metafunc.fixturenames else "the triton backend"
         skipped = pytest.param("none", marks=pytest.mark.skip(reason=f"needs {needed}: `make test-compiled` has it"))
         metafunc.parametrize("target", chosen or [skipped], indirect=True)

@@ -37,6 +37,7 @@ def test_it_needs_num_keys():
 
 @pytest.mark.parametrize("validate", [False, True])
 @pytest.mark.parametrize("compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.slow_if_interpreted
 def test_a_step_compiles_whole_and_once(target, compiler, validate):
     if compiler == "inductor" or not validate:
         target.skip_if_interpreted()
@@ -102,6 +103,7 @@ def test_the_cpu_heap_drops_stale_entries_to_make_room():
     assert_same(heap.items(), twin.items())
 
 
+@pytest.mark.slow_if_interpreted
 def test_contents_survive(target):
     with torch.inference_mode():
         heap, twin = new_heaps(target.device, batch_size=64)

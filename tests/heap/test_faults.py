@@ -35,6 +35,7 @@ def interrupted(call, n_lines):
     return False
 
 
+@pytest.mark.slow_if_interpreted
 def test_an_interrupt_leaves_the_heap_whole_or_refusing(target):
     before, after, outcomes = [0], list(range(300 if target.backend == "cpu" else 9)), set()
     for n_lines in itertools.count(0, 1 if target.backend == "cpu" else target.size(7, 60)):
@@ -98,6 +99,7 @@ def farthest(graphs):
 
 
 @pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.slow
 def test_dataloader_workers(start):
     graphs = [Graph(*torchpq.generators.grid(n, n)) for n in (5, 9)]
     expected = [farthest([graph]) for graph in graphs]

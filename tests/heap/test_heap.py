@@ -57,6 +57,7 @@ class Checked:
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, pytest.param(torch.int64, marks=pytest.mark.slow)], ids=str)
+@pytest.mark.slow_if_interpreted
 def test_state_machine(target, dtype):
     keys = st.integers(-20, 400) | st.sampled_from([-(2**63), 2**63 - 1, 0])
     ends = [-np.inf, np.inf] if dtype.is_floating_point else [-(2**63), 2**63 - 1]

@@ -37,6 +37,7 @@ EXPECTED = [
 ]
 
 
+@pytest.mark.slow_if_interpreted
 def test_contents_survive(target):
     with torch.inference_mode():
         original = filled(target.device)
@@ -72,6 +73,7 @@ def test_a_bad_checkpoint_is_refused(name, value, cause):
     assert heap.items()[0].tolist() == [5]
 
 
+@pytest.mark.slow
 def test_compiled_code_gives_the_eager_answer():
     heap, edges = BucketHeap(), torch.tensor([[0, 1, 0], [1, 2, 2]])
 

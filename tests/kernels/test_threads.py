@@ -20,6 +20,7 @@ threading.Thread(target=search).start()
 """
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_thread():
     assert subprocess.check_output([sys.executable, "-c", AFTER_THE_MAIN_THREAD], text=True) == "True\n"
 

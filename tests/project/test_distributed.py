@@ -48,7 +48,8 @@ def work(rank, n_ranks, store):
     os._exit(0)  # rank 0 dies without a word
 
 
-@pytest.mark.parametrize("n_ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n_ranks", [2, 3])
+@pytest.mark.slow
 def test_ranks_answer_as_one_and_fail_together(n_ranks, tmp_path):
     context = torch.multiprocessing.spawn(work, (n_ranks, tmp_path / "store"), n_ranks, join=False)
     while not context.join():

@@ -207,6 +207,7 @@ def test_bad_input_changes_nothing(arguments, cause):
     assert queues.pop(2)[1].tolist() == [[50, 0], [60, 0]]
 
 
+@pytest.mark.slow_if_interpreted
 def test_contents_survive(target):
     def contents(queues):
         priorities, payload, valid = queues.peek(3)

@@ -268,6 +268,7 @@ def test_a_file_that_unpacks_to_too_much_is_refused_in_little_memory(file):
     assert run.returncode == 1 and run.stderr.count("\n") == 1 and "raise --max-bytes" in run.stderr
 
 
+@pytest.mark.slow
 def test_an_accent_in_an_ascii_locale(file):
     command = [sys.executable, "-m", "torchpq", "sssp", file("from,to\nZürich,Bern\n"), "--source=Zürich"]
     run = subprocess.run(

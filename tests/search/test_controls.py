@@ -32,6 +32,7 @@ def describe(result):
 
 @pytest.mark.parametrize("search", [best_first_search, beam_search])
 @pytest.mark.parametrize("estimator", [None, "heuristic", "action_values"])
+@pytest.mark.slow_if_interpreted
 def test_cutoff(target, search, estimator):
     """An estimate that is too high cuts nothing off."""
     if estimator:
@@ -85,6 +86,7 @@ def test_without_reopening_nothing_is_expanded_twice(target, batch_size, is_q):
     assert result.expanded == expanded.total() < reopened.expanded
 
 
+@pytest.mark.slow_if_interpreted
 def test_without_reopening_the_cost_may_be_dearer_but_the_bound_holds(target):
     costs = torch.tensor([[inf, 1, 4, inf], [inf, inf, 1, inf], [inf, inf, inf, 5], [inf] * 4], device=target.device)
     vertices = torch.arange(4, device=target.device)
