@@ -4,6 +4,7 @@ import ast
 import collections
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self, TypeAlias
 
@@ -19,6 +20,7 @@ Payload: TypeAlias = Any  # the caller's own nesting, which comes back as it wen
 # A payload's structure as plain dicts and tuples, with each tensor replaced by its path: {"id": "payload['id']"}.
 Outline: TypeAlias = "dict[str | int, Outline] | tuple[Outline, ...] | str | None"
 _ROOT = "payload"
+_parser_lock = threading.Lock()  # in Python 3.11, `ast` can raise SystemError when two threads parse at once
 
 
 def _outline(payload: Payload, path: str = _ROOT) -> Outline:
@@ -127,8 +129,10 @@ def export_payload(form: Form | None, tensors: list[torch.Tensor]) -> Contents:
 def import_payload(contents: Contents) -> tuple[Form | None, list[torch.Tensor]]:
     if not (outline := _as_text(contents["form"])):
         return None, []
-    types = ast.literal_eval(_as_text(contents["types"])) if "types" in contents else {}
-    form = Form(ast.literal_eval(outline), {path: _find_type(*named) for path, named in types.items()})
+    with _parser_lock:
+        nesting = ast.literal_eval(outline)
+        types = ast.literal_eval(_as_text(contents["types"])) if "types" in contents else {}
+    form = Form(nesting, {path: _find_type(*named) for path, named in types.items()})
     form.is_provisional = "provisional" in contents
     return form, [contents[f"payload_{i}"] for i in range(len(form.names))]
 
