@@ -11,7 +11,7 @@ import torch
 from torchpq_kernels.interface import Kernels
 
 BACKENDS = ("cpu", "triton")
-_NO_CONTEXT = contextlib.nullcontext()
+NO_CONTEXT = contextlib.nullcontext()
 MAX_ITEMS = 2**30  # kernels index with int32, and add two offsets at times
 
 
@@ -87,7 +87,7 @@ def kernels(backend: str) -> Kernels:
 
 def launching_on(device: torch.device) -> contextlib.AbstractContextManager[None]:
     """Makes `device` the current one, because Triton launches there and not on its arguments' device."""
-    return torch.cuda.device(device) if device.type == "cuda" else _NO_CONTEXT
+    return torch.cuda.device(device) if device.type == "cuda" else NO_CONTEXT
 
 
 def resolve_device(device: torch.device | str | int | None) -> torch.device:

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 
 import torch
 
-from .backend import launching_on
+from .backend import NO_CONTEXT, launching_on
 from .compiling import register
 from .streams import CallingStream, StreamOrder, is_capturing, refuse_capture
 
-_NO_CONTEXT = contextlib.nullcontext()
 _UNUSABLE = (
     "the heap is unusable: an earlier call was interrupted, or failed, while changing it. "
     "Call clear() or load_state_dict() to use it again"
@@ -50,7 +49,7 @@ class Guard:
         self.device = device
         self.on_streams = on_streams
         self._capturable = capturable
-        self.calling_stream = CallingStream(device) if on_streams else _NO_CONTEXT
+        self.calling_stream = CallingStream(device) if on_streams else NO_CONTEXT
         self._order = StreamOrder(device) if on_streams and ordered else None
         self._handle: torch.Tensor | None = None
         if capturable and self._order is not None:
@@ -64,7 +63,7 @@ class Guard:
         if self.on_streams and not self._capturable:
             refuse_capture(self.device)
         if self._order is None or (self._capturable and is_capturing(self.device)):
-            return _NO_CONTEXT
+            return NO_CONTEXT
         return self._order
 
     @contextlib.contextmanager

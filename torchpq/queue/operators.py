@@ -37,9 +37,7 @@ class RingStore(Store):
         return cls(Rings(*buffers), Guard(buffers[0].device), settings)
 
     def new_buffer(self, rows: torch.Tensor) -> PayloadBuffer:
-        buffer = PayloadBuffer(
-            rows.flatten(0, 1), self.rings.count_payload_rows(), self.guard, on_host=self.settings.backend == "cpu"
-        )
+        buffer = PayloadBuffer(rows.flatten(0, 1), self.rings.count_payload_rows(), self.guard)
         buffer.tensor.zero_()
         return buffer
 

@@ -24,12 +24,13 @@ register("gather_rows", _gather_rows, _gather_rows)
 class PayloadBuffer:
     """A row for each payload index. On the host, scalar rows are moved by NumPy, whose calls are cheaper."""
 
-    def __init__(self, like: torch.Tensor, capacity: int, guard: Guard, on_host: bool) -> None:
+    def __init__(self, like: torch.Tensor, capacity: int, guard: Guard) -> None:
         """`like` gives the dtype, the device and the shape of a row."""
         with torch.inference_mode(mode=False):  # it is written to in any mode
             self.tensor = empty(like, capacity, *like.shape[1:])
         guard.protect(self.tensor)
-        self._numbers = self.tensor.numpy() if on_host and like.dim() == 1 and like.dtype in _PLAIN else None
+        uses_numpy = not guard.on_streams and like.dim() == 1 and like.dtype in _PLAIN
+        self._numbers = self.tensor.numpy() if uses_numpy else None
 
     def write(self, start: int, end: int, rows: torch.Tensor) -> None:
         if self._numbers is None:

@@ -28,7 +28,6 @@ _MAX_INDEX = 2**31  # or beyond this many in all, so that an index always fits 3
 class _Store(Store):
     heap: IndexHeap
     guard: Guard
-    on_host: bool
     form: Form | None = None
     payload_buffers: list[PayloadBuffer] = field(default_factory=list)
     capacity: int = 0
@@ -45,7 +44,7 @@ class _Store(Store):
         if start + n > capacity or is_new_form:
             capacity = max(start + n, _GROWTH * capacity, _MIN_CAPACITY)
             kept = [buffer.tensor for buffer in payload_buffers] or tensors
-            payload_buffers = [PayloadBuffer(rows, capacity, self.guard, self.on_host) for rows in kept]
+            payload_buffers = [PayloadBuffer(rows, capacity, self.guard) for rows in kept]
             for buffer, rows in zip(payload_buffers, kept, strict=True):
                 buffer.write(0, start, rows[:start])
         for i, rows in enumerate(tensors):
@@ -149,7 +148,7 @@ class PriorityQueue(Container[_Store]):
 
     def _empty_store(self, device: torch.device, backend: str, guard: Guard) -> _Store:
         heap = new_index_heap(backend, self.batch_size, self.dtype, device, largest=self.largest)
-        return _Store(heap, guard, on_host=backend == "cpu")
+        return _Store(heap, guard)
 
     def _take(self, k: int, *, remove: bool) -> tuple[torch.Tensor, Payload]:
         store = self._store
