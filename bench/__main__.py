@@ -6,13 +6,15 @@ from pathlib import Path
 
 import torch
 
-from . import files, footprint, grids, heap, neighbourhoods, ops, paper, paths, queue, search
+from . import calls, files, footprint, grids, heap, jobs, neighbourhoods, ops, paper, paths, queue, search
 from .harness import Run
 
 SUITES = {
     "ops": ops,
     "heap": heap,
     "queue": queue,
+    "calls": calls,
+    "jobs": jobs,
     "paths": paths,
     "neighbourhoods": neighbourhoods,
     "grids": grids,

@@ -1,6 +1,5 @@
 """The two queues: many small ones against `topk` on one tensor, and one large one against sorting."""
 
-import heapq
 from collections.abc import Callable
 
 import numpy as np
@@ -115,37 +114,7 @@ def _fill_and_drain(run: Run) -> None:
     )
 
 
-def _single_rows(run: Run) -> None:
-    n_held = run.size(10**5, 50)
-    n = run.size(10**4, 5)
-    priorities = torch.rand(n_held + n, device=run.device)
-    ids = torch.arange(n_held + n, device=run.device)
-    pushes = list(zip(priorities[n_held:].split(1), ids[n_held:].split(1), strict=True))
-
-    def ours() -> Callable[[], list[Pair]]:
-        queue = PriorityQueue(device=run.device)
-        queue.push(priorities[:n_held], ids[:n_held])
-
-        def step(rows: Pair) -> Pair:
-            queue.push(*rows)
-            return queue.pop()
-
-        return lambda: list(map(step, pushes))
-
-    def with_heapq() -> Callable[[], list[Pair]]:
-        heap = sorted(zip(priorities[:n_held].tolist(), range(n_held), strict=True))
-
-        def step(rows: Pair) -> Pair:
-            priority, row = heapq.heappushpop(heap, (rows[0].item(), int(rows[1])))
-            return torch.tensor([priority]), torch.tensor([row])
-
-        return lambda: list(map(step, pushes))
-
-    run.compare("queue, one push and one pop of a single row", ours, {"heapq": with_heapq}, n, _joined, prepare=True)
-
-
 def measure(run: Run) -> None:
     _batched(run)
     _full(run)
     _fill_and_drain(run)
-    _single_rows(run)

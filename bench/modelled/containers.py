@@ -13,6 +13,7 @@ from torchpq.heap.cpu_index_heap import CpuIndexHeap
 from torchpq.heap.index_heap import IndexHeap
 from torchpq.search.loop import Settings, _new_open_lists
 from torchpq_kernels.search_layout import Entries, Segments
+from torchpq_kernels.tensors import Bound
 
 from ..search import START
 from .harness import modelled, report, report_host_time
@@ -89,8 +90,11 @@ def _record_search() -> list[tuple[Entries, Entries]]:
             pushed.append(Entries(torch.as_tensor(keys), priorities))
             super().push(keys, priorities, segments)
 
-        def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> Entries:
-            taken.append(Entries(*super().take(k, segments, remove=remove)))
+        def take(
+            self, k: int, segments: Segments | None = None, *, remove: bool, bound: Bound | None = None
+        ) -> Entries:
+            keys, priorities = super().take(k, segments, remove=remove)
+            taken.append(Entries(torch.as_tensor(keys), priorities))
             return taken[-1]
 
     puzzle = Puzzle()
@@ -104,7 +108,7 @@ def _record_search() -> list[tuple[Entries, Entries]]:
 def _replay(heap: IndexHeap, pushed: Entries, taken: Entries) -> torch.Tensor:
     heap.reserve(len(pushed.keys))
     heap.push(*pushed)
-    return heap.take(len(taken.keys), remove=True)[0]
+    return torch.as_tensor(heap.take(len(taken.keys), remove=True)[0])
 
 
 def measure_search(data: Path | None) -> None:

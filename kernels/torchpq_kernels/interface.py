@@ -5,7 +5,7 @@ from typing import Protocol
 import torch
 
 from .graph import Csr, Forest, GraphOrGrid, Grid, Query
-from .queue_layout import Popped, Rings
+from .queue_layout import Indices, Rings
 from .search_layout import Children, Entries, Nodes, Parents, Table
 from .tensors import MinMax
 
@@ -25,15 +25,24 @@ class Kernels(Protocol):
     def new_rings(self, n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
         """Empty queues, in the layout that is fastest on this backend."""
 
-    def push_rows(
-        self, rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool
-    ) -> torch.Tensor:
+    def push_rows(self, rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> Indices:
         """Pushes a row of `priorities` to each queue. Returns the payload index that each entry is to be stored at."""
 
     def pop_rows(
-        self, rings: Rings, k: int, mask: torch.Tensor | None, dtype: torch.dtype, *, remove: bool, largest: bool
-    ) -> Popped:
-        """The best `k` entries of each queue. One that `mask[B]` leaves out counts as empty."""
+        self,
+        rings: Rings,
+        k: int,
+        mask: torch.Tensor | None,
+        bounds: torch.Tensor | None,
+        dtype: torch.dtype,
+        *,
+        remove: bool,
+        largest: bool,
+    ) -> tuple[torch.Tensor, Indices, torch.Tensor]:
+        """The best `k` entries of each queue within `bounds[B]` or `bounds[1]`, as the fields of `Popped`.
+
+        A queue that `mask[B]` leaves out counts as empty.
+        """
 
     def prune_rows(self, rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
         """Removes the entries that are worse than `bounds[B]`, or than `bounds[1]` in all queues."""

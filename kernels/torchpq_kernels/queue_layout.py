@@ -9,8 +9,9 @@ A large queue on the CPU also has a short side ring with its own slots, which bu
 A payload index is a row of the payload buffers: `queue * n_slots + slot`, or one of the two extra rows after those.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 
 from .tensors import code_dtype
@@ -30,6 +31,9 @@ BLANK = 1  # zeros, for the padding of a pop
 N_EXTRA_ROWS = 2
 
 GRID_BARRIER_SIZE = 32
+
+# Payload indices, as int64. The cpu backend leaves them in an array, because NumPy moves small payloads faster.
+Indices: TypeAlias = torch.Tensor | np.ndarray
 
 
 class Rings(NamedTuple):
@@ -67,3 +71,7 @@ def new_popped(rings: Rings, k: int, dtype: torch.dtype) -> Popped:
     return Popped(
         counts.new_empty(shape, dtype=dtype), counts.new_empty(shape), counts.new_empty(shape, dtype=torch.bool)
     )
+
+
+def as_index_tensor(indices: Indices) -> torch.Tensor:
+    return torch.from_numpy(indices) if isinstance(indices, np.ndarray) else indices

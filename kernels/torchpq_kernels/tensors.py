@@ -12,6 +12,7 @@ IN_NUMPY = {
     getattr(torch, name): np.dtype(name)
     for name in ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
 }
+NO_BOUND = {dtype: np.empty(0, in_numpy) for dtype, in_numpy in IN_NUMPY.items()}  # as the Numba kernels take it
 
 _N_SAMPLES = 2**16
 
@@ -23,8 +24,22 @@ def code_dtype(dtype: torch.dtype) -> torch.dtype:
 
 @functools.cache
 def largest_value(dtype: torch.dtype) -> float:
-    """The value that pads a batch of priorities, and that is the distance of an unreached vertex."""
+    """The distance of an unreached vertex."""
     return torch.inf if dtype.is_floating_point else torch.iinfo(dtype).max
+
+
+def worst_value(dtype: torch.dtype, *, largest: bool) -> float:
+    """The priority that pads a batch, if the largest or the smallest priority is the best."""
+    if not largest:
+        return largest_value(dtype)
+    return -torch.inf if dtype.is_floating_point else torch.iinfo(dtype).min
+
+
+class Bound(NamedTuple):
+    """The worst priority that an operation accepts: one for all rows, or one for each."""
+
+    worst: torch.Tensor  # in the dtype of the priorities
+    is_attainable: torch.Tensor | None = None  # false where the bound is better than every value of an integer dtype
 
 
 def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> torch.Tensor:

@@ -24,6 +24,7 @@ from torchpq_kernels.gpu.shortest_paths import dense_dijkstra, par_dijkstra
 from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
 from torchpq_kernels.queue_layout import new_rings
 from torchpq_kernels.search_layout import Children, Entries, Nodes, Parents, Table
+from torchpq_kernels.tensors import Bound
 
 STENCILS = {4: (2, False), 8: (2, True), 6: (3, False), 26: (3, True)}
 
@@ -47,17 +48,25 @@ def launch(n, dtype):
     level = new_level(n, dtype, values.device)
     level.update(1, longs, values, values.bool(), n)
     new_level(n, dtype, values.device).update(2, longs, None, None, 0)
-    level.extract(n, remove=True)
+    level.extract(n, None if n == 1 else Bound(values[:1], values[:1].bool()), remove=True)
     level.append(2**40 * (n - 1), values)
     level.look_up(longs, values, values.bool(), is_last=True)
     rings = new_rings(1, n, dtype, values.device)
     gpu.push_rows(rings, values[None], None, largest=n == 1)
     gpu.prune_rows(rings, values[:1], largest=n == 1)
-    gpu.pop_rows(rings, n, None if n == 1 else values[:1].bool(), dtype, remove=True, largest=n == 1)
+    gpu.pop_rows(
+        rings,
+        n,
+        None if n == 1 else values[:1].bool(),
+        None if n == 1 else values[:1],
+        dtype,
+        remove=True,
+        largest=n == 1,
+    )
     level.resolve(level, n, n)
     buckets = [BucketLimits(n, n, n, n)]
-    stack = PackedLevels(new_buffers(buckets, n, dtype, values.device), buckets, n, dtype)
-    stack.open(int(n > 1), n, n).extract(n, remove=True)
+    stack = PackedLevels(new_buffers(buckets, n, dtype, values.device), buckets, n, dtype, largest=n == 1)
+    stack.open(int(n > 1), n, n).extract(n, None, remove=True)
     stack.look_up(longs, values, values.bool())
     csr = Csr(ints, ints, values[None], 1.0)
     distances, query = values[None] if dtype.is_floating_point else longs[None].clone(), Query(ints[None], 1, 2)

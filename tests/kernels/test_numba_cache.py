@@ -38,11 +38,14 @@ def kernels(tmp_path):
     return copy
 
 
+def environment(kernels):
+    return os.environ | {"PYTHONPATH": str(kernels.parent), "NUMBA_CACHE_DIR": str(kernels.parent / "cache")}
+
+
 def run(kernels, argument):
     """The kernel's answer in a new process, and whether it came from the cache."""
     script = f"from torchpq_kernels.cpu.kernel import kernel; print(kernel({argument}), len(kernel.stats.cache_hits))"
-    env = os.environ | {"PYTHONPATH": str(kernels.parent), "NUMBA_CACHE_DIR": str(kernels.parent / "cache")}
-    return subprocess.check_output([sys.executable, "-c", script], text=True, env=env).strip()
+    return subprocess.check_output([sys.executable, "-c", script], text=True, env=environment(kernels)).strip()
 
 
 def test_editing_a_helper_compiles_anew(kernels):
@@ -73,3 +76,22 @@ def test_the_files_of_an_older_version_are_removed(kernels):
     (kernels / "cpu/kernel.py").write_text("\n" + KERNEL.replace("helper(x)", "helper(2 * x)"))
     assert run(kernels, 1) == "3 0"
     assert len(list_files()) == len(first) == 2 and not list_files() & first
+
+
+def test_a_terminal_is_told_of_a_compilation_and_a_pipe_is_not(kernels):
+    def read_stderr(argument, is_terminal):
+        script = f"import sys; sys.stderr.isatty = lambda: {is_terminal}\n"
+        script += f"from torchpq_kernels.cpu.kernel import kernel; kernel({argument})"
+        return subprocess.run([sys.executable, "-c", script], env=environment(kernels), capture_output=True).stderr
+
+    _, notice, blank, rest = read_stderr(1, is_terminal=True).split(b"\r")
+    assert b"compiling" in notice and blank == b" " * len(notice) and not rest
+    assert read_stderr(1, is_terminal=True) == read_stderr(1.5, is_terminal=False) == b""
+
+
+def test_a_cache_that_is_made_ahead_serves_fresh_copies_of_the_sources(kernels):
+    """An image's layers need not keep the times of files."""
+    run(kernels, 1)
+    for path in kernels.rglob("*.py"):
+        os.utime(path, (0, 0))
+    assert run(kernels, 1) == "2 1"

@@ -90,7 +90,7 @@ def list_calls():
     keys, values = torch.tensor([1, 1, 4]), torch.rand(3)
     heap = BucketHeap(num_keys=5, capturable=True)
     heap.update([0, 2], [1.0, 2.0])
-    of_heap = heap._store.buffers, None, "cpu", 8, torch.float32, 5
+    of_heap = heap._store.buffers, None, "cpu", 8, torch.float32, 5, False
     of_queues = list(new_rings(3, 4, torch.float32, keys.device)), None, "cpu", torch.float32, False
     return {
         "merge": (keys, values, keys, values, None),
@@ -100,11 +100,11 @@ def list_calls():
         "heap_write": (*of_heap, keys, values, None, False),
         "heap_delete": (*of_heap, keys, None),
         "gather_rows": (values, keys[:2]),
-        "heap_extract": (*of_heap, 3),
+        "heap_extract": (*of_heap, 3, values[0]),
         "heap_get": (*of_heap, keys),
         "heap_clear": of_heap,
         "push_rows": (*of_queues, values[:, None], None),
-        "pop_rows": (*of_queues, 2, keys > 1, True),
+        "pop_rows": (*of_queues, 2, keys > 1, values, True),
         "prune_rows": (*of_queues, values),
         "count_rows": (*of_queues, 1),
         "clear_rows": (*of_queues, keys > 1),

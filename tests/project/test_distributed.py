@@ -35,6 +35,18 @@ def work(rank, n_ranks, store):
     sharded.load_state_dict(sharded.state_dict())
     torch.testing.assert_close(sharded.items(), single.items(), rtol=0, atol=0)
 
+    sharded, single = distributed.ShardedBucketHeap(largest=True), BucketHeap(largest=True)
+    keys = torch.arange(60)
+    sharded.update(keys[rank::n_ranks], keys[rank::n_ranks] % 7)
+    single.update(keys, keys % 7)
+    with pytest.raises(ValueError, match="call extract_max"):
+        sharded.extract_min()
+    with pytest.raises(RuntimeError, match="different calls"):
+        sharded.extract_max(bound=rank)
+    for name, k, bound in ("extract_max", 3, 6), ("extract_max", None, 4.5), ("extract_padded", 20, 4), ("peek", 9, 0):
+        found, expected = (getattr(heap, name)(k, bound=bound) for heap in (sharded, single))
+        torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
     graph = Graph(*generators.grid(6, 6))
     for sources in [], 4, [0, 9, 9, 35, 2], torch.arange(36) > 30, torch.eye(36)[:3] == 0:
         assert torch.equal(distributed.sssp(graph, sources).distances, sssp(graph, sources).distances)

@@ -49,6 +49,9 @@ def test_docstrings(name):
         ("puzzle", ["--moves=20"], "found"),
         ("decode", [], "equal to exhaustive search"),
         ("pancake", ["--pancakes=8", "--stacks=3"], "optimal"),
+        ("lazy_greedy", ["--points=200", "--picks=6"], "k-centre: the same 6 picks"),
+        ("knapsack", ["--items=20"], "confirms"),
+        ("events", ["--events=300"], "same order"),
         ("demo", ["--size=20"], "optimal"),
     ],
 )

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch._C._dynamo.eval_frame import get_eval_frame_callback
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -32,6 +33,11 @@ def is_tracing() -> bool:
     from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
     return get_proxy_mode() is not None  # non-strict export traces with this thread-local mode, and without Dynamo
+
+
+def may_be_traced() -> bool:
+    """A cheap test that rules out tracing: no thread is compiling, and this one is not in a compiled function."""
+    return torch.compiler.is_compiling() or get_eval_frame_callback() is not None
 
 
 def without_compiler(function: Callable[P, R]) -> Callable[P, R]:

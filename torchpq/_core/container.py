@@ -9,7 +9,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 import torch
 
 from .backend import choose_backend, launching_on, resolve_device
-from .compiling import eager, is_tracing, without_compiler
+from .compiling import eager, is_tracing, may_be_traced, without_compiler
 from .store import Store, StoreOperator
 
 FORMAT_VERSION = 1
@@ -48,19 +48,21 @@ def _verified(saved: dict[str, Any]) -> Contents:
 
 
 def _serialised(method: Callable[..., R], *, may_trace: bool) -> Callable[..., R]:
-    def locked(self: "Container[Any]", *args: object, **options: object) -> R:
-        with self._lock:
-            guard = self._store.guard
-            if not guard.on_streams and not guard.mutation.n_unfinished:  # there is nothing to enter
-                return method(self, *args, **options)
-            with launching_on(guard.device), guard.calling_stream, guard.ordering():  # `enter`, without its generator
-                return method(self, *args, **options)
+    def guarded(self: "Container[Any]", *args: object, **options: object) -> R:
+        with self._lock, self._store.guard.enter():
+            return method(self, *args, **options)
 
     @functools.wraps(method)
     def call(self: "Container[Any]", *args: object, **options: object) -> R:
-        if may_trace and self._is_traced():
-            return method(self, *args, **options)
-        return without_compiler(locked)(self, *args, **options)
+        if may_be_traced():
+            is_traced = may_trace and self._is_traced()
+            return (method if is_traced else without_compiler(guarded))(self, *args, **options)
+        with self._lock:
+            guard = self._store.guard
+            if not (guard.on_streams or guard.mutation.n_unfinished):  # it would have nothing to do
+                return method(self, *args, **options)
+            with launching_on(guard.device), guard.calling_stream, guard.ordering():  # `enter`, without its generator
+                return method(self, *args, **options)
 
     return call
 

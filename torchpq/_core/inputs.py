@@ -1,12 +1,13 @@
 """Converts what callers pass into checked, contiguous, detached tensors. Inputs are never written to."""
 
+import math
 import operator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 
-from .backend import check_size
+from .backend import MAX_ITEMS, check_size
 from .compiling import is_tracing
 from .functorch import under_transforms
 from .masks import refuse_mask, split_mask, unmask
@@ -16,6 +17,7 @@ from .streams import refuse_to_validate, refuse_to_wait
 PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
 _ROUNDED_BY = {torch.float32: (torch.float64, torch.int32, torch.int64), torch.float64: (torch.int64,)}
 _CPU = torch.device("cpu")
+_FEW_VALUES = 32  # up to this many, Python sums a list faster than NumPy scans an array
 TensorLike: TypeAlias = Any  # what a caller may pass for a tensor: a tensor, an array, a sequence or a number
 
 
@@ -40,6 +42,22 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {count}")
     return count
+
+
+def as_limit(k: Any) -> int:
+    """The most entries to return, where None stands for all."""
+    return k if type(k) is int and k >= 0 else MAX_ITEMS if k is None else as_count(k, "k")
+
+
+def is_plain(value: TensorLike, n_dims: int, device: torch.device) -> bool:
+    """Whether this is the usual argument: a tensor that kernels can take as it is."""
+    return (
+        type(value) is torch.Tensor
+        and value.ndim == n_dims
+        and value.device == device
+        and value.is_contiguous()
+        and not value.requires_grad
+    )
 
 
 def _from_host(tensor: torch.Tensor, name: str, device: torch.device) -> torch.Tensor:
@@ -142,13 +160,14 @@ def check_key_range(keys: torch.Tensor, mask: torch.Tensor | None, num_keys: int
         raise ValueError(f"keys[{at}] is {int(keys[at])}, which is out of range for num_keys={num_keys}")
 
 
-def as_mask(value: TensorLike, n: int, device: torch.device) -> torch.Tensor | None:
+def as_mask(value: TensorLike, device: torch.device, **length: int) -> torch.Tensor | None:
+    """`length` names the argument that the mask must be as long as."""
     if value is None:
         return None
     mask = as_vector(unmask(value, 0, "mask"), "mask", device)
     if mask.dtype != torch.bool and len(mask):
         raise TypeError(f"mask must be boolean, not {mask.dtype}")
-    check_lengths(keys=n, mask=len(mask))
+    check_lengths(**length, mask=len(mask))
     return mask.bool()
 
 
@@ -199,7 +218,7 @@ def as_masked_keys(
 ) -> tuple[torch.Tensor, torch.Tensor | None]:
     keys, absent = split_mask(keys)
     keys = as_keys(keys, device)
-    return keys, exclude_absent(as_mask(mask, keys.shape[0], device), absent, keys)
+    return keys, exclude_absent(as_mask(mask, device, keys=keys.shape[0]), absent, keys)
 
 
 def as_batch(keys: TensorLike, priorities: TensorLike, mask: TensorLike, device: torch.device) -> Batch:
@@ -214,12 +233,19 @@ def as_batch(keys: TensorLike, priorities: TensorLike, mask: TensorLike, device:
     return Batch(keys, priorities, exclude_absent(mask, absent, keys))
 
 
-def check_not_nan(values: torch.Tensor, name: str) -> None:
-    if values.is_floating_point() and (n := values.numel()):
+def _has_nan(values: torch.Tensor) -> bool:
+    if not values.is_cpu:
         refuse_to_validate(values)
-        minimum = values.item() if n == 1 else values.numpy().min() if values.is_cpu else values.min().item()
-        if minimum != minimum:
-            raise ValueError(f"{name}{values.isnan().nonzero()[0].tolist()} is NaN, which has no place in an order")
+        return math.isnan(values.min())
+    if values.ndim == 1 and values.numel() <= _FEW_VALUES and not math.isnan(sum(values.tolist())):
+        return False
+    array = values.numpy()
+    return math.isnan(array.item(array.argmin()))  # NaN counts as the minimum
+
+
+def check_not_nan(values: torch.Tensor, name: str) -> None:
+    if values.is_floating_point() and values.numel() and _has_nan(values):
+        raise ValueError(f"{name}{values.isnan().nonzero()[0].tolist()} is NaN, which has no place in an order")
 
 
 def check_lengths(**lengths: int) -> None:

@@ -9,9 +9,14 @@ import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
+from torch.utils._pytree import tree_map_only
+
+from torchpq_kernels.tensors import Bound
 
 from .backend import launching_on
+from .bounds import round_bound
 from .compiling import call_checking, register, register_checking, returns_nothing
 from .guard import Guard
 from .reporting import warn
@@ -36,6 +41,10 @@ class Store:
         self.buffers = buffers
         _stores[_store_key(buffers, self.settings)] = self
 
+    def round_bound(self, given: torch.Tensor, *, validate: bool) -> Bound:
+        settings = self.settings
+        return round_bound(given, settings.dtype, self.guard.device, largest=settings.largest, validate=validate)
+
     @classmethod
     def from_buffers(cls, buffers: list[torch.Tensor], settings: Any) -> Self:
         """A temporary store on copies of the buffers, which a compiler makes if it does not mutate in place."""
@@ -58,7 +67,10 @@ def _warn_of_recomputation() -> None:
 
 
 class StoreOperator:
-    """Registers `function(store, ...)` as an operator. `fake` takes the buffers and the settings for the store."""
+    """Registers `function(store, ...)` as an operator, which returns tensors where the function returns arrays.
+
+    `fake` takes the buffers and the settings for the store, and its annotation declares the result.
+    """
 
     def __init__(
         self,
@@ -81,7 +93,7 @@ class StoreOperator:
             store = _stores.get(_store_key(buffers, settings)) or store_type.from_buffers(buffers, settings)
             args = (arg.contiguous() if isinstance(arg, torch.Tensor) else arg for arg in rest[n_settings:])
             with launching_on(buffers[0].device):
-                return function(store, *args, **options)
+                return tree_map_only(np.ndarray, torch.from_numpy, function(store, *args, **options))
 
         def run_fake(buffers: list[torch.Tensor], token: object, *rest: Any) -> Any:
             _warn_of_recomputation()
@@ -89,7 +101,10 @@ class StoreOperator:
 
         leading = inspect.signature(_leading_parameters).parameters.values()
         _, *own = signature.parameters.values()
-        vars(run)["__signature__"] = signature.replace(parameters=[*leading, *settings_parameters, *own])
+        returns = inspect.signature(fake).return_annotation
+        vars(run)["__signature__"] = inspect.Signature(
+            [*leading, *settings_parameters, *own], return_annotation=returns
+        )
         define = register_checking if self._validates else register
         define(name, run, run_fake, mutates=("buffers",) if mutates else ())
 

@@ -81,6 +81,19 @@ def check_capturable_heap(device: torch.device) -> bool:
     return _is_exact(BucketHeap(_BATCH, device=device, num_keys=_N_KEYS, capturable=True))
 
 
+def check_bounds(device: torch.device) -> bool:
+    """A max-heap and a batch of queues give up only what is within a bound."""
+    priorities = torch.randperm(_N_KEYS).float()
+    ranked, order = priorities.sort(descending=True)
+    heap = BucketHeap(_BATCH, device=device, largest=True)
+    heap.update(torch.arange(_N_KEYS, device=device), priorities.to(device))
+    keys, _ = heap.extract_max(None, bound=ranked[999].to(device))
+    queues = BatchedQueue(2, 100, device=device, largest=True)
+    queues.push(ranked[:100].repeat(2, 1).to(device))
+    _, _, valid = queues.pop(50, bound=ranked[[9, 70]].to(device))
+    return torch.equal(keys.cpu(), order[:1000]) and valid.sum(1).tolist() == [10, 50]
+
+
 def check_queues(device: torch.device) -> bool:
     priorities = torch.randint(100, (4, 600)).float()
     ids = torch.arange(600).repeat(4, 1)
@@ -186,6 +199,7 @@ CHECKS = [
     check_heap,
     check_capturable_heap,
     check_queues,
+    check_bounds,
     check_shortest_paths,
     check_nearest_vertices,
     check_gradients,

@@ -11,11 +11,22 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchpq_kernels.tensors import largest_value
+from torchpq_kernels.tensors import worst_value
 
 from .. import shortest_paths
+from .._core.bounds import as_bound
 from .._core.guard import Guard
-from .._core.inputs import TensorLike, as_batch, as_count, as_keys, as_masked_keys, as_tensor, as_vector, to_priorities
+from .._core.inputs import (
+    TensorLike,
+    as_batch,
+    as_count,
+    as_keys,
+    as_limit,
+    as_masked_keys,
+    as_tensor,
+    as_vector,
+    to_priorities,
+)
 from ..graph import as_graph, device_of
 from ..graph.forms import GraphLike
 from ..heap import BucketHeap
@@ -96,6 +107,13 @@ def _gather_candidates(
     return keys, priorities, valid.nonzero()[:, 0]
 
 
+def _argsort_best_first(priorities: torch.Tensor, largest: bool) -> torch.Tensor:
+    """A stable sort that leaves NaN last in either direction."""
+    if largest:
+        priorities = -priorities if priorities.is_floating_point() else ~priorities
+    return priorities.argsort(stable=True)
+
+
 class ShardedBucketHeap(torch.nn.Module):
     """A `BucketHeap` whose keys are spread over the ranks by hash. It answers as a single heap would.
 
@@ -109,6 +127,7 @@ class ShardedBucketHeap(torch.nn.Module):
         dtype: torch.dtype = torch.float32,
         device: torch.device | str | int | None = None,
         *,
+        largest: bool = False,
         backend: str | None = None,
         validate: bool = True,
         group: dist.ProcessGroup | None = None,
@@ -118,7 +137,9 @@ class ShardedBucketHeap(torch.nn.Module):
         self.group = group
         self._lock = threading.RLock()
         self._guard = Guard(torch.device("cpu"))
-        self.shard = BucketHeap(batch_size, dtype, device, backend=backend, validate=validate, persistent=persistent)
+        self.shard = BucketHeap(
+            batch_size, dtype, device, largest=largest, backend=backend, validate=validate, persistent=persistent
+        )
 
     def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
         self._route("update", keys, priorities, mask)
@@ -129,20 +150,23 @@ class ShardedBucketHeap(torch.nn.Module):
     def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
         self._route("delete", keys, None, mask)
 
-    def extract_min(self, k: int = 1) -> _Pair:
-        return self._smallest(k, remove=True)
+    def extract_min(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
+        return self._best("extract_min", k, bound)
 
-    def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    def extract_max(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
+        return self._best("extract_max", k, bound)
+
+    def extract_padded(self, k: int, *, bound: TensorLike = None) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Unlike a single heap's, this waits for the device."""
-        keys, priorities = self.extract_min(k)
+        keys, priorities = self._best("extract_padded", k, bound)
         pad = torch.nn.functional.pad
         padding = 0, k - len(keys)
-        padded = priorities.new_full((k,), largest_value(priorities.dtype))
+        padded = priorities.new_full((k,), worst_value(priorities.dtype, largest=self.shard.largest))
         padded[: len(keys)] = priorities
         return pad(keys, padding), padded, pad(torch.ones_like(keys, dtype=torch.bool), padding)
 
-    def peek(self, k: int = 1) -> _Pair:
-        return self._smallest(k, remove=False)
+    def peek(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
+        return self._best("peek", k, bound)
 
     def get(self, keys: TensorLike) -> _Pair:
         """Each rank gets the answer for the keys that it asks about."""
@@ -192,7 +216,7 @@ class ShardedBucketHeap(torch.nn.Module):
         return Collectives(self.group, self.shard.device)
 
     def _all_or_none(self, call: list[object]) -> contextlib.AbstractContextManager[None]:
-        call.append(self.shard.dtype)
+        call += [self.shard.dtype, f"largest={self.shard.largest}"]
         return self._collectives.all_or_none(call)
 
     def _list_columns(
@@ -218,16 +242,21 @@ class ShardedBucketHeap(torch.nn.Module):
                 with self._all_or_none([f"{name} on its shard"]):
                     getattr(self.shard, name)(*received)
 
-    def _smallest(self, k: int, *, remove: bool) -> _Pair:
-        call: list[object] = ["extract_min" if remove else "peek"]
+    def _best(self, name: str, k: int | None, bound: TensorLike) -> _Pair:
+        """Serves the method `name`, which extracts or peeks."""
+        call: list[object] = [name]
+        shard = self.shard
         with self._lock, self._guard.enter():
             with self._all_or_none(call):
-                call.append(k := as_count(k, "k"))
-                candidates = self.shard.peek(k)
+                if name in ("extract_min", "extract_max"):
+                    getattr(shard, name)(0)  # raises if it is the wrong one for this heap
+                k = as_count(k, "k") if name == "extract_padded" else as_limit(k)
+                call += [k, None if bound is None else as_bound(bound, shard.device).item()]
+                candidates = shard.peek(k, bound=bound)
             keys, priorities, owners = _gather_candidates(self._collectives, *candidates)
             order = keys.argsort()
-            order = order[priorities[order].argsort(stable=True)][:k]
-            if remove:
+            order = order[_argsort_best_first(priorities[order], shard.largest)][:k]
+            if name != "peek":
                 n_own = int((owners[order] == self._collectives.rank).sum())
                 with self._guard.mutation:
                     self.shard.extract_padded(n_own)

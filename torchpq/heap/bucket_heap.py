@@ -2,9 +2,11 @@
 
 from contextlib import AbstractContextManager
 
+import numpy as np
 import torch
 
 from .._core.backend import check_size
+from .._core.bounds import as_bound
 from .._core.compiling import eager, is_tracing
 from .._core.container import Container, Contents, exclusive, traceable
 from .._core.guard import Guard
@@ -14,9 +16,11 @@ from .._core.inputs import (
     as_batch,
     as_count,
     as_keys,
+    as_limit,
     as_masked_keys,
     check_dtype,
     check_key_range,
+    is_plain,
     to_priorities,
 )
 from .._core.streams import refuse_to_wait
@@ -31,13 +35,16 @@ _EXACT_RANGES = {
     torch.int32: ((int,), 2**31),
     torch.int64: ((int,), 2**63),
 }
-_SINGLE = (1,), ()
 _Pair = tuple[torch.Tensor, torch.Tensor]
+_Triple = tuple[torch.Tensor, torch.Tensor, torch.Tensor]
+_PYTHON_TYPES = {np.int64: int, np.int32: int, np.float64: float, np.float32: float}
 
 
 def _item(value: TensorLike) -> TensorLike:
-    """The number in a CPU tensor of one element, which is cheaper to check than the tensor. Else the value itself."""
-    return value.item() if type(value) is torch.Tensor and value.shape in _SINGLE and value.is_cpu else value
+    """The Python number in a scalar on the host, which is cheaper to check. Else the value itself."""
+    if (convert := _PYTHON_TYPES.get(type(value))) is not None:
+        return convert(value)
+    return value.item() if type(value) is torch.Tensor and not value.ndim and value.is_cpu else value
 
 
 class BucketHeap(Container[HeapStore]):
@@ -47,6 +54,8 @@ class BucketHeap(Container[HeapStore]):
     or scalars, and a scalar priority applies to all keys. A call with bad input raises before anything changes.
 
     Args:
+        largest: makes it a max-heap: the largest priorities leave first, and `update` raises them. Ties still leave in
+            ascending order of key.
         batch_size: the batch that the triton backend is tuned for. Any batch is allowed.
         dtype: of the priorities: float32, float64, int32 or int64.
         backend: "cpu" or "triton". By default `TORCHPQ_BACKEND`, else the device's own.
@@ -68,6 +77,7 @@ class BucketHeap(Container[HeapStore]):
     # Defaults for pickles from releases that lacked these attributes.
     num_keys: int | None = None
     capturable = False
+    largest = False
 
     def __init__(
         self,
@@ -75,6 +85,7 @@ class BucketHeap(Container[HeapStore]):
         dtype: torch.dtype = torch.float32,
         device: torch.device | str | int | None = None,
         *,
+        largest: bool = False,
         backend: str | None = None,
         validate: bool = True,
         num_keys: int | None = None,
@@ -84,6 +95,7 @@ class BucketHeap(Container[HeapStore]):
         check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend, persistent)
         self.batch_size = as_count(batch_size, "batch_size", 1)
+        self.largest = bool(largest)
         self.validate = validate
         if num_keys is not None:
             self.num_keys = as_count(num_keys, "num_keys", 1)
@@ -94,7 +106,7 @@ class BucketHeap(Container[HeapStore]):
         self._store = self._new_store(self.device, self.backend)
 
     def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
-        """Inserts each key, or lowers its priority. A repeated key gets its lowest. False in `mask` skips a row."""
+        """Inserts each key, or improves its priority. A repeated key gets its best. False in `mask` skips a row."""
         self._write(keys, priorities, mask, replace=False)
 
     def assign(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
@@ -106,28 +118,36 @@ class BucketHeap(Container[HeapStore]):
         self._delete(keys, mask)
 
     @exclusive
-    def extract_min(self, k: int = 1) -> _Pair:
-        """Removes and returns the keys and priorities of the `k` smallest entries, or of all if there are fewer."""
-        k = as_count(k, "k")
-        with self._waiting_for_size():
-            return self._store.engine.extract(k, remove=True)
+    def extract_min(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
+        """Removes and returns the keys and priorities of the `k` smallest entries, or of all if there are fewer.
 
-    def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """`extract_min` that never waits for the device: keys, priorities and `valid`, each `k` long.
-
-        Rows that are not valid come last, with key 0 and the largest priority of the dtype.
+        With a `bound`, only priorities up to that one leave. `k=None` sets no limit on their number.
         """
-        return self._extract_padded(k)
+        if self.largest:
+            raise ValueError("this heap has largest=True: call extract_max, not extract_min")
+        return self._extract(k, bound, remove=True)
 
     @exclusive
-    def peek(self, k: int = 1) -> _Pair:
-        """What `extract_min(k)` would return. Nothing is removed."""
-        k = as_count(k, "k")
-        with self._waiting_for_size():
-            return self._store.engine.extract(k, remove=False)
+    def extract_max(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
+        """`extract_min` for a heap with `largest=True`. With a `bound`, only priorities down to that one leave."""
+        if not self.largest:
+            raise ValueError("this heap has largest=False: call extract_min, or make it with largest=True")
+        return self._extract(k, bound, remove=True)
+
+    def extract_padded(self, k: int, *, bound: TensorLike = None) -> _Triple:
+        """An extraction that does not wait for the heap's size: keys, priorities and `valid`, each `k` long.
+
+        Rows that are not valid come last, with key 0 and the worst priority of the dtype.
+        """
+        return self._extract_padded(k, bound)
+
+    @exclusive
+    def peek(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
+        """What `extract_min` or `extract_max` would return. Nothing is removed."""
+        return self._extract(k, bound, remove=False)
 
     def get(self, keys: TensorLike) -> _Pair:
-        """The priority of each key, and whether it is present. An absent key gets the largest priority of the dtype."""
+        """The priority of each key, and whether it is present. An absent key gets the worst priority of the dtype."""
         return self._get(keys)
 
     def __contains__(self, key: TensorLike) -> bool:
@@ -168,14 +188,15 @@ class BucketHeap(Container[HeapStore]):
 
     def _new_store(self, device: torch.device, backend: str) -> HeapStore:
         guard = Guard(device, on_streams=backend == "triton", ordered=self.capturable, capturable=self.capturable)
-        shape = HeapSettings(backend, self.batch_size, self.dtype, self.num_keys or 0)
+        settings = HeapSettings(backend, self.batch_size, self.dtype, self.num_keys or 0, self.largest)
         with guard.enter():
             if not self.capturable:
-                return HeapStore(new_engine(backend, self.batch_size, self.dtype, device, self.num_keys), guard, shape)
+                growing = new_engine(backend, self.batch_size, self.dtype, device, self.num_keys, largest=self.largest)
+                return HeapStore(growing, guard, settings)
             refuse_to_wait(device, "making a heap copies from the host")
-            engine = new_capturable(shape, device)
+            engine = new_capturable(settings, device)
         guard.protect(engine)
-        store = HeapStore(engine, guard, shape)
+        store = HeapStore(engine, guard, settings)
         store.expose(engine.buffers)
         return store
 
@@ -186,16 +207,27 @@ class BucketHeap(Container[HeapStore]):
             refuse_to_wait(self.device, "this call waits for the heap's size", advice)
         return self._store.guard.mutation
 
+    def _extract(self, k: int | None, bound: TensorLike, *, remove: bool) -> _Pair:
+        store = self._store
+        k = as_limit(k)
+        rounded = None if bound is None else store.round_bound(as_bound(bound, self.device), validate=self.validate)
+        with self._waiting_for_size():
+            return store.engine.extract(k, remove, rounded)
+
     @traceable
     def _write(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike, *, replace: bool) -> None:
         store = self._store
-        if mask is None and (self.backend == "cpu" or type(keys) is int) and not self._is_traced():
-            key, priority = (_item(keys), _item(priorities)) if self.backend == "cpu" else (keys, priorities)
-            if self._is_plain_entry(key, priority):
+        device = self.device
+        if mask is None and not self._is_traced():
+            if is_plain(keys, 1, device) and is_plain(priorities, 1, device):
+                are_converted = keys.dtype is torch.int64 and priorities.dtype is self.dtype
+                if are_converted and store.engine.try_write(keys, priorities, replace):
+                    return
+            elif self._is_plain_entry(key := _item(keys), priority := _item(priorities)):
                 store.engine.reserve(1)
                 with store.guard.mutation:
                     return store.engine.write_one(key, priority, replace)
-        batch = as_batch(keys, priorities, mask, self.device)
+        batch = as_batch(keys, priorities, mask, device)
         self._dispatch(operators.write)(store, *batch, replace, validate=self.validate)
 
     def _is_plain_entry(self, key: TensorLike, priority: TensorLike) -> bool:
@@ -211,10 +243,11 @@ class BucketHeap(Container[HeapStore]):
         self._dispatch(operators.delete)(self._store, keys, mask, validate=self.validate)
 
     @traceable
-    def _extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    def _extract_padded(self, k: int, bound: TensorLike) -> _Triple:
         k = as_count(k, "k")
         check_size(k, "entries")
-        return self._dispatch(operators.extract)(self._store, k)
+        bound = None if bound is None else as_bound(bound, self.device)
+        return self._dispatch(operators.extract)(self._store, k, bound, validate=self.validate and bound is not None)
 
     @traceable
     def _get(self, keys: TensorLike) -> _Pair:
@@ -231,11 +264,15 @@ class BucketHeap(Container[HeapStore]):
                 self._store = self._new_store(self.device, self.backend)
 
     def _export(self) -> Contents:
-        return dict(zip(("keys", "priorities"), self.items(), strict=True))
+        keys, priorities = self.items()
+        direction = {"largest": torch.tensor(self.largest)} if self.largest else {}
+        return {"keys": keys, "priorities": priorities} | direction
 
     def _import(self, contents: Contents, device: torch.device, backend: str) -> HeapStore:
-        if contents.keys() != {"keys", "priorities"}:
+        if contents.keys() - {"largest"} != {"keys", "priorities"}:
             raise ValueError("it is not a BucketHeap's")
+        if ("largest" in contents) != self.largest:
+            raise ValueError(f"it is of a heap with largest={not self.largest}")
         keys = contents["keys"]
         priorities = to_priorities(contents["priorities"], self.dtype, None, self.validate)
         if self.num_keys:

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 
 from torchpq_kernels.cpu.heap import operations
-from torchpq_kernels.cpu.heap.levels import HORIZON, N_LIVE, N_STALE, N_STORED, STATE_SIZE
+from torchpq_kernels.cpu.heap.levels import HORIZON, LARGEST, N_LIVE, N_STALE, N_STORED, STATE_SIZE
 from torchpq_kernels.cpu.heap.table import rehash
-from torchpq_kernels.tensors import IN_NUMPY, largest_value
+from torchpq_kernels.tensors import IN_NUMPY, NO_BOUND, Bound, worst_value
 
 from .._core.backend import check_size
 from .._core.inputs import Batch
+from .cpu_index_heap import count_attainable
 
 _MIN_CAPACITY = 256
 _MAX_LOAD = 0.72
@@ -19,22 +20,24 @@ _GROWTH = 2
 _SMALL = 2**20  # up to this many entries, memory matters less than the copies that growing takes
 _SMALL_GROWTH = 4
 _MIN_CAPTURABLE_KEYS = 2**13  # a capturable heap is sized for at least this many, so that it is seldom purged
+_MAX_SHORT_BATCH = _MIN_CAPTURABLE_KEYS // 2  # any heap takes this many keys in one kernel call
 
 
 def _grown(capacity: int) -> int:
     return max(_GROWTH * capacity, min(_SMALL_GROWTH * capacity, _SMALL))
 
 
-def _new_state() -> np.ndarray:
+def _new_state(largest: bool) -> np.ndarray:
     state = np.zeros(STATE_SIZE, np.int64)
     state[HORIZON] = operations.NO_HORIZON
+    state[LARGEST] = largest
     return state
 
 
 class CpuHeap:
-    def __init__(self, dtype: torch.dtype, num_keys: int | None = None) -> None:
+    def __init__(self, dtype: torch.dtype, num_keys: int | None = None, *, largest: bool = False) -> None:
         table = np.zeros(2 if num_keys is None else (num_keys, 2), np.int64)
-        self._adopt(dtype, table, np.zeros(2, np.int64), _new_state())
+        self._adopt(dtype, table, np.zeros(2, np.int64), _new_state(largest))
         self._key_capacity = num_keys or 0
         self._entry_capacity = 0
         if self._hashed:
@@ -48,7 +51,8 @@ class CpuHeap:
         self._words = state.data  # a memoryview yields Python integers, which are faster than NumPy's
         self._hashed = table.ndim == 1
         self._dtype = IN_NUMPY[dtype]
-        self._padding = largest_value(dtype)
+        self._no_bound = NO_BOUND[dtype]
+        self._padding = worst_value(dtype, largest=bool(state[LARGEST]))
         self._key = np.zeros(1, np.int64)
         self._priority = np.zeros(1, self._dtype)
 
@@ -106,6 +110,13 @@ class CpuHeap:
             priority_array = priority_array[chosen]
         operations.write(self.table, self.entries, self.state, key_array, priority_array, replace)
 
+    def try_write(self, keys: torch.Tensor, priorities: torch.Tensor, replace: bool) -> bool:
+        key_array = keys.numpy()
+        if len(key_array) > _MAX_SHORT_BATCH:
+            return False
+        self.reserve(len(key_array))
+        return operations.write_if_valid(self.table, self.entries, self.state, key_array, priorities.numpy(), replace)
+
     def write_one(self, key: int, priority: float, replace: bool) -> None:
         self._key[0] = key
         self._priority[0] = priority
@@ -115,29 +126,38 @@ class CpuHeap:
         operations.delete(self.table, self.state, keys.numpy() if mask is None else keys.numpy()[mask.numpy()])
         self._shrink()
 
-    def extract(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
-        n = min(k, self._words[N_LIVE])
-        keys = np.empty(n, np.int64)
-        priorities = np.empty(n, self._dtype)
-        operations.extract(self.table, self.entries, self.state, keys, priorities, remove, in_order=True)
+    def extract(self, k: int, remove: bool, bound: Bound | None = None) -> tuple[torch.Tensor, torch.Tensor]:
+        k = min(k, self._words[N_LIVE])
+        worst = self._no_bound
+        if bound is not None:
+            worst = bound.worst.numpy()
+            k = min(count_attainable(k, bound), operations.max_within(self.entries, self.state, worst))
+        keys = np.empty(k, np.int64)
+        priorities = np.empty(k, self._dtype)
+        n = operations.extract(self.table, self.entries, self.state, keys, priorities, worst, remove, in_order=True)
+        if n < k:
+            keys = keys[:n].copy()
+            priorities = priorities[:n].copy()
         self._shrink()
         return torch.from_numpy(keys), torch.from_numpy(priorities)
 
-    def extract_padded(self, k: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        n = min(k, self._words[N_LIVE])
+    def extract_padded(self, k: int, bound: Bound | None = None) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         keys = np.zeros(k, np.int64)
         priorities = np.empty(k, self._dtype)
         valid = np.zeros(k, np.bool_)
+        n = min(k if bound is None else count_attainable(k, bound), self._words[N_LIVE])
+        worst = self._no_bound if bound is None else bound.worst.numpy()
+        arrays = self.table, self.entries, self.state
+        n = operations.extract(*arrays, keys[:n], priorities, worst, removing=True, in_order=True)
         priorities[n:] = self._padding
         valid[:n] = True
-        operations.extract(self.table, self.entries, self.state, keys[:n], priorities[:n], removing=True, in_order=True)
         self._shrink()
         return torch.from_numpy(keys), torch.from_numpy(priorities), torch.from_numpy(valid)
 
     def get(self, keys: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         priorities = np.full(len(keys), self._padding, self._dtype)
         present = np.zeros(len(keys), np.bool_)
-        operations.look_up(self.table, keys.numpy(), priorities, present)
+        operations.look_up(self.table, self.state, keys.numpy(), priorities, present)
         return torch.from_numpy(priorities), torch.from_numpy(present)
 
     def size(self) -> int:
@@ -150,35 +170,29 @@ class CpuHeap:
 class CapturableCpuHeap(CpuHeap):
     """The same heap in arrays that are never replaced. It works on the given `buffers`, or on new ones."""
 
-    def __init__(self, dtype: torch.dtype, num_keys: int, buffers: list[torch.Tensor] | None) -> None:
+    def __init__(self, dtype: torch.dtype, num_keys: int, buffers: list[torch.Tensor] | None, *, largest: bool) -> None:
         self._capacity = 2 * max(num_keys, _MIN_CAPTURABLE_KEYS)  # so that a purge leaves at least half of it free
         if buffers is None:
-            arrays = np.zeros((num_keys, 2), np.int64), np.zeros(2 * self._capacity + 2, np.int64), _new_state()
+            arrays = np.zeros((num_keys, 2), np.int64), np.zeros(2 * self._capacity + 2, np.int64), _new_state(largest)
             buffers = [torch.from_numpy(array) for array in arrays]
         self.buffers = buffers
         self._adopt(dtype, *(buffer.numpy() for buffer in buffers))
 
     def reserve(self, n: int) -> None:
-        """The arrays cannot grow, so a write that needs space drops stale entries."""
-
-    def _purge_if_full(self, n: int) -> None:
+        """The arrays cannot grow, so it drops stale entries. `write` splits a batch for which that is not enough."""
         if self._words[N_STORED] + n > self._capacity:
             operations.purge(self.table, self.entries, self.state)
 
     def write(self, batch: Batch, replace: bool) -> None:
         max_batch = self._capacity // 4
         if (n := batch.keys.shape[0]) <= max_batch:
-            self._purge_if_full(n)
+            self.reserve(n)
             return super().write(batch, replace)
         for start in range(0, n, max_batch):
             rows = slice(start, start + max_batch)
             mask = None if batch.mask is None else batch.mask[rows]
             self.write(Batch(batch.keys[rows], batch.priorities[rows], mask), replace)
 
-    def write_one(self, key: int, priority: float, replace: bool) -> None:
-        self._purge_if_full(1)
-        super().write_one(key, priority, replace)
-
     def clear(self) -> None:
         self.table.fill(0)
-        self.state[:] = _new_state()
+        self.state[:] = _new_state(bool(self.state[LARGEST]))

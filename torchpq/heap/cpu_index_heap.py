@@ -4,9 +4,10 @@ import numpy as np
 import torch
 
 from torchpq_kernels.cpu.heap import index_heap
-from torchpq_kernels.cpu.heap.levels import N_DISTRIBUTED, N_STORED, STATE_SIZE, TOP
+from torchpq_kernels.cpu.heap.levels import LARGEST, N_DISTRIBUTED, N_STORED, STATE_SIZE, TOP
+from torchpq_kernels.queue_layout import Indices
 from torchpq_kernels.search_layout import Segments
-from torchpq_kernels.tensors import IN_NUMPY
+from torchpq_kernels.tensors import IN_NUMPY, NO_BOUND, Bound
 
 from .._core.backend import check_size
 
@@ -14,23 +15,27 @@ _MIN_CAPACITY = 64
 _GROWTH = 4  # pages that are not yet written to cost nothing
 _BATCH_GROWTH = 2  # of each heap of a batch, and of the array that they share
 _FIRST_HEAP = np.zeros(1, np.int64)
-_CONSECUTIVE_KEYS = np.empty(0, np.int64)
+
+
+def count_attainable(k: int, bound: Bound) -> int:
+    """`k`, or 0 if no priority can be within this bound on the host."""
+    return k if bound.is_attainable is None or bound.is_attainable else 0
 
 
 class CpuIndexHeap:
     def __init__(self, n_heaps: int, dtype: torch.dtype, *, largest: bool) -> None:
         self._dtype = IN_NUMPY[dtype]
-        self._largest = bool(largest)
+        self._no_bound = NO_BOUND[dtype]
         self._states = np.zeros((n_heaps, STATE_SIZE), np.int64)
+        self._states[:, LARGEST] = largest
         self._starts = np.zeros(n_heaps, np.int64)
         self._capacities = np.zeros(n_heaps, np.int64)
         self._entries = self._new_entries(0)
         self._n_free = 0  # entries at the end of the array that belong to no heap
         # These keep a small call on a single heap from making arrays or NumPy scalars.
-        self._first_state = self._states[0].data
+        self._first_state = self._states[0]
+        self._first_words = self._first_state.data
         self._first_capacity = 0
-        self._count = np.zeros(1, np.int64)
-        self._priority = np.empty(1, self._dtype)
 
     def _new_entries(self, n: int) -> np.ndarray:
         """The shape tells the kernels whether a priority and its key are packed into one word."""
@@ -39,7 +44,7 @@ class CpuIndexHeap:
     def reserve(self, n: int, segments: Segments | None = None) -> None:
         if segments is not None:
             self._grow_batch(segments.heaps, segments.sizes + segments.counts)
-        elif (needed := self._first_state[N_STORED] + n) > self._first_capacity:
+        elif (needed := self._first_words[N_STORED] + n) > self._first_capacity:
             check_size(needed, "entries")
             capacity = max(needed, _GROWTH * self._first_capacity)
             self._relocate(_FIRST_HEAP, self._new_entries(capacity), _FIRST_HEAP)
@@ -66,36 +71,36 @@ class CpuIndexHeap:
         index_heap.relocate((self._entries, self._starts, self._states), heaps, entries, starts)
         self._entries = entries
 
-    def _divide(self, n: int, segments: Segments | None) -> tuple[np.ndarray, np.ndarray]:
-        """The heaps of a call, and how many of its `n` entries belong to each."""
-        if segments is not None:
-            return segments.heaps, segments.counts
-        self._count[0] = n
-        return _FIRST_HEAP, self._count
-
     def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
-        if segments is not None and not segments.sizes.all():
-            self._states[segments.heaps[segments.sizes == 0, None], [N_STORED, N_DISTRIBUTED, TOP]] = 0
-        if (n := priorities.numel()) == 1:
-            array = self._priority
-            array[0] = priorities.item()
-        else:
-            array = priorities.numpy()
-        first_key, listed = (keys, _CONSECUTIVE_KEYS) if isinstance(keys, int) else (0, keys.numpy())
+        if isinstance(keys, int):
+            return index_heap.append(self._entries, self._first_state, keys, priorities.numpy())
+        assert segments is not None
+        heaps, sizes, counts = segments
+        if not sizes.all():
+            self._states[heaps[sizes == 0, None], [N_STORED, N_DISTRIBUTED, TOP]] = 0
         arrays = self._entries, self._starts, self._states
-        index_heap.push(arrays, self._divide(n, segments), first_key, listed, array, self._largest)
+        index_heap.push_to_each(arrays, heaps, counts, keys.numpy(), priorities.numpy())
 
-    def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
+    def take(
+        self, k: int, segments: Segments | None = None, *, remove: bool, bound: Bound | None = None
+    ) -> tuple[Indices, torch.Tensor]:
+        worst = self._no_bound
+        if bound is not None:
+            worst = bound.worst.numpy()
+            k = min(count_attainable(k, bound), index_heap.max_within(self._entries, self._first_state, worst))
         keys = np.empty(k, np.int64)
         priorities = np.empty(k, self._dtype)
-        arrays = self._entries, self._starts, self._states
-        index_heap.extract(arrays, self._divide(k, segments), keys, priorities, self._largest, remove)
-        return torch.from_numpy(keys), torch.from_numpy(priorities)
+        if segments is not None:
+            arrays = self._entries, self._starts, self._states
+            index_heap.extract_from_each(arrays, segments.heaps, segments.counts, keys, priorities, remove)
+        elif (n := index_heap.extract(self._entries, self._first_state, keys, priorities, worst, remove)) < k:
+            return keys[:n], torch.from_numpy(priorities[:n].copy())
+        return keys, torch.from_numpy(priorities)
 
     def list_entries(self, size: int, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
         """In order of key, which takes no sort."""
         priorities = np.empty(key_limit, self._dtype)
         is_present = np.zeros(key_limit, np.bool_)
-        index_heap.scatter_by_key(self._entries, size, self._largest, priorities, is_present)
+        index_heap.scatter_by_key(self._entries, self._first_state, priorities, is_present)
         keys = np.flatnonzero(is_present)
         return torch.from_numpy(keys), torch.from_numpy(priorities[keys])

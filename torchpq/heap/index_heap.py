@@ -7,7 +7,9 @@ from typing import Protocol
 
 import torch
 
+from torchpq_kernels.queue_layout import Indices
 from torchpq_kernels.search_layout import Segments
+from torchpq_kernels.tensors import Bound
 
 
 class IndexHeap(Protocol):
@@ -26,8 +28,10 @@ class IndexHeap(Protocol):
         Heaps that `segments` does not list are finished, and may be dropped. A listed size of 0 empties a heap first.
         """
 
-    def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
-        """The keys and priorities of the best `k` entries, in order."""
+    def take(
+        self, k: int, segments: Segments | None = None, *, remove: bool, bound: Bound | None = None
+    ) -> tuple[Indices, torch.Tensor]:
+        """The keys and priorities of the best `k` entries, in order. A single heap also takes a bound."""
 
     def list_entries(self, size: int, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
         """All entries of a single heap whose keys are in `range(key_limit)`. Equal priorities are in order of key."""

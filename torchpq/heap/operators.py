@@ -57,9 +57,10 @@ def _delete(store: HeapStore, keys: torch.Tensor, mask: torch.Tensor | None, val
             store.engine.delete(keys, mask)
 
 
-def _extract(store: HeapStore, k: int) -> _Triple:
+def _extract(store: HeapStore, k: int, bound: torch.Tensor | None, validate: bool) -> _Triple:
+    rounded = None if bound is None else store.round_bound(bound, validate=validate)
     with store.guard.mutation:
-        return store.engine.extract_padded(k)
+        return store.engine.extract_padded(k, rounded)
 
 
 def _get(store: HeapStore, keys: torch.Tensor) -> _Pair:
@@ -71,7 +72,7 @@ def _clear(store: HeapStore) -> None:
         cast(CapturableEngine, store.engine).clear()
 
 
-def _fake_extract(buffers: list[torch.Tensor], settings: HeapSettings, k: int) -> _Triple:
+def _fake_extract(buffers: list[torch.Tensor], settings: HeapSettings, k: int, *_: object) -> _Triple:
     keys = buffers[0].new_empty(k, dtype=torch.int64)
     return keys, keys.new_empty(k, dtype=settings.dtype), keys.new_empty(k, dtype=torch.bool)
 

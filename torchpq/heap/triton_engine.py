@@ -4,16 +4,16 @@ The default heap schedules its Resolves on the host, on side streams, and grows 
 schedule on the device, and does all its work on the caller's stream. Sizes stay on the device in both.
 """
 
-import contextlib
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
 
 import torch
 
 from torchpq_kernels.gpu.heap import capturable
 from torchpq_kernels.gpu.heap.level import Level
 from torchpq_kernels.gpu.heap.signals import ASSIGN, DELETE, LOWER
+from torchpq_kernels.tensors import Bound
 
-from .._core.backend import MAX_ITEMS, check_size
+from .._core.backend import MAX_ITEMS, NO_CONTEXT, check_size
 from .._core.inputs import Batch
 from .triton_levels import Levels, level_for, list_widths, plan_buckets
 
@@ -27,11 +27,15 @@ _BLIND_GROWTH_SIGNALS = 2**22
 # A Resolve of levels up to this width costs only its grid barriers, whatever their size. The capturable heap cannot
 # hide that behind other work, so its levels grow faster up to this width, and it has fewer of them.
 _FAST_GROWTH_UP_TO = 2**14
+_PIECE_GROWTH = 4  # an extraction up to a bound asks for this many times more, whenever a piece turns out to be full
+
+_Pair = tuple[torch.Tensor, torch.Tensor]
 
 
 class _TritonEngine:
     """Implements `Engine` for a subclass that provides a level to work on."""
 
+    _batch_size: int
     _dtype: torch.dtype
     _device: torch.device
     _num_keys: int | None
@@ -39,8 +43,8 @@ class _TritonEngine:
 
     def _open(
         self, n_written: int, n_removed: int, *, is_peek: bool = False
-    ) -> contextlib.AbstractContextManager[Level]:
-        """Surrounds one operation. It runs the Resolves that are due, and yields the level to launch on."""
+    ) -> tuple[Level, AbstractContextManager[None]]:
+        """Runs the Resolves that are due. Returns the level for one operation, and the context of its launch."""
         raise NotImplementedError
 
     def _max_size(self) -> int:
@@ -55,35 +59,63 @@ class _TritonEngine:
     def write(self, batch: Batch, replace: bool) -> None:
         n = batch.keys.shape[0]
         n_removed = n if replace else 0  # an entry whose priority rises may leave any bucket
-        with self._open(n, n_removed) as level:
+        level, operation = self._open(n, n_removed)
+        with operation:
             level.update(ASSIGN.value if replace else LOWER.value, *batch, self._num_keys or 0)
+
+    def try_write(self, keys: torch.Tensor, priorities: torch.Tensor, replace: bool) -> bool:
+        """No kernel here checks its input."""
+        return False
 
     def write_one(self, key: int, priority: float, replace: bool) -> None:
         keys = torch.full((1,), key, dtype=torch.int64, device=self._device)
         self.write(Batch(keys, torch.full_like(keys, priority, dtype=self._dtype), None), replace)
 
     def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
-        with self._open(len(keys), len(keys)) as level:
+        level, operation = self._open(len(keys), len(keys))
+        with operation:
             level.update(DELETE.value, keys, None, mask, self._num_keys or 0)
 
-    def extract_padded(self, k: int, *, remove: bool = True) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        with self._open(0, k, is_peek=not remove) as level:
-            (keys, priorities, valid), _ = level.extract(k, remove=remove)
+    def extract_padded(
+        self, k: int, bound: Bound | None = None, *, remove: bool = True
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        level, operation = self._open(0, k, is_peek=not remove)
+        with operation:
+            (keys, priorities, valid), _ = level.extract(k, bound, remove=remove)
         if remove and self._known_size is not None:
-            self._remember_size(max(0, self._known_size - k))
+            self._remember_size(max(0, self._known_size - k) if bound is None else None)
         return keys, priorities, valid
 
-    def extract(self, k: int, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
+    def extract(self, k: int, remove: bool, bound: Bound | None = None) -> _Pair:
+        if bound is not None:
+            return self._extract_within(min(k, self._max_size()), bound, remove=remove)
         if self._known_size is not None:
             return self.extract_padded(min(k, self._known_size), remove=remove)[:2]
         k = min(k, self._max_size())
-        with self._open(0, k, is_peek=not remove) as level:
-            (keys, priorities, _), n_entries = level.extract(k, remove=remove)
+        level, operation = self._open(0, k, is_peek=not remove)
+        with operation:
+            (keys, priorities, _), n_entries = level.extract(k, None, remove=remove)
             (n,) = n_entries[:1].tolist()
         if n >= k:
             return keys, priorities
         self._remember_size(0 if remove else n)
         return keys[:n].clone(), priorities[:n].clone()
+
+    def _extract_within(self, k: int, bound: Bound, *, remove: bool) -> _Pair:
+        """Extracts in growing pieces, so that the work follows the entries within the bound, however large `k` is."""
+        pieces: list[_Pair] = []
+        n_asked = min(k, self._batch_size)
+        while True:
+            keys, priorities, valid = self.extract_padded(n_asked, bound, remove=remove)
+            n = int(valid.sum())
+            is_last = n < n_asked or n == k
+            if remove or is_last:  # a peek sees the earlier pieces again
+                pieces.append((keys[:n], priorities[:n]))
+                k -= n
+            if is_last:
+                keys, priorities = map(torch.cat, zip(*pieces, strict=True))
+                return keys, priorities
+            n_asked = min(k, _PIECE_GROWTH * n_asked)
 
     def get(self, keys: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         priorities = torch.empty_like(keys, dtype=self._dtype)
@@ -99,8 +131,17 @@ class _TritonEngine:
 class TritonHeap(_TritonEngine):
     """The default heap. Given `num_keys`, it allocates once and never waits to grow."""
 
-    def __init__(self, batch_size: int, dtype: torch.dtype, device: torch.device, num_keys: int | None = None) -> None:
+    def __init__(
+        self,
+        batch_size: int,
+        dtype: torch.dtype,
+        device: torch.device,
+        num_keys: int | None = None,
+        *,
+        largest: bool = False,
+    ) -> None:
         self._batch_size = batch_size
+        self._largest = largest
         self._dtype = dtype
         self._device = device
         self._num_keys = num_keys
@@ -110,7 +151,7 @@ class TritonHeap(_TritonEngine):
         self._larger_levels: Levels | None = None  # allocated by `reserve`, and moved into by the next write
 
     def _new_levels(self, capacity: int) -> Levels:
-        return Levels(_TOP_BATCHES * self._batch_size, capacity, self._dtype, self._device)
+        return Levels(_TOP_BATCHES * self._batch_size, capacity, self._dtype, self._device, largest=self._largest)
 
     def reserve(self, n: int) -> None:
         capacity = self.levels.capacity
@@ -126,10 +167,12 @@ class TritonHeap(_TritonEngine):
 
     reserve_deletes = reserve
 
-    @contextlib.contextmanager
-    def _open(self, n_written: int, n_removed: int, *, is_peek: bool = False) -> Iterator[Level]:
+    def _open(
+        self, n_written: int, n_removed: int, *, is_peek: bool = False
+    ) -> tuple[Level, AbstractContextManager[None]]:
         if n_written:
-            self._move_to_larger_levels()
+            if self._larger_levels is not None:
+                self._move_to(self._larger_levels)
             self._known_size = None
         else:
             n_removed = min(n_removed, self._max_signals)
@@ -137,17 +180,15 @@ class TritonHeap(_TritonEngine):
         i = level_for(levels.schedule.widths, max(n_written, n_removed))
         level = levels.open(i, n_written, n_removed)
         level.hint_size(self._max_signals)
-        with levels.orders[i]:
-            yield level
-        levels.close(i, n_written, 0 if is_peek else n_removed)
         self._max_signals += n_written
+        levels.schedule.count_operation(i, n_written, 0 if is_peek else n_removed)
+        return level, levels.working_on(i)
 
-    def _move_to_larger_levels(self) -> None:
-        if self._larger_levels is not None:
-            if self._max_signals:
-                self._larger_levels.move_from(self.levels)
-            self.levels = self._larger_levels
-            self._larger_levels = None
+    def _move_to(self, levels: Levels) -> None:
+        if self._max_signals:
+            levels.move_from(self.levels)
+        self.levels = levels
+        self._larger_levels = None
 
     def _max_size(self) -> int:
         return min(self.levels.capacity, self._max_signals)
@@ -163,7 +204,8 @@ class TritonHeap(_TritonEngine):
 
     def append(self, first_key: int, priorities: torch.Tensor) -> None:
         """A faster `write`, for consecutive keys that the heap has never held."""
-        with self._open(len(priorities), 0) as level:
+        level, operation = self._open(len(priorities), 0)
+        with operation:
             level.append(first_key, priorities)
 
     def forget_size(self) -> None:
@@ -176,11 +218,10 @@ class TritonHeap(_TritonEngine):
             levels = self.levels
             level = levels.open(levels.last, 0, 0)
             level.hint_size(self._max_signals)
-            with levels.orders[-1]:
+            with levels.working_on(levels.last):
                 if levels.last == 0:  # otherwise the Resolve that emptied the levels above has just dropped the gaps
                     level.close_gaps()
                 self._known_size = self._max_signals = int(level.size)
-            levels.close(levels.last, 0, 0)
         return self._known_size
 
 
@@ -196,23 +237,30 @@ class CapturableTritonHeap(_TritonEngine):
         device: torch.device,
         num_keys: int,
         buffers: list[torch.Tensor] | None,
+        *,
+        largest: bool,
     ) -> None:
+        self._batch_size = batch_size
         self._dtype = dtype
         self._device = device
         self._num_keys = num_keys
         self._widths = list_widths(_TOP_BATCHES * batch_size, num_keys, _FAST_GROWTH_UP_TO)
         buckets = plan_buckets(self._widths)
         self.buffers = buffers or list(capturable.new_buffers(buckets, num_keys, dtype, device))
-        self._levels = capturable.PackedLevels(capturable.Buffers(*self.buffers), buckets, num_keys, dtype)
+        self._levels = capturable.PackedLevels(
+            capturable.Buffers(*self.buffers), buckets, num_keys, dtype, largest=largest
+        )
 
     def reserve(self, n: int) -> None:
         """There is already room for every key."""
 
     reserve_deletes = reserve
 
-    def _open(self, n_written: int, n_removed: int, *, is_peek: bool = False) -> contextlib.nullcontext[Level]:
+    def _open(
+        self, n_written: int, n_removed: int, *, is_peek: bool = False
+    ) -> tuple[Level, AbstractContextManager[None]]:
         level = level_for(self._widths, max(n_written, n_removed))
-        return contextlib.nullcontext(self._levels.open(level, n_written, n_removed))
+        return self._levels.open(level, n_written, n_removed), NO_CONTEXT
 
     def _max_size(self) -> int:
         return self._num_keys

@@ -5,35 +5,33 @@ import torch
 
 from torchpq_kernels.gpu.heap import sorted_runs
 from torchpq_kernels.search_layout import Entries, Segments
+from torchpq_kernels.tensors import Bound
 
 from .._core.inputs import Batch
 from .triton_engine import TritonHeap
 
 
 class TritonIndexHeap:
-    """A single heap is a bucket heap. The caller knows its size, so only growing it waits for the device."""
+    """A single heap is a bucket heap. The caller knows its size, so only growth and bounds wait for the device."""
 
     def __init__(self, batch_size: int, dtype: torch.dtype, device: torch.device, *, largest: bool) -> None:
-        self._heap = TritonHeap(batch_size, dtype, device)
-        self._largest = largest
-
-    def _reverse_if_largest(self, priorities: torch.Tensor) -> torch.Tensor:
-        if not self._largest:
-            return priorities
-        return 0 - priorities if priorities.is_floating_point() else ~priorities
+        self._heap = TritonHeap(batch_size, dtype, device, largest=largest)
 
     def reserve(self, n: int, segments: Segments | None = None) -> None:
         self._heap.reserve(n)
 
     def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
         if isinstance(keys, int):
-            self._heap.append(keys, self._reverse_if_largest(priorities))
+            self._heap.append(keys, priorities)
         else:
-            self._heap.write(Batch(keys, self._reverse_if_largest(priorities), None), replace=False)
+            self._heap.write(Batch(keys, priorities, None), replace=False)
 
-    def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
-        keys, priorities, _ = self._heap.extract_padded(k, remove=remove)
-        return keys, self._reverse_if_largest(priorities)
+    def take(
+        self, k: int, segments: Segments | None = None, *, remove: bool, bound: Bound | None = None
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        if bound is not None:
+            return self._heap.extract(k, remove, bound)
+        return self._heap.extract_padded(k, remove=remove)[:2]
 
     def list_entries(self, size: int, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
         return self.take(size, remove=False)
@@ -55,8 +53,10 @@ class SortedRuns:
         entries = Entries(keys, priorities)
         self._runs, self._starts[heaps] = sorted_runs.push(self._runs, self._starts[heaps], sizes, entries, counts)
 
-    def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
-        assert segments is not None
+    def take(
+        self, k: int, segments: Segments | None = None, *, remove: bool, bound: Bound | None = None
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        assert segments is not None and bound is None
         taken = sorted_runs.take(self._runs, self._starts[segments.heaps], segments.counts)
         if remove:
             self._starts[segments.heaps] += segments.counts

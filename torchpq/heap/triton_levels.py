@@ -6,6 +6,7 @@ batches alone, and never from the heap's contents. docs/design.md shows why that
 
 import bisect
 import contextlib
+from collections.abc import Iterator
 
 import torch
 
@@ -80,7 +81,9 @@ def plan_buckets(widths: list[int]) -> list[BucketLimits]:
 class Levels:
     """The buffers for `capacity` signals in all. A heap that fits one level has no Resolves."""
 
-    def __init__(self, top_width: int, capacity: int, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, top_width: int, capacity: int, dtype: torch.dtype, device: torch.device, *, largest: bool = False
+    ) -> None:
         self.capacity = capacity
         self._device = device
         self.schedule = Schedule(top_width, capacity)
@@ -89,9 +92,9 @@ class Levels:
         self.orders = [StreamOrder(device) for _ in range(self.last + 1)]
         for order in self.orders:
             order.protect(self)
+        capacities = [*(min(bucket.capacity, capacity) for bucket in self.buckets), capacity]
         with self.all_ordered():
-            self.levels = [new_level(min(bucket.capacity, capacity), dtype, device) for bucket in self.buckets]
-            self.levels.append(new_level(capacity, dtype, device))
+            self.levels = [new_level(n_signals, dtype, device, largest=largest) for n_signals in capacities]
             self.levels[0].keep_scratch(min(top_width, capacity), self.levels[1] if self.last else None)
 
     def all_ordered(self) -> contextlib.ExitStack:
@@ -121,9 +124,14 @@ class Levels:
             self.resolve(i, fill=False)
         return self.levels[level]
 
-    def close(self, level: int, n_written: int, n_removed: int) -> None:
-        """Ends the operation, and refills the levels above."""
-        self.schedule.count_operation(level, n_written, n_removed)
+    def working_on(self, level: int) -> contextlib.AbstractContextManager[None]:
+        """The context of the launches on an open level. It orders them, and then refills the levels above."""
+        return self._refilling_after(level) if level else self.orders[0]
+
+    @contextlib.contextmanager
+    def _refilling_after(self, level: int) -> Iterator[None]:
+        with self.orders[level]:
+            yield
         for i in range(level - 1, -1, -1):
             self.resolve(i)
 
@@ -131,9 +139,8 @@ class Levels:
         """Moves all signals of `old` into these levels, which must be empty."""
         source = old.open(old.last, 0, 0)
         target = self.open(self.last, 0, 0)
-        with old.orders[-1], self.orders[-1]:
+        with self.working_on(self.last), old.orders[-1]:
             source.resolve(target, 0, 0)
-        self.close(self.last, 0, 0)
 
     def count_signals(self) -> int:
         with self.all_ordered():

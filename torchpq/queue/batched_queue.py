@@ -2,13 +2,14 @@
 
 import torch
 
-from torchpq_kernels.queue_layout import DROPPED, SIZE
+from torchpq_kernels.queue_layout import DROPPED, SIZE, Indices
 
 from .._core.backend import check_size, kernels
+from .._core.bounds import as_bound
 from .._core.compiling import eager, is_tracing
 from .._core.container import Container, Contents, exclusive, traceable
 from .._core.guard import Guard
-from .._core.inputs import TensorLike, as_count, as_tensor, check_dtype, exclude_absent, to_priorities
+from .._core.inputs import TensorLike, as_count, as_tensor, check_dtype, exclude_absent, is_plain, to_priorities
 from .._core.masks import split_mask, unmask
 from .._core.streams import refuse_to_wait
 from . import operators
@@ -19,7 +20,7 @@ from .payloads import Payload, check_direction, export_payload, import_payload, 
 _Popped = tuple[torch.Tensor, Payload, torch.Tensor]
 
 
-def _write(payload_buffers: list[PayloadBuffer], payload_indices: torch.Tensor, tensors: list[torch.Tensor]) -> None:
+def _write(payload_buffers: list[PayloadBuffer], payload_indices: Indices, tensors: list[torch.Tensor]) -> None:
     for buffer, rows in zip(payload_buffers, tensors, strict=True):
         buffer.scatter(payload_indices, rows)
 
@@ -68,17 +69,18 @@ class BatchedQueue(Container[RingStore]):
         """Adds a row of `priorities[B, K]` to each queue, with payload tensors `[B, K, ...]`, where `mask` is true."""
         self._push(priorities, payload, mask)
 
-    def pop(self, k: int = 1, mask: TensorLike = None) -> _Popped:
+    def pop(self, k: int = 1, mask: TensorLike = None, *, bound: TensorLike = None) -> _Popped:
         """Removes and returns each queue's best `k`: priorities `[B, k]`, the payload, and which of them are `valid`.
 
         Rows that are not valid come last, with the worst priority of the dtype and a payload of zeros. A queue that
-        a `[B]` mask leaves out keeps its entries, and has no valid row.
+        a `[B]` mask leaves out keeps its entries, and has no valid row. Entries that are worse than a scalar or `[B]`
+        `bound` stay.
         """
-        return self._pop(k, mask, remove=True)
+        return self._pop(k, mask, bound, remove=True)
 
-    def peek(self, k: int = 1, mask: TensorLike = None) -> _Popped:
-        """What `pop(k, mask)` would return. Nothing is removed."""
-        return self._pop(k, mask, remove=False)
+    def peek(self, k: int = 1, mask: TensorLike = None, *, bound: TensorLike = None) -> _Popped:
+        """What `pop` would return. Nothing is removed."""
+        return self._pop(k, mask, bound, remove=False)
 
     def prune(self, bound: TensorLike) -> None:
         """Removes the entries that are worse than a scalar or `[B]` bound. They do not count as `dropped`."""
@@ -122,24 +124,26 @@ class BatchedQueue(Container[RingStore]):
     @traceable
     def _push(self, priorities: TensorLike, payload: Payload, mask: TensorLike) -> None:
         store = self._store
-        priorities, absent = split_mask(priorities)
-        priorities = as_tensor(priorities, "priorities", self.device)
-        priorities = (priorities.detach() if priorities.requires_grad else priorities).contiguous()
-        if priorities.dim() != 2 or priorities.shape[0] != self.num_queues:
-            raise ValueError(f"priorities must have the shape [{self.num_queues}, K], not {list(priorities.shape)}")
-        check_size(priorities.numel(), "priorities")
-        mask = exclude_absent(None if mask is None else self._as_mask(mask, priorities.shape), absent, priorities)
+        absent = None
+        if not is_plain(priorities, 2, self.device):
+            priorities, absent = split_mask(priorities)
+            priorities = as_tensor(priorities, "priorities", self.device).detach().contiguous()
+        shape = priorities.shape
+        if len(shape) != 2 or shape[0] != self.num_queues:
+            raise ValueError(f"priorities must have the shape [{self.num_queues}, K], not {list(shape)}")
+        check_size(shape[0] * shape[1], "priorities")
+        mask = exclude_absent(None if mask is None else self._as_mask(mask, shape), absent, priorities)
         if is_tracing():
             self._trace_push(priorities, payload, mask)
             return
-        form, tensors = split_payload(payload, priorities.shape, self.device, store.form, store.payload_buffers)
+        form, tensors = split_payload(payload, shape, self.device, store.form, store.payload_buffers)
         payload_buffers = store.payload_buffers
         if form is not store.form:
-            form.is_provisional = priorities.shape[1] == 0
+            form.is_provisional = shape[1] == 0
             payload_buffers = self._new_buffers(tensors)
         priorities = to_priorities(priorities, self.dtype, mask, self.validate)
         with store.guard.mutation:
-            if priorities.shape[1]:
+            if shape[1]:
                 _write(payload_buffers, operators.push.function(store, priorities, mask, validate=False), tensors)
             store.form = form
             store.payload_buffers = payload_buffers
@@ -163,23 +167,23 @@ class BatchedQueue(Container[RingStore]):
         _write(store.payload_buffers, operators.push.trace(store, priorities, mask, validate=self.validate), tensors)
 
     @traceable
-    def _pop(self, k: int, mask: TensorLike, remove: bool) -> _Popped:
+    def _pop(self, k: int, mask: TensorLike, bound: TensorLike, remove: bool) -> _Popped:
         store = self._store
         k = as_count(k, "k")
         check_size(self.num_queues * k, "entries")
         mask = None if mask is None else self._as_mask(mask, (self.num_queues,))
-        priorities, payload_indices, valid = self._dispatch(operators.pop)(store, k, mask, remove)
+        bound = None if bound is None else as_bound(bound, self.device, self.num_queues)
+        validate = self.validate and bound is not None
+        priorities, payload_indices, valid = self._dispatch(operators.pop)(
+            store, k, mask, bound, remove, validate=validate
+        )
         tensors = [buffer.gather(payload_indices) for buffer in store.payload_buffers]
         return priorities, store.form and store.form.fill(tensors), valid
 
     @traceable
     def _prune(self, bound: TensorLike) -> None:
-        bounds = as_tensor(bound, "bound", self.device).detach()
-        if bounds.is_complex() or bounds.dtype == torch.bool:
-            raise TypeError(f"bound must be real numbers, not {bounds.dtype}")
-        if bounds.dim() and bounds.shape != (self.num_queues,):
-            raise ValueError(f"bound must be a scalar or have the shape [{self.num_queues}], not {list(bounds.shape)}")
-        self._dispatch(operators.prune)(self._store, bounds.reshape(-1).contiguous(), validate=self.validate)
+        bound = as_bound(bound, self.device, self.num_queues)
+        self._dispatch(operators.prune)(self._store, bound, validate=self.validate)
 
     @traceable
     def _count(self, column: int) -> torch.Tensor:
@@ -201,7 +205,9 @@ class BatchedQueue(Container[RingStore]):
         store = self._store
         sizes = operators.count.function(store, SIZE)
         dropped = operators.count.function(store, DROPPED)
-        priorities, payload_indices, _ = operators.pop.function(store, int(sizes.max()), mask=None, remove=False)
+        priorities, payload_indices, _ = operators.pop.function(
+            store, int(sizes.max()), mask=None, bound=None, remove=False, validate=False
+        )
         payload = export_payload(store.form, [buffer.gather(payload_indices) for buffer in store.payload_buffers])
         return payload | {
             "sizes": sizes,

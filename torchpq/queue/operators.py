@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 
 import torch
 
-from torchpq_kernels.queue_layout import N_SORTED, SIDE_SIZE, SIZE, Rings, new_popped
+from torchpq_kernels.queue_layout import N_SORTED, SIDE_SIZE, SIZE, Indices, Rings, new_popped
 
 from .._core.backend import kernels
 from .._core.guard import Guard
-from .._core.inputs import check_not_nan, to_int64, to_priorities
+from .._core.inputs import to_priorities
 from .._core.store import Store, StoreOperator
 from .payload_buffer import PayloadBuffer
 from .payloads import Form
@@ -42,44 +42,32 @@ class RingStore(Store):
         return buffer
 
 
-def _push(store: RingStore, priorities: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> torch.Tensor:
+def _push(store: RingStore, priorities: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> Indices:
     backend, dtype, largest = store.settings
     priorities = to_priorities(priorities, dtype, mask, validate)
     return kernels(backend).push_rows(store.rings, priorities, mask, largest=largest)
 
 
-def _pop(store: RingStore, k: int, mask: torch.Tensor | None, remove: bool) -> _Triple:
+def _pop(
+    store: RingStore, k: int, mask: torch.Tensor | None, bound: torch.Tensor | None, remove: bool, validate: bool
+) -> tuple[torch.Tensor, Indices, torch.Tensor]:
     backend, dtype, largest = store.settings
-    return kernels(backend).pop_rows(store.rings, k, mask, dtype, remove=remove, largest=largest)
+    worst = None
+    if bound is not None:
+        worst, is_attainable = store.round_bound(bound, validate=validate)
+        if is_attainable is not None:
+            is_attainable = is_attainable.expand(len(store.rings.counts))
+            mask = is_attainable.contiguous() if mask is None else mask & is_attainable
+    return kernels(backend).pop_rows(store.rings, k, mask, worst, dtype, remove=remove, largest=largest)
 
 
-def _as_whole_bounds(bounds: torch.Tensor, dtype: torch.dtype, largest: bool) -> tuple[torch.Tensor, torch.Tensor]:
-    """Converts bounds to an integer dtype: the worst priority that each one keeps, and whether it keeps none at all."""
-    limits = torch.iinfo(dtype)
-    if bounds.is_floating_point():
-        worst = -torch.inf if largest else torch.inf
-        bounds = bounds.double().nan_to_num(worst, torch.inf, -torch.inf)
-        bounds = bounds.ceil() if largest else bounds.floor()
-        is_above = bounds >= float(limits.max + 1)
-    else:
-        bounds = to_int64(bounds, "bound")
-        is_above = bounds > limits.max
-    is_below = bounds < limits.min
-    whole = bounds.to(dtype).masked_fill(is_above, limits.max).masked_fill(is_below, limits.min)
-    return whole, is_above if largest else is_below
-
-
-def _prune(store: RingStore, bounds: torch.Tensor, validate: bool) -> None:
-    backend, dtype, largest = store.settings
-    if validate:
-        check_not_nan(bounds.double() if bounds.dtype == torch.bfloat16 else bounds, "bound")
-    if dtype.is_floating_point or bounds.dtype == dtype:
-        bounds = bounds.to(dtype)
-    else:
-        bounds, is_emptied = _as_whole_bounds(bounds, dtype, largest)
+def _prune(store: RingStore, bound: torch.Tensor, validate: bool) -> None:
+    backend, _, largest = store.settings
+    worst, is_attainable = store.round_bound(bound, validate=validate)
+    if is_attainable is not None:
         for column in N_SORTED, SIDE_SIZE, SIZE:
-            store.rings.counts[:, column].masked_fill_(is_emptied, 0)
-    kernels(backend).prune_rows(store.rings, bounds, largest=largest)
+            store.rings.counts[:, column].mul_(is_attainable)
+    kernels(backend).prune_rows(store.rings, worst, largest=largest)
 
 
 def _count(store: RingStore, column: int) -> torch.Tensor:

@@ -1,13 +1,17 @@
 """The storage of one payload tensor."""
 
+import math
+
+import numpy as np
 import torch
 
-from torchpq_kernels.tensors import empty
+from torchpq_kernels.queue_layout import Indices, as_index_tensor
+from torchpq_kernels.tensors import IN_NUMPY, empty
 
 from .._core.compiling import is_tracing, register
 from .._core.guard import Guard
 
-_PLAIN = (torch.int64, torch.int32, torch.float32, torch.float64, torch.uint8, torch.bool)
+_MAX_SHORT_ROW_BYTES = 256  # for longer rows, torch's threads matter more than the cost of its calls
 
 
 def _gather_rows(storage: torch.Tensor, payload_indices: torch.Tensor) -> torch.Tensor:
@@ -22,34 +26,34 @@ register("gather_rows", _gather_rows, _gather_rows)
 
 
 class PayloadBuffer:
-    """A row for each payload index. On the host, scalar rows are moved by NumPy, whose calls are cheaper."""
+    """A row for each payload index. On the host, NumPy moves short rows, because its calls are cheaper."""
 
     def __init__(self, like: torch.Tensor, capacity: int, guard: Guard) -> None:
         """`like` gives the dtype, the device and the shape of a row."""
+        self.dtype = like.dtype
+        self.row_shape = tuple(like.shape[1:])
         with torch.inference_mode(mode=False):  # it is written to in any mode
-            self.tensor = empty(like, capacity, *like.shape[1:])
+            self.tensor = empty(like, capacity, *self.row_shape)
         guard.protect(self.tensor)
-        uses_numpy = not guard.on_streams and like.dim() == 1 and like.dtype in _PLAIN
-        self._numbers = self.tensor.numpy() if uses_numpy else None
+        is_short = math.prod(self.row_shape) * self.dtype.itemsize <= _MAX_SHORT_ROW_BYTES
+        uses_numpy = not guard.on_streams and is_short and self.dtype in IN_NUMPY
+        self._array = self.tensor.numpy() if uses_numpy else None
 
     def write(self, start: int, end: int, rows: torch.Tensor) -> None:
-        if self._numbers is None:
+        if self._array is None:
             self.tensor[start:end] = rows
-        elif end - start == 1:
-            self._numbers[start] = rows.item()
         else:
-            self._numbers[start:end] = rows.numpy(force=True)
+            self._array[start:end] = rows.numpy(force=True)
 
-    def scatter(self, payload_indices: torch.Tensor, rows: torch.Tensor) -> None:
+    def scatter(self, payload_indices: Indices, rows: torch.Tensor) -> None:
         """Both arguments begin with the dimensions `[B, K]` of a batched push."""
-        if is_tracing() or self._numbers is None:
-            self.tensor.index_copy_(0, payload_indices.flatten(), rows.flatten(0, 1))
+        if isinstance(payload_indices, np.ndarray) and self._array is not None:
+            self._array[payload_indices] = rows.numpy(force=True)
         else:
-            self._numbers[payload_indices.numpy()] = rows.numpy(force=True)
+            self.tensor.index_copy_(0, as_index_tensor(payload_indices).flatten(), rows.flatten(0, 1))
 
-    def gather(self, payload_indices: torch.Tensor) -> torch.Tensor:
-        if is_tracing():
-            return torch.ops.torchpq.gather_rows(self.tensor, payload_indices)
-        if self._numbers is None:
-            return _gather_rows(self.tensor, payload_indices)
-        return torch.from_numpy(self._numbers.take(payload_indices.numpy()))
+    def gather(self, payload_indices: Indices) -> torch.Tensor:
+        if isinstance(payload_indices, np.ndarray) and self._array is not None:
+            return torch.from_numpy(self._array.take(payload_indices, 0))
+        gather_rows = torch.ops.torchpq.gather_rows if is_tracing() else _gather_rows
+        return gather_rows(self.tensor, as_index_tensor(payload_indices))

@@ -84,6 +84,7 @@ class Form:
         self._outline = outline
         self._types = types
         self.names = sorted(part for part in _parts(outline).values() if isinstance(part, str))
+        self._positions = {name: i for i, name in enumerate(self.names)}
 
     @classmethod
     def of(cls, payload: Payload) -> Self:
@@ -91,19 +92,32 @@ class Form:
         return cls(_outline(payload), types)
 
     def flatten(self, payload: Payload) -> list[Payload]:
-        if self._outline == _ROOT and isinstance(payload, torch.Tensor):
-            return [payload]
-        if (outline := _outline(payload)) != self._outline:
-            raise ValueError(f"the payload has the form {outline}, but earlier ones had {self._outline}")
-        parts = _parts(payload)
-        return [parts[name] for name in self.names]
+        leaves = [None] * len(self.names)
+        if not self._collect(self._outline, payload, leaves):
+            raise ValueError(f"the payload has the form {_outline(payload)}, but earlier ones had {self._outline}")
+        return leaves
+
+    def _collect(self, outline: Outline, payload: Payload, leaves: list[Payload]) -> bool:
+        """Puts the tensors of a part of the payload into `leaves`. Returns whether the part has this outline."""
+        if isinstance(outline, str):
+            leaves[self._positions[outline]] = payload
+            return payload is not None and not isinstance(payload, (dict, tuple))
+        if isinstance(outline, dict):
+            if not isinstance(payload, dict) or payload.keys() != outline.keys():
+                return False
+            return all(self._collect(part, payload[key], leaves) for key, part in outline.items())
+        if isinstance(outline, tuple):
+            if not isinstance(payload, tuple) or len(payload) != len(outline):
+                return False
+            return all(self._collect(part, payload[i], leaves) for i, part in enumerate(outline))
+        return payload is None
 
     def fill(self, tensors: list[torch.Tensor]) -> Payload:
-        if self._outline == _ROOT:
-            return tensors[0]
-        return self._fill(self._outline, _ROOT, dict(zip(self.names, tensors, strict=True)))
+        return tensors[0] if self._outline == _ROOT else self._fill(self._outline, _ROOT, tensors)
 
-    def _fill(self, outline: Outline, path: str, tensors: dict[str, torch.Tensor]) -> Payload:
+    def _fill(self, outline: Outline, path: str, tensors: list[torch.Tensor]) -> Payload:
+        if isinstance(outline, str):
+            return tensors[self._positions[outline]]
         if isinstance(outline, dict):
             items = {key: self._fill(value, f"{path}[{key!r}]", tensors) for key, value in outline.items()}
             return self._types[path](items) if path in self._types else items
@@ -111,7 +125,7 @@ class Form:
             values = [self._fill(value, f"{path}[{i}]", tensors) for i, value in enumerate(outline)]
             kind: Callable[..., Payload] = self._types.get(path, tuple)
             return kind(*values) if hasattr(kind, "_fields") else kind(values)
-        return None if outline is None else tensors[outline]
+        return None
 
 
 def export_payload(form: Form | None, tensors: list[torch.Tensor]) -> Contents:
@@ -149,7 +163,7 @@ def _advising_on_lists(value: Payload) -> Iterator[None]:
 
 
 def _as_rows(
-    name: str, value: Payload, shape: Sequence[int], device: torch.device, buffer: torch.Tensor | None
+    name: str, value: Payload, shape: Sequence[int], device: torch.device, buffer: PayloadBuffer | None
 ) -> torch.Tensor:
     """One tensor of a payload, checked against the `shape` of the priorities. For a scalar priority, it is one row."""
     if isinstance(value, list) and not is_tracing():
@@ -163,22 +177,32 @@ def _as_rows(
     return rows
 
 
-def _check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], buffer: torch.Tensor | None) -> None:
+def _check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], buffer: PayloadBuffer | None) -> None:
     """`rows` must begin with the `shape` of the priorities, and continue as the earlier rows in `buffer` do."""
     n_dims = len(shape)
-    if buffer is not None and buffer.dim() == 1 and rows.shape == shape and rows.dtype == buffer.dtype:
-        return  # the usual case, kept cheap for pushes of a single row
     if rows.shape[:n_dims] != shape:
         if n_dims == 1:
             check_lengths(**{"priorities": shape[0], name: len(rows)})
         raise ValueError(f"{name} has the shape {list(rows.shape)}, but must begin with the priorities' {list(shape)}")
     if buffer is None or 0 in shape:
         return
-    if rows.dtype != buffer.dtype or rows.shape[n_dims:] != buffer.shape[1:]:
+    if rows.dtype != buffer.dtype or rows.shape[n_dims:] != buffer.row_shape:
         raise ValueError(
             f"{name} has {rows.dtype} rows of shape {list(rows.shape[n_dims:])}, "
-            f"but earlier ones were {buffer.dtype} of shape {list(buffer.shape[1:])}"
+            f"but earlier ones were {buffer.dtype} of shape {list(buffer.row_shape)}"
         )
+
+
+def _fits(value: Payload, shape: Sequence[int], device: torch.device, buffer: PayloadBuffer) -> bool:
+    """Whether this is the usual tensor of a payload, which needs no conversion."""
+    return (
+        type(value) is torch.Tensor
+        and len(shape) > 0
+        and value.shape == (*shape, *buffer.row_shape)
+        and value.dtype is buffer.dtype
+        and value.device == device
+        and not value.requires_grad
+    )
 
 
 def split_payload(
@@ -196,8 +220,10 @@ def split_payload(
         form = Form.of(payload)
         payload_buffers = []
     tensors = form.flatten(payload)
-    for i, name in enumerate(form.names):
-        tensors[i] = _as_rows(name, tensors[i], shape, device, payload_buffers[i].tensor if payload_buffers else None)
+    for i, rows in enumerate(tensors):
+        buffer = payload_buffers[i] if payload_buffers else None
+        if buffer is None or not _fits(rows, shape, device, buffer):
+            tensors[i] = _as_rows(form.names[i], rows, shape, device, buffer)
     return form, tensors
 
 

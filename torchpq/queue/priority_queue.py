@@ -8,10 +8,25 @@ from dataclasses import dataclass, field
 
 import torch
 
+from torchpq_kernels.queue_layout import Indices
+from torchpq_kernels.tensors import Bound
+
+from .._core.bounds import as_bound, round_bound
 from .._core.compiling import eager
 from .._core.container import Container, Contents, exclusive
 from .._core.guard import Guard
-from .._core.inputs import TensorLike, as_count, as_tensor, as_vector, check_dtype, exclude_absent, to_priorities
+from .._core.inputs import (
+    TensorLike,
+    as_count,
+    as_limit,
+    as_mask,
+    as_tensor,
+    as_vector,
+    check_dtype,
+    exclude_absent,
+    is_plain,
+    to_priorities,
+)
 from .._core.masks import split_mask
 from .._core.store import Store
 from ..heap.index_heap import IndexHeap, new_index_heap
@@ -59,7 +74,7 @@ class _Store(Store):
             self.n_used += n
             self.size += n
 
-    def gather(self, payload_indices: torch.Tensor) -> list[torch.Tensor]:
+    def gather(self, payload_indices: Indices) -> list[torch.Tensor]:
         return [buffer.gather(payload_indices) for buffer in self.payload_buffers]
 
 
@@ -95,17 +110,24 @@ class PriorityQueue(Container[_Store]):
         self.clear()
 
     @exclusive
-    def push(self, priorities: TensorLike, payload: Payload = None) -> None:
-        """Adds a row of the payload under each priority. Under a scalar priority, the payload is that one row."""
+    def push(self, priorities: TensorLike, payload: Payload = None, mask: TensorLike = None) -> None:
+        """Adds a row of the payload under each priority, where `mask` is true.
+
+        Under a scalar priority, the payload is that one row.
+        """
         store = self._store
-        priorities, absent = split_mask(priorities)
-        given = as_tensor(priorities, "priorities", self.device)
-        priorities = to_priorities(as_vector(given, "priorities"), self.dtype, mask=None, validate=True)
+        given = priorities
+        if mask is not None or not is_plain(priorities, 1, self.device):
+            priorities, absent = split_mask(priorities)
+            given = as_tensor(priorities, "priorities", self.device)
+            priorities = as_vector(given, "priorities")
+            mask = exclude_absent(as_mask(mask, self.device, priorities=len(priorities)), absent, priorities)
+        priorities = to_priorities(priorities, self.dtype, mask, validate=True)
         form, tensors = split_payload(payload, given.shape, self.device, store.form, store.payload_buffers)
-        if absent is not None:
-            present = exclude_absent(None, absent, priorities)
-            priorities = priorities[present]
-            tensors = [rows[present] for rows in tensors]
+        if mask is not None:
+            chosen = mask.nonzero()[:, 0]
+            priorities = priorities.index_select(0, chosen)
+            tensors = [rows.index_select(0, chosen) for rows in tensors]
         if priorities.shape[0]:
             store.add(priorities, form, tensors)
         elif form is not store.form:
@@ -113,14 +135,29 @@ class PriorityQueue(Container[_Store]):
             store.add(priorities, form, tensors)
 
     @exclusive
-    def pop(self, k: int = 1) -> tuple[torch.Tensor, Payload]:
-        """Removes and returns the priorities and the payload of the best `k`, or of all if there are fewer."""
-        return self._take(k, remove=True)
+    def pop(self, k: int | None = 1, *, bound: TensorLike = None) -> tuple[torch.Tensor, Payload]:
+        """Removes and returns the priorities and the payload of the best `k`, or of all if there are fewer.
+
+        Entries that are worse than `bound` stay. `k=None` sets no limit on the number.
+        """
+        return self._take(k, bound, remove=True)
 
     @exclusive
-    def peek(self, k: int = 1) -> tuple[torch.Tensor, Payload]:
-        """What `pop(k)` would return. Nothing is removed."""
-        return self._take(k, remove=False)
+    def peek(self, k: int | None = 1, *, bound: TensorLike = None) -> tuple[torch.Tensor, Payload]:
+        """What `pop` would return. Nothing is removed."""
+        return self._take(k, bound, remove=False)
+
+    @exclusive
+    def prune(self, bound: TensorLike) -> None:
+        """Removes the entries that are worse than `bound`, and gives back their memory."""
+        store = self._store
+        worst, is_attainable = self._round_bound(bound)
+        with store.guard.mutation:
+            payload_indices, priorities = store.heap.list_entries(store.size, store.n_used)
+        is_kept = priorities >= worst if self.largest else priorities <= worst
+        kept = (is_kept if is_attainable is None else is_kept & is_attainable).nonzero()[:, 0]
+        if len(kept) < store.size:
+            self._keep_only(payload_indices[kept], priorities[kept])
 
     @exclusive
     def truncate(self, k: int) -> None:
@@ -150,19 +187,23 @@ class PriorityQueue(Container[_Store]):
         heap = new_index_heap(backend, self.batch_size, self.dtype, device, largest=self.largest)
         return _Store(heap, guard)
 
-    def _take(self, k: int, *, remove: bool) -> tuple[torch.Tensor, Payload]:
+    def _round_bound(self, bound: TensorLike) -> Bound:
+        return round_bound(as_bound(bound, self.device), self.dtype, self.device, largest=self.largest, validate=True)
+
+    def _take(self, k: int | None, bound: TensorLike, *, remove: bool) -> tuple[torch.Tensor, Payload]:
         store = self._store
-        k = min(as_count(k, "k"), store.size)
+        k = min(as_limit(k), store.size)
+        rounded = None if bound is None else self._round_bound(bound)
         with store.guard.mutation:
-            payload_indices, priorities = store.heap.take(k, remove=remove)
+            payload_indices, priorities = store.heap.take(k, remove=remove, bound=rounded)
             payload = store.form and store.form.fill(store.gather(payload_indices))
             if remove:
-                store.size -= k
+                store.size -= len(payload_indices)
                 if store.n_used > min(_MAX_ROWS_PER_ENTRY * store.size + _MIN_CAPACITY, _MAX_INDEX):
                     self._keep_only(*store.heap.list_entries(store.size, store.n_used))
         return priorities, payload
 
-    def _keep_only(self, payload_indices: torch.Tensor, priorities: torch.Tensor) -> None:
+    def _keep_only(self, payload_indices: Indices, priorities: torch.Tensor) -> None:
         """Compacts these entries into new buffers. The guard stays the same, because the current call is inside it."""
         old = self._store
         new = self._empty_store(self.device, self.backend, old.guard)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchpq_kernels import search_layout as layout
+from torchpq_kernels.queue_layout import as_index_tensor
 from torchpq_kernels.search_layout import Entries, Parents, Segments
 
 from .._core.backend import MAX_ITEMS, check_size, kernels
@@ -163,7 +164,8 @@ class Search:
         counts = np.minimum(self._sizes[problems], min(k, MAX_ITEMS))
         segments = Segments(problems, self._sizes[problems], counts)
         with self._calling_stream:
-            taken = Entries(*self._open.take(int(counts.sum()), segments, remove=True))
+            keys, f = self._open.take(int(counts.sum()), segments, remove=True)
+            taken = Entries(as_index_tensor(keys), f)
         self._sizes[problems] -= counts
         parents = self.store.new_parents(len(taken.keys))
         self._kernels.filter_stale(self.store.nodes, taken, self._settings.weight, self._counters, parents)

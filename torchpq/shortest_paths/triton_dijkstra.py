@@ -27,7 +27,7 @@ def _launch(levels: Levels, rounds: Rounds, n_rounds: int) -> None:
     levels.open(0, width, width)
     with levels.orders[0]:
         rounds.run(width, capacity, n_rounds)
-    levels.close(0, width, width)
+    levels.schedule.count_operation(0, width, width)
 
 
 def _run_rounds(levels: Levels, plan: RoundPlan, csr: Csr, query: Query, distances: torch.Tensor) -> bool:

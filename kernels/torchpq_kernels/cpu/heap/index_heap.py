@@ -3,10 +3,10 @@
 A one-word entry packs a 32-bit code above a 32-bit key.
 """
 
-from ..primitives.codes import decode, encode, reverse_order
-from ..primitives.native import Array, data_ptr, inline, jit, memcpy_words
+from ..primitives.codes import MAX_CODE, bound_code, decode, encode, reverse_order
+from ..primitives.native import Array, Number, data_ptr, inline, jit, memcpy_words
 from .buckets import load, store, words_of
-from .levels import EXTRACTED, MAX_EXTRACTED, N_STORED, distribute_pending, extract_top
+from .levels import EXTRACTED, LARGEST, MAX_EXTRACTED, N_STORED, count_candidates, distribute_pending, extract_top
 
 _KEY_BITS = 32
 
@@ -30,49 +30,85 @@ def _heap_at(arrays: _Heaps, heap: int) -> tuple[Array, Array]:
     return entries[starts[heap] * words_of(entries) :], states[heap]
 
 
+@inline
+def _store_entry(entries: Array, state: Array, i: int, key: int, priority: Number) -> None:
+    store(entries, i, _pack(entries, encode(reverse_order(priority, state[LARGEST] != 0)), key))
+
+
 @jit
-def push(
-    arrays: _Heaps, segments: tuple[Array, Array], first_key: int, keys: Array, priorities: Array, largest: bool
-) -> None:
-    """`segments` has the heaps, and the number of entries for each. Without `keys`, they count from `first_key`."""
-    heaps, counts = segments
-    first = 0
-    for i in range(len(heaps)):
-        entries, state = _heap_at(arrays, heaps[i])
-        offset = state[N_STORED] - first
-        for j in range(first, first + counts[i]):
-            key = data_ptr(keys)[j] if len(keys) else first_key + j
-            store(entries, offset + j, _pack(entries, encode(reverse_order(data_ptr(priorities)[j], largest)), key))
-        state[N_STORED] += counts[i]
-        first += counts[i]
+def append(entries: Array, state: Array, first_key: int, priorities: Array) -> None:
+    """Adds entries under the keys from `first_key` on."""
+    first = state[N_STORED]
+    for i in range(len(priorities)):
+        _store_entry(entries, state, first + i, first_key + i, data_ptr(priorities)[i])
+    state[N_STORED] += len(priorities)
 
 
 @inline
-def _extract_from(entries: Array, state: Array, keys: Array, priorities: Array, largest: bool, removing: bool) -> None:
-    extracted = data_ptr(state[EXTRACTED:])
-    distribute_pending(entries, state)
-    for n in range(0, len(keys), MAX_EXTRACTED):
-        for i in range(extract_top(entries, state, min(len(keys) - n, MAX_EXTRACTED), in_order=True)):
-            code, data_ptr(keys)[n + i] = _unpack(entries, (extracted[2 * i], extracted[2 * i + 1]))
-            data_ptr(priorities)[n + i] = reverse_order(decode(code, priorities), largest)
-    if not removing:
-        first = state[N_STORED]
-        for i in range(len(keys)):
-            store(entries, first + i, _pack(entries, encode(reverse_order(priorities[i], largest)), keys[i]))
-        state[N_STORED] += len(keys)
+def _push(entries: Array, state: Array, keys: Array, priorities: Array) -> None:
+    first = state[N_STORED]
+    for i in range(len(keys)):
+        _store_entry(entries, state, first + i, data_ptr(keys)[i], data_ptr(priorities)[i])
+    state[N_STORED] += len(keys)
 
 
 @jit
-def extract(
-    arrays: _Heaps, segments: tuple[Array, Array], keys: Array, priorities: Array, largest: bool, removing: bool
-) -> None:
-    """Fills `keys` and `priorities` with the smallest entries of each heap, in order. Each must hold that many."""
-    heaps, counts = segments
+def push_to_each(arrays: _Heaps, heaps: Array, counts: Array, keys: Array, priorities: Array) -> None:
+    """Adds `counts[i]` of the entries to the heap `heaps[i]`."""
     first = 0
     for i in range(len(heaps)):
         entries, state = _heap_at(arrays, heaps[i])
         end = first + counts[i]
-        _extract_from(entries, state, keys[first:end], priorities[first:end], largest, removing)
+        _push(entries, state, keys[first:end], priorities[first:end])
+        first = end
+
+
+@inline
+def _max_stored_code(entries: Array, state: Array, bound: Array) -> int:
+    """The largest first word that an entry within the bound can have."""
+    if len(bound) == 0:
+        return MAX_CODE
+    return _pack(entries, bound_code(bound, 0, state[LARGEST] != 0), 2**_KEY_BITS - 1)[0]
+
+
+@jit
+def max_within(entries: Array, state: Array, bound: Array) -> int:
+    """An upper limit on the number of entries within `bound[1]`."""
+    return count_candidates(entries, state, _max_stored_code(entries, state, bound))
+
+
+@jit
+def extract(entries: Array, state: Array, keys: Array, priorities: Array, bound: Array, removing: bool) -> int:
+    """Fills `keys` and `priorities` with the best entries, and returns how many. `bound` holds one priority or none."""
+    extracted = data_ptr(state[EXTRACTED:])
+    largest = state[LARGEST] != 0
+    max_code = _max_stored_code(entries, state, bound)
+    distribute_pending(entries, state)
+    n = 0
+    while n < len(keys):
+        n_extracted = extract_top(entries, state, min(len(keys) - n, MAX_EXTRACTED), max_code, in_order=True)
+        if n_extracted == 0:
+            break
+        for i in range(n_extracted):
+            code, data_ptr(keys)[n + i] = _unpack(entries, (extracted[2 * i], extracted[2 * i + 1]))
+            data_ptr(priorities)[n + i] = reverse_order(decode(code, priorities), largest)
+        n += n_extracted
+    if not removing:
+        _push(entries, state, keys[:n], priorities)
+    return n
+
+
+@jit
+def extract_from_each(
+    arrays: _Heaps, heaps: Array, counts: Array, keys: Array, priorities: Array, removing: bool
+) -> None:
+    """Fills `keys` and `priorities` with the best `counts[i]` entries of the heap `heaps[i]`, which must exist."""
+    no_bound = priorities[:0]
+    first = 0
+    for i in range(len(heaps)):
+        entries, state = _heap_at(arrays, heaps[i])
+        end = first + counts[i]
+        extract(entries, state, keys[first:end], priorities[first:end], no_bound, removing)
         first = end
 
 
@@ -88,9 +124,10 @@ def relocate(arrays: _Heaps, heaps: Array, new_entries: Array, new_starts: Array
 
 
 @jit
-def scatter_by_key(entries: Array, n: int, largest: bool, priorities: Array, is_present: Array) -> None:
-    """Writes each of the `n` entries to the row of its key."""
-    for i in range(n):
+def scatter_by_key(entries: Array, state: Array, priorities: Array, is_present: Array) -> None:
+    """Writes each entry to the row of its key."""
+    largest = state[LARGEST] != 0
+    for i in range(state[N_STORED]):
         code, key = _unpack(entries, load(entries, i))
         data_ptr(priorities)[key] = reverse_order(decode(code, priorities), largest)
         is_present[key] = True

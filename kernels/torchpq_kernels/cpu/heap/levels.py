@@ -24,7 +24,8 @@ N_DISTRIBUTED = 2  # the entries that are not pending
 N_STALE = 3  # the entries whose code is no longer the table's
 HORIZON = 4  # the largest code that the levels hold; keys with larger codes are only in the table
 TOP = 5  # the number of the top level; the deepest is 0
-_DRAWS = 6  # the random numbers drawn so far
+LARGEST = 6  # whether the largest priority is the best, so that codes are those of the reversed priorities
+_DRAWS = 7  # the random numbers drawn so far
 # The arrays that follow them.
 _START = 8  # where each level's bucket begins
 _PIVOT = _START + _MAX_LEVELS  # each level's pivot, as (code, key)
@@ -168,9 +169,22 @@ def _split_top(entries: Array, words: Array, lo: int, end: int, by_vectors: bool
     return end
 
 
+@inline
+def count_candidates(entries: Array, words: Array, max_code: int) -> int:
+    """The entries in those levels that may hold a code up to `max_code`."""
+    distribute_pending(entries, words)
+    level = words[TOP]
+    while level > 0 and words[_PIVOT + 2 * level] <= max_code:
+        level -= 1
+    return words[N_STORED] - words[_START + level]
+
+
 @jit
-def extract_top(entries: Array, words: Array, k: int, in_order: bool) -> int:
-    """Moves the `k` smallest entries, or all, to `words[EXTRACTED:]`, and returns how many. `k <= MAX_EXTRACTED`."""
+def extract_top(entries: Array, words: Array, k: int, max_code: int, in_order: bool) -> int:
+    """Moves up to `k <= MAX_EXTRACTED` of the smallest entries to `words[EXTRACTED:]`, and returns how many.
+
+    If they are taken `in_order`, it stops at the first code above `max_code`.
+    """
     state = data_ptr(words)
     by_vectors = k >= _MIN_VECTORISED
     n = 0
@@ -182,6 +196,9 @@ def extract_top(entries: Array, words: Array, k: int, in_order: bool) -> int:
             if not whole:
                 sort(entries, lo, end, by_vectors)
             for _ in range(min(k - n, end - lo)):
+                if load(entries, end - 1)[0] > max_code:
+                    k = n
+                    break
                 end -= 1
                 state[EXTRACTED + 2 * n], state[EXTRACTED + 2 * n + 1] = load(entries, end)
                 n += 1

@@ -8,25 +8,27 @@ Callers reserve memory first. The table needs room for the new keys. `entries` n
 many as the table or the levels hold, whichever is more, plus one.
 """
 
-from ..primitives.codes import decode, encode
+from ..primitives.codes import MAX_CODE, bound_code, decode, encode, reverse_order
 from ..primitives.native import Array, cmov, data_ptr, inline, jit
 from .buckets import load, store
 from .levels import (
     EXTRACTED,
     HORIZON,
+    LARGEST,
     MAX_EXTRACTED,
     N_DISTRIBUTED,
     N_LIVE,
     N_STALE,
     N_STORED,
     TOP,
+    count_candidates,
     distribute_pending,
     extract_top,
     sample_pivot,
 )
 from .table import LOOKAHEAD, admits, count_slots, dump, find, prefetch_slot, put, remove
 
-NO_HORIZON = 2**63 - 1
+NO_HORIZON = MAX_CODE
 _NO_LEVELS = -(2**63)  # a horizon that makes the next extraction rebuild the levels from the table
 _NEAR_SHARE = 32  # a new horizon keeps one entry in this many
 _CACHED_WORDS = 2**15  # a table this small needs no prefetching
@@ -69,6 +71,7 @@ def write(table: Array, entries: Array, state: Array, keys: Array, priorities: A
     n_stored = state[N_STORED]
     n_stale = state[N_STALE]
     horizon = state[HORIZON]
+    largest = state[LARGEST] != 0
     n_prefetched = len(keys) if table.size > _CACHED_WORDS else 0
     for i in range(min(LOOKAHEAD, n_prefetched)):
         prefetch_slot(table, data_ptr(keys)[i])
@@ -76,7 +79,7 @@ def write(table: Array, entries: Array, state: Array, keys: Array, priorities: A
         if i + LOOKAHEAD < n_prefetched:
             prefetch_slot(table, data_ptr(keys)[i + LOOKAHEAD])
         key = data_ptr(keys)[i]
-        code = encode(data_ptr(priorities)[i])
+        code = encode(reverse_order(data_ptr(priorities)[i], largest))
         slot = find(table, key)
         absent = slots[2 * slot] == 0
         old = slots[2 * slot + 1]
@@ -92,6 +95,18 @@ def write(table: Array, entries: Array, state: Array, keys: Array, priorities: A
 
 
 @jit
+def write_if_valid(table: Array, entries: Array, state: Array, keys: Array, priorities: Array, replace: bool) -> bool:
+    """Writes nothing if the lengths differ, a key is out of range, or a priority is NaN."""
+    if len(keys) != len(priorities):
+        return False
+    for i in range(len(keys)):
+        if not admits(table, keys[i]) or priorities[i] != priorities[i]:
+            return False
+    write(table, entries, state, keys, priorities, replace)
+    return True
+
+
+@jit
 def delete(table: Array, state: Array, keys: Array) -> None:
     slots = data_ptr(table)
     for i in range(len(keys)):
@@ -104,7 +119,7 @@ def delete(table: Array, state: Array, keys: Array) -> None:
 
 
 @jit
-def look_up(table: Array, keys: Array, priorities: Array, present: Array) -> None:
+def look_up(table: Array, state: Array, keys: Array, priorities: Array, present: Array) -> None:
     """Fills in the priorities of the keys that are there, and leaves the others."""
     slots = data_ptr(table)
     for i in range(len(keys)):
@@ -112,7 +127,7 @@ def look_up(table: Array, keys: Array, priorities: Array, present: Array) -> Non
         if admits(table, keys[i]):
             slot = find(table, keys[i])
             if slots[2 * slot] != 0:
-                priorities[i] = decode(slots[2 * slot + 1], priorities)
+                priorities[i] = reverse_order(decode(slots[2 * slot + 1], priorities), state[LARGEST] != 0)
                 present[i] = True
 
 
@@ -145,7 +160,7 @@ def _keep_current(
             state[N_STALE] -= 1  # a key that returned to an earlier priority has two entries that agree
             continue
         data_ptr(keys)[n] = key
-        data_ptr(priorities)[n] = decode(code, priorities)
+        data_ptr(priorities)[n] = reverse_order(decode(code, priorities), state[LARGEST] != 0)
         n += 1
     return n
 
@@ -153,15 +168,33 @@ def _keep_current(
 @inline
 def _put_back(entries: Array, state: Array, keys: Array, priorities: Array) -> None:
     for i in range(len(keys)):
-        store(entries, state[N_STORED] + i, (encode(priorities[i]), keys[i]))
+        store(entries, state[N_STORED] + i, (encode(reverse_order(priorities[i], state[LARGEST] != 0)), keys[i]))
     state[N_STORED] += len(keys)
 
 
 @jit
+def max_within(entries: Array, state: Array, bound: Array) -> int:
+    """An upper limit on the number of entries within `bound[1]`."""
+    max_code = bound_code(bound, 0, state[LARGEST] != 0)
+    return count_candidates(entries, state, max_code) if max_code < state[HORIZON] else state[N_LIVE]
+
+
+@jit
 def extract(
-    table: Array, entries: Array, state: Array, keys: Array, priorities: Array, removing: bool, in_order: bool
-) -> None:
-    """Fills `keys` and `priorities` with the smallest entries, which must exist. A peek must pass `in_order`."""
+    table: Array,
+    entries: Array,
+    state: Array,
+    keys: Array,
+    priorities: Array,
+    bound: Array,
+    removing: bool,
+    in_order: bool,
+) -> int:
+    """Fills `keys` and `priorities`, which are no longer than the heap, with the best entries. Returns how many.
+
+    `bound` holds one priority or none. A bound and a peek both need `in_order`.
+    """
+    max_code = bound_code(bound, 0, state[LARGEST] != 0)
     if _mostly_stale(table, state):
         purge(table, entries, state)
         if state[N_LIVE] > max(_FEW_ENTRIES, 2 * _NEAR_SHARE * len(keys)):
@@ -173,11 +206,16 @@ def extract(
     while n < len(keys):
         if state[N_STORED] == 0:  # nothing is left within the horizon, so load the entries beyond it
             horizon = state[HORIZON]
+            if max_code <= horizon:
+                break
             purge(table, entries, state)
             _keep(entries, state, horizon + 1, NO_HORIZON)
-        n_extracted = extract_top(entries, state, min(len(keys) - n, MAX_EXTRACTED), in_order)
+        n_extracted = extract_top(entries, state, min(len(keys) - n, MAX_EXTRACTED), max_code, in_order)
+        if n_extracted == 0:
+            break
         n = _keep_current(table, state, n_extracted, keys, priorities, n, removing)
     if removing:
         state[N_LIVE] -= n
     else:
-        _put_back(entries, state, keys, priorities)
+        _put_back(entries, state, keys[:n], priorities)
+    return n

@@ -1,10 +1,15 @@
 """Codes: int64 values that sort in the same order as the priorities. -0.0 gets the code of 0.0, and NaN the largest."""
 
+import math
 from typing import Any
 
 from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
+
+from .native import Array, inline
+
+MAX_CODE = 2**63 - 1
 
 
 @intrinsic
@@ -49,3 +54,17 @@ def reverse_order(_: Any, priority: Any, largest_first: Any) -> Any:
         return builder.select(args[1], reversed_value, x)
 
     return priority(priority, types.boolean), generate
+
+
+@intrinsic
+def padding(_: Any, like: Any) -> Any:
+    """The largest priority in the dtype of the array `like`, which marks a row that holds no entry."""
+    dtype = like.dtype
+    value = math.inf if isinstance(dtype, types.Float) else dtype.maxval
+    return dtype(like), lambda context, builder, signature, args: context.get_constant(dtype, value)
+
+
+@inline
+def bound_code(bounds: Array, row: int, largest_first: bool) -> int:
+    """The largest code within a row's bound. There is a bound for each row, one for all rows, or none."""
+    return encode(reverse_order(bounds[min(row, len(bounds) - 1)], largest_first)) if len(bounds) else MAX_CODE

@@ -7,9 +7,10 @@ import numba
 import numpy as np
 import torch
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, event, types
 from numba.extending import intrinsic, overload, register_jitable
 
+from .compile_notice import CompileNotice
 from .disk_cache import version_cache_files
 
 Array: TypeAlias = np.ndarray[Any, Any]
@@ -21,6 +22,8 @@ R = TypeVar("R")
 
 _UNSIGNED = {np.dtype(np.int32): np.dtype(np.uint32), np.dtype(np.int64): np.dtype(np.uint64)}
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+event.register("numba:compile", CompileNotice())
 
 
 def jit(function: F) -> F:

@@ -102,8 +102,11 @@ def push_with_overflow(queue: Queue, n_pushed: int, slots: Pointer, scratch: Rin
 
 
 @inline
-def list_best(queue: Queue, n: int, codes: Pointer, slots: Pointer) -> int:
-    """Lists the best `n` entries, whose part in the main ring must be sorted. Returns how many are the side ring's."""
+def list_best(queue: Queue, n: int, max_code: int, codes: Pointer, slots: Pointer) -> tuple[int, int]:
+    """Lists the best `n` entries, or those up to `max_code`. Their part in the main ring must be sorted.
+
+    Returns how many it listed, and how many of those are the side ring's.
+    """
     n_main = count_main(queue)
     n_side = queue.counts[SIDE_SIZE]
     j = 0
@@ -111,15 +114,18 @@ def list_best(queue: Queue, n: int, codes: Pointer, slots: Pointer) -> int:
         at = wrap(queue.main, min(position - j, queue.main.capacity - 1))
         code = queue.main.codes[at]
         slot = queue.main.slots[at]
+        is_aside = False
         if j < n_side:
             aside = wrap(queue.side, j)
             is_aside = (position - j == n_main) | (queue.side.codes[aside] < code)
             code = cmov(is_aside, queue.side.codes[aside], code)
             slot = cmov(is_aside, queue.side.slots[aside], slot)
-            j += is_aside
+        if code > max_code:
+            return position, j
+        j += is_aside
         codes[position] = code
         slots[position] = slot
-    return j
+    return n, j
 
 
 @inline

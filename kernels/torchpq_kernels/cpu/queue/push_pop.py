@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from ... import queue_layout as layout
-from ...queue_layout import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE, Popped, Rings
-from ...tensors import IN_NUMPY, largest_value
-from ..primitives.codes import decode, encode, reverse_order
-from ..primitives.native import Array, Number, Pointer, cmov, data_ptr, inline, jit
+from ...queue_layout import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE, Indices, Rings
+from ...tensors import IN_NUMPY, NO_BOUND
+from ..primitives.codes import bound_code, decode, encode, padding, reverse_order
+from ..primitives.native import Array, Pointer, cmov, data_ptr, inline, jit
 from ..primitives.sort import SPARE, Items
 from .overflow import Queue, count_main, list_best, push_with_overflow, remove_from_side
 from .ring_buffer import N_SAMPLES, Ring, RingScratch, insert_from_front, keep_up_to, sort_front, wrap
@@ -136,9 +136,9 @@ def _sort_best(queue: Queue, n: int, words: _Words) -> None:
 def _pop(
     rings: _Rings,
     mask: Array,
+    bounds: Array,
     remove: bool,
     largest: bool,
-    padding: Number,
     out: tuple[Array, Array, Array],
     words: _Words,
 ) -> None:
@@ -151,13 +151,13 @@ def _pop(
         counts = queue.counts
         n = min(counts[SIZE], k) if len(mask) == 0 or mask[row] else 0
         _sort_best(queue, n, words)
-        n_aside = list_best(queue, n, codes, data_ptr(payload_indices[row]))
+        n, n_aside = list_best(queue, n, bound_code(bounds, row, largest), codes, data_ptr(payload_indices[row]))
         for i in range(n):
             priorities[row, i] = reverse_order(decode(np.int64(codes[i]), priorities), largest)
             payload_indices[row, i] += row * _count_slots(queue)
             valid[row, i] = True
         for i in range(n, k):
-            priorities[row, i] = reverse_order(padding, largest)
+            priorities[row, i] = reverse_order(padding(priorities), largest)
             payload_indices[row, i] = n_queues * _count_slots(queue) + BLANK
             valid[row, i] = False
         if remove:
@@ -172,7 +172,7 @@ def _prune(rings: _Rings, bounds: Array, largest: bool) -> None:
     for row in range(len(rings[2])):
         queue = _queue_at(rings, row)
         counts = queue.counts
-        worst = encode(reverse_order(bounds[min(row, len(bounds) - 1)], largest))
+        worst = bound_code(bounds, row, largest)
         n_main = keep_up_to(queue.main, counts[N_SORTED], count_main(queue), worst)
         counts[SIDE_SIZE] = keep_up_to(queue.side, counts[SIDE_SIZE], counts[SIDE_SIZE], worst)
         counts[SIZE] = n_main + counts[SIDE_SIZE]
@@ -180,7 +180,12 @@ def _prune(rings: _Rings, bounds: Array, largest: bool) -> None:
 
 
 class _HostRings(Rings):
-    """Rings that cache their NumPy views, because making those takes longer than a small push does."""
+    """Rings that cache their NumPy views and their scratch, because making those takes longer than a small push."""
+
+    @functools.cached_property
+    def words(self) -> _Words:
+        """For any call but a push of more than the capacity."""
+        return _new_words(self.arrays[0], 0)
 
     @functools.cached_property
     def arrays(self) -> _Rings:
@@ -193,8 +198,8 @@ def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.de
     return _HostRings(*layout.new_rings(n_queues, capacity, dtype, device, n_side))
 
 
-def _as_arrays(rings: Rings) -> _Rings:
-    return (rings if isinstance(rings, _HostRings) else _HostRings(*rings)).arrays
+def _on_host(rings: Rings) -> _HostRings:
+    return rings if isinstance(rings, _HostRings) else _HostRings(*rings)
 
 
 def _new_words(codes: Array, n_pushed: int) -> _Words:
@@ -203,26 +208,36 @@ def _new_words(codes: Array, n_pushed: int) -> _Words:
     return np.empty((3, n), codes.dtype), np.empty((4, n), np.int64)
 
 
-def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> torch.Tensor:
-    arrays = _as_arrays(rings)
+def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> Indices:
+    rings = _on_host(rings)
     rows = priorities.numpy()
     payload_indices = np.empty(rows.shape, np.int64)
-    words = _new_words(arrays[0], rows.shape[1])
-    _push(arrays, rows, _NO_MASK if mask is None else mask.numpy(), largest, payload_indices, words)
-    return torch.from_numpy(payload_indices)
+    codes = rings.arrays[0]
+    words = rings.words if rows.shape[1] <= codes.shape[1] else _new_words(codes, rows.shape[1])
+    _push(rings.arrays, rows, _NO_MASK if mask is None else mask.numpy(), largest, payload_indices, words)
+    return payload_indices
 
 
 def pop_rows(
-    rings: Rings, k: int, mask: torch.Tensor | None, dtype: torch.dtype, *, remove: bool, largest: bool
-) -> Popped:
-    arrays = _as_arrays(rings)
-    shape = len(arrays[0]), k
-    out = np.empty(shape, IN_NUMPY[dtype]), np.empty(shape, np.int64), np.empty(shape, np.bool_)
-    padding = IN_NUMPY[dtype].type(largest_value(dtype))
+    rings: Rings,
+    k: int,
+    mask: torch.Tensor | None,
+    bounds: torch.Tensor | None,
+    dtype: torch.dtype,
+    *,
+    remove: bool,
+    largest: bool,
+) -> tuple[torch.Tensor, Indices, torch.Tensor]:
+    rings = _on_host(rings)
+    shape = len(rings.arrays[0]), k
+    priorities = np.empty(shape, IN_NUMPY[dtype])
+    payload_indices = np.empty(shape, np.int64)
+    valid = np.empty(shape, np.bool_)
     chosen = _ALL_QUEUES if mask is None else mask.numpy()
-    _pop(arrays, chosen, remove, largest, padding, out, _new_words(arrays[0], 0))
-    return Popped(*map(torch.from_numpy, out))
+    worst = NO_BOUND[dtype] if bounds is None else bounds.numpy()
+    _pop(rings.arrays, chosen, worst, remove, largest, (priorities, payload_indices, valid), rings.words)
+    return torch.from_numpy(priorities), payload_indices, torch.from_numpy(valid)
 
 
 def prune_rows(rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
-    _prune(_as_arrays(rings), bounds.numpy(), largest)
+    _prune(_on_host(rings).arrays, bounds.numpy(), largest)

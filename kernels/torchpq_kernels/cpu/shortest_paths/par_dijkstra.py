@@ -124,7 +124,8 @@ def run_rounds(
     long_rows = len(edges.heads) >= _LONG_ROW * len(distances)
     while state[N_LIVE] > 0 and budget > 0 and 2 * (state[N_STORED] + len(improved.keys)) <= len(entries):
         k = min(len(batch.keys), state[N_LIVE])
-        extract(table, entries, state, batch.keys[:k], batch.priorities[:k], removing=True, in_order=False)
+        no_bound = batch.priorities[:0]
+        extract(table, entries, state, batch.keys[:k], batch.priorities[:k], no_bound, removing=True, in_order=False)
         if _are_past(distances, batch.keys[:k], cutoff):
             return True
         if long_rows:

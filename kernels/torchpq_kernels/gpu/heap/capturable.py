@@ -134,7 +134,13 @@ def open_kernel(
 
 @kernel()
 def search_levels_kernel(
-    buffers: Buffers, last: tl.tensor, keys: tl.tensor, n: tl.tensor, priorities: tl.tensor, present: tl.tensor
+    buffers: Buffers,
+    last: tl.tensor,
+    keys: tl.tensor,
+    n: tl.tensor,
+    largest_first: tl.tensor,
+    priorities: tl.tensor,
+    present: tl.tensor,
 ) -> None:
     i = tl.program_id(0) * TILE + tl.arange(0, TILE)
     key = tl.load(keys + i, mask=i < n, other=0)
@@ -142,7 +148,7 @@ def search_levels_kernel(
     code = tl.zeros((TILE,), buffers.codes.dtype.element_ty)
     for n_applied in range(last + 1):
         found, code = apply_level(_level_at(buffers, last - n_applied), key, found, code)
-    tl.store(priorities + i, as_priority(code, found, priorities.dtype.element_ty), mask=i < n)
+    tl.store(priorities + i, as_priority(code, found, largest_first, priorities.dtype.element_ty), mask=i < n)
     tl.store(present + i, found, mask=i < n)
 
 
@@ -174,11 +180,15 @@ def new_buffers(buckets: Sequence[BucketLimits], capacity: int, dtype: torch.dty
 class PackedLevels:
     """The launches on these buffers, and their scratch. The host keeps no state that a launch changes."""
 
-    def __init__(self, buffers: Buffers, buckets: Sequence[BucketLimits], capacity: int, dtype: torch.dtype) -> None:
+    def __init__(
+        self, buffers: Buffers, buckets: Sequence[BucketLimits], capacity: int, dtype: torch.dtype, *, largest: bool
+    ) -> None:
         self.last = len(buckets)
         self._buffers = buffers
         self._dtype = dtype
+        self._largest = largest
         self._device = buffers.grid_barrier.device
+        self._launch_open = cached_launcher(open_kernel, self._device, dtype)
         capacities = _list_capacities(buckets, capacity)
         starts = _list_starts(capacities)
         self.levels = [self._view_level(i, starts[i], size) for i, size in enumerate(capacities)]
@@ -191,12 +201,12 @@ class PackedLevels:
         keys, codes, kinds, headers, *_ = self._buffers
         region = slice(start, start + capacity)
         signals = Signals(keys[region], codes[region], kinds[region], headers[i * _HEADER.value :])
-        return Level(signals, self._buffers.grid_barrier, self._dtype)
+        return Level(signals, self._buffers.grid_barrier, self._dtype, largest=self._largest)
 
     def open(self, level: int, n_written: int, n_removed: int) -> Level:
         """Prepares `level` for one operation of this size. A heap of one level needs no launch for that."""
         if self.last:
-            cached_launcher(open_kernel, self._device, self._dtype)(
+            self._launch_open(
                 self._n_workers[level],
                 buffers=self._buffers,
                 last=self.last,
@@ -215,6 +225,7 @@ class PackedLevels:
             last=self.last,
             keys=keys,
             n=n,
+            largest_first=int(self._largest),
             priorities=priorities,
             present=present,
         )

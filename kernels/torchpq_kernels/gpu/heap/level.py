@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import torch
 
-from ...tensors import code_dtype
-from ..primitives.launch import CachedLauncher, Kernel, cached_launcher
+from ...tensors import Bound, code_dtype
+from ..primitives.launch import cached_launcher
 from ..primitives.phases import MAX_WORKERS, TILE, count_workers, new_grid_barrier
 from ..primitives.sample_sort import SortBuffers, count_sorters, new_sort_buffers, sort_with_torch
 from .merge_select import MergeScratch, new_scratch
@@ -36,14 +36,20 @@ class _UpdateScratch(NamedTuple):
 class Level:
     """Each launch allocates its scratch, unless `keep_scratch` has been called."""
 
-    def __init__(self, signals: Signals, grid_barrier: torch.Tensor, dtype: torch.dtype) -> None:
+    def __init__(self, signals: Signals, grid_barrier: torch.Tensor, dtype: torch.dtype, *, largest: bool) -> None:
         self.signals = signals
         self.grid_barrier = grid_barrier
         self.capacity = capacity = len(signals.keys)
         self._dtype = dtype
+        self._largest_first = int(largest)
         self._codes = code_dtype(dtype)
         self._device = device = grid_barrier.device
         self._no_mask = torch.empty(0, dtype=torch.bool, device=device)
+        self._launch_update = cached_launcher(update_kernel, device, dtype)
+        self._launch_append = cached_launcher(append_kernel, device, dtype)
+        self._launch_look_up = cached_launcher(look_up_kernel, device, dtype)
+        self._launch_extract = cached_launcher(extract_kernel, device, dtype)
+        self._launch_resolve = cached_launcher(resolve_kernel, device, dtype)
         self._n_usual = 0
         self._size_hint = capacity
         self._update_scratch: _UpdateScratch | None = None
@@ -67,9 +73,6 @@ class Level:
         """Lets operations on a nearly empty level launch fewer programs. No result depends on the hint."""
         self._size_hint = min(n_signals, self.capacity)
 
-    def _launcher(self, launched: Kernel) -> CachedLauncher:
-        return cached_launcher(launched, self._device, self._dtype)
-
     def _scratch_for(self, n: int) -> _UpdateScratch:
         if self._update_scratch is not None and n <= self._n_usual:
             return self._update_scratch
@@ -92,7 +95,7 @@ class Level:
         if priorities is None:  # a delete signal's code is never used, so any `n` readable priorities will do
             priorities = keys.view(self._dtype)
         n_workers = max(count_sorters(n), count_workers(self._size_hint + n))
-        self._launcher(update_kernel)(
+        self._launch_update(
             n_workers,
             keys=keys,
             priorities=priorities,
@@ -102,6 +105,7 @@ class Level:
             kind=kind,
             first_stage=first_stage.value,
             num_keys=num_keys,
+            largest_first=self._largest_first,
             level=self.signals,
             sort_buffers=sort_buffers,
             batch=batch,
@@ -116,11 +120,12 @@ class Level:
         """Adds entries under the keys from `first_key` on, which the heap has never held."""
         n = priorities.shape[0]
         _, batch, merging = self._scratch_for(n)
-        self._launcher(append_kernel)(
+        self._launch_append(
             count_workers(self._size_hint + n),
             first_key=first_key,
             priorities=priorities,
             n=n,
+            largest_first=self._largest_first,
             level=self.signals,
             batch=batch,
             scratch=merging,
@@ -130,16 +135,23 @@ class Level:
     def look_up(self, keys: torch.Tensor, priorities: torch.Tensor, present: torch.Tensor, *, is_last: bool) -> None:
         n = keys.shape[0]
         n_tiles = -(-n // TILE.value)
-        self._launcher(look_up_kernel)(
-            n_tiles, level=self.signals, keys=keys, n=n, is_last=int(is_last), priorities=priorities, present=present
+        self._launch_look_up(
+            n_tiles,
+            level=self.signals,
+            keys=keys,
+            n=n,
+            is_last=int(is_last),
+            largest_first=self._largest_first,
+            priorities=priorities,
+            present=present,
         )
 
     def _sort_entries_with_torch(self) -> SortBuffers:
         is_held = torch.arange(self.capacity, dtype=torch.int32, device=self._device) < self.size
         return sort_with_torch(self.signals.codes, is_held & (self.signals.kinds & 1).bool())
 
-    def extract(self, k: int, *, remove: bool) -> tuple[Extracted, torch.Tensor]:
-        """The `k` smallest entries, and a buffer that begins with the number of entries that the level had."""
+    def extract(self, k: int, bound: Bound | None, *, remove: bool) -> tuple[Extracted, torch.Tensor]:
+        """The `k` best entries within the bound, and a buffer that begins with the level's number of entries."""
         if k >= _MIN_TORCH_SORT_EXTRACT:
             sort_buffers = self._sort_entries_with_torch()
             first_stage = EMIT
@@ -151,11 +163,17 @@ class Level:
             priorities=torch.empty(k, dtype=self._dtype, device=self._device),
             valid=torch.empty(k, dtype=torch.bool, device=self._device),
         )
-        self._launcher(extract_kernel)(
+        worst, is_attainable = bound or (None, None)
+        self._launch_extract(
             max(count_sorters(self._size_hint), count_workers(k)),
             level=self.signals,
             k=k,
+            bound=extracted.priorities if worst is None else worst,
+            bounded=int(worst is not None),
+            allowed=self._no_mask if is_attainable is None else is_attainable,
+            conditional=int(is_attainable is not None),
             remove=int(remove),
+            largest_first=self._largest_first,
             first_stage=first_stage.value,
             out=extracted,
             sort_buffers=sort_buffers,
@@ -166,7 +184,7 @@ class Level:
     def resolve(self, below: "Level", min_size: int, max_size: int, max_workers: int = MAX_WORKERS) -> None:
         """Keeps the `min_size` to `max_size` smallest entries of both levels here, and all other signals `below`."""
         n = self.capacity + below.capacity
-        self._launcher(resolve_kernel)(
+        self._launch_resolve(
             count_workers(n, max_workers=max_workers),
             upper=self.signals,
             lower=below.signals,
@@ -177,7 +195,7 @@ class Level:
         )
 
 
-def new_level(capacity: int, dtype: torch.dtype, device: torch.device) -> Level:
+def new_level(capacity: int, dtype: torch.dtype, device: torch.device, *, largest: bool = False) -> Level:
     signals = new_signals(capacity, code_dtype(dtype), device)
     signals.header.zero_()
-    return Level(signals, new_grid_barrier(device), dtype)
+    return Level(signals, new_grid_barrier(device), dtype, largest=largest)

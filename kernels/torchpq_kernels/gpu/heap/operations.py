@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ..primitives.codes import decode, encode, padding
+from ..primitives.codes import bound_code, decode, encode, padding, reverse_order
 from ..primitives.compact import FEW_KEYS, Compacted, clear_codes, count_runs, scatter_runs
 from ..primitives.launch import Buffer, kernel
 from ..primitives.merge import Ring, count_before
@@ -42,6 +42,7 @@ def update_kernel(
     kind: tl.tensor,
     first_stage: tl.tensor,
     num_keys: tl.tensor,
+    largest_first: tl.tensor,
     level: Signals,
     sort_buffers: SortBuffers,
     batch: Signals,
@@ -64,10 +65,10 @@ def update_kernel(
         elif stage == COUNT_RUNS:
             count_runs(sort_buffers.codes, count_sorted(sort_buffers), counts, worker)
         elif stage == _SCATTER_RUNS:
-            sorted_keys = sort_buffers.codes
+            sorted_keys, order, _, _ = sort_buffers
             n_sorted = count_sorted(sort_buffers)
             keep_last = kind == ASSIGN
-            scatter_runs(sorted_keys, n_sorted, priorities, out, counts, worker, sort_buffers.order, keep_last)
+            scatter_runs(sorted_keys, n_sorted, priorities, out, counts, worker, order, keep_last, largest_first)
         elif stage == _MERGE:
             merge_signals(batch, level, num_keys, scratch, worker)
         else:
@@ -78,11 +79,13 @@ def update_kernel(
 
 
 @triton.jit
-def _number_entries(first_key: tl.tensor, priorities: tl.tensor, n: tl.tensor, out: Signals, worker: tl.tensor) -> None:
+def _number_entries(
+    first_key: tl.tensor, priorities: tl.tensor, n: tl.tensor, largest_first: tl.tensor, out: Signals, worker: tl.tensor
+) -> None:
     lo, hi = even_share(n, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        code = encode(tl.load(priorities + i, mask=i < hi, other=0))
+        code = encode(reverse_order(tl.load(priorities + i, mask=i < hi, other=0), largest_first))
         store_signals(out, i, first_key + i, code, SOLE, i < hi)
     tl.store(out.header + SIZE, n, mask=worker == 0)
 
@@ -92,6 +95,7 @@ def append_kernel(
     first_key: tl.int64,
     priorities: tl.tensor,
     n: tl.tensor,
+    largest_first: tl.tensor,
     level: Signals,
     batch: Signals,
     scratch: MergeScratch,
@@ -102,7 +106,7 @@ def append_kernel(
     while stage != DONE:
         next_stage = DONE
         if stage == _NUMBER:
-            _number_entries(first_key, priorities, n, batch, worker)
+            _number_entries(first_key, priorities, n, largest_first, batch, worker)
             next_stage = _MERGE
         elif stage == _MERGE:
             merge_signals(batch, level, None, scratch, worker)
@@ -125,46 +129,62 @@ def apply_level(level: Signals, key: tl.tensor, present: tl.tensor, code: tl.ten
 
 
 @triton.jit
-def as_priority(code: tl.tensor, present: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
-    return tl.where(present, decode(code, DTYPE), padding(DTYPE))
+def as_priority(code: tl.tensor, present: tl.tensor, largest_first: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
+    return reverse_order(tl.where(present, decode(code, DTYPE), padding(DTYPE)), largest_first)
 
 
 @kernel()
 def look_up_kernel(
-    level: Signals, keys: tl.tensor, n: tl.tensor, is_last: tl.tensor, priorities: tl.tensor, present: tl.tensor
+    level: Signals,
+    keys: tl.tensor,
+    n: tl.tensor,
+    is_last: tl.tensor,
+    largest_first: tl.tensor,
+    priorities: tl.tensor,
+    present: tl.tensor,
 ) -> None:
     """Applies the level's signals for `keys` to what the deeper levels have left in `priorities` and `present`."""
     i = tl.program_id(0) * TILE + tl.arange(0, TILE)
     key = tl.load(keys + i, mask=i < n, other=0)
     deeper = tl.load(present + i, mask=(i < n) & (is_last == 0), other=0) != 0
-    found, code = apply_level(level, key, deeper, encode(tl.load(priorities + i, mask=deeper, other=0)))
+    deeper_code = encode(reverse_order(tl.load(priorities + i, mask=deeper, other=0), largest_first))
+    found, code = apply_level(level, key, deeper, deeper_code)
     tl.debug_barrier()
-    tl.store(priorities + i, as_priority(code, found, priorities.dtype.element_ty), mask=i < n)
+    tl.store(priorities + i, as_priority(code, found, largest_first, priorities.dtype.element_ty), mask=i < n)
     tl.store(present + i, found, mask=i < n)
 
 
 class Extracted(NamedTuple):
-    """The smallest entries in order, padded with key 0 and the largest priority."""
+    """The best entries in order, padded with key 0 and the worst priority."""
 
     keys: Buffer
     priorities: Buffer
     valid: Buffer
 
 
+class _Wanted(NamedTuple):
+    """Which entries an extraction returns."""
+
+    k: tl.tensor
+    n_entries: tl.tensor  # the sorted entries that it may choose from
+    max_code: tl.tensor
+    largest_first: tl.tensor
+
+
 @triton.jit
 def _emit(
-    level: Signals, sort_buffers: SortBuffers, k: tl.tensor, remove: tl.tensor, out: Extracted, worker: tl.tensor
+    level: Signals, sort_buffers: SortBuffers, wanted: _Wanted, remove: tl.tensor, out: Extracted, worker: tl.tensor
 ) -> None:
     DTYPE: tl.constexpr = out.priorities.dtype.element_ty
-    n_entries = count_sorted(sort_buffers)
-    lo, hi = even_share(k, worker)
+    lo, hi = even_share(wanted.k, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        present = i < tl.minimum(n_entries, hi)
+        present = i < tl.minimum(wanted.n_entries, hi)
         at = tl.load(sort_buffers.order + i, mask=present, other=0)
         key, code, kind = load_signals(level, at, present)
-        tl.store(out.keys + i, key, mask=i < hi)
-        tl.store(out.priorities + i, as_priority(code, present, DTYPE), mask=i < hi)
+        present &= code <= wanted.max_code
+        tl.store(out.keys + i, tl.where(present, key, 0), mask=i < hi)
+        tl.store(out.priorities + i, as_priority(code, present, wanted.largest_first, DTYPE), mask=i < hi)
         tl.store(out.valid + i, present, mask=i < hi)
         tl.store(level.kinds + at, extracted(kind), mask=present & (remove != 0))
 
@@ -173,7 +193,12 @@ def _emit(
 def extract_kernel(
     level: Signals,
     k: tl.tensor,
+    bound: tl.tensor,
+    bounded: tl.tensor,
+    allowed: tl.tensor,
+    conditional: tl.tensor,
     remove: tl.tensor,
+    largest_first: tl.tensor,
     first_stage: tl.tensor,
     out: Extracted,
     sort_buffers: SortBuffers,
@@ -184,7 +209,10 @@ def extract_kernel(
     while stage != DONE:
         next_stage = DONE
         if stage == EMIT:
-            _emit(level, sort_buffers, k, remove, out, worker)
+            is_allowed = tl.load(allowed.to(tl.pointer_type(tl.uint8)), mask=conditional != 0, other=1) != 0
+            n_entries = tl.where(is_allowed, count_sorted(sort_buffers), 0)
+            wanted = _Wanted(k, n_entries, bound_code(bound, bounded, largest_first), largest_first)
+            _emit(level, sort_buffers, wanted, remove, out, worker)
         else:
             entries = SortInput(level.codes, level.kinds, 1, tl.load(level.header + SIZE))
             is_last = sort_pass(entries, tl.maximum(k, 1), sort_buffers, stage - SORT, worker)

@@ -55,3 +55,10 @@ def reverse_order(x: tl.tensor, largest_first: tl.tensor) -> tl.tensor:
 def padding(DTYPE: tl.constexpr) -> tl.tensor:
     """The priority of a row that holds no entry."""
     return tl.full((), float("inf"), DTYPE) if DTYPE.is_floating() else largest(DTYPE)
+
+
+@triton.jit
+def bound_code(bound: tl.tensor, bounded: tl.tensor, largest_first: tl.tensor) -> tl.tensor:
+    """The largest code within the priority that `bound` points to. Unless `bounded`, it is not read, and all are."""
+    code = encode(reverse_order(tl.load(bound, mask=bounded != 0, other=0), largest_first))
+    return tl.where(bounded != 0, code, largest(code.dtype))

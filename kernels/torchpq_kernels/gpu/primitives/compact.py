@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from ...tensors import code_dtype
-from .codes import decode, encode, largest
+from .codes import decode, encode, largest, reverse_order
 from .launch import Buffer, kernel
 from .phases import DONE, TILE, advance, count_workers, enter, even_share, leave, new_grid_barrier, scan, sum_before
 
@@ -67,8 +67,9 @@ def scatter_runs(
     worker: tl.tensor,
     order: tl.tensor,
     keep_last: tl.tensor,
+    largest_first: tl.tensor,
 ) -> None:
-    """Writes each run's key, and the code of its smallest or its last priority.
+    """Writes each run's key, and the code of its best or its last priority.
 
     With an `order`, the priority of `keys[i]` is `priorities[order[i]]`.
     """
@@ -81,7 +82,7 @@ def scatter_runs(
             if order is not None:
                 source = tl.load(order + i, mask=i < hi, other=0)
             key, first = _flag_runs(keys, i, hi)
-            priority = tl.load(priorities + source, mask=i < hi, other=0)
+            priority = reverse_order(tl.load(priorities + source, mask=i < hi, other=0), largest_first)
             competes = i < hi
             if keep_last:
                 competes &= (i == n - 1) | (key != tl.load(keys + i + 1, mask=i < n - 1, other=0))
@@ -112,7 +113,7 @@ def compact_kernel(
             count_runs(keys, n, counts, worker)
             clear_codes(out, n, worker)
         elif stage == _SCATTER:
-            scatter_runs(keys, n, priorities, out, counts, worker, order=None, keep_last=False)
+            scatter_runs(keys, n, priorities, out, counts, worker, order=None, keep_last=False, largest_first=0)
         else:
             _decode_in_place(out, worker, DTYPE)
         next_stage = tl.where(stage == LAST_STAGE, DONE, stage + 1)

@@ -12,7 +12,7 @@ import triton.language as tl
 
 from ... import queue_layout as layout
 from ...queue_layout import Popped, Rings, new_popped
-from ..primitives.codes import decode, encode, padding, reverse_order
+from ..primitives.codes import bound_code, decode, encode, padding, reverse_order
 from ..primitives.launch import Buffer, cached_launcher, kernel, row_number, rows_grid
 from ..primitives.merge import Ring, count_before, wrap
 from ..primitives.phases import DONE, GRID_BARRIER_SIZE, MAX_WORKERS, TILE, advance, enter, even_share, leave
@@ -178,6 +178,8 @@ def pop_kernel(
     capacity: tl.tensor,
     mask: tl.tensor,
     masked: tl.tensor,
+    bounds: tl.tensor,
+    n_bounds: tl.tensor,
     k: tl.tensor,
     remove: tl.tensor,
     largest_first: tl.tensor,
@@ -190,6 +192,9 @@ def pop_kernel(
     size = tl.load(queue.counts + _SIZE).to(tl.int32)
     is_chosen = tl.load(mask.to(tl.pointer_type(tl.uint8)) + number, mask=masked != 0, other=1) != 0
     n = tl.where(is_chosen, tl.minimum(size, k), 0)
+    if n_bounds > 0:
+        max_code = bound_code(bounds + tl.minimum(number, n_bounds - 1), n_bounds, largest_first)
+        n = count_before(queue.ring, n, max_code, WITH_TIES=True)
     for start in range(0, k, _NEW):
         i = start + tl.arange(0, _NEW)
         code = tl.load(queue.ring.items + wrap(queue.ring, i), mask=i < n, other=0)
@@ -259,7 +264,14 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
 
 
 def pop_rows(
-    rings: Rings, k: int, mask: torch.Tensor | None, dtype: torch.dtype, *, remove: bool, largest: bool
+    rings: Rings,
+    k: int,
+    mask: torch.Tensor | None,
+    bounds: torch.Tensor | None,
+    dtype: torch.dtype,
+    *,
+    remove: bool,
+    largest: bool,
 ) -> Popped:
     out = new_popped(rings, k, dtype)
     n_queues, capacity = rings.codes.shape
@@ -269,6 +281,8 @@ def pop_rows(
         capacity=capacity,
         mask=out.valid if mask is None else mask,
         masked=int(mask is not None),
+        bounds=out.priorities if bounds is None else bounds,
+        n_bounds=0 if bounds is None else bounds.shape[0],
         k=k,
         remove=int(remove),
         largest_first=int(largest),
