@@ -101,8 +101,9 @@ def _in_additions(run: Run) -> None:
     for name, new_step, n_queues in cases:
         steady = _Steady(run, (*n_queues, 1000), batch=8)
         steady.on(new_step)()()
-        times = run.time(steady.on(new_step), prepare=True)[0], run.time(add)[0]
-        run.record(f"{name}, a pop and a push of 8", "one addition", "us", *(1e6 * t / steady.n_steps for t in times))
+        timed = run.time_in_turn([steady.on(new_step), lambda: add], prepare=True)
+        microseconds = (1e6 * seconds / steady.n_steps for seconds, _ in timed)
+        run.record(f"{name}, a pop and a push of 8", "one addition", "us", *microseconds)
 
 
 def _against_flat(run: Run, name: str, new_step: Any, shape: tuple[int, ...], batch: int) -> None:

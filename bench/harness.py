@@ -1,6 +1,7 @@
 """Timing, verification and the table of results."""
 
 import csv
+import itertools
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
@@ -37,17 +38,23 @@ class Run:
 
     def time(self, function: Callable[[], Any], prepare: bool = False) -> tuple[float, Any]:
         """The best of several runs, and the answer. With `prepare`, `function` returns what is to be timed."""
-        times = list[float]()
+        return self.time_in_turn([function], prepare)[0]
+
+    def time_in_turn(self, functions: list[Callable[[], Any]], prepare: bool = False) -> list[tuple[float, Any]]:
+        """`time` for each function. Their runs alternate, so that a change in the machine's load meets them all."""
+        times = [list[float]() for _ in functions]
+        answers = [None] * len(functions)
         module = torch.get_device_module(self.device)
-        while sum(times) < _ENOUGH_SECONDS and len(times) < self.size(_MAX_RUNS, 1):
-            timed = function() if prepare else function
-            answer = None
-            module.synchronize()
-            start = time.perf_counter()
-            answer = timed()
-            module.synchronize()
-            times.append(time.perf_counter() - start)
-        return min(times), answer
+        for _, i in itertools.product(range(self.size(_MAX_RUNS, 1)), range(len(functions))):
+            if sum(times[i]) < _ENOUGH_SECONDS:
+                timed = functions[i]() if prepare else functions[i]
+                answers[i] = None
+                module.synchronize()
+                start = time.perf_counter()
+                answers[i] = timed()
+                module.synchronize()
+                times[i].append(time.perf_counter() - start)
+        return list(zip(map(min, times), answers, strict=True))
 
     def compare(
         self,
@@ -60,10 +67,9 @@ class Run:
     ) -> None:
         """Records a row for each peer whose answer, after `read`, equals ours. Any other answer ends the run."""
         ours()() if prepare else ours()  # compiles
-        seconds, answer = self.time(ours, prepare)
+        (seconds, answer), *theirs = self.time_in_turn([ours, *peers.values()], prepare)
         unit, scale = ("ns an item", 1e9 / n_items) if n_items else ("ms", 1e3)
-        for name, peer in peers.items():
-            their_seconds, their_answer = self.time(peer, prepare)
+        for name, (their_seconds, their_answer) in zip(peers, theirs, strict=True):
             if not _equal(read(answer), read(their_answer)):
                 raise SystemExit(f"{work}: the answer differs from that of {name}")
             self.record(work, name, unit, seconds * scale, their_seconds * scale)

@@ -138,7 +138,7 @@ def _knapsack_flat(problem: knapsack.Knapsack, batch: int) -> int:
 
 
 def _knapsack(run: Run) -> None:
-    n_items = run.size(70, 20)
+    n_items = run.size(60, 20)
     batch = 1024
     problem = knapsack.draw_problem(n_items, run.device)
     peers = {"heapq": lambda: _knapsack_on_heapq(problem), FLAT: lambda: _knapsack_flat(problem, batch)}

@@ -56,7 +56,7 @@ def record(monkeypatch, ignored_wait=None):
     for _ in range(257):
         for recorder.resolving in levels.schedule.due(0, 8, 0):
             levels.resolve(recorder.resolving)
-        levels.schedule.count_operation(0, 8, 0)
+        levels.schedule.count_operation(8, 0)
     return runs
 
 

@@ -8,7 +8,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 import torch
 
-from .backend import choose_backend, launching_on, resolve_device
+from .backend import choose_backend, resolve_device
 from .compiling import eager, is_tracing, may_be_traced, without_compiler
 from .store import Store, StoreOperator
 
@@ -61,7 +61,7 @@ def _serialised(method: Callable[..., R], *, may_trace: bool) -> Callable[..., R
             guard = self._store.guard
             if not (guard.on_streams or guard.mutation.n_unfinished):  # it would have nothing to do
                 return method(self, *args, **options)
-            with launching_on(guard.device), guard.calling_stream, guard.ordering():  # `enter`, without its generator
+            with guard.enter():
                 return method(self, *args, **options)
 
     return call

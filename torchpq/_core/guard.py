@@ -49,27 +49,30 @@ class Guard:
         self.device = device
         self.on_streams = on_streams
         self._capturable = capturable
-        self.calling_stream = CallingStream(device) if on_streams else NO_CONTEXT
+        self._is_cuda = device.type == "cuda"
+        self._calling_stream = CallingStream(device) if on_streams else NO_CONTEXT
         self._order = StreamOrder(device) if on_streams and ordered else None
+        self._ordered_call = self._calling_stream if self._order is None else CallingStream(device, self._order)
         self._handle: torch.Tensor | None = None
         if capturable and self._order is not None:
             self._handle = torch.empty(1, device=device)
             _orders_by_handle[self._handle.data_ptr()] = self._order
 
-    def ordering(self) -> contextlib.AbstractContextManager[None]:
-        """Checks that an eager call may proceed, and returns what orders it after earlier calls."""
+    def enter(self) -> contextlib.AbstractContextManager[None]:
+        """Checks that an eager call may proceed, and returns its context."""
         if self.mutation.n_unfinished:
             raise RuntimeError(_UNUSABLE)
-        if self.on_streams and not self._capturable:
+        if self._is_cuda:
+            if torch.cuda.current_device() != self.device.index:
+                return self._enter_from_other_device()
+            if self._capturable and is_capturing(self.device):
+                return self._calling_stream
             refuse_capture(self.device)
-        if self._order is None or (self._capturable and is_capturing(self.device)):
-            return NO_CONTEXT
-        return self._order
+        return self._ordered_call
 
     @contextlib.contextmanager
-    def enter(self) -> Iterator[None]:
-        """The context of an eager call."""
-        with launching_on(self.device), self.calling_stream, self.ordering():
+    def _enter_from_other_device(self) -> Iterator[None]:
+        with launching_on(self.device), self.enter():
             yield
 
     def enter_traced(self) -> torch.Tensor | None:
@@ -97,7 +100,7 @@ def _new_token(handle: torch.Tensor) -> torch.Tensor:
 
 def _order_stream(handle: torch.Tensor) -> torch.Tensor:
     if (order := _orders_by_handle.get(handle.data_ptr())) is not None:
-        with launching_on(handle.device):
+        with launching_on(handle.device), CallingStream(handle.device):
             if not is_capturing(handle.device):
                 order.wait_for_previous()
     return _new_token(handle)

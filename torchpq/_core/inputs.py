@@ -16,6 +16,8 @@ from .streams import refuse_to_validate, refuse_to_wait
 
 PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
 _ROUNDED_BY = {torch.float32: (torch.float64, torch.int32, torch.int64), torch.float64: (torch.int64,)}
+# A number of a smaller magnitude needs no check for overflow or rounding when it is converted to the dtype.
+EXACT_BELOW = {torch.float32: 2**23, torch.float64: 2**53, torch.int32: 2**31, torch.int64: 2**63}
 _CPU = torch.device("cpu")
 _FEW_VALUES = 32  # up to this many, Python sums a list faster than NumPy scans an array
 TensorLike: TypeAlias = Any  # what a caller may pass for a tensor: a tensor, an array, a sequence or a number
@@ -57,6 +59,19 @@ def is_plain(value: TensorLike, n_dims: int, device: torch.device) -> bool:
         and value.device == device
         and value.is_contiguous()
         and not value.requires_grad
+    )
+
+
+def is_addressable(value: TensorLike, dtype: torch.dtype) -> bool:
+    """Whether this is a tensor of this dtype whose values a CPU kernel can read at its `data_ptr()`."""
+    return (
+        type(value) is torch.Tensor
+        and value.dtype is dtype
+        and value.is_cpu
+        and value.layout is torch.strided
+        and value.is_contiguous()
+        and not value.is_neg()
+        and value.data_ptr() != 0
     )
 
 
@@ -172,6 +187,12 @@ def as_mask(value: TensorLike, device: torch.device, **length: int) -> torch.Ten
 
 
 def _warn_of_rounding(given: torch.Tensor, converted: torch.Tensor, mask: torch.Tensor | None) -> None:
+    if (
+        given.is_cpu
+        and given.numel() <= _FEW_VALUES
+        and all(abs(value) < EXACT_BELOW[converted.dtype] for value in given.flatten().tolist())
+    ):
+        return
     refuse_to_validate(given)
     back = converted.to(given.dtype)
     moved = (back - given).abs() >= 0.5 if given.is_floating_point() else back != given

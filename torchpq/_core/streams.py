@@ -58,18 +58,23 @@ class CallingStream:
     """Surrounds a call, so that the current stream is queried only once. On CUDA, each query takes microseconds.
 
     Only `SideStream` may change the stream inside. Each call queries it anew, so a value that an interrupt left behind
-    is never used.
+    is never used. With an `order`, the whole call is inside that.
     """
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, order: "StreamOrder | None" = None) -> None:
         self._module = torch.get_device_module(device)
         self._device = device
+        self._order = order
 
     def __enter__(self) -> None:
         _cached.current = self._device, self._module.current_stream(self._device)
+        if self._order is not None:
+            self._order.__enter__()
 
     def __exit__(self, *exception: object) -> None:
         _cached.current = None
+        if self._order is not None:
+            self._order.__exit__()
 
 
 class SideStream:
@@ -108,7 +113,8 @@ class StreamOrder:
         self._latest: torch.Stream | None = None  # the stream of the latest work
         self._has_ended = True  # whether the event marks the end of that work
 
-    def _wait(self, stream: torch.Stream) -> None:
+    def __enter__(self) -> None:
+        stream = _current_stream(self._module, self._device)
         if self._latest is not None and self._latest != stream:
             if self._has_ended:
                 stream.wait_event(self._event)
@@ -116,16 +122,13 @@ class StreamOrder:
                 stream.wait_stream(self._latest)
         self._latest = stream
 
-    def __enter__(self) -> None:
-        self._wait(_current_stream(self._module, self._device))
-
     def __exit__(self, *exception: object) -> None:
         self._event.record(self._latest)
         self._has_ended = True
 
     def wait_for_previous(self) -> None:
-        """Enters without an exit, for compiled code. The next stream then waits for all work queued on this one."""
-        self._wait(self._module.current_stream(self._device))
+        """Enters without an exit, which saves an event. The next stream then waits for all work queued on this one."""
+        self.__enter__()
         self._has_ended = False
 
     def protect(self, owner: object) -> None:

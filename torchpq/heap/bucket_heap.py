@@ -11,6 +11,7 @@ from .._core.compiling import eager, is_tracing
 from .._core.container import Container, Contents, exclusive, traceable
 from .._core.guard import Guard
 from .._core.inputs import (
+    EXACT_BELOW,
     Batch,
     TensorLike,
     as_batch,
@@ -28,13 +29,6 @@ from . import operators
 from .engine import HeapSettings, new_capturable, new_engine
 from .operators import HeapStore
 
-# For each dtype: Python numbers of these types and below this magnitude need no check for overflow or rounding.
-_EXACT_RANGES = {
-    torch.float32: ((float, int), 2.0**23),
-    torch.float64: ((float, int), 2.0**53),
-    torch.int32: ((int,), 2**31),
-    torch.int64: ((int,), 2**63),
-}
 _Pair = tuple[torch.Tensor, torch.Tensor]
 _Triple = tuple[torch.Tensor, torch.Tensor, torch.Tensor]
 _PYTHON_TYPES = {np.int64: int, np.int32: int, np.float64: float, np.float32: float}
@@ -218,11 +212,12 @@ class BucketHeap(Container[HeapStore]):
     def _write(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike, *, replace: bool) -> None:
         store = self._store
         device = self.device
-        if mask is None and not self._is_traced():
+        if mask is None and not (self.capturable and is_tracing()):
+            if store.engine.try_write(keys, priorities, replace):
+                return
             if is_plain(keys, 1, device) and is_plain(priorities, 1, device):
-                are_converted = keys.dtype is torch.int64 and priorities.dtype is self.dtype
-                if are_converted and store.engine.try_write(keys, priorities, replace):
-                    return
+                if keys.dtype is torch.int64 and keys.shape == priorities.shape:
+                    return operators.write.function(store, keys, priorities, mask, replace, self.validate)
             elif self._is_plain_entry(key := _item(keys), priority := _item(priorities)):
                 store.engine.reserve(1)
                 with store.guard.mutation:
@@ -234,8 +229,8 @@ class BucketHeap(Container[HeapStore]):
         """Whether these are Python numbers that need no further check, and so no tensors."""
         if type(key) is not int or not (0 <= key < self.num_keys if self.num_keys else -(2**63) <= key < 2**63):
             return False
-        kinds, bound = _EXACT_RANGES[self.dtype]
-        return type(priority) in kinds and -bound < priority < bound
+        is_number = type(priority) is int or (type(priority) is float and self.dtype.is_floating_point)
+        return is_number and abs(priority) < EXACT_BELOW[self.dtype]
 
     @traceable
     def _delete(self, keys: TensorLike, mask: TensorLike) -> None:

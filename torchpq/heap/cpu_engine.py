@@ -11,7 +11,7 @@ from torchpq_kernels.cpu.heap.table import rehash
 from torchpq_kernels.tensors import IN_NUMPY, NO_BOUND, Bound, worst_value
 
 from .._core.backend import check_size
-from .._core.inputs import Batch
+from .._core.inputs import Batch, TensorLike, is_addressable
 from .cpu_index_heap import count_attainable
 
 _MIN_CAPACITY = 256
@@ -50,6 +50,7 @@ class CpuHeap:
         self.state = state
         self._words = state.data  # a memoryview yields Python integers, which are faster than NumPy's
         self._hashed = table.ndim == 1
+        self._torch_dtype = dtype
         self._dtype = IN_NUMPY[dtype]
         self._no_bound = NO_BOUND[dtype]
         self._padding = worst_value(dtype, largest=bool(state[LARGEST]))
@@ -110,12 +111,16 @@ class CpuHeap:
             priority_array = priority_array[chosen]
         operations.write(self.table, self.entries, self.state, key_array, priority_array, replace)
 
-    def try_write(self, keys: torch.Tensor, priorities: torch.Tensor, replace: bool) -> bool:
-        key_array = keys.numpy()
-        if len(key_array) > _MAX_SHORT_BATCH:
+    def try_write(self, keys: TensorLike, priorities: TensorLike, replace: bool) -> bool:
+        if not (is_addressable(keys, torch.int64) and is_addressable(priorities, self._torch_dtype)):
             return False
-        self.reserve(len(key_array))
-        return operations.write_if_valid(self.table, self.entries, self.state, key_array, priorities.numpy(), replace)
+        shape = keys.shape
+        if len(shape) != 1 or shape != priorities.shape or (n := shape[0]) > _MAX_SHORT_BATCH:
+            return False
+        self.reserve(n)
+        return operations.write_if_valid(
+            self.table, self.entries, self.state, keys.data_ptr(), priorities.data_ptr(), n, self._priority, replace
+        )
 
     def write_one(self, key: int, priority: float, replace: bool) -> None:
         self._key[0] = key

@@ -30,21 +30,26 @@ class CpuIndexHeap:
         self._states[:, LARGEST] = largest
         self._starts = np.zeros(n_heaps, np.int64)
         self._capacities = np.zeros(n_heaps, np.int64)
-        self._entries = self._new_entries(0)
+        self.entries = self._new_entries(0)
         self._n_free = 0  # entries at the end of the array that belong to no heap
         # These keep a small call on a single heap from making arrays or NumPy scalars.
-        self._first_state = self._states[0]
-        self._first_words = self._first_state.data
+        self.first_state = self._states[0]
+        self._first_words = self.first_state.data
         self._first_capacity = 0
 
     def _new_entries(self, n: int) -> np.ndarray:
         """The shape tells the kernels whether a priority and its key are packed into one word."""
         return np.empty((n, 1) if self._dtype.itemsize == 4 else 2 * n, np.int64)
 
+    def has_room(self, n: int) -> bool:
+        """Whether a single heap can take `n` entries without growing."""
+        return self._first_words[N_STORED] + n <= self._first_capacity
+
     def reserve(self, n: int, segments: Segments | None = None) -> None:
         if segments is not None:
             self._grow_batch(segments.heaps, segments.sizes + segments.counts)
-        elif (needed := self._first_words[N_STORED] + n) > self._first_capacity:
+        elif not self.has_room(n):
+            needed = self._first_words[N_STORED] + n
             check_size(needed, "entries")
             capacity = max(needed, _GROWTH * self._first_capacity)
             self._relocate(_FIRST_HEAP, self._new_entries(capacity), _FIRST_HEAP)
@@ -56,7 +61,7 @@ class CpuIndexHeap:
         if not is_small.any():
             return
         moved = heaps[is_small]
-        entries = self._entries
+        entries = self.entries
         self._capacities[moved] = _BATCH_GROWTH * needed[is_small] + _MIN_CAPACITY
         if self._capacities[moved].sum() > self._n_free:
             moved = heaps
@@ -68,17 +73,17 @@ class CpuIndexHeap:
         self._n_free -= capacities.sum()
 
     def _relocate(self, heaps: np.ndarray, entries: np.ndarray, starts: np.ndarray) -> None:
-        index_heap.relocate((self._entries, self._starts, self._states), heaps, entries, starts)
-        self._entries = entries
+        index_heap.relocate((self.entries, self._starts, self._states), heaps, entries, starts)
+        self.entries = entries
 
     def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
         if isinstance(keys, int):
-            return index_heap.append(self._entries, self._first_state, keys, priorities.numpy())
+            return index_heap.append(self.entries, self.first_state, keys, priorities.numpy())
         assert segments is not None
         heaps, sizes, counts = segments
         if not sizes.all():
             self._states[heaps[sizes == 0, None], [N_STORED, N_DISTRIBUTED, TOP]] = 0
-        arrays = self._entries, self._starts, self._states
+        arrays = self.entries, self._starts, self._states
         index_heap.push_to_each(arrays, heaps, counts, keys.numpy(), priorities.numpy())
 
     def take(
@@ -87,13 +92,13 @@ class CpuIndexHeap:
         worst = self._no_bound
         if bound is not None:
             worst = bound.worst.numpy()
-            k = min(count_attainable(k, bound), index_heap.max_within(self._entries, self._first_state, worst))
+            k = min(count_attainable(k, bound), index_heap.max_within(self.entries, self.first_state, worst))
         keys = np.empty(k, np.int64)
         priorities = np.empty(k, self._dtype)
         if segments is not None:
-            arrays = self._entries, self._starts, self._states
+            arrays = self.entries, self._starts, self._states
             index_heap.extract_from_each(arrays, segments.heaps, segments.counts, keys, priorities, remove)
-        elif (n := index_heap.extract(self._entries, self._first_state, keys, priorities, worst, remove)) < k:
+        elif (n := index_heap.extract(self.entries, self.first_state, keys, priorities, worst, remove)) < k:
             return keys[:n], torch.from_numpy(priorities[:n].copy())
         return keys, torch.from_numpy(priorities)
 
@@ -101,6 +106,6 @@ class CpuIndexHeap:
         """In order of key, which takes no sort."""
         priorities = np.empty(key_limit, self._dtype)
         is_present = np.zeros(key_limit, np.bool_)
-        index_heap.scatter_by_key(self._entries, self._first_state, priorities, is_present)
+        index_heap.scatter_by_key(self.entries, self.first_state, priorities, is_present)
         keys = np.flatnonzero(is_present)
         return torch.from_numpy(keys), torch.from_numpy(priorities[keys])

@@ -6,7 +6,7 @@ import torch
 
 from torchpq_kernels.tensors import Bound
 
-from .._core.inputs import Batch
+from .._core.inputs import Batch, TensorLike
 
 
 class Engine(Protocol):
@@ -21,7 +21,7 @@ class Engine(Protocol):
     def write(self, batch: Batch, replace: bool) -> None:
         """Inserts absent keys, and improves or replaces the priorities of the others."""
 
-    def try_write(self, keys: torch.Tensor, priorities: torch.Tensor, replace: bool) -> bool:
+    def try_write(self, keys: TensorLike, priorities: TensorLike, replace: bool) -> bool:
         """Checks, reserves and writes in one step that an interrupt cannot split. If it cannot, it changes nothing."""
 
     def write_one(self, key: int, priority: float, replace: bool) -> None: ...

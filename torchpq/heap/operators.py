@@ -5,6 +5,7 @@ from typing import Self, cast
 
 import torch
 
+from .._core.backend import check_size
 from .._core.guard import Guard
 from .._core.inputs import Batch, check_key_range, to_priorities
 from .._core.store import Store, StoreOperator
@@ -44,6 +45,7 @@ def _write(
     priorities = to_priorities(priorities, store.settings.dtype, mask, validate)
     _check_keys(store.settings, keys, mask, validate)
     if n := keys.shape[0]:
+        check_size(n, "keys")
         store.engine.reserve(n)
         with store.guard.mutation:
             store.engine.write(Batch(keys, priorities, mask), replace)

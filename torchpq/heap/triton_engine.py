@@ -14,7 +14,7 @@ from torchpq_kernels.gpu.heap.signals import ASSIGN, DELETE, LOWER
 from torchpq_kernels.tensors import Bound
 
 from .._core.backend import MAX_ITEMS, NO_CONTEXT, check_size
-from .._core.inputs import Batch
+from .._core.inputs import Batch, TensorLike
 from .triton_levels import Levels, level_for, list_widths, plan_buckets
 
 # A Resolve costs more than an operation does, so level 0 takes two batches between its Resolves.
@@ -63,7 +63,7 @@ class _TritonEngine:
         with operation:
             level.update(ASSIGN.value if replace else LOWER.value, *batch, self._num_keys or 0)
 
-    def try_write(self, keys: torch.Tensor, priorities: torch.Tensor, replace: bool) -> bool:
+    def try_write(self, keys: TensorLike, priorities: TensorLike, replace: bool) -> bool:
         """No kernel here checks its input."""
         return False
 
@@ -181,7 +181,7 @@ class TritonHeap(_TritonEngine):
         level = levels.open(i, n_written, n_removed)
         level.hint_size(self._max_signals)
         self._max_signals += n_written
-        levels.schedule.count_operation(i, n_written, 0 if is_peek else n_removed)
+        levels.schedule.count_operation(n_written, 0 if is_peek else n_removed)
         return level, levels.working_on(i)
 
     def _move_to(self, levels: Levels) -> None:

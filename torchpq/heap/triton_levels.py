@@ -6,6 +6,8 @@ batches alone, and never from the heap's contents. docs/design.md shows why that
 
 import bisect
 import contextlib
+import itertools
+import math
 from collections.abc import Iterator
 
 import torch
@@ -13,10 +15,13 @@ import torch
 from torchpq_kernels.gpu.heap.level import BucketLimits, Level, new_level
 from torchpq_kernels.gpu.primitives.phases import MAX_WORKERS
 
+from .._core.backend import NO_CONTEXT
 from .._core.streams import SideStream, StreamOrder
 
 _GROWTH = 4
 _FAST_GROWTH = 8
+_NONE_DUE = range(0)
+_N_FREQUENT_RESOLVES = 2  # the Resolves of this many upper levels keep their scratch
 
 # A deep Resolve leaves half of the device, so that operations on level 0 can run beside it.
 _SIDE_WORKERS = MAX_WORKERS // 2
@@ -47,23 +52,33 @@ class Schedule:
 
     def __init__(self, top_width: int, capacity: int) -> None:
         self.widths = list_widths(top_width, capacity)
-        self._written = [0] * len(self.widths)
-        self._removed = [0] * len(self.widths)
+        self._n_written = 0
+        self._n_removed = 0
+        # For each level, the totals beyond which it is due; and the least of those.
+        self._max_written = list(self.widths)
+        self._max_removed = list(self.widths)
+        self._least_max_written = self._least_max_removed = min(self.widths, default=math.inf)
 
     def due(self, level: int, n_written: int, n_removed: int) -> range:
         """The levels to resolve, in order, before such an operation at `level`."""
-        for i in range(len(self.widths) - 1, level - 1, -1):
-            if self._written[i] + n_written > self.widths[i] or self._removed[i] + n_removed > self.widths[i]:
-                return range(i + 1)
-        return range(0)
+        n_written += self._n_written
+        n_removed += self._n_removed
+        if n_written > self._least_max_written or n_removed > self._least_max_removed:
+            for i in range(len(self.widths) - 1, level - 1, -1):
+                if n_written > self._max_written[i] or n_removed > self._max_removed[i]:
+                    return range(i + 1)
+        return _NONE_DUE
 
-    def count_operation(self, level: int, n_written: int, n_removed: int) -> None:
-        for i in range(level, len(self.widths)):
-            self._written[i] += n_written
-            self._removed[i] += n_removed
+    def count_operation(self, n_written: int, n_removed: int) -> None:
+        """It counts for all levels, so those above the operation's must be resolved after this."""
+        self._n_written += n_written
+        self._n_removed += n_removed
 
     def reset(self, level: int) -> None:
-        self._written[level] = self._removed[level] = 0
+        self._max_written[level] = self._n_written + self.widths[level]
+        self._max_removed[level] = self._n_removed + self.widths[level]
+        self._least_max_written = min(self._max_written)
+        self._least_max_removed = min(self._max_removed)
 
 
 def plan_buckets(widths: list[int]) -> list[BucketLimits]:
@@ -95,7 +110,9 @@ class Levels:
         capacities = [*(min(bucket.capacity, capacity) for bucket in self.buckets), capacity]
         with self.all_ordered():
             self.levels = [new_level(n_signals, dtype, device, largest=largest) for n_signals in capacities]
-            self.levels[0].keep_scratch(min(top_width, capacity), self.levels[1] if self.last else None)
+            self.levels[0].keep_scratch(min(top_width, capacity))
+            for upper, lower in itertools.pairwise(self.levels[: _N_FREQUENT_RESOLVES + 1]):
+                upper.keep_resolve_scratch(lower)
 
     def all_ordered(self) -> contextlib.ExitStack:
         stack = contextlib.ExitStack()
@@ -109,8 +126,9 @@ class Levels:
         upper = self.levels[i]
         lower = self.levels[i + 1]
         if i == 0:
-            with self.orders[0], self.orders[1]:
-                upper.resolve(lower, min_size, max_size)
+            self.orders[0].wait_for_previous()
+            self.orders[1].wait_for_previous()
+            upper.resolve(lower, min_size, max_size)
         else:
             with SideStream(self._device, i), self.orders[i], self.orders[i + 1]:
                 upper.resolve(lower, min_size, max_size, _SIDE_WORKERS)
@@ -126,7 +144,10 @@ class Levels:
 
     def working_on(self, level: int) -> contextlib.AbstractContextManager[None]:
         """The context of the launches on an open level. It orders them, and then refills the levels above."""
-        return self._refilling_after(level) if level else self.orders[0]
+        if level:
+            return self._refilling_after(level)
+        self.orders[0].wait_for_previous()
+        return NO_CONTEXT
 
     @contextlib.contextmanager
     def _refilling_after(self, level: int) -> Iterator[None]:

@@ -124,6 +124,9 @@ class BatchedQueue(Container[RingStore]):
     @traceable
     def _push(self, priorities: TensorLike, payload: Payload, mask: TensorLike) -> None:
         store = self._store
+        is_traced = is_tracing()
+        if mask is None and not is_traced and store.cpu_calls and store.cpu_calls.try_push(priorities, payload):
+            return
         absent = None
         if not is_plain(priorities, 2, self.device):
             priorities, absent = split_mask(priorities)
@@ -133,7 +136,7 @@ class BatchedQueue(Container[RingStore]):
             raise ValueError(f"priorities must have the shape [{self.num_queues}, K], not {list(shape)}")
         check_size(shape[0] * shape[1], "priorities")
         mask = exclude_absent(None if mask is None else self._as_mask(mask, shape), absent, priorities)
-        if is_tracing():
+        if is_traced:
             self._trace_push(priorities, payload, mask)
             return
         form, tensors = split_payload(payload, shape, self.device, store.form, store.payload_buffers)
@@ -145,8 +148,8 @@ class BatchedQueue(Container[RingStore]):
         with store.guard.mutation:
             if shape[1]:
                 _write(payload_buffers, operators.push.function(store, priorities, mask, validate=False), tensors)
-            store.form = form
-            store.payload_buffers = payload_buffers
+            if form is not store.form:
+                store.set_payload(form, payload_buffers)
 
     def _new_buffers(self, tensors: list[torch.Tensor]) -> list[PayloadBuffer]:
         if tensors:
@@ -171,6 +174,8 @@ class BatchedQueue(Container[RingStore]):
         store = self._store
         k = as_count(k, "k")
         check_size(self.num_queues * k, "entries")
+        if mask is None and bound is None and not is_tracing() and store.cpu_calls:
+            return store.cpu_calls.pop(k, remove)
         mask = None if mask is None else self._as_mask(mask, (self.num_queues,))
         bound = None if bound is None else as_bound(bound, self.device, self.num_queues)
         validate = self.validate and bound is not None
@@ -226,9 +231,9 @@ class BatchedQueue(Container[RingStore]):
                 f"it has {n_queues} queues of up to {width} entries, which do not fit ({self.extra_repr()})"
             )
         store = self._new_store(device, backend)
-        store.form, tensors = import_payload(contents)
+        form, tensors = import_payload(contents)
         with store.guard.enter():
-            store.payload_buffers = [store.new_buffer(tensor) for tensor in tensors]
+            store.set_payload(form, [store.new_buffer(tensor) for tensor in tensors])
             if width:
                 mask = torch.arange(width, device=device) < contents["sizes"][:, None]
                 priorities = contents["priorities"].contiguous()

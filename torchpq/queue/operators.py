@@ -1,7 +1,7 @@
 """A `BatchedQueue`'s store, and the operations on it that it offers to `torch.compile`."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
 
@@ -13,6 +13,9 @@ from .._core.inputs import to_priorities
 from .._core.store import Store, StoreOperator
 from .payload_buffer import PayloadBuffer
 from .payloads import Form
+
+if TYPE_CHECKING:
+    from .cpu_calls import RingCalls
 
 _Triple = tuple[torch.Tensor, torch.Tensor, torch.Tensor]
 
@@ -31,10 +34,20 @@ class RingStore(Store):
     settings: Settings
     form: Form | None = None
     payload_buffers: list[PayloadBuffer] = field(default_factory=list)
+    cpu_calls: "RingCalls | None" = None
 
     @classmethod
     def from_buffers(cls, buffers: list[torch.Tensor], settings: Settings) -> Self:
         return cls(Rings(*buffers), Guard(buffers[0].device), settings)
+
+    def set_payload(self, form: Form | None, payload_buffers: list[PayloadBuffer]) -> None:
+        self.cpu_calls = None
+        self.form = form
+        self.payload_buffers = payload_buffers
+        if form and self.settings.backend == "cpu" and all(buffer.is_in_numpy for buffer in payload_buffers):
+            from .cpu_calls import RingCalls
+
+            self.cpu_calls = RingCalls(self.rings, self.settings.dtype, self.settings.largest, form, payload_buffers)
 
     def new_buffer(self, rows: torch.Tensor) -> PayloadBuffer:
         buffer = PayloadBuffer(rows.flatten(0, 1), self.rings.count_payload_rows(), self.guard)

@@ -35,9 +35,9 @@ class PayloadBuffer:
         with torch.inference_mode(mode=False):  # it is written to in any mode
             self.tensor = empty(like, capacity, *self.row_shape)
         guard.protect(self.tensor)
-        is_short = math.prod(self.row_shape) * self.dtype.itemsize <= _MAX_SHORT_ROW_BYTES
-        uses_numpy = not guard.on_streams and is_short and self.dtype in IN_NUMPY
-        self._array = self.tensor.numpy() if uses_numpy else None
+        self.row_bytes = math.prod(self.row_shape) * self.dtype.itemsize
+        self.is_in_numpy = not guard.on_streams and self.row_bytes <= _MAX_SHORT_ROW_BYTES and self.dtype in IN_NUMPY
+        self._array = self.tensor.numpy() if self.is_in_numpy else None
 
     def write(self, start: int, end: int, rows: torch.Tensor) -> None:
         if self._array is None:

@@ -91,9 +91,15 @@ class Form:
         types = {path: type(part) for path, part in _parts(payload).items() if _is_kept(type(part))}
         return cls(_outline(payload), types)
 
-    def flatten(self, payload: Payload) -> list[Payload]:
+    def try_flatten(self, payload: Payload) -> list[Payload] | None:
+        """The payload's tensors, or None if it has another form."""
+        if self._outline == _ROOT and type(payload) is torch.Tensor:
+            return [payload]
         leaves = [None] * len(self.names)
-        if not self._collect(self._outline, payload, leaves):
+        return leaves if self._collect(self._outline, payload, leaves) else None
+
+    def flatten(self, payload: Payload) -> list[Payload]:
+        if (leaves := self.try_flatten(payload)) is None:
             raise ValueError(f"the payload has the form {_outline(payload)}, but earlier ones had {self._outline}")
         return leaves
 

@@ -5,6 +5,7 @@ buffers are compacted, which keeps memory proportional to the queue's size.
 """
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import torch
 
@@ -33,6 +34,9 @@ from ..heap.index_heap import IndexHeap, new_index_heap
 from .payload_buffer import PayloadBuffer
 from .payloads import Form, Payload, check_direction, export_payload, import_payload, split_payload
 
+if TYPE_CHECKING:
+    from .cpu_calls import HeapCalls
+
 _MIN_CAPACITY = 1024
 _GROWTH = 2
 _MAX_ROWS_PER_ENTRY = 4  # the buffers are compacted beyond this many used rows per remaining entry
@@ -45,9 +49,23 @@ class _Store(Store):
     guard: Guard
     form: Form | None = None
     payload_buffers: list[PayloadBuffer] = field(default_factory=list)
+    cpu_calls: "HeapCalls | None" = None
     capacity: int = 0
     n_used: int = 0
     size: int = 0
+
+    def try_add(self, priorities: TensorLike, payload: Payload) -> bool:
+        """Appends unchecked entries if that is a usual push on the CPU. Otherwise it changes nothing."""
+        if self.cpu_calls is None or self.form is None:
+            return False
+        tensors = self.form.try_flatten(payload)
+        if not (n := self.cpu_calls.prepare_push(priorities, tensors, self.capacity - self.n_used)):
+            return False
+        with self.guard.mutation:
+            if is_added := self.cpu_calls.try_push(priorities, n, self.n_used):
+                self.n_used += n
+                self.size += n
+        return is_added
 
     def add(self, priorities: torch.Tensor, form: Form | None, tensors: list[torch.Tensor]) -> None:
         """Appends checked entries. Everything that can fail happens before the contents change."""
@@ -65,14 +83,25 @@ class _Store(Store):
         for i, rows in enumerate(tensors):
             payload_buffers[i].write(start, start + n, rows)
         self.heap.reserve(n)
+        cpu_calls = self.cpu_calls
+        if payload_buffers is not self.payload_buffers:
+            cpu_calls = self._new_cpu_calls(priorities.dtype, form, payload_buffers)
         with self.guard.mutation:
             if n:
                 self.heap.push(start, priorities)
             self.form = form
             self.payload_buffers = payload_buffers
+            self.cpu_calls = cpu_calls
             self.capacity = capacity
             self.n_used += n
             self.size += n
+
+    def _new_cpu_calls(self, dtype: torch.dtype, form: Form | None, buffers: list[PayloadBuffer]) -> "HeapCalls | None":
+        if form is None or self.guard.on_streams or not all(buffer.is_in_numpy for buffer in buffers):
+            return None
+        from .cpu_calls import HeapCalls
+
+        return HeapCalls(self.heap, dtype, form, buffers)
 
     def gather(self, payload_indices: Indices) -> list[torch.Tensor]:
         return [buffer.gather(payload_indices) for buffer in self.payload_buffers]
@@ -116,6 +145,8 @@ class PriorityQueue(Container[_Store]):
         Under a scalar priority, the payload is that one row.
         """
         store = self._store
+        if mask is None and store.try_add(priorities, payload):
+            return
         given = priorities
         if mask is not None or not is_plain(priorities, 1, self.device):
             priorities, absent = split_mask(priorities)
@@ -195,10 +226,14 @@ class PriorityQueue(Container[_Store]):
         k = min(as_limit(k), store.size)
         rounded = None if bound is None else self._round_bound(bound)
         with store.guard.mutation:
-            payload_indices, priorities = store.heap.take(k, remove=remove, bound=rounded)
-            payload = store.form and store.form.fill(store.gather(payload_indices))
+            if rounded is None and store.cpu_calls:
+                priorities, payload = store.cpu_calls.pop(k, remove)
+            else:
+                payload_indices, priorities = store.heap.take(k, remove=remove, bound=rounded)
+                payload = store.form and store.form.fill(store.gather(payload_indices))
+                k = len(payload_indices)
             if remove:
-                store.size -= len(payload_indices)
+                store.size -= k
                 if store.n_used > min(_MAX_ROWS_PER_ENTRY * store.size + _MIN_CAPACITY, _MAX_INDEX):
                     self._keep_only(*store.heap.list_entries(store.size, store.n_used))
         return priorities, payload

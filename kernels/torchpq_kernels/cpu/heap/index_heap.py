@@ -4,7 +4,8 @@ A one-word entry packs a 32-bit code above a 32-bit key.
 """
 
 from ..primitives.codes import MAX_CODE, bound_code, decode, encode, reverse_order
-from ..primitives.native import Array, Number, data_ptr, inline, jit, memcpy_words
+from ..primitives.native import Array, Number, array_at, data_ptr, has_nan, inline, jit, memcpy_words
+from ..primitives.rows import Addresses, append_rows, gather_rows
 from .buckets import load, store, words_of
 from .levels import EXTRACTED, LARGEST, MAX_EXTRACTED, N_STORED, count_candidates, distribute_pending, extract_top
 
@@ -42,6 +43,19 @@ def append(entries: Array, state: Array, first_key: int, priorities: Array) -> N
     for i in range(len(priorities)):
         _store_entry(entries, state, first + i, first_key + i, data_ptr(priorities)[i])
     state[N_STORED] += len(priorities)
+
+
+@jit
+def append_if_valid(
+    entries: Array, state: Array, first_key: int, address: int, n: int, like: Array, payload: Addresses
+) -> bool:
+    """`append` for the `n` priorities at an address, and their payload. It does nothing if one is NaN."""
+    priorities = array_at(address, (n,), like)
+    if has_nan(priorities):
+        return False
+    append(entries, state, first_key, priorities)
+    append_rows(payload, first_key, n)
+    return True
 
 
 @inline
@@ -96,6 +110,14 @@ def extract(entries: Array, state: Array, keys: Array, priorities: Array, bound:
     if not removing:
         _push(entries, state, keys[:n], priorities)
     return n
+
+
+@jit
+def extract_with_payload(
+    entries: Array, state: Array, keys: Array, priorities: Array, removing: bool, payload: Addresses
+) -> None:
+    extract(entries, state, keys, priorities, priorities[:0], removing)
+    gather_rows(payload, keys)
 
 
 @jit

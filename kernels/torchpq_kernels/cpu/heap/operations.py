@@ -9,7 +9,7 @@ many as the table or the levels hold, whichever is more, plus one.
 """
 
 from ..primitives.codes import MAX_CODE, bound_code, decode, encode, reverse_order
-from ..primitives.native import Array, cmov, data_ptr, inline, jit
+from ..primitives.native import Array, array_at, cmov, data_ptr, inline, jit
 from .buckets import load, store
 from .levels import (
     EXTRACTED,
@@ -95,11 +95,20 @@ def write(table: Array, entries: Array, state: Array, keys: Array, priorities: A
 
 
 @jit
-def write_if_valid(table: Array, entries: Array, state: Array, keys: Array, priorities: Array, replace: bool) -> bool:
-    """Writes nothing if the lengths differ, a key is out of range, or a priority is NaN."""
-    if len(keys) != len(priorities):
-        return False
-    for i in range(len(keys)):
+def write_if_valid(
+    table: Array,
+    entries: Array,
+    state: Array,
+    keys_address: int,
+    priorities_address: int,
+    n: int,
+    like: Array,
+    replace: bool,
+) -> bool:
+    """Writes nothing if a key is out of range, or a priority is NaN. `like` has the dtype of the priorities."""
+    keys = array_at(keys_address, (n,), state)
+    priorities = array_at(priorities_address, (n,), like)
+    for i in range(n):
         if not admits(table, keys[i]) or priorities[i] != priorities[i]:
             return False
     write(table, entries, state, keys, priorities, replace)

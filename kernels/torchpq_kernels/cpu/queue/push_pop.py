@@ -15,7 +15,8 @@ from ... import queue_layout as layout
 from ...queue_layout import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE, Indices, Rings
 from ...tensors import IN_NUMPY, NO_BOUND
 from ..primitives.codes import bound_code, decode, encode, padding, reverse_order
-from ..primitives.native import Array, Pointer, cmov, data_ptr, inline, jit
+from ..primitives.native import Array, Pointer, array_at, cmov, data_ptr, has_nan, inline, jit
+from ..primitives.rows import Addresses, gather_rows, scatter_rows
 from ..primitives.sort import SPARE, Items
 from .overflow import Queue, count_main, list_best, push_with_overflow, remove_from_side
 from .ring_buffer import N_SAMPLES, Ring, RingScratch, insert_from_front, keep_up_to, sort_front, wrap
@@ -122,6 +123,19 @@ def _push(rings: _Rings, priorities: Array, mask: Array, largest: bool, payload_
             slots[i] += row * _count_slots(queue)
 
 
+@jit
+def push_if_valid(
+    rings: _Rings, address: int, like: Array, largest: bool, payload_indices: Array, words: _Words, payload: Addresses
+) -> bool:
+    """Pushes the priorities at an address, and their payload. It does nothing if one is NaN."""
+    priorities = array_at(address, payload_indices.shape, like)
+    if has_nan(priorities):
+        return False
+    _push(rings, priorities, array_at(0, (0, 0), _NO_MASK), largest, payload_indices, words)
+    scatter_rows(payload, payload_indices)
+    return True
+
+
 @inline
 def _sort_best(queue: Queue, n: int, words: _Words) -> None:
     counts = queue.counts
@@ -168,6 +182,15 @@ def _pop(
 
 
 @jit
+def pop_with_payload(
+    rings: _Rings, remove: bool, largest: bool, out: tuple[Array, Array, Array], words: _Words, payload: Addresses
+) -> None:
+    priorities, payload_indices, valid = out
+    _pop(rings, valid[0][:0], priorities[0][:0], remove, largest, out, words)
+    gather_rows(payload, payload_indices)
+
+
+@jit
 def _prune(rings: _Rings, bounds: Array, largest: bool) -> None:
     for row in range(len(rings[2])):
         queue = _queue_at(rings, row)
@@ -179,7 +202,7 @@ def _prune(rings: _Rings, bounds: Array, largest: bool) -> None:
         counts[N_SORTED] = min(counts[N_SORTED], n_main)
 
 
-class _HostRings(Rings):
+class HostRings(Rings):
     """Rings that cache their NumPy views and their scratch, because making those takes longer than a small push."""
 
     @functools.cached_property
@@ -195,11 +218,11 @@ class _HostRings(Rings):
 
 def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
     n_side = _SIDE_FACTOR * math.isqrt(capacity) if capacity >= _MIN_CAPACITY_FOR_SIDE_RING else 0
-    return _HostRings(*layout.new_rings(n_queues, capacity, dtype, device, n_side))
+    return HostRings(*layout.new_rings(n_queues, capacity, dtype, device, n_side))
 
 
-def _on_host(rings: Rings) -> _HostRings:
-    return rings if isinstance(rings, _HostRings) else _HostRings(*rings)
+def _on_host(rings: Rings) -> HostRings:
+    return rings if isinstance(rings, HostRings) else HostRings(*rings)
 
 
 def _new_words(codes: Array, n_pushed: int) -> _Words:

@@ -192,7 +192,7 @@ class PackedLevels:
         capacities = _list_capacities(buckets, capacity)
         starts = _list_starts(capacities)
         self.levels = [self._view_level(i, starts[i], size) for i, size in enumerate(capacities)]
-        self.levels[0].keep_scratch(buckets[0].width if buckets else capacity, below=None)
+        self.levels[0].keep_scratch(buckets[0].width if buckets else capacity)
         self._scratch = new_scratch(sum(capacities[-2:]), buffers.codes.dtype, self._device) if buckets else None
         for_the_last = count_workers(capacity, _SIGNALS_PER_WORKER)
         self._n_workers = [max(count_workers(sum(capacities[i : i + 2])), for_the_last) for i in range(self.last + 1)]

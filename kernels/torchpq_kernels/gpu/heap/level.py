@@ -34,7 +34,7 @@ class _UpdateScratch(NamedTuple):
 
 
 class Level:
-    """Each launch allocates its scratch, unless `keep_scratch` has been called."""
+    """Each launch allocates its scratch, unless it has been told to keep it."""
 
     def __init__(self, signals: Signals, grid_barrier: torch.Tensor, dtype: torch.dtype, *, largest: bool) -> None:
         self.signals = signals
@@ -44,6 +44,8 @@ class Level:
         self._largest_first = int(largest)
         self._codes = code_dtype(dtype)
         self._device = device = grid_barrier.device
+        self._no_keys = torch.empty(0, dtype=torch.int64, device=device)
+        self._no_priorities = torch.empty(0, dtype=dtype, device=device)
         self._no_mask = torch.empty(0, dtype=torch.bool, device=device)
         self._launch_update = cached_launcher(update_kernel, device, dtype)
         self._launch_append = cached_launcher(append_kernel, device, dtype)
@@ -61,13 +63,14 @@ class Level:
         """The number of signals, gaps included."""
         return self.signals.header[SIZE.value : SIZE.value + 1]
 
-    def keep_scratch(self, n_usual: int, below: "Level | None") -> None:
-        """Allocates scratch once: for updates of up to `n_usual` keys, extractions, and Resolves with `below`."""
+    def keep_scratch(self, n_usual: int) -> None:
+        """Allocates scratch once, for extractions and for updates of up to `n_usual` keys."""
         self._update_scratch = self._scratch_for(n_usual)
         self._n_usual = n_usual
         self._extract_scratch = new_sort_buffers(self.capacity, self._codes, self._device)
-        if below is not None:
-            self._resolve_scratch = new_scratch(self.capacity + below.capacity, self._codes, self._device)
+
+    def keep_resolve_scratch(self, below: "Level") -> None:
+        self._resolve_scratch = new_scratch(self.capacity + below.capacity, self._codes, self._device)
 
     def hint_size(self, n_signals: int) -> None:
         """Lets operations on a nearly empty level launch fewer programs. No result depends on the hint."""
@@ -158,11 +161,7 @@ class Level:
         else:
             sort_buffers = self._extract_scratch or new_sort_buffers(self.capacity, self._codes, self._device)
             first_stage = SORT
-        extracted = Extracted(
-            keys=torch.empty(k, dtype=torch.int64, device=self._device),
-            priorities=torch.empty(k, dtype=self._dtype, device=self._device),
-            valid=torch.empty(k, dtype=torch.bool, device=self._device),
-        )
+        extracted = Extracted(self._no_keys.new_empty(k), self._no_priorities.new_empty(k), self._no_mask.new_empty(k))
         worst, is_attainable = bound or (None, None)
         self._launch_extract(
             max(count_sorters(self._size_hint), count_workers(k)),

@@ -27,6 +27,7 @@ ALL_REGISTERS = 255  # the hardware's limit for one thread
 _ITEMS_PER_LAUNCH = 2**22
 _MULTIPROCESSORS = 108
 _MAX_SMALL_BYTES = 2**31 - 1
+_NO_HOOKS = None, None, None  # what they are told of a launch, and the hooks before and after it
 
 
 def _current_target() -> Any:
@@ -87,6 +88,13 @@ def _list_large(values: Iterable[object]) -> tuple[object, ...]:
     )
 
 
+def _has_hooks() -> bool:
+    """Whether a profiler watches launches. Triton keeps its hooks in chains, unless one was assigned outright."""
+    enter = triton.knobs.runtime.launch_enter_hook
+    leave = triton.knobs.runtime.launch_exit_hook
+    return bool(getattr(enter, "calls", enter) or getattr(leave, "calls", leave))
+
+
 class CachedLauncher:
     """Launches a compiled kernel directly. That skips Triton's dispatch, which is most of a launch's cost on the host.
 
@@ -103,10 +111,15 @@ class CachedLauncher:
     def __call__(self, grid: int | tuple[int, int, int], **arguments: object) -> None:
         values = self._in_order(arguments)
         large = _list_large(values) if self._is_on_amd else ()
+        sizes = grid if isinstance(grid, tuple) else (grid, 1, 1)
         if (compiled := self._forms.get(large)) is None:
             self._forms[large] = self._kernel[grid](**arguments)
+        elif _has_hooks():
+            compiled[sizes](*values)
         else:
-            compiled[grid if isinstance(grid, tuple) else (grid, 1, 1)](*values)
+            driver = triton.runtime.driver.active
+            stream = driver.get_current_stream(driver.get_current_device())
+            compiled.run(*sizes, stream, compiled.function, compiled.packed_metadata, *_NO_HOOKS, *values)
 
 
 @functools.cache

@@ -43,7 +43,7 @@ def new_grid_barrier(device: torch.device, n_barriers: int = 1) -> torch.Tensor:
 
 
 def count_workers(n: int, tile: int = TILE.value, max_workers: int = MAX_WORKERS) -> int:
-    return max(1, min(-(-n // tile), max_workers))
+    return max_workers if n > tile * max_workers else -(-n // tile) or 1
 
 
 @triton.constexpr_function
