@@ -20,6 +20,11 @@ SIMULATED := PYTHONPATH=tests
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@
 
+# The CUB that `bench-modelled` compiles with nvcc. The toolkit's own has no top-k.
+.venv/.cccl: .venv/.base
+	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/cccl nvidia-cuda-cccl==13.3.5.0.6
+	touch $@
+
 demo: .venv/.base
 	@$(BIN)/python examples/demo.py
 
@@ -40,5 +45,5 @@ lint: .venv/.extra-lint
 bench: .venv/.extra-bench
 	$(BIN)/python -m bench $(ARGS)
 
-bench-modelled: .venv/.triton
+bench-modelled: .venv/.triton .venv/.cccl
 	$(SIMULATED) $(BIN)/python -m bench.modelled $(ARGS)

@@ -10,7 +10,8 @@ from . import calibration, containers, harness, kernels, paths
 
 SUITES = {
     "calibration": calibration.measure,
-    "kernels": kernels.measure,
+    "kernels": kernels.measure_kernels,
+    "flat": kernels.measure_flat,
     "heap": containers.measure_heap,
     "queue": containers.measure_queue,
     "search": containers.measure_search,

@@ -30,25 +30,26 @@ def _pop_and_push(heap: BucketHeap, keys: torch.Tensor, priorities: torch.Tensor
     return popped
 
 
-def _make_entries(n_pushed: int) -> tuple[torch.Tensor, torch.Tensor]:
-    priorities = torch.rand(N_ENTRIES + n_pushed)
-    priorities[N_ENTRIES:] += torch.arange(1, n_pushed + 1) / N_ENTRIES  # pushes keep pace with pops
-    return torch.randperm(N_ENTRIES + n_pushed), priorities
+def make_entries(n_held: int, n_pushed: int) -> tuple[torch.Tensor, torch.Tensor]:
+    priorities = torch.rand(n_held + n_pushed)
+    priorities[n_held:] += torch.arange(1, n_pushed + 1) / n_held  # pushes keep pace with pops
+    return torch.randperm(n_held + n_pushed), priorities
 
 
-def _run_steadily(heap: BucketHeap, keys: torch.Tensor, priorities: torch.Tensor) -> list[torch.Tensor]:
-    batches = zip(keys[N_ENTRIES:].split(heap.batch_size), priorities[N_ENTRIES:].split(heap.batch_size), strict=True)
+def run_steadily(heap: BucketHeap, keys: torch.Tensor, priorities: torch.Tensor) -> list[torch.Tensor]:
+    batches = zip(keys.split(heap.batch_size), priorities.split(heap.batch_size), strict=True)
     return [_pop_and_push(heap, *rows) for rows in batches]
 
 
 def steady_heap(batch: int, n_steps: int) -> None:
-    keys, priorities = _make_entries(n_steps * batch)
+    keys, priorities = make_entries(N_ENTRIES, n_steps * batch)
     first = keys[:N_ENTRIES], priorities[:N_ENTRIES]
+    later = keys[N_ENTRIES:], priorities[N_ENTRIES:]
     twin = BucketHeap(batch, backend="cpu", validate=False)
     twin.update(*first)
     least, _ = twin.peek(99)
     start = time.perf_counter()
-    expected = torch.cat(_run_steadily(twin, keys, priorities))
+    expected = torch.cat(run_steadily(twin, *later))
     work = f"a pop or a push on 1M entries, batch {batch:,}"
     print(f"{work}: the cpu backend takes {1e6 * (time.perf_counter() - start) / (2 * n_steps):.0f} us")
 
@@ -62,7 +63,7 @@ def steady_heap(batch: int, n_steps: int) -> None:
                 heap.extract_padded(0)  # it refills its upper levels only now
         report(f"one update of 1M entries, batch {batch:,}{kind}", counts, heap.peek(99)[0], least)
         with modelled() as counts:
-            popped = _run_steadily(heap, keys, priorities)
+            popped = run_steadily(heap, *later)
         report(work + kind, counts, torch.cat(popped), expected, n_units=2 * n_steps)
         _report_host_time(work + kind, new_heap(num_keys=len(keys)))
 

@@ -21,9 +21,10 @@ def _empty_kernel(unused: tl.tensor) -> None:
 
 
 @contextlib.contextmanager
-def modelled() -> Iterator[gpusim.Counts]:
-    """Starts from an empty L2 cache, so that no figure depends on the work before it."""
-    gpusim.empty_l2()
+def modelled(*, cold: bool = True) -> Iterator[gpusim.Counts]:
+    """A `cold` one starts from an empty L2 cache, so that its figures do not depend on the work before it."""
+    if cold:
+        gpusim.empty_l2()
     with gpusim.watch(timed=True) as counts:
         yield counts
 
@@ -33,8 +34,8 @@ def verify(work: str, answer: torch.Tensor, expected: torch.Tensor) -> None:
         raise SystemExit(f"{work}: wrong answer")
 
 
-def _print_profile(counts: gpusim.Counts, n_units: int) -> None:
-    for kernel, us in counts.kernel_us.most_common(_PROFILED_KERNELS):
+def print_profile(counts: gpusim.Counts, n_units: int = 1) -> None:
+    for kernel, us in counts.kernel_us.most_common(_PROFILED_KERNELS if n_profiled_lines else 0):
         n_launches = counts.kernel_launches[kernel]
         print(f"  {us / n_units:10,.1f} us  {kernel}: {n_launches} launches of {us / n_launches:,.1f} us")
         for line, line_us in counts.line_us(kernel).most_common(n_profiled_lines):
@@ -48,8 +49,7 @@ def report(work: str, counts: gpusim.Counts, answer: torch.Tensor, expected: tor
     print(
         f"{work:66}{launches:7.2f} launches{waits:7.2f} waits{counts.span_us / n_units:11,.1f} us modelled", flush=True
     )
-    if n_profiled_lines:
-        _print_profile(counts, n_units)
+    print_profile(counts, n_units)
 
 
 def report_host_time(work: str, step: Callable[[], object], n_units: int) -> None:

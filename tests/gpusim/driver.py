@@ -7,7 +7,7 @@ import re
 import struct
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,13 +18,13 @@ from triton.backends.compiler import GPUTarget
 from triton.backends.driver import DriverBase
 
 from . import counts, timing
-from .engine import Report, engine
+from .engine import Mode, Report, engine
 from .ledger import DeviceError, Touch, kernel_ran
 from .program import Program
 from .ptx import LAUNCH_CONSTANTS
 
-RESIDENT = 16  # programs that run at once, reported as the number of multiprocessors
-PATIENCE = 300_000_000  # warp instructions without a change to memory that count as a hang
+RESIDENT = 16  # programs that run at once in a launch that is not timed
+PATIENCE = 300_000_000
 CHECK_RACES = os.environ.get("GPUSIM_RACES", "1") != "0"
 SEEDS = itertools.count(int(os.environ.get("GPUSIM_SEED", "0")) << 20)
 
@@ -115,7 +115,7 @@ def explain(kernel: str, report: Report, program: Program, regions: list[Region]
     return DeviceError(f"{kernel}: {text}")
 
 
-def words(values: list[int]) -> C.Array[C.c_uint64]:
+def words(values: Sequence[int]) -> C.Array[C.c_uint64]:
     return (C.c_uint64 * len(values))(*values)
 
 
@@ -148,9 +148,9 @@ class Launcher:
         code = program.code, program.n_regs, words(values), len(values)
         shape = (C.c_uint32 * 3)(x, y, z), n_warps, self.metadata.shared, words(bounds), len(regions)
         resident = timing.resident_programs(n_warps, program.n_machine_registers) if timed else RESIDENT
-        mode = resident, C.c_uint32(next(SEEDS)), CHECK_RACES and not timed, timed, C.c_uint64(PATIENCE)
+        mode = Mode(PATIENCE, resident, next(SEEDS), CHECK_RACES and not timed, timed)
         profile = np.zeros(len(program.ops), np.uint64)
-        if engine().launch(*code, *shape, *mode, C.byref(report), C.c_void_p(profile.ctypes.data)):
+        if engine().launch(*code, *shape, mode, C.byref(report), C.c_void_p(profile.ctypes.data)):
             raise explain(name, report, program, regions)
         kernel_ran(name, report, touched(regions))
         for watched in counts.watching:
@@ -173,7 +173,12 @@ class Driver(DriverBase):
 
     def get_device_properties(self, device: int) -> dict[str, int]:
         # 64 KiB is what the smallest supported card (sm_75) offers.
-        return {"max_shared_mem": 65536, "multiprocessor_count": RESIDENT, "max_num_regs": 65536, "warpSize": 32}
+        return {
+            "max_shared_mem": 65536,
+            "multiprocessor_count": timing.MULTIPROCESSORS,
+            "max_num_regs": 65536,
+            "warpSize": 32,
+        }
 
     @classmethod
     def is_active(cls) -> bool:

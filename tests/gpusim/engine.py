@@ -27,6 +27,19 @@ class Ins(C.Structure):
     ]
 
 
+class Mode(C.Structure):
+    """How a launch runs."""
+
+    _fields_ = [
+        ("patience", C.c_uint64),  # warp instructions without a change to memory that count as a hang
+        ("resident", C.c_int32),  # programs that run at once
+        ("seed", C.c_uint32),
+        ("check_races", C.c_bool),
+        ("timed", C.c_bool),
+        ("in_order", C.c_bool),  # whether programs start in order of their numbers, and not shuffled
+    ]
+
+
 class Report(C.Structure):
     _fields_ = [
         *((name, C.c_uint64) for name in ("instructions", "sectors_read", "sectors_written", "atomics", "barriers")),

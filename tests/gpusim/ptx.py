@@ -28,6 +28,7 @@ LAUNCH_CONSTANTS = ["%nctaid.x", "%nctaid.y", "%nctaid.z", "%ntid.x"]
 NAMED_VALUES = {"global_smem": 0, "%tid.y": 0, "%tid.z": 0, "%ntid.y": 1, "%ntid.z": 1, "WARP_SZ": 32}
 IGNORED = {"rn", "ftz", "approx", "full", "sync", "aligned", "uni"}
 LIBRARY = "triton/language"  # its instructions count for the latest line outside it
+COPIED = "copied"  # a register that is ready when the latest `cp.async` is, so that a wait for it takes time
 ROUNDING = ["rni", "rzi", "rmi", "rpi"]
 UNSIGNED_TESTS = {"lo": "lt", "ls": "le", "hi": "gt", "hs": "ge"}
 
@@ -138,6 +139,8 @@ class Decoder:
             self.emit("nop", [], [])
         elif opcode in ("fence", "membar"):
             self.emit("fence", [], [], flags=FENCE)
+        elif opcode == "cp" and "wait_group" in mods:
+            self.emit("nop", [], [COPIED])
         elif opcode in ("nanosleep", "createpolicy", "prefetch") or (opcode == "cp" and len(args) < 3):
             self.emit("nop", [], [])
         elif opcode == "trap":
@@ -161,7 +164,7 @@ class Decoder:
             self.emit("ldmatrix", vector(args[0]), [base], offset=offset, flags=flags, flow=COLLECTIVE, latency=NEAR)
         elif opcode == "cp":
             (to, to_offset), (base, offset) = address(args[0]), address(args[1])
-            self.emit("cp.async", [], [base, to, args[-1]], offset=offset, target=to_offset, aux=int(args[2], 0))
+            self.emit("cp.async", [COPIED], [base, to, args[-1]], offset=offset, target=to_offset, aux=int(args[2], 0))
         elif opcode in ("shfl", "vote", "redux"):
             self.emit(".".join([opcode, *mods]), vector(args[0]), args[1:], flow=COLLECTIVE, latency=NEAR)
         elif mods == ["pred"] and opcode != "not":

@@ -20,20 +20,28 @@ extern "C" u64 touched_ranges(const u64** out) {
 
 extern "C" void empty_l2() { l2.empty(); }
 
+// engine.py mirrors this, and describes the fields.
+struct Mode {
+  u64 patience;
+  int resident;
+  u32 seed;
+  bool check_races, timed, in_order;
+};
+
 // Registers 0-5 hold tid.x, laneid, warpid and ctaid.xyz.
 extern "C" int launch(const Ins* code, int n_regs, const u64* constants, int n_constants, const u32* grid, int n_warps,
-                      int shared_bytes, const Region* regions, int n_regions, int resident, u32 seed, int check_races,
-                      int timed, u64 patience, Report* report, u64* profile) {
-  Launch state{regions, n_regions, check_races != 0, timed != 0, report, profile};
+                      int shared_bytes, const Region* regions, int n_regions, Mode mode, Report* report, u64* profile) {
+  auto [patience, resident, seed, check_races, timed, in_order] = mode;
+  Launch state{regions, n_regions, check_races, timed, report, profile};
   L = &state;
   std::vector<Lanes> consts(n_constants);
   for (int i = 0; i < n_constants; i++)
     std::fill_n(consts[i].v, 32, constants[i]);
   std::vector<u32> order((u64)grid[0] * grid[1] * grid[2]);
   for (u32 i = 0; i < order.size(); i++)
-    order[i] = i;
+    order[i] = order.size() - 1 - i;
   std::mt19937 random(seed);
-  std::shuffle(order.begin(), order.end(), random);
+  if (!in_order) std::shuffle(order.begin(), order.end(), random);
   auto start_next = [&](Block& b) {
     b.id = order.back();
     b.epoch = 0;

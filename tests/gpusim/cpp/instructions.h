@@ -97,6 +97,7 @@ static void define_integer(const std::string& t) {
   ATOM("or", a | b);
   ATOM("xor", a ^ b);
   ATOM("exch", b);
+  ATOM("inc", a >= b ? 0 : a + 1);
   ATOM("cas", a == b ? c : a);
   if constexpr (bits == 32) {
     REDUX("add", (U)a + (U)b);

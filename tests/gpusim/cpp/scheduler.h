@@ -118,9 +118,9 @@ static void run_warp(Warp& w, const Ins* code, int budget) {
     u32 m = guarded_lanes(w, in), next = w.pc + 1;
     u64 since = w.clock, start = earliest_start(w, in, m);
     bool is_global = m && !(in.flags & SHARED);
-    if (L->timed && is_global && in.flags & (ACQUIRE | RELEASE)) {  // these happen in order of time
+    if (L->timed && is_global && in.flags & ATOMIC) {  // these happen in order of time, relaxed and volatile ones too
       if (start > L->horizon) return yield(*w.block, start);
-      start = wait_for_word(w, in, m, start);
+      if (in.flags & (ACQUIRE | RELEASE)) start = wait_for_word(w, in, m, start);
     }
     start = issue(w, in, start);
     if (m) switch (in.flow) {
