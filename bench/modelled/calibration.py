@@ -1,4 +1,4 @@
-"""The time model beside published measurements of real cards. The kernels are equivalents of theirs, not copies.
+"""The time model beside published measurements of real cards. Except for CUB's, the kernels are equivalents of theirs.
 
 The model's constants were taken from R and B, so those rows are a fit, and only the others test it. A figure in cycles
 is a difference between two loop lengths, which leaves the launch out.
@@ -13,7 +13,7 @@ import triton
 import gpusim
 from gpusim.timing import CYCLES_PER_US, MULTIPROCESSORS
 
-from . import probes
+from . import cub, probes
 
 SOURCES = {
     "R": "RRZE-HPC/gpu-benches@1038c5d: gpu-latency, gpu-small-kernels and gpu-strides. A100 80GB, CUDA C",
@@ -23,6 +23,9 @@ SOURCES = {
     "L": "linkedin/Liger-Kernel@ead96b61: benchmark/data/all_benchmark_data.csv. A100 SXM4 80GB, with that overhead",
     "S": "sgl-project/sglang, pull request 5086: 8,192 tokens, 32 experts, top 8 less top 4. H200; 1.98 GHz assumed",
     "M": "supertone-inc/super-monotonic-align@9bb1cb3: README.md. RTX 4090 at 2.52 GHz, both assumed",
+    "CM": "NVIDIA/cccl, pull request 6460. A100 80GB PCIe. Here and below, the data and CUB's version differ from ours",
+    "CT": "NVIDIA/cccl, pull request 5673. H100 PCIe; k is 256 there and 1,024 here",
+    "CS": "NVIDIA/cccl, pull request 3626: 394 to 406 us. Card not stated; the values are int8 there and int64 here",
 }
 _H200_CYCLES_PER_US = 1980
 _RTX_4090_CYCLES_PER_US = 2520
@@ -205,11 +208,39 @@ def _whole_kernels() -> None:
     _alignment(height=512, card_us=5838.8)
 
 
+def _cub_merge(n: int, card: float) -> None:
+    a, b = torch.randint(-128, 128, (2, n // 2), dtype=torch.int8).sort().values
+    a_values, b_values = torch.zeros(2, n // 2, dtype=torch.int8)
+    us = _model_us(lambda: cub.merge(a, a_values, b, b_values), cold=True)
+    _print_row(f"CUB's merge, {n} pairs of int8", "CM", "us", card, us)
+
+
+def _cub_top_k(n: int, card: float) -> None:
+    pairs = torch.randn(n), torch.arange(n, dtype=torch.int32)
+    _print_row(f"CUB's top-k, {n} pairs", "CT", "us", card, _model_us(lambda: cub.top_k(*pairs, 1024), cold=True))
+
+
+def _radix_sort(n: int, card: float) -> None:
+    pairs = torch.randint(2**62, (n,)), torch.arange(n)
+    _print_row(f"CUB's radix sort, {n} int64 keys", "CS", "us", card, _model_us(lambda: cub.sort(*pairs), cold=True))
+    _print_row("torch.sort of the same", "CS", "us", card, _model_us(pairs[0].sort, cold=True))
+
+
+def _cub_primitives() -> None:
+    _cub_merge(2**20, card=29)
+    _cub_merge(2**24, card=118)
+    _cub_top_k(2**20, card=41)
+    _cub_top_k(2**24, card=122)
+    _radix_sort(2**20, card=400)
+
+
 def measure(data: Path | None) -> None:
     print(f"{'work':62}{'source':8}{'unit':8}{'card':>10}{'model':>12}{'card/model':>12}")
     measure_one_program()
     _throughput()
     _across_programs()
     _whole_kernels()
+    if cub.is_available():
+        _cub_primitives()
     for key, source in SOURCES.items():
         print(f"{key}: {source}.")

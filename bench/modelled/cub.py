@@ -52,9 +52,10 @@ def sort(keys: torch.Tensor, values: torch.Tensor) -> Pair:
 
 def reduce_by_key(keys: torch.Tensor, values: torch.Tensor) -> Pair:
     unique, minima = torch.empty_like(keys), torch.empty_like(values)
-    n_runs = torch.empty(1, dtype=torch.int32)
-    call("reduce_by_key", keys, values, len(keys), unique, minima, n_runs)
-    return unique[: int(n_runs)], minima[: int(n_runs)]
+    size = torch.empty(1, dtype=torch.int32)
+    call("reduce_by_key", keys, values, len(keys), unique, minima, size)
+    n_runs = int(size)  # both sides pay for this one read
+    return unique[:n_runs], minima[:n_runs]
 
 
 def top_k(keys: torch.Tensor, values: torch.Tensor, k: int) -> Pair:

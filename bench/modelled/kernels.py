@@ -10,9 +10,9 @@ from torchpq import BucketHeap, ops
 
 from . import cub
 from .containers import make_entries, run_steadily
-from .harness import modelled, print_profile, verify
+from .harness import modelled, print_profile, report, verify
 
-SIZES = 2**16, 2**18, 2**20, 2**21, 2**22
+SIZES = 2**16, 2**18, 2**19, 2**20, 3 * 2**19, 2**21, 3 * 2**20, 2**22
 HEAP_SIZES = 2**16, 2**20, 2**22, 2**24
 BATCH = 1024
 N_STEPS = 128
@@ -45,7 +45,8 @@ def _merge(n: int) -> None:
     _compare("merge", n, functools.partial(ops.merge, *inputs), lambda: cub.merge(*inputs))
 
 
-def _select(n: int, k: int) -> None:
+def _select(n: int) -> None:
+    k = BATCH
     values = torch.randn(n)
     ids = torch.arange(n, dtype=torch.int32)
     ours = functools.partial(ops.select_kth, values, k)
@@ -89,12 +90,20 @@ def _heap(n: int) -> None:
     _print_row(work, n, counts.span_us / N_STEPS, flat_us)
 
 
+def _median(n: int) -> None:
+    """CUB's top-k is no peer for this, because it would write half of the values out."""
+    values = torch.rand(n)
+    with modelled() as counts:
+        median = ops.select_kth(values, n // 2, backend="triton", validate=False)
+    report(f"select_kth, the median of {n:,}", counts, median, values.kthvalue(n // 2).values)
+
+
 def measure_kernels(data: Path | None) -> None:
+    _median(SIZES[-1])
     if cub.is_available():
         for n in SIZES:
             _merge(n)
-            _select(n, k=BATCH)
-            _select(n, k=n // 2)
+            _select(n)
             _compact(n)
 
 

@@ -1,5 +1,7 @@
 """The time model's A100, as a whole. `cpp/costs.h` has the costs within a multiprocessor."""
 
+import math
+
 from .engine import Report
 
 ALU, NEAR, DIVIDE = 4, 25, 60  # cycles until a result can be used; NEAR is shared memory's, or a shuffle's
@@ -13,6 +15,17 @@ SECTOR_BYTES = 32
 MULTIPROCESSORS = 108
 MOST_PROGRAMS, MOST_WARPS, REGISTERS = 32, 64, 2**16  # of a multiprocessor
 REGISTER_GRAIN = 8  # a thread is given a multiple of this many
+
+MAX_BLOCK_SORT = 4096  # PyTorch sorts a longer row with CUB's radix sort, and int64 indices as the values
+# That sort, fitted to CUB's own kernels in this model. The calibration suite has both, and a card's time.
+SORT_SETUP_US, SORT_PASS_US, SORT_BYTES_PER_US = 8, 20, 0.92e6
+INDEX_BYTES = 8
+
+
+def radix_sort_us(n: int, key_bytes: int) -> float:
+    """Each byte of the key takes a pass, which a short input spends on latency and a long one on traffic."""
+    traffic_us = 2 * n * (key_bytes + INDEX_BYTES) / SORT_BYTES_PER_US
+    return SORT_SETUP_US + key_bytes * math.hypot(SORT_PASS_US, traffic_us)
 
 
 def bytes_moved(report: Report) -> int:

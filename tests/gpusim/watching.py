@@ -14,7 +14,7 @@ from . import streams
 from .counts import Counts, watching
 from .ledger import DeviceError, Ledger, Touch, enqueue, late_errors
 from .streams import TIME, Event, Stream, host_waits, synchronize
-from .timing import DRAM_BYTES_PER_US, LAUNCH_US
+from .timing import DRAM_BYTES_PER_US, LAUNCH_US, MAX_BLOCK_SORT, radix_sort_us
 
 SYNCING_OPS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "bincount", "is_nonzero", "allclose"}
 ALLOCATING_OPS = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
@@ -50,6 +50,13 @@ def touch_of(tensor: torch.Tensor, written: bool) -> Touch:
             [[first, first + 1 + sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))]]
         )
     return Touch(tensor.untyped_storage(), ranges * size, written, "a tensor")
+
+
+def sorts_across_blocks(op: Any, args: Any, kwargs: dict[str, Any]) -> bool:
+    name = op.overloadpacket.__name__
+    if name in ("sort", "argsort") and args[0].dim():
+        return args[0].shape[named_arguments(op, args, kwargs).get("dim", -1)] > MAX_BLOCK_SORT
+    return "unique" in name and "consecutive" not in name and args[0].numel() > MAX_BLOCK_SORT
 
 
 class TorchOps(TorchDispatchMode):
@@ -96,7 +103,10 @@ class TorchOps(TorchDispatchMode):
         for counts in watching:
             counts.torch_ops += 1
         touches = [touch_of(t, False) for t in inputs] + [touch_of(t, True) for t in written]
-        enqueue(f"torch.{name}", LAUNCH_US + moved / DRAM_BYTES_PER_US, moved, touches)
+        us = LAUNCH_US + moved / DRAM_BYTES_PER_US
+        if sorts_across_blocks(op, args, kwargs):
+            us = radix_sort_us(args[0].numel(), args[0].element_size())
+        enqueue(f"torch.{name}", us, moved, touches)
         if waits_for_device(op, args, kwargs):
             host_waits(streams.current.clock)
         return result

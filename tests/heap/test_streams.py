@@ -46,7 +46,7 @@ def record(monkeypatch, ignored_wait=None):
     levels_module = pytest.importorskip("torchpq.heap.triton_levels")
     recorder, runs = Recorder(ignored_wait), []
 
-    def resolve(level, *args):
+    def resolve(level, *args, **options):
         recorder.current.clock = recorder.current.clock + Counter([recorder.current])
         runs.append((recorder.resolving, recorder.current.clock))
 

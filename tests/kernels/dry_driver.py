@@ -11,6 +11,9 @@ def install(target, on_launch):
     CompiledKernel.run = property(lambda kernel: lambda *args: on_launch(kernel))
     CompiledKernel._init_handles = lambda kernel: None
     driver = SimpleNamespace(
-        get_current_target=lambda: target, get_current_device=lambda: 0, get_current_stream=lambda _: 0
+        get_current_target=lambda: target,
+        get_current_device=lambda: 0,
+        get_current_stream=lambda _: 0,
+        utils=SimpleNamespace(get_device_properties=lambda _: {"multiprocessor_count": 108}),
     )
     triton.runtime.driver.set_active(driver)

@@ -170,7 +170,7 @@ def test_a_launch_keeps_to_its_budget(target, launched, degree, sources, options
     target.skip_if_interpreted()
     n = 800
     graph = Graph(torch.randint(n, (2, degree * n)), torch.randint(50, (degree * n,)), n)
-    monkeypatch.setattr(gpu_module("near_far_host"), "_MAX_WORKERS", 4)
+    monkeypatch.setattr(gpu_module("near_far_host"), "count_multiprocessors", lambda: 4)
     assert_equals_the_cpu_backend(graph, target.device, sources, **options)
     n_usual = len(launched)
     monkeypatch.setattr(gpu_module("near_far_host"), "work_budget", lambda n_programs: 1500)
@@ -181,7 +181,7 @@ def test_a_launch_keeps_to_its_budget(target, launched, degree, sources, options
 def test_a_single_round_keeps_to_the_budget(target, gpusim, monkeypatch):
     """The second round of each search has nearly all edges."""
     graph = Graph(torch.ones(200, 200).nonzero().T).to(target.device)
-    monkeypatch.setattr(gpu_module("near_far_host"), "_MAX_WORKERS", 1)
+    monkeypatch.setattr(gpu_module("near_far_host"), "count_multiprocessors", lambda: 1)
     longest_us = []
     for budget in 2**22, 2**12:
         monkeypatch.setattr(gpu_module("near_far_host"), "work_budget", lambda n_programs, budget=budget: budget)

@@ -13,7 +13,6 @@ from collections.abc import Iterator
 import torch
 
 from torchpq_kernels.gpu.heap.level import BucketLimits, Level, new_level
-from torchpq_kernels.gpu.primitives.phases import MAX_WORKERS
 
 from .._core.backend import NO_CONTEXT
 from .._core.streams import SideStream, StreamOrder
@@ -22,9 +21,6 @@ _GROWTH = 4
 _FAST_GROWTH = 8
 _NONE_DUE = range(0)
 _N_FREQUENT_RESOLVES = 2  # the Resolves of this many upper levels keep their scratch
-
-# A deep Resolve leaves half of the device, so that operations on level 0 can run beside it.
-_SIDE_WORKERS = MAX_WORKERS // 2
 
 
 def list_widths(top_width: int, capacity: int, fast_growth_up_to: int = 0) -> list[int]:
@@ -131,7 +127,7 @@ class Levels:
             upper.resolve(lower, min_size, max_size)
         else:
             with SideStream(self._device, i), self.orders[i], self.orders[i + 1]:
-                upper.resolve(lower, min_size, max_size, _SIDE_WORKERS)
+                upper.resolve(lower, min_size, max_size, is_aside=True)
         self.schedule.reset(i)
 
     def open(self, level: int, n_written: int, n_removed: int) -> Level:

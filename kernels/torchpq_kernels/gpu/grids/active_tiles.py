@@ -1,8 +1,7 @@
 """Distance fields and trees on grids of any size, by a block-based fast iterative method.
 
-A round relaxes each active tile until it converges, and the tile then activates the neighbouring tiles that it may
-improve. The tiles of all maps share one active list, and each round is a phase. A launch begins with every tile active,
-so it needs nothing from the launch before it but the labels.
+A visit relaxes an active tile until it converges, and then activates the neighbouring tiles that it may improve. The
+tiles of all maps share one work queue, so no program waits at the end of a round for the slowest visit.
 """
 
 from typing import NamedTuple
@@ -11,9 +10,10 @@ import triton
 import triton.language as tl
 
 from ..primitives.launch import LANES, Buffer, kernel
-from ..primitives.phases import DONE, GRID_BARRIER_SIZE, TILE, advance, append_few, enter, leave
+from ..primitives.phases import DONE, advance, enter, leave
 from .tile import (
     NO_RANK,
+    ONE_STEP,
     RANK_LIMIT,
     CostMap,
     Point,
@@ -28,16 +28,22 @@ from .tile import (
     relax_tile,
     step_weights,
 )
+from .work_queue import (
+    UNFINISHED,
+    WorkQueue,
+    add_activations,
+    begin_visit,
+    enqueue_first,
+    finish_entry,
+    take_first_ticket,
+    wait_for_entry,
+)
 
 # The stages.
-START = tl.constexpr(1)  # labels the seeds
-_FINISH = tl.constexpr(2)  # turns ranks into parents
-VISIT = tl.constexpr(3)  # plus the number of the round
-
-# The layout of the zeroed workspace, after its grid barrier.
-_SIZES = tl.constexpr(GRID_BARRIER_SIZE.value)  # three list sizes: a round reads one, fills one and clears one
-_SPENT = tl.constexpr(_SIZES.value + 3)  # the visits per program so far, for even and for odd rounds
-UNFINISHED = tl.constexpr(_SPENT.value + 2)  # a flag for each map; then each tile's stamp: its last active round
+START = tl.constexpr(1)  # labels the seeds, and enqueues their tiles
+RESUME = tl.constexpr(2)  # enqueues the tiles that an earlier launch has left active
+_VISIT = tl.constexpr(3)
+_FINISH = tl.constexpr(4)  # turns ranks into parents
 
 CELLS = LANES  # per tile; a larger tile would take more sweeps, and longer ones
 MAX_SWEEPS = tl.constexpr(64)  # per visit, after which a tile activates itself again
@@ -59,8 +65,6 @@ class GridBuffers(NamedTuple):
     initial: Buffer  # [S or 1, N]
     bounds: Buffer  # [S]: the largest distance that counts
     goals: Buffer  # [S]: no distance past this cell's counts; -1 for none
-    lists: Buffer  # [2, tiles]: of the even and the odd rounds
-    workspace: Buffer
 
 
 class Trees(NamedTuple):
@@ -77,24 +81,54 @@ class _Tiling(NamedTuple):
     n_cells: tl.tensor  # of a map
     cost_stride: tl.tensor  # between two searches' rows
     image_stride: tl.tensor
+    initial_stride: tl.tensor  # negative if all seeds start at 0
 
 
 @triton.jit
-def _start(searches: GridBuffers, trees: Trees, tiling: _Tiling, initial_stride: tl.tensor, worker: tl.tensor) -> None:
-    """Initialises the labels. A negative stride means starting distances of 0. A seed is a root unless improved on."""
-    for start in range(worker * TILE, tiling.n_rows * tiling.n_cells, tl.num_programs(0) * TILE):
-        i = start + tl.arange(0, TILE)
-        inside = i < tiling.n_rows * tiling.n_cells
-        row = i // tiling.n_cells
-        is_seed = tl.load(searches.seeds + i, mask=inside, other=0) != 0
-        at = row * initial_stride + (i - row * tiling.n_cells)
-        initial = tl.load(searches.initial + at, mask=is_seed & (initial_stride >= 0), other=0)
-        is_seed &= initial <= tl.load(searches.bounds + row, mask=is_seed, other=0)
-        if trees is None:
-            label = tl.where(is_seed, initial, float("inf"))
+def _locate_tile(size: Point, tiling: _Tiling, number: tl.tensor, N_NEIGHBOURS: tl.constexpr) -> Tile:
+    corner = point_of(number % tiling.n_tiles, tiling.counts)
+    sides = tiling.size
+    own = point_of(tl.arange(0, CELLS), sides)
+    at = Point(corner.z * sides.z + own.z, corner.y * sides.y + own.y, corner.x * sides.x + own.x)
+    return make_tile(at, own.z < sides.z, size, N_NEIGHBOURS)
+
+
+@triton.jit
+def _label_seeds(searches: GridBuffers, trees: Trees, tiling: _Tiling, row: tl.tensor, tile: Tile) -> tl.tensor:
+    """Initialises a tile's labels, and returns whether it has a seed. A seed is a root unless it was improved on."""
+    i = row * tiling.n_cells + tile.cell
+    is_seed = tl.load(searches.seeds + i, mask=tile.inside, other=0) != 0
+    has_initial = tiling.initial_stride >= 0
+    initial = tl.load(searches.initial + row * tiling.initial_stride + tile.cell, mask=is_seed & has_initial, other=0)
+    is_seed &= initial <= tl.load(searches.bounds + row)
+    if trees is None:
+        label = tl.where(is_seed, initial, float("inf"))
+    else:
+        label = tl.where(is_seed & (initial == tl.load(trees.distances + i, mask=is_seed, other=0)), 0, NO_RANK)
+    tl.store(searches.labels + i, label, mask=tile.inside)
+    return tl.max(is_seed.to(tl.int32)) > 0
+
+
+@triton.jit
+def _start(
+    size: Point,
+    searches: GridBuffers,
+    trees: Trees,
+    queue: WorkQueue,
+    tiling: _Tiling,
+    stage: tl.tensor,
+    worker: tl.tensor,
+) -> None:
+    for each in range(worker, tiling.n_rows * tiling.n_tiles, tl.num_programs(0)):
+        number = tl.cast(each, tl.int32)
+        if stage == START:
+            is_active = _label_seeds(
+                searches, trees, tiling, number // tiling.n_tiles, _locate_tile(size, tiling, number, 4)
+            )
         else:
-            label = tl.where(is_seed & (initial == tl.load(trees.distances + i, mask=is_seed, other=0)), 0, NO_RANK)
-        tl.store(searches.labels + i, label, mask=inside)
+            is_active = tl.load(queue.activations + number) != 0
+            tl.debug_barrier()
+        enqueue_first(queue, number, is_active)
 
 
 @triton.jit
@@ -103,11 +137,7 @@ def _load_tile(
 ) -> tuple[Tile, tl.tensor]:
     """The tile of this number, and what each step adds to a label."""
     row = number // tiling.n_tiles
-    corner = point_of(number % tiling.n_tiles, tiling.counts)
-    size = tiling.size
-    own = point_of(tl.arange(0, CELLS), size)
-    at = Point(corner.z * size.z + own.z, corner.y * size.y + own.y, corner.x * size.x + own.x)
-    tile = make_tile(at, own.z < size.z, cost_map.size, N_NEIGHBOURS)
+    tile = _locate_tile(cost_map.size, tiling, number, N_NEIGHBOURS)
     costs = cost_map.costs + row * tiling.cost_stride
     image = cost_map.image + row.to(tl.int64) * tiling.image_stride
     has_spacing = cost_map.has_spacing
@@ -134,31 +164,20 @@ def _facing_tiles(lane: tl.tensor, size: Point) -> tl.tensor:
 
 
 @triton.jit
-def _activate(searches: GridBuffers, tiling: _Tiling, number: tl.tensor, bits: tl.tensor, later: tl.tensor) -> None:
-    """Lists the neighbouring tiles whose bit is set for the round `later`, unless they are listed already."""
-    n_all = tiling.n_rows * tiling.n_tiles
-    around = tl.arange(0, _CUBE)
-    move = in_cube(around)
-    at = point_of(number % tiling.n_tiles, tiling.counts)
-    wanted = (bits >> around & 1 != 0) & is_within(Point(at.z + move.z, at.y + move.y, at.x + move.x), tiling.counts)
-    other = number + number_of(move, tiling.counts)
-    stamps = searches.workspace + UNFINISHED + tiling.n_rows
-    is_new = wanted & (tl.atomic_max(stamps + other, later.to(tl.int64), mask=wanted, sem="relaxed") < later)
-    size = (searches.workspace + _SIZES + later % 3).to(tl.pointer_type(tl.int32))
-    tl.store(searches.lists + later % 2 * n_all + append_few(size, is_new), other, mask=is_new)
-
-
-@triton.jit
-def _visit(
+def _relax(
     cost_map: CostMap,
     searches: GridBuffers,
     trees: Trees,
     tiling: _Tiling,
     number: tl.tensor,
-    later: tl.tensor,
+    is_first: tl.tensor,
     N_NEIGHBOURS: tl.constexpr,
-) -> None:
-    """Relaxes one tile. It may read stale labels of its neighbours, because they activate it again after a change."""
+) -> tuple[tl.tensor, tl.tensor]:
+    """Relaxes one tile. Returns a bit mask of the tiles to activate, and whether it has stored labels.
+
+    It may read stale labels of its neighbours, because they activate it again after a change. If the visit `is_first`
+    in its chain, all labels count as new, because the neighbours may not have seen them.
+    """
     TOP: tl.constexpr = float("inf") if trees is None else NO_RANK
     row = number // tiling.n_tiles
     labels = searches.labels + row * tiling.n_cells
@@ -171,50 +190,62 @@ def _visit(
         bound = tl.load(labels + goal, mask=goal >= 0, other=TOP, volatile=True)
         bound = tl.minimum(bound, tl.load(searches.bounds + row))
     label = tl.minimum(old, tl.min(neighbour_labels + weight, 0))
-    if tl.max(((label < old) & (label <= bound)).to(tl.int32)) > 0:
+    old = tl.where(is_first, TOP, old)
+    bits = 0
+    improves = tl.max(((label < old) & (label <= bound)).to(tl.int32)) > 0
+    if improves:
         lane = tl.arange(0, CELLS)
         lanes = make_tile(point_of(lane, tiling.size), tl.full(lane.shape, 1, tl.int1), tiling.size, N_NEIGHBOURS)
-        highest_outside = tl.max(tl.where(tile.exists & ~lanes.exists, neighbour_labels, 0), 0)
+        is_outside = tile.exists & ~lanes.exists
+        if trees is None:
+            costs = cost_map.costs + row * tiling.cost_stride
+            back = weight if cost_map.has_spacing else tl.load(costs + tile.tail, mask=is_outside, other=TOP)
+            max_useful = tl.max(tl.where(is_outside & (back < TOP), neighbour_labels - back, -1), 0)
+        else:
+            max_useful = tl.max(tl.where(is_outside, neighbour_labels - ONE_STEP, -1), 0)
         label, is_changing = relax_tile(label, weight, lanes, MAX_SWEEPS)
         is_better = (label < old) & (label <= bound)
         tl.store(labels + tile.cell, label, mask=is_better)
-        bits = tl.reduce_or(tl.where(is_better & (label < highest_outside), _facing_tiles(lane, tiling.size), 0), 0)
-        _activate(searches, tiling, number, bits | is_changing.to(tl.int32) << _CENTRE, later)
+        bits = tl.reduce_or(tl.where(is_better & (label <= max_useful), _facing_tiles(lane, tiling.size), 0), 0)
+        bits |= is_changing.to(tl.int32) << _CENTRE
+    return bits, improves
 
 
 @triton.jit
-def _run_round(
+def _visit_all(
     cost_map: CostMap,
     searches: GridBuffers,
     trees: Trees,
+    queue: WorkQueue,
     tiling: _Tiling,
     budget: tl.tensor,
-    stage: tl.tensor,
-    worker: tl.tensor,
     N_NEIGHBOURS: tl.constexpr,
-) -> tl.tensor:
-    """Returns the next stage. Once the budget is spent, it only flags the maps that still have an active tile."""
-    words = searches.workspace
-    number = stage - VISIT
-    n_all = tiling.n_rows * tiling.n_tiles
-    n_active = tl.where(number == 0, n_all, tl.load(words + _SIZES + number % 3).to(tl.int32))
-    spent = tl.load(words + _SPENT + number % 2)
-    width = tl.cdiv(n_active, tl.num_programs(0))
-    if worker == 0:
-        tl.store(words + _SIZES + (number + 2) % 3, 0)
-        tl.store(words + _SPENT + (number + 1) % 2, spent + width)
-    # With about one map per worker, a worker takes consecutive tiles, so each sees the result of the one before. With
-    # few maps, the busy tiles are clustered, and are distributed round-robin.
-    is_contiguous = 2 * tiling.n_rows >= tl.num_programs(0)
-    first = tl.where(is_contiguous, worker * width, worker)
-    stride = tl.where(is_contiguous, 1, tl.num_programs(0))
-    for task in range(first, tl.minimum(first + width * stride, n_active), stride):
-        tile = tl.load(searches.lists + number % 2 * n_all + task, mask=number > 0, other=task)
-        if spent < budget:
-            _visit(cost_map, searches, trees, tiling, tile, number + 1, N_NEIGHBOURS)
+) -> None:
+    """Drains the queue. Past the budget, it only flags the map of each tile, and leaves the tile active.
+
+    The time spent is at most the longest chain of visits plus each program's share of all visits (Graham's bound).
+    """
+    around = tl.arange(0, _CUBE)
+    move = in_cube(around)
+    ticket = take_first_ticket(queue)
+    number, depth = wait_for_entry(queue, ticket)
+    while number >= 0:
+        others = number + number_of(move, tiling.counts)
+        is_enqueued = around < 0
+        if depth + ticket // tl.num_programs(0) < budget:
+            n_seen = begin_visit(queue, number)
+            bits, has_stored = _relax(cost_map, searches, trees, tiling, number, depth == 0, N_NEIGHBOURS)
+            at = point_of(number % tiling.n_tiles, tiling.counts)
+            exists = is_within(Point(at.z + move.z, at.y + move.y, at.x + move.x), tiling.counts)
+            change = tl.where(exists, bits >> around & 1, 0) - tl.where(around == _CENTRE, n_seen, 0)
+            before = add_activations(queue, others, change, has_stored)
+            is_enqueued = tl.where(
+                around == _CENTRE, (change == 0) | (before + change > 0), (change > 0) & (before == 0)
+            )
         else:
-            tl.atomic_max(words + UNFINISHED + tile // tiling.n_tiles, 1, sem="relaxed")
-    return tl.where((n_active > 0) & (spent < budget), stage + 1, DONE if trees is None else _FINISH)
+            tl.atomic_max(queue.counters + UNFINISHED + number // tiling.n_tiles, 1, sem="relaxed")
+        ticket = finish_entry(queue, others, is_enqueued, depth)
+        number, depth = wait_for_entry(queue, ticket)
 
 
 @triton.jit
@@ -222,6 +253,7 @@ def _finish_trees(
     cost_map: CostMap,
     searches: GridBuffers,
     trees: Trees,
+    queue: WorkQueue,
     tiling: _Tiling,
     worker: tl.tensor,
     N_NEIGHBOURS: tl.constexpr,
@@ -237,7 +269,7 @@ def _finish_trees(
         tl.store(trees.parents + first + tile.cell, parent, mask=tile.inside)
         tl.store(trees.parent_edges + first + tile.cell, parent_edge, mask=tile.inside)
         is_too_long = tl.max(tl.where(rank == NO_RANK, 0, rank)) >= RANK_LIMIT
-        tl.atomic_max(searches.workspace + UNFINISHED + row, 1, mask=is_too_long, sem="relaxed")
+        tl.atomic_max(queue.counters + UNFINISHED + row, 1, mask=is_too_long, sem="relaxed")
 
 
 @kernel()
@@ -253,6 +285,7 @@ def tiles_kernel(
     image_stride: tl.int64,
     searches: GridBuffers,
     trees: Trees,
+    queue: WorkQueue,
     n_rows: tl.tensor,
     initial_stride: tl.tensor,
     tile_depth: tl.tensor,
@@ -268,16 +301,19 @@ def tiles_kernel(
     counts = Point(tl.cdiv(depth, tile_depth), tl.cdiv(height, tile_height), tl.cdiv(width, tile_width))
     n_tiles = counts.z * counts.y * counts.x
     tile_size = Point(tile_depth, tile_height, tile_width)
-    tiling = _Tiling(tile_size, counts, n_tiles, n_rows, depth * height * width, cost_stride, image_stride)
-    phase, worker, stage = enter(searches.workspace, first_stage)
+    tiling = _Tiling(
+        tile_size, counts, n_tiles, n_rows, depth * height * width, cost_stride, image_stride, initial_stride
+    )
+    phase, worker, stage = enter(queue.counters, first_stage)
     while stage != DONE:
         next_stage = DONE
-        if stage == START:
-            _start(searches, trees, tiling, initial_stride, worker)
-            next_stage = VISIT
-        elif stage >= VISIT:
-            next_stage = _run_round(maps, searches, trees, tiling, budget, stage, worker, N_NEIGHBOURS)
+        if stage < _VISIT:
+            _start(size, searches, trees, queue, tiling, stage, worker)
+            next_stage = _VISIT
+        elif stage == _VISIT:
+            _visit_all(maps, searches, trees, queue, tiling, budget, N_NEIGHBOURS)
+            next_stage = DONE if trees is None else _FINISH
         elif trees is not None:
-            _finish_trees(maps, searches, trees, tiling, worker, N_NEIGHBOURS)
-        phase, worker, stage = advance(searches.workspace, phase, worker, stage, next_stage)
-    leave(searches.workspace)
+            _finish_trees(maps, searches, trees, queue, tiling, worker, N_NEIGHBOURS)
+        phase, worker, stage = advance(queue.counters, phase, worker, stage, next_stage)
+    leave(queue.counters)

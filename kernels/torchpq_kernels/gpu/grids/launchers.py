@@ -8,11 +8,12 @@ import torch
 from ...graph import UNREACHED, Forest, Grid, Query, as_mask, list_moves
 from ..host_fallback import cpu_kernels, run_on_host
 from ..primitives.launch import ALL_REGISTERS
-from ..primitives.phases import MAX_WORKERS
+from ..primitives.phases import count_resident
 from ..shortest_paths.tree_sums import sum_subtrees
-from .active_tiles import CELLS, MAX_SWEEPS, START, UNFINISHED, VISIT, CostBuffers, GridBuffers, Trees, tiles_kernel
+from .active_tiles import CELLS, MAX_SWEEPS, RESUME, START, CostBuffers, GridBuffers, Trees, tiles_kernel
 from .single_tile import count_cells, small_path_kernel
 from .tile import NO_RANK
+from .work_queue import UNFINISHED, new_work_queue
 
 _VISITS_PER_LAUNCH = 2048  # per program; a visit takes at most about 35 us, and a watchdog kills long launches
 _HOST_CELLS_PER_VISIT = 256  # the cells that the host searches in the time of one visit
@@ -61,34 +62,38 @@ def _choose_tile(grid: Grid) -> list[int]:
     return tile
 
 
-def _run_rounds(grid: Grid, searches: GridBuffers, trees: Trees | None, tile: list[int]) -> list[int]:
+def _visit_tiles(grid: Grid, searches: GridBuffers, trees: Trees | None) -> list[int]:
     """Runs for about as long as the host would need for all maps. Returns the maps that are still unfinished."""
     n_rows, n_cells = searches.labels.shape
-    n_all = searches.lists.shape[1]
+    tile = _choose_tile(grid)
+    n_all = n_rows * math.prod(-(-side // tile_side) for side, tile_side in zip(_as_volume(grid), tile, strict=True))
+    activations = searches.labels.new_empty(n_all, dtype=torch.int32)
     needs_registers = len(grid.shape) == 3 and (grid.diagonal or trees is not None)
-    n_workers = min(n_all, MAX_WORKERS // 2 if needs_registers else MAX_WORKERS)
+    n_workers = min(n_all, count_resident() // 2 if needs_registers else count_resident())
     launch = (_tiles_kernel_all_registers if needs_registers else tiles_kernel)[n_workers]
     is_one_tile = n_all == n_rows
     if is_one_tile:  # these visits always suffice, so the host need not wait to check
-        n_visits = max_visits = -(-n_rows // n_workers) * (n_cells // MAX_SWEEPS.value + 3)
+        n_visits = max_visits = (n_rows // n_workers + 2) * (n_cells // MAX_SWEEPS.value + 3)
     else:
         n_visits = n_rows * n_cells // _HOST_CELLS_PER_VISIT + _SPARE_VISITS
         max_visits = _VISITS_PER_LAUNCH
     for n_done in range(0, n_visits, max_visits):
-        workspace = searches.labels.new_zeros(UNFINISHED.value + n_rows + n_all, dtype=torch.int64)
+        budget = min(max_visits, n_visits - n_done)
+        queue = new_work_queue(activations, n_rows, budget * n_workers)
         launch(
             **_grid_arguments(grid),
-            searches=searches._replace(workspace=workspace),
+            searches=searches,
             trees=trees,
+            queue=queue,
             n_rows=n_rows,
             initial_stride=_stride(grid.initial) if grid.initial.numel() else -1,
             tile_depth=tile[0],
             tile_height=tile[1],
             tile_width=tile[2],
-            first_stage=(VISIT if n_done else START).value,
-            budget=min(max_visits, n_visits - n_done),
+            first_stage=(RESUME if n_done else START).value,
+            budget=budget,
         )
-        flags = [] if is_one_tile else workspace[UNFINISHED.value : UNFINISHED.value + n_rows].tolist()
+        flags = [] if is_one_tile else queue.counters[UNFINISHED.value : UNFINISHED.value + n_rows].tolist()
         if not any(flags):
             break
     return [row for row, flag in enumerate(flags) if flag]
@@ -102,11 +107,7 @@ def _search(
     labels: torch.Tensor,
     trees: Trees | None,
 ) -> list[int]:
-    sources = as_mask(sources, labels)
-    tile = _choose_tile(grid)
-    n_tiles = math.prod(-(-side // tile_side) for side, tile_side in zip(_as_volume(grid), tile, strict=True))
-    lists = labels.new_empty(2, len(labels) * n_tiles, dtype=torch.int32)
-    return _run_rounds(grid, GridBuffers(labels, sources, grid.initial, bounds, goals, lists, None), trees, tile)
+    return _visit_tiles(grid, GridBuffers(labels, as_mask(sources, labels), grid.initial, bounds, goals), trees)
 
 
 def find_fields(grid: Grid, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:

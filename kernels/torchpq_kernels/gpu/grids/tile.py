@@ -18,7 +18,7 @@ _ROOT = tl.constexpr(graph.ROOT)
 _SWEEPS_PER_CHECK = tl.constexpr(4)  # sweeps between two tests for convergence
 
 # A path's rank packs two counts: its steps in the upper bits, and the extra axes of its diagonal steps in the lower.
-_ONE_STEP = tl.constexpr(2**15)
+ONE_STEP = tl.constexpr(2**15)
 RANK_LIMIT = tl.constexpr(2**29)  # from this rank on, the lower count could overflow into the upper
 NO_RANK = tl.constexpr(2**30 - 1)  # two of these add up without overflow
 
@@ -146,7 +146,7 @@ def step_weights(cost_map: CostMap, tile: Tile, N_NEIGHBOURS: tl.constexpr) -> t
 @triton.jit
 def rank_steps(is_tight: tl.tensor, N_NEIGHBOURS: tl.constexpr) -> tl.tensor:
     """What each step adds to a path's rank. Only the steps of shortest paths count."""
-    return tl.where(is_tight, _count_axes(_moves(N_NEIGHBOURS)) + (_ONE_STEP - 1), NO_RANK)
+    return tl.where(is_tight, _count_axes(_moves(N_NEIGHBOURS)) + (ONE_STEP - 1), NO_RANK)
 
 
 @triton.jit

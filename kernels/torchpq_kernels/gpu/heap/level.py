@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 
 from ...tensors import Bound, code_dtype
+from ..primitives.compact import new_tile_states
 from ..primitives.launch import cached_launcher
-from ..primitives.phases import MAX_WORKERS, TILE, count_workers, new_grid_barrier
+from ..primitives.phases import TILE, count_resident, count_workers, new_grid_barrier
 from ..primitives.sample_sort import SortBuffers, count_sorters, new_sort_buffers, sort_with_torch
 from .merge_select import MergeScratch, new_scratch
-from .operations import COUNT_RUNS, EMIT, SORT, Extracted, append_kernel, extract_kernel, look_up_kernel, update_kernel
+from .operations import EMIT, PREPARE, SORT, Extracted, append_kernel, extract_kernel, look_up_kernel, update_kernel
 from .resolve import resolve_kernel
 from .signals import DELETE, SIZE, Signals, new_signals
 
@@ -29,6 +30,7 @@ class BucketLimits(NamedTuple):
 
 class _UpdateScratch(NamedTuple):
     sort_buffers: SortBuffers
+    tile_states: torch.Tensor
     batch: Signals
     merging: MergeScratch
 
@@ -52,6 +54,7 @@ class Level:
         self._launch_look_up = cached_launcher(look_up_kernel, device, dtype)
         self._launch_extract = cached_launcher(extract_kernel, device, dtype)
         self._launch_resolve = cached_launcher(resolve_kernel, device, dtype)
+        self._max_workers = count_resident()
         self._n_usual = 0
         self._size_hint = capacity
         self._update_scratch: _UpdateScratch | None = None
@@ -76,11 +79,16 @@ class Level:
         """Lets operations on a nearly empty level launch fewer programs. No result depends on the hint."""
         self._size_hint = min(n_signals, self.capacity)
 
+    def _count_workers(self, n_sorted: int, n_streamed: int) -> int:
+        max_workers = self._max_workers
+        return max(count_sorters(n_sorted, max_workers), count_workers(n_streamed, max_workers=max_workers))
+
     def _scratch_for(self, n: int) -> _UpdateScratch:
         if self._update_scratch is not None and n <= self._n_usual:
             return self._update_scratch
         return _UpdateScratch(
             sort_buffers=new_sort_buffers(min(n, _MIN_TORCH_SORT_UPDATE), torch.int64, self._device),
+            tile_states=new_tile_states(n, self._device),
             batch=new_signals(n, self._codes, self._device),
             merging=new_scratch(self.capacity + n, self._codes, self._device),
         )
@@ -90,14 +98,14 @@ class Level:
     ) -> None:
         """Adds a signal of this kind for each key under the mask. `num_keys` is 0 if any key is allowed."""
         n = keys.shape[0]
-        sort_buffers, batch, merging = self._scratch_for(n)
+        sort_buffers, tile_states, batch, merging = self._scratch_for(n)
         first_stage = SORT
         if n >= _MIN_TORCH_SORT_UPDATE:
             sort_buffers = sort_with_torch(keys, mask)
-            first_stage = COUNT_RUNS
+            first_stage = PREPARE
         if priorities is None:  # a delete signal's code is never used, so any `n` readable priorities will do
             priorities = keys.view(self._dtype)
-        n_workers = max(count_sorters(n), count_workers(self._size_hint + n))
+        n_workers = self._count_workers(n_sorted=n, n_streamed=self._size_hint + n)
         self._launch_update(
             n_workers,
             keys=keys,
@@ -111,6 +119,7 @@ class Level:
             largest_first=self._largest_first,
             level=self.signals,
             sort_buffers=sort_buffers,
+            tile_states=tile_states,
             batch=batch,
             scratch=merging,
             grid_barrier=self.grid_barrier,
@@ -122,9 +131,9 @@ class Level:
     def append(self, first_key: int, priorities: torch.Tensor) -> None:
         """Adds entries under the keys from `first_key` on, which the heap has never held."""
         n = priorities.shape[0]
-        _, batch, merging = self._scratch_for(n)
+        _, _, batch, merging = self._scratch_for(n)
         self._launch_append(
-            count_workers(self._size_hint + n),
+            self._count_workers(n_sorted=0, n_streamed=self._size_hint + n),
             first_key=first_key,
             priorities=priorities,
             n=n,
@@ -164,7 +173,7 @@ class Level:
         extracted = Extracted(self._no_keys.new_empty(k), self._no_priorities.new_empty(k), self._no_mask.new_empty(k))
         worst, is_attainable = bound or (None, None)
         self._launch_extract(
-            max(count_sorters(self._size_hint), count_workers(k)),
+            self._count_workers(n_sorted=self._size_hint, n_streamed=k),
             level=self.signals,
             k=k,
             bound=extracted.priorities if worst is None else worst,
@@ -180,11 +189,14 @@ class Level:
         )
         return extracted, sort_buffers.counts
 
-    def resolve(self, below: "Level", min_size: int, max_size: int, max_workers: int = MAX_WORKERS) -> None:
-        """Keeps the `min_size` to `max_size` smallest entries of both levels here, and all other signals `below`."""
+    def resolve(self, below: "Level", min_size: int, max_size: int, is_aside: bool = False) -> None:
+        """Keeps the `min_size` to `max_size` smallest entries of both levels here, and all other signals `below`.
+
+        A Resolve that `is_aside`, on a side stream, leaves half of the device to the operations on level 0.
+        """
         n = self.capacity + below.capacity
         self._launch_resolve(
-            count_workers(n, max_workers=max_workers),
+            count_workers(n, max_workers=self._max_workers // 2 if is_aside else self._max_workers),
             upper=self.signals,
             lower=below.signals,
             min_size=min_size,

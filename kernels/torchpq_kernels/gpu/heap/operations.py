@@ -6,17 +6,17 @@ import triton
 import triton.language as tl
 
 from ..primitives.codes import bound_code, decode, encode, padding, reverse_order
-from ..primitives.compact import FEW_KEYS, Compacted, clear_codes, count_runs, scatter_runs
+from ..primitives.compact import Compacted, Runs, clear_tile_states, compact_runs
 from ..primitives.launch import Buffer, kernel
 from ..primitives.merge import Ring, count_before
 from ..primitives.phases import DONE, TILE, advance, enter, even_share, leave
 from ..primitives.sample_sort import SortBuffers, SortInput, count_sorted, sort_pass
-from .merge_select import N_KEPT, MergeScratch, merge_signals, pack
+from .merge_select import MergeScratch, merge_signals, pack
 from .signals import ASSIGN, GAP, SIZE, SOLE, Signals, compose, extracted, is_entry, load_signals, store_signals
 
 # The stages.
-COUNT_RUNS = tl.constexpr(1)  # counts the runs of equal keys; an update of presorted keys starts here
-_SCATTER_RUNS = tl.constexpr(2)
+PREPARE = tl.constexpr(1)  # clears the tile states; an update of presorted keys starts here
+_COMPACT = tl.constexpr(2)  # keeps one signal for each run of equal keys
 _MERGE = tl.constexpr(3)  # merges the batch and the level into the scratch
 _PACK = tl.constexpr(4)  # compacts the scratch back into the level
 EMIT = tl.constexpr(5)  # writes out the smallest entries; an extraction of presorted entries starts here
@@ -45,33 +45,30 @@ def update_kernel(
     largest_first: tl.tensor,
     level: Signals,
     sort_buffers: SortBuffers,
+    tile_states: tl.tensor,
     batch: Signals,
     scratch: MergeScratch,
     grid_barrier: tl.tensor,
 ) -> None:
     """Sorts a batch by key, compacts it to one signal per key, and merges that into `level`."""
     out = Compacted(batch.keys, batch.codes, batch.header + SIZE)
-    counts = scratch.partials + N_KEPT
     phase, worker, stage = enter(grid_barrier, first_stage)
     while stage != DONE:
         next_stage = stage + 1
         if stage == first_stage:
-            clear_codes(out, n, worker)
+            clear_tile_states(tile_states, n, worker)
             _fill_kinds(batch, n, kind, worker)
         if stage >= SORT:
             items = SortInput(keys, mask.to(tl.pointer_type(tl.uint8)), masked, n)
             if sort_pass(items, n, sort_buffers, stage - SORT, worker):
-                next_stage = tl.where(n <= FEW_KEYS, _SCATTER_RUNS, COUNT_RUNS)
-        elif stage == COUNT_RUNS:
-            count_runs(sort_buffers.codes, count_sorted(sort_buffers), counts, worker)
-        elif stage == _SCATTER_RUNS:
+                next_stage = _COMPACT
+        elif stage == _COMPACT:
             sorted_keys, order, _, _ = sort_buffers
-            n_sorted = count_sorted(sort_buffers)
-            keep_last = kind == ASSIGN
-            scatter_runs(sorted_keys, n_sorted, priorities, out, counts, worker, order, keep_last, largest_first)
+            runs = Runs(sorted_keys, priorities, order, count_sorted(sort_buffers), kind == ASSIGN, largest_first)
+            compact_runs(runs, out, tile_states, worker)
         elif stage == _MERGE:
             merge_signals(batch, level, num_keys, scratch, worker)
-        else:
+        elif stage > _MERGE:
             pack(scratch, level, worker)
             next_stage = DONE
         phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)

@@ -18,9 +18,9 @@ from ..primitives.merge import merge_path, merge_tile
 from ..primitives.phases import (
     DONE,
     GRID_BARRIER_SIZE,
-    MAX_WORKERS,
     TILE,
     advance,
+    count_resident,
     count_workers,
     enter,
     even_share,
@@ -142,7 +142,7 @@ def push(runs: Runs, starts: np.ndarray, sizes: np.ndarray, new: Entries, n_new:
     out = new_runs(int(sizes.sum()) + len(new.f), device)
     n_useful = max(count_sorters(int(n_new.max())), count_workers(int((sizes + n_new).max())))
     cached_launcher(merge_lists_kernel, device)(
-        rows_grid(max(1, min(n_useful, MAX_WORKERS // n_rows)), n_rows),
+        rows_grid(max(1, min(n_useful, count_resident() // n_rows)), n_rows),
         runs=runs,
         plans=plans,
         n_rows=n_rows,

@@ -25,13 +25,25 @@ ALL_REGISTERS = 255  # the hardware's limit for one thread
 # A display's watchdog kills a launch that runs for too long. One program processes this many items, such as edges, in
 # at most 80 ms on an A100, and typically in 30.
 _ITEMS_PER_LAUNCH = 2**22
-_MULTIPROCESSORS = 108
+_INTERPRETED_MULTIPROCESSORS = 108  # the interpreter has no device, and takes an A100's
 _MAX_SMALL_BYTES = 2**31 - 1
 _NO_HOOKS = None, None, None  # what they are told of a launch, and the hooks before and after it
 
 
 def _current_target() -> Any:
     return triton.runtime.driver.active.get_current_target()
+
+
+@functools.cache
+def _multiprocessors_of(device: int) -> int:
+    return triton.runtime.driver.active.utils.get_device_properties(device)["multiprocessor_count"]
+
+
+def count_multiprocessors() -> int:
+    """Of the current device, which is where kernels are launched. On AMD, these are compute units."""
+    if triton.knobs.runtime.interpret:
+        return _INTERPRETED_MULTIPROCESSORS
+    return _multiprocessors_of(triton.runtime.driver.active.get_current_device())
 
 
 class Kernel:
@@ -130,7 +142,7 @@ def cached_launcher(kernel: Kernel, device: torch.device, *dtypes: torch.dtype) 
 
 def work_budget(n_programs: int) -> int:
     """The items that each program may process in one launch, for kernels whose running time has no other bound."""
-    return _ITEMS_PER_LAUNCH // -(-n_programs // _MULTIPROCESSORS)
+    return _ITEMS_PER_LAUNCH // -(-n_programs // count_multiprocessors())
 
 
 def rows_grid(n_workers: int, n_rows: int) -> tuple[int, int, int]:

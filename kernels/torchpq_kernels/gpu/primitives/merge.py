@@ -12,8 +12,8 @@ import triton
 import triton.language as tl
 
 from .codes import encode
-from .launch import LANES, Buffer, kernel
-from .phases import MAX_WORKERS, count_workers, even_share, last_lane
+from .launch import LANES, Buffer, count_multiprocessors, kernel
+from .phases import count_workers, last_lane
 
 # A lane packs its result into one word. Field k counts how many of the lane's first k outputs come from `a`, and the
 # bits above the fields hold the lane's starting index in `a`.
@@ -23,7 +23,7 @@ _FIELD = tl.constexpr(2**_FIELD_BITS.value - 1)
 _START_SHIFT = tl.constexpr((_MAX_SERIAL + 1) * _FIELD_BITS.value)
 # The standalone merge has no grid barrier, so it can use more programs, and longer tiles to amortise its searches.
 _LONG_TILE = tl.constexpr(_MAX_SERIAL * LANES.value)
-_MAX_PROGRAMS = 4 * MAX_WORKERS
+_PROGRAMS_PER_MULTIPROCESSOR = 10  # two waves of those that are resident
 
 
 class Sources(NamedTuple):
@@ -157,7 +157,9 @@ def merge_kernel(
     keys: tl.tensor,
     values: tl.tensor,
 ) -> None:
-    lo, hi = even_share(n_a + n_b, tl.program_id(0))
+    n_tiles = tl.cdiv(n_a + n_b, _LONG_TILE).to(tl.int64)
+    lo = (n_tiles * tl.program_id(0) // tl.num_programs(0)).to(tl.int32) * _LONG_TILE
+    hi = tl.minimum((n_tiles * (tl.program_id(0) + 1) // tl.num_programs(0)).to(tl.int32) * _LONG_TILE, n_a + n_b)
     a_start = merge_path(a, n_a, b, n_b, lo)
     for start in range(lo, hi, _LONG_TILE):
         sources, a_start = merge_tile(a, n_a, b, n_b, start, a_start, _LONG_TILE)
@@ -173,6 +175,6 @@ def merge(
     n = len(a) + len(b)
     keys = a.new_empty(n)
     values = a_values.new_empty(n)
-    n_workers = count_workers(n, _LONG_TILE.value, _MAX_PROGRAMS)
+    n_workers = count_workers(n, _LONG_TILE.value, _PROGRAMS_PER_MULTIPROCESSOR * count_multiprocessors())
     merge_kernel[n_workers](a, a_values, len(a), b, b_values, len(b), keys, values)
     return keys, values

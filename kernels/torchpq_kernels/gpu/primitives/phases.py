@@ -23,11 +23,12 @@ import triton.language as tl
 from triton.language.target_info import current_target
 
 from ... import queue_layout
+from .launch import count_multiprocessors
 
 DONE = tl.constexpr(0)
 TILE = tl.constexpr(256)
-MAX_WORKERS = 216  # the programs that are resident on an A100; each further one makes every phase slower
-N_PARTIALS = tl.constexpr(triton.next_power_of_2(MAX_WORKERS))
+N_PARTIALS = tl.constexpr(256)  # the most workers on any device, whose partial results are reduced as one tile
+_WORKERS_PER_MULTIPROCESSOR = 2  # that are resident; each further one makes every phase slower
 
 # A barrier's first word counts the tickets taken in its low half, and the tickets done in its high half. The next cache
 # line holds the number of programs that have left, and the stages of the even and of the odd phases.
@@ -42,8 +43,16 @@ def new_grid_barrier(device: torch.device, n_barriers: int = 1) -> torch.Tensor:
     return torch.zeros(n_barriers * GRID_BARRIER_SIZE.value, dtype=torch.int64, device=device)
 
 
-def count_workers(n: int, tile: int = TILE.value, max_workers: int = MAX_WORKERS) -> int:
-    return max_workers if n > tile * max_workers else -(-n // tile) or 1
+def count_resident() -> int:
+    """The most workers that a launch should have on the current device."""
+    return min(_WORKERS_PER_MULTIPROCESSOR * count_multiprocessors(), N_PARTIALS.value)
+
+
+def count_workers(n: int, tile: int = TILE.value, max_workers: int | None = None) -> int:
+    """One for each tile, and by default no more than are resident."""
+    if max_workers is None:
+        max_workers = count_resident()
+    return (max_workers if n > tile * max_workers else -(-n // tile)) or 1
 
 
 @triton.constexpr_function
@@ -53,13 +62,14 @@ def _is_gfx9() -> bool:
 
 
 @triton.jit
-def _finish_stores() -> None:
-    """Makes each wave wait for its own stores, so that a barrier and then one thread's release publish them all.
+def barrier_before_release() -> None:
+    """A block barrier after which one thread's release publishes the stores of all.
 
     On AMD's gfx9 family, `s_barrier` does not wait for stores, and a release waits only for those of its own wave.
     """
     if _is_gfx9():
         tl.inline_asm_elementwise("s_waitcnt vmcnt(0)", "=v,~{memory}", [], dtype=tl.int32, is_pure=False, pack=1)
+    tl.debug_barrier()
 
 
 @triton.jit
@@ -95,8 +105,7 @@ def advance(
     n_workers = tl.num_programs(0)
     is_shared = (n_workers > 1) & (next_stage != DONE)
     tl.store(grid_barrier + _STAGES + (phase + 1) % 2, next_stage, mask=is_shared & (worker == 0))
-    _finish_stores()
-    tl.debug_barrier()
+    barrier_before_release()
     moves_on = True
     if is_shared:
         counts = tl.atomic_add(grid_barrier, _ONE_DONE + 1, sem="acq_rel")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .codes import to_unsigned
+from .codes import encode, to_unsigned
 from .phases import TILE, even_share
 
 _BIN_BITS = tl.constexpr(8)
@@ -54,7 +54,7 @@ def _bin_shift(lo: tl.tensor, hi: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _raise_to(word: tl.tensor, distances: tl.tensor) -> None:
+def raise_to(word: tl.tensor, distances: tl.tensor) -> None:
     furthest = tl.max(distances).to(tl.uint64)
     tl.atomic_max(word.to(tl.pointer_type(tl.uint64)), furthest, mask=furthest > 0, sem="relaxed")
 
@@ -77,7 +77,7 @@ def _count_range(
     max_under_hi = tl.zeros((TILE,), width.dtype)
     code, flag = _load_tile(codes, flags, lo, hi)
     for start in range(lo, hi, TILE):
-        over_lo = to_unsigned(code - code_range.lo)
+        over_lo = to_unsigned(encode(code) - code_range.lo)
         counted = (flag & 1 != 0) & (over_lo <= width)
         code, flag = _load_tile(codes, flags, start + TILE, hi)  # prefetches the next tile
         slot = (over_lo >> shift).to(tl.int32) & (_BINS - 1)
@@ -88,8 +88,8 @@ def _count_range(
         max_over_lo = tl.where(counted, tl.maximum(max_over_lo, over_lo), max_over_lo)
         max_under_hi = tl.where(counted, tl.maximum(max_under_hi, width - over_lo), max_under_hi)
     tl.atomic_add(row + tl.arange(0, _BINS), counts.to(tl.int64), mask=counts > 0, sem="relaxed")
-    _raise_to(row + _MAX_OVER_LO, max_over_lo)
-    _raise_to(row + _MAX_UNDER_HI, max_under_hi)
+    raise_to(row + _MAX_OVER_LO, max_over_lo)
+    raise_to(row + _MAX_UNDER_HI, max_under_hi)
 
 
 @triton.jit
@@ -102,7 +102,10 @@ def count_bins(
     index: tl.tensor,
     worker: tl.tensor,
 ) -> None:
-    """The worker's part of the histogram of pass `index`. If there are `flags`, only codes with an odd flag count."""
+    """The worker's part of the histogram of pass `index`, over codes or over priorities.
+
+    If there are `flags`, only those with an odd flag count.
+    """
     row = histograms + index * _ROW
     if worker == 0:
         tl.store(row + _LO, code_range.lo)

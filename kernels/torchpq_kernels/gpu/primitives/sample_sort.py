@@ -74,9 +74,9 @@ def new_sort_buffers(capacity: int, dtype: torch.dtype, device: torch.device, n_
     )
 
 
-def count_sorters(n: int) -> int:
+def count_sorters(n: int, max_workers: int | None = None) -> int:
     """The workers that a sort of up to `n` items can use."""
-    return 1 if n <= _ONE_PROGRAM else count_workers(n, _ROWS.value)
+    return 1 if n <= _ONE_PROGRAM else count_workers(n, _ROWS.value, max_workers)
 
 
 def sort_with_torch(codes: torch.Tensor, mask: torch.Tensor | None) -> SortBuffers:

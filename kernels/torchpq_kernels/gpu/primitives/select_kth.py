@@ -4,6 +4,7 @@ A long input is first filtered as in the Floyd-Rivest algorithm, to a window bet
 radix select then runs on those few values, or on all values if the window misses the k-th.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -11,14 +12,13 @@ import triton
 import triton.language as tl
 
 from ...tensors import code_dtype
-from .codes import decode, encode, largest, smallest
+from .codes import decode, encode, largest, padding, smallest, to_unsigned
 from .launch import LANES, Buffer, kernel
-from .phases import DONE, GRID_BARRIER_SIZE, advance, append, count_workers, enter, leave
-from .radix_select import HISTOGRAMS_SIZE, CodeRange, count_bins, narrow
+from .phases import DONE, GRID_BARRIER_SIZE, TILE, advance, append, count_workers, enter, even_share, leave
+from .radix_select import HISTOGRAMS_SIZE, CodeRange, count_bins, narrow, raise_to
 from .sample_sort import (
     SortBuffers,
     SortInput,
-    count_sorted,
     count_sorters,
     draw_sample,
     new_sort_buffers,
@@ -27,9 +27,10 @@ from .sample_sort import (
 
 _SAMPLED_FROM = 2**16
 _N_SAMPLES = 2048
-# The rank of the k-th value in the sample has a standard deviation of at most 23, so a margin of 3.5 of those misses
-# once in 2,000 random inputs.
-_MARGIN = tl.constexpr(80)
+# The k-th value's rank in the sample is binomial. A margin of this many standard deviations, and a few ranks more for
+# the skew near either end, misses about once in 2,000 random inputs.
+_DEVIATIONS = 3.5
+_SPARE_RANKS = 3
 _DEPTH = tl.constexpr(16)  # the values that a lane filters at a time
 
 # The stages.
@@ -40,43 +41,98 @@ _FILTER_ALL = tl.constexpr(4)  # keeps all
 _NARROW = tl.constexpr(5)  # plus the number of the selection's pass
 
 
-# The layout of the zeroed workspace: a grid barrier, two counters for each filter stage, and the histograms.
-_WINDOW_COUNTS = tl.constexpr(GRID_BARRIER_SIZE.value)
-_ALL_COUNTS = tl.constexpr(GRID_BARRIER_SIZE.value + 2)
-_HISTOGRAMS = tl.constexpr(GRID_BARRIER_SIZE.value + 4)
-_N_BELOW = tl.constexpr(0)  # a filter's first counter: the values below its window
-_N_KEPT = tl.constexpr(1)  # its second counter: the values within the window
+# The layout of the zeroed workspace: a grid barrier, a summary for each filter stage, and the histograms.
+_N_BELOW = tl.constexpr(0)  # a summary's first word: the values below the window
+_N_KEPT = tl.constexpr(1)  # the values within it
+_MAX_OVER_SMALLEST = tl.constexpr(2)  # how far the codes of all values reach above the smallest code of their type
+_MAX_UNDER_LARGEST = tl.constexpr(3)  # and below the largest
+_SUMMARY_SIZE = 4
+_WINDOW_SUMMARY = tl.constexpr(GRID_BARRIER_SIZE.value)
+_ALL_SUMMARY = tl.constexpr(GRID_BARRIER_SIZE.value + _SUMMARY_SIZE)
+_HISTOGRAMS = tl.constexpr(GRID_BARRIER_SIZE.value + 2 * _SUMMARY_SIZE)
 
 
 class _Window(NamedTuple):
     lo: tl.tensor
     hi: tl.tensor
-    counts: Buffer
+    summary: Buffer
+
+
+@triton.jit
+def _max_or_nan(a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    return tl.maximum(a, b, propagate_nan=tl.PropagateNan.ALL) if a.dtype.is_floating() else tl.maximum(a, b)
 
 
 @triton.jit
 def _filter(values: tl.tensor, n: tl.tensor, window: _Window, kept: tl.tensor, worker: tl.tensor) -> None:
-    """Copies the codes in the window to `kept`, in any order. Each lane reserves one range for all of its codes."""
+    """Copies the values in the window to `kept`, in any order. Each lane reserves one range for all of its values.
+
+    It compares the values themselves, because encoding each would take a third of its time.
+    """
+    DTYPE: tl.constexpr = values.dtype.element_ty
+    CODE: tl.constexpr = window.lo.dtype
+    lo = decode(window.lo, DTYPE)
+    hi = decode(window.hi, DTYPE)
+    is_open = window.hi == largest(CODE)  # then NaN is within it too
+    any_value = tl.load(values)
+    least = tl.full((LANES,), largest(CODE), CODE)
+    greatest = tl.full((LANES,), smallest(CODE), CODE)
     n_below = tl.zeros((LANES,), tl.int32)
-    for start in range(worker * _DEPTH * LANES, n, tl.num_programs(0) * _DEPTH * LANES):
-        i = start + tl.arange(0, _DEPTH)[:, None] * LANES + tl.arange(0, LANES)[None, :]
-        code = encode(tl.load(values + i, mask=i < n, other=0))
-        n_below += tl.sum(((i < n) & (code < window.lo)).to(tl.int32), 0)
-        within = (i < n) & (code >= window.lo) & (code <= window.hi)
+    offset = tl.arange(0, _DEPTH)[:, None] * LANES + tl.arange(0, LANES)[None, :]
+    first = worker * _DEPTH * LANES
+    stride = tl.num_programs(0) * _DEPTH * LANES
+    upcoming = tl.load(values + first + offset, mask=offset < n - first, other=any_value)
+    for start in range(first, n, stride):
+        value = upcoming
+        upcoming = tl.load(values + (start + stride) + offset, mask=offset < n - start - stride, other=any_value)
+        inside = offset < n - start
+        below = inside & (value < lo)
+        within = inside & ~below & (is_open | (value <= hi))
+        n_below += tl.sum(below.to(tl.int32), 0)
+        least = tl.minimum(least, encode(tl.min(value, 0)))
+        greatest = tl.maximum(greatest, encode(tl.reduce(value, 0, _max_or_nan)))
         ones = within.to(tl.int32)
-        position = append(window.counts + _N_KEPT, tl.sum(ones, 0))[None, :] + tl.cumsum(ones, 0) - ones
-        tl.store(kept + position, code, mask=within)
-    tl.atomic_add(window.counts + _N_BELOW, tl.sum(n_below), sem="relaxed")
+        position = append(window.summary + _N_KEPT, tl.sum(ones, 0))[None, :] + tl.cumsum(ones, 0) - ones
+        tl.store(kept + position, value, mask=within)
+    tl.atomic_add(window.summary + _N_BELOW, tl.sum(n_below), sem="relaxed")
+    raise_to(window.summary + _MAX_OVER_SMALLEST, to_unsigned(greatest - smallest(CODE)))
+    raise_to(window.summary + _MAX_UNDER_LARGEST, to_unsigned(largest(CODE) - least))
 
 
 @triton.jit
-def _find_window(sample: SortBuffers, rank: tl.tensor, workspace: tl.tensor, is_whole: tl.tensor) -> _Window:
-    """The window around this rank of the sample. Where it passes an end of the sample, it is unbounded."""
+def _kept_range(window: _Window) -> CodeRange:
+    """The window after its filter, without those ends that no value reaches."""
+    CODE: tl.constexpr = window.lo.dtype
+    lo = tl.maximum(window.lo, largest(CODE) - tl.load(window.summary + _MAX_UNDER_LARGEST).to(CODE))
+    hi = tl.minimum(window.hi, smallest(CODE) + tl.load(window.summary + _MAX_OVER_SMALLEST).to(CODE))
+    n_below = tl.load(window.summary + _N_BELOW).to(tl.int32)
+    return CodeRange(lo, hi, n_below, tl.load(window.summary + _N_KEPT).to(tl.int32))
+
+
+@triton.jit
+def _find_only(kept: tl.tensor, n: tl.tensor, code_range: CodeRange, result: tl.tensor, worker: tl.tensor) -> None:
+    """Writes the one value that lies in the range."""
+    lo, hi = even_share(n, worker)
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        code = encode(tl.load(kept + i, mask=i < hi, other=0))
+        is_found = (i < hi) & (code >= code_range.lo) & (code <= code_range.hi)
+        tl.store(result + 0 * i, decode(code, result.dtype.element_ty), mask=is_found)
+
+
+@triton.jit
+def _find_window(
+    sample: SortBuffers, ranks: tl.tuple, workspace: tl.tensor, is_whole: tl.tensor, DTYPE: tl.constexpr
+) -> _Window:
+    """The window between two ranks of the sample. Where it passes an end of the sample, it is unbounded."""
     CODE: tl.constexpr = sample.codes.dtype.element_ty
-    n_sampled = tl.where(is_whole, 0, count_sorted(sample))
-    lo = tl.load(sample.codes + (rank - _MARGIN), mask=~is_whole & (rank >= _MARGIN), other=smallest(CODE))
-    hi = tl.load(sample.codes + (rank + _MARGIN), mask=rank + _MARGIN < n_sampled, other=largest(CODE))
-    return _Window(lo, hi, workspace + tl.where(is_whole, _ALL_COUNTS, _WINDOW_COUNTS))
+    first, last = ranks
+    lo = tl.load(sample.codes + first, mask=~is_whole & (first >= 0), other=smallest(CODE))
+    hi = tl.load(sample.codes + last, mask=~is_whole & (last >= 0), other=largest(CODE))
+    if DTYPE.is_floating():  # a NaN would compare as false with all
+        infinity = encode(padding(DTYPE))
+        lo = tl.minimum(tl.maximum(lo, -infinity), infinity)
+    return _Window(lo, hi, workspace + tl.where(is_whole, _ALL_SUMMARY, _WINDOW_SUMMARY))
 
 
 @kernel()
@@ -85,35 +141,45 @@ def select_kernel(
     n: tl.tensor,
     k: tl.tensor,
     stride: tl.tensor,
+    first_rank: tl.tensor,
+    last_rank: tl.tensor,
     first_stage: tl.tensor,
     sample: SortBuffers,
     kept: tl.tensor,
     workspace: tl.tensor,
     result: tl.tensor,
 ) -> None:
+    """A negative rank leaves that end of the window open."""
+    DTYPE: tl.constexpr = values.dtype.element_ty
+    CODE: tl.constexpr = sample.codes.dtype.element_ty
+    ranks = first_rank, last_rank
+    drawn = kept.to(tl.pointer_type(CODE))
     histograms = workspace + _HISTOGRAMS
     phase, worker, stage = enter(workspace, first_stage)
     while stage != DONE:
         next_stage = stage + 1
         if stage == _SAMPLE:
-            draw_sample(SortInput(values, None, 0, n), stride, kept, worker)
+            draw_sample(SortInput(values, None, 0, n), stride, drawn, worker)
         elif stage == _RANK:
-            sort_by_ranking(SortInput(kept, None, 0, tl.cdiv(n, stride)), sample, worker)
+            sort_by_ranking(SortInput(drawn, None, 0, tl.cdiv(n, stride)), sample, worker)
         elif stage < _NARROW:
-            _filter(values, n, _find_window(sample, k // stride, workspace, stage == _FILTER_ALL), kept, worker)
+            _filter(values, n, _find_window(sample, ranks, workspace, stage == _FILTER_ALL, DTYPE), kept, worker)
             next_stage = _NARROW
         else:
-            window = _find_window(sample, k // stride, workspace, tl.load(workspace + _ALL_COUNTS + _N_KEPT) > 0)
-            n_kept = tl.load(window.counts + _N_KEPT).to(tl.int32)
-            code_range = CodeRange(window.lo, window.hi, tl.load(window.counts + _N_BELOW).to(tl.int32), n_kept)
+            is_whole = tl.load(workspace + _ALL_SUMMARY + _N_KEPT) > 0
+            code_range = _kept_range(_find_window(sample, ranks, workspace, is_whole, DTYPE))
+            n_kept = code_range.n_within
             if stage > _NARROW:
-                code_range = narrow(histograms, stage - _NARROW - 1, k, kept.dtype.element_ty)
+                code_range = narrow(histograms, stage - _NARROW - 1, k, CODE)
             if (k <= code_range.n_below) | (k > code_range.n_below + code_range.n_within):
                 next_stage = _FILTER_ALL
+            elif code_range.n_within == 1:
+                _find_only(kept, n_kept, code_range, result, worker)
+                next_stage = DONE
             elif code_range.lo != code_range.hi:
                 count_bins(kept, None, n_kept, code_range, histograms, stage - _NARROW, worker)
             else:
-                tl.store(result, decode(code_range.lo, values.dtype.element_ty), mask=worker == 0)
+                tl.store(result, decode(code_range.lo, DTYPE), mask=worker == 0)
                 next_stage = DONE
         phase, worker, stage = advance(workspace, phase, worker, stage, next_stage)
     leave(workspace)
@@ -126,14 +192,19 @@ def select_kth(values: torch.Tensor, k: int) -> torch.Tensor:
     n_filterers = count_workers(n, _DEPTH.value * LANES.value)
     n_workers = max(n_filterers, count_sorters(_N_SAMPLES) if is_sampled else 1)
     result = values.new_empty(())
+    stride = -(-n // _N_SAMPLES)
+    rank = k // stride
+    margin = int(_DEVIATIONS * math.sqrt(rank * (1 - k / n))) + _SPARE_RANKS
     select_kernel[n_workers](
         values,
         n,
         k,
-        stride=-(-n // _N_SAMPLES),
+        stride=stride,
+        first_rank=rank - margin,
+        last_rank=rank + margin if rank + margin < n // stride else -1,
         first_stage=(_SAMPLE if is_sampled else _FILTER_ALL).value,
         sample=new_sort_buffers(_N_SAMPLES, codes, values.device),
-        kept=values.new_empty(n, dtype=codes),
+        kept=torch.empty_like(values),
         workspace=values.new_zeros(_HISTOGRAMS.value + HISTOGRAMS_SIZE, dtype=torch.int64),
         result=result,
     )

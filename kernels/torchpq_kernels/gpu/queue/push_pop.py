@@ -15,7 +15,7 @@ from ...queue_layout import Popped, Rings, new_popped
 from ..primitives.codes import bound_code, decode, encode, padding, reverse_order
 from ..primitives.launch import Buffer, cached_launcher, kernel, row_number, rows_grid
 from ..primitives.merge import Ring, count_before, wrap
-from ..primitives.phases import DONE, GRID_BARRIER_SIZE, MAX_WORKERS, TILE, advance, enter, even_share, leave
+from ..primitives.phases import DONE, GRID_BARRIER_SIZE, TILE, advance, count_resident, enter, even_share, leave
 from ..primitives.sample_sort import (
     SortBuffers,
     SortInput,
@@ -246,7 +246,9 @@ def push_rows(rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None,
         positions=torch.empty_like(priorities, dtype=torch.int32),
         slots=torch.empty_like(priorities, dtype=torch.int32),
     )
-    n_workers = max(1, min(count_sorters(n), 2 * MAX_WORKERS // n_queues))  # its programs have half the usual lanes
+    n_workers = max(
+        1, min(count_sorters(n), 2 * count_resident() // n_queues)
+    )  # its programs have half the usual lanes
     cached_launcher(push_kernel, device, priorities.dtype)(
         rows_grid(n_workers, n_queues),
         rings=rings,

@@ -15,12 +15,20 @@ from ...graph import Csr, Query
 from ...tensors import code_dtype
 from ..primitives.codes import largest
 from ..primitives.launch import kernel, work_budget
-from ..primitives.phases import DONE, GRID_BARRIER_SIZE, advance, count_workers, enter, leave, new_grid_barrier
+from ..primitives.phases import (
+    DONE,
+    GRID_BARRIER_SIZE,
+    advance,
+    count_resident,
+    count_workers,
+    enter,
+    leave,
+    new_grid_barrier,
+)
 from .relax import Edges, Labels, as_edges, edges_of_search, relax_edges
 
 _LANES = tl.constexpr(512)
 _MAX_WORKERS = tl.constexpr(32)  # per search, so that one warp can reduce their minima
-_MAX_PROGRAMS = 256  # for all searches together
 _ROUNDS_PER_LAUNCH = 1024  # between launches, the cutoff falls to the furthest target
 _SCAN = tl.constexpr(1)  # the first stage only finds a vertex; stage n + 1 is round n
 _VERTICES_PER_EDGE = 16  # a graph counts as dense if its mean degree is at least N over this
@@ -125,7 +133,7 @@ def finish(csr: Csr, query: Query, distances: torch.Tensor, settled: torch.Tenso
         min_vertices=distances.new_empty(n_rows, 2, _MAX_WORKERS.value, dtype=torch.int32),
     )
     edges, stride = as_edges(csr)
-    n_workers = count_workers(n_nodes, _LANES.value, min(_MAX_WORKERS.value, _MAX_PROGRAMS // n_rows))
+    n_workers = count_workers(n_nodes, _LANES.value, min(_MAX_WORKERS.value, count_resident() // n_rows))
     grid_barriers = new_grid_barrier(distances.device, n_rows)
     items_per_round = 2 * n_nodes // n_workers + _LANES.value  # the labels, about as many edges, and a phase
     n_rounds = max(1, min(work_budget(n_workers * n_rows) // items_per_round, _ROUNDS_PER_LAUNCH))

@@ -9,27 +9,33 @@ import torch
 from ...graph import Csr, Forest, GraphOrGrid, Grid, Query
 from ..grids.launchers import find_fields, rank_paths
 from ..host_fallback import cpu_kernels, run_on_host
+from ..primitives.phases import count_resident
 from . import dense_dijkstra
 from .near_far_host import Status, read_labels, run_rounds, start_searches
 from .near_far_state import NearFarBuffers
 
 _HOST_ITEMS_PER_ROUND = 512  # the vertices and edges that the host processes in the time of one round
 _SPARE_ROUNDS = 2048  # extra rounds, because handing a search to the host has a fixed cost too
-_ROWS_SIDE_BY_SIDE = 256  # about how many searches a device runs at once
 _VERTICES_PER_ROUND = 64  # a dense graph gets one near-far round for this many vertices before the fallback
 _SPARE_DENSE_ROUNDS = 48
 _MAX_VERTICES = 2**25  # of all searches of a call, which need 12 bytes of scratch a vertex
 _MAX_ROWS = 2**14
-_MAX_MAPS = 2**13  # even if all are small mazes, a launch then ends before a watchdog would end it
+_MAPS_PER_WORKER = 38  # even if all are small mazes, a launch then ends before a watchdog would end it
 
 
 def max_rows_per_call(graph: GraphOrGrid, n_nodes: int) -> int:
-    return max(1, min(_MAX_VERTICES // (n_nodes + 1), _MAX_MAPS if isinstance(graph, Grid) else _MAX_ROWS))
+    return max(
+        1,
+        min(
+            _MAX_VERTICES // (n_nodes + 1),
+            _MAPS_PER_WORKER * count_resident() if isinstance(graph, Grid) else _MAX_ROWS,
+        ),
+    )
 
 
 def rounds_worth_running(csr: Csr, n_searches: int = 1) -> int:
     """After this many rounds, a GPU has spent about as long as the host would on these searches from their start."""
-    return csr.n_items * min(n_searches, _ROWS_SIDE_BY_SIDE) // _HOST_ITEMS_PER_ROUND + _SPARE_ROUNDS
+    return csr.n_items * min(n_searches, count_resident()) // _HOST_ITEMS_PER_ROUND + _SPARE_ROUNDS
 
 
 def _finish_on_host(csr: Csr, searches: NearFarBuffers, status: Status, query: Query, distances: torch.Tensor) -> None:

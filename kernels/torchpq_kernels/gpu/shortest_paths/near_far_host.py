@@ -13,7 +13,7 @@ from ... import graph
 from ...graph import Csr, Forest, as_mask
 from ...tensors import code_dtype
 from ..primitives.codes import float_bits, largest
-from ..primitives.launch import kernel, work_budget
+from ..primitives.launch import count_multiprocessors, kernel, work_budget
 from ..primitives.merge import Ring, count_before
 from ..primitives.phases import TILE
 from . import near_far_state
@@ -26,7 +26,6 @@ from .relax import EDGES_PER_LANE, Edges, as_edges
 # second. Each switch costs a wait for the device, so the two are far apart.
 _MAX_ONE_PROGRAM_WORK = 2**12
 _MIN_MANY_PROGRAMS_WORK = 2**10
-_MAX_WORKERS = 108  # for all searches together: one on each multiprocessor of an A100
 _MAX_SINGLE_BLOCK_FRONTIER = 2048  # applies if a launch of many programs is available
 _SPARE_CAPACITY = 64 * FAN_OUT  # extra frontier entries, so that small graphs can use the single-block kernel
 _MAX_WORK_FACTOR = 64  # a search may do this many times the graph's size in work before the fallback
@@ -115,7 +114,7 @@ class _Launcher:
             "min_delta": float_bits(csr.min_weight),
             "last_round": last_round,
         }
-        self._n_workers = _MAX_WORKERS // self._n_rows
+        self._n_workers = count_multiprocessors() // self._n_rows  # all searches together get one on each
         self._is_sparse = len(csr.heads) <= EDGES_PER_LANE.value * n_nodes
         self._max_single_block_size = capacity // FAN_OUT
         if self._n_workers > 1:

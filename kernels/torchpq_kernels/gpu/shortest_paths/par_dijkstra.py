@@ -27,7 +27,7 @@ from ..heap.merge_select import (
 )
 from ..heap.signals import GAP, HAS_DEEPER, LOWER, SIZE, Signals, extracted, load_signals, new_signals, store_signals
 from ..primitives.codes import largest
-from ..primitives.launch import CachedLauncher, kernel, work_budget
+from ..primitives.launch import CachedLauncher, count_multiprocessors, kernel, work_budget
 from ..primitives.phases import DONE, TILE, advance, append_few, count_workers, enter, even_share, leave
 from ..primitives.radix_select import MAX_PASSES, CodeRange, clear_histogram
 from ..primitives.sample_sort import SortBuffers, SortInput, count_sorters, new_sort_buffers, sort_pass
@@ -52,7 +52,6 @@ _N_TIED = tl.constexpr(5)  # the entries tied at the limit that have competed fo
 _N_IMPROVED = tl.constexpr(6)
 _N_COUNTS = tl.constexpr(7)
 
-_MAX_WORKERS = 108
 _ONE_PROGRAM = 4 * TILE.value  # up to this many signals, one program is faster than several with grid barriers
 _PASSES_PER_ROUND = 4  # passes over the level, each costing about one edge relaxation per signal
 
@@ -236,7 +235,7 @@ class Rounds:
         n_merged = level.capacity + plan.max_improved
         n_mergers = 1 if n_merged <= _ONE_PROGRAM else count_workers(n_merged)
         n_sorters = 1 if rows_ascend else count_sorters(plan.max_improved)
-        self._n_workers = min(max(n_mergers, n_sorters), _MAX_WORKERS)
+        self._n_workers = min(max(n_mergers, n_sorters), count_multiprocessors())
         items_per_pass = n_merged // self._n_workers + TILE.value
         items_per_round = _PASSES_PER_ROUND * items_per_pass + plan.max_edges // self._n_workers
         self.max_rounds = max(1, work_budget(self._n_workers) // items_per_round)  # of a launch
