@@ -15,6 +15,7 @@ SUITES = {
     "heap": containers.measure_heap,
     "queue": containers.measure_queue,
     "search": containers.measure_search,
+    "rounds": paths.measure_rounds,
     "paths": paths.measure_graphs,
     "grids": paths.measure_grids,
 }

@@ -2,29 +2,71 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import torch
 
 from torchpq import Graph, Paths, grid_distances, grid_nearest, grid_path, par_dijkstra, read_graph, sssp
 from torchpq.generators import dense_dag, grid
+from torchpq.shortest_paths import triton_dijkstra
+from torchpq_kernels.gpu.shortest_paths.par_dijkstra import Rounds
 
 from .harness import modelled, report
 
-SMALL_DAG_VERTICES = 600  # each takes a round
+PAPER_VERTICES = 30_000
+N_ROUNDS = 128  # that are simulated; each extracts one vertex
 RANDOM_VERTICES = 2**18
 
 
-def one_source(work: str, graph: Graph, method: Callable[..., Paths], n_units: int = 1, **options: int) -> None:
+def one_source(work: str, graph: Graph, method: Callable[..., Paths]) -> None:
     expected = sssp(graph, 0, backend="cpu").distances
     with modelled() as counts:
-        paths = method(graph, 0, backend="triton", **options)
-    report(work, counts, paths.distances, expected, n_units)
+        paths = method(graph, 0, backend="triton")
+    report(work, counts, paths.distances, expected)
+
+
+def _first_rows_of_dag(degree: int) -> Graph:
+    """The paper's DAG, without the edges of those vertices that no simulated round reaches."""
+    tails = torch.arange(2 * N_ROUNDS)
+    gaps = [torch.randperm(PAPER_VERTICES - tail - 2)[: degree - 1].sort().values + 2 for tail in tails.tolist()]
+    lengths = torch.nn.functional.pad(torch.stack(gaps), (1, 0), value=1)
+    edges = torch.stack([tails.repeat_interleave(degree), (tails[:, None] + lengths).flatten()])
+    return Graph(edges, (2 * lengths).masked_fill(lengths == 1, 1).int().flatten(), num_nodes=PAPER_VERTICES)
+
+
+def paper_rounds(degree: int) -> None:
+    """The host takes over after `N_ROUNDS` or a few more, and its time is left out."""
+    graph = _first_rows_of_dag(degree)
+    run_rounds = triton_dijkstra._run_rounds
+    watched = []
+
+    def run_watched(*args: Any) -> bool:
+        with modelled() as counts:
+            watched.append(counts)
+            return run_rounds(*args)
+
+    with (
+        mock.patch.multiple(
+            triton_dijkstra,
+            _run_rounds=run_watched,
+            rounds_worth_running=lambda _: N_ROUNDS,
+            _ROUNDS_PER_LAUNCH=N_ROUNDS,
+        ),
+        mock.patch.object(Rounds, "status", autospec=True, side_effect=Rounds.status) as status,
+    ):
+        paths = par_dijkstra(graph, 0, batch=1, backend="triton")
+    n_rounds, _ = Rounds.status(*status.call_args.args)
+    work = f"a round of par_dijkstra(batch=1), {degree:,} edges on each of {PAPER_VERTICES:,}"
+    report(work, watched[0], paths.distances, sssp(graph, 0, backend="cpu").distances, n_rounds)
+
+
+def measure_rounds(data: Path | None) -> None:
+    paper_rounds(degree=2000)
+    paper_rounds(degree=10_000)
 
 
 def measure_graphs(data: Path | None) -> None:
-    small = Graph(*dense_dag(SMALL_DAG_VERTICES, 150_000))
-    work = "a round of par_dijkstra(batch=1), the paper's DAG, 150K edges"
-    one_source(work, small, par_dijkstra, n_units=SMALL_DAG_VERTICES, batch=1)
     one_source("sssp, the paper's DAG, 4M edges", Graph(*dense_dag(3000, 4_000_000)), sssp)
 
     edges = torch.randint(RANDOM_VERTICES, (2, 8 * RANDOM_VERTICES))

@@ -171,7 +171,7 @@ def test_a_growing_table_drops_the_levels(least):
 
 def test_a_long_masked_batch(target):
     target.skip_if_interpreted()
-    keys, priorities = torch.randint(50_000, (2, 2**17), device=target.device)
+    keys, priorities = torch.randint(50_000, (2, 2**18), device=target.device)
     heap, mask = BucketHeap(dtype=torch.int64, device=target.device), priorities % 3 > 0
     heap.assign(keys, priorities, mask)
     truth = dict(zip(keys[mask].tolist(), priorities[mask].tolist(), strict=True))

@@ -36,7 +36,8 @@ parser.add_argument("--neighbours", nargs="+", type=int, choices=STENCILS, defau
 args = parser.parse_args()
 target = GPUTarget("cuda", int(args.arch), 32) if args.backend == "cuda" else GPUTarget("hip", args.arch, 64)
 compiled = {}
-sys.modules[Level.__module__]._MIN_TORCH_SORT_EXTRACT = 2**17  # so that the largest size takes that way too
+# So that the largest size takes these ways too.
+vars(sys.modules[Level.__module__]).update(_MIN_TORCH_SORT_UPDATE=2**17, _MIN_TORCH_SORT_EXTRACT=2**17)
 
 
 def launch(n, dtype):

@@ -61,6 +61,19 @@ def test_select_when_the_sample_misleads(target, sampled_value):
     assert torch.equal(ops.select_kth(values, 30_000), values.kthvalue(30_000).values)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_select_among_many_zeros_infinities_and_nans(target, dtype):
+    target.skip_if_interpreted()
+    n = 100_000
+    special = torch.tensor([-torch.inf, -0.0, 0.0, 1.0, torch.inf, torch.nan, torch.nan], dtype=dtype)
+    values = torch.cat([special[torch.randint(7, (n // 2,))], torch.randn(n // 2, dtype=dtype)])[torch.randperm(n)]
+    ranked = values.sort().values
+    n_numbers = int((~values.isnan()).sum())
+    for k in *range(1, n, n // 9), n_numbers, n_numbers + 1, n:
+        found = ops.select_kth(values.to(target.device), k, validate=False)
+        torch.testing.assert_close(found.cpu(), ranked[k - 1], rtol=0, atol=0, equal_nan=True)
+
+
 def test_strided_input_and_nan_last_without_validation(target):
     values = torch.tensor([2.0, 0, torch.nan, 0, torch.inf], device=target.device)[::2]
     assert ops.select_kth(values, 2, validate=False) == torch.inf

@@ -4,7 +4,7 @@ import torch
 
 from torchpq_kernels.gpu.host_fallback import run_on_host
 from torchpq_kernels.gpu.shortest_paths.launchers import rounds_worth_running
-from torchpq_kernels.gpu.shortest_paths.par_dijkstra import Rounds
+from torchpq_kernels.gpu.shortest_paths.par_dijkstra import Rounds, choose_batch_size
 from torchpq_kernels.graph import Csr, Query, RoundPlan
 
 from .._core.backend import MAX_ITEMS
@@ -50,7 +50,7 @@ def _run_rounds(levels: Levels, plan: RoundPlan, csr: Csr, query: Query, distanc
 def search(plan: RoundPlan, csr: Csr, query: Query, pending: torch.Tensor, distances: torch.Tensor) -> None:
     """Runs the search from the `pending` vertices."""
     with CallingStream(distances.device):
-        heap = TritonHeap(max(plan.size, plan.max_improved), distances.dtype, distances.device, len(distances))
+        heap = TritonHeap(choose_batch_size(plan), distances.dtype, distances.device, len(distances))
         heap.write(Batch(pending, distances[pending], None), replace=False)
         if _run_rounds(heap.levels, plan, csr, query, distances):
             return

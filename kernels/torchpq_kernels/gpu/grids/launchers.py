@@ -7,18 +7,18 @@ import torch
 
 from ...graph import UNREACHED, Forest, Grid, Query, as_mask, list_moves
 from ..host_fallback import cpu_kernels, run_on_host
-from ..primitives.launch import ALL_REGISTERS
-from ..primitives.phases import count_resident
+from ..primitives.launch import ALL_REGISTERS, count_multiprocessors
 from ..shortest_paths.tree_sums import sum_subtrees
 from .active_tiles import CELLS, MAX_SWEEPS, RESUME, START, CostBuffers, GridBuffers, Trees, tiles_kernel
 from .single_tile import count_cells, small_path_kernel
 from .tile import NO_RANK
-from .work_queue import UNFINISHED, new_work_queue
+from .work_queue import MAX_WORKERS, UNFINISHED, new_work_queue
 
 _VISITS_PER_LAUNCH = 2048  # per program; a visit takes at most about 35 us, and a watchdog kills long launches
 _HOST_CELLS_PER_VISIT = 256  # the cells that the host searches in the time of one visit
 _SPARE_VISITS = 128  # extra visits, because handing a map to the host has a fixed cost too
-_tiles_kernel_all_registers = tiles_kernel.with_registers(ALL_REGISTERS)  # one program per multiprocessor, not two
+# The kernel for each number of programs on a multiprocessor. A visit is mostly latency, so more of them are faster.
+_KERNELS = {1: tiles_kernel.with_registers(ALL_REGISTERS), 2: tiles_kernel, 3: tiles_kernel.with_registers(80)}
 
 
 def _count_neighbours(grid: Grid) -> int:
@@ -62,15 +62,22 @@ def _choose_tile(grid: Grid) -> list[int]:
     return tile
 
 
+def _count_programs_that_fit(grid: Grid, trees: Trees | None) -> int:
+    """On one multiprocessor, without spilling registers."""
+    if len(grid.shape) == 3:
+        return 1 if grid.diagonal or trees is not None else 2
+    return 3 if grid.weights.dtype == torch.float32 and trees is None else 2
+
+
 def _visit_tiles(grid: Grid, searches: GridBuffers, trees: Trees | None) -> list[int]:
     """Runs for about as long as the host would need for all maps. Returns the maps that are still unfinished."""
     n_rows, n_cells = searches.labels.shape
     tile = _choose_tile(grid)
     n_all = n_rows * math.prod(-(-side // tile_side) for side, tile_side in zip(_as_volume(grid), tile, strict=True))
     activations = searches.labels.new_empty(n_all, dtype=torch.int32)
-    needs_registers = len(grid.shape) == 3 and (grid.diagonal or trees is not None)
-    n_workers = min(n_all, count_resident() // 2 if needs_registers else count_resident())
-    launch = (_tiles_kernel_all_registers if needs_registers else tiles_kernel)[n_workers]
+    occupancy = _count_programs_that_fit(grid, trees)
+    n_workers = min(n_all, occupancy * count_multiprocessors(), MAX_WORKERS.value)
+    launch = _KERNELS[occupancy][n_workers]
     is_one_tile = n_all == n_rows
     if is_one_tile:  # these visits always suffice, so the host need not wait to check
         n_visits = max_visits = (n_rows // n_workers + 2) * (n_cells // MAX_SWEEPS.value + 3)

@@ -12,7 +12,9 @@ import triton
 import triton.language as tl
 
 from ..primitives.launch import Buffer
-from ..primitives.phases import GRID_BARRIER_SIZE, N_PARTIALS, barrier_before_release
+from ..primitives.phases import GRID_BARRIER_SIZE, barrier_before_release
+
+MAX_WORKERS = tl.constexpr(512)
 
 # The layout of `counters`, after its grid barrier.
 _TOTALS = tl.constexpr(GRID_BARRIER_SIZE.value)
@@ -40,7 +42,7 @@ class WorkQueue(NamedTuple):
 def new_work_queue(activations: torch.Tensor, n_maps: int, max_visits: int) -> WorkQueue:
     """For one launch. After its `max_visits`, each tile may be enqueued once more, and each worker told to stop."""
     n_counters = -(-(UNFINISHED.value + n_maps) // 16) * 16  # Triton specialises on the alignment of what follows
-    words = activations.new_zeros(n_counters + max_visits + len(activations) + N_PARTIALS.value, dtype=torch.int64)
+    words = activations.new_zeros(n_counters + max_visits + len(activations) + MAX_WORKERS.value, dtype=torch.int64)
     return WorkQueue(words, words[n_counters:], activations)
 
 
@@ -100,6 +102,6 @@ def finish_entry(queue: WorkQueue, tiles: tl.tensor, is_enqueued: tl.tensor, dep
     tl.atomic_add(queue.entries + end + (tl.cumsum(ones, 0) - ones), entries, mask=is_enqueued, sem="relaxed")
     n_done = ticket + 1 - (totals >> 2 * _COUNT_BITS).to(tl.int32)  # each ticket but a worker's first ends an entry
     if n_done == end + n_new:
-        workers = tl.arange(0, N_PARTIALS)
+        workers = tl.arange(0, MAX_WORKERS)
         tl.atomic_add(queue.entries + end + workers, _STOP, mask=workers < tl.num_programs(0), sem="relaxed")
     return ticket

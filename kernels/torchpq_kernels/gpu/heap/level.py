@@ -15,8 +15,8 @@ from .resolve import resolve_kernel
 from .signals import DELETE, SIZE, Signals, new_signals
 
 # From these sizes on, PyTorch's radix sort is faster than ours.
-_MIN_TORCH_SORT_UPDATE = 2**17
-_MIN_TORCH_SORT_EXTRACT = 2**20
+_MIN_TORCH_SORT_UPDATE = 2**18
+_MIN_TORCH_SORT_EXTRACT = 2**19  # later, because it sorts the whole level, and ours only what is asked for
 
 
 class BucketLimits(NamedTuple):

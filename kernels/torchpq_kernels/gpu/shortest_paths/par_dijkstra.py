@@ -53,6 +53,7 @@ _N_IMPROVED = tl.constexpr(6)
 _N_COUNTS = tl.constexpr(7)
 
 _ONE_PROGRAM = 4 * TILE.value  # up to this many signals, one program is faster than several with grid barriers
+_BATCHES_PER_MERGE = 6  # a round merges one batch with the top level, which holds up to five
 _PASSES_PER_ROUND = 4  # passes over the level, each costing about one edge relaxation per signal
 
 
@@ -222,6 +223,18 @@ def heads_ascend(csr: Csr) -> bool:
     rises = torch.ones(len(csr.heads) + 1, dtype=torch.bool, device=csr.heads.device)
     rises[1:-1] = csr.heads[1:] > csr.heads[:-1]
     return bool(rises.index_fill_(0, csr.offsets.long(), value=True).all())
+
+
+def choose_batch_size(plan: RoundPlan) -> int:
+    """The batch size of the search's heap.
+
+    Once a round needs grid barriers, it takes about as long with one tile on each multiprocessor as with fewer. So the
+    top level is then made that large, which makes its Resolves rare.
+    """
+    batch_size = max(plan.size, plan.max_improved)
+    if _BATCHES_PER_MERGE * batch_size <= _ONE_PROGRAM:
+        return batch_size
+    return max(batch_size, count_multiprocessors() * TILE.value // _BATCHES_PER_MERGE)
 
 
 class Rounds:
