@@ -1,4 +1,4 @@
-"""Grids beside dijkstra3d, a loop over pyastar2d, and SciPy where only a list of edges will do. Costs are 1 to 10."""
+"""Grids beside dijkstra3d, pyastar2d, scikit-image, and SciPy where only a list of edges will do. Costs are 1 to 10."""
 
 import functools
 import itertools
@@ -7,9 +7,11 @@ import dijkstra3d
 import numpy as np
 import pyastar2d
 import torch
+from scipy import ndimage
 from scipy.sparse import csgraph, csr_array
+from skimage.segmentation import watershed
 
-from torchpq import grid_distances, grid_nearest, grid_path
+from torchpq import grid_distances, grid_nearest, grid_path, grid_watershed
 
 from .harness import Run, to_numpy
 
@@ -58,6 +60,28 @@ def _single_paths(run: Run, side: int) -> None:
     costs = torch.randint(1024, 10_240, (side, side)) / 1024
     _one_path(run, f"a path 30 cells long, {side} x {side}", costs, (centre, centre), (centre + 20, centre + 30))
     _one_path(run, f"a path across an open map, {side} x {side}", torch.ones(side, side), (0, 0), (side - 1, side - 1))
+
+
+def _goal_mask(run: Run, side: int, offset: int) -> None:
+    costs = (1 + 9 * torch.rand(side, side)).to(run.device)
+    start = side // 2, side // 2
+    goal = start[0], start[1] + offset
+    goals = torch.zeros_like(costs, dtype=torch.bool)
+    goals[goal] = goals[0] = True
+    peers = {"the same, to a point": lambda: grid_path(costs, start, goal)}
+    run.compare(f"a path of {offset} cells to a mask, {side} x {side}", lambda: grid_path(costs, start, goals), peers)
+
+
+def _watershed(run: Run, shape: tuple[int, ...], smoothing: float) -> None:
+    """The heights are noise, blurred over so many cells. They are distinct, so the labels must be equal."""
+    heights = ndimage.gaussian_filter(np.random.default_rng(0).random(shape), smoothing)
+    n_markers = run.size(1000, 5)
+    markers = np.zeros(shape, np.int32)
+    markers.flat[torch.randperm(markers.size)[:n_markers].numpy()] = np.arange(1, n_markers + 1)
+    ours = [torch.from_numpy(array).to(run.device) for array in (heights, markers)]
+    work = f"watershed, {' x '.join(map(str, shape))}, {'blurred' if smoothing else 'white'} noise"
+    peers = {"scikit-image": lambda: watershed(heights, markers)}
+    run.compare(work, lambda: grid_watershed(*ours, dims=len(shape))[1], peers)
 
 
 def _list_steps(costs: np.ndarray, pixels: np.ndarray) -> csr_array:
@@ -130,6 +154,11 @@ def measure(run: Run) -> None:
     times = _time_volume(run, run.size(345, 9), n_fields=1), _time_volume(run, run.size(160, 4), n_fields=10)
     run.record("distance field, 345 x 345 x 345", "the same, 160 cubed", "ms", *times)
     _single_paths(run, run.size(2048, 64))
+    for offset in run.size(30, 3), run.size(400, 9):
+        _goal_mask(run, run.size(2048, 64), offset)
+    for smoothing in 0, 4:
+        _watershed(run, (run.size(2048, 20),) * 2, smoothing)
+        _watershed(run, (run.size(128, 4), run.size(256, 8), run.size(256, 8)), smoothing)
     _segmentation(run, run.size(2048, 20), n_labels=100)
     _paths(run, run.size(64, 16))
     _paths(run, 12)

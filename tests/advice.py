@@ -31,6 +31,11 @@ def expressions(message, **variables):
     return [evaluate(code, **variables) for code in re.findall("`(.*?)`", message)]
 
 
+def arguments(message, **variables):
+    """The keyword arguments in each pair of backticks."""
+    return [evaluate(f"dict({code})", **variables) for code in re.findall("`(.*?)`", message)]
+
+
 def keywords(message):
     """Each `name=value`, as a dict of its own."""
     found = re.findall(r"\b([a-z_]+)=(\[.*?\]|'.*?'|[\w.]*\w)", message)

@@ -8,7 +8,7 @@ import torch
 
 from ._core.backend import check_size, choose_backend, kernels, launching_on
 from ._core.compiling import call_checking, register, register_checking
-from ._core.inputs import as_count, as_vector, check_dtype, check_lengths, check_not_nan
+from ._core.inputs import as_count, as_flag, as_vector, check_dtype, check_lengths, check_not_nan
 from ._core.streams import refuse_to_validate, refuse_to_wait
 
 __all__ = ["compact_duplicates", "merge", "select_kth"]
@@ -41,7 +41,7 @@ def merge(
             raise TypeError(f"a_{name} and b_{name} must have one dtype, not {a.dtype} and {b.dtype}")
     if a_values.element_size() not in _WORDS:
         raise TypeError(f"values must take at most 8 bytes each, which {a_values.dtype} does not")
-    return call_checking("merge", a_keys, a_values, b_keys, b_values, backend, validate=validate)
+    return call_checking("merge", a_keys, a_values, b_keys, b_values, backend, validate=as_flag(validate, "validate"))
 
 
 def compact_duplicates(
@@ -57,7 +57,7 @@ def compact_duplicates(
     if keys.dtype not in (torch.int32, torch.int64):
         raise TypeError(f"keys must be integers (int32 or int64), not {keys.dtype}")
     check_dtype(priorities.dtype, "priorities")
-    return torch.ops.torchpq.compact_duplicates(keys, priorities, backend, validate)
+    return torch.ops.torchpq.compact_duplicates(keys, priorities, backend, as_flag(validate, "validate"))
 
 
 def select_kth(values: torch.Tensor, k: int, *, backend: str | None = None, validate: bool = True) -> torch.Tensor:
@@ -68,7 +68,7 @@ def select_kth(values: torch.Tensor, k: int, *, backend: str | None = None, vali
     """
     values = as_vector(values, "values")
     check_dtype(values.dtype, "values")
-    return call_checking("select_kth", values, as_count(k, "k", 1), backend, validate=validate)
+    return call_checking("select_kth", values, as_count(k, "k", 1), backend, validate=as_flag(validate, "validate"))
 
 
 def _check_sorted(keys: torch.Tensor, name: str) -> None:

@@ -7,7 +7,17 @@ from unittest import mock
 
 import torch
 
-from torchpq import Graph, Paths, grid_distances, grid_nearest, grid_path, par_dijkstra, read_graph, sssp
+from torchpq import (
+    Graph,
+    Paths,
+    grid_distances,
+    grid_nearest,
+    grid_path,
+    grid_watershed,
+    par_dijkstra,
+    read_graph,
+    sssp,
+)
 from torchpq.generators import dense_dag, grid
 from torchpq.shortest_paths import triton_dijkstra
 from torchpq_kernels.gpu.shortest_paths.par_dijkstra import Rounds
@@ -106,6 +116,18 @@ def _segmentation(side: int) -> None:
     report(f"grid_nearest, {side} x {side}", counts, labels, grid_nearest(costs, markers, backend="cpu")[1])
 
 
+def _watershed(side: int, n_markers: int) -> None:
+    """The costs of `grid_nearest` serve as the heights. Each function has its own default for `diagonal`."""
+    costs = 1 + 9 * torch.rand(side, side)
+    markers = torch.zeros(side, side, dtype=torch.int64)
+    markers.view(-1)[torch.randperm(side**2)[:n_markers]] = torch.arange(1, n_markers + 1)
+    for method in grid_nearest, grid_watershed:
+        with modelled() as counts:
+            _, labels = method(costs, markers, backend="triton")
+        work = f"{method.__name__}, {side} x {side}, {n_markers:,} markers"
+        report(work, counts, labels, method(costs, markers, backend="cpu")[1])
+
+
 def _paths(n_maps: int, side: int, smoothing: float | None) -> None:
     costs = (1 + 9 * torch.rand(n_maps, side, side)).requires_grad_()
     pull = torch.ones(n_maps) if smoothing is None else torch.randn(costs.shape)
@@ -127,3 +149,5 @@ def measure_grids(data: Path | None) -> None:
     _paths(n_maps=128, side=32, smoothing=None)
     _paths(n_maps=128, side=32, smoothing=5.0)
     _segmentation(512)
+    for n_markers in 10, 1000:
+        _watershed(512, n_markers)

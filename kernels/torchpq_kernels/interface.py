@@ -78,6 +78,15 @@ class Kernels(Protocol):
         choose among paths, and then by its number.
         """
 
+    def find_basins(
+        self, grid: Grid, markers: torch.Tensor, mask: torch.Tensor, levels: torch.Tensor, labels: torch.Tensor
+    ) -> None:
+        """Fills `[S, N]` with the watershed of the grid's weights, which are heights of any dtype of priorities.
+
+        `markers` and `labels` are int64. `mask` has a row for each map, one for all, or no columns. A cell's parent is
+        its first neighbour of the least level, and then of the fewest hops since the water last rose.
+        """
+
     def minmax(self, values: torch.Tensor) -> MinMax:
         """The extremes of at least one contiguous float32 or float64 value."""
 

@@ -32,6 +32,7 @@ def test_pages(page):
         "search.methods",
         "grids.fields",
         "grids.paths",
+        "grids.watershed",
         "shortest_paths.single_source",
         "shortest_paths.nearest",
         "shortest_paths.pairs",

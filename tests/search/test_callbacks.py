@@ -179,3 +179,17 @@ def test_a_number_of_moves_that_varies(varying):
 
     assert "pad with any child at a cost of inf" in refusal(best_first_search, TWO, varying, is_ten)
     assert best_first_search(TWO, padded, is_ten).cost == 3
+
+
+def test_states_that_grow_are_padded():
+    def append(tokens):
+        return torch.nn.functional.pad(tokens, (0, 1), value=1)[:, None], torch.ones(len(tokens), 1)
+
+    def write_into_padding(tokens):
+        return tokens.scatter(1, tokens.sum(1, keepdim=True), 1)[:, None], torch.ones(len(tokens), 1)
+
+    def is_long(tokens):
+        return tokens.sum(1) == 3
+
+    assert "pad the start to the greatest length" in refusal(best_first_search, [1], append, is_long)
+    assert best_first_search([1, 0, 0], write_into_padding, is_long).cost == 2

@@ -8,33 +8,57 @@ import numpy as np
 import pytest
 import torch
 
-from advice import evaluate, expressions, keywords, refusal, warning
-from torchpq import grid_distances, grid_nearest, grid_path, grid_route, sssp
+from advice import arguments, evaluate, expressions, keywords, refusal, warning
+from torchpq import Graph, grid_distances, grid_nearest, grid_path, grid_route, sssp
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PASSABLE = [[1, 0, 1], [1, 1, 1]]
 CORNER = torch.tensor([[1, 0, 0], [0, 0, 0]])
 LENGTHS = [
-    lambda costs: grid_path(costs, (0, 0), (0, 2), diagonal=False)[0],
-    lambda costs: grid_route(costs, (0, 0), (0, 2), diagonal=False, image=torch.zeros(1, 2, 3))[0],
-    lambda costs: grid_distances(costs, CORNER > 0, diagonal=False)[0, 2],
-    lambda costs: grid_nearest(costs, CORNER, diagonal=False)[0][0, 2],
+    lambda costs, **mask: grid_path(costs, (0, 0), (0, 2), diagonal=False, **mask)[0],
+    lambda costs, **mask: grid_route(costs, (0, 0), (0, 2), diagonal=False, image=torch.zeros(1, 2, 3), **mask)[0],
+    lambda costs, **mask: grid_distances(costs, CORNER > 0, diagonal=False, **mask)[0, 2],
+    lambda costs, **mask: grid_nearest(costs, CORNER, diagonal=False, **mask)[0][0, 2],
 ]
 
 
 @pytest.mark.parametrize("find", LENGTHS)
 @pytest.mark.parametrize(
-    "costs", [torch.tensor(PASSABLE).bool(), np.array(PASSABLE, bool), PASSABLE, np.array(PASSABLE, np.uint8) * 255]
+    "costs, around",
+    [
+        (torch.tensor(PASSABLE).bool(), 4),
+        (np.array(PASSABLE, bool), 4),
+        (PASSABLE, 4),
+        (torch.tensor(PASSABLE).float(), 4),
+        (np.array(PASSABLE, np.uint8) * 254, 4 * 254),
+        ([[1, 0, 1], [1, 10, 1]], 13),
+    ],
 )
-def test_a_map_of_passable_cells(find, costs):
+def test_zero_means_a_wall(find, costs, around):
     length, message = warning(find, costs)
-    walled, free = expressions(message, costs=costs)
-    assert length == find(free) == int(costs[0][0]) and find(walled) == 4
+    walled, _, free = arguments(message, costs=costs)
+    assert length == find(costs, **free) == int(costs[0][0]) and find(costs, **walled) == around
 
 
-@pytest.mark.parametrize("costs", [torch.tensor(PASSABLE).float(), [[1, 0, 1], [1, 2, 1]], [[True, True, True]] * 2])
+@pytest.mark.parametrize("find", LENGTHS)
+def test_one_means_a_wall(find):
+    costs = [[0, 1, 0], [0, 0, 0]]
+    length, message = warning(find, costs)
+    assert length == 0 and find(**arguments(message, costs=costs)[1]) == 4
+
+
+@pytest.mark.parametrize(
+    "costs", [[[1.0, 0.0, 1.0], [1.0, 2.0, 1.0]], [[1.0, 0.0, 1.0], [1.0, inf, 1.0]], [[True, True, True]] * 2]
+)
 def test_costs_that_leave_no_doubt(costs):
     assert LENGTHS[0](costs) in (1, 2)
+
+
+def test_a_backward_pass_does_not_warn_again():
+    costs = torch.tensor(PASSABLE).float().requires_grad_()
+    (_, path), _ = warning(grid_path, costs, (0, 0), (0, 2), smoothing=1)
+    (-path.sum()).backward()
+    assert costs.grad is not None
 
 
 def test_a_mask_of_usable_edges():
@@ -84,12 +108,91 @@ def test_each_of_some_maps_with_each_of_other_ends_leaves_no_doubt():
 
 
 def test_a_batch_of_images_without_channels():
-    def find(image):
-        return grid_distances(0, torch.tensor([[[True, False]]] * 2), image=image)[:, 0, 1].tolist()
+    def find(**options):
+        return grid_distances(0, torch.tensor([[[True, False]]] * 2), image=image, **options)[:, 0, 1].tolist()
 
     image = torch.tensor([[[0.0, 1.0]], [[0.0, 2.0]]])
-    lengths, message = warning(find, image)
-    assert [lengths, *map(find, expressions(message, image=image))] == [[3, 3], [1, 2], [3, 3]]
+    lengths, message = warning(find)
+    assert [lengths, *(find(**advice) for advice in arguments(message))] == [[3, 3], [3, 3], [1, 2], [1, 2]]
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("method", [grid_path, grid_route])
+def test_channels_last(method, batch):
+    def find(**options):
+        return method(1, (0, 0), (1, 0), image=image, **options)[0].unique().item()
+
+    image = torch.zeros(*batch, 4, 5, 3)
+    image[..., 1:, :, 0] = 10
+    length, message = warning(find)
+    assert [length, *(find(**advice) for advice in arguments(message))] == [1, 1, 11]
+
+
+def test_channels_last_beside_seeds():
+    def find(seeds, **options):
+        return grid_distances(1, seeds, image=image, **options)
+
+    image = torch.rand(6, 5, 3)
+    seeds = torch.arange(30).view(6, 5) == 0
+    advice = arguments(refusal(find, seeds))[0]
+    assert torch.equal(find(seeds, **advice), grid_distances(1, seeds, image=image.permute(2, 0, 1)))
+    assert find(torch.ones(5, 3).bool()).shape == (5, 3)  # these seeds fit only one reading
+
+
+@pytest.mark.parametrize("shape", [(1, 8, 9, 10), (8, 9, 10), (1, 1, 8, 9, 10)])
+@pytest.mark.parametrize(
+    "method", [grid_distances, lambda *args, **options: grid_nearest(args[0], args[1].int(), **options)[0]]
+)
+def test_a_volume_is_read_as_channels(method, shape):
+    def find(**options):
+        return method(1, torch.arange(720).view(8, 9, 10) == 0, image=torch.zeros(shape), **options).flatten()[-1]
+
+    length, message = warning(find)
+    kept, *_, volume = arguments(message)
+    assert [length, find(**kept), find(**volume)] == [inf, inf, 9]
+
+
+def test_an_image_without_channels():
+    [advice] = arguments(refusal(grid_path, 1, (0, 0), (0, 1), image=[[0, 5]]))
+    assert grid_path(1, (0, 0), (0, 1), image=[[0, 5]], **advice)[0] == 6
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (2,), (64,)])
+@pytest.mark.parametrize("n_channels", [1, 3, 64])
+def test_ordinary_images_leave_no_doubt(batch, n_channels):
+    seeds = torch.ones(*batch, 8, 8, dtype=torch.bool)
+    assert not grid_distances(torch.zeros(8, 8), seeds, image=torch.rand(*batch, n_channels, 8, 8)).any()
+
+
+def test_pairs_that_list_each_edge_once():
+    pairs = [[0, 1], [1, 2], [2, 3]]
+    [graph] = (evaluate(code, Graph=Graph, edge_index=pairs) for code in re.findall("`(.*?)`", refusal(sssp, pairs, 2)))
+    assert sssp(graph, 2).distances.tolist() == [2, 1, 0, 1]
+
+
+@pytest.mark.parametrize("has_edges", [False, True])
+def test_positions_are_not_lengths(has_edges):
+    from torch_geometric import data, transforms
+
+    mesh = data.Data(pos=torch.tensor([[0.0, 0], [3, 0], [0, 4]]), face=torch.tensor([[0], [1], [2]]))
+    if has_edges:
+        mesh = transforms.FaceToEdge()(mesh)
+        paths, message = warning(sssp, mesh, 1)
+        assert paths.distances.tolist() == sssp(mesh, 1, unweighted=True).distances.tolist() == [1, 0, 1]
+    else:
+        message = refusal(sssp, mesh, 1)
+    mesh = transforms.Compose(expressions(message, T=transforms))(mesh)
+    assert sssp(mesh, 1, **{"edge_weight": re.search("edge_weight='(.*?)'", message)[1]}).distances.tolist() == [
+        3,
+        0,
+        5,
+    ]
+
+
+def test_a_negative_start_is_shifted():
+    initial = torch.tensor([[-3.0, 0.0, 1.0]])
+    [shifted] = expressions(refusal(grid_distances, ones(), True, initial=initial), initial=initial)
+    assert (grid_distances(ones(), True, initial=shifted) + initial.min()).tolist() == [[-3, -2, -1]]
 
 
 def test_the_manuals_recipe_for_a_loss_scale():
@@ -149,12 +252,17 @@ def test_a_volume_without_dims(find):
     [
         (lambda value: grid_distances([[1, value]], [[True, False]])[0, 1], "a wall"),
         (lambda value: grid_path([[1, value]], (0, 0), (0, 1))[0], "a wall"),
-        (lambda value: grid_distances([[2]], True, initial=value)[0, 0], "no seed"),
         (lambda value: sssp([[0], [1]], 0, edge_weight=[value]).distances[1], "no edge"),
     ],
 )
 def test_another_value_for_a_barrier(find, meaning, barrier):
     assert refusal(find, barrier).endswith(f"for {meaning}, use inf") and find(inf) == inf
+
+
+@pytest.mark.parametrize("barrier", [nan, -inf])
+def test_another_value_for_no_seed(barrier):
+    assert refusal(grid_distances, [[2]], True, initial=barrier).endswith("for no seed, use inf")
+    assert grid_distances([[2]], True, initial=inf) == inf
 
 
 def test_a_seed_inside_a_wall_spreads_from_there():

@@ -10,6 +10,7 @@ import torch
 
 from .backend import choose_backend, resolve_device
 from .compiling import eager, is_tracing, may_be_traced, without_compiler
+from .inputs import as_flag
 from .store import Store, StoreOperator
 
 FORMAT_VERSION = 1
@@ -101,7 +102,7 @@ class Container(torch.nn.Module, Generic[S]):
         self.dtype = dtype
         self.device = resolve_device(device)
         self.backend = choose_backend(self.device, backend)
-        self.persistent = bool(persistent)
+        self.persistent = as_flag(persistent, "persistent")
 
     def _is_traced(self) -> bool:
         return is_tracing()

@@ -46,6 +46,17 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     return count
 
 
+def as_flag(value: Any, name: str, advice: str = "") -> bool:
+    """Any value but a truth value, 0, 1 or None gets a warning, because it was probably meant to say more."""
+    if type(value) is not bool and value not in (0, 1, None):
+        warn(f"{name} is a flag, so {value!r} counts as {bool(value)}: pass `{name}=True` or `{name}=False`{advice}")
+    return bool(value)
+
+
+def as_optional_flag(value: Any, name: str) -> bool | None:
+    return None if value is None else as_flag(value, name)
+
+
 def as_limit(k: Any) -> int:
     """The most entries to return, where None stands for all."""
     return k if type(k) is int and k >= 0 else MAX_ITEMS if k is None else as_count(k, "k")
@@ -104,13 +115,21 @@ def _as_traced(value: TensorLike, device: torch.device | None) -> torch.Tensor:
     return tensor.to(device)
 
 
+def without_subclass(value: TensorLike) -> TensorLike:
+    """A plain view of a tensor that only carries metadata, as MONAI's do. Their operators differ from a tensor's."""
+    if type(value) is torch.Tensor or not isinstance(value, torch.Tensor) or isinstance(value, torch.nn.Parameter):
+        return value
+    is_wrapper = is_tracing() or type(value).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__
+    return value if is_wrapper else value.as_subclass(torch.Tensor)
+
+
 def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
     """Converts to a tensor on `device`. A tensor must be there already, unless it is a CPU scalar.
 
     A masked array is refused, so a caller that gives masks a meaning must apply them first.
     """
     if type(value) is not torch.Tensor:
-        value = refuse_mask(value, name)
+        value = without_subclass(refuse_mask(value, name))
     if isinstance(value, torch.Tensor):
         if device is None or value.device == device:
             return value

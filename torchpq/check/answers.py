@@ -7,7 +7,7 @@ from ..generators import dense_dag, grid
 from ..heap import BucketHeap
 from ..queue import BatchedQueue, PriorityQueue
 from ..search import best_first_search, best_first_search_many
-from ..shortest_paths import grid_distances, grid_path, nearest_vertices, par_dijkstra, sssp
+from ..shortest_paths import grid_distances, grid_path, grid_watershed, nearest_vertices, par_dijkstra, sssp
 
 _N_KEYS = 20_000
 _BATCH = 256
@@ -154,6 +154,21 @@ def check_grids(device: torch.device) -> bool:
     return True
 
 
+def check_watershed(device: torch.device) -> bool:
+    """With distinct heights, each cell but a marker has the label of its lowest neighbours, and its level follows."""
+    side = 40
+    heights = torch.randperm(side * side).float().view(1, side, side)
+    markers = (heights.long() + 1) * (heights % 100 == 0)
+    levels, labels = (part.cpu() for part in grid_watershed(heights.to(device), markers.to(device), diagonal=True))
+    truth = heights.where(markers > 0, torch.inf)
+    for _ in range(side * side):
+        lowest, cells = torch.nn.functional.max_pool2d(-truth, 3, stride=1, padding=1, return_indices=True)
+        truth, before = heights.maximum(-lowest), truth
+        if torch.equal(truth, before):
+            break
+    return torch.equal(levels, truth) and torch.equal(labels, markers.where(markers > 0, labels.take(cells)))
+
+
 def check_search(device: torch.device) -> bool:
     """Each move appends a bit, so the cheapest way from 0 to a number takes a move for each of its bits."""
 
@@ -204,5 +219,6 @@ CHECKS = [
     check_nearest_vertices,
     check_gradients,
     check_grids,
+    check_watershed,
     check_search,
 ]

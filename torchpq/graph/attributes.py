@@ -55,8 +55,10 @@ def _could_be_lengths(name: str, values: TensorLike, n_edges: int) -> bool:
     return under_transforms() or bool(not (tensor < 0).any() and ((tensor != 1) & ~tensor.isnan()).any())
 
 
-def choose_weights(attributes: Mapping[str, TensorLike], name: str | None, usual: str, n_edges: int) -> TensorLike:
-    """The attribute `name`, else the `usual` one, else None."""
+def choose_weights(
+    attributes: Mapping[str, TensorLike], name: str | None, usual: str, n_edges: int, instead: str | None = None
+) -> TensorLike:
+    """The attribute `name`, else the `usual` one, else None. `instead` is advice on lengths that no attribute has."""
     if name is not None:
         if name not in attributes:
             raise ValueError(f"edge_weight is {name!r}, but the edges' attributes are {sorted(attributes)}")
@@ -69,4 +71,6 @@ def choose_weights(attributes: Mapping[str, TensorLike], name: str | None, usual
             f"every edge counts as 1, though edges have the attribute {' and '.join(map(repr, names))}: "
             f"give edge_weight={names[0]!r} to use it, or unweighted=True"
         )
+    elif instead is not None and n_edges:
+        warn(f"every edge counts as 1: {instead}; to count edges, give unweighted=True")
     return None

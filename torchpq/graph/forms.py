@@ -19,6 +19,7 @@ from .attributes import choose_weights
 GraphLike: TypeAlias = Any  # a `Graph`, or anything that makes one; most of the forms are other libraries' types
 # The names of PyG attributes that do not describe edges, though they may happen to have one value per edge.
 _NOT_OF_EDGES = re.compile(r"x|y|pos|batch|ptr|adj(_t)?|.*(index|node|_id|_type|_label|_mask).*")
+_USE_POSITIONS = "to measure lengths in pos, apply `T.Distance(norm=False, cat=False)` and give edge_weight='edge_attr'"
 
 
 class GraphParts(NamedTuple):
@@ -62,6 +63,15 @@ def _from_matrix(matrix: GraphLike) -> GraphParts | None:
     return GraphParts(merged.indices(), merged.values(), matrix.shape[0])
 
 
+def _advise_on_positions(stored: dict[str, Any]) -> str:
+    """For a mesh or a point cloud that has no edges yet."""
+    if "face" not in stored and "pos" not in stored:
+        return ""
+    connect = "FaceToEdge()" if "face" in stored else "KNNGraph(force_undirected=True)"
+    measure = f"; then {_USE_POSITIONS}" if "pos" in stored else ""
+    return f". With torch_geometric.transforms as T, apply `T.{connect}`{measure}"
+
+
 def _from_pyg(data: GraphLike, wanted: WeightRequest) -> GraphParts:
     """A `Data`, one edge type of a `HeteroData`, or any object with the same attributes."""
     stored = {key: data[key] for key in data.keys()} if hasattr(data, "keys") else {}  # noqa: SIM118
@@ -73,7 +83,8 @@ def _from_pyg(data: GraphLike, wanted: WeightRequest) -> GraphParts:
         num_nodes = data.num_nodes
     if (edge_index := getattr(data, "edge_index", None)) is None:
         if (parts := _from_matrix(stored.get("adj_t", stored.get("adj")))) is None:
-            raise ValueError("the Data object has no edge_index, and no sparse adj_t")
+            advice = _advise_on_positions(stored)
+            raise ValueError(f"the Data object has no edge_index, and no sparse adj_t{advice}")
         edge_index = parts.edge_index.flip(0) if "adj_t" in stored else parts.edge_index
         stored = stored | {"edge_weight": parts.weights}
         num_nodes = parts.num_nodes
@@ -82,7 +93,8 @@ def _from_pyg(data: GraphLike, wanted: WeightRequest) -> GraphParts:
     if not wanted.any:
         return GraphParts(edge_index, None, num_nodes)
     of_edges = {key: value for key, value in stored.items() if key == wanted.name or not _NOT_OF_EDGES.fullmatch(key)}
-    weights = choose_weights(of_edges, wanted.name, "edge_weight", np.shape(edge_index)[-1])
+    instead = f"with torch_geometric.transforms as T, {_USE_POSITIONS}" if "pos" in stored else None
+    weights = choose_weights(of_edges, wanted.name, "edge_weight", np.shape(edge_index)[-1], instead)
     return GraphParts(edge_index, weights, num_nodes)
 
 
@@ -147,7 +159,10 @@ def check_edge_shape(edges: torch.Tensor) -> None:
     elif len(shape) == 2 and shape[0] == 2:
         return
     elif shape[1:] == [2]:
-        advice = ". For a list of pairs, pass its transpose"
+        advice = (
+            ". For a list of pairs, pass its transpose; and if each edge is listed only once, as those of a mesh are, "
+            "`Graph(torch.as_tensor(edge_index).T, directed=False)`"
+        )
     raise ValueError(f"edge_index must be integers of the shape [2, E], not {shape}{advice}")
 
 

@@ -12,7 +12,7 @@ from torchpq_kernels.tensors import empty
 from .._core.backend import check_size, kernels
 from .._core.compiling import eager
 from .._core.functorch import outside_transforms, under_transforms
-from .._core.inputs import TensorLike, as_count, to_int64
+from .._core.inputs import TensorLike, as_count, as_flag, to_int64
 from .._core.placement import Placement, compute_device_of
 from .._core.reporting import warn
 from .attributes import check_choice
@@ -55,11 +55,12 @@ class Graph:
         *,
         unweighted: bool = False,
     ) -> None:
+        unweighted = as_flag(unweighted, "unweighted")
         check_choice(edge_weight, unweighted)
         name, given = (edge_weight, None) if isinstance(edge_weight, str) else (None, edge_weight)
         wanted = WeightRequest(given is None and not unweighted, name)
         parts = unpack(edge_index, wanted)
-        self.directed = parts.directed if directed is None else directed
+        self.directed = parts.directed if directed is None else as_flag(directed, "directed")
         self.device = device_of(edge_index, given)
         placement = Placement(self.device, compute_device_of(self.device))
         edges = placement.to_compute_device(unmask_edges(parts.edge_index), "edge_index")
@@ -68,7 +69,7 @@ class Graph:
         self._set_weights(parts.weights if wanted.any else given)
 
     def _index_edges(self, edges: torch.Tensor, num_nodes: int | None) -> None:
-        edges = edges.as_subclass(torch.Tensor)
+        edges = edges.as_subclass(torch.Tensor)  # PyG's `EdgeIndex` is a wrapper, which `as_tensor` leaves
         check_edge_shape(edges)
         backend = "cpu" if edges.is_cpu else "triton"
         self.num_edges = edges.shape[1]
@@ -217,6 +218,7 @@ class Graph:
 
 def as_graph(graph: GraphLike, edge_weight: TensorLike | str, num_nodes: int | None, unweighted: bool = False) -> Graph:
     """The graph for one query. Weights that are being learned are not checked here, because the query checks them."""
+    unweighted = as_flag(unweighted, "unweighted")
     if not isinstance(graph, Graph):
         built = Graph(graph, edge_weight, num_nodes, unweighted=unweighted)
         if isinstance(built.labels, list) and all(type(v) is int for v in built.labels):

@@ -1,5 +1,6 @@
 """Weights that have been checked, in the order that the kernels take them."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -13,6 +14,7 @@ class Weights:
     """`values` has a row of weights for each search, or one for all.
 
     Attributes:
+        least: the smallest weight.
         largest: the largest finite weight.
         least_positive: the smallest positive weight of a sample.
     """
@@ -23,10 +25,12 @@ class Weights:
         describe: Callable[[int, int], str],
         surveyor: Callable[[torch.Tensor], MinMax] = minmax,
         absence: str = "no edge",
+        if_negative: str | None = None,
     ) -> None:
         """`describe` names the weight at a row and a column, for the error if it is negative or NaN.
 
-        `surveyor` is the `minmax` to use. `absence` says what inf means, for the advice in that error.
+        `surveyor` is the `minmax` to use. `absence` says what inf means, for the advice in that error, which
+        `if_negative` replaces for a finite value.
         """
         self.values = values
         self._converted = dict[torch.dtype, torch.Tensor]()
@@ -35,7 +39,9 @@ class Weights:
             row, column = (~(values >= 0)).nonzero()[0].tolist()
             value = values[row, column].item()
             fault = "NaN" if value != value else f"negative ({value})"
-            raise ValueError(f"{describe(row, column)} is {fault}: for {absence}, use inf")
+            advice = if_negative if if_negative and math.isfinite(value) else f"for {absence}, use inf"
+            raise ValueError(f"{describe(row, column)} is {fault}: {advice}")
+        self.least = found.minimum
         self.largest = found.maximum
         self.least_positive = min(float(found.min_positive), MAX_DELTA)
         self._has_inf = found.has_inf

@@ -10,6 +10,7 @@ import numpy as np
 from .._core.reporting import warn
 
 Shape = tuple[int, ...]
+_MAX_COLOURS = 4  # the channels of a picture with transparency
 
 
 class Operand(NamedTuple):
@@ -24,12 +25,12 @@ class Operand(NamedTuple):
         return tuple(self.shape[: -self.n_own_axes])
 
 
-def broadcast(**shapes: Sequence[int]) -> Shape:
+def broadcast(advice: str = "", /, **shapes: Sequence[int]) -> Shape:
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{list(shape)} of {name.replace('_', ' ')}" for name, shape in shapes.items())
-        raise ValueError(f"these shapes do not broadcast: {listed}") from None
+        raise ValueError(f"these shapes do not broadcast: {listed}{advice}") from None
 
 
 def _warn_of_crossed_batches(batched: list[Operand]) -> None:
@@ -46,17 +47,41 @@ def _warn_of_crossed_batches(batched: list[Operand]) -> None:
             return
 
 
-def _warn_of_a_batch_as_channels(image: Operand, others: list[Operand]) -> None:
-    if not image.batch and any(other.batch[0] == image.shape[0] > 1 for other in others):
-        warn(
-            f"image of the shape {list(image.shape)} is taken for the channels of one image. For a batch of "
-            f"{image.shape[0]}, pass `image[:, None]`; for channels, pass `image[None]`"
-        )
-
-
 def warn_of_stray_axes(operands: list[Operand]) -> None:
-    if batched := [operand for operand in operands if math.prod(operand.batch) > 1]:
-        _warn_of_crossed_batches(batched)
-        for operand in operands:
-            if operand.name == "image":
-                _warn_of_a_batch_as_channels(operand, batched)
+    _warn_of_crossed_batches([operand for operand in operands if math.prod(operand.batch) > 1])
+
+
+def _may_have_channels_last(image: Operand, grids: list[Operand]) -> bool:
+    if not image.shape[-image.n_own_axes] > image.shape[-1] <= _MAX_COLOURS:
+        return False
+    try:
+        np.broadcast_shapes(image.shape[:-1], *(grid.shape for grid in grids))
+    except ValueError:
+        return False
+    return True
+
+
+def _list_other_readings(image: Operand, others: list[Operand]) -> list[str]:
+    """Advice for each other fair reading of the axis that is taken for the image's channels."""
+    dims = image.n_own_axes - 1
+    n_channels = image.shape[-image.n_own_axes]
+    grids = [other for other in others if other.n_own_axes == dims]
+    readings = []
+    if _may_have_channels_last(image, grids):
+        readings.append("for channels last, pass `channel_axis=-1`")
+    if n_channels > 1 and not image.batch and any(other.batch[:1] == (n_channels,) for other in others):
+        readings.append("for a batch of images without channels, pass `channel_axis=None`")
+    may_be_depth = dims == 2 and len(grids) == len(others) and image.batch[-1:] in ((), (1,))
+    if n_channels > 1 and may_be_depth and any(grid.batch[-1:] == (n_channels,) for grid in grids):
+        readings.append(f"for a volume, pass `dims=3{'' if image.batch else ', channel_axis=None'}`")
+    return readings
+
+
+def warn_of_doubtful_channels(image: Operand, others: list[Operand]) -> None:
+    """For an image whose `channel_axis` was not given."""
+    if readings := _list_other_readings(image, others):
+        axis = -image.n_own_axes
+        warn(
+            f"image of the shape {list(image.shape)} is taken to have {image.shape[axis]} channels. "
+            f"To keep that, pass `channel_axis={axis}`; {'; '.join(readings)}"
+        )

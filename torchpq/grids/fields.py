@@ -13,9 +13,10 @@ from .._core.inputs import TensorLike
 from ..shortest_paths.gradient import choose_solver
 from ..shortest_paths.problem import CostInputs, Endpoints, Options
 from ..shortest_paths.tree_sums import sum_paths
-from .broadcasting import Shape
-from .inputs import Maps, as_image_rows, as_maps, as_real, as_rows, as_shared_rows, as_spacing
-from .problem import GridProblem, Neighbours
+from .broadcasting import Operand, Shape
+from .inputs import as_markers, as_real, as_rows, as_shared_rows
+from .maps import ChannelAxis, Maps, as_image_rows, as_maps
+from .problem import GridProblem, Neighbours, as_neighbours
 
 
 def _search_from_seeds(
@@ -27,6 +28,7 @@ def _search_from_seeds(
         initial = as_real(maps.placement.to_compute_device(initial, "initial", absent=math.inf), "initial")
         shapes["initial"] = initial.shape
     shape = maps.broadcast(**shapes)
+    maps.warn_of_doubts([Operand(name, each, maps.dims) for name, each in shapes.items()])
     problem = GridProblem(maps, shape, neighbours, options)
     if initial is not None:
         seeds = seeds & (initial != torch.inf)
@@ -46,6 +48,8 @@ def grid_distances(
     diagonal: bool = True,
     spacing: Sequence[float] | float | None = None,
     image: TensorLike = None,
+    channel_axis: ChannelAxis = ...,
+    mask: TensorLike = None,
     initial: TensorLike = None,
     cut_corners: bool = True,
     cutoff: float | None = None,
@@ -56,12 +60,14 @@ def grid_distances(
 
     Args:
         costs: `[..., H, W]`, or `[..., D, H, W]` with `dims=3`. A step costs the cell that it enters; inf is a wall.
-            With an image, this may be a scalar.
+            With an image or a mask, this may be a scalar.
         seeds: a bool mask that broadcasts with `costs`.
         diagonal: whether a cell has 8 or 26 neighbours, and not 4 or 6.
         spacing: a length for each axis, or for all. A step then costs its length times the mean of its two cells.
         image: `[..., C, H, W]` or `[..., C, D, H, W]`. A step also costs the absolute difference of its two cells,
             summed over the channels.
+        channel_axis: the axis of `image` that holds the channels, such as -1; or None if it has none.
+        mask: bool, and broadcasts with `costs`. False is a wall.
         initial: each seed's starting distance, in place of 0. It broadcasts with `seeds`.
         cut_corners: if False, a diagonal step needs every cell of the box that it spans to be no wall.
         cutoff: cells further than this count as unreached.
@@ -71,11 +77,11 @@ def grid_distances(
     tensor([[0., 9., 5.],
             [1., 3., 4.]])
     """
-    maps = as_maps(costs, image, dims, backend)
+    maps = as_maps(costs, image, channel_axis, mask, dims, backend)
     seeds = maps.placement.to_compute_device(seeds, "seeds", absent=0)
     if seeds.dtype != torch.bool:
         raise TypeError(f"seeds must be a bool mask, not {seeds.dtype}")
-    neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
+    neighbours = as_neighbours(diagonal, cut_corners, spacing, dims)
     options = Options(cutoff=cutoff, dtype=dtype, backend=backend)
     return _search_from_seeds(maps, "seeds", seeds, initial, neighbours, options)[0]
 
@@ -89,6 +95,8 @@ def grid_nearest(
     diagonal: bool = True,
     spacing: Sequence[float] | float | None = None,
     image: TensorLike = None,
+    channel_axis: ChannelAxis = ...,
+    mask: TensorLike = None,
     initial: TensorLike = None,
     cut_corners: bool = True,
     cutoff: float | None = None,
@@ -103,11 +111,9 @@ def grid_nearest(
     >>> grid_nearest(torch.tensor([[1.0, 1.0, 5.0, 1.0, 1.0]]), [[7, 0, 0, 0, 2]], initial=[0, 0, 0, 0, 0.5])
     (tensor([[0.0000, 1.0000, 6.0000, 1.5000, 0.5000]]), tensor([[7, 7, 7, 2, 2]]))
     """
-    maps = as_maps(costs, image, dims, backend)
-    markers = maps.placement.to_compute_device(markers, "markers", absent=0)
-    if markers.is_floating_point() or markers.is_complex() or markers.dtype == torch.bool:
-        raise TypeError(f"markers must be integers, with 0 for none, not {markers.dtype}")
-    neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
+    maps = as_maps(costs, image, channel_axis, mask, dims, backend)
+    markers = as_markers(markers, maps.placement)
+    neighbours = as_neighbours(diagonal, cut_corners, spacing, dims)
     options = Options(cutoff=cutoff, nearest=True, dtype=dtype, backend=backend)
     field, forest = _search_from_seeds(maps, "markers", markers != 0, initial, neighbours, options)
     assert forest is not None

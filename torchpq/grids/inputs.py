@@ -1,45 +1,25 @@
 """Checks the arguments of the functions on grids, and lays them out as a row for each search."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from .._core.functorch import outside_transforms, under_transforms
-from .._core.inputs import TensorLike, as_tensor, to_int64
-from .._core.masks import refuse_mask, split_mask
+from .._core.inputs import TensorLike, as_flag, as_tensor, to_int64
+from .._core.masks import refuse_mask
 from .._core.placement import Placement, choose_placement
-from .._core.reporting import warn
-from .broadcasting import Operand, Shape, broadcast, warn_of_stray_axes
-
-_TRUE_CELLS = (1, 255)
+from .broadcasting import Shape
 
 
-class Maps(NamedTuple):
-    """The costs and an optional image, before they are broadcast."""
+def check_dims(dims: int) -> None:
+    if dims not in (2, 3):
+        raise ValueError(f"dims must be 2 or 3, not {dims!r}")
 
-    costs: torch.Tensor
-    image: torch.Tensor | None
-    dims: int
-    dtype: torch.dtype  # of the result, by default
-    placement: Placement
 
-    def shapes(self) -> dict[str, Shape]:
-        if self.image is None:
-            return {"costs": self.costs.shape}
-        grid_shape = self.image.shape[-self.dims :]
-        return {"costs": self.costs.shape, "image_without_channels": (*self.image.shape[: -self.dims - 1], *grid_shape)}
-
-    def broadcast(self, **others: Shape) -> Shape:
-        """The broadcast shape of all arguments: the batch dimensions, and then those of the grid."""
-        shape = broadcast(**self.shapes(), **others)
-        warn_of_stray_axes([*self.operands(), *(Operand(name, other, self.dims) for name, other in others.items())])
-        return shape
-
-    def operands(self) -> list[Operand]:
-        costs = Operand("costs", self.costs.shape, self.dims)
-        return [costs] if self.image is None else [costs, Operand("image", self.image.shape, self.dims + 1)]
+def place_like(value: TensorLike, backend: str | None) -> Placement:
+    return choose_placement(value.device if isinstance(value, torch.Tensor) else torch.device("cpu"), backend)
 
 
 def as_real(tensor: torch.Tensor, name: str) -> torch.Tensor:
@@ -48,65 +28,24 @@ def as_real(tensor: torch.Tensor, name: str) -> torch.Tensor:
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
-def _is_a_map_of_passable_cells(costs: torch.Tensor) -> bool:
-    """Whether the finite costs have just two values: 0, and the 1 or 255 that means True in a mask or a picture."""
-    top = costs.masked_fill(costs == math.inf, 0).max()
-    return top.item() in _TRUE_CELLS and bool((costs == 0).any() and ((costs == 0) | (costs >= top)).all())
+def as_grid_mask(value: TensorLike, placement: Placement) -> torch.Tensor | None:
+    if value is None:
+        return None
+    mask = placement.to_compute_device(value, "mask", absent=0)
+    if mask.dtype != torch.bool:
+        raise TypeError(f"mask must be boolean, not {mask.dtype}: if its zeros are the walls, pass `mask=mask != 0`")
+    return mask
 
 
-def _as_costs(value: TensorLike, placement: Placement) -> tuple[torch.Tensor, bool]:
-    """The costs as floats, and whether they were given as such."""
-    value, absent = split_mask(value)
-    given = placement.to_compute_device(value, "costs")
-    costs = as_real(given, "costs")
-    if absent is not None:
-        costs = costs.masked_fill(placement.to_compute_device(absent, "costs"), math.inf)
-    if not given.is_floating_point() and given.numel() and outside_transforms(_is_a_map_of_passable_cells, costs):
-        warn(
-            "costs looks like a map of passable cells, but a 0 or False is a cell that is free to enter. To make those "
-            "walls, pass `torch.where(torch.as_tensor(costs) != 0, 1.0, torch.inf)`; "
-            "to keep them, pass `torch.as_tensor(costs).double()`"
-        )
-    return costs, given.is_floating_point()
+def as_markers(value: TensorLike, placement: Placement) -> torch.Tensor:
+    markers = placement.to_compute_device(value, "markers", absent=0)
+    if markers.is_floating_point() or markers.is_complex() or markers.dtype == torch.bool:
+        raise TypeError(f"markers must be integers, with 0 for none, not {markers.dtype}")
+    return markers
 
 
-def _as_maps_with_image(costs: TensorLike, image: TensorLike, dims: int, placement: Placement) -> Maps:
-    """A masked pixel is a wall. The dtype follows torch's promotion: scalars and integers yield to a float tensor."""
-    costs, has_float_costs = _as_costs(costs, placement)
-    image, absent = split_mask(image)
-    image = placement.to_compute_device(image, "image")
-    if image.dim() <= dims:
-        layout = "[..., C, H, W]" if dims == 2 else "[..., C, D, H, W]"
-        raise ValueError(
-            f"image must have the shape {layout}, not {list(image.shape)}: for one channel, pass image[None]"
-        )
-    if 0 < costs.dim() < dims:
-        raise ValueError(
-            f"costs must be a scalar or have at least {dims} dimensions, not the shape {list(costs.shape)}"
-        )
-    floats = [image.dtype] * image.is_floating_point() + [costs.dtype] * (has_float_costs and costs.dim() > 0)
-    dtype = torch.promote_types(floats[0], floats[-1]) if floats else torch.float64
-    if absent is not None:
-        walls = placement.to_compute_device(absent, "image").any(-dims - 1)
-        broadcast(costs=costs.shape, image_without_channels=walls.shape)
-        warn_of_stray_axes([Operand("costs", costs.shape, dims), Operand("image", image.shape, dims + 1)])
-        costs = torch.where(walls, math.inf, costs)
-    return Maps(costs, as_real(image, "image"), dims, dtype, placement)
-
-
-def as_maps(costs: TensorLike, image: TensorLike, dims: int, backend: str | None) -> Maps:
-    if dims not in (2, 3):
-        raise ValueError(f"dims must be 2 or 3, not {dims!r}")
-    leading = image if isinstance(image, torch.Tensor) else costs
-    placement = choose_placement(leading.device if isinstance(leading, torch.Tensor) else torch.device("cpu"), backend)
-    if image is not None:
-        return _as_maps_with_image(costs, image, dims, placement)
-    costs, _ = _as_costs(costs, placement)
-    if costs.dim() < dims:
-        raise ValueError(
-            f"costs must have at least {dims} dimensions for dims={dims}, not the shape {list(costs.shape)}"
-        )
-    return Maps(costs, None, dims, costs.dtype, placement)
+def as_diagonal(value: Any) -> bool:
+    return as_flag(value, "diagonal", ". True gives a cell 8 or 26 neighbours, and False 4 or 6")
 
 
 def _advise_on_dims(shape: Shape, dims: int) -> str:
@@ -136,16 +75,6 @@ def as_shared_rows(tensor: torch.Tensor, shape: Shape, dims: int) -> torch.Tenso
     """Like `as_rows`, but a single map stays one row that serves all searches, and is not copied."""
     is_single = math.prod(tensor.shape[:-dims]) == 1
     return as_rows(tensor, (*tensor.shape[:-dims], *shape[-dims:]) if is_single else shape, dims)
-
-
-def as_image_rows(maps: Maps, shape: Shape) -> torch.Tensor | None:
-    """`[S or 1, C, N]`."""
-    if maps.image is None:
-        return None
-    dims = maps.dims
-    n_channels = maps.image.shape[-dims - 1]
-    rows = as_shared_rows(maps.image, (*shape[:-dims], n_channels, *shape[-dims:]), dims + 1)
-    return rows.unflatten(1, (n_channels, math.prod(shape[-dims:])))
 
 
 def _check_inside(coordinates: np.ndarray, name: str, grid_shape: Shape) -> None:

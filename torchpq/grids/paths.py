@@ -15,20 +15,11 @@ from .._core.masks import split_mask
 from ..shortest_paths.gradient import choose_solver
 from ..shortest_paths.problem import CostInputs, Endpoints, Options
 from ..shortest_paths.tree_sums import sum_paths
-from .broadcasting import Operand, Shape, broadcast, warn_of_stray_axes
-from .inputs import (
-    Maps,
-    as_cells,
-    as_image_rows,
-    as_maps,
-    as_points,
-    as_rows,
-    as_shared_rows,
-    as_spacing,
-    list_strides,
-)
+from .broadcasting import Operand, Shape, broadcast
+from .inputs import as_cells, as_points, as_rows, as_shared_rows, list_strides
+from .maps import ChannelAxis, Maps, as_image_rows, as_maps
 from .point_to_point import PointToPoint, Window, shape_of
-from .problem import GridProblem, Neighbours
+from .problem import GridProblem, Neighbours, as_neighbours
 
 _NO_COST = torch.zeros((), device="cpu")
 
@@ -40,23 +31,22 @@ def _plan(
     dims = maps.dims
     device = maps.costs.device
     starts = as_points(start, "start", dims)
-    operands = [*maps.operands(), Operand("start", starts.shape, 1)]
+    start_operand = Operand("start", starts.shape, 1)
     if as_tensor(split_mask(goal)[0], "goal").dtype == torch.bool:
         mask = maps.placement.to_compute_device(goal, "goal", absent=0)
         if mask.dim() < dims:
             raise ValueError(f"a mask of goals must have at least {dims} dimensions, not the shape {list(mask.shape)}")
-        grids = broadcast(**maps.shapes(), goal=mask.shape)
+        grids = maps.broadcast(goal=mask.shape)
         shape = *broadcast(the_batch_of_costs_and_goal=grids[:-dims], start=starts.shape[:-1]), *grids[-dims:]
+        maps.warn_of_doubts([start_operand, Operand("goal", mask.shape, dims)])
         goals = as_rows(mask, shape, dims).contiguous()
-        operands.append(Operand("goal", mask.shape, dims))
     else:
         points = as_points(goal, "goal", dims)
-        grids = broadcast(**maps.shapes())
+        grids = maps.broadcast()
         batch = broadcast(the_batch_of_costs=grids[:-dims], start=starts.shape[:-1], goal=points.shape[:-1])
         shape = *batch, *grids[-dims:]
+        maps.warn_of_doubts([start_operand, Operand("goal", points.shape, 1)])
         goals = as_cells(points, "goal", shape, device)
-        operands.append(Operand("goal", points.shape, 1))
-    warn_of_stray_axes(operands)
     problem = PointToPoint(maps, shape, neighbours, options)
     inputs = CostInputs(as_shared_rows(maps.costs, shape, dims), as_image_rows(maps, shape))
     return problem, inputs, Endpoints(as_cells(starts, "start", shape, device), goals), shape[:-dims]
@@ -121,6 +111,8 @@ def grid_path(
     diagonal: bool = True,
     spacing: Sequence[float] | float | None = None,
     image: TensorLike = None,
+    channel_axis: ChannelAxis = ...,
+    mask: TensorLike = None,
     cut_corners: bool = True,
     smoothing: float | None = None,
     dtype: torch.dtype | None = None,
@@ -139,21 +131,21 @@ def grid_path(
     (tensor(5.), tensor([[1., 0., 1.],
             [0., 1., 0.]]))
     """
-    maps = as_maps(costs, image, dims, backend)
+    maps = as_maps(costs, image, channel_axis, mask, dims, backend)
     if smoothing is not None and not 0 < smoothing < math.inf:
         raise ValueError(f"smoothing must be positive and finite, not {smoothing}")
-    neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
+    neighbours = as_neighbours(diagonal, cut_corners, spacing, dims)
     problem, inputs, endpoints, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
     if smoothing is None:
         window, lengths, forest = problem.solve_in_window(inputs, endpoints)
-        mask = _as_mask(_cells_on_path(forest), window, problem)
+        path = _as_mask(_cells_on_path(forest), window, problem)
     else:
         lengths, trees = choose_solver(problem, inputs)(inputs, endpoints, with_trees=True)
         on_path = _cells_on_path(trees)
         image = None if inputs.image is None else inputs.image.detach()
-        mask = _Smoothed.apply(inputs.weights, image, on_path, endpoints.sources, endpoints.targets, problem, smoothing)
+        path = _Smoothed.apply(inputs.weights, image, on_path, endpoints.sources, endpoints.targets, problem, smoothing)
     to_result_device = maps.placement.to_result_device
-    return to_result_device(lengths.view(batch)), to_result_device(mask.view(*batch, *problem.grid_shape))
+    return to_result_device(lengths.view(batch)), to_result_device(path.view(*batch, *problem.grid_shape))
 
 
 def _list_cells(forest: Forest, backend: str) -> torch.Tensor:
@@ -175,6 +167,8 @@ def grid_route(
     diagonal: bool = True,
     spacing: Sequence[float] | float | None = None,
     image: TensorLike = None,
+    channel_axis: ChannelAxis = ...,
+    mask: TensorLike = None,
     cut_corners: bool = True,
     dtype: torch.dtype | None = None,
     backend: str | None = None,
@@ -186,8 +180,8 @@ def grid_route(
     >>> grid_route(torch.tensor([[1.0, 9.0, 2.0], [1.0, 3.0, 1.0]]), (0, 0), (0, 2))[1].tolist()
     [[0, 0], [1, 1], [0, 2]]
     """
-    maps = as_maps(costs, image, dims, backend)
-    neighbours = Neighbours(bool(diagonal), bool(cut_corners), as_spacing(spacing, dims))
+    maps = as_maps(costs, image, channel_axis, mask, dims, backend)
+    neighbours = as_neighbours(diagonal, cut_corners, spacing, dims)
     problem, inputs, endpoints, batch = _plan(maps, start, goal, neighbours, Options(dtype=dtype, backend=backend))
     window, lengths, forest = problem.solve_in_window(inputs, endpoints)
     cells = _list_cells(forest, problem.backend)[:, :, None]

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Self, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -45,41 +45,50 @@ class PointToPoint(GridProblem):
         The margin around the endpoints doubles until no shortest path can leave the window.
         """
         if self._can_use_window(inputs, endpoints):
-            cells = torch.cat([endpoints.sources, cast(torch.Tensor, endpoints.targets)]).numpy().ravel()
-            points = np.stack(np.unravel_index(cells, self.grid_shape))
+            sources, goals = cast(tuple[torch.Tensor, torch.Tensor], endpoints)
+            cells = sources if goals.dtype == torch.bool else torch.cat([sources, goals])
+            points = np.stack(np.unravel_index(cells.numpy().ravel(), self.grid_shape))
             margin = _MIN_MARGIN + np.ptp(points, axis=1).max()
             window = _window_around(points, margin, self.grid_shape)
             while math.prod(shape_of(window)) <= _MAX_WINDOW_FRACTION * self.n_nodes:
-                problem, cropped, local_endpoints = self._crop(window, inputs, points)
-                lengths, forest = choose_solver(problem, cropped)(cropped, local_endpoints, with_trees=True)
-                is_near = problem._find_cells_within(lengths.detach(), cropped, local_endpoints.sources)
-                if not _touches_inner_border(is_near, window, self.grid_shape):
-                    return window, lengths, cast(Forest, forest)
+                if solved := self._try_window(window, inputs, points, goals):
+                    return window, *solved
                 margin *= 2
                 window = _window_around(points, margin, self.grid_shape)
         lengths, forest = choose_solver(self, inputs)(inputs, endpoints, with_trees=True)
         return tuple(slice(0, side) for side in self.grid_shape), lengths, cast(Forest, forest)
+
+    def _try_window(
+        self, window: Window, inputs: CostInputs, points: np.ndarray, goals: torch.Tensor
+    ) -> tuple[torch.Tensor, Forest] | None:
+        """The lengths and the paths; or None if a search has no goal in the window, or might do better outside it."""
+        problem = copy.copy(self)
+        problem.grid_shape = shape_of(window)
+        problem.n_nodes = math.prod(problem.grid_shape)
+        corner = np.array([[axis.start] for axis in window])
+        cells = torch.from_numpy(np.ravel_multi_index(tuple(points - corner), problem.grid_shape).astype(np.int32))
+        sources = cells[: len(goals), None]
+        if goals.dtype != torch.bool:
+            goals = cells[len(goals) :, None]
+        elif not (goals := self._crop(goals, window)).any(1).all():
+            return None
+        image = None if inputs.image is None else self._crop(inputs.image, window)
+        cropped = CostInputs(self._crop(inputs.weights, window), image)
+        lengths, forest = choose_solver(problem, cropped)(cropped, Endpoints(sources, goals), with_trees=True)
+        is_near = problem._find_cells_within(lengths.detach(), cropped, sources)
+        return None if _touches_inner_border(is_near, window, self.grid_shape) else (lengths, cast(Forest, forest))
 
     def _can_use_window(self, inputs: CostInputs, endpoints: Endpoints) -> bool:
         """This checks the costs of the whole map, so that a bad one is reported wherever it lies."""
         sources, goals = endpoints
         if self.backend != "cpu" or self.n_nodes < _MIN_CELLS or self.dtype != self.sum_dtype:
             return False
-        if goals is None or goals.dtype == torch.bool or not len(sources) or under_transforms():
+        if goals is None or not len(sources) or under_transforms():
             return False
         return not self.may_overflow(self.read_weights(inputs))
 
-    def _crop(self, window: Window, inputs: CostInputs, points: np.ndarray) -> tuple[Self, CostInputs, Endpoints]:
-        def crop(rows: torch.Tensor) -> torch.Tensor:
-            return rows.unflatten(-1, self.grid_shape)[..., *window].flatten(-len(window))
-
-        problem = copy.copy(self)
-        problem.grid_shape = shape_of(window)
-        problem.n_nodes = math.prod(problem.grid_shape)
-        corner = np.array([[axis.start] for axis in window])
-        cells = np.ravel_multi_index(tuple(points - corner), problem.grid_shape).astype(np.int32)
-        cropped = CostInputs(crop(inputs.weights), None if inputs.image is None else crop(inputs.image))
-        return problem, cropped, Endpoints(*torch.from_numpy(cells).view(2, -1, 1))
+    def _crop(self, rows: torch.Tensor, window: Window) -> torch.Tensor:
+        return rows.unflatten(-1, self.grid_shape)[..., *window].flatten(-len(window))
 
     def _find_cells_within(self, lengths: torch.Tensor, inputs: CostInputs, starts: torch.Tensor) -> np.ndarray:
         """A mask of the cells that are, in any of the searches, no further from the start than the goal is."""

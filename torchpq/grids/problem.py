@@ -12,12 +12,16 @@ from torchpq_kernels.graph import Forest, GraphOrGrid, Grid, list_moves
 from torchpq_kernels.tensors import MinMax
 
 from .._core.backend import check_size, kernels, launching_on
+from .._core.inputs import TensorLike, as_flag
+from .._core.reporting import warn
 from ..graph.weights import MAX_DELTA, Weights
 from ..shortest_paths.problem import CostInputs, Options, Problem
 from .broadcasting import Shape
-from .inputs import Maps
+from .inputs import as_diagonal, as_spacing
+from .maps import Maps
 
 _DELTAS_PER_CONTRAST = 10_000  # if all cells are free, the smallest delta is the image's range over this
+_SHIFT_INITIAL = "shift the values: pass `initial - initial.min()`, and add that minimum to the distances"
 
 
 class Neighbours(NamedTuple):
@@ -26,6 +30,10 @@ class Neighbours(NamedTuple):
     diagonal: bool
     cut_corners: bool
     spacing: list[float] | None
+
+
+def as_neighbours(diagonal: bool, cut_corners: bool, spacing: TensorLike, dims: int) -> Neighbours:
+    return Neighbours(as_diagonal(diagonal), as_flag(cut_corners, "cut_corners"), as_spacing(spacing, dims))
 
 
 class _CellWeights(Weights):
@@ -53,6 +61,8 @@ class GridProblem(Problem):
         self._batches = {name: operand_shape[: -maps.dims] for name, operand_shape in maps.shapes().items()}
         self._batch = shape[: -maps.dims]
         self._neighbours = neighbours
+        self._channel_axis = maps.channel_axis
+        self._doubted_dtype = maps.doubted_dtype
         self._half_lengths = np.empty(0)
         if neighbours.spacing is not None:
             moves = list_moves(maps.dims, diagonal=neighbours.diagonal)
@@ -67,12 +77,37 @@ class GridProblem(Problem):
         with launching_on(self.device):
             return kernels(self.backend).minmax(values)
 
-    def _namer(self, name: str, own_batch: Shape, rows: torch.Tensor) -> Callable[[int, int], str]:
-        """A function that names a value for an error message, given its row and column in `rows`."""
+    def _index_of(self, own_batch: Shape, rows: torch.Tensor, row: int, column: int) -> list[int]:
+        """Where a value of `rows` lies in the argument that they came from, for an error message."""
         batch = next((each for each in (own_batch, self._batch) if math.prod(each) == len(rows)), (len(rows),))
         shape = *batch, *rows.shape[1:-1], *self.grid_shape
-        width = math.prod(rows.shape[1:])
-        return lambda row, column: f"{name}{[int(i) for i in np.unravel_index(row * width + column, shape)]}"
+        return [int(i) for i in np.unravel_index(row * math.prod(rows.shape[1:]) + column, shape)]
+
+    def _namer(self, name: str, own_batch: Shape, rows: torch.Tensor) -> Callable[[int, int], str]:
+        return lambda row, column: f"{name}{self._index_of(own_batch, rows, row, column)}"
+
+    def _name_pixel(self, image: torch.Tensor, row: int, column: int) -> str:
+        index = self._index_of(self._batches["image_without_channels"], image, row, column)
+        channel = index.pop(-len(self.grid_shape) - 1)
+        if self._channel_axis is not None:
+            index.insert(len(index) + 1 + self._channel_axis, channel)
+        return f"image{index}"
+
+    def _warn_of_zeros(self, weights: Weights, *, has_image: bool) -> None:
+        """Warns at most once, though a backward pass or a window reads costs again."""
+        dtype = self._doubted_dtype
+        self._doubted_dtype = None
+        if dtype is None or weights.least > 0 or not weights.values.numel():
+            return
+        if dtype.is_floating_point:
+            could_be_binary = weights.largest == 1 or (weights.largest == 0 and not has_image)
+            if not (could_be_binary and ((weights.values == 0) | (weights.values == 1)).all()):
+                return
+        warn(
+            "costs has zeros, and a zero or False is a cell that is free to enter. If the zeros are walls, pass "
+            "`mask=torch.as_tensor(costs) != 0`; if they are the floor, pass "
+            "`costs=1, mask=torch.as_tensor(costs) == 0`; to keep them free, pass `mask=True`"
+        )
 
     def _find_contrast(self, image: torch.Tensor) -> float:
         if not image.numel():
@@ -81,7 +116,7 @@ class GridProblem(Problem):
         if found.has_inf or not found.minimum > -math.inf:
             rows = image.flatten(1)
             row, column = (~rows.isfinite()).nonzero()[0].tolist()
-            name = self._namer("image", self._batches["image_without_channels"], image)(row, column)
+            name = self._name_pixel(image, row, column)
             value = rows[row, column].item()
             raise ValueError(
                 f"{name} is {'NaN' if math.isnan(value) else value}: for a wall, give its cell the cost inf, and a "
@@ -95,13 +130,16 @@ class GridProblem(Problem):
         costs = _widened(given.weights)
         describe = functools.partial(self._describe_cost, costs)
         weights = _CellWeights(costs, describe, self._minmax, absence="a wall")
+        self._warn_of_zeros(weights, has_image=given.image is not None)
         if given.image is not None:
             weights.image = _widened(given.image)
             weights.contrast = self._find_contrast(weights.image)
         if given.initial is not None:
             initial = _widened(given.initial)
             name = self._namer("initial", self._batch, initial)
-            weights.max_initial = Weights(initial, name, self._minmax, absence="no seed").largest
+            weights.max_initial = Weights(
+                initial, name, self._minmax, absence="no seed", if_negative=_SHIFT_INITIAL
+            ).largest
             weights.initial = initial.abs()  # -0.0 would show in the result
         return weights
 

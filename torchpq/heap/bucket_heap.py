@@ -16,6 +16,7 @@ from .._core.inputs import (
     TensorLike,
     as_batch,
     as_count,
+    as_flag,
     as_keys,
     as_limit,
     as_masked_keys,
@@ -89,14 +90,14 @@ class BucketHeap(Container[HeapStore]):
         check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend, persistent)
         self.batch_size = as_count(batch_size, "batch_size", 1)
-        self.largest = bool(largest)
-        self.validate = validate
+        self.largest = as_flag(largest, "largest")
+        self.validate = as_flag(validate, "validate")
         if num_keys is not None:
             self.num_keys = as_count(num_keys, "num_keys", 1)
             check_size(self.num_keys, "keys")
         if capturable and num_keys is None:
             raise ValueError("capturable=True needs num_keys, because such a heap cannot grow")
-        self.capturable = bool(capturable)
+        self.capturable = as_flag(capturable, "capturable")
         self._store = self._new_store(self.device, self.backend)
 
     def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:

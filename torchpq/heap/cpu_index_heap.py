@@ -38,8 +38,7 @@ class CpuIndexHeap:
         self._first_capacity = 0
 
     def _new_entries(self, n: int) -> np.ndarray:
-        """The shape tells the kernels whether a priority and its key are packed into one word."""
-        return np.empty((n, 1) if self._dtype.itemsize == 4 else 2 * n, np.int64)
+        return index_heap.new_entries(n, self._dtype.itemsize)
 
     def has_room(self, n: int) -> bool:
         """Whether a single heap can take `n` entries without growing."""

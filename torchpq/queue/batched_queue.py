@@ -9,7 +9,16 @@ from .._core.bounds import as_bound
 from .._core.compiling import eager, is_tracing
 from .._core.container import Container, Contents, exclusive, traceable
 from .._core.guard import Guard
-from .._core.inputs import TensorLike, as_count, as_tensor, check_dtype, exclude_absent, is_plain, to_priorities
+from .._core.inputs import (
+    TensorLike,
+    as_count,
+    as_flag,
+    as_tensor,
+    check_dtype,
+    exclude_absent,
+    is_plain,
+    to_priorities,
+)
 from .._core.masks import split_mask, unmask
 from .._core.streams import refuse_to_wait
 from . import operators
@@ -61,8 +70,8 @@ class BatchedQueue(Container[RingStore]):
         self.num_queues = as_count(num_queues, "num_queues", 1)
         self.capacity = as_count(capacity, "capacity", 1)
         check_size(self.num_queues * self.capacity, "entries")
-        self.largest = bool(largest)
-        self.validate = bool(validate)
+        self.largest = as_flag(largest, "largest")
+        self.validate = as_flag(validate, "validate")
         self._store = self._new_store(self.device, self.backend)
 
     def push(self, priorities: TensorLike, payload: Payload = None, mask: TensorLike = None) -> None:

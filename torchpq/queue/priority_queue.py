@@ -19,6 +19,7 @@ from .._core.guard import Guard
 from .._core.inputs import (
     TensorLike,
     as_count,
+    as_flag,
     as_limit,
     as_mask,
     as_tensor,
@@ -134,7 +135,7 @@ class PriorityQueue(Container[_Store]):
     ) -> None:
         check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend, persistent)
-        self.largest = largest
+        self.largest = as_flag(largest, "largest")
         self.batch_size = as_count(batch_size, "batch_size", 1)
         self.clear()
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from .._core.inputs import as_flag, as_optional_flag
 from .._core.reporting import progress_bar
 from ..graph import Graph
 from .text import Options, Text
@@ -71,11 +72,14 @@ def read_graph(
         max_bytes: the most that a compressed file may unpack to.
         progress: whether a long load shows a bar.
     """
+    directed = as_optional_flag(directed, "directed")
+    header = as_optional_flag(header, "header")
+    unweighted = as_flag(unweighted, "unweighted")
     options = Options(directed, columns, header, separator, decimal, edge_weight, unweighted, missing_weight)
     try:
         options.check()
         text = Text(Path(path), encoding, max_bytes)
-        with progress_bar(progress, text.size, "B", _QUIET_SECONDS) as text.advance:
+        with progress_bar(as_flag(progress, "progress"), text.size, "B", _QUIET_SECONDS) as text.advance:
             return _read(text, options)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

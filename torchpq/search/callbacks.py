@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import torch
 
+from .._core.inputs import without_subclass
 from .training_mode import watch_first_call
 
 # Takes a batch of states, and their rows of the context if there is one.
@@ -17,6 +18,9 @@ HOW_TO_PACK = (
     "or keep their bits with `x.double().view(torch.int64)`"
 )
 _HOW_TO_PAD = "give every state the same number A of moves, and pad with any child at a cost of inf"
+_HOW_TO_PAD_STATES = (
+    "all states must have one shape, so pad the start to the greatest length, and write into the padding"
+)
 
 
 def _check(name: str, what: str, value: Any, states: torch.Tensor, *shapes: tuple[int, ...], advice: str = "") -> None:
@@ -47,10 +51,10 @@ class Callbacks:
         callback = getattr(self, name)
         arguments = [states.clone(), *([] if self.context is None else [self.context.index_select(0, problems)])]
         if name in self._called:
-            return callback(*arguments)
+            return without_subclass(callback(*arguments))
         self._called.add(name)
         with watch_first_call(name, callback, states.device):
-            return callback(*arguments)
+            return without_subclass(callback(*arguments))
 
     def _count_actions(self, result: torch.Tensor) -> int:
         """The number of moves, which the first result fixes."""
@@ -63,13 +67,15 @@ class Callbacks:
             raise TypeError(f"expand must return children as a tensor, not {type(children).__name__}: {advice}")
         _check("expand", "children", children, states)
         shape = len(states), self._count_actions(children), *states.shape[1:]
-        _check("expand", "children", children, states, shape, advice=_HOW_TO_PAD)
+        are_states_resized = children.dim() == len(shape) and children.shape[:2] == shape[:2]
+        advice = _HOW_TO_PAD_STATES if are_states_resized else _HOW_TO_PAD
+        _check("expand", "children", children, states, shape, advice=advice)
 
     def children(self, states: torch.Tensor, problems: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         result = self._call("expand", states, problems)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise TypeError("expand must return a pair: children and costs")
-        children, costs = result
+        children, costs = map(without_subclass, result)
         self._check_children(children, states)
         _check("expand", "costs", costs, states, (len(states), self.n_actions))
         if children.dtype != states.dtype:

@@ -4,7 +4,7 @@ import torch
 
 from .._core.backend import choose_backend, launching_on
 from .._core.compiling import eager
-from .._core.inputs import TensorLike, as_tensor
+from .._core.inputs import TensorLike, as_flag, as_tensor
 from .._core.masks import refuse_mask
 from .._core.reporting import progress_bar
 from .callbacks import HOW_TO_PACK, Callback, Callbacks
@@ -49,7 +49,7 @@ def _run(
         return []
     total = len(starts) if many else None
     n_counted = 0
-    bar = progress_bar(progress, total, "problem" if many else "state")
+    bar = progress_bar(as_flag(progress, "progress"), total, "problem" if many else "state")
     with torch.no_grad(), launching_on(starts.device), bar as advance:
         search = Search(starts, callbacks, settings, backend)
         while len(search.active):
@@ -104,7 +104,9 @@ def best_first_search(
     >>> best_first_search(torch.tensor(2), double_or_add, lambda n: n == 10).states
     tensor([ 2,  4,  5, 10])
     """
-    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=bool(reopen))
+    settings = Settings(
+        batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=as_flag(reopen, "reopen")
+    )
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
     return _run(start, callbacks, settings, backend, progress, many=False)[0]
 
@@ -132,7 +134,9 @@ def best_first_search_many(
 
     `batch_size` and `max_nodes` hold for each problem, and `time_limit` for all together. `context` is `[P, ...]`.
     """
-    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=bool(reopen))
+    settings = Settings(
+        batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=as_flag(reopen, "reopen")
+    )
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
     return _run(starts, callbacks, settings, backend, progress, many=True)
 

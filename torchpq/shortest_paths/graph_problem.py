@@ -10,7 +10,7 @@ from torchpq_kernels.graph import Forest, GraphOrGrid, Query
 from torchpq_kernels.tensors import largest_value
 
 from .._core.functorch import under_transforms
-from .._core.inputs import TensorLike, as_tensor
+from .._core.inputs import TensorLike, as_flag, as_tensor
 from .._core.masks import split_mask
 from .._core.placement import choose_placement
 from ..graph import Graph, Weights
@@ -106,6 +106,11 @@ def _find_local_vertices(graph: Graph, endpoints: Endpoints, options: Options) -
 
 def solve(graph: Graph, source: TensorLike, options: Options, method: Callable[..., None] | None = None) -> Paths:
     """`method` replaces the backend's `find_distances`, and takes the name of the backend first."""
+    options = options._replace(
+        nearest=as_flag(options.nearest, "nearest"),
+        predecessors=as_flag(options.predecessors, "predecessors"),
+        progress=as_flag(options.progress, "progress"),
+    )
     graph = placed_for(graph, options.backend)
     sources, one_row = _as_sources(source, graph, options.nearest)
     if graph.batch_size is not None:

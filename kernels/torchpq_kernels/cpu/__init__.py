@@ -1,5 +1,6 @@
 """Numba kernels, which implement `interface.Kernels`."""
 
+from .grids.flood import find_basins
 from .primitives.compact import compact_duplicates
 from .primitives.merge import merge
 from .primitives.minmax import minmax

@@ -4,7 +4,7 @@ This module implements `interface.Kernels`.
 """
 
 from ..queue_layout import new_rings
-from .grids.launchers import find_paths
+from .grids.launchers import find_basins, find_paths
 from .primitives.compact import compact_duplicates
 from .primitives.merge import merge
 from .primitives.minmax import minmax

@@ -3,6 +3,8 @@
 A one-word entry packs a 32-bit code above a 32-bit key.
 """
 
+import numpy as np
+
 from ..primitives.codes import MAX_CODE, bound_code, decode, encode, reverse_order
 from ..primitives.native import Array, Number, array_at, data_ptr, has_nan, inline, jit, memcpy_words
 from ..primitives.rows import Addresses, append_rows, gather_rows
@@ -14,13 +16,18 @@ _KEY_BITS = 32
 _Heaps = tuple[Array, Array, Array]  # the entries of all heaps, where each heap starts, and a row of state for each
 
 
+def new_entries(n: int, priority_bytes: int) -> Array:
+    """The shape tells the kernels whether a priority and its key are packed into one word."""
+    return np.empty((n, 1) if priority_bytes == 4 else 2 * n, np.int64)
+
+
 @inline
-def _pack(entries: Array, code: int, key: int) -> tuple[int, int]:
+def pack(entries: Array, code: int, key: int) -> tuple[int, int]:
     return (code << _KEY_BITS | key, 0) if words_of(entries) == 1 else (code, key)
 
 
 @inline
-def _unpack(entries: Array, entry: tuple[int, int]) -> tuple[int, int]:
+def unpack(entries: Array, entry: tuple[int, int]) -> tuple[int, int]:
     return (entry[0] >> _KEY_BITS, entry[0] & 2**_KEY_BITS - 1) if words_of(entries) == 1 else entry
 
 
@@ -33,7 +40,7 @@ def _heap_at(arrays: _Heaps, heap: int) -> tuple[Array, Array]:
 
 @inline
 def _store_entry(entries: Array, state: Array, i: int, key: int, priority: Number) -> None:
-    store(entries, i, _pack(entries, encode(reverse_order(priority, state[LARGEST] != 0)), key))
+    store(entries, i, pack(entries, encode(reverse_order(priority, state[LARGEST] != 0)), key))
 
 
 @jit
@@ -82,7 +89,7 @@ def _max_stored_code(entries: Array, state: Array, bound: Array) -> int:
     """The largest first word that an entry within the bound can have."""
     if len(bound) == 0:
         return MAX_CODE
-    return _pack(entries, bound_code(bound, 0, state[LARGEST] != 0), 2**_KEY_BITS - 1)[0]
+    return pack(entries, bound_code(bound, 0, state[LARGEST] != 0), 2**_KEY_BITS - 1)[0]
 
 
 @jit
@@ -104,7 +111,7 @@ def extract(entries: Array, state: Array, keys: Array, priorities: Array, bound:
         if n_extracted == 0:
             break
         for i in range(n_extracted):
-            code, data_ptr(keys)[n + i] = _unpack(entries, (extracted[2 * i], extracted[2 * i + 1]))
+            code, data_ptr(keys)[n + i] = unpack(entries, (extracted[2 * i], extracted[2 * i + 1]))
             data_ptr(priorities)[n + i] = reverse_order(decode(code, priorities), largest)
         n += n_extracted
     if not removing:
@@ -135,13 +142,13 @@ def extract_from_each(
 
 
 @jit
-def relocate(arrays: _Heaps, heaps: Array, new_entries: Array, new_starts: Array) -> None:
+def relocate(arrays: _Heaps, heaps: Array, moved: Array, new_starts: Array) -> None:
     """Copies these heaps to new regions, which may be in another array."""
     _, starts, _ = arrays
-    width = words_of(new_entries)
+    width = words_of(moved)
     for i in range(len(heaps)):
         entries, state = _heap_at(arrays, heaps[i])
-        memcpy_words(data_ptr(new_entries), new_starts[i] * width, data_ptr(entries), 0, state[N_STORED] * width)
+        memcpy_words(data_ptr(moved), new_starts[i] * width, data_ptr(entries), 0, state[N_STORED] * width)
         starts[heaps[i]] = new_starts[i]
 
 
@@ -150,6 +157,6 @@ def scatter_by_key(entries: Array, state: Array, priorities: Array, is_present: 
     """Writes each entry to the row of its key."""
     largest = state[LARGEST] != 0
     for i in range(state[N_STORED]):
-        code, key = _unpack(entries, load(entries, i))
+        code, key = unpack(entries, load(entries, i))
         data_ptr(priorities)[key] = reverse_order(decode(code, priorities), largest)
         is_present[key] = True

@@ -17,6 +17,7 @@ from .near_far import search_rows
 from .near_far_threads import ThreadedRounds
 from .trees import MAX_TIGHT, TreeScratch, find_parents_by_row, trace_rows
 
+_NO_GOALS = np.empty((1, 0), np.bool_)
 _ITEMS_PER_CALL = 2**18  # vertices and edges in one call, which makes a task of about a millisecond
 _VERTICES_PER_THREAD = 2**17  # with fewer, the distances fit one core's caches, and threads only add cost
 
@@ -32,7 +33,13 @@ def _count_threads(graph: GraphOrGrid, n_rows: int, n_nodes: int) -> int:
 
 
 def _list_arguments(
-    graph: GraphOrGrid, sources: torch.Tensor, query: Query, distances: torch.Tensor, *, may_pause: bool
+    graph: GraphOrGrid,
+    sources: torch.Tensor,
+    query: Query,
+    distances: torch.Tensor,
+    *,
+    may_pause: bool,
+    goals: Array = _NO_GOALS,
 ) -> tuple[Any, ...]:
     """The arguments of `search_rows`, with new scratch arrays."""
     rows = as_unsigned(distances)
@@ -41,13 +48,13 @@ def _list_arguments(
     tuning = graph.min_weight, graph.n_items, may_pause, isinstance(graph, Grid)
     lists = np.empty((2, n_nodes + 1), np.int32)
     scratch = lists, np.empty(n_nodes, np.uint8), np.empty(n_nodes, rows.dtype), np.zeros(PROGRESS_SIZE)
-    return as_arrays(graph), rows, as_sources(sources), query.targets.numpy(), bounds, tuning, scratch
+    return as_arrays(graph), rows, as_sources(sources), query.targets.numpy(), bounds, tuning, scratch, goals
 
 
 def find_distances(graph: GraphOrGrid, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
     n_threads = _count_threads(graph, *distances.shape)
     arguments = _list_arguments(graph, sources, query, distances, may_pause=n_threads > 1)
-    edges, rows, _, targets, bounds, _, (lists, marks, _, progress) = arguments
+    edges, rows, _, targets, bounds, _, (lists, marks, _, progress), _ = arguments
     search_rows(*arguments)
     while progress[N_OPEN]:  # the search has paused, for threads to run its large rounds
         _, cutoff, unreached, _ = bounds
@@ -87,11 +94,12 @@ def find_parents(
 
 
 def find_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: torch.Tensor, out: Forest) -> None:
-    """A search stops early at a single goal, but searches the whole map for a mask of goals."""
     distances = empty(lengths, *out.parent_edges.shape)
-    targets = starts[:1, :0] if goals.dtype == torch.bool else goals
+    is_mask = goals.dtype == torch.bool
+    targets = starts[:1, :0] if is_mask else goals
     query = Query(targets, torch.finfo(lengths.dtype).max, torch.inf)
-    search_rows(*_list_arguments(grid, starts, query, distances, may_pause=False))
+    goal_mask = goals.numpy() if is_mask else _NO_GOALS
+    search_rows(*_list_arguments(grid, starts, query, distances, may_pause=False, goals=goal_mask))
     cells = as_cells(grid)
     trees = out.parents.numpy(), out.parent_edges.numpy()
     scratch = _tree_scratch(cells, distances.shape[1])

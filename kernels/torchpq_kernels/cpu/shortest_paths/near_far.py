@@ -296,12 +296,16 @@ def _search(
     graph: Graph,
     distances: Array,
     targets: Array,
+    goals: Array,
     bounds: Array,
     tuning: Tuning,
     scratch: NearFarScratch,
     progress: Array,
 ) -> None:
-    """Resumes the search from `progress`, and runs until it is finished or pauses for threads."""
+    """Resumes the search from `progress`, and runs until it is finished or pauses for threads.
+
+    It may stop once all `targets` are settled, or the nearest vertex of the mask `goals`. Either may be empty.
+    """
     distance = data_ptr(distances)
     cutoff = bounds[_CUTOFF]
     unreached = bounds[_UNREACHED]
@@ -333,6 +337,9 @@ def _search(
             n, n_near, min_distance = _split_few(scratch, n, distance, threshold, unreached)
         else:
             n, n_near, min_distance = _split(scratch, n, distance, threshold, unreached)
+        for i in range(n_near if len(goals) else 0):
+            if goals[data_ptr(scratch.near)[i]]:
+                cutoff = min(cutoff, distance[data_ptr(scratch.near)[i]])
         n, min_distance, n_edges, n_repeated = _relax_near(
             graph, distances, scratch, n_near, n, min_distance, unreached
         )
@@ -355,6 +362,7 @@ def search_rows(
     bounds: Array,
     tuning: Tuning,
     words: tuple[Array, Array, Array, Array],
+    goals: Array,
 ) -> None:
     """Runs a search for each row. A single search may pause when its rounds get large, and the next call resumes it."""
     lists, marks, labels, progress = words
@@ -368,4 +376,5 @@ def search_rows(
             progress[N_OPEN] = n_sources
             progress[DELTA] = min_delta
             progress[CREDIT] = initial_credit(n_items)
-        _search(row_graph, distances[row], targets[row_in(targets, row)], bounds, tuning, scratch, progress)
+        row_targets = targets[row_in(targets, row)]
+        _search(row_graph, distances[row], row_targets, goals[row_in(goals, row)], bounds, tuning, scratch, progress)

@@ -230,11 +230,16 @@ def trace_rows(
         row_cells = for_search(cells, row)
         n_goals = list_sources(goals, row, scratch.queue)
         length = distances.dtype.type(np.inf)
-        for i in range(n_goals):
-            length = min(length, distance[tree.queue[i]])
+        nearest = n_nearest = 0
+        for goal in scratch.queue[:n_goals]:
+            if distance[goal] < length:
+                length = distance[goal]
+                nearest = goal
+                n_nearest = 0
+            n_nearest += distance[goal] == length
         lengths[row, 0] = length
         _clear(tree, n_nodes)
-        if length == np.inf or (n_goals == 1 and _walk_back(row_cells, distance, starts[row, 0], tree.queue[0], tree)):
+        if length == np.inf or (n_nearest == 1 and _walk_back(row_cells, distance, starts[row, 0], nearest, tree)):
             continue
         _clear(tree, n_nodes)
         tree.queue[0] = starts[row, 0]

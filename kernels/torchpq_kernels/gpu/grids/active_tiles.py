@@ -1,4 +1,4 @@
-"""Distance fields and trees on grids of any size, by a block-based fast iterative method.
+"""Distance fields, trees and floods on grids of any size, by a block-based fast iterative method.
 
 A visit relaxes an active tile until it converges, and then activates the neighbouring tiles that it may improve. The
 tiles of all maps share one work queue, so no program waits at the end of a round for the slowest visit.
@@ -9,15 +9,18 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
+from ..primitives.codes import largest, to_bits
 from ..primitives.launch import LANES, Buffer, kernel
 from ..primitives.phases import DONE, advance, enter, leave
 from .tile import (
+    NO_LEVEL,
     NO_RANK,
     ONE_STEP,
     RANK_LIMIT,
     CostMap,
     Point,
     Tile,
+    best_offer,
     choose_parents,
     in_cube,
     is_within,
@@ -27,6 +30,7 @@ from .tile import (
     rank_steps,
     relax_tile,
     step_weights,
+    unreached,
 )
 from .work_queue import (
     UNFINISHED,
@@ -43,7 +47,7 @@ from .work_queue import (
 START = tl.constexpr(1)  # labels the seeds, and enqueues their tiles
 RESUME = tl.constexpr(2)  # enqueues the tiles that an earlier launch has left active
 _VISIT = tl.constexpr(3)
-_FINISH = tl.constexpr(4)  # turns ranks into parents
+_FINISH = tl.constexpr(4)  # turns ranks or levels into parents
 
 CELLS = LANES  # per tile; a larger tile would take more sweeps, and longer ones
 MAX_SWEEPS = tl.constexpr(64)  # per visit, after which a tile activates itself again
@@ -60,17 +64,17 @@ class CostBuffers(NamedTuple):
 
 
 class GridBuffers(NamedTuple):
-    labels: Buffer  # [S, N]: distances, or the ranks of trees
+    labels: Buffer  # [S, N], whose dtype says what they are
     seeds: Buffer  # [S, N]
     initial: Buffer  # [S or 1, N]
-    bounds: Buffer  # [S]: the largest distance that counts
-    goals: Buffer  # [S]: no distance past this cell's counts; -1 for none
+    bounds: Buffer  # [S]: the largest distance that counts. It falls to that of each goal that is reached.
+    goals: Buffer  # [S, N], or empty
 
 
 class Trees(NamedTuple):
-    distances: Buffer  # [S, N], final
+    distances: Buffer | None  # [S, N], final; None for a flood
     parents: Buffer
-    parent_edges: Buffer
+    parent_edges: Buffer | None
 
 
 class _Tiling(NamedTuple):
@@ -82,6 +86,7 @@ class _Tiling(NamedTuple):
     cost_stride: tl.tensor  # between two searches' rows
     image_stride: tl.tensor
     initial_stride: tl.tensor  # negative if all seeds start at 0
+    has_goals: tl.tensor
 
 
 @triton.jit
@@ -101,8 +106,8 @@ def _label_seeds(searches: GridBuffers, trees: Trees, tiling: _Tiling, row: tl.t
     has_initial = tiling.initial_stride >= 0
     initial = tl.load(searches.initial + row * tiling.initial_stride + tile.cell, mask=is_seed & has_initial, other=0)
     is_seed &= initial <= tl.load(searches.bounds + row)
-    if trees is None:
-        label = tl.where(is_seed, initial, float("inf"))
+    if searches.labels.dtype.element_ty != tl.int32:
+        label = tl.where(is_seed, initial, unreached(initial.dtype))
     else:
         label = tl.where(is_seed & (initial == tl.load(trees.distances + i, mask=is_seed, other=0)), 0, NO_RANK)
     tl.store(searches.labels + i, label, mask=tile.inside)
@@ -143,8 +148,11 @@ def _load_tile(
     has_spacing = cost_map.has_spacing
     n_channels = cost_map.n_channels
     row_map = CostMap(cost_map.size, costs, cost_map.half_lengths, has_spacing, image, n_channels, cost_map.cut_corners)
-    weight = step_weights(row_map, tile, N_NEIGHBOURS)
-    if trees is not None:
+    if costs.dtype.element_ty == tl.int64:
+        weight = tl.load(costs + tile.cell, mask=tile.inside, other=NO_LEVEL)
+    else:
+        weight = step_weights(row_map, tile, N_NEIGHBOURS)
+    if trees is not None and trees.distances is not None:
         distances = trees.distances + row * tiling.n_cells
         distance = tl.load(distances + tile.cell, mask=tile.inside, other=float("inf"))
         candidate = tl.load(distances + tile.tail, mask=tile.exists, other=float("inf")) + weight
@@ -164,6 +172,31 @@ def _facing_tiles(lane: tl.tensor, size: Point) -> tl.tensor:
 
 
 @triton.jit
+def _lower_bound(bound: tl.tensor, distance: tl.tensor) -> None:
+    """Distances are never negative, so their bits sort as they do."""
+    bits = to_bits(distance)
+    tl.atomic_min(bound.to(tl.pointer_type(bits.dtype)), bits, mask=distance < float("inf"), sem="relaxed")
+
+
+@triton.jit
+def _max_useful(
+    cost_map: CostMap, costs: tl.tensor, tile: Tile, is_outside: tl.tensor, weight: tl.tensor, labels: tl.tensor
+) -> tl.tensor:
+    """For each cell, a label above which it cannot improve any of the `labels` of its neighbours in other tiles."""
+    TOP: tl.constexpr = unreached(labels.dtype)
+    if labels.dtype == tl.int32:
+        useful = labels - ONE_STEP
+    elif labels.dtype == tl.int64:
+        is_outside &= labels > tl.load(costs + tile.tail, mask=is_outside, other=TOP)
+        useful = labels - 2  # the step adds a hop, and must still be less
+    else:
+        back = weight if cost_map.has_spacing else tl.load(costs + tile.tail, mask=is_outside, other=TOP)
+        is_outside &= back < TOP
+        useful = labels - back
+    return tl.max(tl.where(is_outside, useful, -1), 0)
+
+
+@triton.jit
 def _relax(
     cost_map: CostMap,
     searches: GridBuffers,
@@ -178,7 +211,7 @@ def _relax(
     It may read stale labels of its neighbours, because they activate it again after a change. If the visit `is_first`
     in its chain, all labels count as new, because the neighbours may not have seen them.
     """
-    TOP: tl.constexpr = float("inf") if trees is None else NO_RANK
+    TOP: tl.constexpr = unreached(searches.labels.dtype.element_ty)
     row = number // tiling.n_tiles
     labels = searches.labels + row * tiling.n_cells
     tile, weight = _load_tile(cost_map, trees, searches.bounds, tiling, number, N_NEIGHBOURS)
@@ -186,26 +219,23 @@ def _relax(
     neighbour_labels = tl.load(labels + tile.tail, mask=tile.exists, other=TOP, volatile=True)
     bound = tl.full((), TOP, old.dtype)
     if trees is None:
-        goal = tl.load(searches.goals + row)
-        bound = tl.load(labels + goal, mask=goal >= 0, other=TOP, volatile=True)
-        bound = tl.minimum(bound, tl.load(searches.bounds + row))
-    label = tl.minimum(old, tl.min(neighbour_labels + weight, 0))
+        bound = tl.load(searches.bounds + row, volatile=True)
+    label = tl.minimum(old, best_offer(neighbour_labels, weight))
     old = tl.where(is_first, TOP, old)
     bits = 0
     improves = tl.max(((label < old) & (label <= bound)).to(tl.int32)) > 0
     if improves:
         lane = tl.arange(0, CELLS)
         lanes = make_tile(point_of(lane, tiling.size), tl.full(lane.shape, 1, tl.int1), tiling.size, N_NEIGHBOURS)
-        is_outside = tile.exists & ~lanes.exists
-        if trees is None:
-            costs = cost_map.costs + row * tiling.cost_stride
-            back = weight if cost_map.has_spacing else tl.load(costs + tile.tail, mask=is_outside, other=TOP)
-            max_useful = tl.max(tl.where(is_outside & (back < TOP), neighbour_labels - back, -1), 0)
-        else:
-            max_useful = tl.max(tl.where(is_outside, neighbour_labels - ONE_STEP, -1), 0)
+        costs = cost_map.costs + row * tiling.cost_stride
+        max_useful = _max_useful(cost_map, costs, tile, tile.exists & ~lanes.exists, weight, neighbour_labels)
         label, is_changing = relax_tile(label, weight, lanes, MAX_SWEEPS)
         is_better = (label < old) & (label <= bound)
         tl.store(labels + tile.cell, label, mask=is_better)
+        if trees is None:  # noqa: SIM102 (this condition is settled by the compiler)
+            if tiling.has_goals:
+                is_goal = tl.load(searches.goals + row * tiling.n_cells + tile.cell, mask=is_better, other=0) != 0
+                _lower_bound(searches.bounds + row, tl.min(tl.where(is_goal, label, TOP)))
         bits = tl.reduce_or(tl.where(is_better & (label <= max_useful), _facing_tiles(lane, tiling.size), 0), 0)
         bits |= is_changing.to(tl.int32) << _CENTRE
     return bits, improves
@@ -272,6 +302,22 @@ def _finish_trees(
         tl.atomic_max(queue.counters + UNFINISHED + row, 1, mask=is_too_long, sem="relaxed")
 
 
+@triton.jit
+def _finish_floods(
+    size: Point, searches: GridBuffers, trees: Trees, tiling: _Tiling, worker: tl.tensor, N_NEIGHBOURS: tl.constexpr
+) -> None:
+    """A cell's parent is its first neighbour with the least label, unless it is a seed or is not reached."""
+    for each in range(worker, tiling.n_rows * tiling.n_tiles, tl.num_programs(0)):
+        number = tl.cast(each, tl.int32)
+        first = number // tiling.n_tiles * tiling.n_cells
+        tile = _locate_tile(size, tiling, number, N_NEIGHBOURS)
+        own = tl.load(searches.labels + first + tile.cell, mask=tile.inside, other=NO_LEVEL)
+        is_seed = tl.load(searches.seeds + first + tile.cell, mask=tile.inside, other=0) != 0
+        around = tl.load(searches.labels + first + tile.tail, mask=tile.exists, other=NO_LEVEL)
+        parent = tl.min(tl.where(around == tl.min(around, 0)[None, :], tile.tail, largest(tl.int32)), 0)
+        tl.store(trees.parents + first + tile.cell, tl.where(is_seed | (own == NO_LEVEL), -1, parent), mask=tile.inside)
+
+
 @kernel()
 def tiles_kernel(
     cost_map: CostBuffers,
@@ -288,6 +334,7 @@ def tiles_kernel(
     queue: WorkQueue,
     n_rows: tl.tensor,
     initial_stride: tl.tensor,
+    has_goals: tl.tensor,
     tile_depth: tl.tensor,
     tile_height: tl.tensor,
     tile_width: tl.tensor,
@@ -295,14 +342,17 @@ def tiles_kernel(
     budget: tl.tensor,
     N_NEIGHBOURS: tl.constexpr,
 ) -> None:
-    """Computes distance fields; or given `trees`, the trees of its distances. `budget` is in visits per program."""
+    """Computes distance fields; or given `trees`, the trees of its distances or of a flood.
+
+    `budget` is in visits per program.
+    """
     size = Point(depth, height, width)
     maps = CostMap(size, cost_map.costs, cost_map.half_lengths, has_spacing, cost_map.image, n_channels, cut_corners)
     counts = Point(tl.cdiv(depth, tile_depth), tl.cdiv(height, tile_height), tl.cdiv(width, tile_width))
     n_tiles = counts.z * counts.y * counts.x
     tile_size = Point(tile_depth, tile_height, tile_width)
     tiling = _Tiling(
-        tile_size, counts, n_tiles, n_rows, depth * height * width, cost_stride, image_stride, initial_stride
+        tile_size, counts, n_tiles, n_rows, depth * height * width, cost_stride, image_stride, initial_stride, has_goals
     )
     phase, worker, stage = enter(queue.counters, first_stage)
     while stage != DONE:
@@ -314,6 +364,9 @@ def tiles_kernel(
             _visit_all(maps, searches, trees, queue, tiling, budget, N_NEIGHBOURS)
             next_stage = DONE if trees is None else _FINISH
         elif trees is not None:
-            _finish_trees(maps, searches, trees, queue, tiling, worker, N_NEIGHBOURS)
+            if trees.distances is None:
+                _finish_floods(size, searches, trees, tiling, worker, N_NEIGHBOURS)
+            else:
+                _finish_trees(maps, searches, trees, queue, tiling, worker, N_NEIGHBOURS)
         phase, worker, stage = advance(queue.counters, phase, worker, stage, next_stage)
     leave(queue.counters)

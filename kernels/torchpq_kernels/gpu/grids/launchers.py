@@ -6,12 +6,13 @@ from typing import Any
 import torch
 
 from ...graph import UNREACHED, Forest, Grid, Query, as_mask, list_moves
+from ...tensors import largest_value
 from ..host_fallback import cpu_kernels, run_on_host
 from ..primitives.launch import ALL_REGISTERS, count_multiprocessors
-from ..shortest_paths.tree_sums import sum_subtrees
+from ..shortest_paths.tree_sums import sum_paths, sum_subtrees
 from .active_tiles import CELLS, MAX_SWEEPS, RESUME, START, CostBuffers, GridBuffers, Trees, tiles_kernel
 from .single_tile import count_cells, small_path_kernel
-from .tile import NO_RANK
+from .tile import HOP_BITS, NO_LEVEL, NO_RANK
 from .work_queue import MAX_WORKERS, UNFINISHED, new_work_queue
 
 _VISITS_PER_LAUNCH = 2048  # per program; a visit takes at most about 35 us, and a watchdog kills long launches
@@ -94,6 +95,7 @@ def _visit_tiles(grid: Grid, searches: GridBuffers, trees: Trees | None) -> list
             queue=queue,
             n_rows=n_rows,
             initial_stride=_stride(grid.initial) if grid.initial.numel() else -1,
+            has_goals=int(searches.goals.numel() > 0),
             tile_depth=tile[0],
             tile_height=tile[1],
             tile_width=tile[2],
@@ -117,12 +119,12 @@ def _search(
     return _visit_tiles(grid, GridBuffers(labels, as_mask(sources, labels), grid.initial, bounds, goals), trees)
 
 
-def find_fields(grid: Grid, sources: torch.Tensor, query: Query, distances: torch.Tensor) -> None:
-    """A search stops early only for a single target."""
-    n_rows = len(distances)
-    bounds = distances.new_full((n_rows,), query.cutoff)
-    has_goal = query.targets.shape[1] == 1
-    goals = query.targets.expand(n_rows, 1).contiguous() if has_goal else query.targets.new_full((n_rows,), -1)
+def find_fields(
+    grid: Grid, sources: torch.Tensor, query: Query, distances: torch.Tensor, goals: torch.Tensor | None = None
+) -> None:
+    """A search stops early only at the nearest cell of a mask of `goals`."""
+    bounds = distances.new_full((len(distances),), query.cutoff)
+    goals = distances.new_empty(0, dtype=torch.bool) if goals is None else goals
     if rows := _search(grid, sources, bounds, goals, distances, None):
         run_on_host(cpu_kernels().find_distances, (grid, sources, query), [distances], rows)
 
@@ -132,7 +134,7 @@ def rank_paths(
 ) -> tuple[torch.Tensor, list[int]]:
     """Builds the shortest-path trees. Returns the rank of each cell's path, and the maps that are unfinished."""
     ranks = torch.empty_like(out.parent_edges)
-    no_goals = ranks.new_empty(0)
+    no_goals = ranks.new_empty(0, dtype=torch.bool)
     return ranks, _search(grid, sources, bounds, no_goals, ranks, Trees(distances, out.parents, out.parent_edges))
 
 
@@ -142,8 +144,8 @@ def _find_large_paths(
     """Returns the maps that are unfinished."""
     distances = torch.empty_like(out.parent_edges, dtype=lengths.dtype)
     targets = starts.new_empty(1, 0) if goals.dtype == torch.bool else goals
-    find_fields(grid, starts, Query(targets, torch.finfo(lengths.dtype).max, torch.inf), distances)
     goals = as_mask(goals, distances)
+    find_fields(grid, starts, Query(targets, torch.finfo(lengths.dtype).max, torch.inf), distances, goals)
     torch.amin(distances.where(goals, torch.inf), 1, keepdim=True, out=lengths)
     ranks, unfinished = rank_paths(grid, starts, distances, lengths[:, 0].nan_to_num(posinf=0), out)
     if unfinished:  # their parents may form no tree
@@ -161,3 +163,28 @@ def find_paths(grid: Grid, starts: torch.Tensor, goals: torch.Tensor, lengths: t
         small_path_kernel[len(starts)](**_grid_arguments(grid), starts=starts, goals=goals, lengths=lengths, out=out)
     elif rows := _find_large_paths(grid, starts, goals, lengths, out):
         run_on_host(cpu_kernels().find_paths, (grid, starts, goals), [lengths, out], rows)
+
+
+def find_basins(
+    grid: Grid, markers: torch.Tensor, mask: torch.Tensor, levels: torch.Tensor, labels: torch.Tensor
+) -> None:
+    """Floods the ranks of the heights, which leave room in a label for the hops."""
+    heights, ranks = (grid.weights.where(mask, 0) if mask.numel() else grid.weights).unique(return_inverse=True)
+    ranks <<= HOP_BITS
+    seeds = markers != 0
+    if mask.numel():
+        ranks.masked_fill_(~mask, NO_LEVEL.value)
+        seeds &= mask
+    ranked = grid._replace(
+        half_lengths=ranks.new_empty(0), weights=ranks, image=ranks.new_empty(1, 0, 0), initial=ranks
+    )
+    water = torch.empty_like(markers)
+    trees = Trees(None, torch.empty_like(markers), None)
+    bounds = ranks.new_full((len(markers),), NO_LEVEL.value)
+    if unfinished := _search(ranked, seeds, bounds, seeds.new_empty(0), water, trees):
+        trees.parents[unfinished] = -1  # they may form no tree
+    labels.copy_(sum_paths(trees.parents, markers * seeds))
+    heights = torch.cat([heights + 0, heights.new_full((1,), largest_value(heights.dtype))])  # -0.0 becomes 0.0
+    torch.take(heights, (water >> HOP_BITS).clamp_(max=len(heights) - 1), out=levels)
+    if unfinished:
+        run_on_host(cpu_kernels().find_basins, (grid, markers, mask), [levels, labels], unfinished)

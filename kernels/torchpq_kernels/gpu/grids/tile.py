@@ -1,8 +1,9 @@
 """One tile of a grid: the weights of the steps into its cells, and Bellman-Ford sweeps until nothing changes.
 
 A lane is a cell, and a row of a two-dimensional value is a direction. An image is a volume of depth 1. The labels are
-distances, or the ranks that break ties among shortest paths. Rounding is monotonic, so every order of relaxation ends
-at the same bits. `N_NEIGHBOURS` is 4 or 8 in an image, and 6 or 26 in a volume.
+distances (floats), the ranks that break ties among shortest paths (int32), or the water levels of a flood (int64).
+Rounding is monotonic, so every order of relaxation ends at the same bits. `N_NEIGHBOURS` is 4 or 8 in an image, and 6
+or 26 in a volume.
 """
 
 from typing import NamedTuple
@@ -21,6 +22,16 @@ _SWEEPS_PER_CHECK = tl.constexpr(4)  # sweeps between two tests for convergence
 ONE_STEP = tl.constexpr(2**15)
 RANK_LIMIT = tl.constexpr(2**29)  # from this rank on, the lower count could overflow into the upper
 NO_RANK = tl.constexpr(2**30 - 1)  # two of these add up without overflow
+
+# A flood's label packs the rank of its level among all heights, and below that the hops since the water last rose.
+HOP_BITS = 30
+NO_LEVEL = tl.constexpr(2**62)  # also the height of a wall
+
+
+@triton.constexpr_function
+def unreached(dtype: tl.dtype) -> float:
+    """The label of a cell that no path reaches."""
+    return {tl.int32: NO_RANK.value, tl.int64: NO_LEVEL.value}.get(dtype, float("inf"))
 
 
 class Point(NamedTuple):
@@ -157,6 +168,16 @@ def at_tails(labels: tl.tensor, lanes: Tile) -> tl.tensor:
 
 
 @triton.jit
+def best_offer(tail_labels: tl.tensor, weight: tl.tensor) -> tl.tensor:
+    """The least label that a step offers each cell. In a flood, `weight` is its height, and `max` replaces `+`."""
+    if weight.dtype == tl.int64:
+        offer = tl.maximum(tl.min(tail_labels, 0) + 1, weight)
+    else:
+        offer = tl.min(tail_labels + weight, 0)
+    return offer
+
+
+@triton.jit
 def relax_tile(labels: tl.tensor, weight: tl.tensor, lanes: Tile, max_sweeps: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Returns the new labels, and whether they are still changing. A step from outside the tile acts as a self-loop."""
     n_sweeps = 0
@@ -164,7 +185,7 @@ def relax_tile(labels: tl.tensor, weight: tl.tensor, lanes: Tile, max_sweeps: tl
     while is_changing & (n_sweeps < max_sweeps):
         for _ in tl.static_range(_SWEEPS_PER_CHECK):
             before = labels
-            labels = tl.minimum(labels, tl.min(at_tails(labels, lanes) + weight, 0))
+            labels = tl.minimum(labels, best_offer(at_tails(labels, lanes), weight))
         is_changing = tl.max((labels < before).to(tl.int32)) > 0
         n_sweeps += _SWEEPS_PER_CHECK
     return labels, is_changing
