@@ -108,6 +108,7 @@ def launch_on_grids(n, dtype):
         gpu.find_distances(grid, cell, Query(cell, 1, 2), values)
         gpu.find_parents(grid, mask, values, values[:, 0], forest)
         gpu.find_basins(grid, values.long(), mask[:, : n - (n == 1)], values, values.long())
+        gpu.grids.launchers.find_fields(grid, cell, Query(cell, 1, 2), values, mask)
         if n == 1:
             gpu.find_paths(grid, mask, mask, values, forest)
             gpu.find_paths(grid, cell, cell, values, forest)

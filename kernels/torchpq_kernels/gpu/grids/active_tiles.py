@@ -68,7 +68,7 @@ class GridBuffers(NamedTuple):
     seeds: Buffer  # [S, N]
     initial: Buffer  # [S or 1, N]
     bounds: Buffer  # [S]: the largest distance that counts. It falls to that of each goal that is reached.
-    goals: Buffer  # [S, N], or empty
+    goals: Buffer | None  # [S, N]
 
 
 class Trees(NamedTuple):
@@ -86,7 +86,6 @@ class _Tiling(NamedTuple):
     cost_stride: tl.tensor  # between two searches' rows
     image_stride: tl.tensor
     initial_stride: tl.tensor  # negative if all seeds start at 0
-    has_goals: tl.tensor
 
 
 @triton.jit
@@ -232,10 +231,9 @@ def _relax(
         label, is_changing = relax_tile(label, weight, lanes, MAX_SWEEPS)
         is_better = (label < old) & (label <= bound)
         tl.store(labels + tile.cell, label, mask=is_better)
-        if trees is None:  # noqa: SIM102 (this condition is settled by the compiler)
-            if tiling.has_goals:
-                is_goal = tl.load(searches.goals + row * tiling.n_cells + tile.cell, mask=is_better, other=0) != 0
-                _lower_bound(searches.bounds + row, tl.min(tl.where(is_goal, label, TOP)))
+        if searches.goals is not None:
+            is_goal = tl.load(searches.goals + row * tiling.n_cells + tile.cell, mask=is_better, other=0) != 0
+            _lower_bound(searches.bounds + row, tl.min(tl.where(is_goal, label, TOP)))
         bits = tl.reduce_or(tl.where(is_better & (label <= max_useful), _facing_tiles(lane, tiling.size), 0), 0)
         bits |= is_changing.to(tl.int32) << _CENTRE
     return bits, improves
@@ -334,7 +332,6 @@ def tiles_kernel(
     queue: WorkQueue,
     n_rows: tl.tensor,
     initial_stride: tl.tensor,
-    has_goals: tl.tensor,
     tile_depth: tl.tensor,
     tile_height: tl.tensor,
     tile_width: tl.tensor,
@@ -352,7 +349,7 @@ def tiles_kernel(
     n_tiles = counts.z * counts.y * counts.x
     tile_size = Point(tile_depth, tile_height, tile_width)
     tiling = _Tiling(
-        tile_size, counts, n_tiles, n_rows, depth * height * width, cost_stride, image_stride, initial_stride, has_goals
+        tile_size, counts, n_tiles, n_rows, depth * height * width, cost_stride, image_stride, initial_stride
     )
     phase, worker, stage = enter(queue.counters, first_stage)
     while stage != DONE:

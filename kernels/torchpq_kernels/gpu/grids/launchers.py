@@ -63,11 +63,11 @@ def _choose_tile(grid: Grid) -> list[int]:
     return tile
 
 
-def _count_programs_that_fit(grid: Grid, trees: Trees | None) -> int:
+def _count_programs_that_fit(grid: Grid, searches: GridBuffers, trees: Trees | None) -> int:
     """On one multiprocessor, without spilling registers."""
     if len(grid.shape) == 3:
         return 1 if grid.diagonal or trees is not None else 2
-    return 3 if grid.weights.dtype == torch.float32 and trees is None else 2
+    return 3 if grid.weights.dtype == torch.float32 and trees is None and searches.goals is None else 2
 
 
 def _visit_tiles(grid: Grid, searches: GridBuffers, trees: Trees | None) -> list[int]:
@@ -76,7 +76,7 @@ def _visit_tiles(grid: Grid, searches: GridBuffers, trees: Trees | None) -> list
     tile = _choose_tile(grid)
     n_all = n_rows * math.prod(-(-side // tile_side) for side, tile_side in zip(_as_volume(grid), tile, strict=True))
     activations = searches.labels.new_empty(n_all, dtype=torch.int32)
-    occupancy = _count_programs_that_fit(grid, trees)
+    occupancy = _count_programs_that_fit(grid, searches, trees)
     n_workers = min(n_all, occupancy * count_multiprocessors(), MAX_WORKERS.value)
     launch = _KERNELS[occupancy][n_workers]
     is_one_tile = n_all == n_rows
@@ -95,7 +95,6 @@ def _visit_tiles(grid: Grid, searches: GridBuffers, trees: Trees | None) -> list
             queue=queue,
             n_rows=n_rows,
             initial_stride=_stride(grid.initial) if grid.initial.numel() else -1,
-            has_goals=int(searches.goals.numel() > 0),
             tile_depth=tile[0],
             tile_height=tile[1],
             tile_width=tile[2],
@@ -112,7 +111,7 @@ def _search(
     grid: Grid,
     sources: torch.Tensor,
     bounds: torch.Tensor,
-    goals: torch.Tensor,
+    goals: torch.Tensor | None,
     labels: torch.Tensor,
     trees: Trees | None,
 ) -> list[int]:
@@ -124,7 +123,6 @@ def find_fields(
 ) -> None:
     """A search stops early only at the nearest cell of a mask of `goals`."""
     bounds = distances.new_full((len(distances),), query.cutoff)
-    goals = distances.new_empty(0, dtype=torch.bool) if goals is None else goals
     if rows := _search(grid, sources, bounds, goals, distances, None):
         run_on_host(cpu_kernels().find_distances, (grid, sources, query), [distances], rows)
 
@@ -134,8 +132,7 @@ def rank_paths(
 ) -> tuple[torch.Tensor, list[int]]:
     """Builds the shortest-path trees. Returns the rank of each cell's path, and the maps that are unfinished."""
     ranks = torch.empty_like(out.parent_edges)
-    no_goals = ranks.new_empty(0, dtype=torch.bool)
-    return ranks, _search(grid, sources, bounds, no_goals, ranks, Trees(distances, out.parents, out.parent_edges))
+    return ranks, _search(grid, sources, bounds, None, ranks, Trees(distances, out.parents, out.parent_edges))
 
 
 def _find_large_paths(
@@ -181,7 +178,7 @@ def find_basins(
     water = torch.empty_like(markers)
     trees = Trees(None, torch.empty_like(markers), None)
     bounds = ranks.new_full((len(markers),), NO_LEVEL.value)
-    if unfinished := _search(ranked, seeds, bounds, seeds.new_empty(0), water, trees):
+    if unfinished := _search(ranked, seeds, bounds, None, water, trees):
         trees.parents[unfinished] = -1  # they may form no tree
     labels.copy_(sum_paths(trees.parents, markers * seeds))
     heights = torch.cat([heights + 0, heights.new_full((1,), largest_value(heights.dtype))])  # -0.0 becomes 0.0
