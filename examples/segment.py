@@ -1,4 +1,4 @@
-"""Interactive segmentation: each pixel of a generated image goes to the scribble that is geodesically nearest."""
+"""Interactive segmentation of a generated image from scribbles: by geodesic distance, and by the watershed."""
 
 import argparse
 
@@ -45,15 +45,25 @@ def segment(image: torch.Tensor, scribbles: torch.Tensor) -> tuple[torch.Tensor,
     return torchpq.grid_nearest(STEP_COST, scribbles, spacing=1, image=likeness)
 
 
-def draw(image: torch.Tensor, scribbles: torch.Tensor, field: torch.Tensor, labels: torch.Tensor, file: str) -> None:
-    figure = Figure(figsize=(9, 3.3), layout="constrained")
-    left, middle, right = figure.subplots(1, 3, subplot_kw={"xticks": [], "yticks": []})
+def flood(image: torch.Tensor, scribbles: torch.Tensor) -> torch.Tensor:
+    """The heights are the strength of the image's edges. Only a path's highest point counts, so noise does not add up."""
+    smooth = torch.nn.functional.avg_pool2d(image, 3, stride=1, padding=1, count_include_pad=False)
+    edges = torch.stack(torch.gradient(smooth, dim=(1, 2))).norm(dim=(0, 1))
+    return torchpq.grid_watershed(edges, scribbles)[1]
+
+
+def draw(
+    image: torch.Tensor, scribbles: torch.Tensor, field: torch.Tensor, labels: dict[str, torch.Tensor], file: str
+) -> None:
+    figure = Figure(figsize=(12, 3.3), layout="constrained")
+    left, middle, *right = figure.subplots(1, 2 + len(labels), subplot_kw={"xticks": [], "yticks": []})
     left.imshow(image.where(scribbles == 0, 1).movedim(0, 2).clamp(0, 1).numpy())
     left.set_title("image and scribbles")
     middle.imshow(field.numpy(), cmap="magma")
     middle.set_title("geodesic distance")
-    right.imshow(labels.numpy(), cmap="Set2", interpolation="nearest")
-    right.set_title("nearest scribble")
+    for axes, (method, regions) in zip(right, labels.items(), strict=True):
+        axes.imshow(regions.numpy(), cmap="Set2", interpolation="nearest")
+        axes.set_title(method)
     figure.savefig(file, dpi=70)
 
 
@@ -66,12 +76,15 @@ def main(argv: list[str] | None = None) -> float:
     regions = make_regions()
     scribbles = make_scribbles()
     image = COLOURS[regions - 1].movedim(2, 0) + NOISE * torch.randn(3, SIDE, SIDE)
-    field, labels = (part.cpu() for part in segment(image.to(args.device), scribbles.to(args.device)))
-    share = (labels == regions).float().mean().item()
-    print(f"{share:.1%} of the pixels went to the scribble of their own region")
+    on_device = image.to(args.device), scribbles.to(args.device)
+    field, nearest = (part.cpu() for part in segment(*on_device))
+    labels = {"nearest scribble": nearest, "watershed": flood(*on_device).cpu()}
+    shares = {method: (found == regions).float().mean().item() for method, found in labels.items()}
+    for method, share in shares.items():
+        print(f"{method}: {share:.1%} of the pixels went to the scribble of their own region")
     draw(image, scribbles, field, labels, args.output)
     print(f"Saved {args.output}")
-    return share
+    return min(shares.values())
 
 
 if __name__ == "__main__":

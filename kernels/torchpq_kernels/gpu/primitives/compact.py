@@ -13,7 +13,7 @@ import triton.language as tl
 
 from .codes import decode, encode, largest, reverse_order
 from .launch import LANES, Buffer, kernel
-from .phases import TILE, even_share, last_lane
+from .phases import TILE, even_share
 
 # The standalone kernel has small programs, six to a multiprocessor, so that some can run while others look back.
 _N_THREADS = tl.constexpr(128)
@@ -21,14 +21,16 @@ _MAX_REGISTERS = 80
 _LONG_TILE = tl.constexpr(8 * _N_THREADS.value)
 
 # A tile's descriptor packs a status, a number of runs and 32 bits of a code into one word, so that it needs no fence.
-# A 64-bit code takes two such words, which count only once they agree on the status.
+# The status is on top, so an atomic maximum advances it. A 64-bit code takes two such words, which count only once
+# they agree on the status.
 _NOT_READY = tl.constexpr(0)
 _AGGREGATE = tl.constexpr(1)
 _PREFIX = tl.constexpr(2)
 _STATUS_BITS = tl.constexpr(2)
 _STATUS = tl.constexpr(2**_STATUS_BITS.value - 1)
+_STATUS_SHIFT = tl.constexpr(64 - _STATUS_BITS.value)
 _HALF_BITS = tl.constexpr(32)
-_LOW_HALF = tl.constexpr(2**_HALF_BITS.value - 1)
+_N_RUNS = tl.constexpr(2 ** (_HALF_BITS.value - _STATUS_BITS.value) - 1)
 
 # The layout of the zeroed `tile_states`.
 _TICKETS = tl.constexpr(0)
@@ -76,7 +78,7 @@ def _combine(n_runs: tl.tensor, code: tl.tensor, n_later: tl.tensor, later: tl.t
 def _scan_runs(
     n_runs: tl.tensor, code: tl.tensor, N_THREADS: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
-    """An exclusive scan by `_combine`, and the aggregate.
+    """An exclusive scan by `_combine`; and an inclusive one with a lane for each thread, which ends in the aggregate.
 
     Pairs of neighbours are combined first, until each thread has one item, because a scan across threads costs more.
     """
@@ -85,7 +87,7 @@ def _scan_runs(
         n_even, n_odd = tl.split(tl.reshape(n_runs, (SIZE // 2, 2)))
         even, odd = tl.split(tl.reshape(code, (SIZE // 2, 2)))
         n_in_pair, of_pair = _combine(n_even, even, n_odd, odd)
-        n_before, before, n_all, last = _scan_runs(n_in_pair, of_pair, N_THREADS)
+        n_before, before, n_through, through = _scan_runs(n_in_pair, of_pair, N_THREADS)
         n_before_odd, before_odd = _combine(n_before, before, n_even, even)
         n_before = tl.interleave(n_before, n_before_odd)
         before = tl.interleave(before, before_odd)
@@ -94,32 +96,33 @@ def _scan_runs(
         lane = tl.arange(0, SIZE)
         n_before = n_through - n_runs
         before = tl.where(lane > 0, tl.gather(through, tl.maximum(lane - 1, 0), 0), largest(code.dtype))
-        n_all = last_lane(n_through)
-        last = last_lane(through)
-    return n_before, before, n_all, last
+    return n_before, before, n_through, through
 
 
 @triton.jit
 def _publish(descriptors: tl.tensor, tile: tl.tensor, status: tl.tensor, n_runs: tl.tensor, code: tl.tensor) -> None:
+    """Publishes the last lane's values."""
     N_WORDS: tl.constexpr = code.dtype.primitive_bitwidth // _HALF_BITS
-    low = n_runs.to(tl.int64) << _STATUS_BITS & _LOW_HALF | status
+    lane = tl.arange(0, code.shape[0])
+    high = tl.cast(status, tl.uint64) << _STATUS_SHIFT | n_runs.to(tl.uint64) << _HALF_BITS
     for word in tl.static_range(N_WORDS):
-        half = (code >> word * _HALF_BITS).to(tl.int64)
-        tl.atomic_xchg(descriptors + tile * N_WORDS + word, half << _HALF_BITS | low, sem="relaxed")
+        at = descriptors + tile * N_WORDS + word + 0 * lane
+        half = (code >> word * _HALF_BITS).to(tl.uint32).to(tl.uint64)
+        tl.atomic_max(at, high | half, mask=lane == code.shape[0] - 1, sem="relaxed")
 
 
 @triton.jit
 def _read(descriptors: tl.tensor, tile: tl.tensor, CODE: tl.constexpr) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """The status, the number of runs and the code of each of these tiles. Before the first lies an empty prefix."""
     N_WORDS: tl.constexpr = CODE.primitive_bitwidth // _HALF_BITS
-    word = tl.load(descriptors + tile * N_WORDS, mask=tile >= 0, other=_PREFIX, volatile=True)
-    status = word.to(tl.int32) & _STATUS
-    code = (word >> _HALF_BITS).to(CODE)
+    word = tl.load(descriptors + tile * N_WORDS, mask=tile >= 0, other=0, volatile=True)
+    status = (word >> _STATUS_SHIFT).to(tl.int32)
+    code = word.to(tl.uint32).to(CODE)
     if N_WORDS == 2:
-        high = tl.load(descriptors + tile * N_WORDS + 1, mask=tile >= 0, other=_PREFIX, volatile=True)
-        status = tl.where(high.to(tl.int32) & _STATUS == status, status, _NOT_READY)
-        code = high >> _HALF_BITS << _HALF_BITS | code & _LOW_HALF
-    return status, (word.to(tl.uint32) >> _STATUS_BITS).to(tl.int32), code
+        second = tl.load(descriptors + tile * N_WORDS + 1, mask=tile >= 0, other=0, volatile=True)
+        status = tl.where((second >> _STATUS_SHIFT).to(tl.int32) == status, status, _NOT_READY)
+        code |= (second << _HALF_BITS).to(CODE)
+    return tl.where(tile >= 0, status, _PREFIX), (word >> _HALF_BITS).to(tl.int32) & _N_RUNS, code
 
 
 @triton.jit
@@ -151,10 +154,11 @@ def _look_back(
 
 @triton.jit
 def _compact_tile(
-    runs: Runs, out: Compacted, descriptors: tl.tensor, tile: tl.tensor, SIZE: tl.constexpr, N_THREADS: tl.constexpr
+    runs: Runs, out: Compacted, tile_states: tl.tensor, tile: tl.tensor, SIZE: tl.constexpr, N_THREADS: tl.constexpr
 ) -> None:
     """The head of a run writes its key, and the priority of the run before it. Past the end, the last key repeats."""
     PRIORITY: tl.constexpr = out.priorities.dtype.element_ty
+    descriptors = (tile_states + _DESCRIPTORS).to(tl.pointer_type(tl.uint64))
     last = runs.n - 1
     i = tl.minimum(tile * SIZE + tl.arange(0, SIZE), last)
     source = i if runs.order is None else tl.load(runs.order + i)
@@ -173,8 +177,9 @@ def _compact_tile(
     tl.store(out.keys + position, key, mask=is_head)
     tl.store(out.priorities - 1 + position, decode(code, PRIORITY), mask=is_head & (position > 0))
     if last - tile * SIZE < SIZE:
-        tl.store(out.priorities + n_so_far - 1, decode(last_code, PRIORITY))
-        tl.store(out.size, n_so_far)
+        is_last = tl.arange(0, N_THREADS) == N_THREADS - 1
+        tl.store(out.priorities - 1 + n_so_far, decode(last_code, PRIORITY), mask=is_last)
+        tl.store(out.size + 0 * n_so_far, n_so_far, mask=is_last)
 
 
 @triton.jit
@@ -190,7 +195,7 @@ def compact_runs(runs: Runs, out: Compacted, tile_states: tl.tensor, worker: tl.
     has_several = n_tiles > tl.num_programs(0)
     tile = _take_ticket(tile_states) if has_several else worker
     while tile < n_tiles:
-        _compact_tile(runs, out, tile_states + _DESCRIPTORS, tile, TILE, LANES)
+        _compact_tile(runs, out, tile_states, tile, TILE, LANES)
         tile = _take_ticket(tile_states) if has_several else n_tiles
 
 
@@ -199,7 +204,7 @@ def compact_kernel(
     keys: tl.tensor, priorities: tl.tensor, n: tl.tensor, out: Compacted, tile_states: tl.tensor
 ) -> None:
     runs = Runs(keys, priorities, None, n, keep_last=False, largest_first=0)
-    _compact_tile(runs, out, tile_states + _DESCRIPTORS, _take_ticket(tile_states), _LONG_TILE, _N_THREADS)
+    _compact_tile(runs, out, tile_states, _take_ticket(tile_states), _LONG_TILE, _N_THREADS)
 
 
 def compact_duplicates(keys: torch.Tensor, priorities: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
