@@ -46,7 +46,7 @@ def segment(image: torch.Tensor, scribbles: torch.Tensor) -> tuple[torch.Tensor,
 
 
 def flood(image: torch.Tensor, scribbles: torch.Tensor) -> torch.Tensor:
-    """The heights are the strength of the image's edges. Only a path's highest point counts, so noise does not add up."""
+    """The heights are the strength of the edges. Only a path's highest point counts, so noise does not add up."""
     smooth = torch.nn.functional.avg_pool2d(image, 3, stride=1, padding=1, count_include_pad=False)
     edges = torch.stack(torch.gradient(smooth, dim=(1, 2))).norm(dim=(0, 1))
     return torchpq.grid_watershed(edges, scribbles)[1]

@@ -172,6 +172,7 @@ def test_gradcheck(target, shape, spacing):
 
     def everything(costs, image, initial):
         options = {"dims": len(shape), "spacing": spacing, "image": image[None], "cut_corners": False}
+        options["channel_axis"] = 1
         field, _ = grid_nearest(costs, markers, initial=3 * initial, **options)
         return field, grid_route(costs[0, 0].sum(), [n - 1 for n in shape], markers > 0, **options)[0]
 
@@ -206,7 +207,10 @@ def test_a_channel_axis_on_the_seeds_gets_advice_that_works():
         (lambda t: grid_distances(1, True, image=t([[[[1, 2]], [[3, nan]]]] * 2)), r"image\[0, 1, 0, 1\] is NaN"),
         (lambda t: grid_path(1, (0, 0), (0, 1), image=t([[[-inf, 2]]])), r"image\[0, 0, 0\] is -inf"),
         (lambda t: grid_route(1, (0, 0), (0, 1), image=t([[[1, inf]]])), r"image\[0, 0, 1\] is inf"),
-        (lambda t: grid_distances(1, True, image=t([[1.0, 2]])), r"\[\.\.\., C, H, W\], not \[1, 2\].*image\[None\]"),
+        (
+            lambda t: grid_distances(1, True, image=t([[1.0, 2]])),
+            r"\[\.\.\., C, H, W\], not \[1, 2\].*channel_axis=None",
+        ),
         (lambda t: grid_distances(t([[1.0] * 3]), True, image=t([[[1.0, 2]]])), r"\[1, 2\] of image without channels"),
         (lambda t: grid_distances(t([1.0, 2]), True, image=t([[[1.0, 2]]])), "scalar or have at least 2 dimensions"),
         (lambda t: grid_distances(-1, True, image=t([[[1.0, 2]]])), r"costs\[0, 0\] is negative"),

@@ -191,7 +191,7 @@ def _max_useful(
     else:
         back = weight if cost_map.has_spacing else tl.load(costs + tile.tail, mask=is_outside, other=TOP)
         is_outside &= back < TOP
-        useful = labels - back
+        useful = labels - tl.where(is_outside, back, 0)
     return tl.max(tl.where(is_outside, useful, -1), 0)
 
 

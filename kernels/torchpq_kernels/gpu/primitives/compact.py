@@ -62,7 +62,7 @@ def new_tile_states(n: int, device: torch.device, tile: int = TILE.value) -> tor
 @triton.jit
 def clear_tile_states(tile_states: tl.tensor, n: tl.tensor, worker: tl.tensor) -> None:
     """Prepares for a `compact_runs` of up to `n` keys in a later phase."""
-    lo, hi = even_share(_DESCRIPTORS + 2 * (n // TILE + 1), worker)
+    lo, hi = even_share(2 * (n // TILE + 1) + _DESCRIPTORS, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
         tl.store(tile_states + i, 0, mask=i < hi)
