@@ -110,8 +110,9 @@ def test_the_extremes_of_any_real_dtype(target, dtype):
 def test_it_agrees_with_scikit_image(target, diagonal):
     target.skip_if_interpreted()
     skimage = pytest.importorskip("skimage")
-    edges = skimage.filters.sobel(skimage.data.coins()[:200, :256] / 255)
-    markers = draw_markers(edges.shape, 100).numpy()
+    edges = skimage.filters.sobel(skimage.data.coins() / 255)
+    markers = np.zeros(edges.shape, np.int64)
+    markers.flat[np.random.default_rng(0).choice(edges.size, 100, replace=False)] = np.arange(1, 101)
     footprint = np.ones((3, 3)) if diagonal else skimage.morphology.diamond(1)
     distinct = edges + 1e-9 * np.random.default_rng(0).random(edges.shape)
     for heights, min_share in (distinct, 1), (np.round(255 * edges / edges.max()), 0.995):

@@ -182,6 +182,6 @@ def find_basins(
         trees.parents[unfinished] = -1  # they may form no tree
     labels.copy_(sum_paths(trees.parents, markers * seeds))
     heights = torch.cat([heights + 0, heights.new_full((1,), largest_value(heights.dtype))])  # -0.0 becomes 0.0
-    torch.take(heights, (water >> HOP_BITS).clamp_(max=len(heights) - 1), out=levels)
+    torch.take(heights, (water >> HOP_BITS).clamp_(0, len(heights) - 1), out=levels)
     if unfinished:
         run_on_host(cpu_kernels().find_basins, (grid, markers, mask), [levels, labels], unfinished)

@@ -31,7 +31,7 @@ _N_SAMPLES = 2048
 # the skew near either end, misses about once in 2,000 random inputs.
 _DEVIATIONS = 3.5
 _SPARE_RANKS = 3
-_DEPTH = tl.constexpr(16)  # the values that a lane filters at a time
+_LANE_BITS = tl.constexpr(512)  # of the values that a lane filters at a time
 
 # The stages.
 _SAMPLE = tl.constexpr(1)
@@ -71,6 +71,7 @@ def _filter(values: tl.tensor, n: tl.tensor, window: _Window, kept: tl.tensor, w
     """
     DTYPE: tl.constexpr = values.dtype.element_ty
     CODE: tl.constexpr = window.lo.dtype
+    DEPTH: tl.constexpr = _LANE_BITS // DTYPE.primitive_bitwidth
     lo = decode(window.lo, DTYPE)
     hi = decode(window.hi, DTYPE)
     is_open = window.hi == largest(CODE)  # then NaN is within it too
@@ -78,9 +79,9 @@ def _filter(values: tl.tensor, n: tl.tensor, window: _Window, kept: tl.tensor, w
     least = tl.full((LANES,), largest(CODE), CODE)
     greatest = tl.full((LANES,), smallest(CODE), CODE)
     n_below = tl.zeros((LANES,), tl.int32)
-    offset = tl.arange(0, _DEPTH)[:, None] * LANES + tl.arange(0, LANES)[None, :]
-    first = worker * _DEPTH * LANES
-    stride = tl.num_programs(0) * _DEPTH * LANES
+    offset = tl.arange(0, DEPTH)[:, None] * LANES + tl.arange(0, LANES)[None, :]
+    first = worker * DEPTH * LANES
+    stride = tl.num_programs(0) * DEPTH * LANES
     upcoming = tl.load(values + first + offset, mask=offset < n - first, other=any_value)
     for start in range(first, n, stride):
         value = upcoming
@@ -189,7 +190,7 @@ def select_kth(values: torch.Tensor, k: int) -> torch.Tensor:
     n = len(values)
     codes = code_dtype(values.dtype)
     is_sampled = n >= _SAMPLED_FROM
-    n_filterers = count_workers(n, _DEPTH.value * LANES.value)
+    n_filterers = count_workers(n, _LANE_BITS.value // (8 * values.itemsize) * LANES.value)
     n_workers = max(n_filterers, count_sorters(_N_SAMPLES) if is_sampled else 1)
     result = values.new_empty(())
     stride = -(-n // _N_SAMPLES)
