@@ -53,6 +53,7 @@ CELLS = LANES  # per tile; a larger tile would take more sweeps, and longer ones
 MAX_SWEEPS = tl.constexpr(64)  # per visit, after which a tile activates itself again
 _CUBE = tl.constexpr(32)  # lanes for a tile and its 26 neighbours
 _CENTRE = tl.constexpr(13)
+_SEEDED = tl.constexpr(2**30)  # the activations that a tile with a seed starts with, which tell its first visit
 
 
 class CostBuffers(NamedTuple):
@@ -129,9 +130,9 @@ def _start(
             is_active = _label_seeds(
                 searches, trees, tiling, number // tiling.n_tiles, _locate_tile(size, tiling, number, 4)
             )
+            tl.store(queue.activations + number, tl.where(is_active, _SEEDED, 0))
         else:
             is_active = tl.load(queue.activations + number) != 0
-            tl.debug_barrier()
         enqueue_first(queue, number, is_active)
 
 
@@ -208,7 +209,7 @@ def _relax(
     """Relaxes one tile. Returns a bit mask of the tiles to activate, and whether it has stored labels.
 
     It may read stale labels of its neighbours, because they activate it again after a change. If the visit `is_first`
-    in its chain, all labels count as new, because the neighbours may not have seen them.
+    at a seed, all labels count as new, because the neighbours have not seen them.
     """
     TOP: tl.constexpr = unreached(searches.labels.dtype.element_ty)
     row = number // tiling.n_tiles
@@ -262,7 +263,7 @@ def _visit_all(
         is_enqueued = around < 0
         if depth + ticket // tl.num_programs(0) < budget:
             n_seen = begin_visit(queue, number)
-            bits, has_stored = _relax(cost_map, searches, trees, tiling, number, depth == 0, N_NEIGHBOURS)
+            bits, has_stored = _relax(cost_map, searches, trees, tiling, number, n_seen >= _SEEDED, N_NEIGHBOURS)
             at = point_of(number % tiling.n_tiles, tiling.counts)
             exists = is_within(Point(at.z + move.z, at.y + move.y, at.x + move.x), tiling.counts)
             change = tl.where(exists, bits >> around & 1, 0) - tl.where(around == _CENTRE, n_seen, 0)

@@ -48,8 +48,7 @@ def new_work_queue(activations: torch.Tensor, n_maps: int, max_visits: int) -> W
 
 @triton.jit
 def enqueue_first(queue: WorkQueue, tile: tl.tensor, is_active: tl.tensor) -> None:
-    """Initialises a tile, in a phase before the one that visits."""
-    tl.store(queue.activations + tile, is_active.to(tl.int32))
+    """Enqueues a tile that has activations, in a phase before the one that visits."""
     if is_active:
         position = tl.atomic_add(queue.counters + _TOTALS, 1, sem="relaxed")
         tl.store(queue.entries + position, tile + 1)
