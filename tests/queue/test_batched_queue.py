@@ -301,7 +301,7 @@ def test_what_a_graph_cannot_hold_is_refused(gpu):
             lambda: unused.prune([1.0]),
             lambda: unused.clear([True]),
         ],
-        "pass validate=False": [lambda: queues.push(row), lambda: queues.prune(0.0)],
+        "pass validate=False": [lambda: queues.push(row), lambda: queues.prune(row[0])],
         "make it before the capture": [lambda: unused.push(row, row)],
     }
     graph = torch.cuda.CUDAGraph()
@@ -310,6 +310,7 @@ def test_what_a_graph_cannot_hold_is_refused(gpu):
             for call in calls:
                 with pytest.raises(RuntimeError, match=advice):
                     call()
+        queues.prune(1.0)  # a number is validated on the host
         popped, _, _ = queues.pop(2)
     graph.replay()
     assert popped.tolist() == [[1, inf]]
