@@ -11,7 +11,7 @@ from .inputs import TensorLike, as_tensor, check_not_nan, to_int64
 def as_bound(value: TensorLike, device: torch.device, n_queues: int = 1) -> torch.Tensor:
     """Checks the type and the shape. A number stays on the host, where reading it does not wait for the device."""
     bound = as_tensor(value, "bound", device if is_tracing() else None)
-    if bound.dim() or not bound.is_cpu:
+    if bound.device != device and (bound.dim() or not bound.is_cpu):
         bound = as_tensor(value, "bound", device)
     if bound.is_complex() or bound.dtype == torch.bool:
         raise TypeError(f"bound must be real numbers, not {bound.dtype}")

@@ -65,9 +65,10 @@ class Guard:
         if self._is_cuda:
             if torch.cuda.current_device() != self.device.index:
                 return self._enter_from_other_device()
-            if self._capturable and is_capturing(self.device):
+            if not self._capturable:
+                refuse_capture(self.device)
+            elif is_capturing(self.device):
                 return self._calling_stream
-            refuse_capture(self.device)
         return self._ordered_call
 
     @contextlib.contextmanager

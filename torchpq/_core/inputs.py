@@ -59,7 +59,7 @@ def as_optional_flag(value: Any, name: str) -> bool | None:
 
 def as_limit(k: Any) -> int:
     """The most entries to return, where None stands for all."""
-    return k if type(k) is int and k >= 0 else MAX_ITEMS if k is None else as_count(k, "k")
+    return MAX_ITEMS if k is None else as_count(k, "k")
 
 
 def is_plain(value: TensorLike, n_dims: int, device: torch.device) -> bool:

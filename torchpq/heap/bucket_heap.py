@@ -213,7 +213,7 @@ class BucketHeap(Container[HeapStore]):
     def _write(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike, *, replace: bool) -> None:
         store = self._store
         device = self.device
-        if mask is None and not (self.capturable and is_tracing()):
+        if mask is None and not self._is_traced():
             if store.engine.try_write(keys, priorities, replace):
                 return
             if is_plain(keys, 1, device) and is_plain(priorities, 1, device):
