@@ -6,6 +6,7 @@ import csv
 import os
 import re
 import sys
+import threading
 import unicodedata
 import warnings
 
@@ -13,10 +14,16 @@ import torch
 
 from ._core.backend import resolve_device
 from ._core.reporting import warn
-from .check import run_checks
+from .check import TIMEOUT_SECONDS, run_checks
 from .graph import Graph
 from .readers import MAX_BYTES, read_graph
 from .shortest_paths import sssp
+
+
+def _seconds(text: str) -> float:
+    if not 0 < (seconds := float(text)) <= threading.TIMEOUT_MAX:
+        raise argparse.ArgumentTypeError(f"must be a positive number of seconds, not {text}")
+    return seconds
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -44,6 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     paths.add_argument("--device", default="cpu")
     check = commands.add_parser("check", help="verify and time the kernels on this machine, for a report")
     check.add_argument("--device", help="by default the GPU, if there is one")
+    check.add_argument("--timeout", type=_seconds, default=TIMEOUT_SECONDS, help="seconds until a check counts as hung")
     return parser
 
 
@@ -128,7 +136,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         if args.command == "check":
             device = resolve_device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))
-            return 0 if run_checks(device) else 1
+            return 0 if run_checks(device, args.timeout) else 1
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"torchpq: {_as_flags(message)}", file=sys.stderr)
             _print_distances(args)

@@ -20,6 +20,7 @@ from torchpq import (
 )
 from torchpq.generators import dense_dag, grid
 from torchpq.shortest_paths import triton_dijkstra
+from torchpq_kernels import gpu_policy
 from torchpq_kernels.gpu.shortest_paths.par_dijkstra import Rounds
 
 from .harness import modelled, report
@@ -61,8 +62,8 @@ def paper_rounds(degree: int) -> None:
             triton_dijkstra,
             _run_rounds=run_watched,
             rounds_worth_running=lambda _: N_ROUNDS,
-            _ROUNDS_PER_LAUNCH=N_ROUNDS,
         ),
+        mock.patch.object(gpu_policy, "ROUNDS_PER_LAUNCH", N_ROUNDS),
         mock.patch.object(Rounds, "status", autospec=True, side_effect=Rounds.status) as status,
     ):
         paths = par_dijkstra(graph, 0, batch=1, backend="triton")

@@ -45,12 +45,6 @@ def test_backward_does_not_read_overwritten_payloads(compiler):
     assert w.grad.tolist() == [8] * 16
 
 
-@pytest.mark.parametrize("setting", [{"activation_memory_budget": 0.5}, {"aggressive_recomputation": True}], ids=str)
-def test_settings_that_recompute_any_operator_are_warned_of(setting):
-    with torch._functorch.config.patch(setting), pytest.warns(UserWarning, match="outside the compiled function"):
-        torch.compile(lambda queues: queues.pop(), backend="eager", fullgraph=True)(new_queues())
-
-
 # Each step takes the container and random values in [0, 1), and returns what it has read.
 HEAP_STEPS = {
     "update": lambda heap, x: heap.update((x[0] * N_KEYS).long(), x[1]),

@@ -19,7 +19,12 @@ TIMEOUT = 240  # seconds, which include compiling the kernels
 
 
 class OnHeap:
-    """The calls of a container, on entries whose priority follows from their id."""
+    """The calls of a container, on entries whose priority follows from their id.
+
+    Each thread adds more than it takes before it reads. So a read finds entries, unless the container `is_reset`.
+    """
+
+    is_reset = False
 
     def __init__(self, heap):
         self.container = heap
@@ -39,7 +44,9 @@ class OnHeap:
     def read(self):
         heap = self.container
         heap.delete(N_IDS - 1)  # which no thread adds
-        assert len(heap) >= 0 and bool(heap) in (False, True) and N_IDS - 1 not in heap
+        assert len(heap) > 0 or self.is_reset
+        assert bool(heap) or self.is_reset
+        assert N_IDS - 1 not in heap
         priorities, present = heap.get([5])
         assert not present or priorities == 5
         self.checked(*heap.peek(2))
@@ -62,7 +69,7 @@ class OnQueue(OnHeap):
 
     def read(self):
         self.container.truncate(N_IDS)
-        assert len(self.container) >= 0
+        assert len(self.container) > 0 or self.is_reset
 
     def unpacked(self, priorities, ids, valid=...):
         return [] if ids is None else self.checked(ids[valid], priorities[valid])
@@ -76,7 +83,8 @@ class OnBatchedQueue(OnQueue):
         queues = self.container
         queues.prune(7)
         queues.clear([False])
-        assert queues.sizes >= 0 and queues.dropped == 0
+        assert queues.sizes > 0 or self.is_reset
+        assert queues.dropped == 0
 
 
 CONTAINERS = {
@@ -138,6 +146,7 @@ def share(calls, ids, meddle):
 def test_no_entry_is_lost_or_doubled(calls):
     ids = torch.arange(1200)
     assert share(calls, ids, calls.container.state_dict) == collections.Counter(ids.tolist())
+    assert len(calls.list_ids()) == len(ids) // BATCH  # each round adds four, and takes three
 
 
 @pytest.mark.parametrize("reset", ["clear", "load_state_dict"])
@@ -146,6 +155,7 @@ def test_resets_beside_other_calls(calls, reset):
     container = calls.container
     empty = container.state_dict()
     run_reset = container.clear if reset == "clear" else lambda: container.load_state_dict(empty)
+    calls.is_reset = True
     dropped = []
 
     def list_and_reset():

@@ -112,7 +112,7 @@ def test_small_maps_take_few_launches_and_waits(target, gpusim):
 
 def test_several_launches_share_a_long_search(target, host_fallbacks, monkeypatch):
     target.skip_if_interpreted()
-    monkeypatch.setattr("torchpq_kernels.gpu.grids.launchers._VISITS_PER_LAUNCH", 2)
+    monkeypatch.setattr("torchpq_kernels.gpu_policy.VISITS_PER_LAUNCH", 2)
     costs, markers = 1 + torch.rand(20, 200), torch.zeros(20, 200, dtype=torch.int64)
     markers[0, 0], markers[19, 30] = 1, 2
     ours = grid_nearest(costs.to(target.device), markers.to(target.device))

@@ -201,7 +201,7 @@ def test_wide_levels_are_sorted_through_a_sample(target, on_streams, order, dtyp
 
 
 def test_a_long_take_is_sorted_by_torch(target, on_streams, monkeypatch):
-    monkeypatch.setattr("torchpq_kernels.gpu.heap.level._MIN_TORCH_SORT_EXTRACT", 4)
+    monkeypatch.setattr("torchpq_kernels.gpu_policy.MIN_TORCH_SORT_EXTRACT", 4)
     checked = Checked(BucketHeap(device=target.device))
     checked.write("update", list(range(20)), [key % 3 for key in range(20)])
     for k in 2, 7, 30:

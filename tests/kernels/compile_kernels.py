@@ -7,7 +7,6 @@ import argparse
 import json
 import re
 import subprocess
-import sys
 import tempfile
 
 import numpy as np
@@ -16,10 +15,11 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 import dry_driver
-from torchpq_kernels import gpu
+import synchronisation
+from torchpq_kernels import gpu, gpu_policy
 from torchpq_kernels.gpu.heap import sorted_runs
 from torchpq_kernels.gpu.heap.capturable import PackedLevels, new_buffers
-from torchpq_kernels.gpu.heap.level import BucketLimits, Level, new_level
+from torchpq_kernels.gpu.heap.level import BucketLimits, new_level
 from torchpq_kernels.gpu.shortest_paths import dense_dijkstra, par_dijkstra
 from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
 from torchpq_kernels.queue_layout import new_rings
@@ -37,7 +37,7 @@ args = parser.parse_args()
 target = GPUTarget("cuda", int(args.arch), 32) if args.backend == "cuda" else GPUTarget("hip", args.arch, 64)
 compiled = {}
 # So that the largest size takes these ways too.
-vars(sys.modules[Level.__module__]).update(_MIN_TORCH_SORT_UPDATE=2**17, _MIN_TORCH_SORT_EXTRACT=2**17)
+gpu_policy.MIN_TORCH_SORT_UPDATE = gpu_policy.MIN_TORCH_SORT_EXTRACT = 2**17
 
 
 def launch(n, dtype):
@@ -120,22 +120,6 @@ def launch_all(n, dtype):
         launch_on_grids(n, dtype)
 
 
-def list_releases(assembly):
-    """For each release in AMD's assembly: whether all waves finish their stores before the barrier that precedes it."""
-    releases = []
-    are_stores_finished = were_finished_at_barrier = False
-    for line in map(str.strip, assembly.splitlines()):
-        if re.match(r"(global|buffer|flat)_(store|atomic)", line):
-            are_stores_finished = False
-        elif re.match(r"s_waitcnt.*vmcnt\(0\)", line):
-            are_stores_finished = True
-        elif line.startswith("s_barrier"):
-            were_finished_at_barrier = are_stores_finished
-        elif line.startswith("buffer_wbl2"):
-            releases.append(were_finished_at_barrier)
-    return releases
-
-
 dry_driver.install(target, lambda kernel: compiled.update({kernel.hash: kernel}))
 for name in args.dtypes:
     launch_all(1, getattr(torch, name))
@@ -154,6 +138,6 @@ for kernel in compiled.values():
         spilled = sum(map(int, re.findall(r"(?:STACK|LOCAL):(\d+)", usage)))
     threads = kernel.metadata.num_warps * target.warp_size
     figures = {"bytes": len(kernel.kernel), "spilled": spilled, "threads": threads, "shared": kernel.metadata.shared}
-    if args.backend == "hip":
-        figures["releases"] = list_releases(kernel.asm["amdgcn"])
+    figures["lost"] = synchronisation.list_lost(kernel.asm)
+    figures["functions"] = synchronisation.list_functions_in(kernel.asm)
     print(json.dumps({"name": kernel.name} | figures))

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+import synchronisation
+
 
 @pytest.mark.parametrize(
     "args",
@@ -19,7 +21,7 @@ import pytest
                 "cuda 75 float32 int64",
                 "cuda 90 int32 float32",
                 "cuda 120 float64",
-                "hip gfx942 float32",
+                "hip gfx942 float32 int64",
             )
         ),
     ],
@@ -36,10 +38,8 @@ def test_every_kernel_compiles_once_and_spills_nothing(args, kernel_names):
     assert [kernel for kernel in kernels if kernel["spilled"]] == []
     # With more threads than a tile has lanes, the copies of a racy load could disagree.
     assert max(kernel["threads"] for kernel in kernels) <= 512
-    if "gfx942" in args:
-        phased = {kernel["name"]: kernel["releases"] for kernel in kernels if kernel["releases"]}
-        assert {"resolve_kernel", "near_far_kernel", "tiles_kernel"} <= phased.keys()
-        assert [name for name, releases in phased.items() if not all(releases)] == []
+    assert {kernel["name"]: kernel["lost"] for kernel in kernels if kernel["lost"]} == {}
+    assert {name for kernel in kernels for name in kernel["functions"]} == synchronisation.LISTED.keys()
 
 
 GROWING_ON_AMD = """

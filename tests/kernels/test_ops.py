@@ -110,6 +110,7 @@ def list_calls():
         "compact_duplicates": (keys, values, None),
         "select_kth": (values, 2, None),
         "order_stream": (values,),
+        "saved_copy": (values,),
         "heap_write": (*of_heap, keys, values, None, False),
         "heap_delete": (*of_heap, keys, None),
         "gather_rows": (values, keys[:2]),

@@ -37,3 +37,14 @@ def new_capturable_model():
             "queue": torchpq.PriorityQueue(),
         }
     )
+
+
+def new_max_model():
+    return torch.nn.ModuleDict(
+        {
+            "heap": torchpq.BucketHeap(dtype=torch.int32, largest=True),
+            "scratch": torchpq.BucketHeap(persistent=False),
+            "queue": torchpq.PriorityQueue(),
+            "queues": torchpq.BatchedQueue(1, capacity=8192),
+        }
+    )

@@ -1,7 +1,6 @@
 """What users wrote and stored with a release keeps working. Each folder in `released/` was written by that commit."""
 
 import copy
-import importlib
 import json
 import pickle
 from pathlib import Path
@@ -12,11 +11,11 @@ from torch_geometric.data import Data
 
 import offered
 import torchpq
-from stored_payloads import Beam, Step, new_capturable_model, new_model
+from stored_payloads import Beam, Step, new_capturable_model, new_max_model, new_model
 from torchpq.cli import main
 
 RELEASED = Path(__file__).with_name("released")
-RELEASES = ["3512e44", "5aed4ac", "1076d9e"]
+RELEASES = ["3512e44", "5aed4ac", "1076d9e", "57af051"]
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # 5aed4ac made these two defaults None, which means "directed, unless the graph itself says otherwise".
 RESPELLED = {
@@ -25,27 +24,8 @@ RESPELLED = {
         "sssp --undirected is gone or has changed",
     ]
 }
-# Names that programs and pickles may import, though not all of them are offered.
-PUBLIC = {
-    "check": "run_checks",
-    "cli": "main",
-    "distributed": "ShardedBucketHeap sssp",
-    "generators": "dense_dag grid",
-    "graph": "Graph as_graph",
-    "heap": "BucketHeap new_engine",
-    "ops": "compact_duplicates merge select_kth",
-    "paths": "Paths Tree unreached_value",
-    "queue": "PriorityQueue",
-    "readers": "read_graph",
-    "readers.dimacs": "read_dimacs",
-    "readers.edge_list": "read_edge_list",
-    "readers.fields": "parse_vertices parse_weights",
-    "readers.matrix_market": "read_matrix_market",
-    "readers.text": "read_text",
-    "search": "SearchResult Status best_first_search best_first_search_many",
-    "shortest_paths": "par_dijkstra sssp",
-    "transforms": "AddDistances",
-}
+# Exported only for the package's own use, and documented nowhere.
+HELPERS = ("torchpq.heap.new_engine", "torchpq.graph.Weights", "torchpq.graph.as_graph", "torchpq.graph.device_of")
 
 
 def load(release, way):
@@ -65,7 +45,9 @@ def today():
 
 
 def recorded(release):
-    return json.loads((RELEASED / release / "offered.json").read_text())
+    described = json.loads((RELEASED / release / "offered.json").read_text())
+    names = {name: its for name, its in described["names"].items() if not name.startswith(HELPERS)}
+    return described | {"names": names}
 
 
 def changed_parameters(then, now):
@@ -132,11 +114,6 @@ def test_a_broken_promise_is_noticed(today, section, name, change, says):
     if change is not None:
         changed[section][name] = change(before)
     assert any(says in broken for broken in broken_promises(recorded("5aed4ac"), changed))
-
-
-@pytest.mark.parametrize("module", PUBLIC)
-def test_public_modules_import(module):
-    assert set(PUBLIC[module].split()) <= set(vars(importlib.import_module(f"torchpq.{module}")))
 
 
 def test_new_pickles_record_the_released_names(stored):
@@ -256,3 +233,27 @@ def test_pickles_with_a_capturable_heap_names_and_a_local_query(way):
     data = stored["transform"](Data(edge_index=torch.tensor([[0], [1]]), num_nodes=2))
     assert (data.distances.tolist(), data.path_edges[1].tolist()) == ([0, 1, -1, 0], [0, -1])
     assert stored["result"].status == "cutoff"
+
+
+def assert_holds_what_57af051_stored(model):
+    assert [part.tolist() for part in model.heap.extract_max(None, bound=2)] == [[7, -1], [3, 2]]
+    assert model.queue.pop()[1]["id"].shape == (0, 2)
+    model.queue.push([1.0], [5])  # the form was provisional
+    assert model.queue.pop()[1].tolist() == [5]
+    priorities, payload, _ = model.queues.pop(2)
+    assert (priorities.tolist(), payload.tolist(), model.queues.dropped.tolist()) == ([[0, 1]], [[0, 1]], [9000 - 8192])
+    assert model.queues.sizes.tolist() == [8190] and "scratch.keys" not in model.state_dict()
+
+
+def test_a_checkpoint_with_a_max_heap_and_a_provisional_form(target):
+    target.skip_if_interpreted()
+    model = new_max_model().to(target.device)
+    model.load_state_dict(torch.load(RELEASED / "57af051/checkpoint.pt", weights_only=True))
+    assert_holds_what_57af051_stored(model.cpu())
+
+
+@pytest.mark.parametrize("way", ["pickle", "torch.save"])
+def test_pickles_with_a_max_heap_and_a_heap_that_is_not_persistent(way):
+    model = load("57af051", way)["model"]
+    assert model.scratch.items()[0].tolist() == [4]
+    assert_holds_what_57af051_stored(model)

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from torchpq import BatchedQueue, PriorityQueue
+from torchpq_kernels import cpu_policy
 from torchpq_kernels.queue_layout import SIDE_SIZE
 
 
@@ -324,3 +325,27 @@ def test_the_truth_of_queues_is_that_of_any_module_and_sizes_ends_a_loop():
         queues.pop()
         n_steps += 1
     assert n_steps == 2 and bool(queues)
+
+
+@pytest.mark.parametrize("capacity", [2, 3])
+def test_every_short_history_of_ties_across_the_side_ring(capacity, monkeypatch):
+    """A large first push overflows into the main ring, and the later ones go to the side ring."""
+    monkeypatch.setattr(cpu_policy, "MIN_CAPACITY_FOR_SIDE_RING", 1)
+    histories = torch.cartesian_prod(*[torch.arange(3.0)] * 6)
+    checked = Checked(BatchedQueue(len(histories), capacity))
+    checked.push(torch.cat([histories[:, :2], torch.full((len(histories), 20), 2.0)], 1))
+    for column in histories.T[2:]:
+        checked.push(column[:, None])
+        checked.read("peek", capacity)
+
+
+@pytest.mark.parametrize("batch", [(), (2,)], ids=["queue", "batched"])
+@pytest.mark.parametrize("rows", [torch.ones(3), torch.ones(2, 1), torch.ones(2).double()], ids=["3", "2x1", "double"])
+def test_a_tensor_whose_rows_differ_from_the_earlier_ones_is_refused(batch, rows):
+    queue = BatchedQueue(*batch, 9) if batch else PriorityQueue()
+    priorities = torch.ones(*batch, 1)
+    for _ in range(2):
+        queue.push(priorities, torch.zeros(*batch, 1, 2))
+    with pytest.raises(ValueError, match="earlier ones"):
+        queue.push(priorities, rows.expand(*batch, 1, *rows.shape).contiguous())
+    assert torch.equal(queue.pop(2)[1], torch.zeros(*batch, 2, 2))

@@ -136,3 +136,15 @@ def test_an_empty_first_push_gives_a_form_that_the_next_push_may_replace(batch):
         with pytest.raises(ValueError, match="form"):
             either.push(nothing, (nothing, nothing))
         assert (either.pop()[1]["id"] == 7).all()
+
+
+@pytest.mark.parametrize("largest", [False, True])
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64], ids=str)
+def test_pruning_by_every_bound_near_the_limits_of_integers(dtype, largest):
+    limits = torch.iinfo(dtype)
+    priorities = sorted([limits.min, 0, limits.max], reverse=largest)
+    for bound in -torch.inf, -1e30, limits.min, -0.5, 0, 0.5, limits.max, 1e30, torch.inf:
+        queue = PriorityQueue(dtype, largest=largest)
+        queue.push(priorities)
+        queue.prune(bound)
+        assert queue.pop(3)[0].tolist() == [p for p in priorities if (p >= bound if largest else p <= bound)]

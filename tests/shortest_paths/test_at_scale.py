@@ -11,8 +11,8 @@ import torch
 
 from torchpq import Graph, generators, grid_distances, grid_path, grid_route, par_dijkstra, sssp
 from torchpq.grids import point_to_point
-from torchpq.shortest_paths import graph_problem
-from torchpq_kernels.cpu.shortest_paths import launchers, local_dijkstra, near_far, near_far_threads
+from torchpq_kernels import cpu_policy
+from torchpq_kernels.cpu.shortest_paths import local_dijkstra, near_far_threads
 
 
 def spy(monkeypatch, owner, name):
@@ -25,7 +25,7 @@ def spy(monkeypatch, owner, name):
 
 @pytest.fixture
 def scattered(monkeypatch):
-    monkeypatch.setattr(launchers, "_VERTICES_PER_THREAD", 10_000)
+    monkeypatch.setattr(cpu_policy, "MIN_VERTICES_PER_THREAD", 10_000)
     generator = torch.Generator().manual_seed(0)
     edges = torch.randint(200_000, (2, 2_400_000), generator=generator)
     return edges, torch.rand(2_400_000, generator=generator)
@@ -73,7 +73,7 @@ def test_a_large_frontier_of_cells():
     costs = torch.randint(1, 9, (400, 400)).float()
     seeds = torch.rand(400, 400) < 0.3
     initial = 30 * torch.rand(400, 400)
-    assert seeds.sum() > near_far._MIN_SORTED_FRONTIER
+    assert seeds.sum() > cpu_policy.MIN_SORTED_FRONTIER
     field = grid_distances(costs, seeds, initial=initial)
     around = torch.nn.functional.unfold(torch.nn.functional.pad(field, [1] * 4, value=inf)[None], 3)
     offers = costs + around[[0, 1, 2, 3, 5, 6, 7, 8]].amin(0).view(400, 400)
@@ -105,7 +105,7 @@ def test_a_near_target_needs_only_a_local_search(directed, dtype, monkeypatch):
     edges, weights = generators.grid(40, 40)
     chosen = torch.randperm(edges.shape[1])[: 5000 if directed else 2000]
     graph = Graph(edges[:, chosen], (weights[chosen] % 3).to(dtype), 1601, directed)
-    monkeypatch.setattr(local_dijkstra, "_VERTICES_PER_EDGE", 1)
+    monkeypatch.setattr(cpu_policy, "VERTICES_PER_LOCAL_EDGE", 1)
     monkeypatch.setattr(local_dijkstra, "_FIRST_CAPACITY", 2)
     n_local = 0
     for v in range(100, 1500, 100):
@@ -115,9 +115,9 @@ def test_a_near_target_needs_only_a_local_search(directed, dtype, monkeypatch):
             ([v + 3, v, v], [v + 40, v + 2], {"nearest": True}),
             (v, [1600, v + 1], {"cutoff": 3}),
         ):
-            monkeypatch.setattr(graph_problem, "_MIN_VERTICES_FOR_LOCAL_SEARCH", inf)
+            monkeypatch.setattr(cpu_policy, "MIN_VERTICES_FOR_LOCAL_SEARCH", inf)
             expected = describe(sssp(graph, source, targets=targets, predecessors=True, **options), targets)
-            monkeypatch.setattr(graph_problem, "_MIN_VERTICES_FOR_LOCAL_SEARCH", 0)
+            monkeypatch.setattr(cpu_policy, "MIN_VERTICES_FOR_LOCAL_SEARCH", 0)
             paths = (sssp if v % 200 else par_dijkstra)(graph, source, targets=targets, predecessors=True, **options)
             assert describe(paths, targets) == describe(pickle.loads(pickle.dumps(paths)), targets) == expected
             n_local += paths._tree.parents.shape[1] < 800
@@ -161,7 +161,7 @@ def test_near_ends_cost_their_window(kind, monkeypatch):
         start, goal = torch.tensor([[0, 200, 4], [2, 205, 10]])
         options = {"dims": 3}
     with monkeypatch.context() as patch:
-        patch.setattr(point_to_point, "_MIN_CELLS", inf)
+        patch.setattr(cpu_policy, "MIN_CELLS_FOR_WINDOW", inf)
         expected = plan(costs, start, goal, **options)
     leaves = spy(monkeypatch, point_to_point, "_touches_inner_border")
     torch.testing.assert_close(plan(costs, start, goal, **options), expected, rtol=0, atol=0)
@@ -178,3 +178,18 @@ def test_a_fault_outside_the_window_is_reported(fault):
     costs[599, 5] = fault
     with pytest.raises(ValueError, match=r"costs\[599, 5\]"):
         grid_path(costs, (9, 9), (9, 11))
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("direction", [-1, 1])
+def test_a_cheap_detour_through_each_face_of_the_window(axis, direction, monkeypatch):
+    monkeypatch.setattr(cpu_policy, "MIN_CELLS_FOR_WINDOW", 0)
+    monkeypatch.setattr(cpu_policy, "MIN_WINDOW_MARGIN", 1)
+    costs = torch.full((61, 61), 9.0)
+    rows = torch.arange(12) * direction + 30
+    costs[rows, 29] = costs[rows, 32] = costs[rows[-1], 29:33] = 0
+    ends = [(30, 29), (30, 32)]
+    if axis:
+        costs = costs.T
+        ends = [end[::-1] for end in ends]
+    assert grid_path(costs, *ends)[0] == 0

@@ -103,7 +103,7 @@ def test_hard_shapes(target, shape, monkeypatch):
 
 @methods
 def test_the_host_finishes_a_search_whose_rounds_do_not_pay(target, host_fallbacks, method, monkeypatch):
-    monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra._ROUNDS_PER_LAUNCH", 3)
+    monkeypatch.setattr("torchpq_kernels.gpu_policy.ROUNDS_PER_LAUNCH", 3)
     monkeypatch.setattr(gpu_module("launchers"), "rounds_worth_running", lambda *args: 3)
     monkeypatch.setattr("torchpq.shortest_paths.triton_dijkstra.rounds_worth_running", lambda *args: 3)
     graph = Graph(*grid(12, 12))
@@ -205,7 +205,7 @@ def test_a_long_path_does_not_crawl(target, gpusim):
 def test_a_dense_graph_with_long_paths(target, on_streams, sources, options, monkeypatch):
     target.skip_if_interpreted()
     dense, finished, n = gpu_module("dense_dijkstra"), [], 600 if sources == 0 else 150
-    monkeypatch.setattr(dense, "_ROUNDS_PER_LAUNCH", 40)
+    monkeypatch.setattr("torchpq_kernels.gpu_policy.ROUNDS_PER_LAUNCH", 40)
     monkeypatch.setattr(dense.dense_kernel.function, "pre_run_hooks", [lambda *a, **k: finished.append(1)])
     edges, weights = dense_dag(n, n * n // 3)
     graph = Graph(edges, weights * (torch.rand(len(weights)) > 0.0002).float())

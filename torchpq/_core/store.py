@@ -19,7 +19,7 @@ from .backend import launching_on
 from .bounds import round_bound
 from .compiling import call_checking, register, register_checking, returns_nothing
 from .guard import Guard
-from .reporting import warn
+from .recomputation import refuse_recomputation, saved_for_backward
 
 _stores: "weakref.WeakValueDictionary[tuple[object, ...], Store]" = weakref.WeakValueDictionary()
 
@@ -55,17 +55,6 @@ def _leading_parameters(buffers: list[torch.Tensor], token: torch.Tensor | None)
     """Its signature begins that of every `StoreOperator`."""
 
 
-def _warn_of_recomputation() -> None:
-    """Under these settings the compiler repeats even unknown operators in the backward pass, on changed contents."""
-    from torch._functorch import config
-
-    if torch.is_grad_enabled() and (config.activation_memory_budget < 1 or config.aggressive_recomputation):
-        warn(
-            "with activation_memory_budget below 1 or aggressive_recomputation, the backward pass may read this heap "
-            "or queue again after it has changed, and give a wrong gradient: call it outside the compiled function"
-        )
-
-
 class StoreOperator:
     """Registers `function(store, ...)` as an operator, which returns tensors where the function returns arrays.
 
@@ -89,6 +78,8 @@ class StoreOperator:
         self._validates = "validate" in signature.parameters
 
         def run(buffers: list[torch.Tensor], token: object, *rest: Any, **options: Any) -> Any:
+            if fake is not returns_nothing:
+                refuse_recomputation()
             settings = store_type.settings_type(*rest[:n_settings])
             store = _stores.get(_store_key(buffers, settings)) or store_type.from_buffers(buffers, settings)
             args = (arg.contiguous() if isinstance(arg, torch.Tensor) else arg for arg in rest[n_settings:])
@@ -96,7 +87,6 @@ class StoreOperator:
                 return tree_map_only(np.ndarray, torch.from_numpy, function(store, *args, **options))
 
         def run_fake(buffers: list[torch.Tensor], token: object, *rest: Any) -> Any:
-            _warn_of_recomputation()
             return fake(buffers, store_type.settings_type(*rest[:n_settings]), *rest[n_settings:])
 
         leading = inspect.signature(_leading_parameters).parameters.values()
@@ -112,5 +102,5 @@ class StoreOperator:
         """Records a call of the operator in the graph that is being traced."""
         leading = store.buffers, store.guard.enter_traced(), *store.settings
         if self._validates:
-            return call_checking(self._name, *leading, *args, **options)
-        return getattr(torch.ops.torchpq, self._name)(*leading, *args, **options)
+            return saved_for_backward(call_checking(self._name, *leading, *args, **options))
+        return saved_for_backward(getattr(torch.ops.torchpq, self._name)(*leading, *args, **options))

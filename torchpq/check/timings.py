@@ -12,7 +12,6 @@ from ..graph import Graph
 from ..heap import BucketHeap
 from ..queue import BatchedQueue
 from ..shortest_paths import grid_distances, sssp
-from .answers import relax_cells, relax_edges
 
 _SECONDS = 0.2  # spent on each side of a comparison
 _BATCH = 1024
@@ -44,6 +43,26 @@ def measure_us(run: Callable[[], object], device: torch.device) -> float:
         if (seconds := time.perf_counter() - start) > _SECONDS / 2:
             return 1e6 * seconds / n_calls
         n_calls *= 2
+
+
+def relax_edges(edges: torch.Tensor, weights: torch.Tensor, n_nodes: int) -> torch.Tensor:
+    """The distances from vertex 0, by Bellman-Ford."""
+    distances = weights.new_full((n_nodes,), torch.inf).index_fill(0, edges.new_zeros(1), 0)
+    while True:
+        lowered = distances.scatter_reduce(0, edges[1], distances[edges[0]] + weights, "amin")
+        if torch.equal(lowered, distances):
+            return distances
+        distances = lowered
+
+
+def relax_cells(costs: torch.Tensor, seeds: torch.Tensor) -> torch.Tensor:
+    """The same on `[B, H, W]` maps whose cells have 8 neighbours."""
+    field = torch.full_like(costs, torch.inf).masked_fill(seeds, 0)
+    while True:
+        lowered = field.minimum(costs - torch.nn.functional.max_pool2d(-field, 3, stride=1, padding=1))
+        if torch.equal(lowered, field):
+            return field
+        field = lowered
 
 
 def compare_heap(device: torch.device, n: int) -> Comparison:
@@ -110,4 +129,10 @@ def compare_grids(device: torch.device, n: int) -> Comparison:
     return Comparison(work, lambda: grid_distances(costs, seeds), "max_pool2d", lambda: relax_cells(costs, seeds))
 
 
-COMPARISONS = [compare_heap, compare_queues, compare_selection, compare_graph, compare_grids]
+COMPARISONS = {
+    "BucketHeap": compare_heap,
+    "BatchedQueue": compare_queues,
+    "ops.select_kth": compare_selection,
+    "sssp": compare_graph,
+    "grid_distances": compare_grids,
+}

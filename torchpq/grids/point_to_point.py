@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 import torch
 
+from torchpq_kernels import cpu_policy
 from torchpq_kernels.graph import Forest, GraphOrGrid, Grid, Query
 from torchpq_kernels.tensors import empty
 
@@ -18,10 +19,6 @@ from .broadcasting import Shape
 from .problem import GridProblem
 
 Window = tuple[slice, ...]
-
-_MIN_CELLS = 2**16  # a smaller map is always searched whole
-_MIN_MARGIN = 16  # cells around the endpoints
-_MAX_WINDOW_FRACTION = 1 / 8  # of the map's cells
 
 
 class PointToPoint(GridProblem):
@@ -48,9 +45,9 @@ class PointToPoint(GridProblem):
             sources, goals = cast(tuple[torch.Tensor, torch.Tensor], endpoints)
             cells = sources if goals.dtype == torch.bool else torch.cat([sources, goals])
             points = np.stack(np.unravel_index(cells.numpy().ravel(), self.grid_shape))
-            margin = _MIN_MARGIN + np.ptp(points, axis=1).max()
+            margin = cpu_policy.MIN_WINDOW_MARGIN + np.ptp(points, axis=1).max()
             window = _window_around(points, margin, self.grid_shape)
-            while math.prod(shape_of(window)) <= _MAX_WINDOW_FRACTION * self.n_nodes:
+            while math.prod(shape_of(window)) <= cpu_policy.MAX_WINDOW_FRACTION * self.n_nodes:
                 if solved := self._try_window(window, inputs, points, goals):
                     return window, *solved
                 margin *= 2
@@ -81,7 +78,7 @@ class PointToPoint(GridProblem):
     def _can_use_window(self, inputs: CostInputs, endpoints: Endpoints) -> bool:
         """This checks the costs of the whole map, so that a bad one is reported wherever it lies."""
         sources, goals = endpoints
-        if self.backend != "cpu" or self.n_nodes < _MIN_CELLS or self.dtype != self.sum_dtype:
+        if self.backend != "cpu" or self.n_nodes < cpu_policy.MIN_CELLS_FOR_WINDOW or self.dtype != self.sum_dtype:
             return False
         if goals is None or not len(sources) or under_transforms():
             return False

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager
 
 import torch
 
+from torchpq_kernels import gpu_policy
 from torchpq_kernels.gpu.heap import capturable
 from torchpq_kernels.gpu.heap.level import Level
 from torchpq_kernels.gpu.heap.signals import ASSIGN, DELETE, LOWER
@@ -20,13 +21,6 @@ from .triton_levels import Levels, level_for, list_widths, plan_buckets
 # A Resolve costs more than an operation does, so level 0 takes two batches between its Resolves.
 _TOP_BATCHES = 2
 _MAX_FIRST_CAPACITY = 2**16
-# Until the heap has room for this many batches or signals, it grows without reading its true size from the device,
-# because allocating is cheaper than that wait.
-_BLIND_GROWTH_BATCHES = 256
-_BLIND_GROWTH_SIGNALS = 2**22
-# A Resolve of levels up to this width costs only its grid barriers, whatever their size. The capturable heap cannot
-# hide that behind other work, so its levels grow faster up to this width, and it has fewer of them.
-_FAST_GROWTH_UP_TO = 2**14
 _PIECE_GROWTH = 4  # an extraction up to a bound asks for this many times more, whenever a piece turns out to be full
 
 _Pair = tuple[torch.Tensor, torch.Tensor]
@@ -157,7 +151,7 @@ class TritonHeap(_TritonEngine):
         capacity = self.levels.capacity
         if self._num_keys is not None or self._max_signals + n <= capacity:
             return
-        is_large = capacity >= min(_BLIND_GROWTH_BATCHES * self._batch_size, _BLIND_GROWTH_SIGNALS)
+        is_large = capacity >= min(gpu_policy.BLIND_GROWTH_BATCHES * self._batch_size, gpu_policy.BLIND_GROWTH_SIGNALS)
         if is_large or self._max_signals + n > MAX_ITEMS:
             self._max_signals = self._max_signals and self.levels.count_signals()
             check_size(self._max_signals + n, "entries")
@@ -244,7 +238,7 @@ class CapturableTritonHeap(_TritonEngine):
         self._dtype = dtype
         self._device = device
         self._num_keys = num_keys
-        self._widths = list_widths(_TOP_BATCHES * batch_size, num_keys, _FAST_GROWTH_UP_TO)
+        self._widths = list_widths(_TOP_BATCHES * batch_size, num_keys, gpu_policy.FAST_GROWTH_UP_TO)
         buckets = plan_buckets(self._widths)
         self.buffers = buffers or list(capturable.new_buffers(buckets, num_keys, dtype, device))
         self._levels = capturable.PackedLevels(

@@ -10,6 +10,7 @@ from torchpq_kernels.tensors import IN_NUMPY, empty
 
 from .._core.compiling import is_tracing, register
 from .._core.guard import Guard
+from .._core.recomputation import saved_for_backward
 
 _MAX_SHORT_ROW_BYTES = 256  # for longer rows, torch's threads matter more than the cost of its calls
 
@@ -56,4 +57,4 @@ class PayloadBuffer:
         if isinstance(payload_indices, np.ndarray) and self._array is not None:
             return torch.from_numpy(self._array.take(payload_indices, 0))
         gather_rows = torch.ops.torchpq.gather_rows if is_tracing() else _gather_rows
-        return gather_rows(self.tensor, as_index_tensor(payload_indices))
+        return saved_for_backward(gather_rows(self.tensor, as_index_tensor(payload_indices)))

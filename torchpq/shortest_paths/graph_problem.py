@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from torchpq_kernels import cpu_policy
 from torchpq_kernels.graph import Forest, GraphOrGrid, Query
 from torchpq_kernels.tensors import largest_value
 
@@ -17,8 +18,6 @@ from ..graph import Graph, Weights
 from .gradient import choose_solver
 from .problem import CostInputs, Endpoints, Options, Problem, as_vertices
 from .result import Paths, Tree
-
-_MIN_VERTICES_FOR_LOCAL_SEARCH = 2**18  # on fewer, initialising all labels is faster than extracting a subgraph
 
 
 class GraphProblem(Problem):
@@ -93,7 +92,7 @@ def _find_local_vertices(graph: Graph, endpoints: Endpoints, options: Options) -
         return None
     if graph.differentiable is not None or graph.batch_size is not None or under_transforms():
         return None
-    if graph.num_nodes < _MIN_VERTICES_FOR_LOCAL_SEARCH:
+    if graph.num_nodes < cpu_policy.MIN_VERTICES_FOR_LOCAL_SEARCH:
         return None
     problem = GraphProblem(graph, options)
     if problem.backend != "cpu" or problem.may_overflow(graph.current_weights()):

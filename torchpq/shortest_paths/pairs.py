@@ -6,6 +6,7 @@ from numbers import Real
 
 import torch
 
+from torchpq_kernels import cpu_policy
 from torchpq_kernels.graph import Forest
 from torchpq_kernels.tensors import largest_value
 
@@ -73,7 +74,7 @@ class _Pairs:
             return None
         from torchpq_kernels.cpu.shortest_paths import all_pairs as small_graphs
 
-        if not 0 < self.width <= small_graphs.MAX_VERTICES or graph.largest_weight * self.width >= _SAFE_SUM:
+        if not 0 < self.width <= cpu_policy.MAX_SMALL_GRAPH or graph.largest_weight * self.width >= _SAFE_SUM:
             return None
         csr = graph.csr(self.dtype)
         distances = small_graphs.all_pairs_distances(csr, self.starts, self.width, self.dtype)

@@ -2,6 +2,7 @@
 
 import torch
 
+from torchpq_kernels import gpu_policy
 from torchpq_kernels.gpu.host_fallback import run_on_host
 from torchpq_kernels.gpu.shortest_paths.launchers import rounds_worth_running
 from torchpq_kernels.gpu.shortest_paths.par_dijkstra import Rounds, choose_batch_size
@@ -14,9 +15,6 @@ from ..heap.triton_engine import TritonHeap
 from ..heap.triton_levels import Levels
 
 EDGES_PER_ROUND = 4096  # the default batch size aims at this many edges
-# Between launches, the cutoff falls to the furthest target.
-_ROUNDS_PER_LAUNCH = 1024
-_ROUNDS_PER_LAUNCH_TO_TARGETS = 32
 _MAX_LAUNCHES_PER_WAIT = 16
 
 
@@ -34,7 +32,8 @@ def _run_rounds(levels: Levels, plan: RoundPlan, csr: Csr, query: Query, distanc
     """Returns whether the search is finished."""
     cutoff = distances.new_full((1,), query.cutoff)
     rounds = Rounds(csr, distances, cutoff, levels.levels[0], plan)
-    n_rounds = min(_ROUNDS_PER_LAUNCH_TO_TARGETS if query.targets.numel() else _ROUNDS_PER_LAUNCH, rounds.max_rounds)
+    n_wanted = gpu_policy.ROUNDS_PER_LAUNCH_TO_TARGETS if query.targets.numel() else gpu_policy.ROUNDS_PER_LAUNCH
+    n_rounds = min(n_wanted, rounds.max_rounds)
     max_rounds = rounds_worth_running(csr)
     n_launches = 1
     while True:

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import cpu_policy
 from ...graph import Grid, list_moves
 from ..primitives.native import Array, Number, count_trailing_zeros, data_ptr, inline
-
-_MAX_CACHED_CELLS = 2**16  # up to this size, tables are cached, because making them takes longer than a search
 
 
 class Cells(NamedTuple):
@@ -49,7 +48,7 @@ _cached_tables = functools.lru_cache(maxsize=16)(_make_tables)
 
 
 def as_cells(grid: Grid) -> Cells:
-    make_tables = _cached_tables if grid.weights.shape[1] <= _MAX_CACHED_CELLS else _make_tables
+    make_tables = _cached_tables if grid.weights.shape[1] <= cpu_policy.MAX_CACHED_CELLS else _make_tables
     tables = make_tables(grid.shape, grid.diagonal, grid.cut_corners)
     return Cells(*tables, grid.half_lengths.numpy(), grid.weights.numpy(), grid.image.numpy(), grid.initial.numpy())
 

@@ -9,6 +9,7 @@ from typing import Any
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from ... import cpu_policy
 from ..primitives.native import (
     Array,
     Pointer,
@@ -38,7 +39,6 @@ _PACKED = 2  # the number of dimensions of an array of one-word entries
 _BLOCK = 4  # the vectors that are read at a time
 _BUFFERED_WORDS = 3 * _BLOCK * MAX_WORDS
 _EVEN_BITS = 0x55  # a bit mask of the words in a vector that hold codes
-_MAX_INSERTION_SORT = 12  # up to this many entries, insertion sort is fastest
 _MAX_RANK_SORT = 64  # the most entries that are sorted by comparing all pairs
 
 
@@ -206,7 +206,8 @@ def _sort_by_insertion(entries: Array, lo: int, hi: int) -> None:
 @inline
 def max_sorted(entries: Array, by_vectors: bool) -> int:
     """The largest bucket that `sort` takes. A larger one is partitioned first."""
-    return max(_MAX_INSERTION_SORT, by_vectors * _MAX_RANK_SORT * vector_words() // MAX_WORDS // words_of(entries))
+    max_ranked = by_vectors * _MAX_RANK_SORT * vector_words() // MAX_WORDS // words_of(entries)
+    return max(cpu_policy.MAX_INSERTION_SORT, max_ranked)
 
 
 @inline

@@ -8,6 +8,7 @@ All buckets share one array, with the deepest first and the top last, so they ar
 are appended after the top bucket, and are pending until `distribute_pending` moves them to their levels.
 """
 
+from ... import cpu_policy
 from ..primitives.native import Array, Pointer, data_ptr, fast_range, inline, jit, mix64
 from ..primitives.select import select_code
 from .buckets import less, load, max_sorted, partition, sort, store, words_of
@@ -34,11 +35,6 @@ _SCRATCH = _SAMPLE + _N_SAMPLES  # for a selection among those
 _BINS = _SCRATCH + _N_SAMPLES
 EXTRACTED = _BINS + _N_BINS  # the (code, key) pairs that `extract_top` returns
 STATE_SIZE = EXTRACTED + 2 * MAX_EXTRACTED
-
-# The pivot is a median of three; from these bucket sizes on, a median of nine, and that of a whole sample.
-_MIN_NINTHER = 128
-_MIN_SAMPLED = 8192
-_MIN_VECTORISED = 16  # smaller calls stay scalar, because on some CPUs any SIMD code lowers the clock
 
 
 @inline
@@ -82,11 +78,11 @@ def sample_pivot(entries: Array, words: Array, lo: int, hi: int, share: int) -> 
 @inline
 def _choose_pivot(entries: Array, words: Array, lo: int, hi: int) -> tuple[int, int]:
     """A pivot near the median. A larger bucket is worth a larger sample."""
-    if hi - lo >= _MIN_SAMPLED:
+    if hi - lo >= cpu_policy.MIN_SAMPLED_PIVOT:
         return sample_pivot(entries, words, lo, hi, 2)
     state = data_ptr(words)
     at = _draw_median(entries, state, lo, hi)
-    if hi - lo >= _MIN_NINTHER:
+    if hi - lo >= cpu_policy.MIN_NINTHER:
         at = _median(entries, at, _draw_median(entries, state, lo, hi), _draw_median(entries, state, lo, hi))
     return load(entries, at)
 
@@ -141,7 +137,7 @@ def distribute_pending(entries: Array, words: Array) -> None:
         if lo == hi:
             break
         pivot = state[_PIVOT + 2 * level], state[_PIVOT + 2 * level + 1]
-        hi = partition(entries, lo, hi, pivot, by_vectors=hi - lo >= _MIN_VECTORISED)
+        hi = partition(entries, lo, hi, pivot, by_vectors=hi - lo >= cpu_policy.MIN_VECTORISED)
         start = state[_START + level]
         n_swapped = min(hi - lo, lo - start)
         _swap(entries, start, hi - n_swapped, n_swapped)
@@ -155,7 +151,7 @@ def _split_top(entries: Array, words: Array, lo: int, end: int, by_vectors: bool
     """Partitions the top bucket, whose smaller half becomes a new top level. Returns the new end of the entries."""
     state = data_ptr(words)
     pivot = _choose_pivot(entries, words, lo, end)
-    cut = partition(entries, lo, end, pivot, by_vectors or end - lo >= _MIN_SAMPLED)
+    cut = partition(entries, lo, end, pivot, by_vectors or end - lo >= cpu_policy.MIN_SAMPLED_PIVOT)
     if cut == end:
         end = _drop_copies(entries, lo, end, pivot)
         state[N_STALE] -= cut - end
@@ -186,7 +182,7 @@ def extract_top(entries: Array, words: Array, k: int, max_code: int, in_order: b
     If they are taken `in_order`, it stops at the first code above `max_code`.
     """
     state = data_ptr(words)
-    by_vectors = k >= _MIN_VECTORISED
+    by_vectors = k >= cpu_policy.MIN_VECTORISED
     n = 0
     end = state[N_DISTRIBUTED]
     while n < k and end > 0:

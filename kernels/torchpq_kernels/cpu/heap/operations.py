@@ -8,6 +8,7 @@ Callers reserve memory first. The table needs room for the new keys. `entries` n
 many as the table or the levels hold, whichever is more, plus one.
 """
 
+from ... import cpu_policy
 from ..primitives.codes import MAX_CODE, bound_code, decode, encode, reverse_order
 from ..primitives.native import Array, array_at, cmov, data_ptr, inline, jit
 from .buckets import load, store
@@ -31,8 +32,6 @@ from .table import LOOKAHEAD, admits, count_slots, dump, find, prefetch_slot, pu
 NO_HORIZON = MAX_CODE
 _NO_LEVELS = -(2**63)  # a horizon that makes the next extraction rebuild the levels from the table
 _NEAR_SHARE = 32  # a new horizon keeps one entry in this many
-_CACHED_WORDS = 2**15  # a table this small needs no prefetching
-_FEW_ENTRIES = 1024  # a heap of fewer entries gets no horizon
 
 
 @inline
@@ -72,7 +71,7 @@ def write(table: Array, entries: Array, state: Array, keys: Array, priorities: A
     n_stale = state[N_STALE]
     horizon = state[HORIZON]
     largest = state[LARGEST] != 0
-    n_prefetched = len(keys) if table.size > _CACHED_WORDS else 0
+    n_prefetched = len(keys) if table.size > cpu_policy.MAX_CACHED_TABLE_WORDS else 0
     for i in range(min(LOOKAHEAD, n_prefetched)):
         prefetch_slot(table, data_ptr(keys)[i])
     for i in range(len(keys)):
@@ -206,7 +205,7 @@ def extract(
     max_code = bound_code(bound, 0, state[LARGEST] != 0)
     if _mostly_stale(table, state):
         purge(table, entries, state)
-        if state[N_LIVE] > max(_FEW_ENTRIES, 2 * _NEAR_SHARE * len(keys)):
+        if state[N_LIVE] > max(cpu_policy.MIN_ENTRIES_FOR_HORIZON, 2 * _NEAR_SHARE * len(keys)):
             _keep(entries, state, -NO_HORIZON - 1, sample_pivot(entries, state, 0, state[N_STORED], _NEAR_SHARE)[0])
     elif state[HORIZON] == _NO_LEVELS:
         purge(table, entries, state)

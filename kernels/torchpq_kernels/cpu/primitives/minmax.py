@@ -3,11 +3,10 @@
 import numpy as np
 import torch
 
-from ... import tensors
+from ... import cpu_policy, tensors
 from ...tensors import MinMax
 from .native import Array, Number, data_ptr, jit
 
-_FEW_VALUES = 2**18  # fewer are not worth compiling a kernel for
 _N_SAMPLES = 2**12
 
 
@@ -27,7 +26,7 @@ def _find_extremes(bits: Array, inf_bits: Number) -> tuple[Number, Number, Numbe
 
 def minmax(values: torch.Tensor) -> MinMax:
     """Non-negative floats sort like their bit patterns. An input with a negative value or NaN goes to PyTorch."""
-    if values.numel() < _FEW_VALUES:
+    if values.numel() < cpu_policy.MIN_KERNEL_MINMAX:
         return tensors.minmax(values)
     floats = values.numpy().reshape(-1)
     bits = floats.view(f"i{floats.itemsize}")

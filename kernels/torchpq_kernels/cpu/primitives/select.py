@@ -12,13 +12,13 @@ import torch
 from numba.core import types
 from numba.extending import intrinsic
 
+from ... import cpu_policy
 from ...tensors import largest_value
 from .codes import decode, encode
 from .native import Array, Number, count_trailing_zeros, data_ptr, fast_range, inline, jit, mix64
 from .vectors import as_bits, load_vector, repeat
 
 _N_BINS = 2048
-_SAMPLED_FROM = 2**14
 _VALUES_PER_SAMPLE = 128
 _DEVIATIONS = 3.5  # standard deviations of the sample rank; about one input in 2,000 falls outside
 _RUN = 64  # the values that are compared at a time
@@ -150,6 +150,6 @@ def select_kth(values: torch.Tensor, k: int) -> torch.Tensor:
     counts = np.empty(_N_BINS, np.int64)
     greatest = largest_value(values.dtype)
     ends = np.array([-greatest - 1, greatest], array.dtype)
-    if len(array) < _SAMPLED_FROM or not _select_by_sample(array, k, ends, kept, counts, result):
+    if len(array) < cpu_policy.MIN_SAMPLED_SELECT or not _select_by_sample(array, k, ends, kept, counts, result):
         _select(array, k, kept, counts, result)
     return torch.from_numpy(result.reshape(()))

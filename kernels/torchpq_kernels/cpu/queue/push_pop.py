@@ -11,6 +11,7 @@ import math
 import numpy as np
 import torch
 
+from ... import cpu_policy
 from ... import queue_layout as layout
 from ...queue_layout import BLANK, DISCARD, DROPPED, HEAD, N_SORTED, SIDE_HEAD, SIDE_SIZE, SIZE, Indices, Rings
 from ...tensors import IN_NUMPY, NO_BOUND
@@ -28,7 +29,6 @@ _FRONT_SHARE = 32
 _NO_MASK = np.empty((0, 0), np.bool_)
 _ALL_QUEUES = np.empty(0, np.bool_)
 
-_MIN_CAPACITY_FOR_SIDE_RING = 2**13  # a smaller ring is shifted so fast that a side ring gains nothing
 _SIDE_FACTOR = 8  # the side ring holds this many times the square root of the capacity
 
 # Arguments are plain tuples, which Numba's dispatcher takes far faster than nested named ones.
@@ -217,7 +217,7 @@ class HostRings(Rings):
 
 
 def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
-    n_side = _SIDE_FACTOR * math.isqrt(capacity) if capacity >= _MIN_CAPACITY_FOR_SIDE_RING else 0
+    n_side = _SIDE_FACTOR * math.isqrt(capacity) if capacity >= cpu_policy.MIN_CAPACITY_FOR_SIDE_RING else 0
     return HostRings(*layout.new_rings(n_queues, capacity, dtype, device, n_side))
 
 

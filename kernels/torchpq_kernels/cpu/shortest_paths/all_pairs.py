@@ -16,7 +16,6 @@ from .edges import Edges, as_edges
 from .trees import MAX_TIGHT, Tree, bfs_tight_edges
 
 _LANES = 32  # the sources that are searched at a time
-MAX_VERTICES = 128  # for a larger graph, a search from each vertex is faster
 _DISTANCES_PER_CHUNK = 2**20
 _N_ROWS = 7  # of the scratch for trees
 

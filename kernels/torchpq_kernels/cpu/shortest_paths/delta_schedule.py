@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ... import cpu_policy
 from ..primitives.native import jitable
 
 # The bits of a vertex's mark.
@@ -34,10 +35,6 @@ _MAX_EDGES_PER_SCAN = 3  # it also shrinks if a round relaxes this many edges pe
 _FAR_TOO_FEW = 16  # it grows fast if a round scans this many vertices per edge
 _ROUND_COST = 32  # the fixed cost of a round
 
-# A round with this many near vertices and this much work is worth waking other threads for.
-_MIN_PARALLEL_NEAR = 2**11
-_MIN_PARALLEL_WORK = 2**16
-_MAX_SERIAL_WORK = 2**14  # threads stop below this; the gap keeps a search from switching at every round
 _MIN_PARALLEL_GROWTH = 1.1  # the frontier's growth per round; meshes grow more slowly, and gain nothing
 _SHORT_ROW = 2  # the mean degree must exceed this, because threads make edges cheaper but vertices costlier
 _ITEMS_PER_OPEN_VERTEX = 16  # distributing a larger frontier costs more than threads can save
@@ -79,8 +76,9 @@ def should_use_threads(done: Round, n_open: int, n_items: int) -> bool:
     """Whether threads should run the next rounds. A frontier that grows fast has most of its work still ahead."""
     has_work_ahead = _MIN_PARALLEL_GROWTH * done.n_scanned < n_open <= n_items // _ITEMS_PER_OPEN_VERTEX
     has_long_rows = done.n_edges > (VERTEX_COST + _SHORT_ROW) * done.n_near
-    return has_work_ahead and has_long_rows and done.n_near >= _MIN_PARALLEL_NEAR and done.n_edges >= _MIN_PARALLEL_WORK
+    is_large = done.n_near >= cpu_policy.MIN_PARALLEL_NEAR and done.n_edges >= cpu_policy.MIN_PARALLEL_WORK
+    return has_work_ahead and has_long_rows and is_large
 
 
 def is_small(done: Round) -> bool:
-    return done.n_edges + done.n_scanned // _SCANS_PER_EDGE < _MAX_SERIAL_WORK
+    return done.n_edges + done.n_scanned // _SCANS_PER_EDGE < cpu_policy.MAX_SERIAL_WORK

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ... import cpu_policy
 from ...graph import Csr, Forest, GraphOrGrid, Grid, Query
 from ...tensors import empty
 from ...threads import count_free_threads
@@ -19,7 +20,6 @@ from .trees import MAX_TIGHT, TreeScratch, find_parents_by_row, trace_rows
 
 _NO_GOALS = np.empty((1, 0), np.bool_)
 _ITEMS_PER_CALL = 2**18  # vertices and edges in one call, which makes a task of about a millisecond
-_VERTICES_PER_THREAD = 2**17  # with fewer, the distances fit one core's caches, and threads only add cost
 
 
 def max_rows_per_call(graph: GraphOrGrid, n_nodes: int) -> int:
@@ -28,7 +28,7 @@ def max_rows_per_call(graph: GraphOrGrid, n_nodes: int) -> int:
 
 def _count_threads(graph: GraphOrGrid, n_rows: int, n_nodes: int) -> int:
     """The threads that may share the large rounds of a single search. Grids and batches of searches get one."""
-    max_threads = n_nodes // _VERTICES_PER_THREAD
+    max_threads = n_nodes // cpu_policy.MIN_VERTICES_PER_THREAD
     return min(max_threads, count_free_threads()) if max_threads > 1 and n_rows == 1 and isinstance(graph, Csr) else 1
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ... import cpu_policy
 from ...graph import Csr, Query
 from ...tensors import IN_NUMPY, largest_value
 from ...threads import run_chunks
@@ -22,10 +23,6 @@ _FIRST_CAPACITY = 2**10
 _GROWTH = 8
 _WORDS_PER_LABEL = 4  # the table's size, which keeps it at most half full
 _SETTLED_PER_CHUNK = 2**15
-# A local search gives up after one edge for this many vertices of the graph. By then, it has taken about as long as
-# initialising a full search would.
-_VERTICES_PER_EDGE = 48
-_MAX_LOCAL_SEARCHES = 64
 
 # A table from each vertex to its label's number; three rows of distances; and four rows of integers.
 _Scratch = tuple[Array, Array, Array]
@@ -170,8 +167,8 @@ def _list_settled(edges: Edges, sources: Array, targets: Array, bounds: Array, m
 
 def find_local_vertices(csr: Csr, sources: torch.Tensor, query: Query, dtype: torch.dtype) -> torch.Tensor | None:
     """The ascending vertices that are no further from a row of sources than its furthest target. None if too many."""
-    max_edges = (len(csr.offsets) - 1) // _VERTICES_PER_EDGE
-    if len(sources) > _MAX_LOCAL_SEARCHES or sources.shape[1] > max_edges:
+    max_edges = (len(csr.offsets) - 1) // cpu_policy.VERTICES_PER_LOCAL_EDGE
+    if len(sources) > cpu_policy.MAX_LOCAL_SEARCHES or sources.shape[1] > max_edges:
         return None
     edges = as_edges(csr)
     targets = query.targets.numpy()[0]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import cpu_policy
 from ..grids.cells import Cells, row_in, step_cost
 from ..grids.neighbours import compare_neighbours
 from ..primitives.native import (
@@ -61,20 +62,13 @@ _CUTOFF = 1  # the largest distance that counts
 _UNREACHED = 2
 _THRESHOLD = 3  # of the current round; storing it in the array rounds it to that dtype
 
-_FEW_NEAR = 32  # if at most one vertex in this many is near, a branching split predicts well
-_LONG_ROW = 32  # from this degree on, nearly all edges improve or nearly none, so branches predict well
 
 # Prefetch distances in vertices, for each load of a dependent chain; and the sizes of a round from which they pay.
 _SPLIT_AHEAD = 32
 _VERTEX_AHEAD = 24
 _ROW_AHEAD = 12
 _HEADS_AHEAD = 4
-_MIN_PREFETCHED = 16
-_MIN_HEADS_PREFETCHED = 1024
-_MAX_CACHED_VERTICES = 2**13  # a graph of so few vertices needs no prefetching
 
-# A larger frontier on a grid is bucket-sorted by cell index every few rounds, for cache locality.
-_MIN_SORTED_FRONTIER = 2**15
 _ROUNDS_PER_SORT = 2
 _N_BUCKETS = 2**11
 
@@ -138,13 +132,13 @@ def _split(
 def _look_ahead(graph: Graph, distance: Pointer, scratch: NearFarScratch, i: int, n_near: int) -> None:
     near = data_ptr(scratch.near)
     mark = data_ptr(scratch.marks)
-    if n_near > _MIN_PREFETCHED:
+    if n_near > cpu_policy.MIN_PREFETCHED:
         later = near[min(i + _VERTEX_AHEAD, n_near - 1)]
         prefetch_vertex(graph, later)
         prefetch(distance, later)
         prefetch(mark, later)
         prefetch_edges(graph, near[min(i + _ROW_AHEAD, n_near - 1)], distance)
-    if n_near > _MIN_HEADS_PREFETCHED:
+    if n_near > cpu_policy.MIN_HEADS_PREFETCHED:
         prefetch_heads(graph, near[min(i + _HEADS_AHEAD, n_near - 1)], distance, mark)
 
 
@@ -181,7 +175,7 @@ def _relax_vertex(
     mark = data_ptr(scratch.marks)
     reached = distance[u]
     first, end = edge_range(edges, u)
-    if end - first > _LONG_ROW:
+    if end - first > cpu_policy.LONG_ROW:
         n, min_distance = _relax_long_row(edges, u, distance, scratch, n, min_distance)
         return n, min_distance, end - first
     for e in range(first, end):
@@ -259,7 +253,7 @@ def _relax_near(
     n_edges = 0
     n_repeated = 0
     for i in range(n_near):
-        if len(distances) > _MAX_CACHED_VERTICES:
+        if len(distances) > cpu_policy.MAX_CACHED_VERTICES:
             _look_ahead(graph, distance, scratch, i, n_near)
         repeated = mark[near[i]] & RELAXED
         mark[near[i]] = RELAXED
@@ -327,12 +321,12 @@ def _search(
             finish_with_dijkstra(graph, distances, scratch.frontier, n, (scratch.labels, scratch.near), targets, cutoff)
             return
         n_rounds += 1
-        if is_grid and n > _MIN_SORTED_FRONTIER and n_rounds % _ROUNDS_PER_SORT == 0:
+        if is_grid and n > cpu_policy.MIN_SORTED_FRONTIER and n_rounds % _ROUNDS_PER_SORT == 0:
             _bucket_sort_frontier(scratch, n, len(distances))
         bounds[_THRESHOLD] = min(np.float64(min_distance) + delta, np.float64(cutoff))
         threshold = max(bounds[_THRESHOLD], min_distance)
         n_scanned = n
-        few = _FEW_NEAR * n_near < n
+        few = cpu_policy.FEW_NEAR * n_near < n
         if few:
             n, n_near, min_distance = _split_few(scratch, n, distance, threshold, unreached)
         else:

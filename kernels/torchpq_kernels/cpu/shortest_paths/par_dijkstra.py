@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+from ... import cpu_policy
 from ..heap.levels import N_LIVE, N_STORED
 from ..heap.operations import extract, write
 from ..primitives.native import Array, Pointer, cmov, data_ptr, inline, jit, prefetch
 from .edges import Edges
 
 SHORT_ROW = 4  # this many edges are written for every vertex, which spares low degrees a mispredicted loop
-_LONG_ROW = 32  # from this mean degree on, branches predict well and a plain loop is fastest
 _VERTEX_COST = 8  # what a vertex counts for in the budget, in edges
 
 
@@ -121,7 +121,7 @@ def run_rounds(
     `improved` has room for all edges of a batch, and `SHORT_ROW` more. Integer distances are unsigned, in `cutoff`
     and `improved` too.
     """
-    long_rows = len(edges.heads) >= _LONG_ROW * len(distances)
+    long_rows = len(edges.heads) >= cpu_policy.LONG_ROW * len(distances)
     while state[N_LIVE] > 0 and budget > 0 and 2 * (state[N_STORED] + len(improved.keys)) <= len(entries):
         k = min(len(batch.keys), state[N_LIVE])
         no_bound = batch.priorities[:0]

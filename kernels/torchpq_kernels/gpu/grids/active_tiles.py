@@ -11,7 +11,7 @@ import triton.language as tl
 
 from ..primitives.codes import largest, to_bits
 from ..primitives.launch import LANES, Buffer, kernel
-from ..primitives.phases import DONE, advance, enter, leave
+from ..primitives.phases import DONE, advance, enter, leave, load_volatile
 from .tile import (
     NO_LEVEL,
     NO_RANK,
@@ -215,11 +215,11 @@ def _relax(
     row = number // tiling.n_tiles
     labels = searches.labels + row * tiling.n_cells
     tile, weight = _load_tile(cost_map, trees, searches.bounds, tiling, number, N_NEIGHBOURS)
-    old = tl.load(labels + tile.cell, mask=tile.inside, other=TOP, volatile=True)
-    neighbour_labels = tl.load(labels + tile.tail, mask=tile.exists, other=TOP, volatile=True)
+    old = load_volatile(labels + tile.cell, mask=tile.inside, other=TOP)
+    neighbour_labels = load_volatile(labels + tile.tail, mask=tile.exists, other=TOP)
     bound = tl.full((), TOP, old.dtype)
     if trees is None:
-        bound = tl.load(searches.bounds + row, volatile=True)
+        bound = load_volatile(searches.bounds + row)
     label = tl.minimum(old, best_offer(neighbour_labels, weight))
     old = tl.where(is_first, TOP, old)
     bits = 0
@@ -267,7 +267,7 @@ def _visit_all(
             at = point_of(number % tiling.n_tiles, tiling.counts)
             exists = is_within(Point(at.z + move.z, at.y + move.y, at.x + move.x), tiling.counts)
             change = tl.where(exists, bits >> around & 1, 0) - tl.where(around == _CENTRE, n_seen, 0)
-            before = add_activations(queue, others, change, has_stored)
+            before = add_activations(queue, others, change, around == _CENTRE, has_stored)
             is_enqueued = tl.where(
                 around == _CENTRE, (change == 0) | (before + change > 0), (change > 0) & (before == 0)
             )

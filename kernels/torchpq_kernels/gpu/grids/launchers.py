@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from ... import gpu_policy
 from ...graph import UNREACHED, Forest, Grid, Query, as_mask, list_moves
 from ...tensors import largest_value
 from ..host_fallback import cpu_kernels, run_on_host
@@ -15,9 +16,6 @@ from .single_tile import count_cells, small_path_kernel
 from .tile import HOP_BITS, NO_LEVEL, NO_RANK
 from .work_queue import MAX_WORKERS, UNFINISHED, new_work_queue
 
-_VISITS_PER_LAUNCH = 2048  # per program; a visit takes at most about 35 us, and a watchdog kills long launches
-_HOST_CELLS_PER_VISIT = 256  # the cells that the host searches in the time of one visit
-_SPARE_VISITS = 128  # extra visits, because handing a map to the host has a fixed cost too
 # The kernel for each number of programs on a multiprocessor. A visit is mostly latency, so more of them are faster.
 _KERNELS = {1: tiles_kernel.with_registers(ALL_REGISTERS), 2: tiles_kernel, 3: tiles_kernel.with_registers(80)}
 
@@ -83,8 +81,8 @@ def _visit_tiles(grid: Grid, searches: GridBuffers, trees: Trees | None) -> list
     if is_one_tile:  # these visits always suffice, so the host need not wait to check
         n_visits = max_visits = (n_rows // n_workers + 2) * (n_cells // MAX_SWEEPS.value + 3)
     else:
-        n_visits = n_rows * n_cells // _HOST_CELLS_PER_VISIT + _SPARE_VISITS
-        max_visits = _VISITS_PER_LAUNCH
+        n_visits = n_rows * n_cells // gpu_policy.HOST_CELLS_PER_VISIT + gpu_policy.SPARE_VISITS
+        max_visits = gpu_policy.VISITS_PER_LAUNCH
     for n_done in range(0, n_visits, max_visits):
         budget = min(max_visits, n_visits - n_done)
         queue = new_work_queue(activations, n_rows, budget * n_workers)

@@ -79,11 +79,17 @@ def begin_visit(queue: WorkQueue, tile: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def add_activations(queue: WorkQueue, tiles: tl.tensor, change: tl.tensor, has_stored: tl.tensor) -> tl.tensor:
-    """Returns the counts before the change. Only a visit that has stored labels pays for a release."""
+def add_activations(
+    queue: WorkQueue, tiles: tl.tensor, change: tl.tensor, is_own: tl.tensor, has_stored: tl.tensor
+) -> tl.tensor:
+    """Returns the counts before the change. Only a visit that has stored labels pays for a release.
+
+    It releases its own tile even if that count stays the same, because another program may make the next visit. The
+    atomic also acquires, so that it is complete before the tile is enqueued again.
+    """
     if has_stored:
         barrier_before_release()
-        before = tl.atomic_add(queue.activations + tiles, change, mask=change != 0, sem="release")
+        before = tl.atomic_add(queue.activations + tiles, change, mask=(change != 0) | is_own, sem="acq_rel")
     else:
         before = tl.atomic_add(queue.activations + tiles, change, mask=change != 0, sem="relaxed")
     return before
@@ -99,7 +105,8 @@ def finish_entry(queue: WorkQueue, tiles: tl.tensor, is_enqueued: tl.tensor, dep
     ticket = (totals >> _COUNT_BITS & _COUNT).to(tl.int32)
     entries = (depth + 1).to(tl.int64) << _HALF_BITS | tiles + 1
     tl.atomic_add(queue.entries + end + (tl.cumsum(ones, 0) - ones), entries, mask=is_enqueued, sem="relaxed")
-    n_done = ticket + 1 - (totals >> 2 * _COUNT_BITS).to(tl.int32)  # each ticket but a worker's first ends an entry
+    n_begun = (totals.to(tl.uint64) >> 2 * _COUNT_BITS).to(tl.int32)  # `MAX_WORKERS` reaches the sign bit
+    n_done = ticket + 1 - n_begun  # each ticket but a worker's first ends an entry
     if n_done == end + n_new:
         workers = tl.arange(0, MAX_WORKERS)
         tl.atomic_add(queue.entries + end + workers, _STOP, mask=workers < tl.num_programs(0), sem="relaxed")

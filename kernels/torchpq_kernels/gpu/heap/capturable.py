@@ -14,7 +14,17 @@ import triton.language as tl
 
 from ...tensors import code_dtype
 from ..primitives.launch import Buffer, cached_launcher, kernel
-from ..primitives.phases import DONE, TILE, advance, count_workers, enter, is_last_to_leave, new_grid_barrier, reset
+from ..primitives.phases import (
+    DONE,
+    TILE,
+    advance,
+    count_workers,
+    enter,
+    is_last_to_leave,
+    load_volatile,
+    new_grid_barrier,
+    reset,
+)
 from .level import BucketLimits, Level
 from .merge_select import MergeScratch, new_scratch
 from .operations import apply_level, as_priority
@@ -75,9 +85,9 @@ def _plan(buffers: Buffers, last: tl.tensor, operation: _Operation) -> _Resolves
     """Levels above the operation's are emptied, and those from there down to the deepest that is due are resolved."""
     i = tl.arange(0, _MAX_LEVELS)
     width = tl.load(buffers.layout + _WIDTH + i).to(tl.int32)
-    written = tl.load(buffers.schedule + _WRITTEN + i, volatile=True)
-    removed = tl.load(buffers.schedule + _REMOVED + i, volatile=True)
-    top = tl.load(buffers.schedule + _TOP, volatile=True)
+    written = load_volatile(buffers.schedule + _WRITTEN + i)
+    removed = load_volatile(buffers.schedule + _REMOVED + i)
+    top = load_volatile(buffers.schedule + _TOP)
     is_due = (i < last) & (tl.maximum(written + operation.n_written, removed + operation.n_removed) > width)
     end = tl.maximum(tl.max(tl.where(is_due, i + 1, 0)), operation.level)
     return _Resolves(top, tl.minimum(top, operation.level), end)

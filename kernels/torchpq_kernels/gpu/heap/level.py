@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 
+from ... import gpu_policy
 from ...tensors import Bound, code_dtype
 from ..primitives.compact import new_tile_states
 from ..primitives.launch import cached_launcher
@@ -13,10 +14,6 @@ from .merge_select import MergeScratch, new_scratch
 from .operations import EMIT, PREPARE, SORT, Extracted, append_kernel, extract_kernel, look_up_kernel, update_kernel
 from .resolve import resolve_kernel
 from .signals import DELETE, SIZE, Signals, new_signals
-
-# From these sizes on, PyTorch's radix sort is faster than ours.
-_MIN_TORCH_SORT_UPDATE = 2**18
-_MIN_TORCH_SORT_EXTRACT = 2**19  # later, because it sorts the whole level, and ours only what is asked for
 
 
 class BucketLimits(NamedTuple):
@@ -87,7 +84,7 @@ class Level:
         if self._update_scratch is not None and n <= self._n_usual:
             return self._update_scratch
         return _UpdateScratch(
-            sort_buffers=new_sort_buffers(min(n, _MIN_TORCH_SORT_UPDATE), torch.int64, self._device),
+            sort_buffers=new_sort_buffers(min(n, gpu_policy.MIN_TORCH_SORT_UPDATE), torch.int64, self._device),
             tile_states=new_tile_states(n, self._device),
             batch=new_signals(n, self._codes, self._device),
             merging=new_scratch(self.capacity + n, self._codes, self._device),
@@ -100,7 +97,7 @@ class Level:
         n = keys.shape[0]
         sort_buffers, tile_states, batch, merging = self._scratch_for(n)
         first_stage = SORT
-        if n >= _MIN_TORCH_SORT_UPDATE:
+        if n >= gpu_policy.MIN_TORCH_SORT_UPDATE:
             sort_buffers = sort_with_torch(keys, mask)
             first_stage = PREPARE
         if priorities is None:  # a delete signal's code is never used, so any `n` readable priorities will do
@@ -164,7 +161,7 @@ class Level:
 
     def extract(self, k: int, bound: Bound | None, *, remove: bool) -> tuple[Extracted, torch.Tensor]:
         """The `k` best entries within the bound, and a buffer that begins with the level's number of entries."""
-        if k >= _MIN_TORCH_SORT_EXTRACT:
+        if k >= gpu_policy.MIN_TORCH_SORT_EXTRACT:
             sort_buffers = self._sort_entries_with_torch()
             first_stage = EMIT
         else:

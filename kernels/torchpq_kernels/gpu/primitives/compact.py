@@ -13,7 +13,7 @@ import triton.language as tl
 
 from .codes import decode, encode, largest, reverse_order
 from .launch import LANES, Buffer, kernel
-from .phases import TILE, even_share
+from .phases import TILE, even_share, load_volatile
 
 # The standalone kernel has small programs, six to a multiprocessor, so that some can run while others look back.
 _N_THREADS = tl.constexpr(128)
@@ -115,11 +115,11 @@ def _publish(descriptors: tl.tensor, tile: tl.tensor, status: tl.tensor, n_runs:
 def _read(descriptors: tl.tensor, tile: tl.tensor, CODE: tl.constexpr) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """The status, the number of runs and the code of each of these tiles. Before the first lies an empty prefix."""
     N_WORDS: tl.constexpr = CODE.primitive_bitwidth // _HALF_BITS
-    word = tl.load(descriptors + tile * N_WORDS, mask=tile >= 0, other=0, volatile=True)
+    word = load_volatile(descriptors + tile * N_WORDS, mask=tile >= 0, other=0)
     status = (word >> _STATUS_SHIFT).to(tl.int32)
     code = word.to(tl.uint32).to(CODE)
     if N_WORDS == 2:
-        second = tl.load(descriptors + tile * N_WORDS + 1, mask=tile >= 0, other=0, volatile=True)
+        second = load_volatile(descriptors + tile * N_WORDS + 1, mask=tile >= 0, other=0)
         status = tl.where((second >> _STATUS_SHIFT).to(tl.int32) == status, status, _NOT_READY)
         code |= (second << _HALF_BITS).to(CODE)
     return tl.where(tile >= 0, status, _PREFIX), (word >> _HALF_BITS).to(tl.int32) & _N_RUNS, code

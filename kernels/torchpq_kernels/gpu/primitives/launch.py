@@ -11,6 +11,8 @@ import torch
 import triton
 import triton.language as tl
 
+from ... import gpu_policy
+
 # A member of a tuple argument: a tensor on the host, and a pointer to its data in the kernel.
 Buffer: TypeAlias = tl.tensor
 
@@ -22,9 +24,6 @@ _MAX_ROWS = 2**15  # along one axis of a grid
 # one lets a multiprocessor hold 512 threads.
 _MAX_REGISTERS = 128
 ALL_REGISTERS = 255  # the hardware's limit for one thread
-# A display's watchdog kills a launch that runs for too long. One program processes this many items, such as edges, in
-# at most 80 ms on an A100, and typically in 30.
-_ITEMS_PER_LAUNCH = 2**22
 _INTERPRETED_MULTIPROCESSORS = 108  # the interpreter has no device, and takes an A100's
 _MAX_SMALL_BYTES = 2**31 - 1
 _NO_HOOKS = None, None, None  # what they are told of a launch, and the hooks before and after it
@@ -142,7 +141,7 @@ def cached_launcher(kernel: Kernel, device: torch.device, *dtypes: torch.dtype) 
 
 def work_budget(n_programs: int) -> int:
     """The items that each program may process in one launch, for kernels whose running time has no other bound."""
-    return _ITEMS_PER_LAUNCH // -(-n_programs // count_multiprocessors())
+    return gpu_policy.ITEMS_PER_LAUNCH // -(-n_programs // count_multiprocessors())
 
 
 def rows_grid(n_workers: int, n_rows: int) -> tuple[int, int, int]:

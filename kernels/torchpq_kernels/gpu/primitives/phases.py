@@ -56,19 +56,36 @@ def count_workers(n: int, tile: int = TILE.value, max_workers: int | None = None
 
 
 @triton.constexpr_function
-def _is_gfx9() -> bool:
+def _finish_stores_on_amd() -> str:
+    """The instructions by which a wave makes its stores visible to the whole device, if the target needs any."""
     target = current_target()
-    return target is not None and str(target.arch).startswith("gfx9")
+    arch = "" if target is None else str(target.arch)
+    if arch.startswith(("gfx94", "gfx95")):  # these have several L2 caches
+        return "s_waitcnt vmcnt(0)\nbuffer_wbl2 sc1\ns_waitcnt vmcnt(0)"
+    return "s_waitcnt vmcnt(0)" if arch.startswith("gfx9") else ""
+
+
+@triton.constexpr_function
+def _volatile_cache_modifier() -> str:
+    target = current_target()
+    return ".cv" if target is not None and target.backend == "hip" else ""
+
+
+@triton.jit
+def load_volatile(pointer: tl.tensor, mask: tl.tensor = None, other: tl.tensor = None) -> tl.tensor:
+    """Loads words that other programs may be changing. AMD's backend drops `volatile`, but obeys the cache modifier."""
+    return tl.load(pointer, mask=mask, other=other, volatile=True, cache_modifier=_volatile_cache_modifier())
 
 
 @triton.jit
 def barrier_before_release() -> None:
     """A block barrier after which one thread's release publishes the stores of all.
 
-    On AMD's gfx9 family, `s_barrier` does not wait for stores, and a release waits only for those of its own wave.
+    On AMD's gfx9 family, `s_barrier` does not wait for stores, and a release waits only for those of its own wave. On
+    gfx942, the compiler may also drop a release's write-back of the L2 cache, or the wait for it.
     """
-    if _is_gfx9():
-        tl.inline_asm_elementwise("s_waitcnt vmcnt(0)", "=v,~{memory}", [], dtype=tl.int32, is_pure=False, pack=1)
+    if _finish_stores_on_amd() != "":
+        tl.inline_asm_elementwise(_finish_stores_on_amd(), "=v,~{memory}", [], dtype=tl.int32, is_pure=False, pack=1)
     tl.debug_barrier()
 
 

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
+from ... import gpu_policy
 from .codes import encode, to_unsigned
 from .phases import TILE, even_share
 
 _BIN_BITS = tl.constexpr(8)
 _BINS = tl.constexpr(1 << _BIN_BITS.value)
 MAX_PASSES = tl.constexpr(64 // _BIN_BITS.value)
-_FEW_CODES = tl.constexpr(4096)  # up to this many codes, a global atomic for each is cheaper than tile histograms
+_MAX_ATOMIC_HISTOGRAM = tl.constexpr(gpu_policy.MAX_ATOMIC_HISTOGRAM)
 
 # The words of a row, after its histogram.
 _MAX_OVER_LO = tl.constexpr(_BINS.value)  # the largest distance of a counted code from `lo`, and next from `hi`
@@ -81,7 +82,7 @@ def _count_range(
         counted = (flag & 1 != 0) & (over_lo <= width)
         code, flag = _load_tile(codes, flags, start + TILE, hi)  # prefetches the next tile
         slot = (over_lo >> shift).to(tl.int32) & (_BINS - 1)
-        if code_range.n_within <= _FEW_CODES:
+        if code_range.n_within <= _MAX_ATOMIC_HISTOGRAM:
             tl.atomic_add(row + slot, 1, mask=counted, sem="relaxed")
         else:
             counts += tl.histogram(slot, _BINS, mask=counted)

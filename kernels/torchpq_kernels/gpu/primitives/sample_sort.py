@@ -15,6 +15,7 @@ import torch
 import triton
 import triton.language as tl
 
+from ... import gpu_policy
 from .codes import encode, largest, smallest
 from .launch import LANES, Buffer
 from .phases import TILE, count_workers, even_share, scan
@@ -34,8 +35,7 @@ _SLICES = tl.constexpr(4)  # the lanes that share an item's comparisons within i
 _AT_ONCE = tl.constexpr(4)  # the comparisons within a bucket whose loads overlap
 _GOLDEN_RATIO = tl.constexpr(0x9E3779B9)  # the fractional part of the golden ratio, in 32 bits
 _MIN_STRIDE_BITS = tl.constexpr(3)
-_RANKED_BYTES = tl.constexpr(2**19)  # a worker compares this many bytes of pairs in the time of the five other passes
-_ONE_PROGRAM = 128  # up to this many items, one program is faster than several with grid barriers
+_RANKED_BYTES = tl.constexpr(gpu_policy.RANKED_BYTES)
 
 # The layout of `counts`. The buckets' sizes begin at `_SIZES`, and their cursors follow the sizes.
 _N_SORTED = tl.constexpr(0)  # the number of items that are not skipped
@@ -76,7 +76,7 @@ def new_sort_buffers(capacity: int, dtype: torch.dtype, device: torch.device, n_
 
 def count_sorters(n: int, max_workers: int | None = None) -> int:
     """The workers that a sort of up to `n` items can use."""
-    return 1 if n <= _ONE_PROGRAM else count_workers(n, _ROWS.value, max_workers)
+    return 1 if n <= gpu_policy.MAX_ONE_PROGRAM_SORT else count_workers(n, _ROWS.value, max_workers)
 
 
 def sort_with_torch(codes: torch.Tensor, mask: torch.Tensor | None) -> SortBuffers:

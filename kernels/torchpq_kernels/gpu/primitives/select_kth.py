@@ -11,6 +11,7 @@ import torch
 import triton
 import triton.language as tl
 
+from ... import gpu_policy
 from ...tensors import code_dtype
 from .codes import decode, encode, largest, padding, smallest, to_unsigned
 from .launch import LANES, Buffer, kernel
@@ -25,7 +26,6 @@ from .sample_sort import (
     sort_by_ranking,
 )
 
-_SAMPLED_FROM = 2**16
 _N_SAMPLES = 2048
 # The k-th value's rank in the sample is binomial. A margin of this many standard deviations, and a few ranks more for
 # the skew near either end, misses about once in 2,000 random inputs.
@@ -189,7 +189,7 @@ def select_kernel(
 def select_kth(values: torch.Tensor, k: int) -> torch.Tensor:
     n = len(values)
     codes = code_dtype(values.dtype)
-    is_sampled = n >= _SAMPLED_FROM
+    is_sampled = n >= gpu_policy.MIN_SAMPLED_SELECT
     n_filterers = count_workers(n, _LANE_BITS.value // (8 * values.itemsize) * LANES.value)
     n_workers = max(n_filterers, count_sorters(_N_SAMPLES) if is_sampled else 1)
     result = values.new_empty(())

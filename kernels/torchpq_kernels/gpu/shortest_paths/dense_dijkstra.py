@@ -11,6 +11,7 @@ import torch
 import triton
 import triton.language as tl
 
+from ... import gpu_policy
 from ...graph import Csr, Query
 from ...tensors import code_dtype
 from ..primitives.codes import largest
@@ -23,15 +24,14 @@ from ..primitives.phases import (
     count_workers,
     enter,
     leave,
+    load_volatile,
     new_grid_barrier,
 )
 from .relax import Edges, Labels, as_edges, edges_of_search, relax_edges
 
 _LANES = tl.constexpr(512)
 _MAX_WORKERS = tl.constexpr(32)  # per search, so that one warp can reduce their minima
-_ROUNDS_PER_LAUNCH = 1024  # between launches, the cutoff falls to the furthest target
 _SCAN = tl.constexpr(1)  # the first stage only finds a vertex; stage n + 1 is round n
-_VERTICES_PER_EDGE = 16  # a graph counts as dense if its mean degree is at least N over this
 
 
 class Searches(NamedTuple):
@@ -43,7 +43,7 @@ class Searches(NamedTuple):
 
 
 def is_dense(csr: Csr) -> bool:
-    return (len(csr.offsets) - 1) ** 2 <= _VERTICES_PER_EDGE * len(csr.heads)
+    return (len(csr.offsets) - 1) ** 2 <= gpu_policy.DENSE_VERTICES_PER_EDGE * len(csr.heads)
 
 
 @triton.jit
@@ -72,7 +72,7 @@ def _settle(
     for start in range(worker * _LANES, n_nodes, stride):
         v = start + tl.arange(0, _LANES)
         others = (v < n_nodes) & (v != u)
-        vertex_label = tl.load(labels + v, mask=others, other=top, volatile=True)
+        vertex_label = load_volatile(labels + v, mask=others, other=top)
         better = (vertex_label < best) & (tl.load(settled + v, mask=others, other=1) == 0)
         best = tl.where(better, vertex_label, best)
         best_vertex = tl.where(better, v, best_vertex)
@@ -136,7 +136,7 @@ def finish(csr: Csr, query: Query, distances: torch.Tensor, settled: torch.Tenso
     n_workers = count_workers(n_nodes, _LANES.value, min(_MAX_WORKERS.value, count_resident() // n_rows))
     grid_barriers = new_grid_barrier(distances.device, n_rows)
     items_per_round = 2 * n_nodes // n_workers + _LANES.value  # the labels, about as many edges, and a phase
-    n_rounds = max(1, min(work_budget(n_workers * n_rows) // items_per_round, _ROUNDS_PER_LAUNCH))
+    n_rounds = max(1, min(work_budget(n_workers * n_rows) // items_per_round, gpu_policy.ROUNDS_PER_LAUNCH))
     for _ in range(0, n_nodes, n_rounds):
         query.tighten(cutoffs, distances)
         dense_kernel[n_workers, n_rows](edges, stride, searches, n_nodes, n_rounds, grid_barriers)

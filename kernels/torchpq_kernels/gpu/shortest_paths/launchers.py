@@ -6,6 +6,7 @@ dense graph, and otherwise runs on the host.
 
 import torch
 
+from ... import gpu_policy
 from ...graph import Csr, Forest, GraphOrGrid, Grid, Query
 from ..grids.launchers import find_fields, rank_paths
 from ..host_fallback import cpu_kernels, run_on_host
@@ -14,10 +15,6 @@ from . import dense_dijkstra
 from .near_far_host import Status, read_labels, run_rounds, start_searches
 from .near_far_state import NearFarBuffers
 
-_HOST_ITEMS_PER_ROUND = 512  # the vertices and edges that the host processes in the time of one round
-_SPARE_ROUNDS = 2048  # extra rounds, because handing a search to the host has a fixed cost too
-_VERTICES_PER_ROUND = 64  # a dense graph gets one near-far round for this many vertices before the fallback
-_SPARE_DENSE_ROUNDS = 48
 _MAX_VERTICES = 2**25  # of all searches of a call, which need 12 bytes of scratch a vertex
 _MAX_ROWS = 2**14
 _MAPS_PER_WORKER = 38  # even if all are small mazes, a launch then ends before a watchdog would end it
@@ -35,7 +32,7 @@ def max_rows_per_call(graph: GraphOrGrid, n_nodes: int) -> int:
 
 def rounds_worth_running(csr: Csr, n_searches: int = 1) -> int:
     """After this many rounds, a GPU has spent about as long as the host would on these searches from their start."""
-    return csr.n_items * min(n_searches, count_resident()) // _HOST_ITEMS_PER_ROUND + _SPARE_ROUNDS
+    return csr.n_items * min(n_searches, count_resident()) // gpu_policy.HOST_ITEMS_PER_ROUND + gpu_policy.SPARE_ROUNDS
 
 
 def _finish_on_host(csr: Csr, searches: NearFarBuffers, status: Status, query: Query, distances: torch.Tensor) -> None:
@@ -60,7 +57,7 @@ def _search_graph(csr: Csr, sources: torch.Tensor, query: Query, distances: torc
     n_rows, n_nodes = distances.shape
     searches = start_searches(distances, None, distances.new_full((n_rows,), query.cutoff), sources, query.targets)
     if dense_dijkstra.is_dense(csr):
-        max_rounds = n_nodes // _VERTICES_PER_ROUND + _SPARE_DENSE_ROUNDS
+        max_rounds = n_nodes // gpu_policy.DENSE_VERTICES_PER_ROUND + gpu_policy.SPARE_DENSE_ROUNDS
         finish = _finish_dense
     else:
         max_rounds = rounds_worth_running(csr, n_rows)

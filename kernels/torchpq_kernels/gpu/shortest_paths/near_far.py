@@ -12,7 +12,7 @@ import triton.language as tl
 
 from ..primitives.codes import largest
 from ..primitives.launch import kernel
-from ..primitives.phases import DONE, advance, enter, leave
+from ..primitives.phases import DONE, advance, enter, leave, load_volatile
 from .near_far_state import (
     GRID_BARRIER,
     MIN_LABEL,
@@ -73,7 +73,7 @@ def _relax_near(edges: Edges, search: Labels, row: SearchRow, this: _Round, work
     for task in range(worker, n_tiles * n_parts, tl.num_programs(0)):
         i = task // n_parts * BLOCK_VERTICES + tl.arange(0, BLOCK_VERTICES)
         u = tl.load(vertices + i, mask=i < this.size, other=0)
-        label = tl.load(search.labels + u, mask=i < this.size, other=0, volatile=True)
+        label = load_volatile(search.labels + u, mask=i < this.size, other=0)
         far = (i < this.size) & (label > this.threshold)
         _, _, first, degree = load_edge_ranges(edges, u, label, (i < this.size) & ~far, task % n_parts, n_parts)
         n_edges = tl.sum(degree)

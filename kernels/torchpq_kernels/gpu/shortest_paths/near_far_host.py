@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import triton.language as tl
 
-from ... import graph
+from ... import gpu_policy, graph
 from ...graph import Csr, Forest, as_mask
 from ...tensors import code_dtype
 from ..primitives.codes import float_bits, largest
@@ -22,14 +22,7 @@ from .near_far_single_block import FAN_OUT, single_block_kernel
 from .near_far_state import NearFarBuffers, start_kernel
 from .relax import EDGES_PER_LANE, Edges, as_edges
 
-# A search moves to many programs when a round exceeds the first amount of work, and back to one program below the
-# second. Each switch costs a wait for the device, so the two are far apart.
-_MAX_ONE_PROGRAM_WORK = 2**12
-_MIN_MANY_PROGRAMS_WORK = 2**10
-_MAX_SINGLE_BLOCK_FRONTIER = 2048  # applies if a launch of many programs is available
 _SPARE_CAPACITY = 64 * FAN_OUT  # extra frontier entries, so that small graphs can use the single-block kernel
-_MAX_WORK_FACTOR = 64  # a search may do this many times the graph's size in work before the fallback
-_SPARE_WORK = 2**24  # plus this much
 _UNREACHED_CODES = {torch.float32: 0x7F80_0000, torch.float64: 0x7FF0 << 48, torch.int64: 2**63 - 1}
 
 _UNREACHED = tl.constexpr(graph.UNREACHED)
@@ -118,7 +111,7 @@ class _Launcher:
         self._is_sparse = len(csr.heads) <= EDGES_PER_LANE.value * n_nodes
         self._max_single_block_size = capacity // FAN_OUT
         if self._n_workers > 1:
-            self._max_single_block_size = min(self._max_single_block_size, _MAX_SINGLE_BLOCK_FRONTIER)
+            self._max_single_block_size = min(self._max_single_block_size, gpu_policy.MAX_SINGLE_BLOCK_FRONTIER)
 
     def launch_first(self) -> None:
         if self._is_sparse:
@@ -130,7 +123,7 @@ class _Launcher:
         n_running = len(status.rows)
         if self._is_sparse and ((2 * status.size <= self._max_single_block_size) & ~status.met_hub).any():
             self._launch_single_block(n_running)
-        elif self._n_workers > 1 and (status.size + status.n_edges >= _MIN_MANY_PROGRAMS_WORK).any():
+        elif self._n_workers > 1 and (status.size + status.n_edges >= gpu_policy.MIN_MANY_PROGRAMS_WORK).any():
             self._launch_many_programs(n_running)
         else:
             self._launch_one_program(n_running)
@@ -141,18 +134,18 @@ class _Launcher:
         )
 
     def _launch_one_program(self, n_running: int) -> None:
-        max_work = _MAX_ONE_PROGRAM_WORK if self._n_workers > 1 else ANY_WORK.value
+        max_work = gpu_policy.MAX_ONE_PROGRAM_WORK if self._n_workers > 1 else ANY_WORK.value
         near_far_kernel[1, self._n_rows](**self._shared, budget=work_budget(n_running), min_work=0, max_work=max_work)
 
     def _launch_many_programs(self, n_running: int) -> None:
         budget = work_budget(n_running * self._n_workers)
         launch = near_far_kernel[self._n_workers, self._n_rows]
-        launch(**self._shared, budget=budget, min_work=_MIN_MANY_PROGRAMS_WORK, max_work=ANY_WORK.value)
+        launch(**self._shared, budget=budget, min_work=gpu_policy.MIN_MANY_PROGRAMS_WORK, max_work=ANY_WORK.value)
 
 
 def run_rounds(csr: Csr, searches: NearFarBuffers, max_rounds: int) -> Status:
     """Runs all searches. Returns those that are unfinished after too many rounds or too much work."""
-    max_work = _MAX_WORK_FACTOR * csr.n_items + _SPARE_WORK
+    max_work = gpu_policy.MAX_WORK_FACTOR * csr.n_items + gpu_policy.SPARE_WORK
     launcher = _Launcher(csr, searches, max_rounds)
     launcher.launch_first()
     while True:

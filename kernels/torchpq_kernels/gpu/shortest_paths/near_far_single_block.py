@@ -11,7 +11,7 @@ import triton.language as tl
 
 from ..primitives.codes import largest
 from ..primitives.launch import kernel
-from ..primitives.phases import scan
+from ..primitives.phases import load_volatile, scan
 from .near_far_state import (
     MET_HUB,
     MIN_LABEL,
@@ -66,7 +66,7 @@ def _relax_tile(
     """Writes the next round's entries to `out`. Returns the three packed counts, and each lane's minimum label."""
     u = entry & _VERTEX
     n_done = (entry.to(tl.uint32) >> _VERTEX_BITS).to(tl.int32) * EDGES_PER_LANE
-    label = tl.load(search.labels + u, mask=is_live, other=0, volatile=True)
+    label = load_volatile(search.labels + u, mask=is_live, other=0)
     first, degree = edge_range(edges, u, is_live)
     is_near = is_live & (label <= threshold)
     is_hub = is_near & (degree > _MAX_DEGREE)

@@ -10,6 +10,7 @@ import torch
 import triton
 import triton.language as tl
 
+from ... import gpu_policy
 from ...graph import Csr
 from ..host_fallback import cpu_kernels, run_on_host
 from ..primitives.codes import padding
@@ -17,7 +18,6 @@ from ..primitives.launch import kernel
 from .relax import Edges, as_edges
 
 _WARP = tl.constexpr(32)
-_MAX_SLOTS = 512
 _NO_VERTEX = tl.constexpr(2**31 - 1)  # an empty slot holds this minus its index, so that all slots differ
 _SLOTS_PER_LAUNCH = 2**21  # so that no launch runs for long
 
@@ -98,7 +98,7 @@ def find_nearest(
     """If k vertices do not fit a warp's registers, the search runs on the host."""
     k = vertices.shape[1]
     n_slots = max(triton.next_power_of_2(k), _WARP.value)
-    if n_slots > _MAX_SLOTS:
+    if n_slots > gpu_policy.MAX_NEAREST_SLOTS:
         return run_on_host(cpu_kernels().find_nearest, (csr, sources, cutoff), [vertices, distances])
     edges, _ = as_edges(csr)
     bound = distances.new_full((1,), cutoff)

@@ -12,6 +12,7 @@ import torch
 import triton
 import triton.language as tl
 
+from ... import gpu_policy
 from ...graph import Csr, RoundPlan
 from ...tensors import code_dtype
 from ..heap.level import Level
@@ -52,7 +53,6 @@ _N_TIED = tl.constexpr(5)  # the entries tied at the limit that have competed fo
 _N_IMPROVED = tl.constexpr(6)
 _N_COUNTS = tl.constexpr(7)
 
-_ONE_PROGRAM = 4 * TILE.value  # up to this many signals, one program is faster than several with grid barriers
 _BATCHES_PER_MERGE = 6  # a round merges one batch with the top level, which holds up to five
 _PASSES_PER_ROUND = 4  # passes over the level, each costing about one edge relaxation per signal
 
@@ -232,7 +232,7 @@ def choose_batch_size(plan: RoundPlan) -> int:
     top level is then made that large, which makes its Resolves rare.
     """
     batch_size = max(plan.size, plan.max_improved)
-    if _BATCHES_PER_MERGE * batch_size <= _ONE_PROGRAM:
+    if _BATCHES_PER_MERGE * batch_size <= gpu_policy.MAX_ONE_PROGRAM_SIGNALS:
         return batch_size
     return max(batch_size, count_multiprocessors() * TILE.value // _BATCHES_PER_MERGE)
 
@@ -246,7 +246,7 @@ class Rounds:
         heads = csr.heads
         rows_ascend = plan.size == 1 and heads_ascend(csr)
         n_merged = level.capacity + plan.max_improved
-        n_mergers = 1 if n_merged <= _ONE_PROGRAM else count_workers(n_merged)
+        n_mergers = 1 if n_merged <= gpu_policy.MAX_ONE_PROGRAM_SIGNALS else count_workers(n_merged)
         n_sorters = 1 if rows_ascend else count_sorters(plan.max_improved)
         self._n_workers = min(max(n_mergers, n_sorters), count_multiprocessors())
         items_per_pass = n_merged // self._n_workers + TILE.value

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
+from ... import gpu_policy
 from ...graph import Csr
 from ..primitives.codes import largest, to_bits
 from ..primitives.launch import Buffer
@@ -16,7 +17,7 @@ from ..primitives.phases import append, append_few
 
 BLOCK_VERTICES = tl.constexpr(512)
 _VERTEX_BITS = tl.constexpr(9)
-_FEW_EDGES = tl.constexpr(12)  # up to this degree, a lane relaxes all edges of its own vertex
+_MAX_LANE_DEGREE = tl.constexpr(gpu_policy.MAX_LANE_DEGREE)
 EDGES_PER_LANE = tl.constexpr(4)  # the edges that a lane relaxes at a time
 
 
@@ -172,7 +173,7 @@ def _relax_by_edge(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Fro
 def relax(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Frontier) -> tl.tensor:
     """Relaxes the rows, and adds the vertices that improve to `frontier`. Returns each lane's minimum new label."""
     max_degree = tl.max(rows.degree)
-    if max_degree <= _FEW_EDGES:
+    if max_degree <= _MAX_LANE_DEGREE:
         min_label = _relax_by_vertex(edges, search, rows, max_degree, frontier)
     else:
         min_label = _relax_by_edge(edges, search, rows, frontier)
