@@ -113,6 +113,17 @@ def gpusim(target, on_streams):
 
 
 @pytest.fixture
+def card(request, gpusim, monkeypatch):
+    """Gives the simulated card this many multiprocessors."""
+    from torchpq_kernels.gpu.primitives import launch
+
+    monkeypatch.setattr(gpusim.timing, "MULTIPROCESSORS", request.param)
+    launch._multiprocessors_of.cache_clear()
+    yield request.param
+    launch._multiprocessors_of.cache_clear()
+
+
+@pytest.fixture
 def host_fallbacks(on_streams, monkeypatch):
     """The graphs and grids that the triton backend hands to the cpu backend."""
     module = importlib.import_module("torchpq_kernels.gpu.host_fallback")

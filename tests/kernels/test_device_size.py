@@ -7,22 +7,12 @@ import torch
 
 import torchpq
 from torchpq import BatchedQueue, BucketHeap, PriorityQueue, ops
+from torchpq._core.backend import kernels
 from torchpq.check.compare import on_both
 
 CARDS = {"T4": 40, "A100": 108, "RTX PRO 6000": 188, "MI300X": 304}
 TILE = 256
 MAX_WORKERS = 256  # of a kernel with grid barriers
-
-
-@pytest.fixture
-def card(request, gpusim, monkeypatch):
-    """Gives the simulated card this many multiprocessors."""
-    from torchpq_kernels.gpu.primitives import launch
-
-    monkeypatch.setattr(gpusim.timing, "MULTIPROCESSORS", request.param)
-    launch._multiprocessors_of.cache_clear()
-    yield request.param
-    launch._multiprocessors_of.cache_clear()
 
 
 @pytest.fixture
@@ -70,8 +60,11 @@ def run_containers(run, card):
     run(use_heap, keys, priorities, num_keys=n, capturable=True)
     run(use_queue, priorities)
     run(use_queues, priorities[: 33 * count_resident(card)])
-    full = dict.fromkeys(["update", "append", "extract", "resolve", "open"], count_resident(card))
-    return full | {"push": 2 * count_resident(card)}
+    return dict.fromkeys(["update", "append", "extract", "resolve", "open", "push"], count_resident(card))
+
+
+def find_extremes(values, backend="triton"):
+    return kernels(backend).minmax(values)._replace(min_positive=None)  # the cpu backend takes that from a sample
 
 
 def run_primitives(run, card):
@@ -79,7 +72,8 @@ def run_primitives(run, card):
     a, b = (half.sort().values for half in values.chunk(2))
     run(ops.merge, a, a, b, -b)
     run(ops.select_kth, values[: 16 * TILE * count_resident(card) + 99], 12_345)
-    return {"merge": 10 * card, "select": count_resident(card)}
+    run(find_extremes, values + 1)
+    return {"merge": 10 * card, "select": count_resident(card), "minmax": count_resident(card)}
 
 
 def run_grids(run, card):
@@ -118,7 +112,7 @@ def search_widely(starts, backend=None):
 
 def run_searches(run, card):
     run(search_widely, torch.tensor([0, 0]))
-    return dict.fromkeys(["insert_children", "filter_stale"], count_resident(card))
+    return dict.fromkeys(["insert_children", "filter_stale", "merge_lists"], count_resident(card))
 
 
 @pytest.mark.parametrize("job", [run_containers, run_primitives, run_grids, run_graphs, run_searches])

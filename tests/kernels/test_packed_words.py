@@ -87,8 +87,8 @@ def test_the_compactions_descriptor(target, dtype):
 def advance_kernel(grid_barrier, phase, out):
     """Only one program runs, as the last of all to finish its phase."""
     if tl.program_id(0) == 0:
-        phase, worker, stage = phases.advance(grid_barrier, tl.load(phase), 1, 5, 6)
-        tl.store(out, phase)
+        after, worker, stage = phases.advance(grid_barrier, tl.load(phase), tl.program_id(0) + 1, 5, 6)
+        tl.store(out, after)
         tl.store(out + 1, worker)
         tl.store(out + 2, stage)
 

@@ -14,7 +14,7 @@ from torchpq import check
 from torchpq.check.compare import WrongAnswerError
 from torchpq.cli import main
 
-N_ITEMS = 2**12
+N_ITEMS = 5120
 CPU = torch.device("cpu")
 METHODS = [
     f"{kind.__name__}.{name}"
@@ -29,7 +29,7 @@ FUNCTIONS += [f"ops.{name}" for name in torchpq.ops.__all__]
 @pytest.fixture(autouse=True)
 def _small_sizes(monkeypatch):
     monkeypatch.setattr(check, "_N_ITEMS", N_ITEMS)
-    monkeypatch.setattr(check, "_ITEMS_PER_MULTIPROCESSOR", 40)
+    monkeypatch.setattr(check, "_ITEMS_PER_MULTIPROCESSOR", N_ITEMS // 108)
     monkeypatch.setattr(check.timings, "_SECONDS", 0)
 
 

@@ -8,7 +8,16 @@ from scipy.sparse.csgraph import dijkstra
 from grid_paths import read_map
 from puzzle import Puzzle, read_korf
 from sssp import to_scipy
-from torchpq import beam_search, best_first_search, best_first_search_many, grid_route, par_dijkstra, read_graph, sssp
+from torchpq import (
+    beam_search,
+    best_first_search,
+    best_first_search_many,
+    grid_distances,
+    grid_route,
+    par_dijkstra,
+    read_graph,
+    sssp,
+)
 
 
 @pytest.mark.parametrize(
@@ -80,3 +89,25 @@ def test_all_of_korfs_instances_get_solutions(data, method):
         assert torch.equal(result.states[[0, -1]], torch.stack([start, puzzle.goal]))
         children, _ = puzzle.expand(result.states[:-1])
         assert torch.equal(children[range(len(children)), result.actions], result.states[1:])
+
+
+@pytest.mark.parametrize("card", [40, 304], indirect=True)
+def test_the_main_jobs_on_the_smallest_and_the_largest_card(target, card, data, host_fallbacks):
+    """`par_dijkstra` stops at a hundredth of New York, because the whole takes the simulator many minutes."""
+    if target.device == "cuda":
+        pytest.skip("the simulator runs it on CPU tensors")
+    graph = read_graph(data / "USA-road-d.NY.gr.gz")
+    truth = dijkstra(to_scipy(graph), indices=0)
+    assert np.array_equal(sssp(graph, 0).distances, truth)
+    cutoff = np.quantile(truth, 0.01)
+    paths = par_dijkstra(graph, 0, cutoff=cutoff)
+    assert np.array_equal(paths.distances[paths.reached], truth[truth <= cutoff])
+
+    puzzle = Puzzle()
+    start, length = read_korf(data / "korf100.txt")[12]
+    assert best_first_search(start, puzzle.expand, puzzle.is_goal, puzzle.manhattan).cost == length
+
+    costs = torch.where(read_map(str(data / "Berlin_0_256.map"))[0].free, 1.0, torch.inf)
+    seeds = torch.rand(costs.shape) < 2e-4
+    assert torch.equal(grid_distances(costs, seeds), grid_distances(costs, seeds, backend="cpu"))
+    assert not host_fallbacks
