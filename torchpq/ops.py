@@ -6,15 +6,17 @@ Inputs have one dimension, and results carry no gradient. `validate=False` skips
 
 import torch
 
+from torchpq_kernels.tensors import WORDS
+
 from ._core.backend import check_size, choose_backend, kernels, launching_on
 from ._core.compiling import call_checking, register, register_checking
-from ._core.inputs import as_count, as_flag, as_vector, check_dtype, check_lengths, check_not_nan
+from ._core.inputs import as_count, as_flag, as_vector, check_lengths
+from ._core.priorities import check_dtype, check_not_nan
 from ._core.streams import refuse_to_validate, refuse_to_wait
 
 __all__ = ["compact_duplicates", "merge", "select_kth"]
 
 _Pair = tuple[torch.Tensor, torch.Tensor]
-_WORDS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 def merge(
@@ -39,7 +41,7 @@ def merge(
     for name, a, b in ("keys", a_keys, b_keys), ("values", a_values, b_values):
         if a.dtype != b.dtype:
             raise TypeError(f"a_{name} and b_{name} must have one dtype, not {a.dtype} and {b.dtype}")
-    if a_values.element_size() not in _WORDS:
+    if a_values.element_size() not in WORDS:
         raise TypeError(f"values must take at most 8 bytes each, which {a_values.dtype} does not")
     return call_checking("merge", a_keys, a_values, b_keys, b_values, backend, validate=as_flag(validate, "validate"))
 
@@ -95,7 +97,7 @@ def _merge(
     if validate:
         _check_sorted(a_keys, "a_keys")
         _check_sorted(b_keys, "b_keys")
-    a_words, b_words = (values.view(_WORDS[values.itemsize]).contiguous() for values in (a_values, b_values))
+    a_words, b_words = (values.view(WORDS[values.itemsize]).contiguous() for values in (a_values, b_values))
     with launching_on(a_keys.device):
         keys, words = module.merge(a_keys.contiguous(), a_words, b_keys.contiguous(), b_words)
     return keys, words.view(a_values.dtype)

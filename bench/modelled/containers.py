@@ -13,7 +13,6 @@ from torchpq.heap.cpu_index_heap import CpuIndexHeap
 from torchpq.heap.index_heap import IndexHeap
 from torchpq.search.loop import Settings, _new_open_lists
 from torchpq_kernels.search_layout import Entries, Segments
-from torchpq_kernels.tensors import Bound
 
 from ..search import START
 from .harness import modelled, report, report_host_time
@@ -59,8 +58,7 @@ def steady_heap(batch: int, n_steps: int) -> None:
         heap = new_heap(num_keys=len(keys) if capturable else None)
         with modelled() as counts:
             heap.update(*first)
-            if capturable:
-                heap.extract_padded(0)  # it refills its upper levels only now
+            heap.extract_padded(0)  # it refills its upper levels only now
         report(f"one update of 1M entries, batch {batch:,}{kind}", counts, heap.peek(99)[0], least)
         with modelled() as counts:
             popped = run_steadily(heap, *later)
@@ -91,9 +89,7 @@ def _record_search() -> list[tuple[Entries, Entries]]:
             pushed.append(Entries(torch.as_tensor(keys), priorities))
             super().push(keys, priorities, segments)
 
-        def take(
-            self, k: int, segments: Segments | None = None, *, remove: bool, bound: Bound | None = None
-        ) -> Entries:
+        def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> Entries:
             keys, priorities = super().take(k, segments, remove=remove)
             taken.append(Entries(torch.as_tensor(keys), priorities))
             return taken[-1]
@@ -107,7 +103,6 @@ def _record_search() -> list[tuple[Entries, Entries]]:
 
 
 def _replay(heap: IndexHeap, pushed: Entries, taken: Entries) -> torch.Tensor:
-    heap.reserve(len(pushed.keys))
     heap.push(*pushed)
     return torch.as_tensor(heap.take(len(taken.keys), remove=True)[0])
 

@@ -19,6 +19,12 @@ BLIND_GROWTH_SIGNALS = 2**22
 # hide that behind other work, so its levels grow faster up to this width, and it has fewer of them.
 FAST_GROWTH_UP_TO = 2**14
 
+MIN_FILTERED = 129  # a shorter row of a push is sorted whole, which is cheaper than a launch that filters it
+# From this many queues for each multiprocessor, and up to this capacity, a warp inserts the few entries of each queue.
+MIN_QUEUES_FOR_WARPS = 4
+MAX_CAPACITY_FOR_WARPS = 1024
+SHIFTED_PER_WORKER = 2048  # the merge into a queue of a larger capacity is shared among programs
+
 # A near-far search moves to many programs when a round exceeds the first amount of work, and back to one program below
 # the second. Each switch costs a wait for the device, so the two are far apart.
 MAX_ONE_PROGRAM_WORK = 2**12

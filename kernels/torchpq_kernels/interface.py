@@ -5,7 +5,7 @@ from typing import Protocol
 import torch
 
 from .graph import Csr, Forest, GraphOrGrid, Grid, Query
-from .queue_layout import Indices, Rings
+from .queue_layout import Indices, Move, Offers, Push, Rings
 from .search_layout import Children, Entries, Nodes, Parents, Table
 from .tensors import MinMax
 
@@ -25,8 +25,8 @@ class Kernels(Protocol):
     def new_rings(self, n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
         """Empty queues, in the layout that is fastest on this backend."""
 
-    def push_rows(self, rings: Rings, priorities: torch.Tensor, mask: torch.Tensor | None, *, largest: bool) -> Indices:
-        """Pushes a row of `priorities` to each queue. Returns the payload index that each entry is to be stored at."""
+    def prepare_push(self, rings: Rings, offers: Offers, payload: list[Move], *, largest: bool) -> Push:
+        """Reads the priorities, and allocates all that the push needs. Nothing changes."""
 
     def pop_rows(
         self,
@@ -34,7 +34,6 @@ class Kernels(Protocol):
         k: int,
         mask: torch.Tensor | None,
         bounds: torch.Tensor | None,
-        dtype: torch.dtype,
         *,
         remove: bool,
         largest: bool,
@@ -44,8 +43,8 @@ class Kernels(Protocol):
         A queue that `mask[B]` leaves out counts as empty.
         """
 
-    def prune_rows(self, rings: Rings, bounds: torch.Tensor, *, largest: bool) -> None:
-        """Removes the entries that are worse than `bounds[B]`, or than `bounds[1]` in all queues."""
+    def prune_rows(self, rings: Rings, mask: torch.Tensor | None, bounds: torch.Tensor, *, largest: bool) -> None:
+        """Removes the entries that `pop_rows` would not return, whatever its `k`."""
 
     def build_csr(self, tails: torch.Tensor, n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
         """Sorts edges stably by their tail. Returns the CSR offsets, and the original index of each sorted edge."""

@@ -10,9 +10,11 @@ import torch
 
 IN_NUMPY = {
     getattr(torch, name): np.dtype(name)
-    for name in ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
+    for name in ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64", "complex128")
 }
 NO_BOUND = {dtype: np.empty(0, in_numpy) for dtype, in_numpy in IN_NUMPY.items()}  # as the Numba kernels take it
+
+WORDS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}  # for each size in bytes
 
 _N_SAMPLES = 2**16
 
@@ -45,9 +47,14 @@ class Bound(NamedTuple):
 def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> torch.Tensor:
     """`like.new_empty`. On the CPU it uses NumPy, whose call is cheaper and whose huge pages save page faults."""
     dtype = dtype or like.dtype
-    if like.is_cpu and dtype in IN_NUMPY and all(shape):
+    if not torch.compiler.is_compiling() and like.is_cpu and dtype in IN_NUMPY and all(shape):
         return torch.from_numpy(np.empty(shape, IN_NUMPY[dtype]))
     return like.new_empty(shape, dtype=dtype)
+
+
+def as_words(tensor: torch.Tensor) -> torch.Tensor:
+    """A view of the same bytes in a dtype that NumPy has, and that every operator of PyTorch can move."""
+    return tensor if tensor.dtype in IN_NUMPY else tensor.view(WORDS[tensor.itemsize])
 
 
 def sparse_zeros(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:

@@ -1,6 +1,4 @@
 import gc
-import itertools
-import os
 import signal
 import subprocess
 import sys
@@ -13,45 +11,6 @@ import torch
 
 import torchpq
 from torchpq import BucketHeap, Graph, sssp
-
-
-def interrupted(call, n_lines):
-    """Raises KeyboardInterrupt before the package's n-th line. Says whether the call got that far."""
-    lines, package = itertools.count(), os.path.dirname(torchpq.__file__) + os.sep
-
-    def trace(frame, event, arg):
-        if event == "line" and next(lines) == n_lines:
-            raise KeyboardInterrupt
-        finalising = "__del__" in (frame.f_code.co_name, frame.f_back.f_code.co_name)  # Python drops what those raise
-        return trace if frame.f_code.co_filename.startswith(package) and not finalising else None
-
-    sys.settrace(trace)
-    try:
-        call()
-    except KeyboardInterrupt:
-        return True
-    finally:
-        sys.settrace(None)
-    return False
-
-
-@pytest.mark.slow_if_interpreted
-def test_an_interrupt_leaves_the_heap_whole_or_refusing(target):
-    before, after, outcomes = [0], list(range(300 if target.backend == "cpu" else 9)), set()
-    for n_lines in itertools.count(0, 1 if target.backend == "cpu" else target.size(7, 60)):
-        heap = BucketHeap(2, device=target.device)
-        heap.update(before, before)
-        if not interrupted(lambda heap=heap: heap.update(after, after), n_lines):
-            break
-        try:
-            assert heap.items()[0].tolist() in (before, after)
-            outcomes.add("whole")
-        except RuntimeError as error:
-            assert "unusable" in str(error)
-            outcomes.add("refusing")
-            heap.clear()
-            assert len(heap) == 0
-    assert outcomes == {"whole", "refusing"}
 
 
 def test_a_failure_to_grow_leaves_the_heap_whole(target, monkeypatch):

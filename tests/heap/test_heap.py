@@ -307,3 +307,20 @@ def test_bad_input_changes_nothing(call, cause):
     with pytest.raises((ValueError, TypeError, OverflowError), match=cause):
         call(heap)
     assert pairs(heap.items()) == [(5, 1)]
+
+
+def test_a_repeated_key_is_assigned_its_last_priority(target):
+    heap = BucketHeap(device=target.device)
+    heap.assign([1, 2, 1, 2, 1], [1.0, 9.0, 7.0, 3.0, 5.0])
+    assert pairs(heap.items()) == [(3, 2), (5, 1)]
+
+
+def test_an_entry_that_equals_the_bound_leaves(target):
+    heap = BucketHeap(device=target.device)
+    heap.update([1, 2, 3], [1.0, 2.0, 3.0])
+    assert pairs(heap.extract_min(3, bound=2)) == [(1, 1), (2, 2)]
+
+
+def test_a_uint64_key_beyond_int64_is_refused():
+    with pytest.raises(OverflowError, match="does not fit in int64"):
+        BucketHeap().update(torch.tensor([2**63], dtype=torch.uint64), 1.0)

@@ -22,7 +22,7 @@ from torchpq_kernels.gpu.heap.capturable import PackedLevels, new_buffers
 from torchpq_kernels.gpu.heap.level import BucketLimits, new_level
 from torchpq_kernels.gpu.shortest_paths import dense_dijkstra, par_dijkstra
 from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
-from torchpq_kernels.queue_layout import new_rings
+from torchpq_kernels.queue_layout import Move, Offers, new_rings
 from torchpq_kernels.search_layout import Children, Entries, Nodes, Parents, Table
 from torchpq_kernels.tensors import Bound
 
@@ -38,6 +38,21 @@ target = GPUTarget("cuda", int(args.arch), 32) if args.backend == "cuda" else GP
 compiled = {}
 # So that the largest size takes these ways too.
 gpu_policy.MIN_TORCH_SORT_UPDATE = gpu_policy.MIN_TORCH_SORT_EXTRACT = 2**17
+gpu_policy.MIN_FILTERED = gpu_policy.MIN_QUEUES_FOR_WARPS = 0  # and so that the smallest takes these
+
+
+def launch_on_queues(n, values):
+    rings = new_rings(2, n, values.dtype, values.device)
+    flags = values[:2].bool()
+    rows = values.repeat(2, 2)
+    payload = [Move(torch.ones(9, 3).long(), torch.ones(1, 1, 3).long())]
+    forms = [rows, rows.T.contiguous().T, *([rows.half(), rows.bfloat16()] if values.dtype == torch.float32 else [])]
+    for priorities in forms:
+        gpu.prepare_push(rings, Offers(priorities, None, None), payload, largest=n == 1).apply()
+    gpu.prepare_push(rings, Offers(rows, rows.bool(), None), [], largest=n == 1).apply()
+    gpu.prepare_push(rings, Offers(values[None], None, values.long()), [], largest=n == 1).apply()
+    gpu.prune_rows(rings, None if n == 1 else flags, values[:1], largest=n == 1)
+    gpu.pop_rows(rings, n, None if n == 1 else flags, None if n == 1 else values[:1], remove=True, largest=n == 1)
 
 
 def launch(n, dtype):
@@ -52,18 +67,7 @@ def launch(n, dtype):
     level.extract(n, None if n == 1 else Bound(values[:1], values[:1].bool()), remove=True)
     level.append(2**40 * (n - 1), values)
     level.look_up(longs, values, values.bool(), is_last=True)
-    rings = new_rings(1, n, dtype, values.device)
-    gpu.push_rows(rings, values[None], None, largest=n == 1)
-    gpu.prune_rows(rings, values[:1], largest=n == 1)
-    gpu.pop_rows(
-        rings,
-        n,
-        None if n == 1 else values[:1].bool(),
-        None if n == 1 else values[:1],
-        dtype,
-        remove=True,
-        largest=n == 1,
-    )
+    launch_on_queues(n, values)
     level.resolve(level, n, n)
     buckets = [BucketLimits(n, n, n, n)]
     stack = PackedLevels(new_buffers(buckets, n, dtype, values.device), buckets, n, dtype, largest=n == 1)

@@ -53,7 +53,7 @@ dry_driver.install(GPUTarget("hip", "gfx942", 64), lambda kernel: print(has_shor
 small = new_rings(1, 4, torch.float32, torch.device("cpu"))
 large = small._replace(codes=torch.empty(1, 2**29, dtype=torch.int32))  # never touched, so it takes no memory
 for rings in small, small, large, large, small:
-    gpu.pop_rows(rings, 1, None, None, torch.float32, remove=True, largest=False)
+    gpu.pop_rows(rings, 1, None, None, remove=True, largest=False)
 """
 
 

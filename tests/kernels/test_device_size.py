@@ -60,7 +60,7 @@ def run_containers(run, card):
     run(use_heap, keys, priorities, num_keys=n, capturable=True)
     run(use_queue, priorities)
     run(use_queues, priorities[: 33 * count_resident(card)])
-    return dict.fromkeys(["update", "append", "extract", "resolve", "open", "push"], count_resident(card))
+    return dict.fromkeys(["update", "append", "extract", "resolve", "open", "insert"], count_resident(card))
 
 
 def find_extremes(values, backend="triton"):

@@ -104,23 +104,23 @@ def list_calls():
     heap = BucketHeap(num_keys=5, capturable=True)
     heap.update([0, 2], [1.0, 2.0])
     of_heap = heap._store.buffers, None, "cpu", 8, torch.float32, 5, False
-    of_queues = list(new_rings(3, 4, torch.float32, keys.device)), None, "cpu", torch.float32, False
+    of_queues = [*new_rings(3, 4, torch.float32, keys.device), torch.zeros(13, 2)], None, "cpu", torch.float32, False
     return {
         "merge": (keys, values, keys, values, None),
         "compact_duplicates": (keys, values, None),
         "select_kth": (values, 2, None),
         "order_stream": (values,),
         "saved_copy": (values,),
-        "heap_write": (*of_heap, keys, values, None, False),
+        "heap_write": (*of_heap, keys, values, None, False, False),
         "heap_delete": (*of_heap, keys, None),
-        "gather_rows": (values, keys[:2]),
         "heap_extract": (*of_heap, 3, values[0]),
         "heap_get": (*of_heap, keys),
         "heap_clear": of_heap,
-        "push_rows": (*of_queues, values[:, None], None),
-        "pop_rows": (*of_queues, 2, keys > 1, values, True),
+        "push_rows": (*of_queues, values[:, None], None, None, [torch.ones(1, 1, 2)], False),
+        "pop_rows": (*of_queues, 2, keys > 1, values, True, [torch.zeros(3, 2, 2)]),
         "prune_rows": (*of_queues, values),
-        "count_rows": (*of_queues, 1),
+        "count_rows": (*of_queues, False),
+        "threshold_rows": of_queues,
         "clear_rows": (*of_queues, keys > 1),
     }
 

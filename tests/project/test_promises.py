@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+import re
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,8 @@ RESPELLED = {
         "sssp --undirected is gone or has changed",
     ]
 }
+# A container's dtype now has the default None, which is float32 too.
+RESPELLED_DTYPE = re.compile(r".*(Heap|Queue)\.__init__: dtype had the default torch.float32, and has None")
 # Exported only for the package's own use, and documented nowhere.
 HELPERS = ("torchpq.heap.new_engine", "torchpq.graph.Weights", "torchpq.graph.as_graph", "torchpq.graph.device_of")
 
@@ -83,11 +86,15 @@ def broken_promises(then, now):
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_all_that_a_release_offered_is_offered_still(release, today):
-    assert list(broken_promises(recorded(release), today)) == RESPELLED.get(release, [])
+    changes = [change for change in broken_promises(recorded(release), today) if not RESPELLED_DTYPE.fullmatch(change)]
+    assert changes == RESPELLED.get(release, [])
 
 
 def test_the_respelled_defaults_mean_what_they_meant(tmp_path, capsys):
     assert torchpq.Graph([[0], [1]]).directed is True
+    sharded = torchpq.distributed.ShardedBucketHeap().shard
+    for container in torchpq.BucketHeap(), torchpq.PriorityQueue(), torchpq.BatchedQueue(1, 1), sharded:
+        assert container.dtype == torch.float32
     (tmp_path / "graph").write_text("1 2")
     for flags, distance in ([], "inf"), (["--undirected"], "1"):
         assert main(["sssp", str(tmp_path / "graph"), "--source=2", "--target=1", *flags]) == 0

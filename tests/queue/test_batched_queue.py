@@ -331,6 +331,7 @@ def test_the_truth_of_queues_is_that_of_any_module_and_sizes_ends_a_loop():
 def test_every_short_history_of_ties_across_the_side_ring(capacity, monkeypatch):
     """A large first push overflows into the main ring, and the later ones go to the side ring."""
     monkeypatch.setattr(cpu_policy, "MIN_CAPACITY_FOR_SIDE_RING", 1)
+    monkeypatch.setattr(cpu_policy, "SIDE_RING_FACTOR", 1)
     histories = torch.cartesian_prod(*[torch.arange(3.0)] * 6)
     checked = Checked(BatchedQueue(len(histories), capacity))
     checked.push(torch.cat([histories[:, :2], torch.full((len(histories), 20), 2.0)], 1))

@@ -215,3 +215,11 @@ def test_beam_search(target):
 def test_bad_options(options, cause):
     with pytest.raises(ValueError, match=cause):
         best_first_search_many([1, 2], double_or_add, lambda n: n == 9, **options)
+
+
+def test_of_several_goals_the_cheapest_is_returned():
+    def expand(states):
+        return torch.stack([states + 1, states + 2], 1), torch.tensor([5.0, 1.0]).expand(len(states), 2)
+
+    result = best_first_search(torch.tensor(0), expand, lambda states: states > 0)
+    assert (result.cost, result.states.tolist()) == (1, [0, 2])

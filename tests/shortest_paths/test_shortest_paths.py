@@ -310,3 +310,20 @@ def test_par_dijkstra_stops_at_its_targets(target, batch, monkeypatch):
     paths = par_dijkstra(graph, 0, batch=batch, targets=[40], predecessors=True)
     assert paths.path(40).tolist() == list(range(41))
     assert heap.size() > n_nodes // 3 if target.backend == "cpu" else n_rounds[-1] < 100
+
+
+def test_a_fractional_cutoff_on_integer_weights():
+    assert sssp([[0, 1], [1, 2]], 0, edge_weight=[2, 1], cutoff=2.5).reached.tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("weight", [2**31 - 1, 2**31, 2**32])
+def test_integer_weights_around_the_limit_of_int32(weight):
+    assert sssp([[0, 1], [1, 2]], 0, edge_weight=[weight, 1]).distances.tolist() == [0, weight, weight + 1]
+    beyond = sssp([[0, 0], [1, 2]], 0, edge_weight=[weight, 1], cutoff=weight - 1)
+    assert beyond.reached.tolist() == [True, False, True]
+
+
+def test_a_distance_that_would_look_unreached_is_an_overflow():
+    assert sssp([[0], [1]], 0, edge_weight=[2**31 - 2], dtype=torch.int32).reached.all()
+    with pytest.raises(OverflowError, match="int32"):
+        sssp([[0], [1]], 0, edge_weight=[2**31 - 1], dtype=torch.int32)

@@ -11,6 +11,7 @@ import torch
 from torchpq_kernels.interface import Kernels
 
 BACKENDS = ("cpu", "triton")
+CPU = torch.device("cpu")
 NO_CONTEXT = contextlib.nullcontext()
 MAX_ITEMS = 2**30  # kernels index with int32, and add two offsets at times
 
@@ -100,7 +101,7 @@ def resolve_device(device: torch.device | str | int | None) -> torch.device:
         if not torch.cuda.is_available():
             raise RuntimeError(f"the device '{device}' was asked for, but PyTorch finds no GPU")
         return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
-    return torch.device("cpu") if device.type == "cpu" else device
+    return CPU if device.type == "cpu" else device
 
 
 def check_size(n: int, what: str, advice: str = "") -> None:

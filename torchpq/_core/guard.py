@@ -2,7 +2,7 @@
 
 import contextlib
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 
@@ -11,7 +11,7 @@ from .compiling import register
 from .streams import CallingStream, StreamOrder, is_capturing, refuse_capture
 
 _UNUSABLE = (
-    "the heap is unusable: an earlier call was interrupted, or failed, while changing it. "
+    "the heap or queue is unusable: an earlier call was cut short while changing it, and could not be completed. "
     "Call clear() or load_state_dict() to use it again"
 )
 # Compiled code can pass only tensors to an operator, so a stream order is looked up by the address of a handle tensor.
@@ -62,6 +62,9 @@ class Guard:
         """Checks that an eager call may proceed, and returns its context."""
         if self.mutation.n_unfinished:
             raise RuntimeError(_UNUSABLE)
+        return self._enter_device()
+
+    def _enter_device(self) -> contextlib.AbstractContextManager[None]:
         if self._is_cuda:
             if torch.cuda.current_device() != self.device.index:
                 return self._enter_from_other_device()
@@ -73,8 +76,18 @@ class Guard:
 
     @contextlib.contextmanager
     def _enter_from_other_device(self) -> Iterator[None]:
-        with launching_on(self.device), self.enter():
+        with launching_on(self.device), self._enter_device():
             yield
+
+    def complete(self, change: Callable[[], object], finish: Callable[[], object]) -> None:
+        """Makes a change of several steps. If it is cut short, `finish` takes the remaining steps, if there are any."""
+        try:
+            change()
+        except BaseException:
+            if not is_capturing(self.device):  # there, nothing has run
+                with self.mutation:
+                    finish()
+            raise
 
     def enter_traced(self) -> torch.Tensor | None:
         """Replaces `enter` in compiled code. It orders the streams, and returns an empty tensor as a token.
@@ -85,8 +98,11 @@ class Guard:
             raise RuntimeError(_UNUSABLE)
         return None if self._handle is None else torch.ops.torchpq.order_stream(self._handle)
 
-    def reset(self) -> None:
-        """Forgets an interrupted call. The caller must then overwrite all of the contents."""
+    @contextlib.contextmanager
+    def overwriting(self) -> Iterator[None]:
+        """Replaces `enter` for a call that overwrites all of the contents, which makes them usable again."""
+        with self._enter_device():
+            yield
         self.mutation.n_unfinished = 0
 
     def protect(self, buffer: object) -> None:

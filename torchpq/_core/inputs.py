@@ -1,25 +1,18 @@
 """Converts what callers pass into checked, contiguous, detached tensors. Inputs are never written to."""
 
-import math
 import operator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 
-from .backend import MAX_ITEMS, check_size
+from .backend import CPU, MAX_ITEMS, check_size
 from .compiling import is_tracing
 from .functorch import under_transforms
 from .masks import refuse_mask, split_mask, unmask
 from .reporting import warn
 from .streams import refuse_to_validate, refuse_to_wait
 
-PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
-_ROUNDED_BY = {torch.float32: (torch.float64, torch.int32, torch.int64), torch.float64: (torch.int64,)}
-# A number of a smaller magnitude needs no check for overflow or rounding when it is converted to the dtype.
-EXACT_BELOW = {torch.float32: 2**23, torch.float64: 2**53, torch.int32: 2**31, torch.int64: 2**63}
-_CPU = torch.device("cpu")
-_FEW_VALUES = 32  # up to this many, Python sums a list faster than NumPy scans an array
 TensorLike: TypeAlias = Any  # what a caller may pass for a tensor: a tensor, an array, a sequence or a number
 
 
@@ -29,11 +22,6 @@ class Batch(NamedTuple):
     keys: torch.Tensor
     priorities: torch.Tensor
     mask: torch.Tensor | None
-
-
-def check_dtype(dtype: torch.dtype, name: str) -> None:
-    if dtype not in PRIORITY_DTYPES:
-        raise TypeError(f"{name} must be float32, float64, int32 or int64, not {dtype}")
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:
@@ -62,27 +50,14 @@ def as_limit(k: Any) -> int:
     return MAX_ITEMS if k is None else as_count(k, "k")
 
 
-def is_plain(value: TensorLike, n_dims: int, device: torch.device) -> bool:
-    """Whether this is the usual argument: a tensor that kernels can take as it is."""
+def is_plain(value: TensorLike, device: torch.device | None) -> bool:
+    """Whether this is the usual argument: a tensor that kernels can take as it is, at its own strides."""
     return (
         type(value) is torch.Tensor
-        and value.ndim == n_dims
-        and value.device == device
-        and value.is_contiguous()
-        and not value.requires_grad
-    )
-
-
-def is_addressable(value: TensorLike, dtype: torch.dtype) -> bool:
-    """Whether this is a tensor of this dtype whose values a CPU kernel can read at its `data_ptr()`."""
-    return (
-        type(value) is torch.Tensor
-        and value.dtype is dtype
-        and value.is_cpu
+        and (value.is_cpu if device is CPU else value.device == device)
         and value.layout is torch.strided
-        and value.is_contiguous()
-        and not value.is_neg()
-        and value.data_ptr() != 0
+        and not value.requires_grad
+        and (torch.compiler.is_dynamo_compiling() or not (value.is_neg() or value.is_conj() or value.is_nested))
     )
 
 
@@ -102,7 +77,7 @@ def _holds_python_numbers(value: TensorLike) -> bool:
 
 def _as_traced(value: TensorLike, device: torch.device | None) -> torch.Tensor:
     """What `as_tensor` gives, in a form that `torch.compile` can trace without specialising on Python numbers."""
-    device = device or _CPU
+    device = device or CPU
     if isinstance(value, bool):
         return torch.full((), value, dtype=torch.bool, device=device)
     if isinstance(value, int):
@@ -123,14 +98,52 @@ def without_subclass(value: TensorLike) -> TensorLike:
     return value if is_wrapper else value.as_subclass(torch.Tensor)
 
 
-def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
+def _as_array(value: TensorLike, name: str) -> np.ndarray:
+    """The values as an array that `torch.from_numpy` takes."""
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        advice = ": pad its rows to one length" if "inhomogeneous" in str(error) else f": {error}"
+        raise ValueError(f"{name} is not a regular array of numbers{advice}") from None
+    if array.size == 0 and not isinstance(value, np.ndarray):
+        array = array.astype(np.int64)
+    if array.dtype.kind in "mM":
+        raise TypeError(
+            f'{name} must be numbers, not {array.dtype}: convert them with .astype("int64"), '
+            "and give a heap or a queue of such priorities dtype=torch.int64"
+        )
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be real numbers, and fit in 64 bits; got {array.dtype} values")
+    has_odd_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)  # on axes of length 1
+    if has_odd_strides or not (array.flags.carray and array.dtype.isnative):  # contiguous, aligned and writable
+        array = np.array(array, array.dtype.newbyteorder("="), order="C")
+    return array
+
+
+def _as_real(array: np.ndarray, name: str) -> np.ndarray:
+    """The same values in a dtype that PyTorch can compute with."""
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real numbers, and fit in 64 bits; got {array.dtype} values")
+    if array.dtype.kind != "u" or array.dtype.itemsize == 1:
+        return array
+    if array.size and array.max() > np.iinfo(np.int64).max:
+        raise OverflowError(f"{name} holds {array.max()}, which does not fit in int64")
+    return array.astype(np.int64)
+
+
+def as_tensor(
+    value: TensorLike, name: str, device: torch.device | None = None, *, keep_dtype: bool = False
+) -> torch.Tensor:
     """Converts to a tensor on `device`. A tensor must be there already, unless it is a CPU scalar.
 
-    A masked array is refused, so a caller that gives masks a meaning must apply them first.
+    A masked array is refused, so a caller that gives masks a meaning must apply them first. Unless `keep_dtype`, an
+    array of wide unsigned integers becomes int64, and a complex one is refused.
     """
     if type(value) is not torch.Tensor:
         value = without_subclass(refuse_mask(value, name))
     if isinstance(value, torch.Tensor):
+        if not torch.compiler.is_dynamo_compiling() and (value.is_neg() or value.is_conj()):
+            value = value.resolve_conj().resolve_neg()
         if device is None or value.device == device:
             return value
         if value.dim() or not value.is_cpu:
@@ -138,32 +151,53 @@ def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) 
         return _as_traced(value, device) if is_tracing() else _from_host(value, name, device)
     if is_tracing():
         return _as_traced(value, device)
-    try:
-        array = np.asarray(value)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise ValueError(f"{name} is not a regular array of numbers: {error}") from None
-    if array.size == 0 and not isinstance(value, np.ndarray):
-        array = array.astype(np.int64)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be real numbers, and fit in 64 bits; got {array.dtype} values")
-    if array.dtype.kind == "u" and array.dtype.itemsize > 1:
-        if array.size and array.max() > np.iinfo(np.int64).max:
-            raise OverflowError(f"{name} holds {array.max()}, which does not fit in int64")
-        array = array.astype(np.int64)
-    if not (array.flags.carray and array.dtype.isnative):  # contiguous, aligned and writable
-        array = np.array(array, array.dtype.newbyteorder("="), order="C")
-    tensor = torch.from_numpy(array)
-    return tensor if device is None or device == _CPU else _from_host(tensor, name, device)
+    array = _as_array(value, name)
+    tensor = torch.from_numpy(array if keep_dtype else _as_real(array, name))
+    return tensor if device is None or device == CPU else _from_host(tensor, name, device)
 
 
-def as_vector(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
-    tensor = value if device is None and type(value) is torch.Tensor else as_tensor(value, name, device)
-    if tensor.dim() != 1:
-        if tensor.dim():
+def as_dense(
+    value: TensorLike, name: str, device: torch.device | None = None, *, keep_dtype: bool = False
+) -> torch.Tensor:
+    """`as_tensor`, detached. A tensor whose values do not lie at strides in its storage is refused."""
+    if is_plain(value, device):
+        return value
+    tensor = as_tensor(value, name, device, keep_dtype=keep_dtype)
+    if tensor.layout is not torch.strided or tensor.is_nested or tensor.is_quantized:
+        advice = "to_padded_tensor(0)" if tensor.is_nested else "dequantize()" if tensor.is_quantized else "to_dense()"
+        raise TypeError(f"{name} must be a dense tensor: convert it with .{advice}")
+    return tensor.detach() if tensor.requires_grad else tensor
+
+
+def _stack_tensors(value: TensorLike) -> TensorLike:
+    """Joins a list of tensors that NumPy cannot read, such as those of bfloat16. Any other value stays as it is."""
+    if not isinstance(value, (list, tuple)) or not value or not isinstance(value[0], (list, tuple, torch.Tensor)):
+        return value
+    items = [_stack_tensors(item) for item in value]
+    are_alike = all(isinstance(item, torch.Tensor) and item.shape == items[0].shape for item in items)
+    return torch.stack(items) if are_alike else value
+
+
+def as_priorities(value: TensorLike, device: torch.device) -> tuple[torch.Tensor, TensorLike]:
+    """The priorities in their own shape and dtype; and which are masked, as `split_mask` gives that."""
+    if is_plain(value, device):
+        return value, None
+    value, absent = split_mask(value)
+    return as_dense(_stack_tensors(value), "priorities", device), absent
+
+
+def to_vector(tensor: torch.Tensor, name: str) -> torch.Tensor:
+    """A dense tensor as a vector with a stride of 1."""
+    if tensor.ndim != 1:
+        if tensor.ndim:
             raise ValueError(f"{name} must be a scalar or have one dimension, not the shape {list(tensor.shape)}")
         tensor = tensor.reshape(1)
     check_size(tensor.numel(), name)
-    return (tensor.detach() if tensor.requires_grad else tensor).contiguous()
+    return tensor if tensor.stride() == (1,) else tensor.clone(memory_format=torch.contiguous_format)
+
+
+def as_vector(value: TensorLike, name: str, device: torch.device | None = None) -> torch.Tensor:
+    return to_vector(as_dense(value, name, device), name)
 
 
 def to_int64(tensor: torch.Tensor, name: str) -> torch.Tensor:
@@ -183,66 +217,33 @@ def as_keys(value: TensorLike, device: torch.device) -> torch.Tensor:
     return to_int64(as_vector(value, "keys", device), "keys")
 
 
-def check_key_range(keys: torch.Tensor, mask: torch.Tensor | None, num_keys: int) -> None:
-    """Checks that the keys are in `range(num_keys)`, except where `mask` is false."""
-    if keys.is_cpu and mask is None and (not len(keys) or keys.numpy().view(np.uint64).max() < num_keys):
+def check_range(values: torch.Tensor, name: str, mask: torch.Tensor | None, **limit: int) -> None:
+    """Checks that int64 values are from 0 to below the named `limit`, except where `mask` is false."""
+    ((limit_name, n),) = limit.items()
+    if values.is_cpu and mask is None and (not len(values) or values.numpy().view(np.uint64).max() < n):
         return
-    refuse_to_validate(keys)
-    outside = (keys < 0) | (keys >= num_keys)
+    refuse_to_validate(values)
+    outside = (values < 0) | (values >= n)
     if len(strays := (outside if mask is None else outside & mask).nonzero()):
         at = int(strays[0])
-        raise ValueError(f"keys[{at}] is {int(keys[at])}, which is out of range for num_keys={num_keys}")
+        raise ValueError(f"{name}[{at}] is {int(values[at])}, which is out of range for {limit_name}={n}")
+
+
+def as_flags(value: TensorLike, device: torch.device) -> torch.Tensor:
+    """A mask of any shape."""
+    mask = as_dense(unmask(value, 0, "mask"), "mask", device)
+    if mask.dtype != torch.bool and mask.numel():
+        raise TypeError(f"mask must be boolean, not {mask.dtype}")
+    return mask.bool()
 
 
 def as_mask(value: TensorLike, device: torch.device, **length: int) -> torch.Tensor | None:
     """`length` names the argument that the mask must be as long as."""
     if value is None:
         return None
-    mask = as_vector(unmask(value, 0, "mask"), "mask", device)
-    if mask.dtype != torch.bool and len(mask):
-        raise TypeError(f"mask must be boolean, not {mask.dtype}")
+    mask = to_vector(as_flags(value, device), "mask")
     check_lengths(**length, mask=len(mask))
-    return mask.bool()
-
-
-def _warn_of_rounding(given: torch.Tensor, converted: torch.Tensor, mask: torch.Tensor | None) -> None:
-    if (
-        given.is_cpu
-        and given.numel() <= _FEW_VALUES
-        and all(abs(value) < EXACT_BELOW[converted.dtype] for value in given.flatten().tolist())
-    ):
-        return
-    refuse_to_validate(given)
-    back = converted.to(given.dtype)
-    moved = (back - given).abs() >= 0.5 if given.is_floating_point() else back != given
-    if (moved := moved if mask is None else moved & mask).any():
-        before = given[moved][0].item()
-        after = converted[moved][0].item()
-        wider = "torch.float64" if given.is_floating_point() else "torch.int64"
-        warn(
-            f"the priority {before} becomes {after} in {converted.dtype}, so the order may be wrong: use dtype={wider}"
-        )
-
-
-def to_priorities(given: torch.Tensor, dtype: torch.dtype, mask: torch.Tensor | None, validate: bool) -> torch.Tensor:
-    """Converts to `dtype`. With `validate`, it checks for NaN, overflow and rounding, except where `mask` is false."""
-    priorities = given
-    if given.dtype != dtype:
-        if given.is_complex() or (given.is_floating_point() and not dtype.is_floating_point and given.numel()):
-            raise TypeError(f"priorities are {given.dtype}, which {dtype} cannot hold")
-        if given.dtype == torch.uint64:
-            given = to_int64(given, "priorities")
-        priorities = given.to(dtype)
-        if validate and dtype == torch.int32:
-            refuse_to_validate(given)
-            lost = priorities.long() != given.long()
-            if (lost if mask is None else lost & mask).any():
-                raise OverflowError("priorities hold a value that does not fit in int32")
-        if validate and dtype.is_floating_point and given.dtype in _ROUNDED_BY[dtype]:
-            _warn_of_rounding(given, priorities, mask)
-    if validate and dtype.is_floating_point:
-        check_not_nan(priorities if mask is None else priorities.where(mask, 0), "priorities")
-    return priorities
+    return mask
 
 
 def exclude_absent(mask: torch.Tensor | None, absent: TensorLike, like: torch.Tensor) -> torch.Tensor | None:
@@ -256,6 +257,8 @@ def exclude_absent(mask: torch.Tensor | None, absent: TensorLike, like: torch.Te
 def as_masked_keys(
     keys: TensorLike, mask: TensorLike, device: torch.device
 ) -> tuple[torch.Tensor, torch.Tensor | None]:
+    if mask is None and type(keys) is torch.Tensor:
+        return as_keys(keys, device), None
     keys, absent = split_mask(keys)
     keys = as_keys(keys, device)
     return keys, exclude_absent(as_mask(mask, device, keys=keys.shape[0]), absent, keys)
@@ -264,28 +267,12 @@ def as_masked_keys(
 def as_batch(keys: TensorLike, priorities: TensorLike, mask: TensorLike, device: torch.device) -> Batch:
     """Checks the shapes without reading any data. A scalar priority is broadcast to all keys."""
     keys, mask = as_masked_keys(keys, mask, device)
-    priorities, absent = split_mask(priorities)
-    priorities = as_tensor(priorities, "priorities", device)
-    n = keys.shape[0]
-    priorities = as_vector(priorities if priorities.dim() else priorities.expand(n), "priorities")
-    if n != priorities.shape[0]:
+    priorities, absent = as_priorities(priorities, device)
+    n = keys.numel()
+    priorities = to_vector(priorities if priorities.ndim else priorities.expand(n), "priorities")
+    if n != priorities.numel():
         check_lengths(keys=n, priorities=len(priorities))
     return Batch(keys, priorities, exclude_absent(mask, absent, keys))
-
-
-def _has_nan(values: torch.Tensor) -> bool:
-    if not values.is_cpu:
-        refuse_to_validate(values)
-        return math.isnan(values.min())
-    if values.ndim == 1 and values.numel() <= _FEW_VALUES and not math.isnan(sum(values.tolist())):
-        return False
-    array = values.numpy()
-    return math.isnan(array.item(array.argmin()))  # NaN counts as the minimum
-
-
-def check_not_nan(values: torch.Tensor, name: str) -> None:
-    if values.is_floating_point() and values.numel() and _has_nan(values):
-        raise ValueError(f"{name}{values.isnan().nonzero()[0].tolist()} is NaN, which has no place in an order")
 
 
 def check_lengths(**lengths: int) -> None:

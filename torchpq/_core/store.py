@@ -7,18 +7,18 @@ An operator can take only tensors and scalars. So compiled code passes a store's
 import inspect
 import weakref
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import torch
-from torch.utils._pytree import tree_map_only
 
 from torchpq_kernels.tensors import Bound
 
-from .backend import launching_on
+from .backend import NO_CONTEXT, launching_on
 from .bounds import round_bound
 from .compiling import call_checking, register, register_checking, returns_nothing
 from .guard import Guard
+from .priorities import Converter
 from .recomputation import refuse_recomputation, saved_for_backward
 
 _stores: "weakref.WeakValueDictionary[tuple[object, ...], Store]" = weakref.WeakValueDictionary()
@@ -33,6 +33,8 @@ class Store:
 
     settings_type: ClassVar[type]  # a named tuple, whose annotations become a part of each operator's schema
     guard: Guard
+    converter: Converter
+    lock: AbstractContextManager[object] = NO_CONTEXT  # its container's
     settings: Any
     buffers: list[torch.Tensor]  # all mutable state of a traceable store; they are changed in place, never replaced
 
@@ -52,13 +54,14 @@ class Store:
 
 
 def _leading_parameters(buffers: list[torch.Tensor], token: torch.Tensor | None) -> None:
-    """Its signature begins that of every `StoreOperator`."""
+    """The leading arguments of every custom operator's schema."""
 
 
 class StoreOperator:
-    """Registers `function(store, ...)` as an operator, which returns tensors where the function returns arrays.
+    """Registers `function(store, ...)` as an operator. Eager code calls the same function directly.
 
-    `fake` takes the buffers and the settings for the store, and its annotation declares the result.
+    `fake` takes the buffers and the settings for the store, and its annotation declares the result. An operator that
+    mutates cannot return a list, so it may fill a parameter that is called `out`.
     """
 
     def __init__(
@@ -69,6 +72,7 @@ class StoreOperator:
         fake: Callable[..., Any] = returns_nothing,
         *,
         mutates: bool = True,
+        takes_strides: bool = False,
     ) -> None:
         self.function = function
         self._name = name
@@ -82,9 +86,11 @@ class StoreOperator:
                 refuse_recomputation()
             settings = store_type.settings_type(*rest[:n_settings])
             store = _stores.get(_store_key(buffers, settings)) or store_type.from_buffers(buffers, settings)
-            args = (arg.contiguous() if isinstance(arg, torch.Tensor) else arg for arg in rest[n_settings:])
-            with launching_on(buffers[0].device):
-                return tree_map_only(np.ndarray, torch.from_numpy, function(store, *args, **options))
+            args = rest[n_settings:]
+            if not takes_strides:
+                args = tuple(arg.contiguous() if isinstance(arg, torch.Tensor) else arg for arg in args)
+            with store.lock, launching_on(buffers[0].device):
+                return function(store, *args, **options)
 
         def run_fake(buffers: list[torch.Tensor], token: object, *rest: Any) -> Any:
             return fake(buffers, store_type.settings_type(*rest[:n_settings]), *rest[n_settings:])
@@ -95,8 +101,9 @@ class StoreOperator:
         vars(run)["__signature__"] = inspect.Signature(
             [*leading, *settings_parameters, *own], return_annotation=returns
         )
+        mutated = ("buffers",) * mutates + ("out",) * ("out" in signature.parameters)
         define = register_checking if self._validates else register
-        define(name, run, run_fake, mutates=("buffers",) if mutates else ())
+        define(name, run, run_fake, mutates=mutated)
 
     def trace(self, store: Store, *args: Any, **options: Any) -> Any:
         """Records a call of the operator in the graph that is being traced."""

@@ -54,6 +54,11 @@ def _side_stream(module: ModuleType, device: torch.device, level: int) -> torch.
     return module.Stream(device)
 
 
+def _switch_to(module: ModuleType, stream: torch.Stream) -> None:
+    if hasattr(module, "set_stream"):  # `torch.cpu` has none
+        module.set_stream(stream)
+
+
 class CallingStream:
     """Surrounds a call, so that the current stream is queried only once. On CUDA, each query takes microseconds.
 
@@ -67,12 +72,15 @@ class CallingStream:
         self._order = order
 
     def __enter__(self) -> None:
-        _cached.current = self._device, self._module.current_stream(self._device)
+        self._stream = self._module.current_stream(self._device)
+        _cached.current = self._device, self._stream
         if self._order is not None:
             self._order.__enter__()
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, error_type: object, *error: object) -> None:
         _cached.current = None
+        if error_type is not None:  # it may have cut a `SideStream` short
+            _switch_to(self._module, self._stream)
         if self._order is not None:
             self._order.__exit__()
 
@@ -87,16 +95,12 @@ class SideStream:
         self._caller = _current_stream(self._module, device)
         self._cached_before = _cached.current
 
-    def _switch_to(self, stream: torch.Stream) -> None:
-        if hasattr(self._module, "set_stream"):  # `torch.cpu` has none
-            self._module.set_stream(stream)
-
     def __enter__(self) -> None:
         _cached.current = self._device, self._stream
-        self._switch_to(self._stream)
+        _switch_to(self._module, self._stream)
 
     def __exit__(self, *exception: object) -> None:
-        self._switch_to(self._caller)
+        _switch_to(self._module, self._caller)
         _cached.current = self._cached_before
 
 
@@ -113,23 +117,22 @@ class StreamOrder:
         self._latest: torch.Stream | None = None  # the stream of the latest work
         self._has_ended = True  # whether the event marks the end of that work
 
-    def __enter__(self) -> None:
+    def wait_for_previous(self) -> None:
+        """Enters without an exit, which saves an event. The next stream then waits for all work queued on this one."""
         stream = _current_stream(self._module, self._device)
         if self._latest is not None and self._latest != stream:
             if self._has_ended:
                 stream.wait_event(self._event)
             else:
                 stream.wait_stream(self._latest)
+        self._has_ended = False
         self._latest = stream
+
+    __enter__ = wait_for_previous
 
     def __exit__(self, *exception: object) -> None:
         self._event.record(self._latest)
         self._has_ended = True
-
-    def wait_for_previous(self) -> None:
-        """Enters without an exit, which saves an event. The next stream then waits for all work queued on this one."""
-        self.__enter__()
-        self._has_ended = False
 
     def protect(self, owner: object) -> None:
         """Makes it safe to free `owner`, whose buffers were allocated on the current stream, at any time.

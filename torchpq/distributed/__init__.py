@@ -25,8 +25,8 @@ from .._core.inputs import (
     as_masked_keys,
     as_tensor,
     as_vector,
-    to_priorities,
 )
+from .._core.priorities import are_decimals
 from ..graph import as_graph, device_of
 from ..graph.forms import GraphLike
 from ..heap import BucketHeap
@@ -124,7 +124,7 @@ class ShardedBucketHeap(torch.nn.Module):
     def __init__(
         self,
         batch_size: int = 1024,
-        dtype: torch.dtype = torch.float32,
+        dtype: torch.dtype | None = None,
         device: torch.device | str | int | None = None,
         *,
         largest: bool = False,
@@ -187,8 +187,8 @@ class ShardedBucketHeap(torch.nn.Module):
         with self._lock:
             with self._all_or_none(["clear"]):
                 pass
-            self.shard.clear()
-            self._guard.reset()
+            with self._guard.overwriting():
+                self.shard.clear()
 
     def __len__(self) -> int:
         with self._lock:
@@ -228,8 +228,9 @@ class ShardedBucketHeap(torch.nn.Module):
             keys, mask = as_masked_keys(keys, mask, shard.device)
             columns = [keys]
         else:
+            options = {"is_decimal": are_decimals(priorities), "validate": shard.validate}
             keys, priorities, mask = as_batch(keys, priorities, mask, shard.device)
-            columns = [keys, to_priorities(priorities, shard.dtype, mask, shard.validate)]
+            columns = [keys, shard._converter.convert_ordered(priorities, mask, **options)]
         return columns if mask is None else [column[mask] for column in columns]
 
     def _route(self, name: str, keys: TensorLike, priorities: TensorLike, mask: TensorLike) -> None:

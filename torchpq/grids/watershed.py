@@ -10,8 +10,9 @@ from torchpq_kernels.threads import run_chunks
 
 from .._core.backend import check_size, choose_backend, kernels, launching_on
 from .._core.compiling import eager
-from .._core.inputs import PRIORITY_DTYPES, TensorLike
+from .._core.inputs import TensorLike
 from .._core.masks import split_mask
+from .._core.priorities import PRIORITY_DTYPES
 from .broadcasting import Operand, Shape, broadcast, warn_of_stray_axes
 from .inputs import as_diagonal, as_grid_mask, as_markers, as_rows, as_shared_rows, check_dims, place_like
 

@@ -1,17 +1,14 @@
 """`BucketHeap`: checks each call in full, and then hands it to the backend's engine."""
 
-from contextlib import AbstractContextManager
-
 import numpy as np
 import torch
 
 from .._core.backend import check_size
 from .._core.bounds import as_bound
-from .._core.compiling import eager, is_tracing
-from .._core.container import Container, Contents, exclusive, traceable
+from .._core.compiling import is_tracing
+from .._core.container import Container, Contents, as_entry, exclusive, resetting, traceable
 from .._core.guard import Guard
 from .._core.inputs import (
-    EXACT_BELOW,
     Batch,
     TensorLike,
     as_batch,
@@ -20,11 +17,10 @@ from .._core.inputs import (
     as_keys,
     as_limit,
     as_masked_keys,
-    check_dtype,
-    check_key_range,
-    is_plain,
-    to_priorities,
+    check_range,
+    to_vector,
 )
+from .._core.priorities import are_decimals, check_not_nan
 from .._core.streams import refuse_to_wait
 from . import operators
 from .engine import HeapSettings, new_capturable, new_engine
@@ -52,7 +48,8 @@ class BucketHeap(Container[HeapStore]):
         largest: makes it a max-heap: the largest priorities leave first, and `update` raises them. Ties still leave in
             ascending order of key.
         batch_size: the batch that the triton backend is tuned for. Any batch is allowed.
-        dtype: of the priorities: float32, float64, int32 or int64.
+        dtype: of the priorities: float32, float64, int32 or int64. None is float32, with one warning if a priority
+            loses digits in it.
         backend: "cpu" or "triton". By default `TORCHPQ_BACKEND`, else the device's own.
         validate: False skips the checks that make the host wait for the device. NaN then sorts last.
         num_keys: a promise that keys lie in `range(num_keys)`. The heap then hashes nothing, and on a GPU it allocates
@@ -72,12 +69,11 @@ class BucketHeap(Container[HeapStore]):
     # Defaults for pickles from releases that lacked these attributes.
     num_keys: int | None = None
     capturable = False
-    largest = False
 
     def __init__(
         self,
         batch_size: int = 1024,
-        dtype: torch.dtype = torch.float32,
+        dtype: torch.dtype | None = None,
         device: torch.device | str | int | None = None,
         *,
         largest: bool = False,
@@ -87,7 +83,6 @@ class BucketHeap(Container[HeapStore]):
         capturable: bool = False,
         persistent: bool = True,
     ) -> None:
-        check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend, persistent)
         self.batch_size = as_count(batch_size, "batch_size", 1)
         self.largest = as_flag(largest, "largest")
@@ -98,7 +93,7 @@ class BucketHeap(Container[HeapStore]):
         if capturable and num_keys is None:
             raise ValueError("capturable=True needs num_keys, because such a heap cannot grow")
         self.capturable = as_flag(capturable, "capturable")
-        self._store = self._new_store(self.device, self.backend)
+        self._renew()
 
     def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
         """Inserts each key, or improves its priority. A repeated key gets its best. False in `mask` skips a row."""
@@ -157,26 +152,26 @@ class BucketHeap(Container[HeapStore]):
     @exclusive
     def items(self) -> _Pair:
         """The keys and priorities of all entries, in order."""
-        engine = self._store.engine
-        with self._waiting_for_size():
-            return engine.extract(engine.size(), remove=False)
+        return self._extract(len(self), None, remove=False)
 
     def clear(self) -> None:
         """Removes all entries, and frees their memory unless the heap is capturable."""
         if self._is_traced():
             operators.clear.trace(self._store)
+        elif self.capturable:
+            self._clear_in_place()
         else:
-            self._reset()
+            self._renew()
 
     @exclusive
     def __len__(self) -> int:
-        with self._waiting_for_size():
-            return self._store.engine.size()
+        self._refuse_to_wait_for_size()
+        return self._store.engine.size()
 
     @exclusive
     def __bool__(self) -> bool:
-        with self._waiting_for_size():
-            return not self._store.engine.is_empty()
+        self._refuse_to_wait_for_size()
+        return not self._store.engine.is_empty()
 
     def _is_traced(self) -> bool:
         return self.capturable and is_tracing()
@@ -195,43 +190,31 @@ class BucketHeap(Container[HeapStore]):
         store.expose(engine.buffers)
         return store
 
-    def _waiting_for_size(self) -> AbstractContextManager[None]:
-        """The context of a call that reads the size from the device. Even a read may rearrange the levels."""
+    def _refuse_to_wait_for_size(self) -> None:
         if self.capturable:
             advice = "use extract_padded, or make the call outside the capture"
             refuse_to_wait(self.device, "this call waits for the heap's size", advice)
-        return self._store.guard.mutation
 
     def _extract(self, k: int | None, bound: TensorLike, *, remove: bool) -> _Pair:
         store = self._store
         k = as_limit(k)
         rounded = None if bound is None else store.round_bound(as_bound(bound, self.device), validate=self.validate)
-        with self._waiting_for_size():
-            return store.engine.extract(k, remove, rounded)
+        self._refuse_to_wait_for_size()
+        return store.engine.extract(k, remove, rounded)
 
     @traceable
     def _write(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike, *, replace: bool) -> None:
-        store = self._store
-        device = self.device
-        if mask is None and not self._is_traced():
-            if store.engine.try_write(keys, priorities, replace):
-                return
-            if is_plain(keys, 1, device) and is_plain(priorities, 1, device):
-                if keys.dtype is torch.int64 and keys.shape == priorities.shape:
-                    return operators.write.function(store, keys, priorities, mask, replace, self.validate)
-            elif self._is_plain_entry(key := _item(keys), priority := _item(priorities)):
-                store.engine.reserve(1)
-                with store.guard.mutation:
-                    return store.engine.write_one(key, priority, replace)
-        batch = as_batch(keys, priorities, mask, device)
-        self._dispatch(operators.write)(store, *batch, replace, validate=self.validate)
+        is_decimal = are_decimals(priorities)
+        if mask is None and not self._is_traced() and self._admits(key := _item(keys)):
+            priority = _item(priorities)
+            if self._converter.admits(priority, is_decimal=is_decimal):  # one entry needs no tensors
+                return self._store.engine.write_one(key, priority, replace)
+        batch = as_batch(keys, priorities, mask, self.device)
+        self._dispatch(operators.write)(self._store, *batch, replace, is_decimal, validate=self.validate)
 
-    def _is_plain_entry(self, key: TensorLike, priority: TensorLike) -> bool:
-        """Whether these are Python numbers that need no further check, and so no tensors."""
-        if type(key) is not int or not (0 <= key < self.num_keys if self.num_keys else -(2**63) <= key < 2**63):
-            return False
-        is_number = type(priority) is int or (type(priority) is float and self.dtype.is_floating_point)
-        return is_number and abs(priority) < EXACT_BELOW[self.dtype]
+    def _admits(self, key: TensorLike) -> bool:
+        """Whether this is a Python integer that needs no further check."""
+        return type(key) is int and (0 <= key < self.num_keys if self.num_keys else -(2**63) <= key < 2**63)
 
     @traceable
     def _delete(self, keys: TensorLike, mask: TensorLike) -> None:
@@ -249,19 +232,18 @@ class BucketHeap(Container[HeapStore]):
     def _get(self, keys: TensorLike) -> _Pair:
         return self._dispatch(operators.get)(self._store, as_keys(keys, self.device))
 
-    @eager
-    def _reset(self) -> None:
-        with self._lock:
-            if self.capturable:
-                self._store.guard.reset()
-                with self._store.guard.enter():
-                    operators.clear.function(self._store)
-            else:
-                self._store = self._new_store(self.device, self.backend)
+    @resetting
+    def _renew(self) -> None:
+        self._adopt(self._new_store(self.device, self.backend))
+
+    @resetting
+    def _clear_in_place(self) -> None:
+        with self._store.guard.overwriting():
+            operators.clear.function(self._store)
 
     def _export(self) -> Contents:
         keys, priorities = self.items()
-        direction = {"largest": torch.tensor(self.largest)} if self.largest else {}
+        direction = {"largest": as_entry(self.largest)} if self.largest else {}
         return {"keys": keys, "priorities": priorities} | direction
 
     def _import(self, contents: Contents, device: torch.device, backend: str) -> HeapStore:
@@ -269,23 +251,26 @@ class BucketHeap(Container[HeapStore]):
             raise ValueError("it is not a BucketHeap's")
         if ("largest" in contents) != self.largest:
             raise ValueError(f"it is of a heap with largest={not self.largest}")
-        keys = contents["keys"]
-        priorities = to_priorities(contents["priorities"], self.dtype, None, self.validate)
+        keys = to_vector(contents["keys"], "keys")
+        if self.validate:
+            check_not_nan(contents["priorities"], "priorities")
         if self.num_keys:
-            check_key_range(keys, None, self.num_keys)
+            check_range(keys, "keys", None, num_keys=self.num_keys)
         store = self._new_store(device, backend)
         if len(keys):
             with store.guard.enter():
-                store.engine.reserve(len(keys))
-                store.engine.write(Batch(keys.contiguous(), priorities.contiguous(), None), replace=False)
+                store.engine.write(Batch(keys, contents["priorities"], None), replace=False)
         is_in_use = isinstance(self._store, HeapStore) and (device, backend) == (self.device, self.backend)
         return self._overwrite_with(store) if self.capturable and is_in_use else store
 
     def _overwrite_with(self, source: HeapStore) -> HeapStore:
         """Loads in place, as parameters are loaded, so that a captured graph stays valid."""
-        store = self._store
-        store.guard.reset()
-        with store.guard.enter(), store.guard.mutation:
+
+        def copy_buffers() -> None:
             for target, buffer in zip(store.buffers, source.buffers, strict=True):
                 target.copy_(buffer)
+
+        store = self._store
+        with store.guard.overwriting():
+            store.guard.complete(copy_buffers, copy_buffers)
         return store

@@ -11,7 +11,7 @@ from torchpq_kernels.cpu.heap.table import rehash
 from torchpq_kernels.tensors import IN_NUMPY, NO_BOUND, Bound, worst_value
 
 from .._core.backend import check_size
-from .._core.inputs import Batch, TensorLike, is_addressable
+from .._core.inputs import Batch
 from .cpu_index_heap import count_attainable
 
 _MIN_CAPACITY = 256
@@ -19,8 +19,7 @@ _MAX_LOAD = 0.72
 _GROWTH = 2
 _SMALL = 2**20  # up to this many entries, memory matters less than the copies that growing takes
 _SMALL_GROWTH = 4
-_MIN_CAPTURABLE_KEYS = 2**13  # a capturable heap is sized for at least this many, so that it is seldom purged
-_MAX_SHORT_BATCH = _MIN_CAPTURABLE_KEYS // 2  # any heap takes this many keys in one kernel call
+_MIN_CAPTURABLE_KEYS = 2**13  # a capturable heap is sized for at least this many, so that it is seldom rebuilt
 
 
 def _grown(capacity: int) -> int:
@@ -58,6 +57,7 @@ class CpuHeap:
         self._priority = np.zeros(1, self._dtype)
 
     def reserve(self, n: int) -> None:
+        """Makes room for a write of `n` keys."""
         n_live = self._words[N_LIVE]
         if n_live + n > self._key_capacity and self._hashed:
             check_size(n_live + n, "entries")
@@ -68,9 +68,6 @@ class CpuHeap:
             n_stored = n_live
         if (needed := max(n_stored, n_live) + n) > self._entry_capacity:
             self._resize_entries(max(needed, _grown(self._entry_capacity)))
-
-    def reserve_deletes(self, n: int) -> None:
-        """Deleting needs no memory."""
 
     def _grow_table(self, capacity: int) -> None:
         """Frees the levels first. Together with the old and the new table, they would exceed 80 bytes per entry."""
@@ -109,20 +106,11 @@ class CpuHeap:
             chosen = np.flatnonzero(mask.numpy())
             key_array = key_array[chosen]
             priority_array = priority_array[chosen]
+        self.reserve(len(key_array))
         operations.write(self.table, self.entries, self.state, key_array, priority_array, replace)
 
-    def try_write(self, keys: TensorLike, priorities: TensorLike, replace: bool) -> bool:
-        if not (is_addressable(keys, torch.int64) and is_addressable(priorities, self._torch_dtype)):
-            return False
-        shape = keys.shape
-        if len(shape) != 1 or shape != priorities.shape or (n := shape[0]) > _MAX_SHORT_BATCH:
-            return False
-        self.reserve(n)
-        return operations.write_if_valid(
-            self.table, self.entries, self.state, keys.data_ptr(), priorities.data_ptr(), n, self._priority, replace
-        )
-
     def write_one(self, key: int, priority: float, replace: bool) -> None:
+        self.reserve(1)
         self._key[0] = key
         self._priority[0] = priority
         operations.write(self.table, self.entries, self.state, self._key, self._priority, replace)
@@ -141,8 +129,8 @@ class CpuHeap:
         priorities = np.empty(k, self._dtype)
         n = operations.extract(self.table, self.entries, self.state, keys, priorities, worst, remove, in_order=True)
         if n < k:
-            keys = keys[:n].copy()
-            priorities = priorities[:n].copy()
+            for array in keys, priorities:
+                array.resize(n, refcheck=False)  # in place, which cannot run out of memory
         self._shrink()
         return torch.from_numpy(keys), torch.from_numpy(priorities)
 
@@ -176,7 +164,7 @@ class CapturableCpuHeap(CpuHeap):
     """The same heap in arrays that are never replaced. It works on the given `buffers`, or on new ones."""
 
     def __init__(self, dtype: torch.dtype, num_keys: int, buffers: list[torch.Tensor] | None, *, largest: bool) -> None:
-        self._capacity = 2 * max(num_keys, _MIN_CAPTURABLE_KEYS)  # so that a purge leaves at least half of it free
+        self._capacity = 2 * max(num_keys, _MIN_CAPTURABLE_KEYS)  # so that a rebuild leaves at least half of it free
         if buffers is None:
             arrays = np.zeros((num_keys, 2), np.int64), np.zeros(2 * self._capacity + 2, np.int64), _new_state(largest)
             buffers = [torch.from_numpy(array) for array in arrays]
@@ -184,19 +172,9 @@ class CapturableCpuHeap(CpuHeap):
         self._adopt(dtype, *(buffer.numpy() for buffer in buffers))
 
     def reserve(self, n: int) -> None:
-        """The arrays cannot grow, so it drops stale entries. `write` splits a batch for which that is not enough."""
+        """The arrays cannot grow. So a write that may not fit goes only to the table, from which they are rebuilt."""
         if self._words[N_STORED] + n > self._capacity:
-            operations.purge(self.table, self.entries, self.state)
-
-    def write(self, batch: Batch, replace: bool) -> None:
-        max_batch = self._capacity // 4
-        if (n := batch.keys.shape[0]) <= max_batch:
-            self.reserve(n)
-            return super().write(batch, replace)
-        for start in range(0, n, max_batch):
-            rows = slice(start, start + max_batch)
-            mask = None if batch.mask is None else batch.mask[rows]
-            self.write(Batch(batch.keys[rows], batch.priorities[rows], mask), replace)
+            operations.drop_levels(self.state)
 
     def clear(self) -> None:
         self.table.fill(0)

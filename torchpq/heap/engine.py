@@ -6,23 +6,17 @@ import torch
 
 from torchpq_kernels.tensors import Bound
 
-from .._core.inputs import Batch, TensorLike
+from .._core.inputs import Batch
 
 
 class Engine(Protocol):
-    """Callers check their input, call `reserve` before each change, and make the engine's device the current one."""
+    """Callers check their input, and make the engine's device the current one.
 
-    def reserve(self, n: int) -> None:
-        """Allocates what a write of `n` keys needs. The contents are untouched, so a failure here loses nothing."""
-
-    def reserve_deletes(self, n: int) -> None:
-        """The same for a delete."""
+    A call that fails or is interrupted has made its whole change, or none. It allocates before it changes anything.
+    """
 
     def write(self, batch: Batch, replace: bool) -> None:
         """Inserts absent keys, and improves or replaces the priorities of the others."""
-
-    def try_write(self, keys: TensorLike, priorities: TensorLike, replace: bool) -> bool:
-        """Checks, reserves and writes in one step that an interrupt cannot split. If it cannot, it changes nothing."""
 
     def write_one(self, key: int, priority: float, replace: bool) -> None: ...
 
@@ -57,7 +51,8 @@ class CapturableEngine(Engine, Protocol):
 
     buffers: list[torch.Tensor]
 
-    def clear(self) -> None: ...
+    def clear(self) -> None:
+        """Removes all entries, in several steps."""
 
 
 def new_capturable(

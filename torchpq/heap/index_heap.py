@@ -15,12 +15,9 @@ from torchpq_kernels.tensors import Bound
 class IndexHeap(Protocol):
     """One heap, or a batch of heaps of which each call serves any number in the same number of launches.
 
-    Entries leave in ascending order of (priority, key). The caller keeps the sizes, and never asks for more entries
-    than there are. A call on a batch takes `segments`, which say how its entries are divided among the heaps.
+    Entries leave in ascending order of (priority, key). The caller never asks for more entries than there are. A call
+    on a batch takes `segments`, which say how its entries are divided among the heaps.
     """
-
-    def reserve(self, n: int, segments: Segments | None = None) -> None:
-        """Allocates what a push of `n` entries needs. The contents are untouched, so a failure here loses nothing."""
 
     def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
         """Adds entries. An integer stands for consecutive keys from that one on.
@@ -28,18 +25,25 @@ class IndexHeap(Protocol):
         Heaps that `segments` does not list are finished, and may be dropped. A listed size of 0 empties a heap first.
         """
 
-    def take(
-        self, k: int, segments: Segments | None = None, *, remove: bool, bound: Bound | None = None
-    ) -> tuple[Indices, torch.Tensor]:
-        """The keys and priorities of the best `k` entries, in order. A single heap also takes a bound."""
+    def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[Indices, torch.Tensor]:
+        """The keys and priorities of the best `k` entries, in order."""
 
-    def list_entries(self, size: int, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
-        """All entries of a single heap whose keys are in `range(key_limit)`. Equal priorities are in order of key."""
+
+class SingleIndexHeap(IndexHeap, Protocol):
+    """A call that fails or is interrupted has made its whole change, or none."""
+
+    def size(self) -> int: ...
+
+    def count_within(self, k: int, bound: Bound) -> int:
+        """The number of entries within the bound, or `k` if that is less."""
+
+    def list_entries(self, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
+        """All entries, whose keys must be in `range(key_limit)`. Equal priorities are in order of key."""
 
 
 def new_index_heap(
     backend: str, batch_size: int, dtype: torch.dtype, device: torch.device, *, largest: bool = False
-) -> IndexHeap:
+) -> SingleIndexHeap:
     """A single heap. If priorities have 32 bits, so must keys, because the cpu backend packs both into one word."""
     if backend == "triton":
         from .triton_index_heap import TritonIndexHeap

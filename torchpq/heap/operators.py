@@ -5,9 +5,9 @@ from typing import Self, cast
 
 import torch
 
-from .._core.backend import check_size
 from .._core.guard import Guard
-from .._core.inputs import Batch, check_key_range, to_priorities
+from .._core.inputs import Batch, check_range
+from .._core.priorities import Converter
 from .._core.store import Store, StoreOperator
 from .engine import CapturableEngine, Engine, HeapSettings, new_capturable
 
@@ -25,13 +25,15 @@ class HeapStore(Store):
     @classmethod
     def from_buffers(cls, buffers: list[torch.Tensor], settings: HeapSettings) -> Self:
         device = buffers[0].device
-        return cls(new_capturable(settings, device, buffers), Guard(device), settings)
+        store = cls(new_capturable(settings, device, buffers), Guard(device), settings)
+        store.converter = Converter(settings.dtype)
+        return store
 
 
 def _check_keys(settings: HeapSettings, keys: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> None:
     """The cpu backend indexes a table with the keys, and has no device to wait for, so it always checks them."""
     if settings.num_keys and (validate or settings.backend == "cpu"):
-        check_key_range(keys, mask, settings.num_keys)
+        check_range(keys, "keys", mask, num_keys=settings.num_keys)
 
 
 def _write(
@@ -40,29 +42,23 @@ def _write(
     priorities: torch.Tensor,
     mask: torch.Tensor | None,
     replace: bool,
+    is_decimal: bool,
     validate: bool,
 ) -> None:
-    priorities = to_priorities(priorities, store.settings.dtype, mask, validate)
+    priorities = store.converter.convert_ordered(priorities, mask, is_decimal=is_decimal, validate=validate)
     _check_keys(store.settings, keys, mask, validate)
-    if n := keys.shape[0]:
-        check_size(n, "keys")
-        store.engine.reserve(n)
-        with store.guard.mutation:
-            store.engine.write(Batch(keys, priorities, mask), replace)
+    if keys.numel():
+        store.engine.write(Batch(keys, priorities, mask), replace)
 
 
 def _delete(store: HeapStore, keys: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> None:
     _check_keys(store.settings, keys, mask, validate)
-    if n := keys.shape[0]:
-        store.engine.reserve_deletes(n)
-        with store.guard.mutation:
-            store.engine.delete(keys, mask)
+    if keys.numel():
+        store.engine.delete(keys, mask)
 
 
 def _extract(store: HeapStore, k: int, bound: torch.Tensor | None, validate: bool) -> _Triple:
-    rounded = None if bound is None else store.round_bound(bound, validate=validate)
-    with store.guard.mutation:
-        return store.engine.extract_padded(k, rounded)
+    return store.engine.extract_padded(k, None if bound is None else store.round_bound(bound, validate=validate))
 
 
 def _get(store: HeapStore, keys: torch.Tensor) -> _Pair:
@@ -70,8 +66,8 @@ def _get(store: HeapStore, keys: torch.Tensor) -> _Pair:
 
 
 def _clear(store: HeapStore) -> None:
-    with store.guard.mutation:
-        cast(CapturableEngine, store.engine).clear()
+    engine = cast(CapturableEngine, store.engine)
+    store.guard.complete(engine.clear, engine.clear)
 
 
 def _fake_extract(buffers: list[torch.Tensor], settings: HeapSettings, k: int, *_: object) -> _Triple:

@@ -4,8 +4,6 @@ The default heap schedules its Resolves on the host, on side streams, and grows 
 schedule on the device, and does all its work on the caller's stream. Sizes stay on the device in both.
 """
 
-from contextlib import AbstractContextManager
-
 import torch
 
 from torchpq_kernels import gpu_policy
@@ -14,16 +12,21 @@ from torchpq_kernels.gpu.heap.level import Level
 from torchpq_kernels.gpu.heap.signals import ASSIGN, DELETE, LOWER
 from torchpq_kernels.tensors import Bound
 
-from .._core.backend import MAX_ITEMS, NO_CONTEXT, check_size
-from .._core.inputs import Batch, TensorLike
+from .._core.backend import MAX_ITEMS, check_size
+from .._core.inputs import Batch
 from .triton_levels import Levels, level_for, list_widths, plan_buckets
 
 # A Resolve costs more than an operation does, so level 0 takes two batches between its Resolves.
 _TOP_BATCHES = 2
 _MAX_FIRST_CAPACITY = 2**16
-_PIECE_GROWTH = 4  # an extraction up to a bound asks for this many times more, whenever a piece turns out to be full
+_PEEK_GROWTH = 4  # a count up to a bound peeks at this many times more, whenever all that it saw were within
 
 _Pair = tuple[torch.Tensor, torch.Tensor]
+
+
+def _count_valid(valid: torch.Tensor) -> int:
+    """Counts on the host, because nothing may be allocated on the device once entries have left."""
+    return int(valid.numpy(force=True).sum())
 
 
 class _TritonEngine:
@@ -35,17 +38,15 @@ class _TritonEngine:
     _num_keys: int | None
     _known_size: int | None = None  # the number of entries, while the host knows it
 
-    def _open(
-        self, n_written: int, n_removed: int, *, is_peek: bool = False
-    ) -> tuple[Level, AbstractContextManager[None]]:
-        """Runs the Resolves that are due. Returns the level for one operation, and the context of its launch."""
+    def _open(self, n_written: int, n_removed: int, *, is_peek: bool = False) -> Level:
+        """Makes room for one operation, counts it, and runs the Resolves that are due. Returns the level for it."""
         raise NotImplementedError
 
     def _max_size(self) -> int:
         raise NotImplementedError
 
     def _remember_size(self, size: int | None) -> None:
-        """By default it is not kept, because the replay of a CUDA graph would change it unseen."""
+        """Caches the size on the host. A capturable heap does not, because a replay would change it unseen."""
 
     def _look_up(self, keys: torch.Tensor, priorities: torch.Tensor, present: torch.Tensor) -> None:
         raise NotImplementedError
@@ -53,63 +54,43 @@ class _TritonEngine:
     def write(self, batch: Batch, replace: bool) -> None:
         n = batch.keys.shape[0]
         n_removed = n if replace else 0  # an entry whose priority rises may leave any bucket
-        level, operation = self._open(n, n_removed)
-        with operation:
-            level.update(ASSIGN.value if replace else LOWER.value, *batch, self._num_keys or 0)
-
-    def try_write(self, keys: TensorLike, priorities: TensorLike, replace: bool) -> bool:
-        """No kernel here checks its input."""
-        return False
+        self._open(n, n_removed).update(ASSIGN.value if replace else LOWER.value, *batch, self._num_keys or 0)
 
     def write_one(self, key: int, priority: float, replace: bool) -> None:
         keys = torch.full((1,), key, dtype=torch.int64, device=self._device)
         self.write(Batch(keys, torch.full_like(keys, priority, dtype=self._dtype), None), replace)
 
     def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
-        level, operation = self._open(len(keys), len(keys))
-        with operation:
-            level.update(DELETE.value, keys, None, mask, self._num_keys or 0)
+        self._open(len(keys), len(keys)).update(DELETE.value, keys, None, mask, self._num_keys or 0)
 
     def extract_padded(
         self, k: int, bound: Bound | None = None, *, remove: bool = True
     ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        level, operation = self._open(0, k, is_peek=not remove)
-        with operation:
-            (keys, priorities, valid), _ = level.extract(k, bound, remove=remove)
-        if remove and self._known_size is not None:
-            self._remember_size(max(0, self._known_size - k) if bound is None else None)
+        size = self._known_size
+        keys, priorities, valid = self._open(0, k, is_peek=not remove).extract(k, bound, remove=remove)
+        if remove and size is not None and bound is None:
+            self._remember_size(max(0, size - k))
         return keys, priorities, valid
 
     def extract(self, k: int, remove: bool, bound: Bound | None = None) -> _Pair:
-        if bound is not None:
-            return self._extract_within(min(k, self._max_size()), bound, remove=remove)
-        if self._known_size is not None:
-            return self.extract_padded(min(k, self._known_size), remove=remove)[:2]
-        k = min(k, self._max_size())
-        level, operation = self._open(0, k, is_peek=not remove)
-        with operation:
-            (keys, priorities, _), n_entries = level.extract(k, None, remove=remove)
-            (n,) = n_entries[:1].tolist()
-        if n >= k:
-            return keys, priorities
-        self._remember_size(0 if remove else n)
-        return keys[:n].clone(), priorities[:n].clone()
+        size = self._known_size
+        k = min(k, self._max_size() if size is None else size)
+        if bound is not None and k > self._batch_size:
+            return self.extract_padded(self.count_within(k, bound), remove=remove)[:2]
+        keys, priorities, valid = self.extract_padded(k, bound, remove=remove)
+        n = k if bound is None and size is not None else _count_valid(valid)
+        if bound is None and n < k:
+            size = n
+        if size is not None:
+            self._remember_size(size - n * remove)
+        return (keys, priorities) if n == k else (keys[:n], priorities[:n])
 
-    def _extract_within(self, k: int, bound: Bound, *, remove: bool) -> _Pair:
-        """Extracts in growing pieces, so that the work follows the entries within the bound, however large `k` is."""
-        pieces: list[_Pair] = []
+    def count_within(self, k: int, bound: Bound) -> int:
+        """The entries within the bound, up to `k`. It peeks at ever more, so that the work follows their number."""
         n_asked = min(k, self._batch_size)
-        while True:
-            keys, priorities, valid = self.extract_padded(n_asked, bound, remove=remove)
-            n = int(valid.sum())
-            is_last = n < n_asked or n == k
-            if remove or is_last:  # a peek sees the earlier pieces again
-                pieces.append((keys[:n], priorities[:n]))
-                k -= n
-            if is_last:
-                keys, priorities = map(torch.cat, zip(*pieces, strict=True))
-                return keys, priorities
-            n_asked = min(k, _PIECE_GROWTH * n_asked)
+        while (n := _count_valid(self.extract_padded(n_asked, bound, remove=False)[2])) == n_asked < k:
+            n_asked = min(k, _PEEK_GROWTH * n_asked)
+        return n
 
     def get(self, keys: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         priorities = torch.empty_like(keys, dtype=self._dtype)
@@ -142,12 +123,11 @@ class TritonHeap(_TritonEngine):
         self._max_signals = 0  # an upper bound on the signals in all levels
         self._known_size = 0
         self.levels = self._new_levels(num_keys or min(2 * _TOP_BATCHES * batch_size, _MAX_FIRST_CAPACITY))
-        self._larger_levels: Levels | None = None  # allocated by `reserve`, and moved into by the next write
 
     def _new_levels(self, capacity: int) -> Levels:
         return Levels(_TOP_BATCHES * self._batch_size, capacity, self._dtype, self._device, largest=self._largest)
 
-    def reserve(self, n: int) -> None:
+    def _reserve(self, n: int) -> None:
         capacity = self.levels.capacity
         if self._num_keys is not None or self._max_signals + n <= capacity:
             return
@@ -157,32 +137,24 @@ class TritonHeap(_TritonEngine):
             check_size(self._max_signals + n, "entries")
         needed = self._max_signals + n
         if min(3 * needed // 2, MAX_ITEMS) > capacity:
-            self._larger_levels = self._new_levels(min(2 * needed, MAX_ITEMS))
+            larger = self._new_levels(min(2 * needed, MAX_ITEMS))
+            if self._max_signals:
+                larger.copy_from(self.levels)
+            self.levels = larger
 
-    reserve_deletes = reserve
-
-    def _open(
-        self, n_written: int, n_removed: int, *, is_peek: bool = False
-    ) -> tuple[Level, AbstractContextManager[None]]:
+    def _open(self, n_written: int, n_removed: int, *, is_peek: bool = False) -> Level:
         if n_written:
-            if self._larger_levels is not None:
-                self._move_to(self._larger_levels)
-            self._known_size = None
+            self._reserve(n_written)
         else:
             n_removed = min(n_removed, self._max_signals)
         levels = self.levels
-        i = level_for(levels.schedule.widths, max(n_written, n_removed))
-        level = levels.open(i, n_written, n_removed)
+        level = levels.open(level_for(levels.schedule.widths, max(n_written, n_removed)), n_written, n_removed)
         level.hint_size(self._max_signals)
-        self._max_signals += n_written
-        levels.schedule.count_operation(n_written, 0 if is_peek else n_removed)
-        return level, levels.working_on(i)
-
-    def _move_to(self, levels: Levels) -> None:
-        if self._max_signals:
-            levels.move_from(self.levels)
-        self.levels = levels
-        self._larger_levels = None
+        if not is_peek:
+            self._known_size = None
+            self._max_signals += n_written
+            levels.schedule.count_operation(n_written, n_removed)
+        return level
 
     def _max_size(self) -> int:
         return min(self.levels.capacity, self._max_signals)
@@ -198,9 +170,10 @@ class TritonHeap(_TritonEngine):
 
     def append(self, first_key: int, priorities: torch.Tensor) -> None:
         """A faster `write`, for consecutive keys that the heap has never held."""
-        level, operation = self._open(len(priorities), 0)
-        with operation:
-            level.append(first_key, priorities)
+        size = self._known_size
+        n = priorities.shape[0]
+        self._open(n, 0).append(first_key, priorities)
+        self._known_size = None if size is None else size + n
 
     def forget_size(self) -> None:
         """For a caller whose own kernels have changed the levels."""
@@ -212,10 +185,8 @@ class TritonHeap(_TritonEngine):
             levels = self.levels
             level = levels.open(levels.last, 0, 0)
             level.hint_size(self._max_signals)
-            with levels.working_on(levels.last):
-                if levels.last == 0:  # otherwise the Resolve that emptied the levels above has just dropped the gaps
-                    level.close_gaps()
-                self._known_size = self._max_signals = int(level.size)
+            level.close_gaps()
+            self._known_size = self._max_signals = int(level.size)
         return self._known_size
 
 
@@ -245,16 +216,8 @@ class CapturableTritonHeap(_TritonEngine):
             capturable.Buffers(*self.buffers), buckets, num_keys, dtype, largest=largest
         )
 
-    def reserve(self, n: int) -> None:
-        """There is already room for every key."""
-
-    reserve_deletes = reserve
-
-    def _open(
-        self, n_written: int, n_removed: int, *, is_peek: bool = False
-    ) -> tuple[Level, AbstractContextManager[None]]:
-        level = level_for(self._widths, max(n_written, n_removed))
-        return self._levels.open(level, n_written, n_removed), NO_CONTEXT
+    def _open(self, n_written: int, n_removed: int, *, is_peek: bool = False) -> Level:
+        return self._levels.open(level_for(self._widths, max(n_written, n_removed)), n_written, n_removed)
 
     def _max_size(self) -> int:
         return self._num_keys

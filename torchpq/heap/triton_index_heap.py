@@ -5,20 +5,18 @@ import torch
 
 from torchpq_kernels.gpu.heap import sorted_runs
 from torchpq_kernels.search_layout import Entries, Segments
-from torchpq_kernels.tensors import Bound
 
 from .._core.inputs import Batch
 from .triton_engine import TritonHeap
 
 
 class TritonIndexHeap:
-    """A single heap is a bucket heap. The caller knows its size, so only growth and bounds wait for the device."""
+    """A single heap is a bucket heap. It knows its size, so only growth and bounds wait for the device."""
 
     def __init__(self, batch_size: int, dtype: torch.dtype, device: torch.device, *, largest: bool) -> None:
         self._heap = TritonHeap(batch_size, dtype, device, largest=largest)
-
-    def reserve(self, n: int, segments: Segments | None = None) -> None:
-        self._heap.reserve(n)
+        self.size = self._heap.size
+        self.count_within = self._heap.count_within
 
     def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
         if isinstance(keys, int):
@@ -26,15 +24,11 @@ class TritonIndexHeap:
         else:
             self._heap.write(Batch(keys, priorities, None), replace=False)
 
-    def take(
-        self, k: int, segments: Segments | None = None, *, remove: bool, bound: Bound | None = None
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        if bound is not None:
-            return self._heap.extract(k, remove, bound)
+    def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
         return self._heap.extract_padded(k, remove=remove)[:2]
 
-    def list_entries(self, size: int, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
-        return self.take(size, remove=False)
+    def list_entries(self, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
+        return self.take(self.size(), remove=False)
 
 
 class SortedRuns:
@@ -44,23 +38,15 @@ class SortedRuns:
         self._runs = sorted_runs.new_runs(0, device)
         self._starts = np.zeros(n_heaps, np.int64)
 
-    def reserve(self, n: int, segments: Segments | None = None) -> None:
-        """A push allocates its own buffer."""
-
     def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
         assert segments is not None and isinstance(keys, torch.Tensor)
         heaps, sizes, counts = segments
         entries = Entries(keys, priorities)
         self._runs, self._starts[heaps] = sorted_runs.push(self._runs, self._starts[heaps], sizes, entries, counts)
 
-    def take(
-        self, k: int, segments: Segments | None = None, *, remove: bool, bound: Bound | None = None
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        assert segments is not None and bound is None
+    def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
+        assert segments is not None
         taken = sorted_runs.take(self._runs, self._starts[segments.heaps], segments.counts)
         if remove:
             self._starts[segments.heaps] += segments.counts
         return taken
-
-    def list_entries(self, size: int, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
-        return sorted_runs.take(self._runs, self._starts[:1], np.array([size]))

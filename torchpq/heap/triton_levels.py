@@ -8,13 +8,11 @@ import bisect
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
 
 import torch
 
 from torchpq_kernels.gpu.heap.level import BucketLimits, Level, new_level
 
-from .._core.backend import NO_CONTEXT
 from .._core.streams import SideStream, StreamOrder
 
 _GROWTH = 4
@@ -66,7 +64,7 @@ class Schedule:
         return _NONE_DUE
 
     def count_operation(self, n_written: int, n_removed: int) -> None:
-        """It counts for all levels, so those above the operation's must be resolved after this."""
+        """It counts for all levels, so those above the operation's must be resolved before their next use."""
         self._n_written += n_written
         self._n_removed += n_removed
 
@@ -99,6 +97,9 @@ class Levels:
         self._device = device
         self.schedule = Schedule(top_width, capacity)
         self.last = len(self.schedule.widths)
+        # An operation on a deeper level empties those above it. They are refilled when a smaller operation needs them.
+        self._n_unfilled = 0  # the upper levels that may hold too few entries
+        self._n_empty = 0  # those of them that are known to be empty
         self.buckets = plan_buckets(self.schedule.widths)
         self.orders = [StreamOrder(device) for _ in range(self.last + 1)]
         for order in self.orders:
@@ -131,33 +132,29 @@ class Levels:
         self.schedule.reset(i)
 
     def open(self, level: int, n_written: int, n_removed: int) -> Level:
-        """Prepares `level` for one operation: runs the Resolves that are due, and empties the levels above it."""
-        for i in self.schedule.due(level, n_written, n_removed):
+        """Prepares `level` for one operation on the caller's stream. The contents stay whole if this is cut short.
+
+        It refills that level if need be, runs the Resolves that are due, and empties the levels above.
+        """
+        for i in range(self._n_unfilled - 1, level - 1, -1):
+            self._n_empty = min(self._n_empty, i)
             self.resolve(i)
-        for i in range(level):
+            self._n_unfilled = i
+        for i in self.schedule.due(level, n_written, n_removed)[self._n_empty :]:
+            self.resolve(i)
+        for i in range(self._n_empty, level):
+            self._n_unfilled = max(self._n_unfilled, i + 1)
             self.resolve(i, fill=False)
+            self._n_empty = i + 1
+        self.orders[level].wait_for_previous()
         return self.levels[level]
 
-    def working_on(self, level: int) -> contextlib.AbstractContextManager[None]:
-        """The context of the launches on an open level. It orders them, and then refills the levels above."""
-        if level:
-            return self._refilling_after(level)
-        self.orders[0].wait_for_previous()
-        return NO_CONTEXT
-
-    @contextlib.contextmanager
-    def _refilling_after(self, level: int) -> Iterator[None]:
-        with self.orders[level]:
-            yield
-        for i in range(level - 1, -1, -1):
-            self.resolve(i)
-
-    def move_from(self, old: "Levels") -> None:
-        """Moves all signals of `old` into these levels, which must be empty."""
-        source = old.open(old.last, 0, 0)
-        target = self.open(self.last, 0, 0)
-        with self.working_on(self.last), old.orders[-1]:
-            source.resolve(target, 0, 0)
+    def copy_from(self, old: "Levels") -> None:
+        """Copies all signals of `old` into these levels, which must be empty."""
+        source = old.open(old.last, 0, 0).signals
+        target = self.open(self.last, 0, 0).signals
+        for buffer, copied in zip(target, source, strict=True):
+            buffer[: len(copied)] = copied
 
     def count_signals(self) -> int:
         with self.all_ordered():

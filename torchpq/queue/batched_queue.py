@@ -2,36 +2,38 @@
 
 import torch
 
-from torchpq_kernels.queue_layout import DROPPED, SIZE, Indices
+from torchpq_kernels.queue_layout import DROPPED, Rings
+from torchpq_kernels.tensors import as_words
 
 from .._core.backend import check_size, kernels
 from .._core.bounds import as_bound
-from .._core.compiling import eager, is_tracing
-from .._core.container import Container, Contents, exclusive, traceable
+from .._core.compiling import is_tracing
+from .._core.container import Container, Contents, as_entry, exclusive, resetting, traceable
 from .._core.guard import Guard
 from .._core.inputs import (
     TensorLike,
     as_count,
     as_flag,
-    as_tensor,
-    check_dtype,
+    as_flags,
+    as_mask,
+    as_priorities,
+    as_vector,
+    check_lengths,
     exclude_absent,
-    is_plain,
-    to_priorities,
+    to_int64,
+    to_vector,
 )
-from .._core.masks import split_mask, unmask
+from .._core.priorities import are_decimals
+from .._core.recomputation import saved_for_backward
 from .._core.streams import refuse_to_wait
 from . import operators
 from .operators import RingStore, Settings
-from .payload_buffer import PayloadBuffer
-from .payloads import Payload, check_direction, export_payload, import_payload, split_payload
+from .payload_store import PayloadStore
+from .payloads import Form, Payload, check_direction, export_payload, import_payload
+from .rows import broadcast_to_batch
 
 _Popped = tuple[torch.Tensor, Payload, torch.Tensor]
-
-
-def _write(payload_buffers: list[PayloadBuffer], payload_indices: Indices, tensors: list[torch.Tensor]) -> None:
-    for buffer, rows in zip(payload_buffers, tensors, strict=True):
-        buffer.scatter(payload_indices, rows)
+_Offers = tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]
 
 
 class BatchedQueue(Container[RingStore]):
@@ -41,6 +43,8 @@ class BatchedQueue(Container[RingStore]):
     `torch.compile(fullgraph=True)`, and with `validate=False` they can be captured in a CUDA graph.
 
     Args:
+        dtype: of the priorities: float32, float64, int32 or int64. None is float32, with one warning if a priority
+            loses digits in it.
         largest: whether the largest priority is the best.
         validate: False skips the checks that make the host wait for the device. NaN then sorts last.
         persistent: False keeps the entries out of `state_dict`, as for a buffer.
@@ -57,7 +61,7 @@ class BatchedQueue(Container[RingStore]):
         self,
         num_queues: int,
         capacity: int,
-        dtype: torch.dtype = torch.float32,
+        dtype: torch.dtype | None = None,
         device: torch.device | str | int | None = None,
         *,
         largest: bool = False,
@@ -65,29 +69,43 @@ class BatchedQueue(Container[RingStore]):
         validate: bool = True,
         persistent: bool = True,
     ) -> None:
-        check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend, persistent)
         self.num_queues = as_count(num_queues, "num_queues", 1)
         self.capacity = as_count(capacity, "capacity", 1)
         check_size(self.num_queues * self.capacity, "entries")
         self.largest = as_flag(largest, "largest")
         self.validate = as_flag(validate, "validate")
-        self._store = self._new_store(self.device, self.backend)
+        self._renew()
 
-    def push(self, priorities: TensorLike, payload: Payload = None, mask: TensorLike = None) -> None:
-        """Adds a row of `priorities[B, K]` to each queue, with payload tensors `[B, K, ...]`, where `mask` is true."""
-        self._push(priorities, payload, mask)
+    def push(
+        self, priorities: TensorLike, payload: Payload = None, mask: TensorLike = None, *, index: TensorLike = None
+    ) -> None:
+        """Adds entries. A full queue keeps its best `capacity`, and only the payloads of those are copied.
 
-    def pop(self, k: int = 1, mask: TensorLike = None, *, bound: TensorLike = None) -> _Popped:
+        Args:
+            priorities: `[B, K]`, a row for each queue, where K may exceed the capacity. Half-precision and transposed
+                tensors are read where they lie.
+            payload: a tensor `[B, K, ...]`, or a dict or tuple of such. Each may also be `[1, K, ...]`, `[B, 1, ...]`
+                or a vector `[K]`, and is then broadcast.
+            mask: booleans in one of those shapes. Entries that are False are skipped.
+            index: `[N]` integers, in any order. All other arguments are then `[N, ...]`, and entry i goes to the queue
+                `index[i]`. With `validate=False`, an entry whose index is out of range is skipped.
+
+        Raises:
+            ValueError: for a NaN, an index that is out of range, or a wrong shape. Nothing has changed then.
+        """
+        self._push(priorities, payload, mask, index)
+
+    def pop(self, k: int | None = 1, mask: TensorLike = None, *, bound: TensorLike = None) -> _Popped:
         """Removes and returns each queue's best `k`: priorities `[B, k]`, the payload, and which of them are `valid`.
 
-        Rows that are not valid come last, with the worst priority of the dtype and a payload of zeros. A queue that
-        a `[B]` mask leaves out keeps its entries, and has no valid row. Entries that are worse than a scalar or `[B]`
-        `bound` stay.
+        `k=None` is the capacity. Rows that are not valid come last, with the worst priority of the dtype and a payload
+        of zeros. A queue that a `[B]` mask leaves out keeps its entries, and has no valid row. Entries that are worse
+        than a scalar or `[B]` `bound` stay. Both may also be `[B, 1]`.
         """
         return self._pop(k, mask, bound, remove=True)
 
-    def peek(self, k: int = 1, mask: TensorLike = None, *, bound: TensorLike = None) -> _Popped:
+    def peek(self, k: int | None = 1, mask: TensorLike = None, *, bound: TensorLike = None) -> _Popped:
         """What `pop` would return. Nothing is removed."""
         return self._pop(k, mask, bound, remove=False)
 
@@ -98,101 +116,127 @@ class BatchedQueue(Container[RingStore]):
     @property
     def sizes(self) -> torch.Tensor:
         """`[B]`: the entries that each queue holds."""
-        return self._count(SIZE)
+        return self._count(dropped=False)
 
     @property
     def dropped(self) -> torch.Tensor:
-        """`[B]`: the entries that each queue has evicted because it was full, since it was last cleared."""
-        return self._count(DROPPED)
+        """`[B]`: the entries that each queue has evicted or rejected because it was full, since it was last cleared."""
+        return self._count(dropped=True)
+
+    @property
+    def threshold(self) -> torch.Tensor:
+        """`[B]`: the priority that a new entry must beat: a full queue's worst, or else the dtype's worst value."""
+        return self._threshold()
 
     def clear(self, mask: TensorLike = None) -> None:
         """Empties all queues, or those of a `[B]` mask. The payload keeps its form."""
         if mask is None and not is_tracing():
-            self._reset()
+            self._clear_all()
         else:
             self._clear(mask)
 
-    def _new_store(self, device: torch.device, backend: str) -> RingStore:
+    @resetting
+    def _renew(self) -> None:
+        self._adopt(self._new_store(self.device, self.backend, None, []))
+
+    def _new_store(self, device: torch.device, backend: str, form: Form | None, like: list[torch.Tensor]) -> RingStore:
+        """Empty queues, for payloads such as the `[B, K, ...]` tensors of `like`."""
         guard = Guard(device, on_streams=backend == "triton", ordered=True, capturable=True)
         with torch.inference_mode(mode=False), guard.enter():
             rings = kernels(backend).new_rings(self.num_queues, self.capacity, self.dtype, device)
-        for buffer in rings:
-            guard.protect(buffer)
-        store = RingStore(rings, guard, Settings(backend, self.dtype, self.largest))
-        store.expose(list(rings))
+            for buffer in rings:
+                guard.protect(buffer)
+            return self._store_on(rings, guard, backend, form, like)
+
+    def _store_on(
+        self, rings: Rings, guard: Guard, backend: str, form: Form | None, like: list[torch.Tensor]
+    ) -> RingStore:
+        """A store with these rings, and new storage for the payload."""
+        if like:
+            refuse_to_wait(
+                guard.device, "the first push makes the storage for the payload", "make it before the capture"
+            )
+        payloads = PayloadStore.allocate(form, like, 2, rings.count_payload_rows(), backend, guard)
+        for storage in payloads.tensors:
+            as_words(storage)[-1].zero_()
+        store = RingStore(rings, payloads, guard, Settings(backend, self.dtype, self.largest))
+        store.converter = self._converter
+        store.expose([*rings, *payloads.tensors])
         return store
 
-    def _as_mask(self, value: TensorLike, shape: tuple[int, ...]) -> torch.Tensor:
-        mask = as_tensor(unmask(value, 0, "mask"), "mask", self.device)
-        if mask.dtype != torch.bool and mask.numel():
-            raise TypeError(f"mask must be boolean, not {mask.dtype}")
-        if mask.shape != shape:
-            raise ValueError(f"mask must have the shape {list(shape)}, not {list(mask.shape)}")
-        return mask.contiguous()
+    def _as_queue_mask(self, value: TensorLike) -> torch.Tensor | None:
+        if value is None:
+            return None
+        mask = as_flags(value, self.device)
+        if mask.shape not in ((self.num_queues,), (self.num_queues, 1)):
+            raise ValueError(f"mask must have the shape [{self.num_queues}], not {list(mask.shape)}")
+        return to_vector(mask.flatten(), "mask")
 
-    @traceable
-    def _push(self, priorities: TensorLike, payload: Payload, mask: TensorLike) -> None:
-        store = self._store
-        is_traced = is_tracing()
-        if mask is None and not is_traced and store.cpu_calls and store.cpu_calls.try_push(priorities, payload):
-            return
-        absent = None
-        if not is_plain(priorities, 2, self.device):
-            priorities, absent = split_mask(priorities)
-            priorities = as_tensor(priorities, "priorities", self.device).detach().contiguous()
+    def _as_rows(self, priorities: torch.Tensor, absent: TensorLike, mask: TensorLike) -> _Offers:
+        """The priorities and the mask of a push of a row to each queue."""
         shape = priorities.shape
         if len(shape) != 2 or shape[0] != self.num_queues:
-            raise ValueError(f"priorities must have the shape [{self.num_queues}, K], not {list(shape)}")
+            raise ValueError(f"priorities must have the shape [{self.num_queues}, K], not {list(shape)}, or an index")
         check_size(shape[0] * shape[1], "priorities")
-        mask = exclude_absent(None if mask is None else self._as_mask(mask, shape), absent, priorities)
-        if is_traced:
-            self._trace_push(priorities, payload, mask)
-            return
-        form, tensors = split_payload(payload, shape, self.device, store.form, store.payload_buffers)
-        payload_buffers = store.payload_buffers
-        if form is not store.form:
-            form.is_provisional = shape[1] == 0
-            payload_buffers = self._new_buffers(tensors)
-        priorities = to_priorities(priorities, self.dtype, mask, self.validate)
-        with store.guard.mutation:
-            if shape[1]:
-                _write(payload_buffers, operators.push.function(store, priorities, mask, validate=False), tensors)
-            if form is not store.form:
-                store.set_payload(form, payload_buffers)
+        if mask is not None:
+            given = as_flags(mask, self.device)
+            if given.ndim > 2 or (mask := broadcast_to_batch(given, shape)) is None:
+                raise ValueError(
+                    f"mask must have the shape {list(shape)}, where either size may be 1, or [{shape[1]}]; "
+                    f"not {list(given.shape)}"
+                )
+        return priorities, exclude_absent(mask, absent, priorities), None
 
-    def _new_buffers(self, tensors: list[torch.Tensor]) -> list[PayloadBuffer]:
-        if tensors:
-            advice = "make it before the capture"
-            refuse_to_wait(self.device, "the first push makes the storage for the payload", advice)
-        return [self._store.new_buffer(tensor) for tensor in tensors]
-
-    def _trace_push(self, priorities: torch.Tensor, payload: Payload, mask: torch.Tensor | None) -> None:
-        """Compiled code cannot allocate payload buffers, so it makes a provisional form final."""
-        store = self._store
-        if priorities.shape[1] == 0:
-            return
-        if store.form is None:
-            raise RuntimeError("make a first push outside torch.compile, to fix the payload's form")
-        if store.form.is_provisional:
-            store.form.is_provisional = False
-        _, tensors = split_payload(payload, priorities.shape, self.device, store.form, store.payload_buffers)
-        _write(store.payload_buffers, operators.push.trace(store, priorities, mask, validate=self.validate), tensors)
+    def _as_indexed(self, priorities: torch.Tensor, absent: TensorLike, mask: TensorLike, index: TensorLike) -> _Offers:
+        """The priorities and the mask of an indexed push, each as one row, and its index."""
+        priorities = to_vector(priorities, "priorities, with an index,")
+        index = to_int64(as_vector(index, "index", self.device), "index")
+        n = priorities.shape[0]
+        check_lengths(priorities=n, index=index.shape[0])
+        mask = exclude_absent(as_mask(mask, self.device, priorities=n), absent, priorities)
+        return priorities[None], None if mask is None else mask[None], index
 
     @traceable
-    def _pop(self, k: int, mask: TensorLike, bound: TensorLike, remove: bool) -> _Popped:
+    def _push(self, priorities: TensorLike, payload: Payload, mask: TensorLike, index: TensorLike) -> None:
         store = self._store
-        k = as_count(k, "k")
+        is_decimal = are_decimals(priorities)
+        given, absent = as_priorities(priorities, self.device)
+        offers = self._as_rows(given, absent, mask) if index is None else self._as_indexed(given, absent, mask, index)
+        if not store.payloads.is_fixed and is_tracing():
+            if given.numel() == 0:
+                return
+            self._fix_form()
+        form, rows = store.payloads.split(payload, given.shape, self.device)
+        rows = rows if index is None else [tensor[None] for tensor in rows]
+        if form is store.payloads.form:
+            return self._dispatch(operators.push)(store, *offers, rows, is_decimal, validate=self.validate)
+        form.is_provisional = given.numel() == 0
+        first = self._store_on(store.rings, store.guard, self.backend, form, rows)
+
+        def push_first() -> None:
+            operators.push.function(first, *offers, rows, is_decimal, self.validate)
+            self._adopt(first)
+
+        store.guard.complete(push_first, lambda: self._store is first or operators.clear.function(store, None))
+
+    def _fix_form(self) -> None:
+        """Makes a provisional form final, because compiled code cannot allocate the payload's storage."""
+        form = self._store.payloads.form
+        if form is None:
+            raise RuntimeError("make a first push outside torch.compile, to fix the payload's form")
+        form.is_provisional = False
+
+    @traceable
+    def _pop(self, k: int | None, mask: TensorLike, bound: TensorLike, remove: bool) -> _Popped:
+        store = self._store
+        k = self.capacity if k is None else as_count(k, "k")
         check_size(self.num_queues * k, "entries")
-        if mask is None and bound is None and not is_tracing() and store.cpu_calls:
-            return store.cpu_calls.pop(k, remove)
-        mask = None if mask is None else self._as_mask(mask, (self.num_queues,))
         bound = None if bound is None else as_bound(bound, self.device, self.num_queues)
         validate = self.validate and bound is not None
-        priorities, payload_indices, valid = self._dispatch(operators.pop)(
-            store, k, mask, bound, remove, validate=validate
-        )
-        tensors = [buffer.gather(payload_indices) for buffer in store.payload_buffers]
-        return priorities, store.form and store.form.fill(tensors), valid
+        mask = self._as_queue_mask(mask)
+        rows = store.payloads.new_rows(self.num_queues, k)
+        priorities, valid = self._dispatch(operators.pop)(store, k, mask, bound, remove, rows, validate=validate)
+        return priorities, store.payloads.join(saved_for_backward(rows)), valid
 
     @traceable
     def _prune(self, bound: TensorLike) -> None:
@@ -200,33 +244,33 @@ class BatchedQueue(Container[RingStore]):
         self._dispatch(operators.prune)(self._store, bound, validate=self.validate)
 
     @traceable
-    def _count(self, column: int) -> torch.Tensor:
-        return self._dispatch(operators.count)(self._store, column)
+    def _count(self, *, dropped: bool) -> torch.Tensor:
+        return self._dispatch(operators.count)(self._store, dropped)
+
+    @traceable
+    def _threshold(self) -> torch.Tensor:
+        return self._dispatch(operators.threshold)(self._store)
 
     @traceable
     def _clear(self, mask: TensorLike) -> None:
-        mask = None if mask is None else self._as_mask(mask, (self.num_queues,))
-        self._dispatch(operators.clear)(self._store, mask)
+        self._dispatch(operators.clear)(self._store, self._as_queue_mask(mask))
 
-    @eager
-    def _reset(self) -> None:
-        with self._lock:
-            self._store.guard.reset()
-            self._clear(None)
+    @resetting
+    def _clear_all(self) -> None:
+        with self._store.guard.overwriting():
+            operators.clear.function(self._store, None)
 
     @exclusive
     def _export(self) -> Contents:
         store = self._store
-        sizes = operators.count.function(store, SIZE)
-        dropped = operators.count.function(store, DROPPED)
-        priorities, payload_indices, _ = operators.pop.function(
-            store, int(sizes.max()), mask=None, bound=None, remove=False, validate=False
-        )
-        payload = export_payload(store.form, [buffer.gather(payload_indices) for buffer in store.payload_buffers])
-        return payload | {
+        sizes = operators.count.function(store, dropped=False)
+        width = int(sizes.max())
+        rows = store.payloads.new_rows(self.num_queues, width)
+        priorities, _ = operators.pop.function(store, width, None, None, remove=False, out=rows, validate=False)
+        return export_payload(store.payloads.form, rows) | {
             "sizes": sizes,
-            "dropped": dropped,
-            "largest": torch.tensor(self.largest),
+            "dropped": operators.count.function(store, dropped=True),
+            "largest": as_entry(self.largest),
             "priorities": priorities,
         }
 
@@ -239,14 +283,11 @@ class BatchedQueue(Container[RingStore]):
             raise ValueError(
                 f"it has {n_queues} queues of up to {width} entries, which do not fit ({self.extra_repr()})"
             )
-        store = self._new_store(device, backend)
-        form, tensors = import_payload(contents)
+        form, rows = import_payload(contents)
+        store = self._new_store(device, backend, form, rows)
         with store.guard.enter():
-            store.set_payload(form, [store.new_buffer(tensor) for tensor in tensors])
-            if width:
-                mask = torch.arange(width, device=device) < contents["sizes"][:, None]
-                priorities = contents["priorities"].contiguous()
-                _write(store.payload_buffers, operators.push.function(store, priorities, mask, validate=False), tensors)
+            mask = torch.arange(width, device=device) < contents["sizes"][:, None]
+            operators.push.function(store, contents["priorities"], mask, None, rows, is_decimal=False, validate=False)
             store.rings.counts[:, DROPPED] = contents["dropped"]
         return store
 

@@ -2,19 +2,15 @@
 
 import ast
 import collections
-import contextlib
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Self, TypeAlias
 
-import numpy as np
 import torch
 
-from .._core.compiling import is_tracing
-from .._core.container import Contents
-from .._core.inputs import as_tensor, check_lengths
-from .payload_buffer import PayloadBuffer
+from .._core.container import Contents, as_entry
+from .rows import RowType, Shape, as_rows
 
 Payload: TypeAlias = Any  # the caller's own nesting, which comes back as it went in
 # A payload's structure as plain dicts and tuples, with each tensor replaced by its path: {"id": "payload['id']"}.
@@ -24,8 +20,8 @@ _parser_lock = threading.Lock()  # in Python 3.11, `ast` can raise SystemError w
 
 
 def _outline(payload: Payload, path: str = _ROOT) -> Outline:
-    if isinstance(payload, dict):
-        if not all(type(key) in (str, int) for key in payload):
+    if isinstance(payload, Mapping):
+        if not all(type(key) in (str, int) for key, _ in payload.items()):
             raise TypeError(f"the keys of {path} must be strings or integers")
         return {key: _outline(value, f"{path}[{key!r}]") for key, value in payload.items()}
     if isinstance(payload, tuple):
@@ -36,8 +32,8 @@ def _outline(payload: Payload, path: str = _ROOT) -> Outline:
 def _parts(payload: Payload, path: str = _ROOT) -> dict[str, Payload]:
     """Every part of a payload by its path, dicts and tuples included."""
     parts = {path: payload}
-    if isinstance(payload, (dict, tuple)):
-        for key, value in payload.items() if isinstance(payload, dict) else enumerate(payload):
+    if isinstance(payload, (Mapping, tuple)):
+        for key, value in payload.items() if isinstance(payload, Mapping) else enumerate(payload):
             parts.update(_parts(value, f"{path}[{key!r}]"))
     return parts
 
@@ -48,7 +44,7 @@ def _field_names(kind: type) -> tuple[str, ...] | None:
 
 
 def _is_kept(kind: type) -> bool:
-    """Whether a container type can be rebuilt from its items. Other subclasses come back as plain dicts or tuples."""
+    """Whether a container type can be rebuilt from its items. Others come back as plain dicts or tuples."""
     if issubclass(kind, dict):
         return kind is not dict and kind.__init__ in (dict.__init__, collections.OrderedDict.__init__)
     return _field_names(kind) is not None
@@ -65,7 +61,7 @@ def _find_type(module: str, name: str, fields: tuple[str, ...] | None) -> type:
 
 
 def _as_bytes(literal: str) -> torch.Tensor:
-    return torch.tensor(list(literal.encode()), dtype=torch.uint8, device="cpu")
+    return as_entry(list(literal.encode()), torch.uint8)
 
 
 def _as_text(data: torch.Tensor) -> str:
@@ -91,25 +87,25 @@ class Form:
         types = {path: type(part) for path, part in _parts(payload).items() if _is_kept(type(part))}
         return cls(_outline(payload), types)
 
-    def try_flatten(self, payload: Payload) -> list[Payload] | None:
-        """The payload's tensors, or None if it has another form."""
-        if self._outline == _ROOT and type(payload) is torch.Tensor:
-            return [payload]
-        leaves = [None] * len(self.names)
-        return leaves if self._collect(self._outline, payload, leaves) else None
-
-    def flatten(self, payload: Payload) -> list[Payload]:
-        if (leaves := self.try_flatten(payload)) is None:
+    def split(
+        self, payload: Payload, shape: Shape, device: torch.device, row_types: list[RowType] | None
+    ) -> list[torch.Tensor]:
+        """The payload's tensors, checked against the `shape` of its priorities and the rows of any earlier pushes."""
+        leaves = [payload] * len(self.names)
+        is_bare = self._outline == _ROOT and type(payload) is torch.Tensor
+        if not (is_bare or self._collect(self._outline, payload, leaves)):
             raise ValueError(f"the payload has the form {_outline(payload)}, but earlier ones had {self._outline}")
+        for i, name in enumerate(self.names):
+            leaves[i] = as_rows(name, leaves[i], shape, device, row_types[i] if row_types else None)
         return leaves
 
     def _collect(self, outline: Outline, payload: Payload, leaves: list[Payload]) -> bool:
         """Puts the tensors of a part of the payload into `leaves`. Returns whether the part has this outline."""
         if isinstance(outline, str):
             leaves[self._positions[outline]] = payload
-            return payload is not None and not isinstance(payload, (dict, tuple))
+            return payload is not None and not isinstance(payload, (Mapping, tuple))
         if isinstance(outline, dict):
-            if not isinstance(payload, dict) or payload.keys() != outline.keys():
+            if not isinstance(payload, Mapping) or set(payload.keys()) != set(outline):
                 return False
             return all(self._collect(part, payload[key], leaves) for key, part in outline.items())
         if isinstance(outline, tuple):
@@ -142,7 +138,7 @@ def export_payload(form: Form | None, tensors: list[torch.Tensor]) -> Contents:
         types = {path: (kind.__module__, kind.__qualname__, _field_names(kind)) for path, kind in form._types.items()}
         contents["types"] = _as_bytes(repr(types))
     if form and form.is_provisional:
-        contents["provisional"] = torch.ones((), dtype=torch.bool, device="cpu")
+        contents["provisional"] = as_entry(form.is_provisional)
     return contents
 
 
@@ -155,82 +151,6 @@ def import_payload(contents: Contents) -> tuple[Form | None, list[torch.Tensor]]
     form = Form(nesting, {path: _find_type(*named) for path, named in types.items()})
     form.is_provisional = "provisional" in contents
     return form, [contents[f"payload_{i}"] for i in range(len(form.names))]
-
-
-@contextlib.contextmanager
-def _advising_on_lists(value: Payload) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        if not any(isinstance(item, (torch.Tensor, np.ndarray, dict)) for item in value):
-            raise
-        advice = "A list is taken for the rows of one tensor, as by torch.stack: for several tensors, pass a tuple"
-        raise type(error)(f"{error}. {advice}") from None
-
-
-def _as_rows(
-    name: str, value: Payload, shape: Sequence[int], device: torch.device, buffer: PayloadBuffer | None
-) -> torch.Tensor:
-    """One tensor of a payload, checked against the `shape` of the priorities. For a scalar priority, it is one row."""
-    if isinstance(value, list) and not is_tracing():
-        with _advising_on_lists(value):
-            return _as_rows(name, as_tensor(value, name, device), shape, device, buffer)
-    rows = as_tensor(value, name, device)
-    rows = rows.detach() if rows.requires_grad else rows
-    if not shape or (not rows.dim() and len(shape) == 1):
-        rows = rows.unsqueeze(0)
-    _check_rows(name, rows, shape or (1,), buffer)
-    return rows
-
-
-def _check_rows(name: str, rows: torch.Tensor, shape: Sequence[int], buffer: PayloadBuffer | None) -> None:
-    """`rows` must begin with the `shape` of the priorities, and continue as the earlier rows in `buffer` do."""
-    n_dims = len(shape)
-    if rows.shape[:n_dims] != shape:
-        if n_dims == 1:
-            check_lengths(**{"priorities": shape[0], name: len(rows)})
-        raise ValueError(f"{name} has the shape {list(rows.shape)}, but must begin with the priorities' {list(shape)}")
-    if buffer is None or 0 in shape:
-        return
-    if rows.dtype != buffer.dtype or rows.shape[n_dims:] != buffer.row_shape:
-        raise ValueError(
-            f"{name} has {rows.dtype} rows of shape {list(rows.shape[n_dims:])}, "
-            f"but earlier ones were {buffer.dtype} of shape {list(buffer.row_shape)}"
-        )
-
-
-def _fits(value: Payload, shape: Sequence[int], device: torch.device, buffer: PayloadBuffer) -> bool:
-    """Whether this is the usual tensor of a payload, which needs no conversion."""
-    return (
-        type(value) is torch.Tensor
-        and len(shape) > 0
-        and value.shape == (*shape, *buffer.row_shape)
-        and value.dtype is buffer.dtype
-        and value.device == device
-        and not value.requires_grad
-    )
-
-
-def split_payload(
-    payload: Payload,
-    shape: Sequence[int],
-    device: torch.device,
-    form: Form | None,
-    payload_buffers: list[PayloadBuffer],
-) -> tuple[Form, list[torch.Tensor]]:
-    """The form and the tensors of a payload, checked against the `shape` of its priorities and any earlier pushes.
-
-    The form is a new one if the queue has none yet, or only a provisional one.
-    """
-    if form is None or form.is_provisional:
-        form = Form.of(payload)
-        payload_buffers = []
-    tensors = form.flatten(payload)
-    for i, rows in enumerate(tensors):
-        buffer = payload_buffers[i] if payload_buffers else None
-        if buffer is None or not _fits(rows, shape, device, buffer):
-            tensors[i] = _as_rows(form.names[i], rows, shape, device, buffer)
-    return form, tensors
 
 
 def check_direction(contents: Contents, largest: bool) -> None:

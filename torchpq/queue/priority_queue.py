@@ -4,39 +4,23 @@ Rows are assigned in order of arrival, so ties leave first-in first-out. Once mo
 buffers are compacted, which keeps memory proportional to the queue's size.
 """
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+import contextlib
+from dataclasses import dataclass
 
 import torch
 
 from torchpq_kernels.queue_layout import Indices
-from torchpq_kernels.tensors import Bound
+from torchpq_kernels.tensors import Bound, as_words
 
 from .._core.bounds import as_bound, round_bound
-from .._core.compiling import eager
-from .._core.container import Container, Contents, exclusive
+from .._core.container import Container, Contents, as_entry, exclusive, resetting
 from .._core.guard import Guard
-from .._core.inputs import (
-    TensorLike,
-    as_count,
-    as_flag,
-    as_limit,
-    as_mask,
-    as_tensor,
-    as_vector,
-    check_dtype,
-    exclude_absent,
-    is_plain,
-    to_priorities,
-)
-from .._core.masks import split_mask
+from .._core.inputs import TensorLike, as_count, as_flag, as_limit, as_mask, as_priorities, exclude_absent, to_vector
+from .._core.priorities import are_decimals
 from .._core.store import Store
-from ..heap.index_heap import IndexHeap, new_index_heap
-from .payload_buffer import PayloadBuffer
-from .payloads import Form, Payload, check_direction, export_payload, import_payload, split_payload
-
-if TYPE_CHECKING:
-    from .cpu_calls import HeapCalls
+from ..heap.index_heap import SingleIndexHeap, new_index_heap
+from .payload_store import PayloadStore
+from .payloads import Form, Payload, check_direction, export_payload, import_payload
 
 _MIN_CAPACITY = 1024
 _GROWTH = 2
@@ -46,66 +30,39 @@ _MAX_INDEX = 2**31  # or beyond this many in all, so that an index always fits 3
 
 @dataclass(eq=False)
 class _Store(Store):
-    heap: IndexHeap
+    heap: SingleIndexHeap
+    payloads: PayloadStore
     guard: Guard
-    form: Form | None = None
-    payload_buffers: list[PayloadBuffer] = field(default_factory=list)
-    cpu_calls: "HeapCalls | None" = None
-    capacity: int = 0
+    backend: str
+    capacity: int  # the rows of the payload's storage
     n_used: int = 0
-    size: int = 0
 
-    def try_add(self, priorities: TensorLike, payload: Payload) -> bool:
-        """Appends unchecked entries if that is a usual push on the CPU. Otherwise it changes nothing."""
-        if self.cpu_calls is None or self.form is None:
-            return False
-        tensors = self.form.try_flatten(payload)
-        if not (n := self.cpu_calls.prepare_push(priorities, tensors, self.capacity - self.n_used)):
-            return False
-        with self.guard.mutation:
-            if is_added := self.cpu_calls.try_push(priorities, n, self.n_used):
-                self.n_used += n
-                self.size += n
-        return is_added
-
-    def add(self, priorities: torch.Tensor, form: Form | None, tensors: list[torch.Tensor]) -> None:
-        """Appends checked entries. Everything that can fail happens before the contents change."""
-        is_new_form = form is not self.form
-        payload_buffers = [] if is_new_form else self.payload_buffers
-        capacity = 0 if is_new_form else self.capacity
+    def push(self, priorities: torch.Tensor, rows: list[torch.Tensor]) -> None:
+        """Appends checked entries. Until the last step, it only writes to rows that no entry has."""
         start = self.n_used
-        n = priorities.shape[0]
-        if start + n > capacity or is_new_form:
-            capacity = max(start + n, _GROWTH * capacity, _MIN_CAPACITY)
-            kept = [buffer.tensor for buffer in payload_buffers] or tensors
-            payload_buffers = [PayloadBuffer(rows, capacity, self.guard) for rows in kept]
-            for buffer, rows in zip(payload_buffers, kept, strict=True):
-                buffer.write(0, start, rows[:start])
-        for i, rows in enumerate(tensors):
-            payload_buffers[i].write(start, start + n, rows)
-        self.heap.reserve(n)
-        cpu_calls = self.cpu_calls
-        if payload_buffers is not self.payload_buffers:
-            cpu_calls = self._new_cpu_calls(priorities.dtype, form, payload_buffers)
-        with self.guard.mutation:
-            if n:
-                self.heap.push(start, priorities)
-            self.form = form
-            self.payload_buffers = payload_buffers
-            self.cpu_calls = cpu_calls
-            self.capacity = capacity
-            self.n_used += n
-            self.size += n
+        end = start + priorities.numel()
+        if end > self.capacity:
+            self._grow(max(end, _GROWTH * self.capacity))
+        self.payloads.write(start, end, rows)
+        self.n_used = end
+        self.heap.push(start, priorities)
 
-    def _new_cpu_calls(self, dtype: torch.dtype, form: Form | None, buffers: list[PayloadBuffer]) -> "HeapCalls | None":
-        if form is None or self.guard.on_streams or not all(buffer.is_in_numpy for buffer in buffers):
-            return None
-        from .cpu_calls import HeapCalls
+    def _grow(self, capacity: int) -> None:
+        old = self.payloads
+        larger = PayloadStore.allocate(old.form, old.tensors, 1, capacity, self.backend, self.guard)
+        larger.write(0, self.n_used, [tensor[: self.n_used] for tensor in old.tensors])
+        self.payloads = larger
+        self.capacity = capacity
 
-        return HeapCalls(self.heap, dtype, form, buffers)
+    def take(self, k: int, *, remove: bool) -> tuple[torch.Tensor, list[torch.Tensor]]:
+        """The priorities and the payload's tensors of the best `k` entries, which must exist."""
+        rows = self.payloads.new_rows(k)
+        payload_indices, priorities = self.heap.take(k, remove=remove)
+        return priorities, self.payloads.gather(payload_indices, rows)
 
-    def gather(self, payload_indices: Indices) -> list[torch.Tensor]:
-        return [buffer.gather(payload_indices) for buffer in self.payload_buffers]
+
+def _new_guard(device: torch.device, backend: str) -> Guard:
+    return Guard(device, on_streams=backend == "triton", ordered=True)
 
 
 class PriorityQueue(Container[_Store]):
@@ -114,6 +71,8 @@ class PriorityQueue(Container[_Store]):
     A payload is a tensor with a row for each priority, or a dict or tuple of such. The first push fixes its form.
 
     Args:
+        dtype: of the priorities: float32, float64, int32 or int64. None is float32, with one warning if a priority
+            loses digits in it.
         largest: whether the largest priority is the best.
         persistent: False keeps the entries out of `state_dict`, as for a buffer.
 
@@ -125,7 +84,7 @@ class PriorityQueue(Container[_Store]):
 
     def __init__(
         self,
-        dtype: torch.dtype = torch.float32,
+        dtype: torch.dtype | None = None,
         device: torch.device | str | int | None = None,
         *,
         largest: bool = False,
@@ -133,7 +92,6 @@ class PriorityQueue(Container[_Store]):
         backend: str | None = None,
         persistent: bool = True,
     ) -> None:
-        check_dtype(dtype, "dtype")
         super().__init__(dtype, device, backend, persistent)
         self.largest = as_flag(largest, "largest")
         self.batch_size = as_count(batch_size, "batch_size", 1)
@@ -145,26 +103,24 @@ class PriorityQueue(Container[_Store]):
 
         Under a scalar priority, the payload is that one row.
         """
-        store = self._store
-        if mask is None and store.try_add(priorities, payload):
-            return
-        given = priorities
-        if mask is not None or not is_plain(priorities, 1, self.device):
-            priorities, absent = split_mask(priorities)
-            given = as_tensor(priorities, "priorities", self.device)
-            priorities = as_vector(given, "priorities")
+        is_decimal = are_decimals(priorities)
+        given, absent = as_priorities(priorities, self.device)
+        priorities = to_vector(given, "priorities")
+        if mask is not None or absent is not None:
             mask = exclude_absent(as_mask(mask, self.device, priorities=len(priorities)), absent, priorities)
-        priorities = to_priorities(priorities, self.dtype, mask, validate=True)
-        form, tensors = split_payload(payload, given.shape, self.device, store.form, store.payload_buffers)
+        priorities = self._converter.convert_ordered(priorities, mask, is_decimal=is_decimal, validate=True)
+        form, rows = self._store.payloads.split(payload, given.shape, self.device)
         if mask is not None:
             chosen = mask.nonzero()[:, 0]
             priorities = priorities.index_select(0, chosen)
-            tensors = [rows.index_select(0, chosen) for rows in tensors]
-        if priorities.shape[0]:
-            store.add(priorities, form, tensors)
-        elif form is not store.form:
-            form.is_provisional = True
-            store.add(priorities, form, tensors)
+            rows = [as_words(tensor).index_select(0, chosen).view(tensor.dtype) for tensor in rows]
+        if form is not self._store.payloads.form:
+            form.is_provisional = not priorities.numel()
+            self._replace_contents(priorities, form, rows)
+        elif priorities.numel():
+            if self._store.n_used > _MAX_INDEX:
+                self._compact()
+            self._store.push(priorities, rows)
 
     @exclusive
     def pop(self, k: int | None = 1, *, bound: TensorLike = None) -> tuple[torch.Tensor, Payload]:
@@ -184,81 +140,82 @@ class PriorityQueue(Container[_Store]):
         """Removes the entries that are worse than `bound`, and gives back their memory."""
         store = self._store
         worst, is_attainable = self._round_bound(bound)
-        with store.guard.mutation:
-            payload_indices, priorities = store.heap.list_entries(store.size, store.n_used)
+        payload_indices, priorities = store.heap.list_entries(store.n_used)
         is_kept = priorities >= worst if self.largest else priorities <= worst
         kept = (is_kept if is_attainable is None else is_kept & is_attainable).nonzero()[:, 0]
-        if len(kept) < store.size:
+        if len(kept) < len(priorities):
             self._keep_only(payload_indices[kept], priorities[kept])
 
     @exclusive
     def truncate(self, k: int) -> None:
         """Keeps the best `k`, and gives back the memory of the others."""
-        store = self._store
-        if (k := as_count(k, "k")) < store.size:
-            with store.guard.mutation:
-                best = store.heap.take(k, remove=False)
-            self._keep_only(*best)
+        heap = self._store.heap
+        if (k := as_count(k, "k")) < heap.size():
+            self._keep_only(*heap.take(k, remove=False))
 
-    @eager
+    @resetting
     def clear(self) -> None:
         """Removes everything, and forgets the payload's form."""
-        with self._lock:
-            self._store = self._new_store(self.device, self.backend)
+        guard = _new_guard(self.device, self.backend)
+        with guard.enter():
+            self._adopt(self._new_store(guard, self.backend, None, None, []))
 
     @exclusive
     def __len__(self) -> int:
-        return self._store.size
+        return self._store.heap.size()
 
-    def _new_store(self, device: torch.device, backend: str) -> _Store:
-        guard = Guard(device, on_streams=backend == "triton", ordered=True)
-        with guard.enter():
-            return self._empty_store(device, backend, guard)
+    def _new_store(
+        self, guard: Guard, backend: str, priorities: torch.Tensor | None, form: Form | None, rows: list[torch.Tensor]
+    ) -> _Store:
+        """A store that holds just these entries. The caller is inside the guard."""
+        n = 0 if priorities is None else len(priorities)
+        capacity = max(n, _MIN_CAPACITY)
+        heap = new_index_heap(backend, self.batch_size, self.dtype, guard.device, largest=self.largest)
+        store = _Store(heap, PayloadStore.allocate(form, rows, 1, capacity, backend, guard), guard, backend, capacity)
+        if priorities is not None and n:
+            store.push(priorities, rows)
+        return store
 
-    def _empty_store(self, device: torch.device, backend: str, guard: Guard) -> _Store:
-        heap = new_index_heap(backend, self.batch_size, self.dtype, device, largest=self.largest)
-        return _Store(heap, guard)
+    def _replace_contents(self, priorities: torch.Tensor, form: Form | None, rows: list[torch.Tensor]) -> None:
+        """The guard stays the same, because the current call is inside it."""
+        self._adopt(self._new_store(self._store.guard, self.backend, priorities, form, rows))
+
+    def _keep_only(self, payload_indices: Indices, priorities: torch.Tensor) -> None:
+        payloads = self._store.payloads
+        rows = payloads.gather(payload_indices, payloads.new_rows(len(priorities)))
+        self._replace_contents(priorities, payloads.form, rows)
+
+    def _compact(self) -> None:
+        self._keep_only(*self._store.heap.list_entries(self._store.n_used))
 
     def _round_bound(self, bound: TensorLike) -> Bound:
         return round_bound(as_bound(bound, self.device), self.dtype, self.device, largest=self.largest, validate=True)
 
     def _take(self, k: int | None, bound: TensorLike, *, remove: bool) -> tuple[torch.Tensor, Payload]:
         store = self._store
-        k = min(as_limit(k), store.size)
-        rounded = None if bound is None else self._round_bound(bound)
-        with store.guard.mutation:
-            if rounded is None and store.cpu_calls:
-                priorities, payload = store.cpu_calls.pop(k, remove)
-            else:
-                payload_indices, priorities = store.heap.take(k, remove=remove, bound=rounded)
-                payload = store.form and store.form.fill(store.gather(payload_indices))
-                k = len(payload_indices)
-            if remove:
-                store.size -= k
-                if store.n_used > min(_MAX_ROWS_PER_ENTRY * store.size + _MIN_CAPACITY, _MAX_INDEX):
-                    self._keep_only(*store.heap.list_entries(store.size, store.n_used))
-        return priorities, payload
-
-    def _keep_only(self, payload_indices: Indices, priorities: torch.Tensor) -> None:
-        """Compacts these entries into new buffers. The guard stays the same, because the current call is inside it."""
-        old = self._store
-        new = self._empty_store(self.device, self.backend, old.guard)
-        new.add(priorities, old.form, old.gather(payload_indices))
-        self._store = new
+        size = store.heap.size()
+        k = min(as_limit(k), size)
+        if bound is not None:
+            k = store.heap.count_within(k, self._round_bound(bound))
+        priorities, rows = store.take(k, remove=remove)
+        if remove and store.n_used > _MAX_ROWS_PER_ENTRY * (size - k) + _MIN_CAPACITY:
+            with contextlib.suppress(MemoryError, RuntimeError):  # PyTorch's lack of memory; the next pop tries again
+                self._compact()
+        return priorities, store.payloads.join(rows)
 
     @exclusive
     def _export(self) -> Contents:
         store = self._store
-        with store.guard.mutation:
-            payload_indices, priorities = store.heap.take(store.size, remove=False)
-        payload = export_payload(store.form, store.gather(payload_indices))
-        return payload | {"priorities": priorities, "largest": torch.tensor(bool(self.largest))}
+        priorities, rows = store.take(store.heap.size(), remove=False)
+        return export_payload(store.payloads.form, rows) | {
+            "priorities": priorities,
+            "largest": as_entry(bool(self.largest)),
+        }
 
     def _import(self, contents: Contents, device: torch.device, backend: str) -> _Store:
         if "form" not in contents or "sizes" in contents:
             raise ValueError("it is not a PriorityQueue's")
         check_direction(contents, self.largest)
-        store = self._new_store(device, backend)
-        with store.guard.enter():
-            store.add(contents["priorities"].to(self.dtype).contiguous(), *import_payload(contents))
-        return store
+        guard = _new_guard(device, backend)
+        with guard.enter():
+            return self._new_store(guard, backend, contents["priorities"], *import_payload(contents))

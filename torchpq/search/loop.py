@@ -219,7 +219,6 @@ class Search:
 
     def _push(self, entries: Entries, segments: Segments) -> None:
         with self._calling_stream:
-            self._open.reserve(len(entries.keys), segments)
             self._open.push(entries.keys, entries.f, segments)
         self._sizes[segments.heaps] += segments.counts
 

@@ -18,7 +18,6 @@ _EDGES_PER_CALL = 2**18  # between calls, Python sees Ctrl-C and the cutoff fall
 def search(plan: RoundPlan, csr: Csr, query: Query, pending: torch.Tensor, distances: torch.Tensor) -> None:
     """Runs the search from the `pending` vertices."""
     heap = CpuHeap(distances.dtype, len(distances))
-    heap.reserve(len(pending))
     heap.write(Batch(pending, distances[pending], None), replace=False)
     cutoff = distances.new_full((1,), query.cutoff)
     edges = as_edges(csr)

@@ -23,8 +23,7 @@ def _launch(levels: Levels, rounds: Rounds, n_rounds: int) -> None:
     width = levels.schedule.widths[0] if levels.last else 0
     capacity = levels.buckets[0].capacity if levels.last else 2 * MAX_ITEMS - 1
     levels.open(0, width, width)
-    with levels.working_on(0):
-        rounds.run(width, capacity, n_rounds)
+    rounds.run(width, capacity, n_rounds)
     levels.schedule.count_operation(width, width)
 
 

@@ -5,7 +5,9 @@ from .primitives.compact import compact_duplicates
 from .primitives.merge import merge
 from .primitives.minmax import minmax
 from .primitives.select import select_kth
-from .queue.push_pop import new_rings, pop_rows, prune_rows, push_rows
+from .queue.pop import pop_rows, prune_rows
+from .queue.push import prepare_push
+from .queue.queues import new_rings
 from .search.entries import filter_stale, make_entries
 from .search.states import insert_children, rehash
 from .shortest_paths.launchers import build_csr, find_distances, find_parents, find_paths, max_rows_per_call

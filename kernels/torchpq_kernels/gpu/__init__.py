@@ -9,7 +9,8 @@ from .primitives.compact import compact_duplicates
 from .primitives.merge import merge
 from .primitives.minmax import minmax
 from .primitives.select_kth import select_kth
-from .queue.push_pop import pop_rows, prune_rows, push_rows
+from .queue.pop import pop_rows, prune_rows
+from .queue.push import prepare_push
 from .search.entries import filter_stale, make_entries
 from .search.states import insert_children, rehash
 from .shortest_paths.launchers import build_csr, find_distances, find_parents, max_rows_per_call

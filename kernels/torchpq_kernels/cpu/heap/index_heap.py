@@ -5,11 +5,10 @@ A one-word entry packs a 32-bit code above a 32-bit key.
 
 import numpy as np
 
-from ..primitives.codes import MAX_CODE, bound_code, decode, encode, reverse_order
-from ..primitives.native import Array, Number, array_at, data_ptr, has_nan, inline, jit, memcpy_words
-from ..primitives.rows import Addresses, append_rows, gather_rows
+from ..primitives.codes import MAX_CODE, bound_code, from_code, to_code
+from ..primitives.native import Array, Number, data_ptr, inline, jit, memcpy_words
 from .buckets import load, store, words_of
-from .levels import EXTRACTED, LARGEST, MAX_EXTRACTED, N_STORED, count_candidates, distribute_pending, extract_top
+from .levels import EXTRACTED, LARGEST, MAX_EXTRACTED, N_STORED, count_up_to, distribute_pending, extract_top
 
 _KEY_BITS = 32
 
@@ -40,7 +39,7 @@ def _heap_at(arrays: _Heaps, heap: int) -> tuple[Array, Array]:
 
 @inline
 def _store_entry(entries: Array, state: Array, i: int, key: int, priority: Number) -> None:
-    store(entries, i, pack(entries, encode(reverse_order(priority, state[LARGEST] != 0)), key))
+    store(entries, i, pack(entries, to_code(priority, state[LARGEST] != 0), key))
 
 
 @jit
@@ -50,19 +49,6 @@ def append(entries: Array, state: Array, first_key: int, priorities: Array) -> N
     for i in range(len(priorities)):
         _store_entry(entries, state, first + i, first_key + i, data_ptr(priorities)[i])
     state[N_STORED] += len(priorities)
-
-
-@jit
-def append_if_valid(
-    entries: Array, state: Array, first_key: int, address: int, n: int, like: Array, payload: Addresses
-) -> bool:
-    """`append` for the `n` priorities at an address, and their payload. It does nothing if one is NaN."""
-    priorities = array_at(address, (n,), like)
-    if has_nan(priorities):
-        return False
-    append(entries, state, first_key, priorities)
-    append_rows(payload, first_key, n)
-    return True
 
 
 @inline
@@ -84,47 +70,28 @@ def push_to_each(arrays: _Heaps, heaps: Array, counts: Array, keys: Array, prior
         first = end
 
 
-@inline
-def _max_stored_code(entries: Array, state: Array, bound: Array) -> int:
-    """The largest first word that an entry within the bound can have."""
-    if len(bound) == 0:
-        return MAX_CODE
-    return pack(entries, bound_code(bound, 0, state[LARGEST] != 0), 2**_KEY_BITS - 1)[0]
+@jit
+def count_within(entries: Array, state: Array, k: int, bound: Array) -> int:
+    """The number of entries within `bound[1]`, or `k` if that is less."""
+    max_code, _ = pack(entries, bound_code(bound, 0, state[LARGEST] != 0), 2**_KEY_BITS - 1)
+    return count_up_to(entries, state, k, max_code)
 
 
 @jit
-def max_within(entries: Array, state: Array, bound: Array) -> int:
-    """An upper limit on the number of entries within `bound[1]`."""
-    return count_candidates(entries, state, _max_stored_code(entries, state, bound))
-
-
-@jit
-def extract(entries: Array, state: Array, keys: Array, priorities: Array, bound: Array, removing: bool) -> int:
-    """Fills `keys` and `priorities` with the best entries, and returns how many. `bound` holds one priority or none."""
+def extract(entries: Array, state: Array, keys: Array, priorities: Array, removing: bool) -> None:
+    """Fills `keys` and `priorities` with the best entries, which must exist."""
     extracted = data_ptr(state[EXTRACTED:])
     largest = state[LARGEST] != 0
-    max_code = _max_stored_code(entries, state, bound)
     distribute_pending(entries, state)
     n = 0
     while n < len(keys):
-        n_extracted = extract_top(entries, state, min(len(keys) - n, MAX_EXTRACTED), max_code, in_order=True)
-        if n_extracted == 0:
-            break
+        n_extracted = extract_top(entries, state, min(len(keys) - n, MAX_EXTRACTED), MAX_CODE, in_order=True)
         for i in range(n_extracted):
             code, data_ptr(keys)[n + i] = unpack(entries, (extracted[2 * i], extracted[2 * i + 1]))
-            data_ptr(priorities)[n + i] = reverse_order(decode(code, priorities), largest)
+            data_ptr(priorities)[n + i] = from_code(code, priorities, largest)
         n += n_extracted
     if not removing:
-        _push(entries, state, keys[:n], priorities)
-    return n
-
-
-@jit
-def extract_with_payload(
-    entries: Array, state: Array, keys: Array, priorities: Array, removing: bool, payload: Addresses
-) -> None:
-    extract(entries, state, keys, priorities, priorities[:0], removing)
-    gather_rows(payload, keys)
+        _push(entries, state, keys, priorities)
 
 
 @jit
@@ -132,12 +99,11 @@ def extract_from_each(
     arrays: _Heaps, heaps: Array, counts: Array, keys: Array, priorities: Array, removing: bool
 ) -> None:
     """Fills `keys` and `priorities` with the best `counts[i]` entries of the heap `heaps[i]`, which must exist."""
-    no_bound = priorities[:0]
     first = 0
     for i in range(len(heaps)):
         entries, state = _heap_at(arrays, heaps[i])
         end = first + counts[i]
-        extract(entries, state, keys[first:end], priorities[first:end], no_bound, removing)
+        extract(entries, state, keys[first:end], priorities[first:end], removing)
         first = end
 
 
@@ -158,5 +124,5 @@ def scatter_by_key(entries: Array, state: Array, priorities: Array, is_present: 
     largest = state[LARGEST] != 0
     for i in range(state[N_STORED]):
         code, key = unpack(entries, load(entries, i))
-        data_ptr(priorities)[key] = reverse_order(decode(code, priorities), largest)
+        data_ptr(priorities)[key] = from_code(code, priorities, largest)
         is_present[key] = True

@@ -16,6 +16,7 @@ from .buckets import less, load, max_sorted, partition, sort, store, words_of
 _MAX_LEVELS = 96
 _N_SAMPLES = 127
 _N_BINS = 64
+_MAX_CANDIDATES_PER_ENTRY = 4  # that a count up to a bound leaves unsplit
 MAX_EXTRACTED = 256
 
 # The words of the state array.
@@ -166,13 +167,42 @@ def _split_top(entries: Array, words: Array, lo: int, end: int, by_vectors: bool
 
 
 @inline
-def count_candidates(entries: Array, words: Array, max_code: int) -> int:
-    """The entries in those levels that may hold a code up to `max_code`."""
-    distribute_pending(entries, words)
+def _deepest_level_up_to(words: Array, max_code: int) -> int:
+    """The deepest level that may hold a code up to `max_code`."""
     level = words[TOP]
     while level > 0 and words[_PIVOT + 2 * level] <= max_code:
         level -= 1
-    return words[N_STORED] - words[_START + level]
+    return level
+
+
+@inline
+def count_candidates(entries: Array, words: Array, max_code: int) -> int:
+    """The entries in those levels that may hold a code up to `max_code`."""
+    distribute_pending(entries, words)
+    return words[N_STORED] - words[_START + _deepest_level_up_to(words, max_code)]
+
+
+@inline
+def count_up_to(entries: Array, words: Array, k: int, max_code: int) -> int:
+    """The number of entries whose codes are at most `max_code`, or `k` if that is less. All must be distinct.
+
+    It scans the candidates from the top. While most are beyond the code, it splits them, so later scans are short.
+    """
+    distribute_pending(entries, words)
+    end = words[N_STORED]
+    while True:
+        level = _deepest_level_up_to(words, max_code)
+        first = words[_START + level]
+        n = 0
+        for block_end in range(end, first, -MAX_EXTRACTED):
+            for i in range(max(block_end - MAX_EXTRACTED, first), block_end):
+                n += load(entries, i)[0] <= max_code
+            if n >= k:
+                return k
+        if end - first <= _MAX_CANDIDATES_PER_ENTRY * n + MAX_EXTRACTED:
+            return n
+        words[TOP] = level
+        _split_top(entries, words, first, end, by_vectors=True)
 
 
 @jit

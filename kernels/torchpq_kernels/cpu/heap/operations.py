@@ -9,8 +9,8 @@ many as the table or the levels hold, whichever is more, plus one.
 """
 
 from ... import cpu_policy
-from ..primitives.codes import MAX_CODE, bound_code, decode, encode, reverse_order
-from ..primitives.native import Array, array_at, cmov, data_ptr, inline, jit
+from ..primitives.codes import MAX_CODE, bound_code, from_code, to_code
+from ..primitives.native import Array, cmov, data_ptr, inline, jit
 from .buckets import load, store
 from .levels import (
     EXTRACTED,
@@ -78,7 +78,7 @@ def write(table: Array, entries: Array, state: Array, keys: Array, priorities: A
         if i + LOOKAHEAD < n_prefetched:
             prefetch_slot(table, data_ptr(keys)[i + LOOKAHEAD])
         key = data_ptr(keys)[i]
-        code = encode(reverse_order(data_ptr(priorities)[i], largest))
+        code = to_code(data_ptr(priorities)[i], largest)
         slot = find(table, key)
         absent = slots[2 * slot] == 0
         old = slots[2 * slot + 1]
@@ -86,32 +86,11 @@ def write(table: Array, entries: Array, state: Array, keys: Array, priorities: A
         put(slots, slot, key, cmov(changes, code, old))
         store(entries, n_stored, (code, key))
         n_live += absent
-        n_stored += changes & (code <= horizon)
+        n_stored += changes & (code <= horizon) & (horizon != _NO_LEVELS)
         n_stale += changes & (not absent) & (old <= horizon)
     state[N_LIVE] = n_live
     state[N_STORED] = n_stored
     state[N_STALE] = n_stale
-
-
-@jit
-def write_if_valid(
-    table: Array,
-    entries: Array,
-    state: Array,
-    keys_address: int,
-    priorities_address: int,
-    n: int,
-    like: Array,
-    replace: bool,
-) -> bool:
-    """Writes nothing if a key is out of range, or a priority is NaN. `like` has the dtype of the priorities."""
-    keys = array_at(keys_address, (n,), state)
-    priorities = array_at(priorities_address, (n,), like)
-    for i in range(n):
-        if not admits(table, keys[i]) or priorities[i] != priorities[i]:
-            return False
-    write(table, entries, state, keys, priorities, replace)
-    return True
 
 
 @jit
@@ -135,7 +114,7 @@ def look_up(table: Array, state: Array, keys: Array, priorities: Array, present:
         if admits(table, keys[i]):
             slot = find(table, keys[i])
             if slots[2 * slot] != 0:
-                priorities[i] = reverse_order(decode(slots[2 * slot + 1], priorities), state[LARGEST] != 0)
+                priorities[i] = from_code(slots[2 * slot + 1], priorities, state[LARGEST] != 0)
                 present[i] = True
 
 
@@ -168,7 +147,7 @@ def _keep_current(
             state[N_STALE] -= 1  # a key that returned to an earlier priority has two entries that agree
             continue
         data_ptr(keys)[n] = key
-        data_ptr(priorities)[n] = reverse_order(decode(code, priorities), state[LARGEST] != 0)
+        data_ptr(priorities)[n] = from_code(code, priorities, state[LARGEST] != 0)
         n += 1
     return n
 
@@ -176,7 +155,7 @@ def _keep_current(
 @inline
 def _put_back(entries: Array, state: Array, keys: Array, priorities: Array) -> None:
     for i in range(len(keys)):
-        store(entries, state[N_STORED] + i, (encode(reverse_order(priorities[i], state[LARGEST] != 0)), keys[i]))
+        store(entries, state[N_STORED] + i, (to_code(priorities[i], state[LARGEST] != 0), keys[i]))
     state[N_STORED] += len(keys)
 
 

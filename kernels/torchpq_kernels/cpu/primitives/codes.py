@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from .native import Array, inline
+from .native import Array, Number, inline
 
 MAX_CODE = 2**63 - 1
 
@@ -65,6 +66,18 @@ def padding(_: Any, like: Any) -> Any:
 
 
 @inline
+def to_code(priority: Number, largest_first: bool) -> int:
+    """The code under which the best priority comes first."""
+    return encode(reverse_order(priority, largest_first))
+
+
+@inline
+def from_code(code: int, like: Array, largest_first: bool) -> Number:
+    """The inverse of `to_code`, in the dtype of the array `like`."""
+    return reverse_order(decode(np.int64(code), like), largest_first)
+
+
+@inline
 def bound_code(bounds: Array, row: int, largest_first: bool) -> int:
     """The largest code within a row's bound. There is a bound for each row, one for all rows, or none."""
-    return encode(reverse_order(bounds[min(row, len(bounds) - 1)], largest_first)) if len(bounds) else MAX_CODE
+    return to_code(bounds[min(row, len(bounds) - 1)], largest_first) if len(bounds) else MAX_CODE

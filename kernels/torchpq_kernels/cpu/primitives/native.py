@@ -141,32 +141,6 @@ def memcpy_bytes(_: Any, target: Any, source: Any, n: Any) -> Any:
     return types.void(types.int64, types.int64, types.int64), generate
 
 
-@intrinsic
-def array_at(_: Any, address: Any, shape: Any, like: Any) -> Any:
-    """The data of a contiguous tensor that has the dtype of `like`. An address is far cheaper to pass than an array."""
-    kind = types.Array(like.dtype, len(shape), "C")
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array = context.make_array(kind)(context, builder)
-        sizes = cgutils.unpack_tuple(builder, args[1])
-        strides = [context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(like.dtype)))]
-        for size in sizes[:0:-1]:
-            strides.insert(0, builder.mul(strides[0], size))
-        data = builder.inttoptr(args[0], array.data.type)
-        context.populate_array(array, data=data, shape=sizes, strides=strides, itemsize=strides[-1], meminfo=None)
-        return array._getvalue()
-
-    return kind(types.int64, types.UniTuple(types.int64, len(shape)), like), generate
-
-
-@inline
-def has_nan(values: Array) -> bool:
-    found = False
-    for value in values.flat:
-        found |= value != value
-    return found
-
-
 @intrinsic(prefer_literal=True)
 def stack_alloc(_: Any, n: Any) -> Any:
     """A pointer to a constant number of words on the stack."""

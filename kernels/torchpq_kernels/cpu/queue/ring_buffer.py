@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import cpu_policy
 from ..primitives.native import Array, Pointer, cmov, data_ptr, fast_range, inline, memmove, mix64
 from ..primitives.sort import Items, sort
 
@@ -24,6 +25,7 @@ class RingScratch(NamedTuple):
     spare: Items
     ranks: Array  # of each new entry among the old
     slots: Array
+    codes: Array
 
 
 @inline
@@ -96,9 +98,20 @@ def _count_up_to(ring: Ring, n: int, code: int) -> int:
 
 
 @inline
+def _bisect(ring: Ring, n: int, code: int) -> int:
+    """`_count_up_to` for sorted codes."""
+    first = 0
+    while n > cpu_policy.MAX_SCANNED_FRONT:
+        half = n >> 1
+        first = cmov(ring.codes[wrap(ring, first + half)] <= code, first + half, first)
+        n -= half
+    return first + _count_up_to(Ring(ring.codes, ring.slots, wrap(ring, first), ring.capacity), n, code)
+
+
+@inline
 def insert_from_front(ring: Ring, n_sorted: int, code: int) -> Ring:
     """Inserts into the sorted prefix by moving the head back. The new entry gets the ring's last free slot."""
-    rank = _count_up_to(ring, n_sorted, code)
+    rank = _bisect(ring, n_sorted, code)
     ring = Ring(ring.codes, ring.slots, wrap(ring, ring.capacity - 1), ring.capacity)
     slot = ring.slots[ring.head]
     if ring.head + rank < ring.capacity:
@@ -190,6 +203,19 @@ def sort_front(ring: Ring, size: int, wanted: int, scratch: RingScratch) -> int:
         ring.codes[wrap(ring, i)] = data_ptr(front.codes)[i]
         ring.slots[wrap(ring, i)] = data_ptr(front.origins)[i]
     return n_front
+
+
+@inline
+def sort_all(ring: Ring, size: int, scratch: RingScratch) -> None:
+    """Sorts the ring. That takes little more than a pass if only a short tail is out of order."""
+    n_sorted = min(size, 1)
+    while n_sorted < size and ring.codes[wrap(ring, n_sorted - 1)] <= ring.codes[wrap(ring, n_sorted)]:
+        n_sorted += 1
+    for j in range(size - n_sorted):
+        data_ptr(scratch.items.codes)[j] = ring.codes[wrap(ring, n_sorted + j)]
+        data_ptr(scratch.items.origins)[j] = ring.slots[wrap(ring, n_sorted + j)]
+    tail = sort(scratch.items, size - n_sorted, scratch.spare)
+    merge_in(ring, n_sorted, tail.codes, tail.origins, size - n_sorted, scratch.ranks)
 
 
 @inline

@@ -13,6 +13,7 @@ import triton
 import triton.language as tl
 
 from ...tensors import code_dtype
+from ..primitives.codes import as_priority
 from ..primitives.launch import Buffer, cached_launcher, kernel
 from ..primitives.phases import (
     DONE,
@@ -27,7 +28,7 @@ from ..primitives.phases import (
 )
 from .level import BucketLimits, Level
 from .merge_select import MergeScratch, new_scratch
-from .operations import apply_level, as_priority
+from .operations import apply_level
 from .resolve import MERGE, N_STAGES, resolve_stage
 from .signals import Signals
 

@@ -159,8 +159,8 @@ class Level:
         is_held = torch.arange(self.capacity, dtype=torch.int32, device=self._device) < self.size
         return sort_with_torch(self.signals.codes, is_held & (self.signals.kinds & 1).bool())
 
-    def extract(self, k: int, bound: Bound | None, *, remove: bool) -> tuple[Extracted, torch.Tensor]:
-        """The `k` best entries within the bound, and a buffer that begins with the level's number of entries."""
+    def extract(self, k: int, bound: Bound | None, *, remove: bool) -> Extracted:
+        """The `k` best entries within the bound."""
         if k >= gpu_policy.MIN_TORCH_SORT_EXTRACT:
             sort_buffers = self._sort_entries_with_torch()
             first_stage = EMIT
@@ -175,8 +175,8 @@ class Level:
             k=k,
             bound=extracted.priorities if worst is None else worst,
             bounded=int(worst is not None),
-            allowed=self._no_mask if is_attainable is None else is_attainable,
-            conditional=int(is_attainable is not None),
+            is_attainable=self._no_mask if is_attainable is None else is_attainable,
+            may_be_unattainable=int(is_attainable is not None),
             remove=int(remove),
             largest_first=self._largest_first,
             first_stage=first_stage.value,
@@ -184,7 +184,7 @@ class Level:
             sort_buffers=sort_buffers,
             grid_barrier=self.grid_barrier,
         )
-        return extracted, sort_buffers.counts
+        return extracted
 
     def resolve(self, below: "Level", min_size: int, max_size: int, is_aside: bool = False) -> None:
         """Keeps the `min_size` to `max_size` smallest entries of both levels here, and all other signals `below`.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ..primitives.codes import bound_code, decode, encode, padding, reverse_order
+from ..primitives.codes import as_priority, bound_code, to_code
 from ..primitives.compact import Compacted, Runs, clear_tile_states, compact_runs
 from ..primitives.launch import Buffer, kernel
 from ..primitives.merge import Ring, count_before
@@ -82,7 +82,7 @@ def _number_entries(
     lo, hi = even_share(n, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        code = encode(reverse_order(tl.load(priorities + i, mask=i < hi, other=0), largest_first))
+        code = to_code(tl.load(priorities + i, mask=i < hi, other=0), largest_first)
         store_signals(out, i, first_key + i, code, SOLE, i < hi)
     tl.store(out.header + SIZE, n, mask=worker == 0)
 
@@ -125,11 +125,6 @@ def apply_level(level: Signals, key: tl.tensor, present: tl.tensor, code: tl.ten
     return is_entry(kind), code
 
 
-@triton.jit
-def as_priority(code: tl.tensor, present: tl.tensor, largest_first: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
-    return reverse_order(tl.where(present, decode(code, DTYPE), padding(DTYPE)), largest_first)
-
-
 @kernel()
 def look_up_kernel(
     level: Signals,
@@ -144,7 +139,7 @@ def look_up_kernel(
     i = tl.program_id(0) * TILE + tl.arange(0, TILE)
     key = tl.load(keys + i, mask=i < n, other=0)
     deeper = tl.load(present + i, mask=(i < n) & (is_last == 0), other=0) != 0
-    deeper_code = encode(reverse_order(tl.load(priorities + i, mask=deeper, other=0), largest_first))
+    deeper_code = to_code(tl.load(priorities + i, mask=deeper, other=0), largest_first)
     found, code = apply_level(level, key, deeper, deeper_code)
     tl.debug_barrier()
     tl.store(priorities + i, as_priority(code, found, largest_first, priorities.dtype.element_ty), mask=i < n)
@@ -192,8 +187,8 @@ def extract_kernel(
     k: tl.tensor,
     bound: tl.tensor,
     bounded: tl.tensor,
-    allowed: tl.tensor,
-    conditional: tl.tensor,
+    is_attainable: tl.tensor,
+    may_be_unattainable: tl.tensor,
     remove: tl.tensor,
     largest_first: tl.tensor,
     first_stage: tl.tensor,
@@ -206,8 +201,8 @@ def extract_kernel(
     while stage != DONE:
         next_stage = DONE
         if stage == EMIT:
-            is_allowed = tl.load(allowed.to(tl.pointer_type(tl.uint8)), mask=conditional != 0, other=1) != 0
-            n_entries = tl.where(is_allowed, count_sorted(sort_buffers), 0)
+            flag = tl.load(is_attainable.to(tl.pointer_type(tl.uint8)), mask=may_be_unattainable != 0, other=1)
+            n_entries = tl.where(flag != 0, count_sorted(sort_buffers), 0)
             wanted = _Wanted(k, n_entries, bound_code(bound, bounded, largest_first), largest_first)
             _emit(level, sort_buffers, wanted, remove, out, worker)
         else:

@@ -58,7 +58,19 @@ def padding(DTYPE: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
+def to_code(priority: tl.tensor, largest_first: tl.tensor) -> tl.tensor:
+    """The code under which the best priority comes first."""
+    return encode(reverse_order(priority, largest_first))
+
+
+@triton.jit
+def as_priority(code: tl.tensor, present: tl.tensor, largest_first: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
+    """The inverse of `to_code` where `present`, and elsewhere the worst priority."""
+    return reverse_order(tl.where(present, decode(code, DTYPE), padding(DTYPE)), largest_first)
+
+
+@triton.jit
 def bound_code(bound: tl.tensor, bounded: tl.tensor, largest_first: tl.tensor) -> tl.tensor:
     """The largest code within the priority that `bound` points to. Unless `bounded`, it is not read, and all are."""
-    code = encode(reverse_order(tl.load(bound, mask=bounded != 0, other=0), largest_first))
+    code = to_code(tl.load(bound, mask=bounded != 0, other=0), largest_first)
     return tl.where(bounded != 0, code, largest(code.dtype))

@@ -11,7 +11,7 @@ import torch
 import triton
 import triton.language as tl
 
-from .codes import decode, encode, largest, reverse_order
+from .codes import decode, largest, to_code
 from .launch import LANES, Buffer, kernel
 from .phases import TILE, even_share, load_volatile
 
@@ -165,7 +165,7 @@ def _compact_tile(
     key = tl.load(runs.keys + i)
     previous = tile * SIZE + tl.arange(0, SIZE) - 1
     is_head = (key != tl.load(runs.keys + tl.minimum(tl.maximum(previous, 0), last))) | (previous < 0)
-    code = encode(reverse_order(tl.load(runs.priorities + source), runs.largest_first))
+    code = to_code(tl.load(runs.priorities + source), runs.largest_first)
     if runs.keep_last:
         code = tl.where((i < last) & (key == tl.load(runs.keys + tl.minimum(i + 1, last))), largest(code.dtype), code)
     n_runs, code, n_in_tile, last_code = _scan_runs(is_head.to(tl.int32), code, N_THREADS)

@@ -134,8 +134,8 @@ class CachedLauncher:
 
 
 @functools.cache
-def cached_launcher(kernel: Kernel, device: torch.device, *dtypes: torch.dtype) -> CachedLauncher:
-    """A launcher that all callers share. `dtypes` must determine the types of all of the kernel's arguments."""
+def cached_launcher(kernel: Kernel, device: torch.device, *form: torch.dtype | bool) -> CachedLauncher:
+    """A launcher that all callers share. `form` must determine the types of all arguments, and the constants."""
     return CachedLauncher(kernel)
 
 

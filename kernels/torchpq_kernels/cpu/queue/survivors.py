@@ -1,0 +1,369 @@
+"""The first pass of a push, which changes nothing: it finds the entries that may enter their queues, its survivors.
+
+A vector compares each block of priorities with the threshold, in their own dtype and at their own strides. If a queue
+has many more survivors than it can hold, a selection cuts them back to its capacity, and gives a tighter threshold.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
+
+from ...queue_layout import SIZE
+from ..primitives.codes import MAX_CODE, from_code, to_code
+from ..primitives.native import Array, Number, Pointer, count_trailing_zeros, data_ptr, inline, jit, prefetch
+from ..primitives.select import select_code
+from ..primitives.vectors import as_bits, load_vector, repeat
+from .queues import RingArrays
+
+BLOCK = 64  # the priorities that are compared at a time
+N_BINS = 256  # of a selection
+_COLUMNS_AHEAD = 4  # the prefetch distance in transposed priorities
+_LINE_BYTES = 64
+
+# The columns of `groups`, which has a row for each queue that a push reaches.
+QUEUE = 0
+START = 1  # of its survivors
+N_SURVIVORS = 2
+N_OFFERED = 3  # its entries under the mask; the insertion sets this to 0
+LIMIT = 4  # the largest code that may enter
+N_COLUMNS = 5
+
+# Each survivor's code and its column in the push, and `groups`.
+SurvivorArrays = tuple[Array, Array, Array]
+FilterScratch = tuple[Array, Array, Array, Array]  # codes and columns for a tile of queues, their thresholds, and bins
+
+
+class _Found(NamedTuple):
+    """Room for one queue's survivors, which stay in order of arrival."""
+
+    codes: Array
+    columns: Array
+
+
+def count_room(n_offered: int, capacity: int) -> int:
+    """The survivors of one queue that are gathered before a cut, with those of one more block."""
+    return min(n_offered, max(2 * capacity, BLOCK)) + BLOCK
+
+
+def _load(context: Any, builder: Any, pointer: Any, index: Any, stored: Any, dtype: Any, n_lanes: int) -> Any:
+    """A vector of priorities as `dtype`. Numba lacks half floats: int16 stands for bfloat16, and uint16 for float16."""
+    vector = load_vector(builder, pointer, index, context.get_value_type(stored), n_lanes)
+    if stored == dtype:
+        return vector
+    floats = ir.VectorType(ir.FloatType(), n_lanes)
+    if stored == types.uint16:
+        vector = builder.fpext(builder.bitcast(vector, ir.VectorType(ir.HalfType(), n_lanes)), floats)
+    else:
+        words = ir.VectorType(ir.IntType(32), n_lanes)
+        vector = builder.bitcast(builder.shl(builder.zext(vector, words), words([16] * n_lanes)), floats)
+    return vector if dtype == types.float32 else builder.fpext(vector, ir.VectorType(ir.DoubleType(), n_lanes))
+
+
+@intrinsic
+def _load_priority(_: Any, priorities: Any, index: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _load(context, builder, args[0], args[1], priorities.dtype, like.dtype, n_lanes=1)
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return like.dtype(priorities, types.int64, like), generate
+
+
+@intrinsic(prefer_literal=True)
+def _compare_block(_: Any, priorities: Any, index: Any, threshold: Any, largest: Any) -> Any:
+    """A bit mask of the priorities that may beat a threshold: a number, or a pointer to one for each lane.
+
+    A float passes if it is better, or if either is NaN. An integer passes if it is no worse.
+    """
+    dtype = getattr(threshold, "dtype", threshold)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _load(context, builder, args[0], args[1], priorities.dtype, dtype, BLOCK)
+        if dtype == threshold:
+            thresholds = repeat(builder, [args[2]], BLOCK)
+        else:
+            thresholds = load_vector(builder, args[2], args[1].type(0), vector.type.element, BLOCK)
+        best, other = (thresholds, vector) if largest.literal_value else (vector, thresholds)
+        if isinstance(dtype, types.Float):
+            return as_bits(builder, builder.fcmp_unordered("<", best, other))
+        return as_bits(builder, builder.icmp_signed("<=", best, other))
+
+    return types.int64(priorities, types.int64, threshold, largest), generate
+
+
+@inline
+def _find_candidates(priorities: Array, index: int, n: int, threshold: Number, largest: bool) -> int:
+    """`_compare_block` for the first `n` priorities from `index`. Near the end of the array, all of them pass."""
+    n_rows, n_columns = priorities.shape
+    extent = (n_rows - 1) * (priorities.strides[0] // priorities.itemsize) + n_columns
+    bits = -1
+    if index + BLOCK <= extent and largest:
+        bits = _compare_block(data_ptr(priorities), index, threshold, largest=True)
+    elif index + BLOCK <= extent:
+        bits = _compare_block(data_ptr(priorities), index, threshold, largest=False)
+    return bits if n >= BLOCK else bits & (1 << n) - 1
+
+
+@inline
+def _limit_before(code: int) -> int:
+    """The largest code that beats this one. At the least of all codes it lets ties through, for a merge to drop."""
+    return max(code, -MAX_CODE) - 1
+
+
+@inline
+def _find_limit(rings: RingArrays, queue: int, largest: bool) -> int:
+    codes, _, counts, worst, _, _ = rings
+    return MAX_CODE if counts[queue, SIZE] < codes.shape[1] else _limit_before(to_code(worst[queue], largest))
+
+
+@inline
+def _as_threshold(limit: int, like: Array, largest: bool) -> Number:
+    """What `_compare_block` needs in order to pass every code up to `limit`. The largest code is that of NaN."""
+    top = MAX_CODE >> (8 - like.itemsize) * 8
+    is_float = like.dtype.type(0.5) != 0
+    return from_code(max(min(limit, top - is_float) + is_float, -top - 1), like, largest)
+
+
+@inline
+def _is_offered(mask: Array, queue: int, column: int) -> bool:
+    """An empty `mask` lets every entry in."""
+    n_rows, n_columns = mask.shape
+    return n_rows == 0 or mask[min(queue, n_rows - 1), min(column, n_columns - 1)]
+
+
+@inline
+def _count_offered(mask: Array, queue: int, n_columns: int) -> int:
+    if len(mask) == 0:
+        return n_columns
+    row = mask[min(queue, len(mask) - 1)]
+    n = 0
+    for i in range(len(row)):
+        n += data_ptr(row)[i]
+    return n if len(row) > 1 else n * n_columns
+
+
+@inline
+def _cut(found: _Found, n: int, capacity: int, spare: Array, bins: Array) -> int:
+    """Keeps the best `capacity` of `n` survivors, and of ties the first. Returns the worst code among them."""
+    codes = data_ptr(found.codes)
+    columns = data_ptr(found.columns)
+    worst = select_code(found.codes[:n], capacity, spare, bins)
+    n_ties_left = capacity
+    for i in range(n):
+        n_ties_left -= codes[i] < worst
+    n_kept = 0
+    for i in range(n):
+        code = codes[i]
+        codes[n_kept] = code
+        columns[n_kept] = columns[i]
+        n_ties_left -= code == worst
+        n_kept += (code < worst) | ((code == worst) & (n_ties_left >= 0))
+    return np.int64(worst)
+
+
+@inline
+def _note(found: _Found, n: int, code: int, column: int) -> None:
+    data_ptr(found.codes)[n] = code
+    data_ptr(found.columns)[n] = column
+
+
+@inline
+def _set_group(group: Array, queue: int, start: int, n_survivors: int, n_offered: int) -> None:
+    group[QUEUE] = queue
+    group[START] = start
+    group[N_SURVIVORS] = n_survivors
+    group[N_OFFERED] = n_offered
+
+
+@jit
+def filter_rows(
+    rings: RingArrays,
+    priorities: Array,
+    mask: Array,
+    largest: bool,
+    queues: tuple[int, int],
+    out: SurvivorArrays,
+    scratch: FilterScratch,
+) -> bool:
+    """Filters this range of rows, each of which is contiguous. Returns whether it met a NaN."""
+    codes, columns, groups = out
+    spare, _, thresholds, bins = scratch
+    capacity = rings[0].shape[1]
+    n_columns = priorities.shape[1]
+    max_found = max(2 * capacity, BLOCK)
+    has_nan = False
+    start = 0
+    for queue in range(*queues):
+        first = queue * (priorities.strides[0] // priorities.itemsize)
+        found = _Found(codes[start:], columns[start:])
+        limit = _find_limit(rings, queue, largest)
+        threshold = _as_threshold(limit, thresholds, largest)
+        n = 0
+        for block in range(0, n_columns, BLOCK):
+            bits = _find_candidates(priorities, first + block, n_columns - block, threshold, largest)
+            while bits:
+                column = block + count_trailing_zeros(bits)
+                bits &= bits - 1
+                priority = _load_priority(data_ptr(priorities), first + column, thresholds)
+                code = to_code(priority, largest)
+                is_offered = _is_offered(mask, queue, column)
+                _note(found, n, code, column)
+                n += is_offered & (code <= limit)
+                has_nan |= is_offered & (priority != priority)
+            if n >= max_found:
+                limit = _limit_before(_cut(found, n, capacity, spare[0], bins))
+                threshold = _as_threshold(limit, thresholds, largest)
+                n = capacity
+        if n > capacity:
+            _cut(found, n, capacity, spare[0], bins)
+            n = capacity
+        _set_group(groups[queue - queues[0]], queue, start, n, _count_offered(mask, queue, n_columns))
+        start += n
+    return has_nan
+
+
+@inline
+def _set_limit(group: Array, limit: int, thresholds: Array, lane: int, width: int, largest: bool) -> None:
+    """A tile that is narrower than a block repeats its thresholds along the block."""
+    group[LIMIT] = limit
+    for at in range(lane, max(width, BLOCK), width):
+        thresholds[at] = _as_threshold(limit, thresholds, largest)
+
+
+@inline
+def _filter_tile(
+    priorities: Array, mask: Array, largest: bool, capacity: int, groups: Array, scratch: FilterScratch
+) -> bool:
+    """Scans the adjacent queues of these groups, whose survivors go to the scratch. Returns whether it met a NaN."""
+    codes, columns, thresholds, bins = scratch
+    n_columns = len(priorities)
+    width = len(groups)
+    first = groups[0, QUEUE]
+    stride = priorities.strides[0] // priorities.itemsize
+    step = max(BLOCK // width, 1) if stride == width else 1  # the columns that fit one block
+    has_nan = False
+    for column in range(0, n_columns, step):
+        index = column * stride + first
+        n_lanes = width * min(step, n_columns - column)
+        for ahead in range(0, n_lanes, _LINE_BYTES // priorities.itemsize):
+            prefetch(data_ptr(priorities), index + ahead + _COLUMNS_AHEAD * step * stride)
+        for block in range(0, n_lanes, BLOCK):
+            bits = _find_candidates(priorities, index + block, n_lanes - block, data_ptr(thresholds[block:]), largest)
+            while bits:
+                lane = block + count_trailing_zeros(bits)
+                bits &= bits - 1
+                priority = _load_priority(data_ptr(priorities), index + lane, thresholds)
+                n_later = np.uint32(lane) // np.uint32(width) if step > 1 else np.uint32(0)
+                lane -= n_later * width
+                group = groups[lane]
+                found = _Found(codes[lane + 1], columns[lane + 1])
+                code = to_code(priority, largest)
+                is_offered = _is_offered(mask, first + lane, column + n_later)
+                _note(found, group[N_SURVIVORS], code, column + n_later)
+                group[N_SURVIVORS] += is_offered & (code <= group[LIMIT])
+                has_nan |= is_offered & (priority != priority)
+                if group[N_SURVIVORS] == max(2 * capacity, BLOCK):
+                    worst = _cut(found, group[N_SURVIVORS], capacity, codes[0], bins)
+                    _set_limit(group, _limit_before(worst), thresholds, lane, width, largest)
+                    group[N_SURVIVORS] = capacity
+    return has_nan
+
+
+@jit
+def filter_columns(
+    rings: RingArrays,
+    priorities: Array,
+    mask: Array,
+    largest: bool,
+    queues: tuple[int, int],
+    out: SurvivorArrays,
+    scratch: FilterScratch,
+) -> bool:
+    """`filter_rows` for priorities that come transposed, as `[K, B]`. The vector then runs across a tile of queues."""
+    codes, columns, groups = out
+    tile_codes, tile_columns, thresholds, bins = scratch
+    capacity = rings[0].shape[1]
+    max_width = len(tile_codes) - 1
+    has_nan = False
+    start = 0
+    for first in range(queues[0], queues[1], max_width):
+        tile = groups[first - queues[0] : first - queues[0] + max_width]
+        for lane in range(len(tile)):
+            _set_group(tile[lane], first + lane, 0, 0, _count_offered(mask, first + lane, len(priorities)))
+            _set_limit(tile[lane], _find_limit(rings, first + lane, largest), thresholds, lane, len(tile), largest)
+        has_nan |= _filter_tile(priorities, mask, largest, capacity, tile, scratch)
+        for lane in range(len(tile)):
+            found = _Found(tile_codes[lane + 1], tile_columns[lane + 1])
+            if tile[lane, N_SURVIVORS] > capacity:
+                _cut(found, tile[lane, N_SURVIVORS], capacity, tile_codes[0], bins)
+                tile[lane, N_SURVIVORS] = capacity
+            for i in range(tile[lane, N_SURVIVORS]):
+                _note(_Found(codes, columns), start + i, found.codes[i], found.columns[i])
+            tile[lane, START] = start
+            start += tile[lane, N_SURVIVORS]
+    return has_nan
+
+
+@inline
+def _count_groups(
+    rings: RingArrays, priorities: Array, index: Array, mask: Array, largest: bool, groups: Array, numbers: Pointer
+) -> tuple[int, bool]:
+    """Makes the groups, and counts their survivors. Returns the number of groups, and whether it met a fault."""
+    n_groups = 0
+    has_fault = False
+    for i in range(len(index)):
+        queue = data_ptr(index)[i]
+        priority = data_ptr(priorities)[i]
+        if _is_offered(mask, 0, i):
+            is_in_range = 0 <= queue < len(rings[2])
+            has_fault |= (priority != priority) | (not is_in_range)
+            if is_in_range:
+                if numbers[queue] == 0:
+                    _set_group(groups[n_groups], queue, 0, 0, 0)
+                    groups[n_groups, LIMIT] = _find_limit(rings, queue, largest)
+                    n_groups += 1
+                    numbers[queue] = n_groups
+                group = data_ptr(groups[np.uint32(numbers[queue] - 1)])
+                group[N_OFFERED] += 1
+                group[N_SURVIVORS] += to_code(priority, largest) <= group[LIMIT]
+    return n_groups, has_fault
+
+
+@jit
+def filter_indexed(
+    rings: RingArrays,
+    priorities: Array,
+    index: Array,
+    mask: Array,
+    largest: bool,
+    out: SurvivorArrays,
+    scratch: FilterScratch,
+    group_numbers: Array,
+) -> tuple[int, bool]:
+    """A counting sort of the survivors by queue. Returns the number of groups, and whether it met a fault."""
+    codes, columns, groups = out
+    spare, _, _, bins = scratch
+    numbers = data_ptr(group_numbers)
+    n_groups, has_fault = _count_groups(rings, priorities, index, mask, largest, groups, numbers)
+    start = 0
+    for group in groups[:n_groups]:
+        group[START] = start
+        start += group[N_SURVIVORS]
+        group[N_SURVIVORS] = 0
+    for i in range(len(index)):
+        queue = data_ptr(index)[i]
+        if _is_offered(mask, 0, i) and 0 <= queue < len(group_numbers):
+            words = data_ptr(groups[np.uint32(numbers[queue] - 1)])
+            code = to_code(data_ptr(priorities)[i], largest)
+            if code <= words[LIMIT]:
+                _note(_Found(codes, columns), words[START] + words[N_SURVIVORS], code, i)
+                words[N_SURVIVORS] += 1
+    capacity = rings[0].shape[1]
+    for group in groups[:n_groups]:
+        numbers[group[QUEUE]] = 0
+        if group[N_SURVIVORS] > capacity:
+            _cut(_Found(codes[group[START] :], columns[group[START] :]), group[N_SURVIVORS], capacity, spare[0], bins)
+            group[N_SURVIVORS] = capacity
+    return n_groups, has_fault
