@@ -6,13 +6,14 @@ from pathlib import Path
 
 import torch
 
-from . import calls, files, footprint, grids, heap, jobs, neighbourhoods, ops, paper, paths, queue, search
+from . import calls, files, footprint, grids, heap, jobs, neighbourhoods, ops, paper, paths, queue, search, streaming
 from .harness import Run
 
 SUITES = {
     "ops": ops,
     "heap": heap,
     "queue": queue,
+    "streaming": streaming,
     "calls": calls,
     "jobs": jobs,
     "paths": paths,

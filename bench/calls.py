@@ -106,6 +106,13 @@ def _in_additions(run: Run) -> None:
         run.record(f"{name}, a pop and a push of 8", "one addition", "us", *microseconds)
 
 
+def _compiled(run: Run) -> None:
+    steady = _Steady(run, (4, 1000), batch=8)
+    compiled = steady.on(lambda *first: torch.compile(_queue_step(*first), fullgraph=True))
+    peers = {"the same, eager": steady.on(_queue_step)}
+    run.compare("BatchedQueue of 4, a compiled step", compiled, peers, steady.n_steps, prepare=True)
+
+
 def _against_flat(run: Run, name: str, new_step: Any, shape: tuple[int, ...], batch: int) -> None:
     steady = _Steady(run, shape, batch)
     work = f"{name} of {shape[-1]:,}, a pop and a push of {batch}"
@@ -158,6 +165,8 @@ def _scalars(run: Run) -> None:
 
 def measure(run: Run) -> None:
     _in_additions(run)
+    if not run.trial:
+        _compiled(run)
     _scalars(run)
     _single_rows(run)
     _against_flat(run, "32 queues", _queue_step, (32, 256), batch=1)

@@ -52,11 +52,11 @@ def _batched(run: Run) -> None:
     run.compare(work, ours, {"topk on one tensor": with_topk}, read=_joined, prepare=True)
 
 
-def _time_full_queues(run: Run, capacity: int) -> float:
+def _time_steps(run: Run, capacity: int, n_first: int) -> float:
     """The milliseconds of a step, over enough steps for the largest queues to merge their side rings twice."""
     n_queues = run.size(64, 2)
     n_steps = run.size(400, 3)
-    first = torch.rand(n_queues, capacity + 1, device=run.device)
+    first = torch.rand(n_queues, n_first, device=run.device)
     pushes = torch.rand(n_steps, n_queues, N_PUSHED, device=run.device)
     ids = torch.arange(N_PUSHED, device=run.device).repeat(n_queues, 1)
 
@@ -82,8 +82,11 @@ def _time_full_queues(run: Run, capacity: int) -> float:
 
 def _full(run: Run) -> None:
     small = run.size(4096, 128)
-    times = (_time_full_queues(run, capacity) for capacity in (100 * small, small))
-    run.record(f"a step on full queues of {100 * small:,}", f"the same, of {small:,}", "ms", *times)
+    large = 100 * small
+    full = _time_steps(run, large, large + 1)
+    of_small = _time_steps(run, small, small + 1)
+    run.record(f"a step on full queues of {large:,}", f"the same, of {small:,}", "ms", full, of_small)
+    run.record(f"a step on queues of {large:,} with room", "full ones", "ms", _time_steps(run, 2 * large, large), full)
 
 
 def _joined(popped: list[Pair]) -> tuple[torch.Tensor, ...]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from . import calibration, containers, harness, kernels, paths
+from . import calibration, containers, harness, kernels, paths, streaming
 
 SUITES = {
     "calibration": calibration.measure,
@@ -14,6 +14,7 @@ SUITES = {
     "flat": kernels.measure_flat,
     "heap": containers.measure_heap,
     "queue": containers.measure_queue,
+    "streaming": streaming.measure,
     "search": containers.measure_search,
     "rounds": paths.measure_rounds,
     "paths": paths.measure_graphs,

@@ -139,18 +139,3 @@ def measure_queue(data: Path | None) -> None:
     with modelled() as counts:
         _, popped, _ = queues.pop(n_popped)
     report("256 queues of 2,000: pop 8 from each", counts, popped, expected[:, :n_popped])
-    _push_to_full_queues()
-
-
-def _push_to_full_queues() -> None:
-    for capacity in 4096, 409_600:
-        priorities = torch.rand(1, capacity + 32)
-        priorities[:, :capacity] = priorities[:, :capacity].sort().values
-        queues = BatchedQueue(1, capacity, backend="triton", validate=False)
-        with modelled():
-            for part in priorities[:, :capacity].split(4096, 1):
-                queues.push(part.contiguous())
-        with modelled() as counts:
-            queues.push(priorities[:, capacity:].contiguous())
-        expected = priorities.sort().values[:, :capacity]
-        report(f"a full queue of {capacity:,}: push 32", counts, queues.peek(capacity)[0], expected)

@@ -6,7 +6,8 @@ MIN_KERNEL_MINMAX = 2**18  # fewer values are not worth compiling a kernel for
 MIN_SAMPLED_SELECT = 2**14  # from this many values on, a selection first filters them through a sample
 MIN_CAPACITY_FOR_SIDE_RING = 2**13  # a smaller ring is shifted so fast that a side ring gains nothing
 SIDE_RING_FACTOR = 8  # the side ring holds this many times the square root of the capacity
-MIN_THREADED_PUSH = 2**18  # the priorities from which threads share the queues of a push
+MIN_THREADED_PUSH = 2**20  # the priorities from which threads share the filter of a push
+MIN_THREADED_SURVIVORS = 2**12  # and the survivors of each thread from which they share the insertion
 
 MAX_SMALL_GRAPH = 128  # the most vertices for the all-pairs kernel; beyond, a search from each vertex is faster
 MIN_VERTICES_PER_THREAD = 2**17  # with fewer, the distances fit one core's caches, and threads only add cost
@@ -33,7 +34,8 @@ MAX_INSERTION_SORT = 12  # up to this many entries, insertion sort is fastest
 
 # A queue that has evicted entries stays sorted until its room and its later pushes add up to one part in this many.
 SORTED_SHARE = 32
-MAX_SCANNED_FRONT = 256  # a longer sorted front is searched by bisection
+MAX_SCANNED = 256  # a longer sorted ring is searched by bisection
+MAX_SHIFTED = 64  # while a push's survivors times the queue's size are no more, each is inserted on its own
 
 LONG_ROW = 32  # from this degree on, nearly all edges improve or nearly none, so branches predict well
 FEW_NEAR = 32  # if at most one vertex in this many is near, a branching split predicts well

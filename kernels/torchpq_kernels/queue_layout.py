@@ -33,6 +33,8 @@ MAX_GRID_BARRIERS = 256  # more queues than this get one program each
 # The cpu backend leaves payload indices and payloads in arrays, because NumPy's calls are cheaper.
 Indices: TypeAlias = torch.Tensor | np.ndarray
 Rows: TypeAlias = torch.Tensor | np.ndarray
+# One tensor of a push's payload, as `as_words` gives it: its storage, and its contiguous rows `[B or 1, K or 1, ...]`.
+Move: TypeAlias = tuple[Rows, Rows]
 
 
 class Rings(NamedTuple):
@@ -51,16 +53,9 @@ class Rings(NamedTuple):
 class Offers(NamedTuple):
     """The entries of a push. Each tensor may have any strides."""
 
-    priorities: torch.Tensor  # [B, K], in the queues' dtype or half precision; with an `index`, [1, K] in that dtype
+    priorities: torch.Tensor  # [B, K], in the queues' dtype or half precision; with `queues`, [1, K] in that dtype
     mask: torch.Tensor | None  # [B or 1, K or 1]
-    index: torch.Tensor | None  # int64 [K], contiguous: each entry's queue. One that is out of range is skipped.
-
-
-class Move(NamedTuple):
-    """One tensor of a push's payload, as `as_words` gives it. Each row is contiguous."""
-
-    storage: Rows  # [payload indices, ...]
-    rows: Rows  # [B or 1, K or 1, ...]
+    queues: torch.Tensor | None  # int64 [K], contiguous: the index, or each entry's queue. Any out of range is skipped.
 
 
 class Push(Protocol):

@@ -47,7 +47,7 @@ class Bound(NamedTuple):
 def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> torch.Tensor:
     """`like.new_empty`. On the CPU it uses NumPy, whose call is cheaper and whose huge pages save page faults."""
     dtype = dtype or like.dtype
-    if not torch.compiler.is_compiling() and like.is_cpu and dtype in IN_NUMPY and all(shape):
+    if like.is_cpu and dtype in IN_NUMPY and all(shape):
         return torch.from_numpy(np.empty(shape, IN_NUMPY[dtype]))
     return like.new_empty(shape, dtype=dtype)
 

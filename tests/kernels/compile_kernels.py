@@ -22,7 +22,7 @@ from torchpq_kernels.gpu.heap.capturable import PackedLevels, new_buffers
 from torchpq_kernels.gpu.heap.level import BucketLimits, new_level
 from torchpq_kernels.gpu.shortest_paths import dense_dijkstra, par_dijkstra
 from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
-from torchpq_kernels.queue_layout import Move, Offers, new_rings
+from torchpq_kernels.queue_layout import Offers, new_rings
 from torchpq_kernels.search_layout import Children, Entries, Nodes, Parents, Table
 from torchpq_kernels.tensors import Bound
 
@@ -45,7 +45,7 @@ def launch_on_queues(n, values):
     rings = new_rings(2, n, values.dtype, values.device)
     flags = values[:2].bool()
     rows = values.repeat(2, 2)
-    payload = [Move(torch.ones(9, 3).long(), torch.ones(1, 1, 3).long())]
+    payload = [(torch.ones(9, 3).long(), torch.ones(1, 1, 3).long())]
     forms = [rows, rows.T.contiguous().T, *([rows.half(), rows.bfloat16()] if values.dtype == torch.float32 else [])]
     for priorities in forms:
         gpu.prepare_push(rings, Offers(priorities, None, None), payload, largest=n == 1).apply()

@@ -53,6 +53,7 @@ def test_docstrings(name):
         ("lazy_greedy", ["--points=200", "--picks=6"], "k-centre: the same 6 picks"),
         ("knapsack", ["--items=20"], "confirms"),
         ("events", ["--events=300"], "same order"),
+        ("top_k", ["--documents=500", "--chunk=200"], "equal to a sort"),
         ("demo", ["--size=20"], "optimal"),
     ],
 )
@@ -93,14 +94,18 @@ def test_learning_examples(tmp_path):
 
 
 @pytest.mark.slow
-def test_torchrun_example():
+@pytest.mark.parametrize(
+    "script, says",
+    [(["sharded.py"], "2000 entries, the best keys [1000, 999, 1001]"), (["top_k.py", "--device=cpu"], "On 2 rank(s)")],
+)
+def test_torchrun_example(script, says):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    command = [sys.executable, "-m", "torch.distributed.run", *options, ROOT / "examples/sharded.py"]
+    command = [sys.executable, "-m", "torch.distributed.run", *options, ROOT / "examples" / script[0], *script[1:]]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     output = subprocess.check_output(command, text=True, timeout=200, env=os.environ | loopback)
-    assert "2000 entries, the best keys [1000, 999, 1001]" in output
+    assert says in output
 
 
 def test_the_torchrun_example_on_a_gpu(gpu, lone_rank, monkeypatch, capsys):

@@ -1,5 +1,6 @@
 """Keeping the best k of a stream: broadcast payloads, `index`, `threshold`, and scores in any precision and layout."""
 
+import copy
 import tracemalloc
 from math import inf, nan
 
@@ -58,7 +59,7 @@ def policies(request, target, monkeypatch):
     """Shrunk, a few short queues get threads and a side ring, or the filter and a warp each."""
     if request.param == "shrunk":
         monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-        for name in "MIN_THREADED_PUSH", "MIN_CAPACITY_FOR_SIDE_RING", "SIDE_RING_FACTOR":
+        for name in "MIN_THREADED_PUSH", "MIN_THREADED_SURVIVORS", "MIN_CAPACITY_FOR_SIDE_RING", "SIDE_RING_FACTOR":
             monkeypatch.setattr(cpu_policy, name, 1)
         monkeypatch.setattr(gpu_policy, "MIN_FILTERED", 1)
         monkeypatch.setattr(gpu_policy, "MIN_QUEUES_FOR_WARPS", 0)
@@ -200,12 +201,13 @@ def test_nothing_is_made_dense(layout):
     scores = LAYOUTS[layout](torch.rand(64, 4096).bfloat16())
     arguments = scores, torch.ones(4096, 64).expand(64, -1, -1), torch.ones(4096, dtype=torch.bool).expand(64, -1)
     queues.push(*arguments)
-    tracemalloc.start()
-    with torch.profiler.profile(profile_memory=True) as profile:
+    queues = copy.deepcopy(queues)  # which has no buffers to reuse
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        tracemalloc.start()
         queues.push(*arguments)
         _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert peak + sum(max(event.cpu_memory_usage, 0) for event in profile.events()) < scores.numel()
+        tracemalloc.stop()
+    assert peak + sum(max(event.cpu_memory_usage, 0) for event in profile.function_events) < scores.numel()
 
 
 @pytest.mark.parametrize("layout", ["rows", "transposed"])

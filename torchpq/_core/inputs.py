@@ -1,10 +1,11 @@
 """Converts what callers pass into checked, contiguous, detached tensors. Inputs are never written to."""
 
 import operator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+from torch.compiler import is_dynamo_compiling
 
 from .backend import CPU, MAX_ITEMS, check_size
 from .compiling import is_tracing
@@ -13,15 +14,8 @@ from .masks import refuse_mask, split_mask, unmask
 from .reporting import warn
 from .streams import refuse_to_validate, refuse_to_wait
 
+Batch: TypeAlias = tuple[torch.Tensor, torch.Tensor, torch.Tensor | None]  # a write's keys, priorities and mask
 TensorLike: TypeAlias = Any  # what a caller may pass for a tensor: a tensor, an array, a sequence or a number
-
-
-class Batch(NamedTuple):
-    """The checked arguments of a write to a heap."""
-
-    keys: torch.Tensor
-    priorities: torch.Tensor
-    mask: torch.Tensor | None
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:
@@ -57,7 +51,7 @@ def is_plain(value: TensorLike, device: torch.device | None) -> bool:
         and (value.is_cpu if device is CPU else value.device == device)
         and value.layout is torch.strided
         and not value.requires_grad
-        and (torch.compiler.is_dynamo_compiling() or not (value.is_neg() or value.is_conj() or value.is_nested))
+        and (is_dynamo_compiling() or not (value.is_neg() or value.is_conj() or value.is_nested))
     )
 
 
@@ -142,7 +136,7 @@ def as_tensor(
     if type(value) is not torch.Tensor:
         value = without_subclass(refuse_mask(value, name))
     if isinstance(value, torch.Tensor):
-        if not torch.compiler.is_dynamo_compiling() and (value.is_neg() or value.is_conj()):
+        if not is_dynamo_compiling() and (value.is_neg() or value.is_conj()):
             value = value.resolve_conj().resolve_neg()
         if device is None or value.device == device:
             return value
@@ -192,7 +186,8 @@ def to_vector(tensor: torch.Tensor, name: str) -> torch.Tensor:
         if tensor.ndim:
             raise ValueError(f"{name} must be a scalar or have one dimension, not the shape {list(tensor.shape)}")
         tensor = tensor.reshape(1)
-    check_size(tensor.numel(), name)
+    if tensor.numel() > MAX_ITEMS:
+        check_size(tensor.numel(), name)
     return tensor if tensor.stride() == (1,) else tensor.clone(memory_format=torch.contiguous_format)
 
 
@@ -257,8 +252,6 @@ def exclude_absent(mask: torch.Tensor | None, absent: TensorLike, like: torch.Te
 def as_masked_keys(
     keys: TensorLike, mask: TensorLike, device: torch.device
 ) -> tuple[torch.Tensor, torch.Tensor | None]:
-    if mask is None and type(keys) is torch.Tensor:
-        return as_keys(keys, device), None
     keys, absent = split_mask(keys)
     keys = as_keys(keys, device)
     return keys, exclude_absent(as_mask(mask, device, keys=keys.shape[0]), absent, keys)
@@ -266,13 +259,17 @@ def as_masked_keys(
 
 def as_batch(keys: TensorLike, priorities: TensorLike, mask: TensorLike, device: torch.device) -> Batch:
     """Checks the shapes without reading any data. A scalar priority is broadcast to all keys."""
+    if mask is None and is_plain(keys, device) and is_plain(priorities, device) and keys.dtype is torch.int64:
+        are_vectors = keys.stride() == priorities.stride() == (1,)
+        if are_vectors and keys.numel() == priorities.numel() <= MAX_ITEMS:
+            return keys, priorities, None
     keys, mask = as_masked_keys(keys, mask, device)
     priorities, absent = as_priorities(priorities, device)
     n = keys.numel()
     priorities = to_vector(priorities if priorities.ndim else priorities.expand(n), "priorities")
     if n != priorities.numel():
         check_lengths(keys=n, priorities=len(priorities))
-    return Batch(keys, priorities, exclude_absent(mask, absent, keys))
+    return keys, priorities, exclude_absent(mask, absent, keys)
 
 
 def check_lengths(**lengths: int) -> None:

@@ -8,20 +8,20 @@ from typing import TypeAlias
 Lock: TypeAlias = "threading.RLock"
 
 _all_locks: "weakref.WeakSet[Lock]" = weakref.WeakSet()
-_registering = threading.RLock()
+_registry_lock = threading.RLock()
 _held_over_fork: list[Lock] = []
 
 
 def new_lock() -> Lock:
     lock = threading.RLock()
-    with _registering:
+    with _registry_lock:
         _all_locks.add(lock)
     return lock
 
 
 def _acquire_all() -> None:
-    _registering.acquire()
-    _held_over_fork.append(_registering)
+    _registry_lock.acquire()
+    _held_over_fork.append(_registry_lock)
     for lock in list(_all_locks):
         lock.acquire()
         _held_over_fork.append(lock)

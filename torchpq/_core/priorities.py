@@ -5,11 +5,12 @@ import math
 import numpy as np
 import torch
 
-from .inputs import TensorLike, to_int64
+from .inputs import to_int64
 from .reporting import warn
 from .streams import refuse_to_validate
 
 PRIORITY_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
+DECIMALS = (float, list, tuple)  # priorities that come as Python numbers, whose digits are those that they print with
 _ROUNDED_BY = {torch.float32: (torch.float64, torch.int32, torch.int64), torch.float64: (torch.int64,)}
 # A number of a smaller magnitude needs no check for overflow or rounding when it is converted to the dtype.
 _EXACT_BELOW = {torch.float32: 2**23, torch.float64: 2**53, torch.int32: 2**31, torch.int64: 2**63}
@@ -21,25 +22,19 @@ def check_dtype(dtype: torch.dtype, name: str) -> None:
         raise TypeError(f"{name} must be float32, float64, int32 or int64, not {dtype}")
 
 
-def _has_nan(values: torch.Tensor) -> bool:
-    if not values.is_cpu:
-        refuse_to_validate(values)
-        return values.numel() > 0 and math.isnan(values.min())
-    if values.ndim == 1 and values.numel() <= _FEW_VALUES and not math.isnan(sum(values.tolist())):
-        return False
-    array = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-    return array.size > 0 and math.isnan(array.item(array.argmin()))  # NaN counts as the minimum
-
-
 def check_not_nan(values: torch.Tensor, name: str, mask: torch.Tensor | None = None) -> None:
     """Raises for a NaN, except where `mask` is false."""
-    if values.is_floating_point() and _has_nan(values := values if mask is None else values.where(mask, 0)):
+    n = values.numel()
+    if not (n and values.dtype.is_floating_point):
+        return
+    values = values if mask is None else values.where(mask, 0)
+    if not values.is_cpu:
+        refuse_to_validate(values)
+    elif n <= _FEW_VALUES and values.ndim == 1 and not math.isnan(sum(values.tolist())):
+        return
+    in_numpy = values.is_cpu and values.dtype in PRIORITY_DTYPES
+    if math.isnan((values.numpy() if in_numpy else values).min()):
         raise ValueError(f"{name}{values.isnan().nonzero()[0].tolist()} is NaN, which has no place in an order")
-
-
-def are_decimals(priorities: TensorLike) -> bool:
-    """Whether the caller gave Python numbers, whose digits are those that they print with."""
-    return isinstance(priorities, (float, list, tuple))
 
 
 def _keeps_its_digits(decimal: float) -> bool:
@@ -120,10 +115,11 @@ class Converter:
         self, given: torch.Tensor, mask: torch.Tensor | None, *, is_decimal: bool, validate: bool
     ) -> torch.Tensor:
         """`convert`, which with `validate` also refuses NaN."""
-        converted = self.convert(given, mask, is_decimal=is_decimal, validate=validate)
+        if given.dtype is not self.dtype:
+            given = self.convert(given, mask, is_decimal=is_decimal, validate=validate)
         if validate:
-            check_not_nan(converted, "priorities", mask)
-        return converted
+            check_not_nan(given, "priorities", mask)
+        return given
 
     def _warn_of_lost_digits(
         self, given: torch.Tensor, converted: torch.Tensor, mask: torch.Tensor | None, *, is_decimal: bool

@@ -102,6 +102,9 @@ class FlatQueues:
 class FlatQueue:
     """One sorted tensor of priorities, and one of payloads."""
 
+    _priorities: torch.Tensor
+    _payload: torch.Tensor
+
     def __init__(self) -> None:
         self.clear()
 

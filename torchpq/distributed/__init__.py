@@ -26,7 +26,7 @@ from .._core.inputs import (
     as_tensor,
     as_vector,
 )
-from .._core.priorities import are_decimals
+from .._core.priorities import DECIMALS
 from ..graph import as_graph, device_of
 from ..graph.forms import GraphLike
 from ..heap import BucketHeap
@@ -228,7 +228,7 @@ class ShardedBucketHeap(torch.nn.Module):
             keys, mask = as_masked_keys(keys, mask, shard.device)
             columns = [keys]
         else:
-            options = {"is_decimal": are_decimals(priorities), "validate": shard.validate}
+            options = {"is_decimal": isinstance(priorities, DECIMALS), "validate": shard.validate}
             keys, priorities, mask = as_batch(keys, priorities, mask, shard.device)
             columns = [keys, shard._converter.convert_ordered(priorities, mask, **options)]
         return columns if mask is None else [column[mask] for column in columns]

@@ -9,7 +9,6 @@ from .._core.compiling import is_tracing
 from .._core.container import Container, Contents, as_entry, exclusive, resetting, traceable
 from .._core.guard import Guard
 from .._core.inputs import (
-    Batch,
     TensorLike,
     as_batch,
     as_count,
@@ -20,7 +19,7 @@ from .._core.inputs import (
     check_range,
     to_vector,
 )
-from .._core.priorities import are_decimals, check_not_nan
+from .._core.priorities import DECIMALS, check_not_nan
 from .._core.streams import refuse_to_wait
 from . import operators
 from .engine import HeapSettings, new_capturable, new_engine
@@ -191,21 +190,22 @@ class BucketHeap(Container[HeapStore]):
         return store
 
     def _refuse_to_wait_for_size(self) -> None:
-        if self.capturable:
-            advice = "use extract_padded, or make the call outside the capture"
-            refuse_to_wait(self.device, "this call waits for the heap's size", advice)
+        advice = "use extract_padded, or make the call outside the capture"
+        refuse_to_wait(self.device, "this call waits for the heap's size", advice)
 
     def _extract(self, k: int | None, bound: TensorLike, *, remove: bool) -> _Pair:
         store = self._store
         k = as_limit(k)
         rounded = None if bound is None else store.round_bound(as_bound(bound, self.device), validate=self.validate)
-        self._refuse_to_wait_for_size()
+        if self.capturable:  # any other heap's guard has refused a capture already
+            self._refuse_to_wait_for_size()
         return store.engine.extract(k, remove, rounded)
 
     @traceable
     def _write(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike, *, replace: bool) -> None:
-        is_decimal = are_decimals(priorities)
-        if mask is None and not self._is_traced() and self._admits(key := _item(keys)):
+        is_decimal = isinstance(priorities, DECIMALS)
+        is_vector = type(keys) is torch.Tensor and keys.ndim > 0
+        if not is_vector and mask is None and not self._is_traced() and self._admits(key := _item(keys)):
             priority = _item(priorities)
             if self._converter.admits(priority, is_decimal=is_decimal):  # one entry needs no tensors
                 return self._store.engine.write_one(key, priority, replace)
@@ -259,7 +259,7 @@ class BucketHeap(Container[HeapStore]):
         store = self._new_store(device, backend)
         if len(keys):
             with store.guard.enter():
-                store.engine.write(Batch(keys, contents["priorities"], None), replace=False)
+                store.engine.write(keys, contents["priorities"], None, replace=False)
         is_in_use = isinstance(self._store, HeapStore) and (device, backend) == (self.device, self.backend)
         return self._overwrite_with(store) if self.capturable and is_in_use else store
 

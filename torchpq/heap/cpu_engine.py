@@ -11,7 +11,6 @@ from torchpq_kernels.cpu.heap.table import rehash
 from torchpq_kernels.tensors import IN_NUMPY, NO_BOUND, Bound, worst_value
 
 from .._core.backend import check_size
-from .._core.inputs import Batch
 from .cpu_index_heap import count_attainable
 
 _MIN_CAPACITY = 256
@@ -98,8 +97,7 @@ class CpuHeap:
                 self._resize_table(capacity)
                 self._resize_entries(capacity)
 
-    def write(self, batch: Batch, replace: bool) -> None:
-        keys, priorities, mask = batch
+    def write(self, keys: torch.Tensor, priorities: torch.Tensor, mask: torch.Tensor | None, replace: bool) -> None:
         key_array = keys.numpy()
         priority_array = priorities.numpy()
         if mask is not None:
@@ -169,6 +167,7 @@ class CapturableCpuHeap(CpuHeap):
             arrays = np.zeros((num_keys, 2), np.int64), np.zeros(2 * self._capacity + 2, np.int64), _new_state(largest)
             buffers = [torch.from_numpy(array) for array in arrays]
         self.buffers = buffers
+        self._empty_state = _new_state(largest)
         self._adopt(dtype, *(buffer.numpy() for buffer in buffers))
 
     def reserve(self, n: int) -> None:
@@ -178,4 +177,4 @@ class CapturableCpuHeap(CpuHeap):
 
     def clear(self) -> None:
         self.table.fill(0)
-        self.state[:] = _new_state(bool(self.state[LARGEST]))
+        self.state[:] = self._empty_state

@@ -6,8 +6,6 @@ import torch
 
 from torchpq_kernels.tensors import Bound
 
-from .._core.inputs import Batch
-
 
 class Engine(Protocol):
     """Callers check their input, and make the engine's device the current one.
@@ -15,7 +13,7 @@ class Engine(Protocol):
     A call that fails or is interrupted has made its whole change, or none. It allocates before it changes anything.
     """
 
-    def write(self, batch: Batch, replace: bool) -> None:
+    def write(self, keys: torch.Tensor, priorities: torch.Tensor, mask: torch.Tensor | None, replace: bool) -> None:
         """Inserts absent keys, and improves or replaces the priorities of the others."""
 
     def write_one(self, key: int, priority: float, replace: bool) -> None: ...

@@ -6,7 +6,7 @@ from typing import Self, cast
 import torch
 
 from .._core.guard import Guard
-from .._core.inputs import Batch, check_range
+from .._core.inputs import check_range
 from .._core.priorities import Converter
 from .._core.store import Store, StoreOperator
 from .engine import CapturableEngine, Engine, HeapSettings, new_capturable
@@ -48,7 +48,7 @@ def _write(
     priorities = store.converter.convert_ordered(priorities, mask, is_decimal=is_decimal, validate=validate)
     _check_keys(store.settings, keys, mask, validate)
     if keys.numel():
-        store.engine.write(Batch(keys, priorities, mask), replace)
+        store.engine.write(keys, priorities, mask, replace)
 
 
 def _delete(store: HeapStore, keys: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> None:

@@ -13,7 +13,6 @@ from torchpq_kernels.gpu.heap.signals import ASSIGN, DELETE, LOWER
 from torchpq_kernels.tensors import Bound
 
 from .._core.backend import MAX_ITEMS, check_size
-from .._core.inputs import Batch
 from .triton_levels import Levels, level_for, list_widths, plan_buckets
 
 # A Resolve costs more than an operation does, so level 0 takes two batches between its Resolves.
@@ -51,14 +50,15 @@ class _TritonEngine:
     def _look_up(self, keys: torch.Tensor, priorities: torch.Tensor, present: torch.Tensor) -> None:
         raise NotImplementedError
 
-    def write(self, batch: Batch, replace: bool) -> None:
-        n = batch.keys.shape[0]
+    def write(self, keys: torch.Tensor, priorities: torch.Tensor, mask: torch.Tensor | None, replace: bool) -> None:
+        n = keys.shape[0]
         n_removed = n if replace else 0  # an entry whose priority rises may leave any bucket
-        self._open(n, n_removed).update(ASSIGN.value if replace else LOWER.value, *batch, self._num_keys or 0)
+        kind = ASSIGN if replace else LOWER
+        self._open(n, n_removed).update(kind.value, keys, priorities, mask, self._num_keys or 0)
 
     def write_one(self, key: int, priority: float, replace: bool) -> None:
         keys = torch.full((1,), key, dtype=torch.int64, device=self._device)
-        self.write(Batch(keys, torch.full_like(keys, priority, dtype=self._dtype), None), replace)
+        self.write(keys, torch.full_like(keys, priority, dtype=self._dtype), None, replace)
 
     def delete(self, keys: torch.Tensor, mask: torch.Tensor | None) -> None:
         self._open(len(keys), len(keys)).update(DELETE.value, keys, None, mask, self._num_keys or 0)

@@ -6,7 +6,6 @@ import torch
 from torchpq_kernels.gpu.heap import sorted_runs
 from torchpq_kernels.search_layout import Entries, Segments
 
-from .._core.inputs import Batch
 from .triton_engine import TritonHeap
 
 
@@ -22,7 +21,7 @@ class TritonIndexHeap:
         if isinstance(keys, int):
             self._heap.append(keys, priorities)
         else:
-            self._heap.write(Batch(keys, priorities, None), replace=False)
+            self._heap.write(keys, priorities, None, replace=False)
 
     def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
         return self._heap.extract_padded(k, remove=remove)[:2]

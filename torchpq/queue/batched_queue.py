@@ -23,7 +23,7 @@ from .._core.inputs import (
     to_int64,
     to_vector,
 )
-from .._core.priorities import are_decimals
+from .._core.priorities import DECIMALS
 from .._core.recomputation import saved_for_backward
 from .._core.streams import refuse_to_wait
 from . import operators
@@ -185,7 +185,7 @@ class BatchedQueue(Container[RingStore]):
                     f"mask must have the shape {list(shape)}, where either size may be 1, or [{shape[1]}]; "
                     f"not {list(given.shape)}"
                 )
-        return priorities, exclude_absent(mask, absent, priorities), None
+        return priorities, mask if absent is None else exclude_absent(mask, absent, priorities), None
 
     def _as_indexed(self, priorities: torch.Tensor, absent: TensorLike, mask: TensorLike, index: TensorLike) -> _Offers:
         """The priorities and the mask of an indexed push, each as one row, and its index."""
@@ -199,7 +199,7 @@ class BatchedQueue(Container[RingStore]):
     @traceable
     def _push(self, priorities: TensorLike, payload: Payload, mask: TensorLike, index: TensorLike) -> None:
         store = self._store
-        is_decimal = are_decimals(priorities)
+        is_decimal = isinstance(priorities, DECIMALS)
         given, absent = as_priorities(priorities, self.device)
         offers = self._as_rows(given, absent, mask) if index is None else self._as_indexed(given, absent, mask, index)
         if not store.payloads.is_fixed and is_tracing():
@@ -234,9 +234,10 @@ class BatchedQueue(Container[RingStore]):
         bound = None if bound is None else as_bound(bound, self.device, self.num_queues)
         validate = self.validate and bound is not None
         mask = self._as_queue_mask(mask)
-        rows = store.payloads.new_rows(self.num_queues, k)
+        is_traced = self._is_traced()
+        rows = store.payloads.new_rows(self.num_queues, k, is_traced=is_traced)
         priorities, valid = self._dispatch(operators.pop)(store, k, mask, bound, remove, rows, validate=validate)
-        return priorities, store.payloads.join(saved_for_backward(rows)), valid
+        return priorities, store.payloads.join(saved_for_backward(rows) if is_traced else rows), valid
 
     @traceable
     def _prune(self, bound: TensorLike) -> None:
@@ -267,7 +268,7 @@ class BatchedQueue(Container[RingStore]):
         width = int(sizes.max())
         rows = store.payloads.new_rows(self.num_queues, width)
         priorities, _ = operators.pop.function(store, width, None, None, remove=False, out=rows, validate=False)
-        return export_payload(store.payloads.form, rows) | {
+        return export_payload(store.payloads.form, store.payloads.as_tensors(rows)) | {
             "sizes": sizes,
             "dropped": operators.count.function(store, dropped=True),
             "largest": as_entry(self.largest),

@@ -63,7 +63,8 @@ def _push(
 ) -> None:
     """The arguments are those of `Offers`, and the rows of each `Move`."""
     backend, dtype, largest = store.settings
-    if not (priorities.dtype in _HALF_PRECISION and dtype.is_floating_point and index is None):
+    given = priorities.dtype
+    if given is not dtype and not (given in _HALF_PRECISION and dtype.is_floating_point and index is None):
         priorities = store.converter.convert(priorities, mask, is_decimal=is_decimal, validate=validate)
     if not priorities.numel():
         return

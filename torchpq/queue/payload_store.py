@@ -1,16 +1,18 @@
 """The storage of a queue's payloads, whose rows are moved as bytes. So any dense dtype comes back as it went in."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 import torch
 
 from torchpq_kernels.queue_layout import Indices, Move, Rows, as_index_tensor
-from torchpq_kernels.tensors import as_words, empty
+from torchpq_kernels.tensors import IN_NUMPY, as_words, empty
 
 from .._core.guard import Guard
+from .._core.inputs import is_plain
 from .payloads import Form, Payload
-from .rows import RowType, Shape
+from .rows import RowType, Shape, as_rows, without_repeats
 
 
 class PayloadStore:
@@ -19,9 +21,9 @@ class PayloadStore:
     def __init__(self, form: Form | None, tensors: list[torch.Tensor], backend: str) -> None:
         self.form = form
         self.tensors = tensors
-        self._backend = backend
+        self._is_on_host = backend == "cpu"
         self._words = [self._as_rows(tensor) for tensor in tensors]
-        self.row_types = [RowType(tensor.dtype, tuple(tensor.shape[1:])) for tensor in tensors]
+        self._row_types = [RowType(tensor.dtype, tuple(tensor.shape[1:])) for tensor in tensors]
 
     @classmethod
     def allocate(
@@ -34,8 +36,11 @@ class PayloadStore:
             guard.protect(tensor)
         return cls(form, tensors, backend)
 
-    def _as_rows(self, tensor: torch.Tensor) -> Rows:
-        return as_words(tensor).numpy() if self._backend == "cpu" else as_words(tensor)
+    def _as_rows(self, rows: Rows) -> Rows:
+        if isinstance(rows, np.ndarray):
+            return rows
+        words = rows if rows.dtype in IN_NUMPY else as_words(rows)
+        return words.numpy() if self._is_on_host else words
 
     @property
     def is_fixed(self) -> bool:
@@ -47,38 +52,60 @@ class PayloadStore:
 
         The form is a new one unless this store is fixed.
         """
-        if self.form is None or self.form.is_provisional:
+        form = self.form
+        if form is None or form.is_provisional:
             form = Form.of(payload)
-            return form, form.split(payload, shape, device, None)
-        return self.form, self.form.split(payload, shape, device, self.row_types)
-
-    def join(self, tensors: list[torch.Tensor]) -> Payload:
-        """The caller's nesting of these tensors."""
-        return self.form and self.form.fill(tensors)
+            leaves = zip(form.names, form.flatten(payload), strict=True)
+            return form, [as_rows(name, leaf, shape, device, None) for name, leaf in leaves]
+        tensors = form.flatten(payload)
+        for i, (dtype, row_shape) in enumerate(self._row_types):
+            leaf = tensors[i]
+            if not (shape and is_plain(leaf, device) and leaf.dtype is dtype and leaf.shape == (*shape, *row_shape)):
+                tensors[i] = as_rows(form.names[i], leaf, shape, device, self._row_types[i])
+        return form, tensors
 
     def write(self, start: int, end: int, tensors: list[torch.Tensor]) -> None:
-        for storage, rows in zip(self._words, tensors, strict=True):
-            storage[start:end] = self._as_rows(rows)  # type: ignore[assignment]
+        for i, storage in enumerate(self._words):
+            storage[start:end] = self._as_rows(tensors[i])  # type: ignore[assignment]
 
     def list_moves(self, tensors: list[torch.Tensor]) -> list[Move]:
         """What a backend needs in order to copy rows of these `[B, K, ...]` tensors."""
         moves = []
-        for storage, rows in zip(self._words, tensors, strict=True):
-            has_dense_rows = rows.ndim == 2 or rows[0, 0].is_contiguous()
-            if 0 not in storage.shape:
-                moves.append(Move(storage, self._as_rows(rows if has_dense_rows else rows.contiguous())))
+        for i, rows in enumerate(tensors):
+            if self._row_types[i].shape and not rows[0, 0].is_contiguous():
+                rows = without_repeats(rows).contiguous()
+            if 0 not in self._row_types[i].shape:
+                moves.append((self._words[i], self._as_rows(rows)))
         return moves
 
-    def new_rows(self, *shape: int) -> list[torch.Tensor]:
+    def new_rows(self, *shape: int, is_traced: bool = False) -> list[Rows]:
         """Room for the result of a pop, which must exist before any entry leaves."""
-        return [empty(tensor, *shape, *row) for tensor, (_, row) in zip(self.tensors, self.row_types, strict=True)]
+        rows: list[Rows] = []
+        for i, (_, row_shape) in enumerate(self._row_types):
+            if is_traced or not self._is_on_host:
+                rows.append(self.tensors[i].new_empty(shape + row_shape))
+            else:
+                rows.append(np.empty(shape + row_shape, self._words[i].dtype))  # type: ignore[arg-type]
+        return rows
 
-    def gather(self, payload_indices: Indices, out: list[torch.Tensor]) -> list[torch.Tensor]:
-        """Fills and returns `out`, without allocating."""
-        for storage, tensor in zip(self._words, out, strict=True):
+    def gather(self, payload_indices: Indices, out: Sequence[Rows]) -> None:
+        """Fills what `new_rows` has made, without allocating."""
+        for i, storage in enumerate(self._words):
+            rows = self._as_rows(out[i])
             if isinstance(storage, np.ndarray):
-                storage.take(payload_indices, 0, self._as_rows(tensor), "clip")  # type: ignore[call-overload]
-            elif tensor.numel():
-                rows = as_words(tensor).view(-1, *storage.shape[1:])
-                torch.index_select(storage, 0, as_index_tensor(payload_indices).view(-1), out=rows)
-        return out
+                storage.take(payload_indices, 0, rows, "clip")  # type: ignore[call-overload]
+            elif isinstance(rows, torch.Tensor) and rows.numel():
+                indices = as_index_tensor(payload_indices).view(-1)
+                torch.index_select(storage, 0, indices, out=rows.view(-1, *storage.shape[1:]))
+
+    def as_tensors(self, gathered: Sequence[Rows]) -> list[torch.Tensor]:
+        tensors = []
+        for i, rows in enumerate(gathered):
+            tensor = torch.from_numpy(rows) if isinstance(rows, np.ndarray) else rows
+            dtype = self._row_types[i].dtype
+            tensors.append(tensor if tensor.dtype is dtype else tensor.view(dtype))
+        return tensors
+
+    def join(self, gathered: Sequence[Rows]) -> Payload:
+        """The caller's nesting of what `gather` has filled."""
+        return self.form and self.form.fill(self.as_tensors(gathered))

@@ -3,20 +3,19 @@
 import ast
 import collections
 import sys
-import threading
 from collections.abc import Callable, Mapping
 from typing import Any, Self, TypeAlias
 
 import torch
 
 from .._core.container import Contents, as_entry
-from .rows import RowType, Shape, as_rows
+from .._core.locks import new_lock
 
 Payload: TypeAlias = Any  # the caller's own nesting, which comes back as it went in
 # A payload's structure as plain dicts and tuples, with each tensor replaced by its path: {"id": "payload['id']"}.
 Outline: TypeAlias = "dict[str | int, Outline] | tuple[Outline, ...] | str | None"
 _ROOT = "payload"
-_parser_lock = threading.Lock()  # in Python 3.11, `ast` can raise SystemError when two threads parse at once
+_parser_lock = new_lock()  # in Python 3.11, `ast` can raise SystemError when two threads parse at once
 
 
 def _outline(payload: Payload, path: str = _ROOT) -> Outline:
@@ -87,16 +86,13 @@ class Form:
         types = {path: type(part) for path, part in _parts(payload).items() if _is_kept(type(part))}
         return cls(_outline(payload), types)
 
-    def split(
-        self, payload: Payload, shape: Shape, device: torch.device, row_types: list[RowType] | None
-    ) -> list[torch.Tensor]:
-        """The payload's tensors, checked against the `shape` of its priorities and the rows of any earlier pushes."""
-        leaves = [payload] * len(self.names)
-        is_bare = self._outline == _ROOT and type(payload) is torch.Tensor
-        if not (is_bare or self._collect(self._outline, payload, leaves)):
+    def flatten(self, payload: Payload) -> list[Payload]:
+        """The payload's tensors, in the order of `names`."""
+        if self._outline == _ROOT and type(payload) is torch.Tensor:
+            return [payload]
+        leaves = [None] * len(self.names)
+        if not self._collect(self._outline, payload, leaves):
             raise ValueError(f"the payload has the form {_outline(payload)}, but earlier ones had {self._outline}")
-        for i, name in enumerate(self.names):
-            leaves[i] = as_rows(name, leaves[i], shape, device, row_types[i] if row_types else None)
         return leaves
 
     def _collect(self, outline: Outline, payload: Payload, leaves: list[Payload]) -> bool:

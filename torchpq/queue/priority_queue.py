@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import torch
 
-from torchpq_kernels.queue_layout import Indices
+from torchpq_kernels.queue_layout import Indices, Rows
 from torchpq_kernels.tensors import Bound, as_words
 
 from .._core.bounds import as_bound, round_bound
 from .._core.container import Container, Contents, as_entry, exclusive, resetting
 from .._core.guard import Guard
 from .._core.inputs import TensorLike, as_count, as_flag, as_limit, as_mask, as_priorities, exclude_absent, to_vector
-from .._core.priorities import are_decimals
+from .._core.priorities import DECIMALS
 from .._core.store import Store
 from ..heap.index_heap import SingleIndexHeap, new_index_heap
 from .payload_store import PayloadStore
@@ -54,11 +54,12 @@ class _Store(Store):
         self.payloads = larger
         self.capacity = capacity
 
-    def take(self, k: int, *, remove: bool) -> tuple[torch.Tensor, list[torch.Tensor]]:
-        """The priorities and the payload's tensors of the best `k` entries, which must exist."""
+    def take(self, k: int, *, remove: bool) -> tuple[torch.Tensor, list[Rows]]:
+        """The priorities and the payload's rows of the best `k` entries, which must exist."""
         rows = self.payloads.new_rows(k)
         payload_indices, priorities = self.heap.take(k, remove=remove)
-        return priorities, self.payloads.gather(payload_indices, rows)
+        self.payloads.gather(payload_indices, rows)
+        return priorities, rows
 
 
 def _new_guard(device: torch.device, backend: str) -> Guard:
@@ -103,22 +104,23 @@ class PriorityQueue(Container[_Store]):
 
         Under a scalar priority, the payload is that one row.
         """
-        is_decimal = are_decimals(priorities)
+        is_decimal = isinstance(priorities, DECIMALS)
         given, absent = as_priorities(priorities, self.device)
         priorities = to_vector(given, "priorities")
         if mask is not None or absent is not None:
             mask = exclude_absent(as_mask(mask, self.device, priorities=len(priorities)), absent, priorities)
         priorities = self._converter.convert_ordered(priorities, mask, is_decimal=is_decimal, validate=True)
-        form, rows = self._store.payloads.split(payload, given.shape, self.device)
+        store = self._store
+        form, rows = store.payloads.split(payload, given.shape, self.device)
         if mask is not None:
             chosen = mask.nonzero()[:, 0]
             priorities = priorities.index_select(0, chosen)
             rows = [as_words(tensor).index_select(0, chosen).view(tensor.dtype) for tensor in rows]
-        if form is not self._store.payloads.form:
+        if form is not store.payloads.form:
             form.is_provisional = not priorities.numel()
             self._replace_contents(priorities, form, rows)
         elif priorities.numel():
-            if self._store.n_used > _MAX_INDEX:
+            if store.n_used > _MAX_INDEX:
                 self._compact()
             self._store.push(priorities, rows)
 
@@ -182,8 +184,9 @@ class PriorityQueue(Container[_Store]):
 
     def _keep_only(self, payload_indices: Indices, priorities: torch.Tensor) -> None:
         payloads = self._store.payloads
-        rows = payloads.gather(payload_indices, payloads.new_rows(len(priorities)))
-        self._replace_contents(priorities, payloads.form, rows)
+        rows = payloads.new_rows(len(priorities))
+        payloads.gather(payload_indices, rows)
+        self._replace_contents(priorities, payloads.form, payloads.as_tensors(rows))
 
     def _compact(self) -> None:
         self._keep_only(*self._store.heap.list_entries(self._store.n_used))
@@ -207,10 +210,8 @@ class PriorityQueue(Container[_Store]):
     def _export(self) -> Contents:
         store = self._store
         priorities, rows = store.take(store.heap.size(), remove=False)
-        return export_payload(store.payloads.form, rows) | {
-            "priorities": priorities,
-            "largest": as_entry(bool(self.largest)),
-        }
+        payload = export_payload(store.payloads.form, store.payloads.as_tensors(rows))
+        return payload | {"priorities": priorities, "largest": as_entry(bool(self.largest))}
 
     def _import(self, contents: Contents, device: torch.device, backend: str) -> _Store:
         if "form" not in contents or "sizes" in contents:

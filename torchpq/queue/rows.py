@@ -36,15 +36,20 @@ def _from_list(
     return rows
 
 
+def without_repeats(tensor: torch.Tensor) -> torch.Tensor:
+    """Undoes an `expand` of the first two dimensions."""
+    strides = tensor.stride()
+    tensor = tensor if strides[0] else tensor[:1]
+    return tensor if strides[1] else tensor[:, :1]
+
+
 def broadcast_to_batch(tensor: torch.Tensor, shape: Shape) -> torch.Tensor | None:
-    """A view of the tensor as `[B or 1, K or 1, ...]` that repeats nothing along those; or None if it has no such."""
+    """A view of the tensor as `[B or 1, K or 1, ...]`, or None if its shape does not fit."""
     tensor = tensor[None] if tensor.ndim == 1 else tensor
     sizes = tensor.shape
     if len(sizes) < 2 or (sizes[0] != shape[0] and sizes[0] != 1) or (sizes[1] != shape[1] and sizes[1] != 1):
         return None
-    strides = tensor.stride()
-    tensor = tensor if strides[0] else tensor[:1]
-    return tensor if strides[1] else tensor[:, :1]
+    return without_repeats(tensor)
 
 
 def _with_leading(name: str, tensor: torch.Tensor, shape: Shape) -> torch.Tensor:

@@ -8,7 +8,6 @@ from torchpq_kernels.cpu.shortest_paths.edges import as_edges
 from torchpq_kernels.cpu.shortest_paths.par_dijkstra import SHORT_ROW, KeyedLabels, run_rounds
 from torchpq_kernels.graph import Csr, Query, RoundPlan
 
-from .._core.inputs import Batch
 from ..heap.cpu_engine import CpuHeap
 
 EDGES_PER_ROUND = 384  # the default batch size aims at this many edges
@@ -18,7 +17,7 @@ _EDGES_PER_CALL = 2**18  # between calls, Python sees Ctrl-C and the cutoff fall
 def search(plan: RoundPlan, csr: Csr, query: Query, pending: torch.Tensor, distances: torch.Tensor) -> None:
     """Runs the search from the `pending` vertices."""
     heap = CpuHeap(distances.dtype, len(distances))
-    heap.write(Batch(pending, distances[pending], None), replace=False)
+    heap.write(pending, distances[pending], None, replace=False)
     cutoff = distances.new_full((1,), query.cutoff)
     edges = as_edges(csr)
     labels = as_unsigned(distances)

@@ -9,7 +9,6 @@ from torchpq_kernels.gpu.shortest_paths.par_dijkstra import Rounds, choose_batch
 from torchpq_kernels.graph import Csr, Query, RoundPlan
 
 from .._core.backend import MAX_ITEMS
-from .._core.inputs import Batch
 from .._core.streams import CallingStream
 from ..heap.triton_engine import TritonHeap
 from ..heap.triton_levels import Levels
@@ -49,7 +48,7 @@ def search(plan: RoundPlan, csr: Csr, query: Query, pending: torch.Tensor, dista
     """Runs the search from the `pending` vertices."""
     with CallingStream(distances.device):
         heap = TritonHeap(choose_batch_size(plan), distances.dtype, distances.device, len(distances))
-        heap.write(Batch(pending, distances[pending], None), replace=False)
+        heap.write(pending, distances[pending], None, replace=False)
         if _run_rounds(heap.levels, plan, csr, query, distances):
             return
         heap.forget_size()

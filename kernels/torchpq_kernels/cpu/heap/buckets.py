@@ -18,7 +18,7 @@ from ..primitives.native import (
     data_ptr,
     inline,
     jit,
-    memcpy_words,
+    memcpy,
     noinline,
     stack_alloc,
 )
@@ -141,8 +141,8 @@ def _partition_by_vectors(entries: Array, lo: int, hi: int, pivot: tuple[int, in
     low = first = lo * words_of(entries)
     high = end = hi * words_of(entries)
     if end - first >= 3 * block:
-        memcpy_words(buffered, 0, words, first, block)
-        memcpy_words(buffered, block, words, end - block, block)
+        memcpy(buffered, 0, words, first, block)
+        memcpy(buffered, block, words, end - block, block)
         n_buffered = 2 * block
         first += block
         end -= block
@@ -152,7 +152,7 @@ def _partition_by_vectors(entries: Array, lo: int, hi: int, pivot: tuple[int, in
             first += block * from_front
             end -= block - block * from_front
             low, high = _distribute(words, start, _BLOCK, entries, (low, high), pivot)
-    memcpy_words(buffered, n_buffered, words, first, end - first)
+    memcpy(buffered, n_buffered, words, first, end - first)
     return _distribute_buffered(buffered, n_buffered + end - first, entries, (low, high), pivot)
 
 

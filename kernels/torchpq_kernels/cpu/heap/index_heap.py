@@ -6,7 +6,7 @@ A one-word entry packs a 32-bit code above a 32-bit key.
 import numpy as np
 
 from ..primitives.codes import MAX_CODE, bound_code, from_code, to_code
-from ..primitives.native import Array, Number, data_ptr, inline, jit, memcpy_words
+from ..primitives.native import Array, Number, data_ptr, inline, jit, memcpy
 from .buckets import load, store, words_of
 from .levels import EXTRACTED, LARGEST, MAX_EXTRACTED, N_STORED, count_up_to, distribute_pending, extract_top
 
@@ -114,7 +114,7 @@ def relocate(arrays: _Heaps, heaps: Array, moved: Array, new_starts: Array) -> N
     width = words_of(moved)
     for i in range(len(heaps)):
         entries, state = _heap_at(arrays, heaps[i])
-        memcpy_words(data_ptr(moved), new_starts[i] * width, data_ptr(entries), 0, state[N_STORED] * width)
+        memcpy(data_ptr(moved), new_starts[i] * width, data_ptr(entries), 0, state[N_STORED] * width)
         starts[heaps[i]] = new_starts[i]
 
 

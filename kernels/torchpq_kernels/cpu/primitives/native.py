@@ -92,6 +92,21 @@ def data_ptr(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def pointer_at(_: Any, array: Any, index: Any) -> Any:
+    """`data_ptr(array)`, advanced by `index` elements. That is cheaper than a slice."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+
+    return types.CPointer(array.dtype)(array, types.int64), generate
+
+
+@inline
+def row_ptr(matrix: Array, row: int) -> Pointer:
+    return pointer_at(matrix, row * matrix.shape[1])
+
+
+@intrinsic
 def prefetch(_: Any, pointer: Any, index: Any) -> Any:
     """Starts loading `pointer[index]` into the cache. Any address is allowed."""
 
@@ -119,11 +134,12 @@ def memmove(_: Any, pointer: Any, to: Any, start: Any, n: Any) -> Any:
 
 
 @intrinsic
-def memcpy_words(_: Any, target: Any, to: Any, source: Any, start: Any, n: Any) -> Any:
+def memcpy(_: Any, target: Any, to: Any, source: Any, start: Any, n: Any) -> Any:
     """`target[to : to + n] = source[start : start + n]`, where the two are apart."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        cgutils.raw_memcpy(builder, builder.gep(args[0], [args[1]]), builder.gep(args[2], [args[3]]), args[4], 8)
+        pointers = builder.gep(args[0], [args[1]]), builder.gep(args[2], [args[3]])
+        cgutils.raw_memcpy(builder, *pointers, args[4], target.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     return types.void(target, types.int64, source, types.int64, types.int64), generate

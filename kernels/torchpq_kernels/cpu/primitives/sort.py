@@ -7,7 +7,7 @@ from .vectors import MAX_LANES, MAX_WORDS, count_lesser, vector_words
 
 _WORD_BYTES = 8
 _MIN_RUN = 32
-_RUN_IN_VECTORS = 16  # the length of an initial run; beyond it, merging is faster than comparing all pairs
+_RUN_IN_VECTORS = 8  # the greatest length of an initial run; beyond it, merging is faster than comparing all pairs
 _MAX_RUN = 2 * _RUN_IN_VECTORS * MAX_WORDS
 SPARE = MAX_LANES  # the codes past the end of the items that a sort may read or overwrite
 
@@ -35,30 +35,45 @@ def _rank_run(source: Items, lo: int, n: int, out: Items) -> None:
 
 
 @inline
-def _merge_runs(source: Items, n: int, run: int, out: Items) -> None:
+def _move(source: Items, at: int, out: Items, to: int) -> None:
+    data_ptr(out.codes)[to] = data_ptr(source.codes)[at]
+    data_ptr(out.origins)[to] = data_ptr(source.origins)[at]
+
+
+@inline
+def _merge_runs(source: Items, lo: int, middle: int, hi: int, out: Items) -> None:
+    """Merges from both ends at once, so that loads overlap. Lengths within one of each other need no checks."""
     codes = data_ptr(source.codes)
-    for lo in range(0, n, 2 * run):
-        middle = min(lo + run, n)
-        hi = min(lo + 2 * run, n)
-        i = lo
-        j = middle
-        for position in range(lo, hi):
-            first = (j == hi) | ((i < middle) & (codes[i] <= codes[j]))
-            at = cmov(first, i, j)
-            data_ptr(out.codes)[position] = codes[at]
-            data_ptr(out.origins)[position] = data_ptr(source.origins)[at]
-            i += first
-            j += 1 - first
+    i = lo
+    j = middle
+    last_i = middle - 1
+    last_j = hi - 1
+    for step in range((hi - lo) >> 1):
+        is_first = codes[i] <= codes[j]
+        _move(source, cmov(is_first, i, j), out, lo + step)
+        i += is_first
+        j += 1 - is_first
+        is_last = codes[last_i] > codes[last_j]
+        _move(source, cmov(is_last, last_i, last_j), out, hi - 1 - step)
+        last_i -= is_last
+        last_j -= 1 - is_last
+    if (hi - lo) & 1:
+        _move(source, cmov(i <= last_i, i, j), out, (lo + hi) >> 1)
 
 
 @inline
 def sort(items: Items, n: int, spare: Items) -> Items:
     """Sorts the first `n` items. The result is in `items` or in `spare`, whichever is returned."""
-    run = max(_MIN_RUN, _RUN_IN_VECTORS * vector_words() * _WORD_BYTES // items.codes.itemsize)
-    for lo in range(0, n, run):
-        _rank_run(items, lo, min(run, n - lo), spare)
-    while run < n:
-        _merge_runs(spare, n, run, items)
+    max_run = max(_MIN_RUN, _RUN_IN_VECTORS * vector_words() * _WORD_BYTES // items.codes.itemsize)
+    depth = 0  # there are 2^depth runs, of nearly equal lengths
+    while n > max_run << depth:
+        depth += 1
+    for run in range(1 << depth):
+        lo = n * run >> depth
+        _rank_run(items, lo, (n * (run + 1) >> depth) - lo, spare)
+    while depth > 0:
+        for run in range(0, 1 << depth, 2):
+            _merge_runs(spare, n * run >> depth, n * (run + 1) >> depth, n * (run + 2) >> depth, items)
         items, spare = spare, items
-        run *= 2
+        depth -= 1
     return spare

@@ -79,7 +79,7 @@ def _pop(
     priorities, payload_indices, valid = out
     n_queues, k = priorities.shape
     scratch = as_scratch(scratch_arrays)
-    codes = data_ptr(scratch.codes)
+    codes = scratch.new.codes
     for row in range(n_queues):
         queue = queue_at(rings, row)
         n_slots = queue.main.capacity + queue.side.capacity

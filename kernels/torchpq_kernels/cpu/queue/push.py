@@ -3,7 +3,7 @@
 import functools
 import platform
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 import torch
@@ -14,14 +14,14 @@ from ...queue_layout import Move, Offers, Push, Rings
 from ...threads import count_free_threads, run_chunks
 from ..primitives.native import Array
 from .insert import copy_rows, insert_survivors
-from .queues import HostRings, ScratchArrays, on_host
+from .queues import HostRings, on_host
 from .survivors import (
     BLOCK,
-    N_BINS,
     N_COLUMNS,
     N_OFFERED,
-    FilterScratch,
+    N_SURVIVORS,
     SurvivorArrays,
+    TileArrays,
     count_room,
     filter_columns,
     filter_indexed,
@@ -32,13 +32,17 @@ _NO_MASK = np.empty((0, 0), np.bool_)
 _TILE_WIDTH = 512  # the transposed queues that are scanned at a time
 
 
-class _Part(NamedTuple):
-    """One thread's share of a push."""
+class _Part:
+    """One thread's share of a push: room for its survivors in the worst case. Untouched pages cost no memory."""
 
-    survivors: SurvivorArrays
-    slots: Array
-    scratch: ScratchArrays
-    has_fault: bool
+    has_fault = False
+
+    def __init__(self, rings: HostRings, n_groups: int, n_survivors: int) -> None:
+        codes = np.empty(n_survivors, rings.arrays[0].dtype)
+        groups = np.empty((n_groups, N_COLUMNS), np.int64)
+        self.survivors: SurvivorArrays = codes, np.empty(n_survivors, np.int32), groups
+        self.slots = np.empty(n_survivors, np.int32)
+        self.ring_scratch = rings.scratch
 
 
 @functools.cache
@@ -59,43 +63,37 @@ def _as_array(priorities: torch.Tensor, dtype: torch.dtype) -> Array:
     return array if array.itemsize in array.strides else np.ascontiguousarray(array)
 
 
-def _new_survivors(rings: HostRings, n_survivors: int, n_groups: int) -> SurvivorArrays:
-    """Room for the worst case. Untouched pages cost no memory."""
-    codes = np.empty(n_survivors, rings.arrays[0].dtype)
-    return codes, np.empty(n_survivors, np.int32), np.empty((n_groups, N_COLUMNS), np.int64)
+def _new_tile(rings: HostRings, n_queues: int, room: int) -> TileArrays:
+    codes, _, _, worst, _, _ = rings.arrays
+    width = min(n_queues, _TILE_WIDTH)
+    return np.empty((width, room), codes.dtype), np.empty((width, room), np.int32), np.empty(width + BLOCK, worst.dtype)
 
 
-def _new_filter_scratch(rings: HostRings, width: int, room: int) -> FilterScratch:
-    """For a tile of `width` queues. Its first row is the selection's."""
-    shape = width + 1, room
-    thresholds = np.empty(width + BLOCK, rings.arrays[3].dtype)
-    return np.empty(shape, rings.arrays[0].dtype), np.empty(shape, np.int32), thresholds, np.empty(N_BINS, np.int64)
-
-
-def _filter(rings: HostRings, priorities: Array, mask: Array, largest: bool, first: int, end: int) -> _Part:
-    """The first pass over the queues from `first` to `end`."""
-    n_columns = priorities.shape[1]
+def _filter(rings: HostRings, priorities: Array, mask: Array, largest: bool, queues: tuple[int, int]) -> _Part:
+    """The first pass over a range of queues. It reuses the buffers of the push before, if that had the same shape."""
+    n_queues, n_columns = shape = queues[1] - queues[0], priorities.shape[1]
     capacity = rings.arrays[0].shape[1]
-    room = count_room(n_columns, capacity)
-    survivors = _new_survivors(rings, (end - first) * min(n_columns, capacity) + room, end - first)
+    latest_shape, part = rings.latest_pushes.get(queues[0], (None, None))
+    if latest_shape != shape:
+        part = _Part(rings, n_queues, n_queues * min(n_columns, capacity) + count_room(n_columns, capacity))
+        part.ring_scratch = rings.new_scratch() if queues[0] else rings.scratch
+        rings.latest_pushes[queues[0]] = shape, part
     if priorities.strides[1] == priorities.itemsize:
-        scratch = _new_filter_scratch(rings, 0, room)
-        has_nan = filter_rows(rings.arrays, priorities, mask, largest, (first, end), survivors, scratch)
+        part.has_fault = filter_rows(rings.arrays, priorities, mask, largest, queues, part.survivors)
     else:
-        scratch = _new_filter_scratch(rings, min(end - first, _TILE_WIDTH), room)
-        has_nan = filter_columns(rings.arrays, priorities.T, mask, largest, (first, end), survivors, scratch)
-    slots = np.empty_like(survivors[1])
-    return _Part(survivors, slots, rings.new_scratch() if first else rings.scratch, has_nan)
+        tile = _new_tile(rings, n_queues, count_room(n_columns, capacity))
+        part.has_fault = filter_columns(rings.arrays, priorities.T, mask, largest, queues, part.survivors, tile)
+    return part
 
 
 def _filter_indexed(rings: HostRings, priorities: Array, index: Array, mask: Array, largest: bool) -> _Part:
-    n = len(index)
-    codes, columns, groups = survivors = _new_survivors(rings, n, min(n, len(rings.group_numbers)))
-    scratch = _new_filter_scratch(rings, 0, n)
-    n_groups, has_fault = filter_indexed(
-        rings.arrays, np.ascontiguousarray(priorities[0]), index, mask, largest, survivors, scratch, rings.group_numbers
-    )
-    return _Part((codes, columns, groups[:n_groups]), np.empty_like(columns), rings.scratch, has_fault)
+    numbers = rings.group_numbers
+    part = _Part(rings, min(len(index), len(numbers)), len(index))
+    row = np.ascontiguousarray(priorities[0])
+    n_groups, part.has_fault = filter_indexed(rings.arrays, row, index, mask, largest, part.survivors, numbers)
+    codes, columns, groups = part.survivors
+    part.survivors = codes, columns, groups[:n_groups]
+    return part
 
 
 def _in_threads(work: Callable[[int], object], n_threads: int) -> None:
@@ -113,21 +111,23 @@ class _HostPush:
         return any(part.has_fault for part in self._parts)
 
     def _apply_part(self, number: int) -> None:
-        survivors, slots, scratch, _ = self._parts[number]
+        part = self._parts[number]
         arrays = self._arrays
-        insert_survivors(arrays, survivors, slots, self._largest, scratch)
+        insert_survivors(arrays, part.survivors, part.slots, self._largest, part.ring_scratch)
+        n_slots = arrays[1].shape[1] + arrays[5].shape[1]
         for storage, rows in self._payload:
-            copy_rows(storage, rows, survivors, slots, arrays[1].shape[1] + arrays[5].shape[1])
+            copy_rows(cast(Array, storage), cast(Array, rows), part.survivors, part.slots, n_slots)
 
     def apply(self) -> None:
-        if len(self._parts) == 1:
-            return self._apply_part(0)
-        _in_threads(self._apply_part, len(self._parts))
+        parts = self._parts
+        if len(parts) > 1 and parts[0].survivors[2][:, N_SURVIVORS].sum() >= cpu_policy.MIN_THREADED_SURVIVORS:
+            return _in_threads(self._apply_part, len(parts))
+        for number in range(len(parts)):
+            self._apply_part(number)
 
     def finish(self) -> None:
         if any(not part.survivors[2][:, N_OFFERED].any() for part in self._parts):
-            for number in range(len(self._parts)):
-                self._apply_part(number)
+            self.apply()
 
 
 def prepare_push(rings: Rings, offers: Offers, payload: list[Move], *, largest: bool) -> Push:
@@ -135,16 +135,16 @@ def prepare_push(rings: Rings, offers: Offers, payload: list[Move], *, largest: 
     priorities = _as_array(offers.priorities, rings.worst.dtype)
     mask = _NO_MASK if offers.mask is None else np.ascontiguousarray(offers.mask.numpy())
     n_queues = len(priorities)
-    if offers.index is not None:
-        parts = [_filter_indexed(rings, priorities, offers.index.numpy(), mask, largest)]
+    if offers.queues is not None:
+        parts = [_filter_indexed(rings, priorities, offers.queues.numpy(), mask, largest)]
     elif priorities.size < cpu_policy.MIN_THREADED_PUSH or (n_threads := min(count_free_threads(), n_queues)) == 1:
-        parts = [_filter(rings, priorities, mask, largest, 0, n_queues)]
+        parts = [_filter(rings, priorities, mask, largest, (0, n_queues))]
     else:
         parts = []
 
         def filter_share(number: int) -> None:
             first, end = (n_queues * i // n_threads for i in (number, number + 1))
-            parts.append(_filter(rings, priorities, mask, largest, first, end))
+            parts.append(_filter(rings, priorities, mask, largest, (first, end)))
 
         _in_threads(filter_share, n_threads)
     return _HostPush(rings, parts, payload, largest)

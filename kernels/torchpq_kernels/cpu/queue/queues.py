@@ -9,7 +9,7 @@ short sorted side ring too. Entries in the main ring are older than those in the
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,9 +17,9 @@ import torch
 from ... import cpu_policy
 from ... import queue_layout as layout
 from ...queue_layout import HEAD, SIDE_HEAD, SIDE_SIZE, SIZE, Rings
-from ..primitives.native import Array, Pointer, data_ptr, inline
+from ..primitives.native import Array, Pointer, data_ptr, inline, row_ptr
 from ..primitives.sort import SPARE, Items
-from .ring_buffer import N_SAMPLES, Ring, RingScratch, wrap
+from .ring_buffer import N_SAMPLES, Entries, Ring, RingScratch, wrap
 
 # The front is this long, plus this fraction of the queue, up to this many times the square root of the queue. A longer
 # one is refilled less often, but more pushes land in it and must shift it.
@@ -29,7 +29,7 @@ _FRONT_FACTOR = 8
 
 # Arguments are plain tuples, which Numba's dispatcher takes far faster than nested named ones.
 RingArrays = tuple[Array, Array, Array, Array, Array, Array]  # the fields of `Rings`, without the GPU's words
-ScratchArrays = tuple[Array, Array]  # three rows of codes, and four rows of integers
+ScratchArrays = tuple[Array, Array, Array]  # codes; and for the rows of those, a sort's origins and a merge's slots
 
 
 class Queue(NamedTuple):
@@ -41,9 +41,10 @@ class Queue(NamedTuple):
 @inline
 def queue_at(rings: RingArrays, row: int) -> Queue:
     codes, slots, counts, _, side_codes, side_slots = rings
-    main = Ring(data_ptr(codes[row]), data_ptr(slots[row]), counts[row, HEAD], codes.shape[1])
-    side = Ring(data_ptr(side_codes[row]), data_ptr(side_slots[row]), counts[row, SIDE_HEAD], side_codes.shape[1])
-    return Queue(main, side, data_ptr(counts[row]))
+    own = row_ptr(counts, row)
+    main = Ring(row_ptr(codes, row), row_ptr(slots, row), own[HEAD], codes.shape[1])
+    side = Ring(row_ptr(side_codes, row), row_ptr(side_slots, row), own[SIDE_HEAD], side_codes.shape[1])
+    return Queue(main, side, own)
 
 
 @inline
@@ -64,12 +65,23 @@ def usual_front(size: int) -> int:
 
 @inline
 def as_scratch(arrays: ScratchArrays) -> RingScratch:
-    codes, numbers = arrays
-    return RingScratch(Items(codes[0], numbers[0]), Items(codes[1], numbers[1]), numbers[2], numbers[3], codes[2])
+    codes, origins, slots = arrays
+    return RingScratch(
+        items=Items(codes[0], origins[0]),
+        spare=Items(codes[1], origins[1]),
+        new=Entries(data_ptr(codes[2]), data_ptr(slots[0])),
+        old=Entries(data_ptr(codes[3]), data_ptr(slots[1])),
+        merged=Entries(data_ptr(codes[4]), data_ptr(slots[2])),
+    )
 
 
 class HostRings(Rings):
     """Rings that cache their NumPy views and their scratch, because making those takes longer than a small push."""
+
+    @functools.cached_property
+    def latest_pushes(self) -> dict[int, Any]:
+        """The shape and the buffers of each thread's latest push, under its first queue."""
+        return {}
 
     @functools.cached_property
     def arrays(self) -> RingArrays:
@@ -89,7 +101,7 @@ class HostRings(Rings):
         """Allocates one thread's scratch for the worst case. Untouched pages cost no memory."""
         codes = self.arrays[0]
         n = max(codes.shape[1], N_SAMPLES) + SPARE
-        return np.empty((3, n), codes.dtype), np.empty((4, n), np.int64)
+        return np.empty((5, n), codes.dtype), np.empty((2, n), np.int64), np.empty((3, n), np.int32)
 
 
 def new_rings(n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:

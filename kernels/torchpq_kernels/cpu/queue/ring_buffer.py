@@ -1,14 +1,18 @@
 """Merging, insertion and partial sorting in one queue's ring buffer. Equal codes always stay in order of arrival."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
 
 from ... import cpu_policy
-from ..primitives.native import Array, Pointer, cmov, data_ptr, fast_range, inline, memmove, mix64
+from ..primitives.native import Pointer, cmov, data_ptr, fast_range, inline, memcpy, memmove, mix64
 from ..primitives.sort import Items, sort
+from ..primitives.vectors import WORD, as_bits, load_vector, repeat, store_vector
 
 N_SAMPLES = 32
+_RUN = 16  # the old entries that one step of a merge copies
 _BISECTIONS = 3
 _MAX_FRONTS = 4
 
@@ -20,43 +24,22 @@ class Ring(NamedTuple):
     capacity: int
 
 
+class Entries(NamedTuple):
+    codes: Pointer
+    slots: Pointer
+
+
 class RingScratch(NamedTuple):
     items: Items
     spare: Items
-    ranks: Array  # of each new entry among the old
-    slots: Array
-    codes: Array
+    new: Entries  # the sorted entries that a merge adds
+    old: Entries  # a merge's copy of the ring
+    merged: Entries
 
 
 @inline
 def wrap(ring: Ring, i: int) -> int:
     return ring.head + cmov(i < ring.capacity - ring.head, i, i - ring.capacity)
-
-
-@inline
-def _rank(ring: Ring, n_old: int, codes: Pointer, n_new: int, ranks: Pointer) -> None:
-    """For each new sorted code, counts the old entries that are no greater. The ring's two runs are searched apart."""
-    n_front = min(n_old, ring.capacity - ring.head)
-    j = n_new
-    while j > 0 and n_front < n_old and codes[j - 1] >= ring.codes[0]:
-        j -= 1
-    _search(ring.codes, ring.head, n_front, codes, 0, j, ranks)
-    _search(ring.codes, 0, n_old - n_front, codes, j, n_new, ranks)
-    for i in range(n_new):
-        ranks[i] += cmov(i < j, -ring.head, n_front)
-
-
-@inline
-def _search(items: Pointer, first: int, n: int, codes: Pointer, lo: int, hi: int, ends: Pointer) -> None:
-    """Upper bounds of `codes[lo:hi]` among `n` sorted items. The binary searches run in lockstep to overlap loads."""
-    for j in range(lo, hi):
-        ends[j] = first
-    span = n + 1
-    while span > 1:
-        half = span >> 1
-        for j in range(lo, hi):
-            ends[j] = cmov(items[ends[j] + half - 1] <= codes[j], ends[j] + half, ends[j])
-        span -= half
 
 
 @inline
@@ -69,20 +52,6 @@ def _move_back(ring: Ring, lo: int, hi: int, by: int) -> None:
         memmove(ring.codes, target_end - n, source_end - n, n)
         memmove(ring.slots, target_end - n, source_end - n, n)
         hi -= n
-
-
-@inline
-def merge_in(ring: Ring, n_old: int, codes: Array, slots: Array, n_new: int, ranks: Array) -> None:
-    """Merges sorted entries into a sorted ring that has room. Their slots overwrite as many of its free slots."""
-    rank = data_ptr(ranks)
-    _rank(ring, n_old, data_ptr(codes), n_new, rank)
-    end = n_old
-    for j in range(n_new - 1, -1, -1):
-        _move_back(ring, rank[j], end, j + 1)
-        at = wrap(ring, rank[j] + j)
-        end = rank[j]
-        ring.codes[at] = data_ptr(codes)[j]
-        ring.slots[at] = data_ptr(slots)[j]
 
 
 @inline
@@ -101,11 +70,86 @@ def _count_up_to(ring: Ring, n: int, code: int) -> int:
 def _bisect(ring: Ring, n: int, code: int) -> int:
     """`_count_up_to` for sorted codes."""
     first = 0
-    while n > cpu_policy.MAX_SCANNED_FRONT:
+    while n > cpu_policy.MAX_SCANNED:
         half = n >> 1
         first = cmov(ring.codes[wrap(ring, first + half)] <= code, first + half, first)
         n -= half
     return first + _count_up_to(Ring(ring.codes, ring.slots, wrap(ring, first), ring.capacity), n, code)
+
+
+@intrinsic
+def _copy_run(_: Any, source: Any, i: Any, target: Any, to: Any, code: Any) -> Any:
+    """Copies `_RUN` entries. Returns how many come before the first whose code is greater than `code`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(cgutils.unpack_tuple(builder, args[0]), cgutils.unpack_tuple(builder, args[2]), source, strict=True)
+        vectors = []
+        for read, written, kind in pairs:
+            vectors.append(load_vector(builder, read, args[1], context.get_value_type(kind.dtype), _RUN))
+            store_vector(builder, written, args[3], vectors[-1])
+        are_greater = as_bits(builder, builder.icmp_signed(">", vectors[0], repeat(builder, [args[4]], _RUN)))
+        return builder.cttz(builder.or_(are_greater, WORD(1 << _RUN)), cgutils.true_bit)
+
+    return types.int64(source, types.int64, target, types.int64, source[0].dtype), generate
+
+
+@inline
+def _copy(source: Entries, start: int, target: Entries, to: int, n: int) -> None:
+    memcpy(target.codes, to, source.codes, start, n)
+    memcpy(target.slots, to, source.slots, start, n)
+
+
+@inline
+def _merge_runs(old: Entries, n_old: int, new: Entries, n_new: int, out: Entries) -> None:
+    """A stable merge without a branch. Each step copies a vector of old entries, and the next new one if it is due."""
+    i = 0
+    j = 0
+    while j < n_new:
+        n_before = min(_copy_run(old, i, out, i + j, new.codes[j]), n_old - i)
+        i += n_before
+        out.codes[i + j] = new.codes[j]
+        out.slots[i + j] = new.slots[j]
+        j += n_before < _RUN
+    _copy(old, i, out, i + j, n_old - i)
+
+
+@inline
+def merge_in(ring: Ring, n_old: int, n_new: int, scratch: RingScratch) -> None:
+    """Merges `scratch.new` into a sorted ring that has room. Their slots overwrite as many of its free slots."""
+    first = 0
+    end = n_old
+    if n_old > cpu_policy.MAX_SCANNED and n_new:  # the entries outside the new ones' range need no merge
+        first = _bisect(ring, n_old, scratch.new.codes[0])
+        end = _bisect(ring, n_old, scratch.new.codes[n_new - 1])
+        _move_back(ring, end, n_old, n_new)
+    entries = Entries(ring.codes, ring.slots)
+    at = wrap(ring, first)
+    n = end - first
+    n_straight = min(n + n_new, ring.capacity - at)
+    _copy(entries, at, scratch.old, 0, min(n, n_straight))
+    if n > n_straight:
+        _copy(entries, 0, scratch.old, n_straight, n - n_straight)
+    _merge_runs(scratch.old, n, scratch.new, n_new, scratch.merged)
+    _copy(scratch.merged, 0, entries, at, n_straight)
+    if n + n_new > n_straight:
+        _copy(scratch.merged, n_straight, entries, 0, n + n_new - n_straight)
+
+
+@inline
+def insert_from_back(ring: Ring, n_old: int, code: int) -> int:
+    """Inserts into a short sorted ring that has room. Returns the new entry's slot, which was the first free one."""
+    at = wrap(ring, n_old)
+    slot = ring.slots[at]
+    for i in range(n_old - 1, -1, -1):
+        before = wrap(ring, i)
+        if ring.codes[before] <= code:
+            break
+        ring.codes[at] = ring.codes[before]
+        ring.slots[at] = ring.slots[before]
+        at = before
+    ring.codes[at] = code
+    ring.slots[at] = slot
+    return slot
 
 
 @inline
@@ -215,7 +259,10 @@ def sort_all(ring: Ring, size: int, scratch: RingScratch) -> None:
         data_ptr(scratch.items.codes)[j] = ring.codes[wrap(ring, n_sorted + j)]
         data_ptr(scratch.items.origins)[j] = ring.slots[wrap(ring, n_sorted + j)]
     tail = sort(scratch.items, size - n_sorted, scratch.spare)
-    merge_in(ring, n_sorted, tail.codes, tail.origins, size - n_sorted, scratch.ranks)
+    for j in range(size - n_sorted):
+        scratch.new.codes[j] = data_ptr(tail.codes)[j]
+        scratch.new.slots[j] = data_ptr(tail.origins)[j]
+    merge_in(ring, n_sorted, size - n_sorted, scratch)
 
 
 @inline

@@ -13,15 +13,27 @@ from numba.extending import intrinsic
 
 from ...queue_layout import SIZE
 from ..primitives.codes import MAX_CODE, from_code, to_code
-from ..primitives.native import Array, Number, Pointer, count_trailing_zeros, data_ptr, inline, jit, prefetch
-from ..primitives.select import select_code
-from ..primitives.vectors import as_bits, load_vector, repeat
+from ..primitives.native import (
+    Array,
+    Number,
+    Pointer,
+    cmov,
+    count_trailing_zeros,
+    data_ptr,
+    inline,
+    jit,
+    pointer_at,
+    prefetch,
+    row_ptr,
+)
+from ..primitives.vectors import WORD, as_bits, count_words, load_vector, repeat
 from .queues import RingArrays
 
 BLOCK = 64  # the priorities that are compared at a time
-N_BINS = 256  # of a selection
-_COLUMNS_AHEAD = 4  # the prefetch distance in transposed priorities
-_LINE_BYTES = 64
+_MIN_WORDS = 4  # of a vector; LLVM splits it where the CPU's are shorter
+_AHEAD = 512  # the prefetch distance along a row
+_COLUMNS_AHEAD = 2  # and in transposed priorities
+_PREFETCH_STEP = 16  # a cache line of float32
 
 # The columns of `groups`, which has a row for each queue that a push reaches.
 QUEUE = 0
@@ -33,7 +45,15 @@ N_COLUMNS = 5
 
 # Each survivor's code and its column in the push, and `groups`.
 SurvivorArrays = tuple[Array, Array, Array]
-FilterScratch = tuple[Array, Array, Array, Array]  # codes and columns for a tile of queues, their thresholds, and bins
+TileArrays = tuple[Array, Array, Array]  # the codes and columns of a tile of transposed queues, and their thresholds
+
+
+class _Strided(NamedTuple):
+    """A matrix whose rows are contiguous."""
+
+    first: Pointer
+    stride: int
+    extent: int  # the elements from its first to its last
 
 
 class _Found(NamedTuple):
@@ -41,6 +61,7 @@ class _Found(NamedTuple):
 
     codes: Array
     columns: Array
+    start: int
 
 
 def count_room(n_offered: int, capacity: int) -> int:
@@ -79,30 +100,44 @@ def _compare_block(_: Any, priorities: Any, index: Any, threshold: Any, largest:
     """
     dtype = getattr(threshold, "dtype", threshold)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = _load(context, builder, args[0], args[1], priorities.dtype, dtype, BLOCK)
+    def compare_vector(context: Any, builder: Any, args: Any, first: int, n_lanes: int) -> Any:
+        vector = _load(context, builder, args[0], builder.add(args[1], WORD(first)), priorities.dtype, dtype, n_lanes)
         if dtype == threshold:
-            thresholds = repeat(builder, [args[2]], BLOCK)
+            thresholds = repeat(builder, [args[2]], n_lanes)
         else:
-            thresholds = load_vector(builder, args[2], args[1].type(0), vector.type.element, BLOCK)
+            thresholds = load_vector(builder, args[2], WORD(first), vector.type.element, n_lanes)
         best, other = (thresholds, vector) if largest.literal_value else (vector, thresholds)
         if isinstance(dtype, types.Float):
             return as_bits(builder, builder.fcmp_unordered("<", best, other))
         return as_bits(builder, builder.icmp_signed("<=", best, other))
 
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        n_lanes = max(count_words(context), _MIN_WORDS) * WORD.width // dtype.bitwidth
+        bits = WORD(0)
+        for first in range(0, BLOCK, n_lanes):
+            bits = builder.or_(bits, builder.shl(compare_vector(context, builder, args, first, n_lanes), WORD(first)))
+        return bits
+
     return types.int64(priorities, types.int64, threshold, largest), generate
 
 
 @inline
-def _find_candidates(priorities: Array, index: int, n: int, threshold: Number, largest: bool) -> int:
-    """`_compare_block` for the first `n` priorities from `index`. Near the end of the array, all of them pass."""
+def _as_strided(priorities: Array) -> _Strided:
     n_rows, n_columns = priorities.shape
-    extent = (n_rows - 1) * (priorities.strides[0] // priorities.itemsize) + n_columns
+    stride = priorities.strides[0] // priorities.itemsize
+    return _Strided(data_ptr(priorities), stride, (n_rows - 1) * stride + n_columns)
+
+
+@inline
+def _find_candidates(priorities: _Strided, index: int, n: int, threshold: Number, largest: bool, ahead: int) -> int:
+    """`_compare_block` for the first `n` priorities from `index`. Near the end of the array, all of them pass."""
+    for lane in range(0, BLOCK, _PREFETCH_STEP):
+        prefetch(priorities.first, index + ahead + lane)
     bits = -1
-    if index + BLOCK <= extent and largest:
-        bits = _compare_block(data_ptr(priorities), index, threshold, largest=True)
-    elif index + BLOCK <= extent:
-        bits = _compare_block(data_ptr(priorities), index, threshold, largest=False)
+    if index + BLOCK <= priorities.extent and largest:
+        bits = _compare_block(priorities.first, index, threshold, largest=True)
+    elif index + BLOCK <= priorities.extent:
+        bits = _compare_block(priorities.first, index, threshold, largest=False)
     return bits if n >= BLOCK else bits & (1 << n) - 1
 
 
@@ -115,7 +150,8 @@ def _limit_before(code: int) -> int:
 @inline
 def _find_limit(rings: RingArrays, queue: int, largest: bool) -> int:
     codes, _, counts, worst, _, _ = rings
-    return MAX_CODE if counts[queue, SIZE] < codes.shape[1] else _limit_before(to_code(worst[queue], largest))
+    has_room = row_ptr(counts, queue)[SIZE] < codes.shape[1]
+    return MAX_CODE if has_room else _limit_before(to_code(data_ptr(worst)[queue], largest))
 
 
 @inline
@@ -145,11 +181,31 @@ def _count_offered(mask: Array, queue: int, n_columns: int) -> int:
 
 
 @inline
-def _cut(found: _Found, n: int, capacity: int, spare: Array, bins: Array) -> int:
-    """Keeps the best `capacity` of `n` survivors, and of ties the first. Returns the worst code among them."""
-    codes = data_ptr(found.codes)
-    columns = data_ptr(found.columns)
-    worst = select_code(found.codes[:n], capacity, spare, bins)
+def _select(found: _Found, n: int, k: int) -> Number:
+    """A code that exactly `k` of `n` survivors are up to; or if ties allow none, the k-th. It bisects their range."""
+    codes = pointer_at(found.codes, found.start)
+    lo = hi = codes[0]
+    for i in range(n):
+        lo = min(lo, codes[i])
+        hi = max(hi, codes[i])
+    while lo < hi:
+        middle = found.codes.dtype.type((lo >> 1) + (hi >> 1) + (lo & hi & 1))
+        count = np.int32(0)
+        for i in range(n):
+            count = np.int32(count + (codes[i] <= middle))
+        if count == k:
+            return np.int64(middle)
+        lo = cmov(count < k, found.codes.dtype.type(middle + 1), lo)
+        hi = cmov(count < k, hi, middle)
+    return np.int64(lo)
+
+
+@inline
+def _cut(found: _Found, n: int, capacity: int) -> int:
+    """Keeps the best `capacity` of `n` survivors, and of ties the first. Returns a code that none of them exceeds."""
+    codes = pointer_at(found.codes, found.start)
+    columns = pointer_at(found.columns, found.start)
+    worst = _select(found, n, capacity)
     n_ties_left = capacity
     for i in range(n):
         n_ties_left -= codes[i] < worst
@@ -160,17 +216,17 @@ def _cut(found: _Found, n: int, capacity: int, spare: Array, bins: Array) -> int
         columns[n_kept] = columns[i]
         n_ties_left -= code == worst
         n_kept += (code < worst) | ((code == worst) & (n_ties_left >= 0))
-    return np.int64(worst)
+    return worst
 
 
 @inline
 def _note(found: _Found, n: int, code: int, column: int) -> None:
-    data_ptr(found.codes)[n] = code
-    data_ptr(found.columns)[n] = column
+    data_ptr(found.codes)[found.start + n] = code
+    data_ptr(found.columns)[found.start + n] = column
 
 
 @inline
-def _set_group(group: Array, queue: int, start: int, n_survivors: int, n_offered: int) -> None:
+def _set_group(group: Pointer, queue: int, start: int, n_survivors: int, n_offered: int) -> None:
     group[QUEUE] = queue
     group[START] = start
     group[N_SURVIVORS] = n_survivors
@@ -185,47 +241,47 @@ def filter_rows(
     largest: bool,
     queues: tuple[int, int],
     out: SurvivorArrays,
-    scratch: FilterScratch,
 ) -> bool:
     """Filters this range of rows, each of which is contiguous. Returns whether it met a NaN."""
     codes, columns, groups = out
-    spare, _, thresholds, bins = scratch
+    like = rings[3]
     capacity = rings[0].shape[1]
     n_columns = priorities.shape[1]
     max_found = max(2 * capacity, BLOCK)
+    rows = _as_strided(priorities)
     has_nan = False
     start = 0
     for queue in range(*queues):
-        first = queue * (priorities.strides[0] // priorities.itemsize)
-        found = _Found(codes[start:], columns[start:])
+        first = queue * rows.stride
+        found = _Found(codes, columns, start)
         limit = _find_limit(rings, queue, largest)
-        threshold = _as_threshold(limit, thresholds, largest)
+        threshold = _as_threshold(limit, like, largest)
         n = 0
         for block in range(0, n_columns, BLOCK):
-            bits = _find_candidates(priorities, first + block, n_columns - block, threshold, largest)
+            bits = _find_candidates(rows, first + block, n_columns - block, threshold, largest, _AHEAD)
             while bits:
                 column = block + count_trailing_zeros(bits)
                 bits &= bits - 1
-                priority = _load_priority(data_ptr(priorities), first + column, thresholds)
+                priority = _load_priority(data_ptr(priorities), first + column, like)
                 code = to_code(priority, largest)
                 is_offered = _is_offered(mask, queue, column)
                 _note(found, n, code, column)
                 n += is_offered & (code <= limit)
                 has_nan |= is_offered & (priority != priority)
             if n >= max_found:
-                limit = _limit_before(_cut(found, n, capacity, spare[0], bins))
-                threshold = _as_threshold(limit, thresholds, largest)
+                limit = _limit_before(_cut(found, n, capacity))
+                threshold = _as_threshold(limit, like, largest)
                 n = capacity
         if n > capacity:
-            _cut(found, n, capacity, spare[0], bins)
+            _cut(found, n, capacity)
             n = capacity
-        _set_group(groups[queue - queues[0]], queue, start, n, _count_offered(mask, queue, n_columns))
+        _set_group(row_ptr(groups, queue - queues[0]), queue, start, n, _count_offered(mask, queue, n_columns))
         start += n
     return has_nan
 
 
 @inline
-def _set_limit(group: Array, limit: int, thresholds: Array, lane: int, width: int, largest: bool) -> None:
+def _set_limit(group: Pointer, limit: int, thresholds: Array, lane: int, width: int, largest: bool) -> None:
     """A tile that is narrower than a block repeats its thresholds along the block."""
     group[LIMIT] = limit
     for at in range(lane, max(width, BLOCK), width):
@@ -234,38 +290,38 @@ def _set_limit(group: Array, limit: int, thresholds: Array, lane: int, width: in
 
 @inline
 def _filter_tile(
-    priorities: Array, mask: Array, largest: bool, capacity: int, groups: Array, scratch: FilterScratch
+    priorities: Array, mask: Array, largest: bool, capacity: int, groups: Array, tile_arrays: TileArrays
 ) -> bool:
-    """Scans the adjacent queues of these groups, whose survivors go to the scratch. Returns whether it met a NaN."""
-    codes, columns, thresholds, bins = scratch
+    """Scans the adjacent queues of these groups, whose survivors go to its arrays. Returns whether it met a NaN."""
+    codes, columns, thresholds = tile_arrays
     n_columns = len(priorities)
     width = len(groups)
     first = groups[0, QUEUE]
-    stride = priorities.strides[0] // priorities.itemsize
+    rows = _as_strided(priorities)
+    stride = rows.stride
     step = max(BLOCK // width, 1) if stride == width else 1  # the columns that fit one block
+    ahead = max(_COLUMNS_AHEAD * stride, _AHEAD)
     has_nan = False
     for column in range(0, n_columns, step):
         index = column * stride + first
         n_lanes = width * min(step, n_columns - column)
-        for ahead in range(0, n_lanes, _LINE_BYTES // priorities.itemsize):
-            prefetch(data_ptr(priorities), index + ahead + _COLUMNS_AHEAD * step * stride)
         for block in range(0, n_lanes, BLOCK):
-            bits = _find_candidates(priorities, index + block, n_lanes - block, data_ptr(thresholds[block:]), largest)
+            bits = _find_candidates(rows, index + block, n_lanes - block, pointer_at(thresholds, block), largest, ahead)
             while bits:
                 lane = block + count_trailing_zeros(bits)
                 bits &= bits - 1
                 priority = _load_priority(data_ptr(priorities), index + lane, thresholds)
-                n_later = np.uint32(lane) // np.uint32(width) if step > 1 else np.uint32(0)
+                n_later: Number = np.uint32(lane) // np.uint32(width) if step > 1 else np.uint32(0)
                 lane -= n_later * width
-                group = groups[lane]
-                found = _Found(codes[lane + 1], columns[lane + 1])
+                group = row_ptr(groups, lane)
+                found = _Found(codes[lane], columns[lane], 0)
                 code = to_code(priority, largest)
                 is_offered = _is_offered(mask, first + lane, column + n_later)
                 _note(found, group[N_SURVIVORS], code, column + n_later)
                 group[N_SURVIVORS] += is_offered & (code <= group[LIMIT])
                 has_nan |= is_offered & (priority != priority)
                 if group[N_SURVIVORS] == max(2 * capacity, BLOCK):
-                    worst = _cut(found, group[N_SURVIVORS], capacity, codes[0], bins)
+                    worst = _cut(found, group[N_SURVIVORS], capacity)
                     _set_limit(group, _limit_before(worst), thresholds, lane, width, largest)
                     group[N_SURVIVORS] = capacity
     return has_nan
@@ -279,13 +335,13 @@ def filter_columns(
     largest: bool,
     queues: tuple[int, int],
     out: SurvivorArrays,
-    scratch: FilterScratch,
+    tile_arrays: TileArrays,
 ) -> bool:
     """`filter_rows` for priorities that come transposed, as `[K, B]`. The vector then runs across a tile of queues."""
     codes, columns, groups = out
-    tile_codes, tile_columns, thresholds, bins = scratch
+    tile_codes, tile_columns, thresholds = tile_arrays
     capacity = rings[0].shape[1]
-    max_width = len(tile_codes) - 1
+    max_width = len(tile_codes)
     has_nan = False
     start = 0
     for first in range(queues[0], queues[1], max_width):
@@ -293,14 +349,14 @@ def filter_columns(
         for lane in range(len(tile)):
             _set_group(tile[lane], first + lane, 0, 0, _count_offered(mask, first + lane, len(priorities)))
             _set_limit(tile[lane], _find_limit(rings, first + lane, largest), thresholds, lane, len(tile), largest)
-        has_nan |= _filter_tile(priorities, mask, largest, capacity, tile, scratch)
+        has_nan |= _filter_tile(priorities, mask, largest, capacity, tile, tile_arrays)
         for lane in range(len(tile)):
-            found = _Found(tile_codes[lane + 1], tile_columns[lane + 1])
+            found = _Found(tile_codes[lane], tile_columns[lane], 0)
             if tile[lane, N_SURVIVORS] > capacity:
-                _cut(found, tile[lane, N_SURVIVORS], capacity, tile_codes[0], bins)
+                _cut(found, tile[lane, N_SURVIVORS], capacity)
                 tile[lane, N_SURVIVORS] = capacity
             for i in range(tile[lane, N_SURVIVORS]):
-                _note(_Found(codes, columns), start + i, found.codes[i], found.columns[i])
+                _note(_Found(codes, columns, start), i, found.codes[i], found.columns[i])
             tile[lane, START] = start
             start += tile[lane, N_SURVIVORS]
     return has_nan
@@ -325,7 +381,7 @@ def _count_groups(
                     groups[n_groups, LIMIT] = _find_limit(rings, queue, largest)
                     n_groups += 1
                     numbers[queue] = n_groups
-                group = data_ptr(groups[np.uint32(numbers[queue] - 1)])
+                group = row_ptr(groups, numbers[queue] - 1)
                 group[N_OFFERED] += 1
                 group[N_SURVIVORS] += to_code(priority, largest) <= group[LIMIT]
     return n_groups, has_fault
@@ -339,12 +395,10 @@ def filter_indexed(
     mask: Array,
     largest: bool,
     out: SurvivorArrays,
-    scratch: FilterScratch,
     group_numbers: Array,
 ) -> tuple[int, bool]:
     """A counting sort of the survivors by queue. Returns the number of groups, and whether it met a fault."""
     codes, columns, groups = out
-    spare, _, _, bins = scratch
     numbers = data_ptr(group_numbers)
     n_groups, has_fault = _count_groups(rings, priorities, index, mask, largest, groups, numbers)
     start = 0
@@ -355,15 +409,15 @@ def filter_indexed(
     for i in range(len(index)):
         queue = data_ptr(index)[i]
         if _is_offered(mask, 0, i) and 0 <= queue < len(group_numbers):
-            words = data_ptr(groups[np.uint32(numbers[queue] - 1)])
+            words = row_ptr(groups, numbers[queue] - 1)
             code = to_code(data_ptr(priorities)[i], largest)
             if code <= words[LIMIT]:
-                _note(_Found(codes, columns), words[START] + words[N_SURVIVORS], code, i)
+                _note(_Found(codes, columns, words[START]), words[N_SURVIVORS], code, i)
                 words[N_SURVIVORS] += 1
     capacity = rings[0].shape[1]
     for group in groups[:n_groups]:
         numbers[group[QUEUE]] = 0
         if group[N_SURVIVORS] > capacity:
-            _cut(_Found(codes[group[START] :], columns[group[START] :]), group[N_SURVIVORS], capacity, spare[0], bins)
+            _cut(_Found(codes, columns, group[START]), group[N_SURVIVORS], capacity)
             group[N_SURVIVORS] = capacity
     return n_groups, has_fault

@@ -16,14 +16,14 @@ from ..primitives.merge import Ring, wrap
 from ..primitives.phases import DONE, GRID_BARRIER_SIZE, TILE, advance, enter, even_share, leave, scan
 from ..primitives.sample_sort import SortBuffers, SortInput, buffers_of_row, sort_pass
 from .merge import Kept, Old, Sorted, merge_survivors
-from .queues import INSERTED, N_KEPT, N_OLD, N_SURVIVORS, SIZE, Group, Queue, group_at, queue_at
+from .queues import INSERTED, N_KEPT, N_OLD, N_SURVIVORS, SIZE, Group, Queue, group_at, load_priorities, queue_at
 from .survivors import WORD_BITS, count_bits
 
 _WARP = tl.constexpr(32)
 _WARP_SHIFTED = tl.constexpr(128)
 _WARP_REGISTERS = 64
 _N_THREADS = tl.constexpr(128)
-SHIFTED = tl.constexpr(1024)  # the old entries that a program of the general kernel moves at a time
+_SHIFTED = tl.constexpr(1024)  # the old entries that a program of the general kernel moves at a time
 _REGISTERS = 168  # the usual limit would spill; three programs still share a multiprocessor
 
 # The stages of the general kernel.
@@ -79,10 +79,10 @@ def _load_words(entries: _Entries, word: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _load_entries(entries: _Entries, i: tl.tensor, mask: tl.tensor, DTYPE: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _load_entries(entries: _Entries, i: tl.tensor, mask: tl.tensor, like: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """The code of each of these entries, and its column in the push."""
     column = tl.load(entries.order + i, mask=mask & (entries.indexed != 0), other=i).to(tl.int32)
-    priority = tl.load(entries.priorities + column * entries.stride, mask=mask, other=0).to(DTYPE)
+    priority = load_priorities(entries.priorities + column * entries.stride, mask, like)
     return to_code(priority, entries.largest_first), column
 
 
@@ -144,7 +144,7 @@ def insert_few_kernel(
             tl.debug_barrier()
             lane = tl.arange(0, _WARP)
             i = tl.load(listed + lane, mask=lane < n, other=0)
-            code, column = _load_entries(entries, i, lane < n, rings.worst.dtype.element_ty)
+            code, column = _load_entries(entries, i, lane < n, rings.worst)
             code = tl.where(lane < n, code, largest(code.dtype))
             is_tied = (code[:, None] == code[None, :]) & (lane[:, None] < lane[None, :])
             rank = tl.sum(((code[:, None] < code[None, :]) | is_tied).to(tl.int32), 0)
@@ -164,10 +164,10 @@ def _count_survivors(entries: _Entries, end: tl.tensor) -> tuple[tl.tensor, tl.t
     n_before = end
     n = entries.n
     if entries.filtered:
-        before = tl.zeros((SHIFTED,), tl.int32)
-        total = tl.zeros((SHIFTED,), tl.int32)
-        for start in range(0, tl.cdiv(entries.n, WORD_BITS), SHIFTED):
-            word = start + tl.arange(0, SHIFTED)
+        before = tl.zeros((_SHIFTED,), tl.int32)
+        total = tl.zeros((_SHIFTED,), tl.int32)
+        for start in range(0, tl.cdiv(entries.n, WORD_BITS), _SHIFTED):
+            word = start + tl.arange(0, _SHIFTED)
             counts = count_bits(_load_words(entries, word))
             before += tl.where(word * WORD_BITS < end, counts, 0)
             total += counts
@@ -176,27 +176,37 @@ def _count_survivors(entries: _Entries, end: tl.tensor) -> tuple[tl.tensor, tl.t
 
 
 @triton.jit
-def _gather(
-    entries: _Entries, codes: tl.tensor, columns: tl.tensor, worker: tl.tensor, DTYPE: tl.constexpr
-) -> tl.tensor:
+def _keep_entries(
+    entries: _Entries, i: tl.tensor, mask: tl.tensor, codes: tl.tensor, columns: tl.tensor, like: tl.tensor
+) -> None:
+    code, column = _load_entries(entries, i, mask, like)
+    tl.store(codes, code, mask=mask)
+    tl.store(columns, column, mask=mask)
+
+
+@triton.jit
+def _gather(entries: _Entries, codes: tl.tensor, columns: tl.tensor, worker: tl.tensor, like: tl.tensor) -> tl.tensor:
     """Compacts the worker's share of the survivors. Returns the number of all."""
     lo, hi = even_share(entries.n, worker)
     n_before, n = _count_survivors(entries, lo)
-    for start in range(lo, tl.where(n > 0, hi, lo), TILE):
-        i = start + tl.arange(0, TILE)
-        survives = _load_words(entries, i // WORD_BITS) >> i % WORD_BITS & 1 != 0
-        code, column = _load_entries(entries, i, survives, DTYPE)
-        position, n_before = scan(survives, n_before)
-        tl.store(codes + position, code, mask=survives)
-        tl.store(columns + position, column, mask=survives)
+    if n == entries.n:  # as in a first chunk, which then needs no scan
+        for start in range(lo, hi, _SHIFTED):
+            every = start + tl.arange(0, _SHIFTED)
+            _keep_entries(entries, every, every < hi, codes + every, columns + every, like)
+    elif n > 0:
+        for start in range(lo, hi, TILE):
+            i = start + tl.arange(0, TILE)
+            survives = _load_words(entries, i // WORD_BITS) >> i % WORD_BITS & 1 != 0
+            position, n_before = scan(survives, n_before)
+            _keep_entries(entries, i, survives, codes + position, columns + position, like)
     return n
 
 
 @triton.jit
 def _copy_ring(queue: Queue, n: tl.tensor, codes: tl.tensor, slots: tl.tensor, worker: tl.tensor) -> None:
     lo, hi = even_share(n, worker)
-    for start in range(lo, hi, SHIFTED):
-        i = start + tl.arange(0, SHIFTED)
+    for start in range(lo, hi, _SHIFTED):
+        i = start + tl.arange(0, _SHIFTED)
         at = wrap(queue.ring, i)
         code = tl.load(queue.ring.items + at, mask=i < hi, other=0)
         slot = tl.load(queue.slots + at, mask=i < hi, other=0)
@@ -248,7 +258,7 @@ def insert_kernel(
                 row = priorities + group.queue * row_stride
                 entries = _entries_of(group, scratch, row, column_stride, filtered, indexed, largest_first)
                 n_old = tl.load(queue.counts + SIZE).to(tl.int32)
-                n = _gather(entries, codes, columns, worker, rings.worst.dtype.element_ty)
+                n = _gather(entries, codes, columns, worker, rings.worst)
                 n_copied = tl.where(is_shared & (n > 0), n_old + tl.minimum(n, capacity - n_old), 0)
                 _copy_ring(queue, n_copied, old_codes + first_old, old_slots + first_old, worker)
                 tl.store(group.columns + N_SURVIVORS, n, mask=worker == 0)
@@ -263,6 +273,6 @@ def insert_kernel(
                 old = Old(ring, old_slots + first_old, tl.load(group.columns + N_OLD))
                 new = Sorted(buffers.codes, buffers.order, columns, tl.load(group.columns + N_SURVIVORS))
                 n_offered = _count_offered(group, scratch, masked)
-                merge_survivors(queue, group, old, new, n_offered, kept, largest_first, worker, _N_THREADS, SHIFTED)
+                merge_survivors(queue, group, old, new, n_offered, kept, largest_first, worker, _N_THREADS, _SHIFTED)
             phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
         leave(grid_barrier)

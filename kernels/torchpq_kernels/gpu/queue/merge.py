@@ -44,7 +44,7 @@ class Old(NamedTuple):
 @triton.jit
 def _count_kept(old: Old, new: Sorted, WIDTH: tl.constexpr) -> tl.tensor:
     """The new entries among the first `capacity` of the merge: a search along that diagonal, as in Merge Path."""
-    capacity = old.ring.capacity
+    capacity = tl.cast(old.ring.capacity, tl.int32)
     lo = tl.minimum(capacity - old.n, new.n)
     hi = tl.minimum(capacity, new.n)
     while lo < hi:

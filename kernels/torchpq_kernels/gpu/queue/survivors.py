@@ -11,7 +11,7 @@ from ..primitives.codes import reverse_order
 from ..primitives.launch import kernel
 from ..primitives.merge import Ring, count_before
 from ..primitives.phases import TILE
-from .queues import FIRST, N_COLUMNS, N_COUNTS, N_ENTRIES, QUEUE, SAW_NAN, SIZE
+from .queues import FIRST, N_COLUMNS, N_COUNTS, N_ENTRIES, QUEUE, SAW_NAN, SIZE, load_priorities
 
 WORD_BITS = tl.constexpr(32)
 _N_THREADS = 128
@@ -61,7 +61,7 @@ def filter_kernel(
     column = word * WORD_BITS + bit
     is_offered = (row < n_queues) & (column < n_columns)
     at = priorities + row + column * stride if IS_TRANSPOSED else priorities + row * stride + column
-    priority = tl.load(at, mask=is_offered, other=0).to(rings.worst.dtype.element_ty)
+    priority = load_priorities(at, is_offered, rings.worst)
     has_room = tl.load(rings.counts + row * N_COUNTS + SIZE, mask=row < n_queues, other=0) < capacity
     worst = tl.load(rings.worst + row, mask=row < n_queues, other=0)
     if masked:
