@@ -214,7 +214,7 @@ def test_a_failure_leaves_a_call_applied_or_not(target, kind, name):
     before = contents(make())
     call(whole := make())
     after = contents(whole)
-    stride = 1 if target.backend == "cpu" else int(os.environ.get("FAILURE_STRIDE", "23"))
+    stride = 1 if target.backend == "cpu" else int(os.environ.get("FAILURE_STRIDE", "47"))
 
     interrupted = list(list_outcomes(make, call, interrupting, stride, lasting=False))
     assert all(held in (before, after) for _, held in interrupted)

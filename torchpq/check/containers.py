@@ -12,6 +12,7 @@ from .compare import Check, expect, moved
 from .flat import FlatHeap, FlatQueue, FlatQueues
 
 _BATCH = 256
+_TINY = 8  # a capacity
 _N_PRIORITIES = 1000  # so few that many entries tie
 _BOUND = 300.0
 _MASKED_SHARE = 0.1
@@ -88,14 +89,36 @@ def _check_queue_call(call: _Call, device: torch.device, n: int) -> None:
     _compare(PriorityQueue(device=device, batch_size=_BATCH), FlatQueue(), steps)
 
 
+def _read_queues(queues: BatchedQueue | FlatQueues, arguments: _Arguments) -> object:
+    return queues.sizes, queues.dropped, queues.threshold, queues.peek(arguments.k)
+
+
 def _check_batched_call(call: _Call, device: torch.device, n: int) -> None:
-    """On many short queues, and on one long one. Each overflows first."""
+    """On very many tiny queues, on many short ones, and on one long one. Each overflows first."""
     push = _QUEUE_CALLS["push"]
-    for n_queues, capacity in (max(n // (4 * _BATCH), 2), _BATCH), (1, n // 8):
+    for n_queues, capacity in (n // _TINY, _TINY), (max(n // (4 * _BATCH), 2), _BATCH), (1, n // 8):
         steps = [(push, _draw(n, n_queues, 2 * capacity)), (call, _draw(n, n_queues, capacity // 4))]
         steps.append((push, _draw(n, n_queues, capacity // 8)))
-        steps.append((lambda queues, x: (queues.sizes, queues.dropped, queues.peek(x.k)), _draw(n, capacity)))
+        steps.append((_read_queues, _draw(n, capacity)))
         _compare(BatchedQueue(n_queues, capacity, device=device), FlatQueues(n_queues, capacity), steps)
+
+
+def _check_stream(device: torch.device, n: int) -> None:
+    """Transposed chunks in half precision with a shared payload, and then an indexed push."""
+    n_queues = max(n // (4 * _BATCH), 2)
+    queues = BatchedQueue(n_queues, _TINY, device=device)
+    flat = FlatQueues(n_queues, _TINY)
+    for _ in range(3):
+        ids, priorities, mask, _ = _draw(n, 4 * _BATCH, n_queues)
+        queues.push(*moved((priorities.half().T, ids[:, 0], mask.T), device))
+        flat.push(priorities.T, ids[:, 0].expand(n_queues, -1), mask.T)
+    index, priorities, mask, _ = _draw(n_queues, _BATCH)
+    ids = torch.arange(_BATCH)
+    improved = priorities - _BOUND
+    queues.push(*moved((improved, ids, mask), device), index=index.to(device))
+    is_chosen = mask & (index == torch.arange(n_queues)[:, None])
+    flat.push(improved.expand(n_queues, -1), ids.expand(n_queues, -1), is_chosen)
+    _compare(queues, flat, [(_read_queues, _draw(n, _TINY))])
 
 
 def check_capture(device: torch.device, n: int) -> None:
@@ -138,4 +161,5 @@ CHECKS: dict[str, Check] = {
     **{f"PriorityQueue.{name}": functools.partial(_check_queue_call, call) for name, call in _QUEUE_CALLS.items()},
     "PriorityQueue.truncate": functools.partial(_check_queue_call, lambda queue, x: queue.truncate(x.k)),
     **{f"BatchedQueue.{name}": functools.partial(_check_batched_call, call) for name, call in _QUEUE_CALLS.items()},
+    "BatchedQueue, a stream": _check_stream,
 }

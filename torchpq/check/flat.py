@@ -69,6 +69,10 @@ class FlatQueues:
     def sizes(self) -> torch.Tensor:
         return self._priorities.isfinite().sum(1)
 
+    @property
+    def threshold(self) -> torch.Tensor:
+        return self._priorities[:, -1]
+
     def _keep_best(self, priorities: torch.Tensor, payload: torch.Tensor, is_kept: torch.Tensor) -> None:
         priorities = priorities.where(is_kept, torch.inf)
         order = priorities.argsort(stable=True)[:, : self._priorities.shape[1]]
