@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from . import calibration, containers, harness, kernels, paths, streaming
+from . import calibration, containers, harness, kernels, paths, search, streaming
 
 SUITES = {
     "calibration": calibration.measure,
@@ -15,7 +15,7 @@ SUITES = {
     "heap": containers.measure_heap,
     "queue": containers.measure_queue,
     "streaming": streaming.measure,
-    "search": containers.measure_search,
+    "search": search.measure_search,
     "rounds": paths.measure_rounds,
     "paths": paths.measure_graphs,
     "grids": paths.measure_grids,

@@ -1,4 +1,4 @@
-"""The heap on its own and inside a search, and a batch of queues."""
+"""The heap, a queue, and a batch of queues."""
 
 import functools
 import time
@@ -7,20 +7,15 @@ from unittest import mock
 
 import torch
 
-from puzzle import Puzzle
-from torchpq import BatchedQueue, BucketHeap, best_first_search
-from torchpq.heap.cpu_index_heap import CpuIndexHeap
-from torchpq.heap.index_heap import IndexHeap
-from torchpq.search.loop import Settings, _new_open_lists
-from torchpq_kernels.search_layout import Entries, Segments
+from torchpq import BatchedQueue, BucketHeap, PriorityQueue
 
-from ..search import START
 from .harness import modelled, report, report_host_time
 
 N_ENTRIES = 2**20
-SEARCH_BATCH = 8192
-SEARCH_NODES = 1_000_000  # about 70 steps
-WARM_STEPS = 24  # by when the search takes full batches
+QUEUE_BATCH = 1024
+N_QUEUE_STEPS = 256
+HOST_BATCH = 8
+N_HOST_ENTRIES = 2**14  # so many that the timed steps cause no compaction
 
 
 def _pop_and_push(heap: BucketHeap, keys: torch.Tensor, priorities: torch.Tensor) -> torch.Tensor:
@@ -73,56 +68,58 @@ def _report_host_time(work: str, heap: BucketHeap) -> None:
     report_host_time(work, lambda: _pop_and_push(heap, *rows), n_units=2)
 
 
+def fill_heap() -> None:
+    """With `num_keys`, keys are sorted as 32 bits."""
+    keys, priorities = make_entries(N_ENTRIES, 0)
+    heap = BucketHeap(backend="triton", validate=False, num_keys=N_ENTRIES)
+    with modelled() as counts:
+        heap.update(keys, priorities)
+        heap.extract_padded(0)
+    report("one update of 1M entries, with num_keys", counts, heap.peek(99)[1], priorities.sort().values[:99])
+
+
 def measure_heap(data: Path | None) -> None:
+    fill_heap()
     steady_heap(batch=128, n_steps=1024)
     steady_heap(batch=1024, n_steps=256)
     steady_heap(batch=16_384, n_steps=64)
 
 
-def _record_search() -> list[tuple[Entries, Entries]]:
-    """What each step of A* on a 15-puzzle pushes to its open list, and then takes from it, on the cpu backend."""
-    pushed: list[Entries] = []
-    taken: list[Entries] = []
-
-    class Recorded(CpuIndexHeap):
-        def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
-            pushed.append(Entries(torch.as_tensor(keys), priorities))
-            super().push(keys, priorities, segments)
-
-        def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> Entries:
-            keys, priorities = super().take(k, segments, remove=remove)
-            taken.append(Entries(torch.as_tensor(keys), priorities))
-            return taken[-1]
-
-    puzzle = Puzzle()
-    start = torch.tensor(START, dtype=torch.uint8)
-    callbacks = puzzle.expand, puzzle.is_goal, puzzle.manhattan
-    with mock.patch("torchpq.heap.cpu_index_heap.CpuIndexHeap", Recorded):
-        best_first_search(start, *callbacks, batch_size=SEARCH_BATCH, max_nodes=SEARCH_NODES, backend="cpu")
-    return list(zip(pushed, taken, strict=True))[:-1]  # the last take only looks for a bound
+def _step_queue(queue: PriorityQueue, ids: torch.Tensor, priorities: torch.Tensor) -> torch.Tensor:
+    _, popped = queue.pop(len(ids))
+    queue.push(priorities, ids)
+    return popped
 
 
-def _replay(heap: IndexHeap, pushed: Entries, taken: Entries) -> torch.Tensor:
-    heap.push(*pushed)
-    return torch.as_tensor(heap.take(len(taken.keys), remove=True)[0])
+def _report_queue_host_time(work: str) -> None:
+    """With a few rows, because the host copies them here. No kernel writes their indices, so those are replaced."""
+    queue = PriorityQueue(batch_size=HOST_BATCH, backend="triton", validate=False)
+    ids, priorities = make_entries(N_HOST_ENTRIES, 0)
+    queue.push(priorities, ids)
+    few = ids[:HOST_BATCH], priorities[:HOST_BATCH]
+    _step_queue(queue, *few)
+    with mock.patch("torchpq.queue.payload_store.as_index_tensor", lambda garbage: few[0]):
+        report_host_time(work, lambda: _step_queue(queue, *few), n_units=1)
 
 
-def measure_search(data: Path | None) -> None:
-    steps = _record_search()
-    settings = Settings(SEARCH_BATCH, weight=1, chunk_size=1, max_nodes=None, time_limit=None)
-    heap = _new_open_lists("triton", torch.device("cpu"), 1, settings)
-    with modelled():
-        for step in steps[:WARM_STEPS]:
-            _replay(heap, *step)
+def steady_queue() -> None:
+    ids, priorities = make_entries(N_ENTRIES, N_QUEUE_STEPS * QUEUE_BATCH)
+    batches = list(zip(ids[N_ENTRIES:].split(QUEUE_BATCH), priorities[N_ENTRIES:].split(QUEUE_BATCH), strict=True))
+    queue, twin = (PriorityQueue(backend=backend, validate=False) for backend in ("triton", "cpu"))
+    for each in queue, twin:
+        with modelled():
+            each.push(priorities[:N_ENTRIES], ids[:N_ENTRIES])
+            each.peek()
+    expected = torch.cat([_step_queue(twin, *batch) for batch in batches])
     with modelled() as counts:
-        keys = [_replay(heap, *step) for step in steps[WARM_STEPS:]]
-    expected = torch.cat([taken.keys for _, taken in steps[WARM_STEPS:]])
-    work = f"the heap's share of an A* step, batch {SEARCH_BATCH:,}"
-    report(work, counts, torch.cat(keys), expected, n_units=len(keys))
-    print(f"{work}: with no overlap of streams, {counts.model_us / len(keys):.1f} us modelled")
+        popped = [_step_queue(queue, *batch) for batch in batches]
+    work = f"PriorityQueue of 1M entries: a pop and a push of {QUEUE_BATCH:,}"
+    report(work, counts, torch.cat(popped), expected, n_units=N_QUEUE_STEPS)
+    _report_queue_host_time(work)
 
 
 def measure_queue(data: Path | None) -> None:
+    steady_queue()
     n_queues = 256
     n_held = 2000
     n_pushed = 32

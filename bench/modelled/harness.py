@@ -52,9 +52,12 @@ def report(work: str, counts: gpusim.Counts, answer: torch.Tensor, expected: tor
     print_profile(counts, n_units)
 
 
-def report_host_time(work: str, step: Callable[[], object], n_units: int) -> None:
+def print_host_time(work: str, us: float) -> None:
     argument = torch.zeros(1)
     _empty_kernel[(1,)](argument)
     empty_us = gpusim.host_us(lambda: _empty_kernel[(1,)](argument))
-    us = gpusim.host_us(step) / n_units
     print(f"{work}: the host takes {us:.0f} us, which is {us / empty_us:.1f} empty Triton launches", flush=True)
+
+
+def report_host_time(work: str, step: Callable[[], object], n_units: int) -> None:
+    print_host_time(work, gpusim.host_us(step) / n_units)

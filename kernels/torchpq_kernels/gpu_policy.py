@@ -11,6 +11,10 @@ MIN_SAMPLED_SELECT = 2**16  # from this many values on, a selection first filter
 MIN_TORCH_SORT_UPDATE = 2**18
 MIN_TORCH_SORT_EXTRACT = 2**19  # later, because it sorts the whole level, and ours only what is asked for
 
+# An update of this many rows, in a heap with at most this many allowed keys for each row, scatters them with no sort.
+MIN_DIRECT_UPDATE = 2**12
+MAX_KEYS_PER_DIRECT_ROW = 4
+MAX_SHORT_LEVEL = 2**13  # up to this capacity, an operation on the top level takes one phase. It cannot be raised.
 # Until a heap has room for this many batches or signals, it grows without reading its true size from the device,
 # because allocating is cheaper than that wait.
 BLIND_GROWTH_BATCHES = 256

@@ -6,7 +6,7 @@ import torch
 
 from .graph import Csr, Forest, GraphOrGrid, Grid, Query
 from .queue_layout import Indices, Move, Offers, Push, Rings
-from .search_layout import Children, Entries, Nodes, Parents, Table
+from .search_layout import SearchKernels
 from .tensors import MinMax
 
 
@@ -95,21 +95,8 @@ class Kernels(Protocol):
     def sum_paths(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
         """For each vertex, the sum of its own value and those of its ancestors."""
 
-    def filter_stale(self, nodes: Nodes, taken: Entries, weight: float, counters: torch.Tensor, out: Parents) -> None:
-        """Writes to the start of `out` the entries that are not stale, and that may still lead to a cheaper goal."""
-
-    def insert_children(
-        self, nodes: Nodes, table: Table, parents: Parents, children: Children, counters: torch.Tensor
-    ) -> torch.Tensor:
-        """Adds unseen children as nodes, and records cheaper routes. Returns a buffer that lists the improved nodes.
-
-        New nodes are numbered in order of first appearance, and of equally cheap moves the first wins.
-        """
-
-    def make_entries(
-        self, nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, counters: torch.Tensor
-    ) -> Entries:
-        """The open entries of the improved nodes. A goal's entries get an f of inf, and its cost updates `BEST`."""
+    def prepare_search(self, counters: torch.Tensor, weight: float) -> SearchKernels:
+        """The launchers of a search in order of f = g + `weight` * h."""
 
     def rehash(self, slots: torch.Tensor, n_slots: int) -> torch.Tensor:
         """The table of seen states, with more slots."""

@@ -8,7 +8,7 @@ There is no decrease-key. When a node gets a cheaper route, its old entries stay
 stale because their f no longer matches the node's.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -74,5 +74,25 @@ class Parents(NamedTuple):
 
 
 class Children(NamedTuple):
-    words: torch.Tensor  # int64 [B * A, W]
-    move_costs: torch.Tensor  # float64 [B, A]; inf for no move
+    words: torch.Tensor  # int64 [B * A * W]
+    move_costs: torch.Tensor  # float32 or float64 [B, A]; inf for no move
+
+
+class SearchKernels(Protocol):
+    """The launchers of one search, which update its counters."""
+
+    def filter_stale(self, nodes: Nodes, taken: Entries, padding_link: int, out: Parents) -> None:
+        """Writes to the start of `out` the entries that are not stale, and that may still lead to a cheaper goal.
+
+        Its other rows get the node and the move of `padding_link`.
+        """
+
+    def insert_children(self, nodes: Nodes, table: Table, parents: Parents, children: Children) -> torch.Tensor:
+        """Adds unseen children as nodes, and records cheaper routes.
+
+        New nodes are numbered in order of first appearance, and of equally cheap moves the first wins. Returns a buffer
+        that begins with the improved nodes, until the next call.
+        """
+
+    def make_entries(self, nodes: Nodes, improved: torch.Tensor, n_improved: int, first_arrival: int) -> Entries:
+        """The open entries of the improved nodes. A goal's entries get an f of inf, and its cost updates `BEST`."""

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -21,16 +22,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of the threads
 
 
-class _Sharing(threading.local):
-    is_active = False  # whether this thread is one of several that share a batch
-
-
-_sharing = _Sharing()
+# Whether this thread is one of several that share a batch. It is set only in a copy of the context, so that no
+# interrupt can leave it set.
+_is_sharing = contextvars.ContextVar("is_sharing", default=False)
 
 
 def count_free_threads() -> int:
     """PyTorch's number of threads; or 1 inside a chunk that is already running beside others."""
-    return 1 if _sharing.is_active else torch.get_num_threads()
+    return 1 if _is_sharing.get() else torch.get_num_threads()
 
 
 def _start_helpers(work: Callable[[], None], n_helpers: int) -> None:
@@ -58,26 +57,23 @@ def run_chunks(run: Callable[[slice], object], n_rows: int, chunk_size: int, *, 
     errors: list[BaseException] = []
 
     def work() -> None:
-        was_sharing = _sharing.is_active
-        _sharing.is_active = was_sharing or n_threads > 1
-        try:
-            while (rows := _take_next(chunks)) is not None:
-                run(rows)
-        finally:
-            _sharing.is_active = was_sharing
+        if n_threads > 1:
+            _is_sharing.set(True)
+        while (rows := _take_next(chunks)) is not None:
+            run(rows)
 
     def help_out() -> None:
         lock = threading.Lock()
         with lock:
             locks.append(lock)
             try:
-                work()
+                contextvars.copy_context().run(work)
             except BaseException as error:
                 errors.append(error)
 
     try:
         _start_helpers(help_out, n_threads - 1)
-        work()
+        contextvars.copy_context().run(work)
     finally:
         chunks.clear()
         for lock in locks:

@@ -72,10 +72,22 @@ def test_every_read_has_the_eager_gradient(setting, compiler):
         torch.testing.assert_close(find_gradients(read_all, compiler), find_gradients(read_all))
 
 
-@pytest.mark.parametrize("compiler", COMPILERS)
-def test_the_budget_of_a_region(compiler):
-    found = find_gradients(read_all, compiler, lambda: torch.autograd.graph.region_activation_memory_budget(0.001))
-    torch.testing.assert_close(found, find_gradients(read_all))
+def in_a_region():
+    return torch.autograd.graph.region_activation_memory_budget(0.001)
+
+
+def test_the_budget_of_a_region():
+    torch.testing.assert_close(find_gradients(read_all, COMPILERS[0], in_a_region), find_gradients(read_all))
+
+
+@pytest.mark.slow
+def test_inductor_takes_a_region_only_if_no_buffer_may_change():
+    def reads(both):
+        return [READS[name](both) for name in ("get", "sizes", "dropped")]
+
+    torch.testing.assert_close(find_gradients(reads, "inductor", in_a_region), find_gradients(reads))
+    with pytest.raises(RuntimeError, match="must cover the entire forward"):
+        find_gradients(read_all, "inductor", in_a_region)
 
 
 @pytest.mark.parametrize("compiler", COMPILERS)

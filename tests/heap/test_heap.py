@@ -68,7 +68,7 @@ def test_state_machine(target, dtype):
         def __init__(self):
             super().__init__()
             self.checked = Checked(BucketHeap(1, dtype, target.device))
-            self.checked.write("update", list(range(300)), [key % 3 for key in range(300)])
+            self.checked.write("update", list(range(400)), [key % 3 for key in range(400)])
             assert target.backend == "cpu" or len(self.checked.heap._store.engine.levels.levels) >= 5
 
         @rule(name=st.sampled_from(["update", "assign", "delete"]), rows=rows)

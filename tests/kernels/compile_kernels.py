@@ -20,6 +20,7 @@ from torchpq_kernels import gpu, gpu_policy
 from torchpq_kernels.gpu.heap import sorted_runs
 from torchpq_kernels.gpu.heap.capturable import PackedLevels, new_buffers
 from torchpq_kernels.gpu.heap.level import BucketLimits, new_level
+from torchpq_kernels.gpu.heap.short_level import ShortLevel
 from torchpq_kernels.gpu.shortest_paths import dense_dijkstra, par_dijkstra
 from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
 from torchpq_kernels.queue_layout import Offers, new_rings
@@ -65,7 +66,12 @@ def launch(n, dtype):
     level.update(1, longs, values, values.bool(), n)
     new_level(n, dtype, values.device).update(2, longs, None, None, 0)
     level.extract(n, None if n == 1 else Bound(values[:1], values[:1].bool()), remove=True)
-    level.append(2**40 * (n - 1), values)
+    level.concatenate(2**40 * (n - 1), values)
+    level.concatenate(longs, values)
+    short = new_level(n, dtype, values.device, ShortLevel)
+    short.update(1, longs, values, values.bool(), n)
+    short.extract(n, None if n == 1 else Bound(values[:1], values[:1].bool()), remove=True)
+    short.concatenate(n, values)
     level.look_up(longs, values, values.bool(), is_last=True)
     launch_on_queues(n, values)
     level.resolve(level, n, n)
@@ -89,9 +95,11 @@ def launch(n, dtype):
     par_dijkstra.Rounds(csr, distances[0].clone(), distances[0].clone(), top, RoundPlan(n + 1, n, n)).run(n, n, n)
     nodes = Nodes(longs[:, None].clone(), ints, doubles, doubles, longs.clone(), doubles[:, None], values.bool())
     parents, entries = Parents(nodes.words, nodes.links, ints, doubles), Entries(nodes.links, doubles)
-    gpu.insert_children(nodes, Table(longs, n, -1), parents, Children(longs[:, None], doubles[:, None]), longs)
-    gpu.make_entries(nodes, longs, n, n - 1.0, longs)
-    gpu.filter_stale(nodes, entries, n - 1.0, longs, parents)
+    search = gpu.prepare_search(longs, n - 1.0)
+    search.insert_children(nodes, Table(longs, n, -1), parents, Children(longs, doubles[:, None]))
+    search.insert_children(nodes, Table(longs, n, -1), parents, Children(longs, doubles.float()[:, None]))
+    search.make_entries(nodes, longs, n, n)
+    search.filter_stale(nodes, entries, 2**40 * (n - 1), parents)
     runs, counts = sorted_runs.new_runs(n, values.device), np.array([n])
     sorted_runs.push(runs, counts, counts, entries, counts)
     sorted_runs.take(runs, counts, counts)

@@ -40,6 +40,13 @@ def use_heap(keys, priorities, backend=None, **options):
     return heap.extract_min(999)
 
 
+def use_short_level(keys, priorities, backend=None):
+    heap = BucketHeap(device=keys.device, backend=backend)
+    heap.update(keys, priorities)
+    heap.update(keys[:3000], priorities[-3000:])
+    return heap.extract_min(999), heap.extract_min(999)
+
+
 def use_queue(priorities, backend=None):
     queue = PriorityQueue(device=priorities.device, backend=backend)
     queue.push(priorities, priorities)
@@ -58,9 +65,11 @@ def run_containers(run, card):
     priorities = torch.randint(5000, (n,)).float()
     run(use_heap, keys, priorities)
     run(use_heap, keys, priorities, num_keys=n, capturable=True)
+    run(use_short_level, keys, priorities)
     run(use_queue, priorities)
     run(use_queues, priorities[: 33 * count_resident(card)])
-    return dict.fromkeys(["update", "append", "extract", "resolve", "open", "insert"], count_resident(card))
+    names = ["update", "concatenate", "extract", "short_extract", "resolve", "open", "insert"]
+    return dict.fromkeys(names, count_resident(card))
 
 
 def find_extremes(values, backend="triton"):

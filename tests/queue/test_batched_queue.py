@@ -258,7 +258,7 @@ def test_a_step_never_waits_and_its_launches_can_be_replayed(target, gpusim, mon
     with gpusim.watch() as counts:
         queues.push(priorities)
         popped, _, _ = queues.pop(40)
-    assert (counts.launches, counts.torch_ops, counts.host_syncs) == (2, 0, 0)
+    assert (counts.launches, counts.torch_ops, counts.host_syncs) == (3, 0, 0)  # a filter, an insertion and a pop
     for _ in range(4):
         twin.push(priorities.cpu())
         assert torch.equal(popped.cpu(), twin.pop(40)[0])

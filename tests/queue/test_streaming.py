@@ -200,7 +200,8 @@ def test_nothing_is_made_dense(layout):
     queues = BatchedQueue(64, 2)
     scores = LAYOUTS[layout](torch.rand(64, 4096).bfloat16())
     arguments = scores, torch.ones(4096, 64).expand(64, -1, -1), torch.ones(4096, dtype=torch.bool).expand(64, -1)
-    queues.push(*arguments)
+    for _ in range(2):  # so that the kernels for full queues are loaded too
+        queues.push(*arguments)
     queues = copy.deepcopy(queues)  # which has no buffers to reuse
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         tracemalloc.start()

@@ -144,3 +144,44 @@ def test_a_history_bounds_the_memory(monkeypatch):
     result = beam_search([0, 0], walk, lambda s: s[:, 0] == 300, lambda s: s[:, 1].abs() / 999, width=20, history=2)
     assert result.cost == 300 and result.states[:, 0].tolist() == list(range(301))
     assert stores[0].size < 100 and stores[0]._route_log._size < 2000 < result.generated
+
+
+@pytest.mark.parametrize("n_starts", [1, 3])
+@pytest.mark.parametrize("estimator", ["heuristic", "action_values"])
+@pytest.mark.slow_if_interpreted
+def test_padding_changes_no_result_and_only_repeats_a_start(target, estimator, n_starts):
+    n = target.size(300, 12)
+    expanded = Counter()
+    expand_vertices = on_a_graph(n, target.device, expanded)
+    noise = torch.rand(n, 1 if estimator == "heuristic" else 6).to(target.device)
+    arguments = torch.arange(1, 1 + n_starts, device=target.device), expand_vertices, lambda v: v == 0
+    options = {estimator: lambda v: noise[v], "batch_size": 16, "cutoff": 3}
+
+    def run(pad):
+        expanded.clear()
+        results = best_first_search_many(*arguments, **options, pad=pad)
+        return [vars(r) | {"states": r.states.tolist(), "actions": r.actions.tolist()} for r in results], +expanded
+
+    exact, given = run(pad=False)
+    padded, given_with_padding = run(pad=True)
+    assert padded == exact and sum(result["expanded"] for result in exact) == given.total()
+    assert set(given_with_padding - given) == {1} and not given - given_with_padding
+
+
+def test_padding_needs_reopening():
+    with pytest.raises(ValueError, match="pad=True saves no wait with reopen=False"):
+        best_first_search(torch.tensor(2), expand, is_ten, pad=True, reopen=False)
+
+
+@pytest.mark.parametrize("pad, n_waits", [(False, 2), (True, 1)])
+def test_the_waits_of_a_step(target, gpusim, pad, n_waits):
+    def count_waits(max_nodes):
+        with gpusim.watch() as counts:
+            start = torch.ones((), dtype=torch.int64, device=target.device)
+            result = best_first_search(start, count_up, lambda n: n < 0, max_nodes=max_nodes, pad=pad)
+        return counts.host_syncs - n_waits * result.expanded
+
+    def count_up(n):
+        return n[:, None] + 1, torch.ones_like(n)[:, None]
+
+    assert count_waits(5) == count_waits(25)

@@ -110,6 +110,7 @@ class Container(torch.nn.Module, Generic[S]):
     # Defaults for pickles from releases that lacked these attributes.
     persistent = True
     largest = False
+    validate = True
 
     def __init__(
         self, dtype: torch.dtype | None, device: torch.device | str | int | None, backend: str | None, persistent: bool

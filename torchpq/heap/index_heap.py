@@ -20,7 +20,8 @@ class IndexHeap(Protocol):
     """
 
     def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
-        """Adds entries. An integer stands for consecutive keys from that one on.
+        """Adds entries. An integer stands for consecutive keys from that one on, which are above all earlier keys. A
+        tensor of keys descends, and is below them.
 
         Heaps that `segments` does not list are finished, and may be dropped. A listed size of 0 empties a heap first.
         """
@@ -55,7 +56,7 @@ def new_index_heap(
 
 
 def new_index_heaps(backend: str, n_heaps: int, device: torch.device) -> IndexHeap:
-    """A batch of heaps with float64 priorities. Keys must descend from each entry to the next that is pushed."""
+    """A batch of heaps with float64 priorities."""
     if backend == "triton":
         from .triton_index_heap import SortedRuns
 

@@ -13,10 +13,8 @@ from torchpq_kernels.gpu.heap.signals import ASSIGN, DELETE, LOWER
 from torchpq_kernels.tensors import Bound
 
 from .._core.backend import MAX_ITEMS, check_size
-from .triton_levels import Levels, level_for, list_widths, plan_buckets
+from .triton_levels import Levels, choose_top_width, level_for, list_widths, plan_buckets
 
-# A Resolve costs more than an operation does, so level 0 takes two batches between its Resolves.
-_TOP_BATCHES = 2
 _MAX_FIRST_CAPACITY = 2**16
 _PEEK_GROWTH = 4  # a count up to a bound peeks at this many times more, whenever all that it saw were within
 
@@ -114,18 +112,23 @@ class TritonHeap(_TritonEngine):
         num_keys: int | None = None,
         *,
         largest: bool = False,
+        top_width: int | None = None,
     ) -> None:
         self._batch_size = batch_size
+        self._top_width = top_width or choose_top_width(batch_size)
         self._largest = largest
         self._dtype = dtype
         self._device = device
         self._num_keys = num_keys
         self._max_signals = 0  # an upper bound on the signals in all levels
         self._known_size = 0
-        self.levels = self._new_levels(num_keys or min(2 * _TOP_BATCHES * batch_size, _MAX_FIRST_CAPACITY))
+        self.levels = self._new_levels(num_keys or min(2 * self._top_width, _MAX_FIRST_CAPACITY))
 
     def _new_levels(self, capacity: int) -> Levels:
-        return Levels(_TOP_BATCHES * self._batch_size, capacity, self._dtype, self._device, largest=self._largest)
+        return Levels(self._top_width, capacity, self._dtype, self._device, largest=self._largest)
+
+    def _count_signals(self) -> int:
+        return self.levels.count_signals()
 
     def _reserve(self, n: int) -> None:
         capacity = self.levels.capacity
@@ -133,7 +136,7 @@ class TritonHeap(_TritonEngine):
             return
         is_large = capacity >= min(gpu_policy.BLIND_GROWTH_BATCHES * self._batch_size, gpu_policy.BLIND_GROWTH_SIGNALS)
         if is_large or self._max_signals + n > MAX_ITEMS:
-            self._max_signals = self._max_signals and self.levels.count_signals()
+            self._max_signals = self._max_signals and self._count_signals()
             check_size(self._max_signals + n, "entries")
         needed = self._max_signals + n
         if min(3 * needed // 2, MAX_ITEMS) > capacity:
@@ -167,13 +170,6 @@ class TritonHeap(_TritonEngine):
         for i in range(levels.last, -1, -1):
             with levels.orders[i]:
                 levels.levels[i].look_up(keys, priorities, present, is_last=i == levels.last)
-
-    def append(self, first_key: int, priorities: torch.Tensor) -> None:
-        """A faster `write`, for consecutive keys that the heap has never held."""
-        size = self._known_size
-        n = priorities.shape[0]
-        self._open(n, 0).append(first_key, priorities)
-        self._known_size = None if size is None else size + n
 
     def forget_size(self) -> None:
         """For a caller whose own kernels have changed the levels."""
@@ -209,7 +205,7 @@ class CapturableTritonHeap(_TritonEngine):
         self._dtype = dtype
         self._device = device
         self._num_keys = num_keys
-        self._widths = list_widths(_TOP_BATCHES * batch_size, num_keys, gpu_policy.FAST_GROWTH_UP_TO)
+        self._widths = list_widths(choose_top_width(batch_size), num_keys, gpu_policy.FAST_GROWTH_UP_TO)
         buckets = plan_buckets(self._widths)
         self.buffers = buffers or list(capturable.new_buffers(buckets, num_keys, dtype, device))
         self._levels = capturable.PackedLevels(

@@ -9,22 +9,21 @@ from torchpq_kernels.search_layout import Entries, Segments
 from .triton_engine import TritonHeap
 
 
-class TritonIndexHeap:
-    """A single heap is a bucket heap. It knows its size, so only growth and bounds wait for the device."""
+class TritonIndexHeap(TritonHeap):
+    """A single heap is a bucket heap. It knows its size, so only bounds wait for the device."""
 
-    def __init__(self, batch_size: int, dtype: torch.dtype, device: torch.device, *, largest: bool) -> None:
-        self._heap = TritonHeap(batch_size, dtype, device, largest=largest)
-        self.size = self._heap.size
-        self.count_within = self._heap.count_within
+    def _count_signals(self) -> int:
+        """Its only signals are its entries."""
+        return self.size()
 
     def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
-        if isinstance(keys, int):
-            self._heap.append(keys, priorities)
-        else:
-            self._heap.write(keys, priorities, None, replace=False)
+        self._max_signals = size = self.size()
+        n = priorities.shape[0]
+        self._open(n, 0).concatenate(keys, priorities)
+        self._known_size = size + n
 
     def take(self, k: int, segments: Segments | None = None, *, remove: bool) -> tuple[torch.Tensor, torch.Tensor]:
-        return self._heap.extract_padded(k, remove=remove)[:2]
+        return self.extract_padded(k, remove=remove)[:2]
 
     def list_entries(self, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
         return self.take(self.size(), remove=False)

@@ -12,9 +12,12 @@ import math
 import torch
 
 from torchpq_kernels.gpu.heap.level import BucketLimits, Level, new_level
+from torchpq_kernels.gpu.heap.short_level import ShortLevel, is_short
+from torchpq_kernels.gpu.heap.signals import GROUP
 
 from .._core.streams import SideStream, StreamOrder
 
+_TOP_BATCHES = 2
 _GROWTH = 4
 _FAST_GROWTH = 8
 _NONE_DUE = range(0)
@@ -30,6 +33,15 @@ def list_widths(top_width: int, capacity: int, fast_growth_up_to: int = 0) -> li
         if next_width >= capacity:
             return widths[:-1]
         widths.append(next_width)
+
+
+def choose_top_width(batch_size: int) -> int:
+    """A Resolve costs more than an operation does, so level 0 takes several batches between its Resolves.
+
+    It takes one more if it is short, because the cost of an operation then hardly depends on its size.
+    """
+    width = (_TOP_BATCHES + 1) * batch_size
+    return width if is_short(plan_buckets([width])) else _TOP_BATCHES * batch_size
 
 
 def level_for(widths: list[int], n: int) -> int:
@@ -83,7 +95,7 @@ def plan_buckets(widths: list[int]) -> list[BucketLimits]:
         min_size = width + n_above
         max_size = min_size + width // 2
         n_above += max_size
-        buckets.append(BucketLimits(width, min_size, max_size, n_above + width))
+        buckets.append(BucketLimits(width, min_size, max_size, -(-(n_above + width) // GROUP.value) * GROUP.value))
     return buckets
 
 
@@ -106,7 +118,10 @@ class Levels:
             order.protect(self)
         capacities = [*(min(bucket.capacity, capacity) for bucket in self.buckets), capacity]
         with self.all_ordered():
-            self.levels = [new_level(n_signals, dtype, device, largest=largest) for n_signals in capacities]
+            top = new_level(
+                capacities[0], dtype, device, ShortLevel if is_short(self.buckets) else Level, largest=largest
+            )
+            self.levels = [top, *(new_level(n_signals, dtype, device, largest=largest) for n_signals in capacities[1:])]
             self.levels[0].keep_scratch(min(top_width, capacity))
             for upper, lower in itertools.pairwise(self.levels[: _N_FREQUENT_RESOLVES + 1]):
                 upper.keep_resolve_scratch(lower)

@@ -75,6 +75,8 @@ class PriorityQueue(Container[_Store]):
         dtype: of the priorities: float32, float64, int32 or int64. None is float32, with one warning if a priority
             loses digits in it.
         largest: whether the largest priority is the best.
+        validate: False skips the checks of values, so that a push without a mask never waits for a GPU. A NaN then
+            comes last.
         persistent: False keeps the entries out of `state_dict`, as for a buffer.
 
     >>> queue = PriorityQueue()
@@ -91,10 +93,12 @@ class PriorityQueue(Container[_Store]):
         largest: bool = False,
         batch_size: int = 1024,
         backend: str | None = None,
+        validate: bool = True,
         persistent: bool = True,
     ) -> None:
         super().__init__(dtype, device, backend, persistent)
         self.largest = as_flag(largest, "largest")
+        self.validate = as_flag(validate, "validate")
         self.batch_size = as_count(batch_size, "batch_size", 1)
         self.clear()
 
@@ -109,7 +113,7 @@ class PriorityQueue(Container[_Store]):
         priorities = to_vector(given, "priorities")
         if mask is not None or absent is not None:
             mask = exclude_absent(as_mask(mask, self.device, priorities=len(priorities)), absent, priorities)
-        priorities = self._converter.convert_ordered(priorities, mask, is_decimal=is_decimal, validate=True)
+        priorities = self._converter.convert_ordered(priorities, mask, is_decimal=is_decimal, validate=self.validate)
         store = self._store
         form, rows = store.payloads.split(payload, given.shape, self.device)
         if mask is not None:
@@ -192,7 +196,9 @@ class PriorityQueue(Container[_Store]):
         self._keep_only(*self._store.heap.list_entries(self._store.n_used))
 
     def _round_bound(self, bound: TensorLike) -> Bound:
-        return round_bound(as_bound(bound, self.device), self.dtype, self.device, largest=self.largest, validate=True)
+        return round_bound(
+            as_bound(bound, self.device), self.dtype, self.device, largest=self.largest, validate=self.validate
+        )
 
     def _take(self, k: int | None, bound: TensorLike, *, remove: bool) -> tuple[torch.Tensor, Payload]:
         store = self._store

@@ -52,9 +52,9 @@ def _run(
     bar = progress_bar(as_flag(progress, "progress"), total, "problem" if many else "state")
     with torch.no_grad(), launching_on(starts.device), bar as advance:
         search = Search(starts, callbacks, settings, backend)
-        while len(search.active):
+        while len(search.problems.active):
             search.step()
-            n_done = search.n_generated if total is None else total - len(search.active)
+            n_done = search.n_generated if total is None else total - len(search.problems.active)
             advance(n_done - n_counted)
             n_counted = n_done
         return search.results()
@@ -73,6 +73,7 @@ def best_first_search(
     time_limit: float | None = None,
     cutoff: float | None = None,
     reopen: bool = True,
+    pad: bool = False,
     context: TensorLike = None,
     action_values: Callback | None = None,
     chunk_size: int = _CHUNK_SIZE,
@@ -94,6 +95,8 @@ def best_first_search(
         cutoff: no route that costs more than this is followed.
         reopen: if False, a state is expanded at most once, and a cheaper route to it is then ignored. The cost keeps
             its bound only under a consistent heuristic at a `batch_size` of 1.
+        pad: if True, `expand` also gets copies of a start in place of stale entries, which saves one of a step's two
+            waits for a GPU. The result is the same.
         context: a tensor that is no part of the state, such as a goal. Each callback gets a row of it for each state,
             as a second argument.
         action_values: `states[B, *S] -> [B, A]`, in place of `heuristic`, for Q* search. It estimates each move's cost
@@ -104,9 +107,9 @@ def best_first_search(
     >>> best_first_search(torch.tensor(2), double_or_add, lambda n: n == 10).states
     tensor([ 2,  4,  5, 10])
     """
-    settings = Settings(
-        batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=as_flag(reopen, "reopen")
-    )
+    reopen = as_flag(reopen, "reopen")
+    pad = as_flag(pad, "pad")
+    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=reopen, pad=pad)
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
     return _run(start, callbacks, settings, backend, progress, many=False)[0]
 
@@ -124,6 +127,7 @@ def best_first_search_many(
     time_limit: float | None = None,
     cutoff: float | None = None,
     reopen: bool = True,
+    pad: bool = False,
     context: TensorLike = None,
     action_values: Callback | None = None,
     chunk_size: int = _CHUNK_SIZE,
@@ -134,9 +138,9 @@ def best_first_search_many(
 
     `batch_size` and `max_nodes` hold for each problem, and `time_limit` for all together. `context` is `[P, ...]`.
     """
-    settings = Settings(
-        batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=as_flag(reopen, "reopen")
-    )
+    reopen = as_flag(reopen, "reopen")
+    pad = as_flag(pad, "pad")
+    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=reopen, pad=pad)
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
     return _run(starts, callbacks, settings, backend, progress, many=True)
 

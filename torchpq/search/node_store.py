@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchpq_kernels.interface import Kernels
-from torchpq_kernels.search_layout import ACTION_BITS, Children, Nodes, Parents, Table
+from torchpq_kernels.search_layout import ACTION_BITS, Children, Nodes, Parents, SearchKernels, Table
 from torchpq_kernels.tensors import empty
 
 from .._core.backend import check_size
@@ -38,6 +38,7 @@ class NodeStore:
         floats = like.new_empty(0, dtype=torch.float64)
         self.nodes = Nodes(words, floats.int(), floats, floats, floats.long(), floats[:, None], floats.bool())
         self._slots = words.new_zeros(1)
+        self._parent_columns = self.nodes.links, self.nodes.problems, floats
         # Like `nodes.costs`, but -inf for closed nodes, which no route can then improve.
         self._cost_limits = None if reopen else floats
         self._history = history
@@ -49,34 +50,34 @@ class NodeStore:
             words = words.to(_SHORT_WORDS[self._n_bytes])
         elif self._n_bytes % 8:
             words = words.view(torch.uint8)[:, : self._n_bytes].contiguous()
-        return words.view(-1).view(self._dtype).view(len(words), *self._shape)
+        states = words.view(self._dtype)
+        return states if states.shape[1:] == self._shape else states.view(words.shape[0], *self._shape)
 
     def _as_words(self, states: torch.Tensor) -> torch.Tensor:
-        """Equal states give equal words."""
-        data = states.contiguous().view(-1).view(torch.uint8)
-        if data.storage_offset() % 8 or data.data_ptr() % 8:
-            data = data.clone()
+        """The words of all states, as a vector. Equal states give equal words."""
+        data = states.contiguous().view(-1)
+        if data.storage_offset() % 8 or data.data_ptr() % 8 or data.stride() != (1,):
+            data = data.clone(memory_format=torch.contiguous_format)
         if self._n_bytes in _SHORT_WORDS:
-            return data.view(_SHORT_WORDS[self._n_bytes]).long()[:, None]
+            return data.view(_SHORT_WORDS[self._n_bytes]).long()
         if self._n_bytes % 8:
-            data = torch.nn.functional.pad(data.view(-1, self._n_bytes), (0, -self._n_bytes % 8))
-        return data.view(-1).view(torch.int64).view(-1, self.nodes.words.shape[1])
+            rows = data.view(torch.uint8).view(-1, self._n_bytes)
+            data = torch.nn.functional.pad(rows, (0, -self._n_bytes % 8)).view(-1)
+        return data.view(torch.int64)
 
     def new_parents(self, n: int) -> Parents:
+        """Room for `n` parents. Their words are new, so `expand` may have them. The rest is reused if it fits."""
         nodes = self.nodes
-        return Parents(
-            empty(nodes.words, n, nodes.words.shape[1]),
-            empty(nodes.links, n),
-            empty(nodes.problems, n),
-            empty(nodes.costs, n),
-        )
+        if self._parent_columns[0].shape[0] != n:
+            self._parent_columns = empty(nodes.links, n), empty(nodes.problems, n), empty(nodes.costs, n)
+        return Parents(empty(nodes.words, n, nodes.words.shape[1]), *self._parent_columns)
 
     def _min_capacity(self, capacity: int) -> int:
         """A floor on the next capacity. A beam with a history soon stops growing, so it skips the fast growth."""
         return max(_MIN_CAPACITY, min(_SMALL_GROWTH * capacity, _SMALL) if self._history is None else 0)
 
     def _reserve(self, n: int) -> None:
-        if n > (capacity := len(self.nodes.goals)):
+        if n > (capacity := self.nodes.goals.shape[0]):
             check_size(n, "states")
             capacity = max(n, self._min_capacity(capacity), int(_GROWTH * capacity))
             for name in Nodes._fields:  # one at a time, so that only one old copy exists
@@ -86,24 +87,24 @@ class NodeStore:
             if self._cost_limits is not None:
                 new_limits = empty(self._cost_limits, capacity - self.size)
                 self._cost_limits = torch.cat([self._cost_limits[: self.size], new_limits])
-        if n > _MAX_LOAD * len(self._slots):
+        if n > _MAX_LOAD * self._slots.shape[0]:
             capacity = max(2 * n, self._min_capacity(n))
             self._slots = self._kernels.rehash(self._slots, min(int(capacity / _MAX_LOAD), _MAX_SLOTS))
 
     def insert_children(
-        self, parents: Parents, children: torch.Tensor, move_costs: torch.Tensor, counters: torch.Tensor
+        self, parents: Parents, children: torch.Tensor, move_costs: torch.Tensor, launchers: SearchKernels
     ) -> torch.Tensor:
         """Returns a buffer that begins with the improved nodes. New nodes then need `set_estimates`."""
         self._reserve(self.size + move_costs.numel())
         table = Table(self._slots, self.size, HASH_MASK)
         nodes = self.nodes if self._cost_limits is None else self.nodes._replace(costs=self._cost_limits)
         batch = Children(self._as_words(children), move_costs)
-        return self._kernels.insert_children(nodes, table, parents, batch, counters)
+        return launchers.insert_children(nodes, table, parents, batch)
 
-    def commit_costs(self, improved: torch.Tensor) -> None:
+    def commit_costs(self, improved: torch.Tensor, n: int) -> None:
         """Without reopening, `insert_children` lowers only the cost limits. This copies them to the nodes' costs."""
         if self._cost_limits is not None:
-            self.nodes.costs[improved] = self._cost_limits[improved]
+            self.nodes.costs[improved[:n]] = self._cost_limits[improved[:n]]
 
     def close(self, parents: Parents) -> Parents:
         """Marks these nodes closed, and drops duplicates: two entries of one node whose f rounded to the same value."""
@@ -147,7 +148,7 @@ class NodeStore:
         costs = self.nodes.costs
         if n_estimates != self.nodes.estimates.shape[1]:  # the first action values tell how many moves there are
             self.nodes = self.nodes._replace(estimates=empty(costs, len(costs), n_estimates))
-        rows = slice(self.size, self.size + len(goals))
+        rows = slice(self.size, self.size + goals.shape[0])
         self.nodes.goals[rows] = goals
         self.nodes.estimates[rows] = estimates
         self.size = rows.stop

@@ -30,7 +30,7 @@ class SearchResult:
             and a search that ends only because of its cutoff gives "cutoff".
         states: `[L + 1, *S]`, from the start to the goal.
         actions: `[L]`, each an index into the children that `expand` returns.
-        expanded: the states given to `expand`. One that reopens counts again.
+        expanded: the states given to `expand`, without padding. One that reopens counts again.
         generated: the distinct states seen, the start among them.
         lower_bound: with an admissible heuristic, no solution is cheaper.
     """
@@ -64,7 +64,7 @@ class Route(NamedTuple):
 
 
 def to_host(tensor: torch.Tensor) -> np.ndarray:
-    return tensor.to("cpu").numpy()
+    return tensor.numpy(force=True)
 
 
 def _trace_back(links: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

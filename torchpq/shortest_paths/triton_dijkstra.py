@@ -47,7 +47,8 @@ def _run_rounds(levels: Levels, plan: RoundPlan, csr: Csr, query: Query, distanc
 def search(plan: RoundPlan, csr: Csr, query: Query, pending: torch.Tensor, distances: torch.Tensor) -> None:
     """Runs the search from the `pending` vertices."""
     with CallingStream(distances.device):
-        heap = TritonHeap(choose_batch_size(plan), distances.dtype, distances.device, len(distances))
+        batch_size = choose_batch_size(plan)
+        heap = TritonHeap(batch_size, distances.dtype, distances.device, len(distances), top_width=2 * batch_size)
         heap.write(pending, distances[pending], None, replace=False)
         if _run_rounds(heap.levels, plan, csr, query, distances):
             return

@@ -11,8 +11,8 @@ from .primitives.minmax import minmax
 from .primitives.select_kth import select_kth
 from .queue.pop import pop_rows, prune_rows
 from .queue.push import prepare_push
-from .search.entries import filter_stale, make_entries
-from .search.states import insert_children, rehash
+from .search.launchers import prepare_search
+from .search.states import rehash
 from .shortest_paths.launchers import build_csr, find_distances, find_parents, max_rows_per_call
 from .shortest_paths.nearest import find_nearest
 from .shortest_paths.tree_sums import sum_paths, sum_subtrees

@@ -1,10 +1,9 @@
 """Makes open entries for improved nodes, and filters extracted entries into the parents to expand."""
 
 import numpy as np
-import torch
 
 from ... import search_layout as layout
-from ...search_layout import ACTION_BITS, NODE_BITS, Entries, Nodes, Parents
+from ...search_layout import ACTION_BITS, NODE_BITS
 from ..primitives.native import Array, data_ptr, inline, jit, prefetch
 
 _AHEAD = 16  # the prefetch distance, in entries
@@ -21,7 +20,7 @@ def _node(key: int) -> int:
 
 
 @jit
-def _make(
+def make_entries(
     nodes: tuple[Array, ...],
     improved: Array,
     arrival: int,
@@ -44,18 +43,31 @@ def _make(
             n += 1
 
 
+@inline
+def _store_parent(nodes: tuple[Array, ...], link: int, out: tuple[Array, ...], row: int) -> None:
+    words, problems, costs, _ = nodes
+    out_words, links, out_problems, out_costs = out
+    node = link >> ACTION_BITS
+    width = words.shape[1]
+    for w in range(width):
+        data_ptr(out_words)[row * width + w] = data_ptr(words)[node * width + w]
+    links[row] = link
+    out_problems[row] = problems[node]
+    out_costs[row] = costs[node]
+
+
 @jit
-def _filter_stale(
+def filter_stale(
     nodes: tuple[Array, ...],
     taken: tuple[Array, Array],
     weight: float,
+    padding_link: int,
     views: tuple[Array, Array],
     out: tuple[Array, ...],
 ) -> None:
     words, problems, costs, estimates = nodes
     keys, f = taken
     counters, as_floats = views
-    out_words, links, out_problems, out_costs = out
     width = words.shape[1]
     n_moves = estimates.shape[1]
     n = 0
@@ -74,32 +86,8 @@ def _filter_stale(
             previous = problem
         as_floats[problem, layout.LAST_F] = f[i]
         if f[i] < as_floats[problem, layout.BEST] and f[i] == _f(costs[node], estimates[node, action], weight):
-            for w in range(width):
-                data_ptr(out_words)[n * width + w] = data_ptr(words)[node * width + w]
-            links[n] = node << ACTION_BITS | action
-            out_problems[n] = problem
-            out_costs[n] = costs[node]
+            _store_parent(nodes, node << ACTION_BITS | action, out, n)
             counters[problem, layout.N_EXPANDED] += 1
             n += 1
-
-
-def _both_views(counters: torch.Tensor) -> tuple[Array, Array]:
-    array = counters.numpy()
-    return array, array.view(np.float64)
-
-
-def make_entries(
-    nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, counters: torch.Tensor
-) -> Entries:
-    n = len(improved) * nodes.estimates.shape[1]
-    keys = np.empty(n, np.int64)
-    f = np.empty(n, np.float64)
-    known = nodes.problems.numpy(), nodes.costs.numpy(), nodes.estimates.numpy(), nodes.goals.numpy()
-    _make(known, improved.numpy(), first_arrival, weight, _both_views(counters), (keys, f))
-    return Entries(torch.from_numpy(keys), torch.from_numpy(f))
-
-
-def filter_stale(nodes: Nodes, taken: Entries, weight: float, counters: torch.Tensor, out: Parents) -> None:
-    known = nodes.words.numpy(), nodes.problems.numpy(), nodes.costs.numpy(), nodes.estimates.numpy()
-    parents = tuple(column.numpy() for column in out)
-    _filter_stale(known, (taken.keys.numpy(), taken.f.numpy()), weight, _both_views(counters), parents)
+    for row in range(n, len(keys)):
+        _store_parent(nodes, padding_link, out, row)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...search_layout import BAD_COST, FAULTS, N_COLUMNS, N_GENERATED, N_IMPROVED, Children, Nodes, Parents, Table
+from ...search_layout import BAD_COST, FAULTS, N_COLUMNS, N_GENERATED, N_IMPROVED
 from ..primitives.native import Array, Pointer, data_ptr, fast_range, inline, jit, mix64, prefetch
 
 _LOW = 2**32 - 1
@@ -98,7 +98,7 @@ def _keep_last_wins(
 
 
 @jit
-def _insert_children(
+def insert_children(
     nodes: tuple[Array, ...],
     table: tuple[Array, int, int],
     parents: tuple[Array, ...],
@@ -149,22 +149,6 @@ def _rehash(old: Array, new: Array) -> None:
             while data_ptr(new)[at] != 0:
                 at = at + 1 if at + 1 < len(new) else 0
             data_ptr(new)[at] = slot
-
-
-def insert_children(
-    nodes: Nodes, table: Table, parents: Parents, children: Children, counters: torch.Tensor
-) -> torch.Tensor:
-    scratch = np.empty((3, len(children.words) + 1), np.int64)
-    columns = nodes.words, nodes.problems, nodes.costs, nodes.move_costs, nodes.links
-    _insert_children(
-        nodes=tuple(column.numpy() for column in columns),
-        table=(table.slots.numpy(), table.n_nodes, table.hash_mask),
-        parents=(parents.links.numpy(), parents.problems.numpy(), parents.costs.numpy()),
-        children=(children.words.numpy(), children.move_costs.numpy()),
-        counters=counters.numpy(),
-        scratch=scratch,
-    )
-    return torch.from_numpy(scratch[0])
 
 
 def rehash(slots: torch.Tensor, n_slots: int) -> torch.Tensor:

@@ -21,6 +21,7 @@ from ..primitives.phases import (
     advance,
     count_workers,
     enter,
+    even_share,
     is_last_to_leave,
     load_volatile,
     new_grid_barrier,
@@ -30,7 +31,8 @@ from .level import BucketLimits, Level
 from .merge_select import MergeScratch, new_scratch
 from .operations import apply_level
 from .resolve import MERGE, N_STAGES, resolve_stage
-from .signals import Signals
+from .short_level import ShortLevel, is_short
+from .signals import HAS_DEEPER, SIZE, Signals, load_signals, store_signals
 
 _MAX_LEVELS = tl.constexpr(16)  # enough for 2^30 keys at a batch of one
 _ALIGNED = 16  # each level starts at a multiple of this many signals, because Triton specialises on alignment
@@ -75,6 +77,13 @@ class _Resolves(NamedTuple):
     end: tl.tensor
 
 
+class _TopCopy(NamedTuple):
+    """What the next operation reads, if it is on a `ShortLevel`."""
+
+    signals: Signals
+    is_wanted: tl.tensor
+
+
 @triton.jit
 def _level_at(buffers: Buffers, i: tl.tensor) -> Signals:
     start = tl.load(buffers.layout + _START + i)
@@ -95,21 +104,42 @@ def _plan(buffers: Buffers, last: tl.tensor, operation: _Operation) -> _Resolves
 
 
 @triton.jit
-def _run(buffers: Buffers, resolves: _Resolves, level: tl.tensor, scratch: MergeScratch) -> None:
-    """Runs the planned Resolves in turn. The stage number is `N_STAGES * the Resolve's index + its own stage`."""
+def _copy_top(buffers: Buffers, copy: _TopCopy, worker: tl.tensor) -> None:
+    if copy.is_wanted:
+        top = Signals(buffers.keys, buffers.codes, buffers.kinds, buffers.headers)
+        size = tl.load(top.header + SIZE)
+        lo, hi = even_share(size, worker)
+        for start in range(lo, hi, TILE):
+            i = start + tl.arange(0, TILE)
+            key, code, kind = load_signals(top, i, i < hi)
+            store_signals(copy.signals, i, key, code, kind, i < hi)
+        if worker == 0:
+            tl.store(copy.signals.header + SIZE, size)
+            tl.store(copy.signals.header + HAS_DEEPER, tl.load(top.header + HAS_DEEPER))
+
+
+@triton.jit
+def _run(buffers: Buffers, resolves: _Resolves, level: tl.tensor, scratch: MergeScratch, copy: _TopCopy) -> None:
+    """Runs the planned Resolves in turn, and then the copy.
+
+    The stage number is `N_STAGES * the Resolve's index + its own stage`.
+    """
     n_refills = resolves.top - resolves.first
     n_resolves = n_refills + resolves.end - resolves.first
     phase, worker, stage = enter(buffers.grid_barrier, MERGE)
     while stage != DONE:
         index = stage // N_STAGES
-        is_refill = index < n_refills
-        i = tl.where(is_refill, resolves.top - 1 - index, resolves.first + index - n_refills)
-        min_size = tl.load(buffers.layout + _MIN + i, mask=i >= level, other=0).to(tl.int32)
-        max_size = tl.load(buffers.layout + _MAX + i, mask=i >= level, other=0).to(tl.int32)
-        upper = _level_at(buffers, i)
-        lower = _level_at(buffers, i + 1)
-        next_stage = resolve_stage(upper, lower, min_size, max_size, scratch, stage % N_STAGES, worker)
-        after = tl.where(index + 1 < n_resolves, (index + 1) * N_STAGES + MERGE, DONE)
+        next_stage = DONE
+        if index < n_resolves:
+            i = tl.where(index < n_refills, resolves.top - 1 - index, resolves.first + index - n_refills)
+            min_size = tl.load(buffers.layout + _MIN + i, mask=i >= level, other=0).to(tl.int32)
+            max_size = tl.load(buffers.layout + _MAX + i, mask=i >= level, other=0).to(tl.int32)
+            upper = _level_at(buffers, i)
+            lower = _level_at(buffers, i + 1)
+            next_stage = resolve_stage(upper, lower, min_size, max_size, scratch, stage % N_STAGES, worker)
+        else:
+            _copy_top(buffers, copy, worker)
+        after = tl.where(index + 1 < n_resolves + copy.is_wanted, (index + 1) * N_STAGES + MERGE, DONE)
         next_stage = tl.where(next_stage == DONE, after, index * N_STAGES + next_stage)
         phase, worker, stage = advance(buffers.grid_barrier, phase, worker, stage, next_stage)
 
@@ -130,11 +160,16 @@ def open_kernel(
     n_written: tl.tensor,
     n_removed: tl.tensor,
     scratch: MergeScratch,
+    top_copy: Signals,
+    copies_top: tl.tensor,
 ) -> None:
     """Makes `level` the top for one operation. All programs have read the schedule before the last one changes it."""
     resolves = _plan(buffers, last, _Operation(level, n_written, n_removed))
+    copy = _TopCopy(top_copy, copies_top != 0)
     if (resolves.top > level) | (resolves.end > resolves.first):
-        _run(buffers, resolves, level, scratch)
+        _run(buffers, resolves, level, scratch, copy)
+    else:
+        _copy_top(buffers, copy, tl.program_id(0))
     tl.debug_barrier()
     if is_last_to_leave(buffers.grid_barrier):
         reset(buffers.grid_barrier)
@@ -202,17 +237,22 @@ class PackedLevels:
         self._launch_open = cached_launcher(open_kernel, self._device, dtype)
         capacities = _list_capacities(buckets, capacity)
         starts = _list_starts(capacities)
-        self.levels = [self._view_level(i, starts[i], size) for i, size in enumerate(capacities)]
+        views = [self._view_level(i, starts[i], size) for i, size in enumerate(capacities)]
+        self.levels = [Level(view, buffers.grid_barrier, dtype, largest=largest) for view in views]
+        self._top_copy = views[0]  # unused, unless the top level is short
+        self._is_short = is_short(buckets)
+        if self._is_short:
+            self.levels[0] = top = ShortLevel(views[0], buffers.grid_barrier, dtype, largest=largest, is_copied=True)
+            self._top_copy = top.spare
         self.levels[0].keep_scratch(buckets[0].width if buckets else capacity)
         self._scratch = new_scratch(sum(capacities[-2:]), buffers.codes.dtype, self._device) if buckets else None
         for_the_last = count_workers(capacity, _SIGNALS_PER_WORKER)
         self._n_workers = [max(count_workers(sum(capacities[i : i + 2])), for_the_last) for i in range(self.last + 1)]
 
-    def _view_level(self, i: int, start: int, capacity: int) -> Level:
+    def _view_level(self, i: int, start: int, capacity: int) -> Signals:
         keys, codes, kinds, headers, *_ = self._buffers
         region = slice(start, start + capacity)
-        signals = Signals(keys[region], codes[region], kinds[region], headers[i * _HEADER.value :])
-        return Level(signals, self._buffers.grid_barrier, self._dtype, largest=self._largest)
+        return Signals(keys[region], codes[region], kinds[region], headers[i * _HEADER.value :])
 
     def open(self, level: int, n_written: int, n_removed: int) -> Level:
         """Prepares `level` for one operation of this size. A heap of one level needs no launch for that."""
@@ -225,6 +265,8 @@ class PackedLevels:
                 n_written=n_written,
                 n_removed=n_removed,
                 scratch=self._scratch,
+                top_copy=self._top_copy,
+                copies_top=int(self._is_short and level == 0),
             )
         return self.levels[level]
 

@@ -11,7 +11,17 @@ from ..primitives.launch import cached_launcher
 from ..primitives.phases import TILE, count_resident, count_workers, new_grid_barrier
 from ..primitives.sample_sort import SortBuffers, count_sorters, new_sort_buffers, sort_with_torch
 from .merge_select import MergeScratch, new_scratch
-from .operations import EMIT, PREPARE, SORT, Extracted, append_kernel, extract_kernel, look_up_kernel, update_kernel
+from .operations import (
+    DIRECT,
+    EMIT,
+    PREPARE,
+    SORT,
+    Extracted,
+    concatenate_kernel,
+    extract_kernel,
+    look_up_kernel,
+    update_kernel,
+)
 from .resolve import resolve_kernel
 from .signals import DELETE, SIZE, Signals, new_signals
 
@@ -32,6 +42,14 @@ class _UpdateScratch(NamedTuple):
     merging: MergeScratch
 
 
+def _sort_keys_with_torch(keys: torch.Tensor, mask: torch.Tensor | None, num_keys: int) -> SortBuffers:
+    """Keys in `range(num_keys)` fit 32 bits, which halves the passes of a radix sort. Others stay outside it."""
+    if not num_keys:
+        return sort_with_torch(keys, mask)
+    sort_buffers = sort_with_torch(keys.clamp(-1, num_keys).int(), mask)
+    return sort_buffers._replace(codes=sort_buffers.codes.long())
+
+
 class Level:
     """Each launch allocates its scratch, unless it has been told to keep it."""
 
@@ -47,7 +65,7 @@ class Level:
         self._no_priorities = torch.empty(0, dtype=dtype, device=device)
         self._no_mask = torch.empty(0, dtype=torch.bool, device=device)
         self._launch_update = cached_launcher(update_kernel, device, dtype)
-        self._launch_append = cached_launcher(append_kernel, device, dtype)
+        self._launch_concatenate = cached_launcher(concatenate_kernel, device, dtype)
         self._launch_look_up = cached_launcher(look_up_kernel, device, dtype)
         self._launch_extract = cached_launcher(extract_kernel, device, dtype)
         self._launch_resolve = cached_launcher(resolve_kernel, device, dtype)
@@ -87,26 +105,40 @@ class Level:
             sort_buffers=new_sort_buffers(min(n, gpu_policy.MIN_TORCH_SORT_UPDATE), torch.int64, self._device),
             tile_states=new_tile_states(n, self._device),
             batch=new_signals(n, self._codes, self._device),
-            merging=new_scratch(self.capacity + n, self._codes, self._device),
+            merging=self._merge_scratch(n),
         )
+
+    def _merge_scratch(self, n: int) -> MergeScratch:
+        if self._update_scratch is not None and n <= self._n_usual:
+            return self._update_scratch.merging
+        return new_scratch(self.capacity + n, self._codes, self._device)
+
+    def _readable(self, priorities: torch.Tensor | None, keys: torch.Tensor) -> torch.Tensor:
+        """Returns the priorities. A delete has none, and never uses its codes, so it reads its keys as such."""
+        return keys.view(self._dtype) if priorities is None else priorities
+
+    def _new_rows(self, k: int) -> Extracted:
+        return Extracted(self._no_keys.new_empty(k), self._no_priorities.new_empty(k), self._no_mask.new_empty(k))
 
     def update(
         self, kind: int, keys: torch.Tensor, priorities: torch.Tensor | None, mask: torch.Tensor | None, num_keys: int
     ) -> None:
         """Adds a signal of this kind for each key under the mask. `num_keys` is 0 if any key is allowed."""
         n = keys.shape[0]
-        sort_buffers, tile_states, batch, merging = self._scratch_for(n)
+        is_dense = n >= gpu_policy.MIN_DIRECT_UPDATE and 0 < num_keys <= gpu_policy.MAX_KEYS_PER_DIRECT_ROW * n
+        n_signals = num_keys if is_dense else n
+        sort_buffers, tile_states, batch, merging = self._scratch_for(n_signals)
         first_stage = SORT
-        if n >= gpu_policy.MIN_TORCH_SORT_UPDATE:
-            sort_buffers = sort_with_torch(keys, mask)
+        if is_dense:
+            first_stage = DIRECT
+        elif n >= gpu_policy.MIN_TORCH_SORT_UPDATE:
+            sort_buffers = _sort_keys_with_torch(keys, mask, num_keys)
             first_stage = PREPARE
-        if priorities is None:  # a delete signal's code is never used, so any `n` readable priorities will do
-            priorities = keys.view(self._dtype)
-        n_workers = self._count_workers(n_sorted=n, n_streamed=self._size_hint + n)
+        n_workers = self._count_workers(n_sorted=0 if is_dense else n, n_streamed=self._size_hint + max(n, n_signals))
         self._launch_update(
             n_workers,
             keys=keys,
-            priorities=priorities,
+            priorities=self._readable(priorities, keys),
             mask=self._no_mask if mask is None else mask,
             masked=int(mask is not None),
             n=n,
@@ -125,19 +157,37 @@ class Level:
     def close_gaps(self) -> None:
         self.update(DELETE.value, self.signals.keys[:0], None, None, 0)
 
-    def append(self, first_key: int, priorities: torch.Tensor) -> None:
-        """Adds entries under the keys from `first_key` on, which the heap has never held."""
+    def concatenate(self, keys: torch.Tensor | int, priorities: torch.Tensor) -> None:
+        """Adds entries under keys that lie beyond all that the heap has held.
+
+        A tensor of keys descends below those. An integer is the first of consecutive keys above them.
+        """
         n = priorities.shape[0]
-        _, _, batch, merging = self._scratch_for(n)
-        self._launch_append(
-            self._count_workers(n_sorted=0, n_streamed=self._size_hint + n),
-            first_key=first_key,
+        n_workers = self._count_workers(n_sorted=0, n_streamed=self._size_hint + n)
+        self._concatenate(n_workers, keys, priorities, self.signals, self._merge_scratch(n), packs=True)
+
+    def _concatenate(
+        self,
+        n_workers: int,
+        keys: torch.Tensor | int,
+        priorities: torch.Tensor,
+        level: Signals,
+        scratch: MergeScratch,
+        *,
+        packs: bool,
+    ) -> None:
+        prepends = not isinstance(keys, int)
+        self._launch_concatenate(
+            n_workers,
+            keys=keys if prepends else self._no_keys,
+            first_key=0 if prepends else keys,
+            prepends=int(prepends),
             priorities=priorities,
-            n=n,
+            n=priorities.shape[0],
             largest_first=self._largest_first,
-            level=self.signals,
-            batch=batch,
-            scratch=merging,
+            packs=int(packs),
+            level=level,
+            scratch=scratch,
             grid_barrier=self.grid_barrier,
         )
 
@@ -167,7 +217,7 @@ class Level:
         else:
             sort_buffers = self._extract_scratch or new_sort_buffers(self.capacity, self._codes, self._device)
             first_stage = SORT
-        extracted = Extracted(self._no_keys.new_empty(k), self._no_priorities.new_empty(k), self._no_mask.new_empty(k))
+        extracted = self._new_rows(k)
         worst, is_attainable = bound or (None, None)
         self._launch_extract(
             self._count_workers(n_sorted=self._size_hint, n_streamed=k),
@@ -203,7 +253,9 @@ class Level:
         )
 
 
-def new_level(capacity: int, dtype: torch.dtype, device: torch.device, *, largest: bool = False) -> Level:
+def new_level(
+    capacity: int, dtype: torch.dtype, device: torch.device, kind: type[Level] = Level, *, largest: bool = False
+) -> Level:
     signals = new_signals(capacity, code_dtype(dtype), device)
     signals.header.zero_()
-    return Level(signals, new_grid_barrier(device), dtype, largest=largest)
+    return kind(signals, new_grid_barrier(device), dtype, largest=largest)

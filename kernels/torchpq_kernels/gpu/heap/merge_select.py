@@ -6,7 +6,7 @@ import torch
 import triton
 import triton.language as tl
 
-from ..primitives.codes import largest, smallest, to_unsigned
+from ..primitives.codes import largest, smallest
 from ..primitives.merge import merge_path, merge_tile
 from ..primitives.phases import N_PARTIALS, TILE, even_share, load_partials, scan, sum_before
 from ..primitives.radix_select import HISTOGRAMS_SIZE, CodeRange, count_bins, narrow
@@ -17,6 +17,7 @@ from .signals import (
     Signals,
     at_bottom,
     compose,
+    is_allowed,
     is_entry,
     load_signals,
     new_signals,
@@ -57,7 +58,9 @@ def _delete_duplicates_tile(
     has_old = j < n_older
     new_key, new_code, new_kind = load_signals(newer, i, has_new)
     old_key, old_code, old_kind = load_signals(older, j, has_old)
-    paired = has_new & has_old & (new_key == old_key)
+    follows = is_newer & (i > 0)
+    is_repeat = follows & (tl.load(newer.keys + i - 1, mask=follows, other=0) == new_key)
+    paired = has_new & has_old & (new_key == old_key) & ~is_repeat
     old_kind = tl.where(tl.where(is_newer, paired, is_older & ~paired), old_kind, GAP)
     kind, code = compose(old_kind, old_code, tl.where(is_newer, new_kind, GAP), new_code)
     return tl.where(is_newer, new_key, old_key), code, kind, n_taken
@@ -83,7 +86,7 @@ def merge_signals(
         key, code, kind, n_taken = _delete_duplicates_tile(newer, n_newer, older, n_older, start, n_taken)
         kind = tl.where(has_deeper, kind, at_bottom(kind))
         if num_keys is not None:
-            kind = tl.where(to_unsigned(key) <= to_unsigned(num_keys.to(tl.int64) - 1), kind, GAP)
+            kind = tl.where(is_allowed(key, num_keys), kind, GAP)
         i = start + tl.arange(0, TILE)
         store_signals(scratch.merged, i, key, code, kind, i < hi)
         n_kept += kind != GAP

@@ -11,8 +11,21 @@ from ..primitives.launch import Buffer, kernel
 from ..primitives.merge import Ring, count_before
 from ..primitives.phases import DONE, TILE, advance, enter, even_share, leave
 from ..primitives.sample_sort import SortBuffers, SortInput, count_sorted, sort_pass
-from .merge_select import MergeScratch, merge_signals, pack
-from .signals import ASSIGN, GAP, SIZE, SOLE, Signals, compose, extracted, is_entry, load_signals, store_signals
+from .batch import N_DIRECT_PASSES, Batch, address_directly
+from .merge_select import N_KEPT, MergeScratch, merge_signals, pack
+from .signals import (
+    ASSIGN,
+    GAP,
+    HAS_DEEPER,
+    SIZE,
+    SOLE,
+    Signals,
+    compose,
+    extracted,
+    is_entry,
+    load_signals,
+    store_signals,
+)
 
 # The stages.
 PREPARE = tl.constexpr(1)  # clears the tile states; an update of presorted keys starts here
@@ -20,8 +33,8 @@ _COMPACT = tl.constexpr(2)  # keeps one signal for each run of equal keys
 _MERGE = tl.constexpr(3)  # merges the batch and the level into the scratch
 _PACK = tl.constexpr(4)  # compacts the scratch back into the level
 EMIT = tl.constexpr(5)  # writes out the smallest entries; an extraction of presorted entries starts here
-_NUMBER = tl.constexpr(6)  # gives the entries of an append their keys
-SORT = tl.constexpr(7)  # plus the number of the pass
+DIRECT = tl.constexpr(6)  # plus the number of the pass; an update of a dense batch starts here
+SORT = tl.constexpr(DIRECT.value + N_DIRECT_PASSES.value)  # plus the number of the pass
 
 
 @triton.jit
@@ -52,16 +65,21 @@ def update_kernel(
 ) -> None:
     """Sorts a batch by key, compacts it to one signal per key, and merges that into `level`."""
     out = Compacted(batch.keys, batch.codes, batch.header + SIZE)
+    flags = mask.to(tl.pointer_type(tl.uint8))
     phase, worker, stage = enter(grid_barrier, first_stage)
     while stage != DONE:
         next_stage = stage + 1
-        if stage == first_stage:
+        if (stage == first_stage) & (stage != DIRECT):
             clear_tile_states(tile_states, n, worker)
             _fill_kinds(batch, n, kind, worker)
         if stage >= SORT:
-            items = SortInput(keys, mask.to(tl.pointer_type(tl.uint8)), masked, n)
+            items = SortInput(keys, flags, masked, n)
             if sort_pass(items, n, sort_buffers, stage - SORT, worker):
                 next_stage = _COMPACT
+        elif stage >= DIRECT:
+            rows = Batch(keys, priorities, flags, masked, n, kind, num_keys, largest_first)
+            address_directly(rows, batch, stage - DIRECT, worker)
+            next_stage = tl.where(next_stage == SORT, _MERGE, next_stage)
         elif stage == _COMPACT:
             sorted_keys, order, _, _ = sort_buffers
             runs = Runs(sorted_keys, priorities, order, count_sorted(sort_buffers), kind == ASSIGN, largest_first)
@@ -75,39 +93,64 @@ def update_kernel(
     leave(grid_barrier)
 
 
+class _NewEntries(NamedTuple):
+    """If `prepends`, their `keys` descend and are below all of the level's. Else they count up from `first_key`."""
+
+    keys: Buffer
+    first_key: tl.tensor
+    prepends: tl.tensor
+    priorities: Buffer
+    n: tl.tensor
+    largest_first: tl.tensor
+
+
 @triton.jit
-def _number_entries(
-    first_key: tl.tensor, priorities: tl.tensor, n: tl.tensor, largest_first: tl.tensor, out: Signals, worker: tl.tensor
-) -> None:
-    lo, hi = even_share(n, worker)
+def _concatenate(new: _NewEntries, level: Signals, scratch: MergeScratch, worker: tl.tensor) -> None:
+    out = scratch.merged
+    size = tl.load(level.header + SIZE)
+    lo, hi = even_share(size + new.n, worker)
+    n_kept = tl.zeros((TILE,), tl.int32)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        code = to_code(tl.load(priorities + i, mask=i < hi, other=0), largest_first)
-        store_signals(out, i, first_key + i, code, SOLE, i < hi)
-    tl.store(out.header + SIZE, n, mask=worker == 0)
+        row = tl.where(new.prepends, new.n - 1 - i, i - size)
+        is_new = (row >= 0) & (row < new.n)
+        key, code, kind = load_signals(level, tl.where(new.prepends, i - new.n, i), (i < hi) & ~is_new)
+        given = tl.load(new.keys + row, mask=is_new & new.prepends, other=0)
+        key = tl.where(is_new, tl.where(new.prepends, given, new.first_key + row), key)
+        code = tl.where(is_new, to_code(tl.load(new.priorities + row, mask=is_new, other=0), new.largest_first), code)
+        kind = tl.where(is_new, SOLE, kind)
+        store_signals(out, i, key, code, kind, i < hi)
+        n_kept += kind != GAP
+    tl.store(scratch.partials + N_KEPT + worker, tl.sum(n_kept))
+    if worker == 0:
+        tl.store(out.header + SIZE, size + new.n)
+        tl.store(out.header + HAS_DEEPER, tl.load(level.header + HAS_DEEPER))
 
 
 @kernel()
-def append_kernel(
+def concatenate_kernel(
+    keys: tl.tensor,
     first_key: tl.int64,
+    prepends: tl.tensor,
     priorities: tl.tensor,
     n: tl.tensor,
     largest_first: tl.tensor,
+    packs: tl.tensor,
     level: Signals,
-    batch: Signals,
     scratch: MergeScratch,
     grid_barrier: tl.tensor,
 ) -> None:
-    """Adds entries under consecutive new keys, which need no sort or compaction, and will leave no delete signals."""
-    phase, worker, stage = enter(grid_barrier, _NUMBER)
+    """Adds entries whose keys lie beyond all that the heap has held. They need no merge, and leave no delete signals.
+
+    The result is in the scratch. If the kernel `packs`, it also goes back to `level`.
+    """
+    new = _NewEntries(keys, first_key, prepends != 0, priorities, n, largest_first)
+    phase, worker, stage = enter(grid_barrier, _MERGE)
     while stage != DONE:
         next_stage = DONE
-        if stage == _NUMBER:
-            _number_entries(first_key, priorities, n, largest_first, batch, worker)
-            next_stage = _MERGE
-        elif stage == _MERGE:
-            merge_signals(batch, level, None, scratch, worker)
-            next_stage = _PACK
+        if stage == _MERGE:
+            _concatenate(new, level, scratch, worker)
+            next_stage = tl.where(packs != 0, _PACK, DONE)
         else:
             pack(scratch, level, worker)
         phase, worker, stage = advance(grid_barrier, phase, worker, stage, next_stage)
@@ -154,6 +197,21 @@ class Extracted(NamedTuple):
     valid: Buffer
 
 
+@triton.jit
+def store_extracted(
+    out: Extracted,
+    i: tl.tensor,
+    key: tl.tensor,
+    code: tl.tensor,
+    valid: tl.tensor,
+    largest_first: tl.tensor,
+    mask: tl.tensor,
+) -> None:
+    tl.store(out.keys + i, tl.where(valid, key, 0), mask=mask)
+    tl.store(out.priorities + i, as_priority(code, valid, largest_first, out.priorities.dtype.element_ty), mask=mask)
+    tl.store(out.valid + i, valid, mask=mask)
+
+
 class _Wanted(NamedTuple):
     """Which entries an extraction returns."""
 
@@ -167,7 +225,6 @@ class _Wanted(NamedTuple):
 def _emit(
     level: Signals, sort_buffers: SortBuffers, wanted: _Wanted, remove: tl.tensor, out: Extracted, worker: tl.tensor
 ) -> None:
-    DTYPE: tl.constexpr = out.priorities.dtype.element_ty
     lo, hi = even_share(wanted.k, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
@@ -175,9 +232,7 @@ def _emit(
         at = tl.load(sort_buffers.order + i, mask=present, other=0)
         key, code, kind = load_signals(level, at, present)
         present &= code <= wanted.max_code
-        tl.store(out.keys + i, tl.where(present, key, 0), mask=i < hi)
-        tl.store(out.priorities + i, as_priority(code, present, wanted.largest_first, DTYPE), mask=i < hi)
-        tl.store(out.valid + i, present, mask=i < hi)
+        store_extracted(out, i, key, code, present, wanted.largest_first, i < hi)
         tl.store(level.kinds + at, extracted(kind), mask=present & (remove != 0))
 
 

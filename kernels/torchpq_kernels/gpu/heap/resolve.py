@@ -94,13 +94,17 @@ def _split(
 
 @triton.jit
 def _begin(upper: Signals, lower: Signals, max_size: tl.tensor, scratch: MergeScratch, worker: tl.tensor) -> tl.tensor:
-    """Merges the levels, unless the upper one holds the whole heap and is not overfull. Returns the next stage."""
+    """Merges the levels, unless the upper one is as it should be. Returns the next stage."""
+    size = tl.load(upper.header + SIZE)
+    needs_refill = tl.load(upper.header + HAS_DEEPER, mask=max_size > 0, other=0) != 0
     next_stage = DONE
-    if (max_size == 0) | (tl.load(upper.header + HAS_DEEPER) != 0) | (tl.load(upper.header + SIZE) > max_size):
+    if needs_refill | (size > max_size):
         if worker == 0:
             clear_histogram(scratch.histograms)
         merge_signals(upper, lower, None, scratch, worker)
         next_stage = _SELECT
+    elif (max_size == 0) & (worker == 0):  # the caller is about to write to `lower`
+        tl.store(upper.header + HAS_DEEPER, 1)
     return next_stage
 
 

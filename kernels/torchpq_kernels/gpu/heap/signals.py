@@ -1,6 +1,7 @@
-"""What a level holds: signals sorted by key, one for each key, and how two signals for one key compose.
+"""What a level holds: signals sorted by key, and how two signals for one key compose.
 
 A signal says what to do with whatever the deeper levels hold for its key. Those of an odd kind carry an entry.
+Only the first signal of a key counts, and any others are gaps.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,8 @@ import torch
 import triton
 import triton.language as tl
 
-from ..primitives.launch import Buffer
+from ..primitives.codes import to_unsigned
+from ..primitives.launch import LANES, Buffer
 
 GAP = tl.constexpr(0)  # nothing: dropped when the level is next rewritten
 LOWER = tl.constexpr(1)  # this priority, or a deeper one if that is less
@@ -20,6 +22,9 @@ SOLE = tl.constexpr(5)  # this priority, and nothing lies deeper
 # The words of a header: the number of signals, and whether any deeper level may hold one.
 SIZE = tl.constexpr(0)
 HAS_DEEPER = tl.constexpr(1)
+
+MAX_SHORT = 32 * LANES.value  # the most signals in a short level, so that a lane's share fits a bitmap of one word
+GROUP = tl.constexpr(4)  # the signals whose kinds fill a word. A short level's buffers hold whole groups.
 
 
 class Signals(NamedTuple):
@@ -42,6 +47,12 @@ def new_signals(capacity: int, dtype: torch.dtype, device: torch.device) -> Sign
 @triton.jit
 def is_entry(kind: tl.tensor) -> tl.tensor:
     return kind & 1 != 0
+
+
+@triton.jit
+def is_allowed(key: tl.tensor, num_keys: tl.tensor) -> tl.tensor:
+    """Whether the key is in `range(num_keys)`. If that is 0, any key is."""
+    return to_unsigned(key) <= to_unsigned(num_keys.to(tl.int64) - 1)
 
 
 @triton.jit

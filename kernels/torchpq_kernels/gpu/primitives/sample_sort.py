@@ -31,7 +31,7 @@ _FINISH = tl.constexpr(5)  # sorts each bucket
 _ROWS = tl.constexpr(math.isqrt(LANES.value))  # the items that a worker ranks against all others at a time
 _COLUMNS = tl.constexpr(2)  # the others that a lane loads at a time
 _SUMMED = tl.constexpr(1024)  # the buckets whose sizes are added at a time
-_SLICES = tl.constexpr(4)  # the lanes that share an item's comparisons within its bucket
+SLICES = tl.constexpr(4)  # the lanes that share an item's comparisons within its bucket
 _AT_ONCE = tl.constexpr(4)  # the comparisons within a bucket whose loads overlap
 _GOLDEN_RATIO = tl.constexpr(0x9E3779B9)  # the fractional part of the golden ratio, in 32 bits
 _MIN_STRIDE_BITS = tl.constexpr(3)
@@ -115,13 +115,18 @@ def _load_items(items: SortInput, i: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 
 
 @triton.jit
+def sample_position(i: tl.tensor, stride: tl.tensor) -> tl.tensor:
+    """A position in stride `i`, at an offset that varies so that a periodic input cannot bias the sample."""
+    return i * stride + tl.umulhi(i.to(tl.uint32) * _GOLDEN_RATIO, stride.to(tl.uint32)).to(tl.int32)
+
+
+@triton.jit
 def draw_sample(items: SortInput, stride: tl.tensor, sample: tl.tensor, worker: tl.tensor) -> None:
-    """Samples one code from each stride, at an offset that varies so that a periodic input cannot bias the sample."""
+    """Samples one code from each stride."""
     n_samples = tl.cdiv(items.n, stride)
     for start in range(worker * LANES, n_samples, tl.num_programs(0) * LANES):
         i = start + tl.arange(0, LANES)
-        offset = tl.umulhi(i.to(tl.uint32) * _GOLDEN_RATIO, stride.to(tl.uint32)).to(tl.int32)
-        code, _ = _load_items(items, tl.minimum(i, n_samples) * stride + offset)
+        code, _ = _load_items(items, sample_position(tl.minimum(i, n_samples), stride))
         tl.store(sample + i, code, mask=i < n_samples)
 
 
@@ -166,7 +171,7 @@ def sort_by_ranking(items: SortInput, out: SortBuffers, worker: tl.tensor) -> No
 
 
 @triton.jit
-def _precedes(code: tl.tensor, position: tl.tensor, other_code: tl.tensor, other_position: tl.tensor) -> tl.tensor:
+def precedes(code: tl.tensor, position: tl.tensor, other_code: tl.tensor, other_position: tl.tensor) -> tl.tensor:
     return (code < other_code) | ((code == other_code) & (position < other_position))
 
 
@@ -189,7 +194,7 @@ def _count_buckets(items: SortInput, stride: tl.tensor, out: SortBuffers, worker
         while n_left > 0:
             n_skipped = (n_left + 1) >> 1
             probe = bucket + (n_skipped - 1)
-            is_past = _precedes(tl.load(out.codes + probe), tl.load(out.order + probe), code, stride_index)
+            is_past = precedes(tl.load(out.codes + probe), tl.load(out.order + probe), code, stride_index)
             bucket += tl.where(is_past, n_skipped, 0)
             n_left -= n_skipped
         tl.atomic_add(out.counts + _SIZES + bucket, 1, mask=present, sem="relaxed")
@@ -235,31 +240,49 @@ def _fill_buckets(items: SortInput, n_buckets: tl.tensor, out: SortBuffers, work
 
 
 @triton.jit
+def count_ahead(
+    codes: tl.tensor, order: tl.tensor, size: tl.tensor, max_size: tl.tensor, code: tl.tensor, origin: tl.tensor
+) -> tl.tensor:
+    """An item's rank in its bucket, which begins at the pointers `codes` and `order`. Distinct codes need no order.
+
+    `SLICES` neighbouring lanes have the same item, and each compares it with a part of the bucket.
+    """
+    ITEMS: tl.constexpr = LANES // SLICES
+    n_ahead = tl.zeros((LANES,), tl.int32)
+    slice_index = tl.arange(0, LANES) % SLICES
+    for done in range(0, max_size, _AT_ONCE * SLICES):
+        first = done + slice_index
+        others = ()
+        origins = ()
+        for i in tl.static_range(_AT_ONCE):
+            inside = i * SLICES < size - first
+            others += (tl.load(codes + first + i * SLICES, mask=inside, other=largest(code.dtype)),)
+            if order is not None:
+                origins += (tl.load(order + first + i * SLICES, mask=inside, other=largest(tl.int32)),)
+        for i in tl.static_range(_AT_ONCE):
+            n_ahead += others[i] < code if order is None else precedes(others[i], origins[i], code, origin)
+    n_ahead = tl.sum(tl.reshape(n_ahead, (ITEMS, SLICES)), 1)
+    return tl.reshape(tl.broadcast_to(n_ahead[:, None], (ITEMS, SLICES)), (LANES,))
+
+
+@triton.jit
 def _rank_in_buckets(n: tl.tensor, n_buckets: tl.tensor, out: SortBuffers, worker: tl.tensor) -> None:
-    """Rank-sorts each bucket. `_SLICES` lanes share an item, and each compares it with a part of its bucket."""
-    ITEMS: tl.constexpr = LANES // _SLICES
+    """Rank-sorts each bucket."""
+    ITEMS: tl.constexpr = LANES // SLICES
     lane = tl.arange(0, LANES)
-    slice_index = lane % _SLICES
+    slice_index = lane % SLICES
     codes = out.codes + n
     order = out.order + n
     n_filled = tl.load(out.counts + _N_FILLED)
     for start in range(worker * ITEMS, n_filled, tl.num_programs(0) * ITEMS):
-        i = start + lane // _SLICES
+        i = start + lane // SLICES
         filled = i < n_filled
         bucket = tl.load(out.buckets + n + i, mask=filled, other=0)
         code = tl.load(codes + i, mask=filled, other=0)
         origin = tl.load(order + i, mask=filled, other=0)
         size = tl.load(out.counts + _SIZES + bucket, mask=filled, other=0)
         first = tl.load(out.counts + _SIZES + n_buckets + bucket, mask=filled, other=0) - size
-        n_ahead = tl.zeros((LANES,), tl.int32)
-        for done in range(0, tl.max(size), _AT_ONCE * _SLICES):
-            member = done + tl.arange(0, _AT_ONCE)[:, None] * _SLICES + slice_index[None, :]
-            inside = member < size[None, :]
-            other = tl.load((codes + first)[None, :] + member, mask=inside)
-            other_origin = tl.load((order + first)[None, :] + member, mask=inside)
-            n_ahead += tl.sum((inside & _precedes(other, other_origin, code[None, :], origin[None, :])).to(tl.int32), 0)
-        n_ahead = tl.sum(tl.reshape(n_ahead, (ITEMS, _SLICES)), 1)
-        rank = first + tl.reshape(tl.broadcast_to(n_ahead[:, None], (ITEMS, _SLICES)), (LANES,))
+        rank = first + count_ahead(codes + first, order + first, size, tl.max(size), code, origin)
         tl.store(out.codes + rank, code, mask=filled & (slice_index == 0))
         tl.store(out.order + rank, origin, mask=filled & (slice_index == 0))
 

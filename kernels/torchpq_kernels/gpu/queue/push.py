@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 import triton.language as tl
@@ -20,7 +20,7 @@ from ..primitives.sample_sort import count_sorters, new_sort_buffers
 from .insert import Scratch, insert_few_kernel, insert_kernel
 from .merge import Kept
 from .queues import INSERTED, N_COLUMNS, N_KEPT, SAW_NAN, group_at
-from .survivors import WORD_BITS, filter_kernel, groups_kernel, tile_shape
+from .survivors import WORD_BITS, filter_kernel, groups_kernel, tile_shape, wide_filter_kernel
 
 _COPIERS = tl.constexpr(128)  # the threads of a program that copies
 _COPIED = tl.constexpr(512)  # the elements that it copies at a time
@@ -109,7 +109,9 @@ class _DevicePush:
         tile_rows, tile_words = tile_shape(is_transposed)
         mask_strides = (0, 0) if mask is None else _strides(mask)
         self._filter_number = next(_launch_numbers)
-        cached_launcher(filter_kernel, self._device, self._rings.worst.dtype, priorities.dtype, is_transposed)(
+        dtype = self._rings.worst.dtype
+        entry_point = wide_filter_kernel if dtype.itemsize == 8 else filter_kernel
+        cached_launcher(entry_point, self._device, dtype, priorities.dtype, is_transposed)(
             -(-self._n_queues // tile_rows) * -(-n_words // tile_words),
             rings=self._rings,
             n_queues=self._n_queues,
@@ -172,7 +174,8 @@ class _DevicePush:
         plan(insert_kernel, n_workers, only_waiting=int(has_warps), old_codes=old_codes, old_slots=old_slots)
 
     def _plan_copy(self, move: Move, groups: torch.Tensor, kept: Kept) -> None:
-        storage, rows = (torch.view_as_real(part) if part.is_complex() else part for part in map(torch.as_tensor, move))
+        tensors = cast(tuple[torch.Tensor, torch.Tensor], move)  # only the cpu backend gets arrays
+        storage, rows = (torch.view_as_real(part) if part.is_complex() else part for part in tensors)
         width = math.prod(storage.shape[1:])
         queue_stride, column_stride = _strides(rows)
         max_workers = max(1, _COPY_PROGRAMS * count_multiprocessors() // self._n_groups)

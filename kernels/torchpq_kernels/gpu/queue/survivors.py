@@ -8,7 +8,7 @@ import triton.language as tl
 
 from ...queue_layout import Rings
 from ..primitives.codes import reverse_order
-from ..primitives.launch import kernel
+from ..primitives.launch import ALL_REGISTERS, kernel
 from ..primitives.merge import Ring, count_before
 from ..primitives.phases import TILE
 from .queues import FIRST, N_COLUMNS, N_COUNTS, N_ENTRIES, QUEUE, SAW_NAN, SIZE, load_priorities
@@ -72,6 +72,9 @@ def filter_kernel(
     tl.store(bitmap + row * n_words + word, bits, mask=(row < n_queues) & (word < n_words))
     has_nan = tl.max((is_offered & (priority != priority)).to(tl.int32)) > 0
     tl.atomic_max(rings.words + SAW_NAN, launch_number, mask=has_nan, sem="relaxed")
+
+
+wide_filter_kernel = filter_kernel.with_registers(ALL_REGISTERS)  # for queues of 64-bit priorities
 
 
 @kernel()

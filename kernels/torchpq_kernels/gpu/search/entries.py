@@ -1,25 +1,13 @@
 """Makes open entries for improved nodes, and filters extracted entries into the parents to expand."""
 
-import torch
 import triton
 import triton.language as tl
 
 from ... import search_layout as layout
 from ...search_layout import Entries, Nodes, Parents
-from ..primitives.codes import float_bits, to_bits
-from ..primitives.launch import cached_launcher, kernel
-from ..primitives.phases import (
-    DONE,
-    TILE,
-    advance,
-    count_workers,
-    enter,
-    even_share,
-    leave,
-    new_grid_barrier,
-    scan,
-    sum_before,
-)
+from ..primitives.codes import to_bits
+from ..primitives.launch import kernel
+from ..primitives.phases import DONE, TILE, advance, enter, even_share, leave, scan, sum_before
 from .states import BEST, FIRST_F, LAST_F, N_COLUMNS, N_EXPANDED, NAN_ESTIMATE, add_to_counter, report_fault
 
 _NODE_BITS = tl.constexpr(layout.NODE_BITS)
@@ -79,7 +67,7 @@ def _inspect(
     weight_bits: tl.tensor,
     counters: tl.tensor,
 ) -> tuple[tl.tensor, ...]:
-    """Each entry's node, move, problem and cost, and whether it is chosen."""
+    """Each entry's link and problem, and whether it is chosen."""
     key = tl.load(taken.keys + i, mask=i < n, other=0)
     f = tl.load(taken.f + i, mask=i < n, other=float("inf"))
     node = _node(key)
@@ -88,7 +76,7 @@ def _inspect(
     cost = tl.load(nodes.costs + node, mask=i < n, other=0)
     estimate = tl.load(nodes.estimates + node * n_moves + action, mask=i < n, other=0)
     best = tl.load(counters + problem.to(tl.int64) * N_COLUMNS + BEST, mask=i < n, other=0).to(tl.float64, bitcast=True)
-    return node, action, problem, cost, (f < best) & (f == _f(cost, estimate, weight_bits))
+    return node << _ACTION_BITS | action, problem, (f < best) & (f == _f(cost, estimate, weight_bits))
 
 
 @triton.jit
@@ -102,6 +90,19 @@ def _note_ends(
     tl.store(row + LAST_F, bits, mask=(i < n) & (problem != _problem_of(nodes, taken, i + 1, n)))
 
 
+@triton.jit
+def _store_parents(
+    nodes: Nodes, width: tl.tensor, link: tl.tensor, out: Parents, row: tl.tensor, mask: tl.tensor
+) -> None:
+    node = link >> _ACTION_BITS
+    tl.store(out.links + row, link, mask=mask)
+    tl.store(out.problems + row, tl.load(nodes.problems + node, mask=mask, other=0), mask=mask)
+    tl.store(out.costs + row, tl.load(nodes.costs + node, mask=mask, other=0), mask=mask)
+    for w in range(width):
+        word = tl.load(nodes.words + node * width + w, mask=mask, other=0)
+        tl.store(out.words + row.to(tl.int64) * width + w, word, mask=mask)
+
+
 @kernel()
 def filter_stale_kernel(
     nodes: Nodes,
@@ -110,6 +111,7 @@ def filter_stale_kernel(
     n_moves: tl.tensor,
     width: tl.tensor,
     weight_bits: tl.int64,
+    padding_link: tl.int64,
     counters: tl.tensor,
     out: Parents,
     counts: tl.tensor,
@@ -122,7 +124,7 @@ def filter_stale_kernel(
             n_chosen = 0
             for start in range(lo, hi, TILE):
                 i = start + tl.arange(0, TILE)
-                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, counters)
+                _, problem, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, counters)
                 _note_ends(nodes, taken, i, n, problem, counters)
                 n_chosen += add_to_counter(counters, problem, chosen, N_EXPANDED)
             tl.store(counts + worker, n_chosen)
@@ -130,50 +132,9 @@ def filter_stale_kernel(
             n_chosen = sum_before(counts, worker)
             for start in range(lo, hi, TILE):
                 i = start + tl.arange(0, TILE)
-                node, action, problem, cost, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, counters)
+                link, _, chosen = _inspect(nodes, taken, i, n, n_moves, weight_bits, counters)
                 offset, n_chosen = scan(chosen, n_chosen)
-                tl.store(out.links + offset, node << _ACTION_BITS | action, mask=chosen)
-                tl.store(out.problems + offset, problem, mask=chosen)
-                tl.store(out.costs + offset, cost, mask=chosen)
-                for w in range(width):
-                    word = tl.load(nodes.words + node * width + w, mask=chosen, other=0)
-                    tl.store(out.words + offset.to(tl.int64) * width + w, word, mask=chosen)
+                row = tl.where(chosen, offset, n - 1 - (i - offset))  # padding fills the rows from the end
+                _store_parents(nodes, width, tl.where(chosen, link, padding_link), out, row, i < hi)
         phase, worker, stage = advance(grid_barrier, phase, worker, stage, tl.where(stage == _COUNT, _COPY, DONE))
     leave(grid_barrier)
-
-
-def make_entries(
-    nodes: Nodes, improved: torch.Tensor, first_arrival: int, weight: float, counters: torch.Tensor
-) -> Entries:
-    n_moves = nodes.estimates.shape[1]
-    n = len(improved) * n_moves
-    out = Entries(improved.new_empty(n), improved.new_empty(n, dtype=torch.float64))
-    cached_launcher(entries_kernel, counters.device)(
-        -(-n // TILE.value),
-        nodes=nodes,
-        improved=improved,
-        n=n,
-        n_moves=n_moves,
-        first_arrival=first_arrival,
-        weight_bits=float_bits(weight),
-        counters=counters,
-        out=out,
-    )
-    return out
-
-
-def filter_stale(nodes: Nodes, taken: Entries, weight: float, counters: torch.Tensor, out: Parents) -> None:
-    n_workers = count_workers(len(taken.f))
-    cached_launcher(filter_stale_kernel, counters.device)(
-        n_workers,
-        nodes=nodes,
-        taken=taken,
-        n=len(taken.f),
-        n_moves=nodes.estimates.shape[1],
-        width=nodes.words.shape[1],
-        weight_bits=float_bits(weight),
-        counters=counters,
-        out=out,
-        counts=counters.new_empty(n_workers, dtype=torch.int32),
-        grid_barrier=new_grid_barrier(counters.device),
-    )

@@ -11,21 +11,10 @@ import triton
 import triton.language as tl
 
 from ... import search_layout as layout
-from ...search_layout import Children, Nodes, Parents, Table
+from ...search_layout import Children, Nodes, Parents
 from ..primitives.codes import largest, to_bits
-from ..primitives.launch import Buffer, cached_launcher, kernel
-from ..primitives.phases import (
-    DONE,
-    TILE,
-    advance,
-    count_workers,
-    enter,
-    even_share,
-    leave,
-    new_grid_barrier,
-    scan,
-    sum_before,
-)
+from ..primitives.launch import Buffer, kernel
+from ..primitives.phases import DONE, TILE, advance, enter, even_share, leave, scan, sum_before
 
 N_GENERATED = tl.constexpr(layout.N_GENERATED)
 N_IMPROVED = tl.constexpr(layout.N_IMPROVED)
@@ -68,7 +57,7 @@ def report_fault(counters: tl.tensor, flags: tl.tensor, fault: tl.tensor) -> Non
     tl.atomic_or(counters + _FAULTS, fault, mask=tl.max(flags.to(tl.int32)) > 0, sem="relaxed")
 
 
-class _InsertScratch(NamedTuple):
+class InsertScratch(NamedTuple):
     slot_indices: Buffer  # each child's slot, and later its node
     marks: Buffer  # whether the child may still win its node
     counts: Buffer  # the number of marks in each worker's range
@@ -91,7 +80,7 @@ class _Batch(NamedTuple):
     parents: Parents
     children: Children
     sizes: _Sizes
-    scratch: _InsertScratch
+    scratch: InsertScratch
     counters: Buffer
 
 
@@ -124,7 +113,7 @@ def _home(slot: tl.tensor, n_slots: tl.tensor) -> tl.tensor:
 @triton.jit
 def _load_moves(batch: _Batch, start: tl.tensor, hi: tl.tensor) -> _Moves:
     i = start + tl.arange(0, TILE)
-    move_cost = tl.load(batch.children.move_costs + i, mask=i < hi, other=float("inf"))
+    move_cost = tl.load(batch.children.move_costs + i, mask=i < hi, other=float("inf")).to(tl.float64)
     parent = i // batch.sizes.n_actions
     cost = to_bits(tl.load(batch.parents.costs + parent, mask=i < hi, other=0) + move_cost)
     problem = tl.load(batch.parents.problems + parent, mask=i < hi, other=0)
@@ -274,7 +263,7 @@ def insert_children_kernel(
     width: tl.tensor,
     n_actions: tl.tensor,
     hash_mask: tl.int64,
-    scratch: _InsertScratch,
+    scratch: InsertScratch,
     counters: tl.tensor,
     grid_barrier: tl.tensor,
 ) -> None:
@@ -310,38 +299,6 @@ def rehash_kernel(old: tl.tensor, n_old: tl.tensor, table: tl.tensor, n_slots: t
     while tl.max(searching.to(tl.int32)) > 0:
         searching &= _claim(table, at, slot, searching) != 0
         at = tl.where(searching, tl.where(at + 1 < n_slots, at + 1, 0), at)
-
-
-def insert_children(
-    nodes: Nodes, table: Table, parents: Parents, children: Children, counters: torch.Tensor
-) -> torch.Tensor:
-    n, width = children.words.shape
-    slots = table.slots
-    n_workers = count_workers(n)
-    scratch = _InsertScratch(
-        slot_indices=slots.new_empty(n),
-        marks=slots.new_empty(n, dtype=torch.int8),
-        counts=slots.new_empty(n_workers, dtype=torch.int32),
-        improved=slots.new_empty(n),
-    )
-    cached_launcher(insert_children_kernel, slots.device)(
-        n_workers,
-        nodes=nodes,
-        slots=slots,
-        parents=parents,
-        child_words=children.words,
-        child_move_costs=children.move_costs,
-        n_children=n,
-        n_slots=len(slots),
-        n_nodes=table.n_nodes,
-        width=width,
-        n_actions=children.move_costs.shape[1],
-        hash_mask=table.hash_mask,
-        scratch=scratch,
-        counters=counters,
-        grid_barrier=new_grid_barrier(slots.device),
-    )
-    return scratch.improved
 
 
 def rehash(slots: torch.Tensor, n_slots: int) -> torch.Tensor:
