@@ -84,6 +84,22 @@ def _watershed(run: Run, shape: tuple[int, ...], smoothing: float) -> None:
     run.compare(work, lambda: grid_watershed(*ours, dims=len(shape))[1], peers)
 
 
+def _winding_channel(run: Run, side: int) -> None:
+    """The floor rises along one channel, so each of its cells comes before all the banks that wait in the heap."""
+    heights = 2 + np.random.default_rng(0).random((side, side))
+    rising = np.linspace(0, 1, side * side).reshape(side, side)
+    heights[0::4] = rising[0::4]
+    heights[2::4] = rising[2::4, ::-1]
+    heights[1::4, -1] = rising[1::4, 0]
+    heights[3::4, 0] = rising[3::4, 0]
+    markers = np.zeros((side, side), np.int32)
+    markers[0, 0] = 1
+    markers[-1, -1] = 2
+    ours = [torch.from_numpy(array).to(run.device) for array in (heights, markers)]
+    peers = {"scikit-image": lambda: watershed(heights, markers)}
+    run.compare(f"watershed, {side} x {side}, a winding channel", lambda: grid_watershed(*ours)[1], peers)
+
+
 def _list_steps(costs: np.ndarray, pixels: np.ndarray) -> csr_array:
     """A square image of one channel as a graph."""
     side = len(costs)
@@ -159,6 +175,7 @@ def measure(run: Run) -> None:
     for smoothing in 0, 4:
         _watershed(run, (run.size(2048, 20),) * 2, smoothing)
         _watershed(run, (run.size(128, 4), run.size(256, 8), run.size(256, 8)), smoothing)
+    _winding_channel(run, run.size(2048, 20))
     _segmentation(run, run.size(2048, 20), n_labels=100)
     _paths(run, run.size(64, 16))
     _paths(run, 12)

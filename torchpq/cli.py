@@ -66,10 +66,8 @@ def _find_named(graph: Graph, name: str) -> int | None:
 def _find_by_id(graph: Graph, name: str) -> int | None:
     from .readers.fields import expand_exponent
 
-    with contextlib.suppress(ValueError):
-        return graph.labels.index(
-            name if graph.labels and isinstance(graph.labels[0], str) else int(expand_exponent(name))
-        )
+    with contextlib.suppress(ValueError, KeyError):
+        return graph.index(name if graph.labels and isinstance(graph.labels[0], str) else int(expand_exponent(name)))
     return None
 
 

@@ -1,12 +1,26 @@
 """Transforms for PyTorch Geometric, which this module needs: `pip install torch-geometric`."""
 
+import zlib
 from typing import Any
 
+import numpy as np
 import torch
+from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
+from torchpq_kernels.tensors import largest_value
+
 from ._core.inputs import TensorLike
-from .shortest_paths import all_pairs, all_pairs_paths, sssp
+from .shortest_paths import all_pairs_paths, sssp
+from .shortest_paths.pairs import check_fill
+from .shortest_paths.problem import as_cutoff
+
+
+def _is_abridged(value: object) -> bool:
+    """Whether this is an array that prints without some of its values or digits."""
+    if not isinstance(value, (torch.Tensor, np.ndarray)):
+        return False
+    return "..." in str(value) or torch.as_tensor(value).is_floating_point()
 
 
 class AddDistances(BaseTransform):
@@ -14,12 +28,12 @@ class AddDistances(BaseTransform):
 
     Args:
         anchors: vertices to measure from, for an attribute `[N, len(anchors)]`. By default all pairs, flattened
-            to `[N * N]`: `view(N, N)[u, v]` is the distance from u to v.
+            to `[N * N]`: `view(N, N)[u, v]` is the distance from u to v. A batch gets those of each of its graphs.
         attr_name: where the distances go.
         max_edges: for all pairs, adds `path_edges` too: the `[N * N, max_edges]` edges of `all_pairs_paths`.
-        fill: replaces the unreached distance, for all pairs.
+        fill: replaces the unreached distance.
         options: passed to `sssp`, such as `edge_weight="length"`, `unweighted=True`, `cutoff` and `dtype`. With
-            `max_edges` or `fill`, they are those of `all_pairs`.
+            `max_edges`, they are `cutoff` and those of `all_pairs_paths`.
     """
 
     # Defaults for pickles from releases that lacked these attributes.
@@ -35,28 +49,57 @@ class AddDistances(BaseTransform):
         fill: float | None = None,
         **options: Any,
     ) -> None:
-        if anchors is not None and (max_edges is not None or fill is not None):
-            raise ValueError("max_edges and fill are for all pairs, so they take no anchors")
+        if anchors is not None and max_edges is not None:
+            raise ValueError("max_edges is for all pairs, so it takes no anchors")
         self.anchors = anchors
         self.attr_name = attr_name
         self.max_edges = max_edges
         self.fill = fill
         self.options = options
 
-    def forward(self, data: Any) -> Any:
+    def forward(self, data: Data) -> Data:
         if self.anchors is not None:
-            data[self.attr_name] = torch.atleast_2d(sssp(data, self.anchors, **self.options).distances).T.contiguous()
-        elif self.max_edges is not None:
-            distances, edges = all_pairs_paths(data, max_edges=self.max_edges, fill=self.fill, **self.options)
-            data[self.attr_name] = distances.flatten()
-            data.path_edges = edges.flatten(0, 2)
-        elif self.fill is not None:
-            data[self.attr_name] = all_pairs(data, fill=self.fill, **self.options).flatten()
+            distances = torch.atleast_2d(sssp(data, self.anchors, **self.options).distances).T.contiguous()
+        elif self.max_edges is None and getattr(data, "batch", None) is None:
+            distances = sssp(data, torch.arange(data.num_nodes), **self.options).distances.flatten()
         else:
-            data[self.attr_name] = sssp(data, torch.arange(data.num_nodes), **self.options).distances.flatten()
+            distances, edges = self._solve_each_graph(data)
+            if self.max_edges is not None:
+                data.path_edges = edges
+        data[self.attr_name] = self._filled(distances)
         return data
+
+    def _solve_each_graph(self, data: Data) -> tuple[torch.Tensor, torch.Tensor]:
+        """The distances and the paths' edges for the pairs of each graph, joined as batching would join them."""
+        options = dict(self.options)
+        cutoff = options.pop("cutoff", None)
+        distances, edges = all_pairs_paths(data, max_edges=self.max_edges or 0, **options)
+        if cutoff is not None:
+            is_beyond = distances > as_cutoff(cutoff, distances.dtype)
+            distances = distances.masked_fill(is_beyond, largest_value(distances.dtype))
+            edges = edges.masked_fill(is_beyond[..., None], -1)
+        if getattr(data, "batch", None) is None:
+            return distances.flatten(), edges.flatten(0, 2)
+        n_graphs, width, _ = distances.shape
+        is_vertex = torch.arange(width, device=edges.device) < data.batch.bincount(minlength=n_graphs)[:, None]
+        is_pair = is_vertex[:, :, None] & is_vertex[:, None, :]
+        if self.max_edges:
+            n_edges = data.batch[data.edge_index[0]].bincount(minlength=n_graphs)
+            edges = (edges - (n_edges.cumsum(0) - n_edges)[:, None, None, None]).where(edges >= 0, -1)
+        return distances[is_pair], edges[is_pair]
+
+    def _filled(self, distances: torch.Tensor) -> torch.Tensor:
+        if self.fill is None:
+            return distances
+        check_fill(self.fill, distances.dtype)
+        return distances.masked_fill(distances == largest_value(distances.dtype), self.fill)
 
     def __repr__(self) -> str:
         """PyG compares this with a stored one, to tell whether a dataset must be processed again."""
         given = {name: value for name in ("max_edges", "fill") if (value := getattr(self, name)) is not None}
-        return f"AddDistances(anchors={self.anchors}, attr_name={self.attr_name!r}, options={self.options | given})"
+        arguments = f"anchors={self.anchors}, attr_name={self.attr_name!r}, options={self.options | given}"
+        abridged = [value for value in (self.anchors, *self.options.values()) if _is_abridged(value)]
+        if abridged:
+            checksum = zlib.crc32(repr([value.tolist() for value in abridged]).encode())
+            arguments += f", checksum={checksum:08x}"
+        return f"AddDistances({arguments})"

@@ -11,6 +11,8 @@ import triton.language as tl
 import gpusim
 
 _PROFILED_KERNELS = 3
+_N_HOST_RUNS = 15
+_N_HOST_REPEATS = 48
 _FOLDERS = r"[^ ]*/"
 n_profiled_lines = 0  # of each kernel; set by --profile
 
@@ -52,12 +54,14 @@ def report(work: str, counts: gpusim.Counts, answer: torch.Tensor, expected: tor
     print_profile(counts, n_units)
 
 
-def print_host_time(work: str, us: float) -> None:
+def print_host_time(work: str, measure_us: Callable[[], float]) -> None:
+    """The least of several measurements, which alternate with those of an empty launch."""
     argument = torch.zeros(1)
     _empty_kernel[(1,)](argument)
-    empty_us = gpusim.host_us(lambda: _empty_kernel[(1,)](argument))
+    pairs = [(measure_us(), gpusim.host_us(lambda: _empty_kernel[(1,)](argument))) for _ in range(_N_HOST_RUNS)]
+    us, empty_us = map(min, zip(*pairs, strict=True))
     print(f"{work}: the host takes {us:.0f} us, which is {us / empty_us:.1f} empty Triton launches", flush=True)
 
 
 def report_host_time(work: str, step: Callable[[], object], n_units: int) -> None:
-    print_host_time(work, gpusim.host_us(step) / n_units)
+    print_host_time(work, lambda: gpusim.host_us(step, _N_HOST_REPEATS) / n_units)

@@ -25,7 +25,6 @@ STEP_BATCH = 1024
 HOST_BATCH = 16  # so small that the time of PyTorch's operators is all overhead, as it is on a GPU's host
 N_STEPS = 64
 N_HOST_STEPS = 256
-N_HOST_RUNS = 7
 SEARCH_BATCH = 8192
 SEARCH_NODES = 1_000_000  # about 70 steps
 WARM_STEPS = 24  # by when the search takes full batches
@@ -34,7 +33,7 @@ PUZZLE = Puzzle()
 
 def _start_search(backend: str, batch: int, wrap: Callable[[Callback], Callback], *, pad: bool) -> loop.Search:
     """A search that has taken its first steps."""
-    callbacks = Callbacks(*map(wrap, (PUZZLE.expand, PUZZLE.is_goal, PUZZLE.manhattan)), None, None)
+    callbacks = Callbacks(wrap(PUZZLE.expand), wrap(PUZZLE.is_goal), wrap(PUZZLE.manhattan), None, None)
     settings = loop.Settings(batch, weight=1, chunk_size=2**15, max_nodes=None, time_limit=None, pad=pad)
     search = loop.Search(torch.tensor([START], dtype=torch.uint8), callbacks, settings, backend)
     _run(search, WARM_STEPS)
@@ -120,7 +119,7 @@ def measure_step(*, pad: bool) -> None:
     work = f"a whole A* step, batch {STEP_BATCH:,}{', pad=True' if pad else ''}"
     _model_steps(work, pad=pad)
     reads = _record_counters(pad=pad)
-    print_host_time(f"{work}, beside the callbacks", min(_time_host(reads, pad=pad) for _ in range(N_HOST_RUNS)))
+    print_host_time(f"{work}, beside the callbacks", lambda: _time_host(reads, pad=pad))
 
 
 def _record_search() -> list[tuple[Entries, Entries]]:

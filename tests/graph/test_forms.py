@@ -8,7 +8,7 @@ from torch_geometric.data import Data, HeteroData
 from torch_geometric.transforms import ToSparseTensor
 from torch_geometric.utils import from_networkx
 
-from advice import evaluate, keywords, refusal, warning
+from advice import evaluate, expressions, keywords, refusal, warning
 from torchpq import Graph, all_pairs, sssp
 from torchpq.transforms import AddDistances
 
@@ -68,7 +68,7 @@ def test_other_forms():
     assert Graph(networkx.path_graph("cab")).labels == list("cab")
     with pytest.warns(UserWarning, match="not numbered from 0"):
         sssp(networkx.path_graph([1, 2, 3]), 1)
-    with pytest.raises(TypeError, match=r"labels\.index\('a'\)"):
+    with pytest.raises(TypeError, match=r"graph\.index\('a'\)"):
         sssp(networkx.path_graph("cab"), "a")
     with pytest.raises(TypeError, match="to_homogeneous"):
         Graph(hetero)
@@ -128,7 +128,9 @@ def test_a_length_that_one_edge_lacks(lacking):
     distances, message = warning(from_zero, graph)
     assert distances == [0, 1, 1] and keywords(message)[0] == {"edge_weight": "length"}
     if lacking.get("length") is nan:
-        assert "for no edge, use inf" in refusal(from_zero, graph, edge_weight="length")
+        message = refusal(from_zero, graph, edge_weight="length")
+        advised = expressions(message, Graph=Graph, graph=graph, edge_weight="length")
+        assert [sssp(each, 2).distances[0].item() for each in advised] == [torch.inf, 1]
     else:
         distances, message = warning(from_zero, graph, edge_weight="length")
         assert distances == [0, 2, 7] and "(2, 0) has no length" in message

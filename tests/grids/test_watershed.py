@@ -167,3 +167,13 @@ def test_bad_input(changes, cause):
 def test_nothing_to_flood(target, shape):
     levels, labels = grid_watershed(torch.ones(shape, device=target.device, requires_grad=True), 0)
     assert levels.shape == labels.shape == shape and levels.isinf().all() and not labels.any()
+
+
+def test_a_rising_basin_whose_cells_all_come_before_the_rest_of_their_batch():
+    """Many high markers fill the heap. The basin's front outgrows the batch, which then goes back to the heap."""
+    y, x = np.mgrid[:150, :150]
+    heights = np.hypot(y - 40, x - 75) + np.random.default_rng(0).random((150, 150)) + 999 * (y >= 100)
+    markers = (y >= 100) * (3 + x % 5)
+    markers[40, 74:76] = 1, 2
+    expected = reference(heights, markers, y >= 0, diagonal=False)
+    assert all(map(np.array_equal, grid_watershed(heights, markers), expected))

@@ -87,7 +87,7 @@ def list_calls(file):
         "grid_distances": (ROW, True),
         **dict.fromkeys(["Graph", "all_pairs", "all_pairs_paths"], (EDGES,)),
         **dict.fromkeys(["sssp", "par_dijkstra"], (EDGES, 0)),
-        **dict.fromkeys(["grid_nearest", "grid_watershed"], (ROW, 1)),
+        **dict.fromkeys(["grid_nearest", "grid_watershed"], (ROW, [1, 0, 0])),
         **dict.fromkeys(["grid_path", "grid_route"], (ROW, (0, 0), (0, 2))),
         **dict.fromkeys(["best_first_search", "beam_search"], (0, *steps)),
         **dict.fromkeys(["best_first_search_many", "beam_search_many"], ([0], *steps)),

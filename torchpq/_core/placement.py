@@ -19,13 +19,15 @@ class Placement(NamedTuple):
     device: torch.device  # of the inputs and the results
     compute_device: torch.device  # of the kernels' buffers
 
-    def to_compute_device(self, value: TensorLike, name: str, absent: float | None = None) -> torch.Tensor:
+    def to_compute_device(
+        self, value: TensorLike, name: str, absent: float | None = None, *, keep_dtype: bool = False
+    ) -> torch.Tensor:
         """Converts an input, differentiably. Masked values become `absent`, or are refused if that is None."""
         if absent is not None:
             value = unmask(value, absent, name)
         is_on_device = isinstance(value, torch.Tensor) and (value.dim() > 0 or not value.is_cpu)
         if self.device == self.compute_device or not is_on_device:
-            return as_tensor(value, name, self.compute_device)
+            return as_tensor(value, name, self.compute_device, keep_dtype=keep_dtype)
         return as_tensor(value, name, self.device).to(self.compute_device)
 
     def to_result_device(self, result: torch.Tensor) -> torch.Tensor:

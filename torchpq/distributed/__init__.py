@@ -30,6 +30,7 @@ from .._core.priorities import DECIMALS
 from ..graph import as_graph, device_of
 from ..graph.forms import GraphLike
 from ..heap import BucketHeap
+from ..shortest_paths.problem import check_not_labels
 from ..shortest_paths.result import Paths
 from .collectives import Collectives
 
@@ -59,6 +60,7 @@ def sssp(
             raise ValueError("distributed.sssp shares out distances only: use torchpq.sssp for nearest or predecessors")
         unweighted = options.pop("unweighted", False)
         graph = as_graph(graph, edge_weight, num_nodes, unweighted)
+        check_not_labels(source, "source", graph)
         given = as_tensor(source, "source")
         is_mask = given.dtype == torch.bool and given.dim() > 0
         sources = torch.atleast_2d(given) if is_mask else as_vector(given, "source")

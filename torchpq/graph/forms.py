@@ -21,6 +21,12 @@ GraphLike: TypeAlias = Any  # a `Graph`, or anything that makes one; most of the
 _NOT_OF_EDGES = re.compile(r"x|y|pos|batch|ptr|adj(_t)?|.*(index|node|_id|_type|_label|_mask).*")
 _USE_POSITIONS = "to measure lengths in pos, apply `T.Distance(norm=False, cat=False)` and give edge_weight='edge_attr'"
 
+_ON_MISSING_WEIGHTS = (
+    ": to leave such edges out, as NetworkX does where a weight is None, pass "
+    "`Graph(graph, edge_weight, missing_weight=torch.inf)`; to count them as 1, as it does where one is absent, "
+    "`Graph(graph, edge_weight, missing_weight=1)`"
+)
+
 
 class GraphParts(NamedTuple):
     edge_index: TensorLike
@@ -36,7 +42,7 @@ class WeightRequest(NamedTuple):
     any: bool = True
     name: str | None = None
     missing: float | None = None  # the weight of an edge that lacks one
-    advice: str = ""  # for messages: how the user can set `missing`
+    advice: str = _ON_MISSING_WEIGHTS  # for messages: how the user can set `missing`
 
 
 def _from_matrix(matrix: GraphLike) -> GraphParts | None:
@@ -101,11 +107,13 @@ def _from_pyg(data: GraphLike, wanted: WeightRequest) -> GraphParts:
 def _fill_missing(weights: list[Any], edges: list[Any], wanted: WeightRequest) -> list[Any]:
     """pandas and igraph put NaN where a weight is missing."""
     if wanted.missing is not None:
+        if not wanted.missing >= 0:
+            raise ValueError(f"missing_weight must be zero or more, or inf, not {wanted.missing}")
         return [wanted.missing if weight is None or weight != weight else weight for weight in weights]
     if (e := next((e for e, weight in enumerate(weights) if weight is None), None)) is not None:
-        message = f"the edge {edges[e][:2]} has no {wanted.name or 'weight'}, and counts as 1, as in NetworkX"
+        message = f"the edge {edges[e][:2]} has no {wanted.name or 'weight'}, and counts as 1"
         warn(message + wanted.advice)
-    if wanted.advice and (e := next((e for e, weight in enumerate(weights) if weight != weight), None)) is not None:
+    if (e := next((e for e, weight in enumerate(weights) if weight != weight), None)) is not None:
         raise ValueError(f"the weight of the edge {edges[e][:2]} is NaN{wanted.advice}")
     return [1 if weight is None else weight for weight in weights]
 
@@ -130,6 +138,8 @@ def from_networkx(graph: GraphLike, wanted: WeightRequest) -> GraphParts:
 def unpack(graph: GraphLike, wanted: WeightRequest) -> GraphParts:
     if "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph):
         return from_networkx(graph, wanted)
+    if wanted.missing is not None:
+        raise TypeError("missing_weight is for a NetworkX graph: in an array of weights, give a missing edge inf")
     if hasattr(type(graph), "edge_types"):
         advice = f"pass data[edge_type] for one of {graph.edge_types}, or data.to_homogeneous()"
         raise TypeError(f"a HeteroData holds many graphs: {advice}")
@@ -171,6 +181,12 @@ def as_weights(edge_weight: TensorLike, n_edges: int, placement: Placement) -> t
 
     A tensor stays on its device, so that a parameter is not replaced by a copy.
     """
+    if callable(edge_weight):
+        raise TypeError(
+            "edge_weight cannot be a function. In a NetworkX graph, store its values as an attribute with "
+            "`for u, v, data in graph.edges(data=True): data['cost'] = edge_weight(u, v, data)`, and then pass "
+            "`Graph(graph, 'cost', missing_weight=torch.inf)`, which leaves out an edge whose cost is None"
+        )
     edge_weight = unmask(edge_weight, math.inf, "edge_weight")
     device = placement.device if isinstance(edge_weight, torch.Tensor) else placement.compute_device
     weights = as_tensor(edge_weight, "edge_weight", device)

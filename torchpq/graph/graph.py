@@ -1,7 +1,7 @@
 """`Graph`: any accepted form of a graph, checked once and kept in CSR order."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, overload
 
 import numpy as np
 import torch
@@ -13,10 +13,12 @@ from .._core.backend import check_size, kernels
 from .._core.compiling import eager
 from .._core.functorch import outside_transforms, under_transforms
 from .._core.inputs import TensorLike, as_count, as_flag, to_int64
+from .._core.masks import refuse_mask
 from .._core.placement import Placement, compute_device_of
 from .._core.reporting import warn
 from .attributes import check_choice
 from .forms import GraphLike, WeightRequest, as_weights, check_edge_shape, device_of, unmask_edges, unpack
+from .labels import Labels
 from .weights import Weights
 
 _ARRAYS = ("offsets", "heads", "edge_ids")
@@ -38,6 +40,7 @@ class Graph:
         num_nodes: by default the largest vertex plus one.
         directed: if False, each edge also runs backwards. By default True, except for an undirected NetworkX graph.
         unweighted: count edges, whatever weights there are.
+        missing_weight: the weight of a NetworkX edge whose own is absent, None or NaN. With inf, it is left out.
 
     >>> Graph([[0, 1], [1, 2]], [2.0, 5.0])
     Graph(num_nodes=3, num_edges=2, directed=True)
@@ -54,19 +57,64 @@ class Graph:
         directed: bool | None = None,
         *,
         unweighted: bool = False,
+        missing_weight: float | None = None,
     ) -> None:
         unweighted = as_flag(unweighted, "unweighted")
         check_choice(edge_weight, unweighted)
         name, given = (edge_weight, None) if isinstance(edge_weight, str) else (None, edge_weight)
-        wanted = WeightRequest(given is None and not unweighted, name)
+        wanted = WeightRequest(given is None and not unweighted, name, missing_weight)
         parts = unpack(edge_index, wanted)
         self.directed = parts.directed if directed is None else as_flag(directed, "directed")
         self.device = device_of(edge_index, given)
         placement = Placement(self.device, compute_device_of(self.device))
         edges = placement.to_compute_device(unmask_edges(parts.edge_index), "edge_index")
         outside_transforms(self._index_edges, edges, parts.num_nodes if num_nodes is None else num_nodes)
-        self.labels: Sequence[Any] = parts.labels if isinstance(parts.labels, list) else range(self.num_nodes)
+        self.vertex_labels = Labels(parts.labels if isinstance(parts.labels, list) else range(self.num_nodes))
         self._set_weights(parts.weights if wanted.any else given)
+
+    @property
+    def labels(self) -> Sequence[Any]:
+        """The id that the file or the NetworkX graph gives each vertex. For other graphs, it is the vertex's number."""
+        self.vertex_labels.are_known = True
+        return self.vertex_labels.values
+
+    @labels.setter
+    def labels(self, values: Sequence[Any]) -> None:
+        self.vertex_labels = Labels(values, are_known=True)
+
+    @overload
+    def index(self, labels: list[Any] | range | np.ndarray | torch.Tensor) -> torch.Tensor: ...  # type: ignore[overload-overlap]
+    @overload
+    def index(self, labels: Hashable) -> int: ...
+    def index(self, labels: Any) -> int | torch.Tensor:
+        """Finds the vertices that have these labels. Every function takes and returns vertex numbers, not labels.
+
+        Args:
+            labels: one label, which may be a tuple; or a list, a range, an array or a tensor of labels.
+
+        Returns:
+            An int for one label. Otherwise an int64 tensor of the same shape, on the graph's device.
+
+        Raises:
+            KeyError: if no vertex has a label.
+
+        Example:
+            >>> import networkx
+            >>> graph = Graph(networkx.Graph([("Bern", "Chur"), ("Chur", "Sion")]))
+            >>> graph.index("Sion"), graph.index(["Chur", "Bern"])
+            (2, tensor([1, 0]))
+        """
+        known = self.vertex_labels
+        known.are_known = True
+        if isinstance(labels, (list, range)):
+            shape: Sequence[int] = [len(labels)]
+        elif getattr(labels, "ndim", 0):
+            labels = labels if isinstance(labels, torch.Tensor) else np.asarray(refuse_mask(labels, "labels"))
+            shape = labels.shape
+            labels = labels.flatten().tolist()
+        else:
+            return known.vertex_of(labels)
+        return torch.tensor(list(map(known.vertex_of, labels)), dtype=torch.int64, device=self.device).view(shape)
 
     def _index_edges(self, edges: torch.Tensor, num_nodes: int | None) -> None:
         edges = edges.as_subclass(torch.Tensor)  # PyG's `EdgeIndex` is a wrapper, which `as_tensor` leaves
@@ -186,7 +234,7 @@ class Graph:
         csr_indices = csr_indices[stays]
         graph = self._copy(
             num_nodes=len(kept),
-            labels=range(len(kept)),
+            vertex_labels=Labels(range(len(kept))),
             names=None,
             offsets=torch.from_numpy(np.searchsorted(tails[stays], np.arange(len(kept) + 1)).astype(np.int32)),
             heads=torch.from_numpy(numbers[stays].astype(np.int32)),
@@ -197,12 +245,14 @@ class Graph:
 
     def __getstate__(self) -> dict[str, object]:
         """Plain tensors, under the names of format version 1."""
-        state = {name: value for name, value in vars(self).items() if name != "_weights"}
+        state = {name: value for name, value in vars(self).items() if name not in ("_weights", "vertex_labels")}
+        state["labels"] = self.vertex_labels.values
         return state | {"weights": self.weights, "heads": self.heads.to(self.device)}  # `heads` tells the device
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         kept = {name: value for name, value in state.items() if name not in ("weights", "largest_weight", "_csr")}
         self.__dict__.update({"batch_size": None} | kept, device=state["heads"].device, _weights=None)
+        self.vertex_labels = Labels(self.__dict__.pop("labels"))
         compute_device = compute_device_of(self.device)
         self.__dict__.update({name: state[name].to(compute_device) for name in _ARRAYS})
         if self.differentiable is None:
@@ -221,8 +271,13 @@ def as_graph(graph: GraphLike, edge_weight: TensorLike | str, num_nodes: int | N
     unweighted = as_flag(unweighted, "unweighted")
     if not isinstance(graph, Graph):
         built = Graph(graph, edge_weight, num_nodes, unweighted=unweighted)
-        if isinstance(built.labels, list) and all(type(v) is int for v in built.labels):
-            warn("the nodes are not numbered from 0, so vertex v is list(graph)[v]: a Graph has these as `labels`")
+        labels = built.vertex_labels
+        if not labels.are_known and all(type(label) is int for label in labels.values):
+            labels.are_known = True
+            warn(
+                "the nodes are not numbered from 0, so vertex v is list(graph)[v]: build a torchpq.Graph, which has "
+                "these as graph.labels, and finds their vertices with graph.index"
+            )
         return built
     if num_nodes is not None and num_nodes != graph.num_nodes:
         raise ValueError(f"num_nodes is {num_nodes}, but the Graph has {graph.num_nodes} vertices")

@@ -14,8 +14,9 @@ from ..shortest_paths.gradient import choose_solver
 from ..shortest_paths.problem import CostInputs, Endpoints, Options
 from ..shortest_paths.tree_sums import sum_paths
 from .broadcasting import Operand, Shape
-from .inputs import as_markers, as_real, as_rows, as_shared_rows
+from .inputs import as_real, as_rows, as_shared_rows
 from .maps import ChannelAxis, Maps, as_image_rows, as_maps
+from .markers import as_markers, warn_of_unmarked_slices
 from .problem import GridProblem, Neighbours, as_neighbours
 
 
@@ -29,6 +30,8 @@ def _search_from_seeds(
         shapes["initial"] = initial.shape
     shape = maps.broadcast(**shapes)
     maps.warn_of_doubts([Operand(name, each, maps.dims) for name, each in shapes.items()])
+    if maps.image is None:  # else the warning about its channels covers this
+        warn_of_unmarked_slices(seeds, name, maps.dims)
     problem = GridProblem(maps, shape, neighbours, options)
     if initial is not None:
         seeds = seeds & (initial != torch.inf)

@@ -37,13 +37,6 @@ def as_grid_mask(value: TensorLike, placement: Placement) -> torch.Tensor | None
     return mask
 
 
-def as_markers(value: TensorLike, placement: Placement) -> torch.Tensor:
-    markers = placement.to_compute_device(value, "markers", absent=0)
-    if markers.is_floating_point() or markers.is_complex() or markers.dtype == torch.bool:
-        raise TypeError(f"markers must be integers, with 0 for none, not {markers.dtype}")
-    return markers
-
-
 def as_diagonal(value: Any) -> bool:
     return as_flag(value, "diagonal", ". True gives a cell 8 or 26 neighbours, and False 4 or 6")
 

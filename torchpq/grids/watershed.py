@@ -14,9 +14,14 @@ from .._core.inputs import TensorLike
 from .._core.masks import split_mask
 from .._core.priorities import PRIORITY_DTYPES
 from .broadcasting import Operand, Shape, broadcast, warn_of_stray_axes
-from .inputs import as_diagonal, as_grid_mask, as_markers, as_rows, as_shared_rows, check_dims, place_like
+from .inputs import as_diagonal, as_grid_mask, as_rows, as_shared_rows, check_dims, place_like
+from .markers import as_markers, warn_of_hidden_markers, warn_of_unmarked_slices
 
 _SIGN_BIT = -(2**63)
+_ON_CHANNELS = (
+    ". A watershed takes one height for each cell: to segment a colour picture, call "
+    "`grid_nearest(1, markers, image=heights, channel_axis=-1)`"
+)
 
 
 def _to_kernel_dtype(heights: torch.Tensor) -> torch.Tensor:
@@ -78,6 +83,17 @@ def _flood(
     return levels, labels
 
 
+def _broadcast(heights: torch.Tensor, markers: torch.Tensor, mask: torch.Tensor | None, dims: int) -> Shape:
+    """The shape of the results."""
+    shapes: dict[str, Shape] = {"heights": heights.shape, "markers": markers.shape}
+    if mask is not None:
+        shapes["mask"] = mask.shape
+    shape = broadcast(_ON_CHANNELS if heights.shape[:-1] == markers.shape else "", **shapes)
+    warn_of_stray_axes([Operand(name, each, dims) for name, each in shapes.items()])
+    check_size(math.prod(shape[-dims:]), "cells")
+    return shape
+
+
 @eager
 def grid_watershed(
     heights: TensorLike,
@@ -105,27 +121,26 @@ def grid_watershed(
     check_dims(dims)
     placement = place_like(heights, backend)
     heights, absent = split_mask(heights)
-    given = placement.to_compute_device(heights, "heights").detach()
+    given = placement.to_compute_device(heights, "heights", keep_dtype=True).detach()
     if given.dim() < dims:
         raise ValueError(
             f"heights must have at least {dims} dimensions for dims={dims}, not the shape {list(given.shape)}"
         )
     markers = as_markers(markers, placement)
     mask = as_grid_mask(mask, placement)
-    shapes: dict[str, Shape] = {"heights": given.shape, "markers": markers.shape} | (
-        {} if mask is None else {"mask": mask.shape}
-    )
-    shape = broadcast(**shapes)
-    warn_of_stray_axes([Operand(name, each, dims) for name, each in shapes.items()])
-    check_size(math.prod(shape[-dims:]), "cells")
+    shape = _broadcast(given, markers, mask, dims)
     if absent is not None:
         present = ~placement.to_compute_device(absent, "heights")
         mask = present if mask is None else mask & present
     heights = _to_kernel_dtype(given)
     _check_not_nan(heights, mask)
+    words = markers.long()
+    warn_of_unmarked_slices(words, "markers", dims)
+    if mask is not None:
+        warn_of_hidden_markers((words != 0).expand(shape), mask.expand(shape), dims)
     levels, labels = _flood(
         as_shared_rows(heights, shape, dims).contiguous(),
-        as_rows(markers.long(), shape, dims).contiguous(),
+        as_rows(words, shape, dims).contiguous(),
         heights.new_empty(1, 0, dtype=torch.bool) if mask is None else as_shared_rows(mask, shape, dims).contiguous(),
         shape[-dims:],
         as_diagonal(diagonal),

@@ -5,7 +5,8 @@ from collections import Counter
 
 from .._core.reporting import warn
 from .directions import is_understood, list_direction_columns
-from .header import Row, choose_columns, has_number, names_both_ends, take_header
+from .header import Row, choose_columns, has_number, list_asked_names, names_both_ends, take_header
+from .quotes import join_quoted_lines
 from .table import Dialect, split
 from .text import ON_MISSING_WEIGHTS, Options
 
@@ -23,11 +24,31 @@ def _find_separator(lines: list[str]) -> str:
     return separator
 
 
+def _is_title(row: Row, header: list[str]) -> bool:
+    """Whether a row above this header can be neither an edge nor the header of the same table."""
+    return len(row.fields) != len(header) or (not all(row.fields) and not has_number(row.fields + header))
+
+
 def _skip_titles(rows: list[Row]) -> list[Row]:
     for start, (_, fields) in enumerate(rows[: _MAX_TITLES + 1]):
-        if names_both_ends(fields) and all(len(title.fields) != len(fields) for title in rows[:start]):
+        if names_both_ends(fields) and all(_is_title(title, fields) for title in rows[:start]):
             return rows[start:]
+    if len(rows) > 2 and not has_number(rows[0].fields + rows[1].fields) and has_number(rows[2].fields):
+        names_groups_of_columns = (
+            not all(rows[0].fields) and all(rows[1].fields) and not names_both_ends(rows[0].fields)
+        )
+        return rows[1:] if names_groups_of_columns else rows
     return rows
+
+
+def _skip_single_fields(rows: list[Row], options: Options) -> tuple[list[Row], Options]:
+    """Takes lines of one word or one count for the header that the caller has declared. Names may still follow."""
+    start = next((i for i, row in enumerate(rows[: _MAX_TITLES + 1]) if len(row.fields) > 1), 0)
+    if not (options.header and start):
+        return rows, options
+    rows = rows[start:]
+    has_names = len(rows) > 1 and not has_number(rows[0].fields) and has_number(rows[1].fields)
+    return rows, options._replace(header=has_names or bool(list_asked_names(options)))
 
 
 def _name_the_row_names(names: list[str], rows: list[Row], are_quoted: bool, options: Options) -> list[str]:
@@ -65,7 +86,7 @@ def _find_width(rows: list[Row], names: list[str], top: int, options: Options) -
         [(width, _)] = Counter(len(row.fields) for row in rows).most_common(1)
         width = _widen_for_weights(width, rows, options) if width > 1 else width
     if width < 2:
-        raise ValueError(f"line {top} has one field, but an edge needs two: give separator")
+        raise ValueError(f"line {top} has one field, but an edge needs two: give separator, or header if it is no edge")
     n_fields = width if names else len(rows[0].fields)
     lacks_a_weight = 2 <= n_fields < width
     if n_fields != width and not (lacks_a_weight and (options.missing_weight is not None or options.unweighted)):
@@ -84,7 +105,9 @@ def _sample_rows(sample: str, comment: re.Pattern[str], separator: str | None) -
     if not lines:
         raise ValueError("the file has no edges")
     separator = separator or _find_separator(list(lines.values())[:_LINES_TO_SCORE])
-    rows = [Row(number, split(line, separator)) for number, line in lines.items()]
+    joined = join_quoted_lines(sample, separator, comment).split("\n")
+    rows = [Row(number, split(joined[number - 1], separator)) for number in lines if joined[number - 1]]
+    comments = {number: line for number, line in comments.items() if joined[number - 1]}
     return separator, rows, [Row(number, split(line.lstrip("#%/ \t"), separator)) for number, line in comments.items()]
 
 
@@ -107,6 +130,7 @@ def find_dialect(sample: str, comment: re.Pattern[str], options: Options) -> Dia
             fields.pop()
     if options.header is not False:
         rows = _skip_titles(rows)
+    rows, options = _skip_single_fields(rows, options)
     top = rows[0].line
     names = _take_names(sample, rows, comments, options)
     width = _find_width(rows, names, top, options)

@@ -3,6 +3,7 @@
 import re
 
 from ..graph import Graph
+from ..graph.labels import Labels
 from .table import Dialect, Table, read_counted_edges
 from .text import Options, Text
 
@@ -24,5 +25,5 @@ def read_dimacs(text: Text, options: Options) -> Graph:
     dialect = Dialect(1, 4, [0, 1, 2], weight, options.separator or " ", options.decimal or ".", NO_ARC)
     table = Table(text, dialect._replace(missing_weight=options.missing_weight))
     graph = Graph(*read_counted_edges(table, n_nodes, int(header[2]), "arcs"), n_nodes, options.directed)
-    graph.labels = range(1, n_nodes + 1)
+    graph.vertex_labels = Labels(range(1, n_nodes + 1))
     return graph

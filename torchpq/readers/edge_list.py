@@ -7,12 +7,13 @@ import numpy as np
 
 from .._core.reporting import warn
 from ..graph import Graph
+from ..graph.labels import Labels
 from .comments import add_declared_vertices, declares_symmetric_matrix, declares_undirected
 from .dialect import find_dialect
 from .directions import BACKWARD, BOTH, are_listed_twice, read_directions, warn_of_reverse_costs
 from .fields import FieldError, parse_vertices
-from .header import names_both_ends
-from .table import COMMENT, Dialect, Table, split
+from .stray_rows import check_rows, warn_of_counts_line
+from .table import COMMENT, Dialect, Table
 from .text import Options, Text, read_text
 
 
@@ -24,34 +25,6 @@ def _read_sidecar(text: Text, suffix: str) -> str:
     return read_text(path, text.encoding, text.max_bytes)
 
 
-def _refuse_second_header(table: Table, labels: list[Any]) -> None:
-    names = list(table.dialect.names)
-    ends = table.dialect.labelled[:2]
-    if not all(i < len(names) and names[i] in labels for i in ends):
-        return
-    if error := table.find(lambda row: " repeats the header" if row[: len(names)] == names else None):
-        raise error
-
-
-def _refuse_edges_like_comments(table: Table, named: bool) -> None:
-    """Refuses a line that may be a comment or an edge, such as one that begins with a hashtag or Excel's #N/A."""
-    for comment in table.comments:
-        row = split(comment, table.dialect.separator)
-        begins_like_an_id = re.match(r"[#%]\w" if named else r"#[A-Z/0]+[!?A]", comment)
-        if begins_like_an_id and len(row) == table.dialect.width and not names_both_ends(row):
-            line = table.text.line_of(comment)
-            raise ValueError(f"line {line} may be a comment or an edge: quote the name, or add a space after the mark")
-
-
-def _warn_of_counts_line(line: int, tails: np.ndarray, heads: np.ndarray, weights: np.ndarray | None) -> None:
-    """Warns if the first edge may be a line of counts, such as `VERTICES EDGES` or `ROWS COLUMNS ENTRIES`."""
-    last = heads if weights is None else weights
-    if len(tails) > 2 and tails.dtype == heads.dtype == np.int64 and last[0] == len(last) - 1:
-        is_square = weights is None or tails[0] == heads[0]
-        if is_square and tails[0] >= max(tails[1:].max(), heads[1:].max()):
-            warn(f"line {line} is read as an edge, but may be counts: give header")
-
-
 def _number_vertices(table: Table, tails: np.ndarray, heads: np.ndarray) -> tuple[list[Any], np.ndarray]:
     """The labels, and the `[2, E]` edges."""
     ids = np.column_stack([tails, heads]).ravel()
@@ -61,10 +34,9 @@ def _number_vertices(table: Table, tails: np.ndarray, heads: np.ndarray) -> tupl
         labels, vertices = parse_vertices(ids)
     except FieldError as error:
         raise table.locate(error, table.dialect.labelled[:2]) from None
-    if named := bool(labels) and isinstance(labels[0], str):
-        _refuse_second_header(table, labels)
-    _refuse_edges_like_comments(table, named)
-    return labels, vertices[: 2 * len(tails)].reshape(-1, 2).T
+    edges = vertices[: 2 * len(tails)].reshape(-1, 2).T
+    check_rows(table, labels, edges)
+    return labels, edges
 
 
 def add_reversed(
@@ -92,8 +64,10 @@ def read_edge_list(text: Text, options: Options, comment: re.Pattern[str] = COMM
     dialect = find_dialect(text.sample, comment, options)
     table = Table(text, dialect)
     (tails, heads, *directions), weights = table.read()
+    if not len(tails):
+        warn("the file has a header and no edges, so the graph is empty")
     if options.header is None and not dialect.names:
-        _warn_of_counts_line(dialect.first_line, tails, heads, weights)
+        warn_of_counts_line(dialect.first_line, tails, heads, weights)
     above = text.sample.split("\n")[: dialect.first_line - 1]
     comments = "\n".join(line for line in above if comment.match("\n" + line))
     labels, edges = add_declared_vertices(comments, *_number_vertices(table, tails, heads))
@@ -111,5 +85,5 @@ def read_edge_list(text: Text, options: Options, comment: re.Pattern[str] = COMM
     if directed is None:
         directed = not declares_undirected(comments + "\n" + _read_sidecar(text, ".properties"))
     graph = Graph(edges, weights, len(labels), directed)
-    graph.labels = labels
+    graph.vertex_labels = Labels(labels)
     return graph

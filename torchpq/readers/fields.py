@@ -13,11 +13,13 @@ from .._core.reporting import warn
 from .text import ON_MISSING_WEIGHTS
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 _WHOLE = re.compile(r"-?(0|[1-9]\d*)", re.ASCII)
 _MISSING = re.compile(r"nan|n/?a|null|none|inf(inity)?|-|#.*", re.IGNORECASE)
 _NO_WEIGHT = re.compile(r"|nan|#?n/?a|<na>|null|none|missing|[-.?]|\\n", re.IGNORECASE)
 _ROUND_IN_R = re.compile(r"-?[1-9](\.\d+)?e\+(0\d|1[0-5])", re.ASCII)  # it writes 100000 as 1e+05
 _THOUSANDS = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_SPACED_THOUSANDS = re.compile(r"[1-9]\d{0,2}([ \u00a0\u2009\u202f]\d{3})+", re.ASCII)
 
 
 class FieldError(ValueError):
@@ -107,8 +109,8 @@ def parse_weights(fields: Sequence[str], decimal: str, missing: float | None = N
             weights.append(int(missing) if float(missing).is_integer() and missing < 2**63 else missing)
             continue
         whole, mark, fraction = field.partition(decimal)
-        if _THOUSANDS[thousands].fullmatch(whole):
-            whole = whole.replace(thousands, "")
+        if _THOUSANDS[thousands].fullmatch(whole) or _SPACED_THOUSANDS.fullmatch(whole):
+            whole = re.sub(r"\D", "", whole)
         text = whole + "." * len(mark) + fraction
         if thousands in whole or not (NUMBER.fullmatch(text) or text.lower() in ("inf", "infinity")):
             raise FieldError(field, f"the weight {field!r} is not a number")

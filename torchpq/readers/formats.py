@@ -18,6 +18,7 @@ Rows = list[list[str]]
 SIF = "Cytoscape's SIF, or triples like it"
 _INTERACTIONS = {"pp", "pd", "pr", "rc", "cr", "gl", "pm", "mp"}  # those that Cytoscape's manual lists
 _LINES_TO_TRY = 2000
+_FENCE = re.compile(r"^[ \t]*(```|~~~)", re.MULTILINE)
 
 _THROUGH_NETWORKX = {
     "GraphML": r"\A\s*<(?s:.*?)<?graphml\b",
@@ -184,6 +185,9 @@ def suspecting_lookalikes(text: Text) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
+        if fence := _FENCE.search(text.sample):
+            line = text.sample.count("\n", 0, fence.start()) + 1
+            raise ValueError(f"line {line} is a Markdown fence: remove the fences, and any text outside them") from None
         if found:
             raise ValueError(f"{error}. It may be {found.kind}, {_explain_refusal(found.kind, text)}") from None
         raise

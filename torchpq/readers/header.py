@@ -66,11 +66,15 @@ def _is_header(rows: list[Row]) -> bool:
     raise doubt
 
 
+def list_asked_names(options: Options) -> set[str]:
+    return {name for name in (*(options.columns or ()), options.edge_weight) if isinstance(name, str)}
+
+
 def take_header(rows: list[Row], comments: list[list[str]], options: Options) -> list[str] | None:
     """Removes the header from `rows`, unless it is one of the `comments` above them, where SNAP and NumPy put it."""
     if options.header is False:
         return None
-    asked = {name for name in (*(options.columns or ()), options.edge_weight) if isinstance(name, str)}
+    asked = list_asked_names(options)
     first = rows[0].fields
     comments = [fields for fields in comments[::-1] if len(fields) == len(first)]
     fits = asked.issubset if asked else names_both_ends

@@ -7,6 +7,7 @@ import io
 import re
 
 from ..graph import Graph
+from ..graph.labels import Labels
 from .comments import BANNER, commented_sizes, declares_symmetric_matrix, declares_undirected
 from .edge_list import add_reversed
 from .table import Dialect, Table, read_counted_edges
@@ -98,5 +99,5 @@ def read_matrix_market(text: Text, options: Options) -> Graph:
     else:
         graph = _read_sparse(text, sizes, words, as_stored, options)
     graph.directed = directed
-    graph.labels = range(1, graph.num_nodes + 1)
+    graph.vertex_labels = Labels(range(1, graph.num_nodes + 1))
     return graph

@@ -11,10 +11,12 @@ import numpy as np
 import pandas
 
 from .._core.backend import check_size
-from .fields import FieldError, expand_exponent, find_decimal, parse_weights
+from .fields import TOTAL, FieldError, expand_exponent, find_decimal, parse_weights
+from .quotes import LINE_BREAK, join_quoted_lines, with_quotes_closed
 from .text import ON_MISSING_WEIGHTS, Text
 
 COMMENT = re.compile(r"\n[^\S\n]*(?:#|%|//).*")
+_ON_OTHER_ROWS = ". If it is no edge, but a row of totals or of units, remove it or begin it with '# '"
 _COMMENT_MARKS = "#%/cp"  # a block without these has no comment in any format
 _PIECE = 2**16  # bytes, so that temporary arrays stay in the cache
 # Before 3.1, pandas may miss a float's last bit unless it is asked not to. Since then it warns when it is asked.
@@ -44,7 +46,7 @@ def split(line: str, separator: str) -> list[str]:
         fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
         fields = line.split(None if separator == " " else separator)
-    return [field.strip() for field in fields]
+    return [field.replace(LINE_BREAK, "\n").strip() for field in fields]
 
 
 def _has_plus_sign(data: bytes) -> bool:
@@ -59,6 +61,10 @@ def _has_padded_numbers(data: bytes) -> bool:
         if ((codes[1:-1] == ord("0")) & digits[2:] & ~digits[:-2] & (codes[:-2] != ord("."))).any():
             return True
     return _has_plus_sign(data)
+
+
+def _with_line_breaks(column: pandas.Series) -> pandas.Series:
+    return column.str.replace(LINE_BREAK, "\n") if column.dtype == object and column.count() else column
 
 
 class Table:
@@ -99,7 +105,8 @@ class Table:
 
     def _blocks(self) -> Iterator[tuple[int, str]]:
         """The text's blocks, with comments and everything before the first row replaced by empty lines."""
-        for line, block in self.text.blocks():
+        for line, block in with_quotes_closed(self.text.blocks()):
+            block = join_quoted_lines(block, self.dialect.separator, self.dialect.comment)
             if (n_above := self.dialect.first_line - line) > 0:
                 block = "\n" * n_above + "".join(block.split("\n", n_above)[n_above:])
             if any(mark in block for mark in _COMMENT_MARKS):
@@ -122,6 +129,8 @@ class Table:
         if doubtful or odd_weights:
             frame = self._parse(data, self._named + odd_weights)
         frame = self._check_shape(frame, data)
+        if LINE_BREAK.encode() in data:
+            frame = frame.apply(_with_line_breaks)
         columns = [frame[i] for i in labelled] + [frame[i].fillna("") for i in self._directing]
         return [column.to_numpy() for column in columns] + [self._weights(frame[i]) for i in self._weighted]
 
@@ -164,9 +173,11 @@ class Table:
 
         def fault(row: list[str]) -> str | None:
             n = max(i for i, field in enumerate(row) if field) + 1
-            has_ends = all(i < n and row[i] for i in self.dialect.labelled)
+            if n <= last_needed and self.dialect.separator in row[n - 1].strip():
+                return " has too few fields: it may open a quote that it does not close"
+            has_ends = all(i < n and row[i] for i in self.dialect.labelled) and not TOTAL.fullmatch(row[0])
             lacks_weight = has_ends and (n <= width or (n == 3 and not self.dialect.names))
-            advice = f": {ON_MISSING_WEIGHTS}" if lacks_weight else ""
+            advice = f": {ON_MISSING_WEIGHTS}" if lacks_weight else "" if has_ends else _ON_OTHER_ROWS
             if len(row) <= last_needed or n > width:
                 return f" has {n} fields, not {width}{advice}"
             if not all(row[i] for i in self._needed):
@@ -193,7 +204,8 @@ class Table:
             stripped = [field.strip() for field in fields]
             return parse_weights(stripped, self._decimal or ".", self.dialect.missing_weight)[codes]
         except FieldError as error:
-            raise self.locate(error, self._weighted) from None
+            is_word = not re.search(r"\d", error.field) and ON_MISSING_WEIGHTS not in str(error)
+            raise ValueError(f"{self.locate(error, self._weighted)}{_ON_OTHER_ROWS * is_word}") from None
 
 
 def read_counted_edges(table: Table, n_nodes: int, n_edges: int, what: str) -> tuple[np.ndarray, np.ndarray | None]:

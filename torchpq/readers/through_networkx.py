@@ -16,6 +16,7 @@ import numpy as np
 
 from ..graph import Graph
 from ..graph.forms import WeightRequest, from_networkx
+from ..graph.labels import Labels
 from .comments import declares_undirected
 from .fields import parse_vertices
 from .text import ON_MISSING_WEIGHTS, Options, Text
@@ -150,6 +151,6 @@ def read_through_networkx(kind: str, text: Text, options: Options) -> Graph:
         comments = "\n".join(re.findall("(?m)^#.*", text.sample)) if _PARSERS[kind] is _edges_with_dicts else ""
         directed = parts.directed and not declares_undirected(comments)
     graph = Graph(vertices[parts.edge_index], parts.weights or None, len(labels), directed)
-    graph.labels = labels
+    graph.vertex_labels = Labels(labels)
     graph.names = _list_names(theirs, ids, vertices)
     return graph

@@ -16,7 +16,7 @@ from .._core.masks import split_mask
 from .._core.placement import choose_placement
 from ..graph import Graph, Weights
 from .gradient import choose_solver
-from .problem import CostInputs, Endpoints, Options, Problem, as_vertices
+from .problem import CostInputs, Endpoints, Options, Problem, as_vertices, check_not_labels
 from .result import Paths, Tree
 
 
@@ -61,10 +61,10 @@ def _as_source_sets(mask: torch.Tensor, graph: Graph) -> tuple[torch.Tensor, boo
 def _as_sources(source: TensorLike, graph: Graph, nearest: bool) -> tuple[torch.Tensor, bool]:
     """A row of sources for each search, and whether the caller meant a single search."""
     if type(source) is int and 0 <= source < graph.num_nodes:  # a fast path for the usual case
+        graph.vertex_labels.warn_of_numbers([source], "source")
         sources = torch.from_numpy(np.array([[source]], np.int32))
         return sources if graph.heads.is_cpu else sources.to(graph.heads.device), True
-    if isinstance(source, str):
-        raise TypeError(f"source must be a vertex number: for a name, pass graph.labels.index({source!r}) of a Graph")
+    check_not_labels(source, "source", graph)
     plain, absent = split_mask(source)
     given = as_tensor(plain, "source")
     if given.dtype == torch.bool and given.dim():
@@ -120,8 +120,10 @@ def solve(graph: Graph, source: TensorLike, options: Options, method: Callable[.
             )
         sources = sources.expand(graph.batch_size, -1).contiguous()
         one_row = False
+    check_not_labels(options.targets, "targets", graph)
     targets = None if options.targets is None else as_vertices(options.targets, "target", graph)
     endpoints = Endpoints(sources, None if targets is None else targets[None])
+    labels = graph.vertex_labels
     if (local_vertices := _find_local_vertices(graph, endpoints, options)) is not None:
         assert endpoints.targets is not None
         graph = graph.within(local_vertices)
@@ -135,6 +137,6 @@ def solve(graph: Graph, source: TensorLike, options: Options, method: Callable[.
     inputs = problem.cost_inputs()
     with_trees = options.predecessors or options.nearest
     distances, forest = choose_solver(problem, inputs)(inputs, endpoints, with_trees=with_trees)
-    tree = Tree(graph, forest, options.backend, local_vertices) if forest and with_trees else None
+    tree = Tree(graph, forest, options.backend, local_vertices, labels) if forest and with_trees else None
     distances = graph.placement.to_result_device(distances)
     return Paths(distances, tree, targets, one_row, options.predecessors, options.nearest)

@@ -11,7 +11,7 @@ from .._core.inputs import TensorLike, as_count, as_tensor
 from ..graph import as_graph
 from ..graph.forms import GraphLike
 from .graph_problem import placed_for
-from .problem import as_cutoff, as_vertices, choose_dtypes, overflow_of, to_result_dtype
+from .problem import as_cutoff, as_vertices, check_not_labels, choose_dtypes, overflow_of, to_result_dtype
 
 
 def _search(
@@ -57,8 +57,9 @@ def nearest_vertices(
     backend = choose_backend(placement.compute_device, backend)
     dtype, sum_dtype = choose_dtypes(graph.weight_dtype, placement.result_dtype(dtype, graph.weight_dtype))
     device = placement.compute_device
+    check_not_labels(sources, "sources", graph)
     given = torch.arange(graph.num_nodes, device=device) if sources is None else as_tensor(sources, "sources")
-    starts = as_vertices(given, "source", graph).int()
+    starts = (given if sources is None else as_vertices(given, "source", graph)).int()
     check_size(len(starts) * k, "nearest vertices")
     weights = graph.current_weights()
     csr = graph.csr(sum_dtype, weights)

@@ -139,7 +139,7 @@ def _as_pairs(
     return _Pairs(as_graph(graph, edge_weight, num_nodes, unweighted), batch, n_graphs, options)
 
 
-def _check_fill(fill: float | None, dtype: torch.dtype) -> None:
+def check_fill(fill: float | None, dtype: torch.dtype) -> None:
     if fill is None:
         return
     if not isinstance(fill, Real):
@@ -174,7 +174,7 @@ def all_pairs(
             [-1,  0]])
     """
     pairs = _as_pairs(graph, batch, edge_weight, unweighted, num_nodes, Options(dtype=dtype, backend=backend))
-    _check_fill(fill, pairs.dtype)
+    check_fill(fill, pairs.dtype)
     return pairs.solve(None, fill)[0]
 
 
@@ -200,7 +200,7 @@ def all_pairs_paths(
     """
     max_edges = as_count(max_edges, "max_edges")
     pairs = _as_pairs(graph, batch, edge_weight, unweighted, num_nodes, Options(dtype=dtype, backend=backend))
-    _check_fill(fill, pairs.dtype)
+    check_fill(fill, pairs.dtype)
     check_size(len(pairs.sizes) * pairs.width**2 * max_edges, "edges of paths", ": pass fewer graphs at a time")
     distances, edges = pairs.solve(max_edges, fill)
     assert edges is not None

@@ -35,15 +35,28 @@ class Options(NamedTuple):
     progress: bool = False
 
 
-def _check_range(vertices: torch.Tensor, name: str, num_nodes: int) -> None:
+def _check_vertices(vertices: torch.Tensor, name: str, graph: Graph) -> None:
+    labels = graph.vertex_labels
     for v in torch.stack(vertices.aminmax()).tolist() if vertices.numel() else ():
-        if not 0 <= v < num_nodes:
-            raise ValueError(f"{name} {v} is out of range for {num_nodes} vertices")
+        if not 0 <= v < graph.num_nodes:
+            raise ValueError(f"{name} {v} is out of range for {graph.num_nodes} vertices{labels.advise(v)}")
+    if not labels.are_known:
+        labels.warn_of_numbers(vertices.flatten().tolist(), name)
+
+
+def check_not_labels(value: TensorLike, name: str, graph: Graph) -> None:
+    """Refuses labels that cannot be vertex numbers, and warns of a tuple that is both."""
+    first = value[0] if isinstance(value, (list, tuple)) and value else value
+    if isinstance(first, (str, tuple)) and (advice := graph.vertex_labels.advise(value)):
+        raise TypeError(f"{name} must be a vertex number, or several{advice}")
+    if isinstance(first, str):
+        raise TypeError(f"{name} must be a vertex number, or several, and no vertex has the label {value!r}")
+    graph.vertex_labels.warn_of_tuple(value, name)
 
 
 def as_vertices(value: TensorLike, name: str, graph: Graph) -> torch.Tensor:
     vertices = to_int64(as_vector(value, name), name)
-    outside_transforms(_check_range, vertices, name, graph.num_nodes)
+    outside_transforms(_check_vertices, vertices, name, graph)
     return vertices.to(graph.heads.device)
 
 

@@ -13,6 +13,7 @@ from .._core.backend import choose_backend
 from .._core.inputs import as_count
 from .._core.placement import choose_placement
 from ..graph import Graph
+from ..graph.labels import Labels
 from .tree_sums import sum_paths
 
 
@@ -24,13 +25,20 @@ class Tree:
 
     vertices: torch.Tensor | None = None  # also for pickles that lack it
 
-    def __init__(self, graph: Graph, forest: Forest, backend: str | None, vertices: torch.Tensor | None = None) -> None:
+    def __init__(
+        self, graph: Graph, forest: Forest, backend: str | None, vertices: torch.Tensor | None, labels: Labels
+    ) -> None:
+        self.labels = labels  # of the caller's graph
         self.vertices = vertices
         self.graph = graph
         self.parents, self.parent_edges = forest
         self._backend = backend
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "labels"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self.labels = state["graph"].vertex_labels
         self.__dict__.update(state, _backend=None)  # the tensors may be on another device now
         if "places" in state:  # its name in format version 1
             self.parent_edges = self.__dict__.pop("places")
@@ -101,17 +109,26 @@ class Paths:
             raise ValueError("path() and edges() need the query to be made with predecessors=True")
         return list(zip(self._tree.parents.cpu().numpy(), self._tree.parent_edges.cpu().numpy(), strict=True))
 
-    def _trace(self, target: int) -> list[np.ndarray]:
-        """The tree's own vertices on each search's path."""
+    def _as_target(self, target: int) -> int:
+        """Checks a vertex of the caller's, and returns the tree's own number for it."""
+        assert self._tree is not None
+        labels = self._tree.labels
+        if isinstance(target, (str, tuple)):
+            raise TypeError(f"target must be a vertex number, not {target!r}{labels.advise(target)}")
         target = as_count(target, "target")
-        paths = []
         if self._targets is not None and target not in self._targets:
             raise ValueError(f"vertex {target} was not among the targets")
-        if self._tree is not None and self._tree.vertices is not None:
-            target = int(self._tree.to_own(self._tree.vertices.new_tensor(target)))
-        for parents, parent_edges in self._host_trees:
-            if target >= len(parents):
-                raise ValueError(f"target {target} is out of range for {len(parents)} vertices")
+        if self._tree.vertices is None and target >= (n_nodes := self._tree.graph.num_nodes):
+            raise ValueError(f"target {target} is out of range for {n_nodes} vertices{labels.advise(target)}")
+        labels.warn_of_numbers([target], "target")
+        return target if self._tree.vertices is None else int(self._tree.to_own(self._tree.vertices.new_tensor(target)))
+
+    def _trace(self, target: int) -> list[np.ndarray]:
+        """The tree's own vertices on each search's path."""
+        trees = self._host_trees
+        target = self._as_target(target)
+        paths = []
+        for parents, parent_edges in trees:
             vertices = []
             v = -1 if parent_edges[target] == UNREACHED else target
             while v >= 0:

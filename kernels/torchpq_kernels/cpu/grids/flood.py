@@ -26,9 +26,11 @@ _UNSEEN = 2**31 - 1
 _WAITING = _UNSEEN - 1  # in the heap or the queue; a wall waits for ever
 _IS_MARKER = 2**8
 
-# Cells leave the heap in batches, so that their neighbours can be prefetched. A batch is a small share of the heap,
-# because its rest must be put back whenever a new cell comes before it.
+# Cells leave the heap in batches, so that their neighbours can be prefetched. A new cell that comes before the end of
+# the batch is inserted into it, as all are in a rising channel. That takes a shift, so a batch is a small share of the
+# heap.
 _MAX_BATCH = 64
+_BATCH_CAPACITY = 2 * _MAX_BATCH
 _ENTRIES_PER_EXTRACTED = 256
 _AHEAD = 6
 
@@ -40,6 +42,8 @@ class _Flood(NamedTuple):
     entries: Array
     state: Array
     queue: Pointer
+    batch_codes: Pointer  # descending, and none is above a code in the heap
+    batch_cells: Pointer
 
 
 @inline
@@ -50,9 +54,23 @@ def _push(flood: _Flood, code: int, cell: int) -> None:
 
 
 @inline
-def _extracted(flood: _Flood, i: int) -> tuple[int, int]:
-    state = data_ptr(flood.state)
-    return unpack(flood.entries, (state[EXTRACTED + 2 * i], state[EXTRACTED + 2 * i + 1]))
+def _add(flood: _Flood, code: int, cell: int, n_batched: int) -> int:
+    """Adds a cell that is above the water to the batch or to the heap. Returns the size of the batch."""
+    if n_batched == _BATCH_CAPACITY:
+        for i in range(n_batched):
+            _push(flood, flood.batch_codes[i], flood.batch_cells[i])
+        n_batched = 0
+    if n_batched == 0 or code >= flood.batch_codes[0]:
+        _push(flood, code, cell)
+        return n_batched
+    at = n_batched
+    while flood.batch_codes[at - 1] < code:
+        flood.batch_codes[at] = flood.batch_codes[at - 1]
+        flood.batch_cells[at] = flood.batch_cells[at - 1]
+        at -= 1
+    flood.batch_codes[at] = code
+    flood.batch_cells[at] = cell
+    return n_batched + 1
 
 
 @inline
@@ -65,8 +83,8 @@ def _prefetch_around(flood: _Flood, u: int) -> None:
 
 
 @inline
-def _expand(flood: _Flood, u: int, level: int, turn: int, n_queued: int, min_pushed: int) -> tuple[int, int]:
-    """Settles a cell, and enqueues its unseen neighbours. Returns the queue's length, and the least code pushed."""
+def _expand(flood: _Flood, u: int, level: int, turn: int, n_queued: int, n_batched: int) -> tuple[int, int]:
+    """Settles a cell, and enqueues its unseen neighbours. Returns the queue's length, and the size of the batch."""
     cells = flood.cells
     own = flood.words[u]
     parent = MAX_CODE
@@ -78,19 +96,18 @@ def _expand(flood: _Flood, u: int, level: int, turn: int, n_queued: int, min_pus
             flood.words[v] = word - (1 << _HALF_BITS)
             code = encode(data_ptr(cells.weights)[v])
             if code > level:
-                _push(flood, code, v)
-                min_pushed = min(min_pushed, code)
+                n_batched = _add(flood, code, v, n_batched)
             else:
                 flood.queue[n_queued] = v
                 n_queued += 1
     flood.words[u] = turn << _HALF_BITS | cmov(own & _IS_MARKER != 0, u, parent & _LOW_HALF)
     data_ptr(flood.levels)[u] = decode(level, flood.levels)
-    return n_queued, min_pushed
+    return n_queued, n_batched
 
 
 @inline
-def _drain(flood: _Flood, level: int, turn: int, n_queued: int, min_pushed: int) -> tuple[int, int]:
-    """Floods all that the queue leads to at this level. Returns the latest turn, and the least code pushed."""
+def _drain(flood: _Flood, level: int, turn: int, n_queued: int, n_batched: int) -> tuple[int, int]:
+    """Floods all that the queue leads to at this level. Returns the latest turn, and the size of the batch."""
     i = end_of_turn = 0
     while i < n_queued:
         if i == end_of_turn:
@@ -98,40 +115,47 @@ def _drain(flood: _Flood, level: int, turn: int, n_queued: int, min_pushed: int)
             end_of_turn = n_queued
         if i + _AHEAD < n_queued:
             _prefetch_around(flood, flood.queue[i + _AHEAD])
-        n_queued, min_pushed = _expand(flood, int(flood.queue[i]), level, turn, n_queued, min_pushed)
+        n_queued, n_batched = _expand(flood, int(flood.queue[i]), level, turn, n_queued, n_batched)
         i += 1
-    return turn, min_pushed
+    return turn, n_batched
+
+
+@inline
+def _refill(flood: _Flood) -> int:
+    """Extracts the next batch, and returns its size."""
+    state = data_ptr(flood.state)
+    distribute_pending(flood.entries, flood.state)
+    n_wanted = min(state[N_STORED] // _ENTRIES_PER_EXTRACTED + 1, _MAX_BATCH)
+    n = extract_top(flood.entries, flood.state, n_wanted, MAX_CODE, in_order=True)
+    for i in range(n):
+        code, cell = unpack(flood.entries, (state[EXTRACTED + 2 * i], state[EXTRACTED + 2 * i + 1]))
+        flood.batch_codes[n - 1 - i] = code
+        flood.batch_cells[n - 1 - i] = cell
+        if i < _AHEAD:
+            _prefetch_around(flood, cell)
+    return n
 
 
 @inline
 def _run(flood: _Flood) -> None:
     """The queue is drained only when the heap has no cell left at the current level, since those have no hops."""
-    state = data_ptr(flood.state)
     level = -MAX_CODE - 1
-    turn = n_queued = 0
-    while state[N_STORED]:
-        distribute_pending(flood.entries, flood.state)
-        batch = min(state[N_STORED] // _ENTRIES_PER_EXTRACTED + 1, _MAX_BATCH)
-        n = extract_top(flood.entries, flood.state, batch, MAX_CODE, in_order=True)
-        min_pushed = MAX_CODE
-        for i in range(min(_AHEAD, n)):
-            _prefetch_around(flood, _extracted(flood, i)[1])
-        for i in range(n):
-            code, u = _extracted(flood, i)
-            if i + _AHEAD < n:
-                _prefetch_around(flood, _extracted(flood, i + _AHEAD)[1])
-            if n_queued and code > level and min_pushed > level:
-                turn, min_pushed = _drain(flood, level, turn, n_queued, min_pushed)
-                n_queued = 0
-            if min_pushed < code:
-                _push(flood, code, u)
-            else:
-                turn += code > level
-                level = code
-                n_queued, min_pushed = _expand(flood, u, level, turn, n_queued, min_pushed)
-        if state[N_STORED] == 0:
-            turn, _ = _drain(flood, level, turn, n_queued, min_pushed)
+    turn = 0
+    n_queued = 0
+    n_batched = 0
+    while n_batched or n_queued or data_ptr(flood.state)[N_STORED]:
+        if n_batched == 0:
+            n_batched = _refill(flood)
+        if n_queued and (n_batched == 0 or flood.batch_codes[n_batched - 1] > level):
+            turn, n_batched = _drain(flood, level, turn, n_queued, n_batched)
             n_queued = 0
+        else:
+            n_batched -= 1
+            if n_batched >= _AHEAD:
+                _prefetch_around(flood, flood.batch_cells[n_batched - _AHEAD])
+            turn += flood.batch_codes[n_batched] > level
+            level = flood.batch_codes[n_batched]
+            n_queued, n_batched = _expand(flood, flood.batch_cells[n_batched], level, turn, n_queued, n_batched)
 
 
 @inline
@@ -147,12 +171,13 @@ def _start(flood: _Flood, markers: Array, mask: Array) -> None:
 
 @jit
 def _flood_rows(
-    cells: Cells, markers: Array, mask: Array, levels: Array, labels: Array, scratch: tuple[Array, Array, Array]
+    cells: Cells, markers: Array, mask: Array, levels: Array, labels: Array, scratch: tuple[Array, ...]
 ) -> None:
     """The cells' words live in `labels` until the end."""
-    entries, state, queue = scratch
+    entries, state, queue, batch = scratch
+    pointers = data_ptr(queue), data_ptr(batch[0]), data_ptr(batch[1])
     for row in range(len(labels)):
-        flood = _Flood(cells_for(cells, row), data_ptr(labels[row]), levels[row], entries, state, data_ptr(queue))
+        flood = _Flood(cells_for(cells, row), data_ptr(labels[row]), levels[row], entries, state, *pointers)
         _start(flood, markers[row], mask[row_in(mask, row)])
         _run(flood)
         for v in range(labels.shape[1]):
@@ -168,5 +193,7 @@ def find_basins(
     grid: Grid, markers: torch.Tensor, mask: torch.Tensor, levels: torch.Tensor, labels: torch.Tensor
 ) -> None:
     n_cells = labels.shape[1]
-    scratch = new_entries(n_cells, levels.itemsize), np.empty(STATE_SIZE, np.int64), np.empty(n_cells, np.int32)
+    entries = new_entries(n_cells, levels.itemsize)
+    queue = np.empty(n_cells, np.int32)
+    scratch = entries, np.empty(STATE_SIZE, np.int64), queue, np.empty((2, _BATCH_CAPACITY), np.int64)
     _flood_rows(as_cells(grid), markers.numpy(), mask.numpy(), levels.numpy(), labels.numpy(), scratch)

@@ -14,7 +14,7 @@ import triton.language as tl
 
 from ...tensors import code_dtype
 from ..primitives.codes import as_priority
-from ..primitives.launch import Buffer, cached_launcher, kernel
+from ..primitives.launch import Buffer, cached_launcher, count_multiprocessors, kernel
 from ..primitives.phases import (
     DONE,
     TILE,
@@ -248,6 +248,8 @@ class PackedLevels:
         self._scratch = new_scratch(sum(capacities[-2:]), buffers.codes.dtype, self._device) if buckets else None
         for_the_last = count_workers(capacity, _SIGNALS_PER_WORKER)
         self._n_workers = [max(count_workers(sum(capacities[i : i + 2])), for_the_last) for i in range(self.last + 1)]
+        if self._is_short:  # most launches then run no Resolve, or only short ones, which more programs would slow down
+            self._n_workers[0] = max(min(self._n_workers[0], count_multiprocessors()), for_the_last)
 
     def _view_level(self, i: int, start: int, capacity: int) -> Signals:
         keys, codes, kinds, headers, *_ = self._buffers

@@ -114,7 +114,7 @@ def _scan_level(candidates: _Candidates, previous: _Splitter, end: _Splitter) ->
     n_members = tl.zeros((LANES,), tl.uint32)
     members = tl.zeros((LANES,), tl.uint32)
     for first in range(0, tl.cdiv(candidates.size, GROUP * LANES), _UNROLLED):
-        loaded = ()
+        loaded: tl.tuple = ()
         for offset in tl.static_range(_UNROLLED):
             loaded += (_load_group(candidates, tl.arange(0, LANES) + (first + offset) * LANES),)
         for offset in tl.static_range(_UNROLLED):

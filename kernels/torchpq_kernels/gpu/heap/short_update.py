@@ -42,7 +42,7 @@ def _count_smaller(batch: Batch, start: tl.tensor, row_keys: tl.tensor) -> tuple
     n_repeats = tl.zeros((LANES,), tl.int32)
     n_present = tl.zeros((LANES,), tl.int32)
     for first in range(0, batch.n, _COLUMNS * LANES):
-        loaded = ()
+        loaded: tl.tuple = ()
         for offset in tl.static_range(_COLUMNS):
             loaded += (load_rows(batch, first + offset * LANES + tl.arange(0, LANES)),)
         for offset in tl.static_range(_COLUMNS):

@@ -252,8 +252,8 @@ def count_ahead(
     slice_index = tl.arange(0, LANES) % SLICES
     for done in range(0, max_size, _AT_ONCE * SLICES):
         first = done + slice_index
-        others = ()
-        origins = ()
+        others: tl.tuple = ()
+        origins: tl.tuple = ()
         for i in tl.static_range(_AT_ONCE):
             inside = i * SLICES < size - first
             others += (tl.load(codes + first + i * SLICES, mask=inside, other=largest(code.dtype)),)
