@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SIMULATED := PYTHONPATH=tests
 
-.PHONY: demo test test-compiled lint bench bench-modelled
+.PHONY: demo test test-compiled lint docs bench bench-modelled
 
 # Each target installs only what it needs. To use a torch that you have already, `pip install .` instead.
 .venv/.base: pyproject.toml
@@ -41,6 +41,11 @@ lint: .venv/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site, in build/docs.
+docs: .venv/.extra-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
+	cp build/docs/README.html build/docs/index.html
 
 bench: .venv/.extra-bench
 	$(BIN)/python -m bench $(ARGS)

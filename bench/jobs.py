@@ -3,6 +3,7 @@
 import bisect
 import functools
 import heapq
+from collections.abc import Callable
 
 import torch
 
@@ -14,27 +15,54 @@ from lazy_greedy import ALL, FacilityLocation, KCentre, Objective
 from .harness import Run
 
 FLAT = "a flat tensor"
+POOLED = "a flat tensor, pooled"
+POOLED_GAINS = 2048
+POOLED_WINDOWS = 40
+
+
+def _refresh(objective: Objective, stale: torch.Tensor, points: torch.Tensor, batch: int, least: float) -> float:
+    """Evaluates the `points` whose stale gains could win and are at least `least`. Returns the best fresh gain."""
+    evaluated = []
+    best = -torch.inf
+    while True:
+        bounds, rows = stale.topk(batch, sorted=False)
+        if not len(rows := rows[bounds >= max(best, least)]):
+            break
+        gains = objective.gains(points[rows])
+        evaluated.append((rows, gains))
+        stale[rows] = -torch.inf
+        best = max(best, float(gains.max()))
+    for rows, gains in evaluated:
+        stale[rows] = gains
+    return best
 
 
 def _lazy_greedy_flat(objective: Objective, n_picks: int, batch: int) -> list[int]:
+    """Works on a pool of the best stale gains, and cuts a new one when the others could win.
+
+    Each further cut for one pick doubles the pool and the batch, because early picks evaluate most points.
+    """
     stale = objective.gains(ALL)
-    picks = []
-    for _ in range(n_picks):
-        evaluated = []
-        best = -torch.inf
-        while True:
-            bounds, candidates = stale.topk(batch, sorted=False)
-            if not len(candidates := candidates[bounds >= best]):
-                break
-            gains = objective.gains(candidates)
-            evaluated.append((candidates, gains))
-            stale[candidates] = -torch.inf
-            best = max(best, float(gains.max()))
-        candidates, gains = map(torch.cat, zip(*evaluated, strict=True))
-        stale[candidates] = gains
-        picks.append(int(candidates[gains == best].min()))
-        stale[picks[-1]] = -torch.inf
-        objective.add(picks[-1])
+    points = stale.new_empty(0, dtype=torch.int64)
+    pool = stale[points]
+    best_of_others = torch.inf
+    picks: list[int] = []
+    scale = 1
+    while len(picks) < n_picks:
+        size = batch * max(1, len(pool) // POOLED_GAINS)
+        if len(pool) and (best := _refresh(objective, pool, points, size, best_of_others)) > best_of_others:
+            rows = (pool == best).nonzero()[:, 0]
+            row = rows[points[rows].argmin()] if len(rows) > 1 else rows
+            pool[row] = -torch.inf
+            picks.append(int(points[row]))
+            objective.add(picks[-1])
+            scale = 1
+            if len(pool) <= POOLED_GAINS:
+                continue
+        stale[points] = pool
+        pool, points = stale.topk(min(scale * POOLED_GAINS, len(stale)), sorted=False)
+        best_of_others = float(pool.min())
+        scale *= 2
     return picks
 
 
@@ -48,7 +76,7 @@ def _facility_location(run: Run) -> None:
     on_host = similarities.cpu().numpy()
     peers = {
         "apricot": lambda: FacilityLocationSelection(n_picks, "precomputed", optimizer="lazy").fit(on_host).gains,
-        FLAT: lambda: replay(_lazy_greedy_flat(FacilityLocation(similarities), n_picks, batch)),
+        POOLED: lambda: replay(_lazy_greedy_flat(FacilityLocation(similarities), n_picks, batch)),
     }
 
     def replay(picks: list[int]) -> torch.Tensor:
@@ -65,7 +93,8 @@ def _facility_location(run: Run) -> None:
 def _k_centre(run: Run) -> None:
     n = run.size(200_000, 600)
     n_picks = run.size(1000, 5)
-    batch = 512
+    batch = 128
+    flat_batch = 256  # each side has the batch at which it is fastest
     points = lazy_greedy.draw_points(n, 128, run.device)
 
     def with_products() -> list[int]:
@@ -79,7 +108,7 @@ def _k_centre(run: Run) -> None:
 
     peers = {
         "a matrix-vector loop": with_products,
-        FLAT: lambda: _lazy_greedy_flat(KCentre(points, n_picks), n_picks, batch),
+        POOLED: lambda: _lazy_greedy_flat(KCentre(points, n_picks), n_picks, flat_batch),
     }
     ours = lambda: lazy_greedy.lazy_greedy(KCentre(points, n_picks), n_picks, batch)  # noqa: E731
     run.compare(f"k-centre, {n_picks:,} of {n:,}", ours, peers)
@@ -145,17 +174,36 @@ def _knapsack(run: Run) -> None:
     run.compare(f"knapsack, {n_items} items", lambda: knapsack.branch_and_bound(problem, batch), peers)
 
 
-def _simulate_flat(model: events.Phold, times: torch.Tensor, nodes: torch.Tensor) -> torch.Tensor:
-    """Each new event takes the row of the one that caused it."""
+def _simulate_up_to(
+    model: events.Phold, times: torch.Tensor, nodes: torch.Tensor, horizon: float, n_handled: int
+) -> list[torch.Tensor]:
+    """The nodes of each window that ends by the horizon. Each new event takes the row of the one that caused it."""
     visited = []
-    n_handled = 0
-    while n_left := len(model.delays) - n_handled:
-        rows = (times <= times.min() + events.LOOKAHEAD).nonzero()[:, 0]
+    while (n_left := len(model.delays) - n_handled) and (end := times.min() + events.LOOKAHEAD) <= horizon:
+        rows = (times <= end).nonzero()[:, 0]
         window, order = times[rows].sort()
         rows = rows[order[:n_left]]
         visited.append(nodes[rows])
         times[rows], nodes[rows] = model.handle(n_handled, window[:n_left], visited[-1])
         n_handled += len(rows)
+    return visited
+
+
+def _simulate_flat(model: events.Phold, times: torch.Tensor, nodes: torch.Tensor) -> torch.Tensor:
+    return torch.cat(_simulate_up_to(model, times, nodes, torch.inf, 0))
+
+
+def _simulate_pooled(model: events.Phold, times: torch.Tensor, nodes: torch.Tensor) -> torch.Tensor:
+    """Cuts a pool of the near events from the array, and runs many windows on that."""
+    visited = []
+    n_handled = 0
+    while n_handled < len(model.delays):
+        horizon = float(times.min()) + POOLED_WINDOWS * events.LOOKAHEAD
+        rows = (times <= horizon).nonzero()[:, 0]
+        pool = times[rows], nodes[rows]
+        visited.append(torch.cat(_simulate_up_to(model, *pool, horizon, n_handled)))
+        n_handled += len(visited[-1])
+        times[rows], nodes[rows] = pool
     return torch.cat(visited)
 
 
@@ -163,9 +211,14 @@ def _events(run: Run, n_windows: int) -> None:
     """Over `n_windows`, as many events are handled as are pending."""
     n = run.size(10**6, 1000)
     model = events.Phold(n, 1 / n_windows, n_draws=run.size(3 * n, 100), device=run.device)
+
+    def on_arrays(simulate: Callable[..., torch.Tensor]) -> Callable[[], object]:
+        return lambda: functools.partial(simulate, model, model.first_times.clone(), model.first_nodes.clone())
+
     peers = {
         "heapq": lambda: functools.partial(events.simulate_one_by_one, model, events.new_heapq(model)),
-        FLAT: lambda: functools.partial(_simulate_flat, model, model.first_times.clone(), model.first_nodes.clone()),
+        FLAT: on_arrays(_simulate_flat),
+        POOLED: on_arrays(_simulate_pooled),
     }
     ours = lambda: functools.partial(events.simulate, model, events.new_queue(model))  # noqa: E731
     run.compare(f"events, {n:,} pending, 1/{n_windows:,} in a window", ours, peers, len(model.delays), prepare=True)

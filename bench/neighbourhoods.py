@@ -21,7 +21,7 @@ def _time_near_target(run: Run, side: int) -> float:
     target = source + 3
     sssp(graph, source, targets=[target], predecessors=True)  # compiles
     seconds, path = run.time(lambda: sssp(graph, source, targets=[target], predecessors=True).path(target))
-    if not torch.equal(path, sssp(graph, source, cutoff=300, predecessors=True).path(target)):
+    if not torch.equal(path, torch.as_tensor(sssp(graph, source, cutoff=300, predecessors=True).path(target))):
         raise SystemExit("a near target: wrong answer")
     return 1e3 * seconds
 
@@ -85,7 +85,7 @@ def _small_graphs(run: Run) -> None:
     distances, paths = with_paths()
     last = sssp(graph, graph.num_nodes - 1, predecessors=True).edges(graph.num_nodes - sizes[-1])[:MAX_EDGES]
     are_whole = torch.equal((paths >= 0).sum(-1), distances.nan_to_num(posinf=0).clamp(max=MAX_EDGES).long())
-    if not (are_whole and torch.equal(paths[-1, sizes[-1] - 1, 0, : len(last)], last)):
+    if not (are_whole and torch.equal(paths[-1, sizes[-1] - 1, 0, : len(last)], torch.as_tensor(last))):
         raise SystemExit("all_pairs_paths: wrong answer")
     peers = {"distances alone": lambda: all_pairs(graph, batch)}
     run.compare(f"all_pairs_paths, the same with {MAX_EDGES} edges", lambda: with_paths()[0], peers)

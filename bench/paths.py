@@ -77,10 +77,11 @@ def _beyond_distances(run: Run, name: str, graph: Graph) -> None:
     ours = graph.to(run.device)
     edge_weight = torch.empty(graph.num_edges, dtype=torch.float64)
     edge_weight = edge_weight.index_put_((graph.edge_ids,), graph.weights.double()).to(run.device).requires_grad_()
+    last = graph.index(graph.labels[-1])
 
     def with_predecessors() -> Callable[[], np.ndarray]:
         paths = sssp(ours, 0, predecessors=True)
-        return lambda: _checked(paths, edge_weight[paths.edges(graph.num_nodes - 1)].sum() == paths.distances[-1])
+        return lambda: _checked(paths, edge_weight[paths.edges(last)].sum() == paths.distances[-1])
 
     def with_nearest() -> Callable[[], np.ndarray]:
         paths = sssp(ours, [0], nearest=True)

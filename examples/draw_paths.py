@@ -16,7 +16,8 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if len(args.files) == 2:
         graph = torchpq.read_graph(args.files[0])
-        x, y = np.loadtxt(args.files[1], comments=["c", "p"], usecols=(2, 3), unpack=True)
+        rows = np.loadtxt(args.files[1], np.int64, comments=["c", "p"], usecols=(1, 2, 3))
+        _, x, y = rows[graph.index(rows[:, 0]).argsort().numpy()].T
     elif args.files:
         parser.error("give a graph and its coordinates, or neither")
     else:
@@ -29,7 +30,7 @@ def main(argv: list[str] | None = None) -> None:
     axes = figure.subplots(subplot_kw={"aspect": "equal", "xticks": [], "yticks": []})
     dots = axes.scatter(x, y, c=paths.distances.double().where(paths.reached, torch.nan), s=3, linewidths=0)
     for target in np.random.default_rng(0).integers(graph.num_nodes, size=30):
-        path = paths.path(target).numpy()
+        path = np.asarray(paths.path(target))
         axes.plot(x[path], y[path], color="crimson", linewidth=1)
     figure.colorbar(dots, label="distance from the source")
     figure.savefig(args.output, dpi=110)

@@ -20,18 +20,20 @@ def to_scipy(graph: torchpq.Graph) -> scipy.sparse.csr_array:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?")
+    parser.add_argument("--source", type=int, help="its id in the file; by default the first vertex")
     parser.add_argument("--side", type=int, default=200, help="of the generated map")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     args = parser.parse_args(argv)
     graph = (
         torchpq.read_graph(args.file) if args.file else torchpq.Graph(*torchpq.generators.grid(args.side, args.side))
     )
-    expected = dijkstra(to_scipy(graph), indices=0)
+    source = 0 if args.source is None else graph.index(args.source)
+    expected = dijkstra(to_scipy(graph), indices=source)
     graph = graph.to(args.device)
     print(graph)
     for method in torchpq.par_dijkstra, torchpq.sssp:
         start = time.perf_counter()
-        paths = method(graph, 0)
+        paths = method(graph, source)
         distances = paths.distances.double().where(paths.reached, torch.inf).cpu().numpy()
         seconds = time.perf_counter() - start
         if not np.array_equal(distances, expected):

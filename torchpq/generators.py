@@ -14,12 +14,24 @@ def _on_default_device(edges: torch.Tensor, weights: torch.Tensor) -> tuple[torc
 
 
 def dense_dag(num_nodes: int, num_edges: int, seed: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
-    """The paper's test graph: a path of unit edges, and random forward edges u -> v of weight 2(v - u).
+    """Makes the paper's test graph: a path of unit edges, and random forward edges u -> v of weight 2(v - u).
 
     Edges are spread over the vertices as evenly as possible. The distance from 0 to v is v.
 
-    >>> dense_dag(3, 3)[1]
-    tensor([1, 4, 1], dtype=torch.int32)
+    Args:
+        num_nodes: the number of vertices, N.
+        num_edges: from N - 1 to N(N - 1) / 2.
+        seed: of the random edges.
+
+    Returns:
+        The `[2, E]` edges and their `[E]` weights, both int32.
+
+    Raises:
+        ValueError: for a number of edges that is out of range.
+
+    Example:
+        >>> dense_dag(3, 3)[1]
+        tensor([1, 4, 1], dtype=torch.int32)
     """
     n = as_count(num_nodes, "num_nodes", 1)
     if not n - 1 <= num_edges <= n * (n - 1) // 2:
@@ -40,7 +52,20 @@ def dense_dag(num_nodes: int, num_edges: int, seed: int = 0) -> tuple[torch.Tens
 
 
 def grid(height: int, width: int, seed: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
-    """Streets in both directions, of random length from 1 to 100. Vertex `y * width + x` lies at (x, y)."""
+    """Makes a map of streets that run both ways, with random lengths from 1 to 100.
+
+    Args:
+        height: the number of rows of vertices.
+        width: the number of columns. Vertex `y * width + x` lies at (x, y).
+        seed: of the lengths.
+
+    Returns:
+        The `[2, E]` edges and their `[E]` weights, both int64.
+
+    Example:
+        >>> grid(1, 3)[0].tolist()
+        [[0, 1, 1, 2], [1, 2, 0, 1]]
+    """
     at = torch.arange(height * width, device="cpu").view(height, width)
     edges = torch.cat([torch.stack([at[:, :-1], at[:, 1:]]).flatten(1), torch.stack([at[:-1], at[1:]]).flatten(1)], 1)
     weights = torch.randint(1, 101, (edges.shape[1],), generator=torch.Generator().manual_seed(seed), device="cpu")

@@ -30,8 +30,25 @@ def merge(
 ) -> _Pair:
     """Merges two sequences that are sorted by key. Of equal keys, those of `a` come first.
 
-    >>> merge(torch.tensor([1, 3]), torch.tensor([10, 30]), torch.tensor([1, 2]), torch.tensor([11, 21]))
-    (tensor([1, 1, 2, 3]), tensor([10, 11, 21, 30]))
+    Args:
+        a_keys: `[M]`, ascending: int32, int64, float32 or float64.
+        a_values: `[M]`, of any dtype of up to 8 bytes.
+        b_keys: `[N]`, ascending, of the dtype of `a_keys`.
+        b_values: `[N]`, of the dtype of `a_values`.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        validate: False skips the checks that read the data, and so make the host wait for a GPU. A NaN then comes last.
+
+    Returns:
+        The keys and the values, each `[M + N]`.
+
+    Raises:
+        ValueError: for keys that are NaN or not sorted, or lengths that differ.
+        TypeError: for another dtype.
+
+    Example:
+        >>> merge(torch.tensor([1, 3]), torch.tensor([10, 30]), torch.tensor([1, 2]), torch.tensor([11, 21]))
+        (tensor([1, 1, 2, 3]), tensor([10, 11, 21, 30]))
     """
     a_keys = as_vector(a_keys, "a_keys")
     a_values = as_vector(a_values, "a_values", a_keys.device)
@@ -49,10 +66,25 @@ def merge(
 def compact_duplicates(
     keys: torch.Tensor, priorities: torch.Tensor, *, backend: str | None = None, validate: bool = True
 ) -> _Pair:
-    """Each of the sorted integer `keys` once, with its smallest priority.
+    """Keeps each of the sorted keys once, with its smallest priority. On a GPU, it waits for their number.
 
-    >>> compact_duplicates(torch.tensor([4, 4, 7]), torch.tensor([2.0, 1.0, 5.0]))
-    (tensor([4, 7]), tensor([1., 5.]))
+    Args:
+        keys: `[N]`, ascending: int32 or int64.
+        priorities: `[N]`: int32, int64, float32 or float64.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        validate: False skips the checks that read the data, and so make the host wait for a GPU. A NaN then comes last.
+
+    Returns:
+        The distinct keys and their priorities.
+
+    Raises:
+        ValueError: for keys that are not sorted, a NaN, or lengths that differ.
+        TypeError: for another dtype.
+
+    Example:
+        >>> compact_duplicates(torch.tensor([4, 4, 7]), torch.tensor([2.0, 1.0, 5.0]))
+        (tensor([4, 7]), tensor([1., 5.]))
     """
     keys = as_vector(keys, "keys")
     priorities = as_vector(priorities, "priorities", keys.device)
@@ -63,10 +95,25 @@ def compact_duplicates(
 
 
 def select_kth(values: torch.Tensor, k: int, *, backend: str | None = None, validate: bool = True) -> torch.Tensor:
-    """The k-th smallest value, counting from 1, as a tensor of no dimensions.
+    """Finds the k-th smallest value.
 
-    >>> select_kth(torch.tensor([5, 1, 9, 3]), 2)
-    tensor(3)
+    Args:
+        values: `[N]`: int32, int64, float32 or float64.
+        k: from 1 to N.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        validate: False skips the checks that read the data, and so make the host wait for a GPU. A NaN then comes last.
+
+    Returns:
+        The value, as a tensor of no dimensions.
+
+    Raises:
+        ValueError: for a NaN, or a `k` that is out of range.
+        TypeError: for another dtype.
+
+    Example:
+        >>> select_kth(torch.tensor([5, 1, 9, 3]), 2)
+        tensor(3)
     """
     values = as_vector(values, "values")
     check_dtype(values.dtype, "values")

@@ -1,5 +1,7 @@
 """Transforms for PyTorch Geometric, which this module needs: `pip install torch-geometric`."""
 
+from __future__ import annotations
+
 import zlib
 from typing import Any
 
@@ -10,7 +12,7 @@ from torch_geometric.transforms import BaseTransform
 
 from torchpq_kernels.tensors import largest_value
 
-from ._core.inputs import TensorLike
+from ._core.inputs import ArrayLike
 from .shortest_paths import all_pairs_paths, sssp
 from .shortest_paths.pairs import check_fill
 from .shortest_paths.problem import as_cutoff
@@ -24,16 +26,26 @@ def _is_abridged(value: object) -> bool:
 
 
 class AddDistances(BaseTransform):
-    """Adds shortest-path distances to a `Data`, in a shape that PyG can batch. Uses `edge_weight` if there is one.
+    """Adds shortest-path distances to a PyG `Data`, in a shape that PyG can batch.
 
     Args:
-        anchors: vertices to measure from, for an attribute `[N, len(anchors)]`. By default all pairs, flattened
-            to `[N * N]`: `view(N, N)[u, v]` is the distance from u to v. A batch gets those of each of its graphs.
+        anchors: vertices to measure from, for an attribute `[N, len(anchors)]`. By default all pairs, flattened to
+            `[N * N]`, where `view(N, N)[u, v]` is the distance from u to v. A batch gets the pairs of each of its
+            graphs.
         attr_name: where the distances go.
-        max_edges: for all pairs, adds `path_edges` too: the `[N * N, max_edges]` edges of `all_pairs_paths`.
+        max_edges: for all pairs, also adds `path_edges`, the `[N * N, max_edges]` edges of `all_pairs_paths`. In a
+            batch they stay the numbers of each graph's own edges: for columns of the batch's `edge_index`, add the
+            number of edges in the graphs before, except to -1.
         fill: replaces the unreached distance.
-        options: passed to `sssp`, such as `edge_weight="length"`, `unweighted=True`, `cutoff` and `dtype`. With
-            `max_edges`, they are `cutoff` and those of `all_pairs_paths`.
+        **options: `edge_weight`, `unweighted`, `cutoff`, `dtype` and `backend`, as in `sssp`.
+
+    Raises:
+        ValueError: for `max_edges` with `anchors`.
+
+    Example:
+        >>> data = Data(edge_index=torch.tensor([[0], [1]]), num_nodes=2)
+        >>> AddDistances(fill=-1)(data).distances
+        tensor([ 0,  1, -1,  0])
     """
 
     # Defaults for pickles from releases that lacked these attributes.
@@ -42,7 +54,7 @@ class AddDistances(BaseTransform):
 
     def __init__(
         self,
-        anchors: TensorLike = None,
+        anchors: ArrayLike | None = None,
         attr_name: str = "distances",
         *,
         max_edges: int | None = None,
@@ -95,10 +107,13 @@ class AddDistances(BaseTransform):
         return distances.masked_fill(distances == largest_value(distances.dtype), self.fill)
 
     def __repr__(self) -> str:
-        """PyG compares this with a stored one, to tell whether a dataset must be processed again."""
+        """Shows all arguments.
+
+        PyG compares this with a stored one, to tell whether a dataset must be processed again.
+        """
         given = {name: value for name in ("max_edges", "fill") if (value := getattr(self, name)) is not None}
         arguments = f"anchors={self.anchors}, attr_name={self.attr_name!r}, options={self.options | given}"
-        abridged = [value for value in (self.anchors, *self.options.values()) if _is_abridged(value)]
+        abridged: list[Any] = [value for value in (self.anchors, *self.options.values()) if _is_abridged(value)]
         if abridged:
             checksum = zlib.crc32(repr([value.tolist() for value in abridged]).encode())
             arguments += f", checksum={checksum:08x}"

@@ -15,7 +15,7 @@ N_ENTRIES = 2**20
 QUEUE_BATCH = 1024
 N_QUEUE_STEPS = 256
 HOST_BATCH = 8
-N_HOST_ENTRIES = 2**14  # so many that the timed steps cause no compaction
+N_HOST_ENTRIES = 2**15  # so many that the timed steps cause no compaction
 
 
 def _pop_and_push(heap: BucketHeap, keys: torch.Tensor, priorities: torch.Tensor) -> torch.Tensor:

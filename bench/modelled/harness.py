@@ -48,9 +48,9 @@ def report(work: str, counts: gpusim.Counts, answer: torch.Tensor, expected: tor
     verify(work, answer, expected)
     launches = (counts.launches + counts.torch_ops) / n_units
     waits = counts.host_syncs / n_units
-    print(
-        f"{work:66}{launches:7.2f} launches{waits:7.2f} waits{counts.span_us / n_units:11,.1f} us modelled", flush=True
-    )
+    figures = f"{launches:7.2f} launches{waits:7.2f} waits{counts.span_us / n_units:11,.1f} us modelled"
+    on_one_stream = f", or {counts.model_us / n_units:,.1f} on one stream" if len(counts.streams) > 1 else ""
+    print(f"{work:66}{figures}{on_one_stream}", flush=True)
     print_profile(counts, n_units)
 
 

@@ -1,11 +1,13 @@
 """Shortest paths on graphs and on grids."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import torch
+from torch.utils._python_dispatch import _disable_current_modes
 
 from torchpq import (
     Graph,
@@ -19,6 +21,7 @@ from torchpq import (
     sssp,
 )
 from torchpq.generators import dense_dag, grid
+from torchpq.heap.triton_levels import Levels
 from torchpq.shortest_paths import triton_dijkstra
 from torchpq_kernels import gpu_policy
 from torchpq_kernels.gpu.shortest_paths.par_dijkstra import Rounds
@@ -35,6 +38,27 @@ def one_source(work: str, graph: Graph, method: Callable[..., Paths]) -> None:
     with modelled() as counts:
         paths = method(graph, 0, backend="triton")
     report(work, counts, paths.distances, expected)
+
+
+@contextlib.contextmanager
+def _printing_depth(work: str) -> Iterator[None]:
+    """Prints the deepest level that `par_dijkstra` fills. The sizes are read unseen by the model."""
+    launch = triton_dijkstra._launch
+    depths = [0]
+
+    def launch_and_look(levels: Levels, *args: Any) -> None:
+        launch(levels, *args)
+        with _disable_current_modes(), torch._C.DisableTorchFunction():
+            depths.extend(i for i, level in enumerate(levels.levels) if level.size)
+
+    with mock.patch.object(triton_dijkstra, "_launch", launch_and_look):
+        yield
+    print(f"{work}: the deepest level with a signal is level {max(depths)}")
+
+
+def _dijkstra(name: str, graph: Graph) -> None:
+    with _printing_depth(work := f"par_dijkstra, {name}"):
+        one_source(work, graph, par_dijkstra)
 
 
 def _first_rows_of_dag(degree: int) -> Graph:
@@ -57,7 +81,9 @@ def paper_rounds(degree: int) -> None:
             watched.append(counts)
             return run_rounds(*args)
 
+    work = f"a round of par_dijkstra(batch=1), {degree:,} edges on each of {PAPER_VERTICES:,}"
     with (
+        _printing_depth(work),
         mock.patch.multiple(
             triton_dijkstra,
             _run_rounds=run_watched,
@@ -68,7 +94,6 @@ def paper_rounds(degree: int) -> None:
     ):
         paths = par_dijkstra(graph, 0, batch=1, backend="triton")
     n_rounds, _ = Rounds.status(*status.call_args.args)
-    work = f"a round of par_dijkstra(batch=1), {degree:,} edges on each of {PAPER_VERTICES:,}"
     report(work, watched[0], paths.distances, sssp(graph, 0, backend="cpu").distances, n_rounds)
 
 
@@ -81,7 +106,9 @@ def measure_graphs(data: Path | None) -> None:
     one_source("sssp, the paper's DAG, 4M edges", Graph(*dense_dag(3000, 4_000_000)), sssp)
 
     edges = torch.randint(RANDOM_VERTICES, (2, 8 * RANDOM_VERTICES))
-    one_source("sssp, random, 256K vertices and 2M edges", Graph(edges, torch.rand(edges.shape[1])), sssp)
+    random = Graph(edges, torch.rand(edges.shape[1]))
+    one_source("sssp, random, 256K vertices and 2M edges", random, sssp)
+    _dijkstra("random, 256K vertices and 2M edges", random)
 
     line = torch.arange(10**6)
     one_source("sssp, a path of 1M", Graph(torch.stack([line, line + 1])), sssp)
@@ -89,7 +116,7 @@ def measure_graphs(data: Path | None) -> None:
     name = "New York" if data else "a grid"
     roads = read_graph(data / "USA-road-d.NY.gr.gz") if data else Graph(*grid(99, 99))
     one_source(f"sssp, {name}", roads, sssp)
-    one_source(f"par_dijkstra, {name}", roads, par_dijkstra)
+    _dijkstra(name, roads)
 
 
 def _field(shape: tuple[int, ...], dims: int) -> None:

@@ -161,7 +161,6 @@ def measure_heap_share() -> None:
     expected = torch.cat([taken.keys for _, taken in steps[WARM_STEPS:]])
     work = f"the heap's share of an A* step, batch {SEARCH_BATCH:,}"
     report(work, counts, torch.cat(keys), expected, n_units=len(keys))
-    print(f"{work}: with no overlap of streams, {counts.model_us / len(keys):.1f} us modelled")
 
 
 def measure_search(data: Path | None) -> None:

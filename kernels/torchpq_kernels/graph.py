@@ -23,7 +23,7 @@ def rows_of(tensor: torch.Tensor, rows: slice | list[int]) -> torch.Tensor:
 
 
 def as_mask(vertices: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
-    """Sources or goals in either form, as a mask of the shape `[S, N]` that `like` has."""
+    """Converts sources or goals in either form to a mask of the shape `[S, N]` that `like` has."""
     if vertices.dtype == torch.bool:
         return vertices
     return torch.zeros_like(like, dtype=torch.bool).scatter_(1, vertices.long(), value=True)
@@ -48,7 +48,7 @@ class Csr(NamedTuple):
 
 @functools.cache
 def list_moves(dims: int, *, diagonal: bool) -> np.ndarray:
-    """`[K, dims]`: the offset of each of a cell's neighbours. Directions e and K - 1 - e are opposite."""
+    """Returns `[K, dims]`: the offset of each of a cell's neighbours. Directions e and K - 1 - e are opposite."""
     moves = np.array([move for move in itertools.product((-1, 0, 1), repeat=dims) if any(move)])
     return moves if diagonal else moves[np.abs(moves).sum(1) == 1]
 

@@ -23,7 +23,7 @@ class Kernels(Protocol):
         """The k-th smallest value, counting from 1."""
 
     def new_rings(self, n_queues: int, capacity: int, dtype: torch.dtype, device: torch.device) -> Rings:
-        """Empty queues, in the layout that is fastest on this backend."""
+        """Allocates empty queues, in the layout that is fastest on this backend."""
 
     def prepare_push(self, rings: Rings, offers: Offers, payload: list[Move], *, largest: bool) -> Push:
         """Reads the priorities, and allocates all that the push needs. Nothing changes."""
@@ -90,10 +90,10 @@ class Kernels(Protocol):
         """The extremes of at least one contiguous float32 or float64 value."""
 
     def sum_subtrees(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-        """For each vertex, the sum of its own value and those of its descendants."""
+        """Sums each vertex's own value and those of its descendants."""
 
     def sum_paths(self, parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-        """For each vertex, the sum of its own value and those of its ancestors."""
+        """Sums each vertex's own value and those of its ancestors."""
 
     def prepare_search(self, counters: torch.Tensor, weight: float) -> SearchKernels:
         """The launchers of a search in order of f = g + `weight` * h."""

@@ -62,7 +62,10 @@ class Push(Protocol):
     """A push that has been prepared."""
 
     def may_have_faults(self) -> bool:
-        """False if no priority is NaN and no index is out of range, under the mask. It may wait for the device."""
+        """Returns False if no priority is NaN and no index is out of range, under the mask.
+
+        It may wait for the device.
+        """
 
     def apply(self) -> None:
         """Inserts the entries, and copies the payloads of those that are kept."""

@@ -45,7 +45,7 @@ class Bound(NamedTuple):
 
 
 def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> torch.Tensor:
-    """`like.new_empty`. On the CPU it uses NumPy, whose call is cheaper and whose huge pages save page faults."""
+    """Does `like.new_empty`. On the CPU it uses NumPy, whose call is cheaper and whose huge pages save page faults."""
     dtype = dtype or like.dtype
     if like.is_cpu and dtype in IN_NUMPY and all(shape):
         return torch.from_numpy(np.empty(shape, IN_NUMPY[dtype]))
@@ -58,7 +58,10 @@ def as_words(tensor: torch.Tensor) -> torch.Tensor:
 
 
 def sparse_zeros(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
-    """CPU zeros in freshly mapped pages, which cost nothing until touched. `calloc` might clear reused ones."""
+    """Allocates CPU zeros in freshly mapped pages, which cost nothing until touched.
+
+    `calloc` might clear reused ones.
+    """
     pages = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, access=mmap.ACCESS_COPY)
     return torch.frombuffer(pages, dtype=dtype).view(shape)
 
@@ -71,7 +74,10 @@ class MinMax(NamedTuple):
 
 
 def minmax(values: torch.Tensor) -> MinMax:
-    """Of at least one contiguous value, on any device. It waits for a GPU once, or twice if a value is inf."""
+    """Finds the extremes of at least one contiguous value, on any device.
+
+    It waits for a GPU once, or twice if a value is inf.
+    """
     sample = values.view(-1)[:: values.numel() // _N_SAMPLES + 1]
     top = largest_value(values.dtype)
     if values.is_cpu and values.numel() < _N_SAMPLES and values.dtype != torch.bfloat16:  # NumPy's calls are cheaper

@@ -14,7 +14,7 @@ import torch
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    """The pool is reused, because starting a thread costs as much as a small batch does."""
+    """Returns the pool of threads. It is reused, because starting a thread costs as much as a small batch does."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchpq")
 
 
@@ -28,7 +28,7 @@ _is_sharing = contextvars.ContextVar("is_sharing", default=False)
 
 
 def count_free_threads() -> int:
-    """PyTorch's number of threads; or 1 inside a chunk that is already running beside others."""
+    """Returns PyTorch's number of threads; or 1 inside a chunk that is already running beside others."""
     return 1 if _is_sharing.get() else torch.get_num_threads()
 
 

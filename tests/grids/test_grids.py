@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchpq import Graph, grid_distances, grid_nearest, grid_path, grid_route, sssp
+from torchpq import Graph, grid_distances, grid_nearest, grid_path, grid_route, grid_watershed, sssp
 
 
 def as_graph(costs, diagonal):
@@ -73,16 +73,32 @@ def test_equals_dijkstra3d_and_scikit_image(target):
 
 
 @pytest.mark.slow
-def test_the_manuals_translations_of_scikit_image():
-    graphs = pytest.importorskip("skimage.graph")
-    costs = 1 + 9 * torch.rand(12, 14, dtype=torch.float64)
-    seeds = torch.zeros(12, 14, dtype=torch.bool)
-    seeds[2, 3] = seeds[9, 9] = True
-    expected, _ = graphs.MCP(costs.numpy(), fully_connected=False).find_costs([(2, 3), (9, 9)])
-    np.testing.assert_allclose(grid_distances(costs, seeds, initial=costs, diagonal=False), expected)
-    their_cells, their_length = graphs.route_through_array(costs.numpy(), (0, 1), (11, 12))
-    length, cells = grid_route(costs, (0, 1), (11, 12), spacing=1)
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize("shape", [(12, 14), (6, 7, 8)], ids=str)
+def test_the_manuals_translations_of_scikit_image(shape, diagonal):
+    skimage = pytest.importorskip("skimage")
+    dims = len(shape)
+    costs = (1 + 9 * torch.rand(shape, dtype=torch.float64)).numpy()
+    start, end = (1,) * dims, (5,) * dims
+    markers = np.zeros(shape, int)
+    markers[start] = 1
+    markers[end] = 2
+    walled = np.where((np.random.default_rng(0).random(shape) < 0.1) & (markers == 0), -1, costs)
+    options = {"diagonal": diagonal, "dims": dims, "mask": walled >= 0}
+
+    expected, _ = skimage.graph.MCP(walled, fully_connected=diagonal).find_costs([start, end])
+    np.testing.assert_allclose(grid_distances(walled, markers > 0, initial=walled, **options), expected)
+    spacing = (2.5, 1, 0.3)[:dims]
+    expected, _ = skimage.graph.MCP_Geometric(walled, None, diagonal, spacing).find_costs([start, end])
+    np.testing.assert_allclose(grid_distances(walled, markers > 0, spacing=spacing, **options), expected)
+    their_cells, their_length = skimage.graph.route_through_array(walled, start, end, fully_connected=diagonal)
+    length, cells = grid_route(walled, start, end, spacing=1, **options)
     assert length.item() == pytest.approx(their_length) and np.array_equal(cells, their_cells)
+    expected = skimage.segmentation.watershed(costs, markers, dims if diagonal else 1, mask=walled >= 0)
+    assert np.array_equal(grid_watershed(costs, markers, **options)[1], expected)
+    border = np.pad(np.zeros([n - 2 for n in shape], int), 1, constant_values=1)
+    expected = skimage.morphology.reconstruction(np.where(border, costs, costs.max()), costs, "erosion")
+    assert np.array_equal(grid_watershed(costs, border, diagonal=True, dims=dims)[0], expected)
 
 
 def test_a_large_grid_gets_many_programs_and_a_batch_few_launches(target, gpusim, monkeypatch):

@@ -37,7 +37,7 @@ def use_heap(keys, priorities, backend=None, **options):
     heap = BucketHeap(len(keys) // 16, device=keys.device, backend=backend, **options)
     heap.update(keys, priorities)
     heap.assign(keys[:999], priorities[-999:])
-    return heap.extract_min(999)
+    return heap.extract_min(999), heap.peek(len(keys) // 2)
 
 
 def use_short_level(keys, priorities, backend=None):

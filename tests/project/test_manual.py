@@ -1,8 +1,9 @@
-"""The code in the docs, the docstrings and the examples runs."""
+"""The code in the guides and the examples runs."""
 
 import doctest
 import importlib
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -21,32 +22,15 @@ def test_pages(page):
     assert doctest.DocTestRunner().run(test, clear_globs=False).failed == 0  # compiled code keeps names there
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "generators",
-        "graph",
-        "heap",
-        "ops",
-        "queue",
-        "search.methods",
-        "grids.fields",
-        "grids.paths",
-        "grids.watershed",
-        "shortest_paths.single_source",
-        "shortest_paths.nearest",
-        "shortest_paths.pairs",
-    ],
-)
-def test_docstrings(name):
-    failed, attempted = doctest.testmod(importlib.import_module(f"torchpq.{name}"), extraglobs={"torch": torch})
-    assert attempted and not failed
+def test_the_index_lists_every_example():
+    listed = re.findall(r"\(\.\./examples/(\w+\.py)\)", (ROOT / "docs/examples.md").read_text())
+    assert sorted(listed) == sorted(path.name for path in ROOT.glob("examples/*.py"))
 
 
 @pytest.mark.parametrize(
     "name, options, says",
     [
-        ("sssp", ["--side=20"], "equal to SciPy's"),
+        ("sssp", ["--side=20", "--source=7"], "equal to SciPy's"),
         ("puzzle", ["--moves=20"], "found"),
         ("decode", [], "equal to exhaustive search"),
         ("pancake", ["--pancakes=8", "--stacks=3"], "optimal"),

@@ -58,7 +58,10 @@ def _check_triton(device_type: str) -> None:
 
 
 def _check_c_compiler() -> None:
-    """Triton builds its driver with a C compiler on first use. That must not fail in the middle of an update."""
+    """Raises if there is no C compiler.
+
+    Triton builds its driver with a C compiler on first use. That must not fail in the middle of an update.
+    """
     import triton
 
     advice = (

@@ -41,7 +41,7 @@ def may_be_traced() -> bool:
 
 
 def without_compiler(function: Callable[P, R]) -> Callable[P, R]:
-    """`torch.compiler.disable(function)` if Dynamo has been imported, and otherwise `function` itself."""
+    """Returns `torch.compiler.disable(function)` if Dynamo has been imported, and otherwise `function` itself."""
     if "torch._dynamo" not in sys.modules:
         return function
     if function not in _disabled:
@@ -99,4 +99,4 @@ def call_checking(name: str, *args: object, validate: bool, **options: object) -
 
 
 def returns_nothing(*args: object) -> None:
-    """The fake implementation of an operator that only mutates its arguments."""
+    """Serves as the fake implementation of an operator that only mutates its arguments."""

@@ -84,12 +84,12 @@ def exclusive(method: Callable[Concatenate[C, P], R]) -> Callable[Concatenate[C,
 
 
 def resetting(method: Callable[Concatenate[C, P], R]) -> Callable[Concatenate[C, P], R]:
-    """Like `exclusive`, but outside the guard, for a method that replaces all of the contents."""
+    """Runs a method under the container's lock but outside the guard, because it replaces all of the contents."""
     return _serialised(method, is_guarded=False)
 
 
 def traceable(method: Callable[Concatenate[C, P], R]) -> Callable[Concatenate[C, P], R]:
-    """Like `exclusive`, but `torch.compile` may trace the method, which must reach the store through `_dispatch`.
+    """Works like `exclusive`, but `torch.compile` may trace the method, which must reach the store through `_dispatch`.
 
     Decorate private methods only. All decorated methods share one code object, and so would share one recompile limit
     if they were passed to `torch.compile` directly.

@@ -1,6 +1,7 @@
 """Converts what callers pass into checked, contiguous, detached tensors. Inputs are never written to."""
 
 import operator
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +16,9 @@ from .reporting import warn
 from .streams import refuse_to_validate, refuse_to_wait
 
 Batch: TypeAlias = tuple[torch.Tensor, torch.Tensor, torch.Tensor | None]  # a write's keys, priorities and mask
-TensorLike: TypeAlias = Any  # what a caller may pass for a tensor: a tensor, an array, a sequence or a number
+# What a caller may pass for a tensor, as public signatures say it.
+ArrayLike: TypeAlias = torch.Tensor | np.ndarray | np.generic | Sequence[Any] | float
+TensorLike: TypeAlias = Any  # the same before it has been checked, when it may be anything
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:
@@ -29,7 +32,10 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
 
 
 def as_flag(value: Any, name: str, advice: str = "") -> bool:
-    """Any value but a truth value, 0, 1 or None gets a warning, because it was probably meant to say more."""
+    """Converts an option to a bool.
+
+    Any value but a truth value, 0, 1 or None gets a warning, because it was probably meant to say more.
+    """
     if type(value) is not bool and value not in (0, 1, None):
         warn(f"{name} is a flag, so {value!r} counts as {bool(value)}: pass `{name}=True` or `{name}=False`{advice}")
     return bool(value)
@@ -153,7 +159,7 @@ def as_tensor(
 def as_dense(
     value: TensorLike, name: str, device: torch.device | None = None, *, keep_dtype: bool = False
 ) -> torch.Tensor:
-    """`as_tensor`, detached. A tensor whose values do not lie at strides in its storage is refused."""
+    """Converts to a detached tensor. One whose values do not lie at strides in its storage is refused."""
     if is_plain(value, device):
         return value
     tensor = as_tensor(value, name, device, keep_dtype=keep_dtype)
@@ -225,7 +231,7 @@ def check_range(values: torch.Tensor, name: str, mask: torch.Tensor | None, **li
 
 
 def as_flags(value: TensorLike, device: torch.device) -> torch.Tensor:
-    """A mask of any shape."""
+    """Converts a mask of any shape to a tensor."""
     mask = as_dense(unmask(value, 0, "mask"), "mask", device)
     if mask.dtype != torch.bool and mask.numel():
         raise TypeError(f"mask must be boolean, not {mask.dtype}")
@@ -233,7 +239,7 @@ def as_flags(value: TensorLike, device: torch.device) -> torch.Tensor:
 
 
 def as_mask(value: TensorLike, device: torch.device, **length: int) -> torch.Tensor | None:
-    """`length` names the argument that the mask must be as long as."""
+    """Converts a mask to a vector. `length` names the argument that the mask must be as long as."""
     if value is None:
         return None
     mask = to_vector(as_flags(value, device), "mask")

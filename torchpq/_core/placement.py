@@ -62,7 +62,10 @@ def compute_device_of(device: torch.device) -> torch.device:
 
 
 def choose_placement(device: torch.device, asked: str | None) -> Placement:
-    """A backend that was asked for is never replaced. If it cannot work on the device, the error says why."""
+    """Chooses the device that computes.
+
+    A backend that was asked for is never replaced. If it cannot work on the device, the error says why.
+    """
     if device == _HOST:
         return _ON_HOST
     usual = compute_device_of(device)

@@ -92,7 +92,10 @@ class Converter:
     def convert(
         self, given: torch.Tensor, mask: torch.Tensor | None, *, is_decimal: bool, validate: bool
     ) -> torch.Tensor:
-        """With `validate`, it checks for overflow and rounding, except where `mask` is false. NaN passes."""
+        """Converts priorities to the dtype.
+
+        With `validate`, it checks for overflow and rounding, except where `mask` is false. NaN passes.
+        """
         dtype = self.dtype
         if given.dtype is dtype:
             return given
@@ -114,7 +117,7 @@ class Converter:
     def convert_ordered(
         self, given: torch.Tensor, mask: torch.Tensor | None, *, is_decimal: bool, validate: bool
     ) -> torch.Tensor:
-        """`convert`, which with `validate` also refuses NaN."""
+        """Converts as `convert` does, and with `validate` also refuses NaN."""
         if given.dtype is not self.dtype:
             given = self.convert(given, mask, is_decimal=is_decimal, validate=validate)
         if validate:

@@ -17,7 +17,10 @@ def _is_users(frame: FrameType) -> bool:
 
 
 def warn(message: str) -> None:
-    """Python shows a warning once for each line it points at, so a line of ours would hide it from later callers."""
+    """Gives a warning that points at the user's own line.
+
+    Python shows a warning once for each line it points at, so a line of ours would hide it from later callers.
+    """
     frame = sys._getframe()
     stacklevel = 1
     while not _is_users(frame) and frame.f_back is not None:

@@ -54,7 +54,7 @@ class Store:
 
 
 def _leading_parameters(buffers: list[torch.Tensor], token: torch.Tensor | None) -> None:
-    """The leading arguments of every custom operator's schema."""
+    """Returns the leading arguments of every custom operator's schema."""
 
 
 class StoreOperator:

@@ -50,7 +50,10 @@ def _current_stream(module: ModuleType, device: torch.device) -> torch.Stream:
 
 @functools.cache
 def _side_stream(module: ModuleType, device: torch.device, level: int) -> torch.Stream:
-    """All heaps of a device share these, because PyTorch's pool has only 32 streams."""
+    """Returns the stream of a level's Resolves.
+
+    All heaps of a device share these, because PyTorch's pool has only 32 streams.
+    """
     return module.Stream(device)
 
 

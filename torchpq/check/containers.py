@@ -65,8 +65,8 @@ def _check_heap_call(call: _Call, device: torch.device, n: int) -> None:
 
 
 def _check_history(device: torch.device, n: int, *, capturable: bool) -> None:
-    """Enough small calls for the Resolves of several levels to fall due."""
-    heap = BucketHeap(_BATCH, device=device, num_keys=n, capturable=capturable)
+    """Makes enough small calls for the Resolves of several levels to fall due."""
+    heap = BucketHeap(_BATCH // 2, device=device, num_keys=n, capturable=capturable)
     names = [*("update", "assign", "delete", "extract_padded") * (_N_STEPS // 4), "get", "items"]
     steps = [(_HEAP_CALLS[name], _draw(n, _BATCH)) for name in names]
     _compare(heap, FlatHeap(n), [(_HEAP_CALLS["update"], _draw(n, n)), *steps])
@@ -94,7 +94,7 @@ def _read_queues(queues: BatchedQueue | FlatQueues, arguments: _Arguments) -> ob
 
 
 def _check_batched_call(call: _Call, device: torch.device, n: int) -> None:
-    """On very many tiny queues, on many short ones, and on one long one. Each overflows first."""
+    """Checks a call on very many tiny queues, on many short ones, and on one long one. Each overflows first."""
     push = _QUEUE_CALLS["push"]
     for n_queues, capacity in (n // _TINY, _TINY), (max(n // (4 * _BATCH), 2), _BATCH), (1, n // 8):
         steps = [(push, _draw(n, n_queues, 2 * capacity)), (call, _draw(n, n_queues, capacity // 4))]
@@ -104,7 +104,7 @@ def _check_batched_call(call: _Call, device: torch.device, n: int) -> None:
 
 
 def _check_stream(device: torch.device, n: int) -> None:
-    """Transposed chunks in half precision with a shared payload, and then an indexed push."""
+    """Pushes transposed chunks in half precision with a shared payload, and then an indexed push."""
     n_queues = max(n // (4 * _BATCH), 2)
     queues = BatchedQueue(n_queues, _TINY, device=device)
     flat = FlatQueues(n_queues, _TINY)
@@ -122,7 +122,10 @@ def _check_stream(device: torch.device, n: int) -> None:
 
 
 def check_capture(device: torch.device, n: int) -> None:
-    """A captured step pushes to a heap, and passes its smallest entries through a queue. Eager steps come between."""
+    """Captures a step that pushes to a heap, and passes its smallest entries through a queue.
+
+    Eager steps come between the replays.
+    """
     heap = BucketHeap(_BATCH, device=device, validate=False, num_keys=n, capturable=True)
     queues = BatchedQueue(1, _BATCH, device=device, validate=False)
     flat = FlatHeap(n)

@@ -23,7 +23,7 @@ def _draw_graph(n_nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 def _expect_shortest(distances: torch.Tensor, edges: torch.Tensor, weights: torch.Tensor) -> None:
-    """Bellman's equations, which have one solution if all weights are positive. The source is vertex 0."""
+    """Checks Bellman's equations, which have one solution if all weights are positive. The source is vertex 0."""
     tails, heads = edges.long()
     offers = torch.full_like(distances, torch.inf).scatter_reduce(0, heads, distances[tails] + weights, "amin")
     offers[0] = 0
@@ -31,7 +31,7 @@ def _expect_shortest(distances: torch.Tensor, edges: torch.Tensor, weights: torc
 
 
 def _check_single_source(method: Callable[..., Paths], device: torch.device, n: int) -> None:
-    """A sparse graph, one with large frontiers, and a dense one, because each has its own kernel."""
+    """Checks a sparse graph, one with large frontiers, and a dense one, because each has its own kernel."""
 
     def solve(edges: torch.Tensor, weights: torch.Tensor, backend: str | None = None) -> object:
         paths = method(edges, 0, edge_weight=weights, predecessors=True, backend=backend)
@@ -46,7 +46,10 @@ def _check_single_source(method: Callable[..., Paths], device: torch.device, n: 
 
 
 def _check_gradient(device: torch.device, n: int) -> None:
-    """The gradient counts the paths along each edge, so one more of them enters each vertex than leaves it."""
+    """Checks the gradient of the distances.
+
+    The gradient counts the paths along each edge, so one more of them enters each vertex than leaves it.
+    """
 
     def count_paths(edges: torch.Tensor, lengths: torch.Tensor, backend: str | None = None) -> torch.Tensor | None:
         weights = lengths.float().requires_grad_()
@@ -69,7 +72,10 @@ def _check_nearest_vertices(device: torch.device, n: int) -> None:
 
 
 def _draw_batch(n: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
-    """Small complete graphs: their edges, each vertex's graph, the weights, and the distances by Floyd-Warshall."""
+    """Draws small complete graphs.
+
+    Returns their edges, each vertex's graph, the weights, and the distances by Floyd-Warshall.
+    """
     n_graphs = max(n // (_DEGREE * _SMALL_GRAPH**2), 2)
     weights = torch.randint(1, _MAX_WEIGHT, (n_graphs, _SMALL_GRAPH, _SMALL_GRAPH)).float()
     graphs, tails, heads = weights.nonzero().T

@@ -14,27 +14,27 @@ _NEIGHBOURS = [0, 1, 2, 3, 5, 6, 7, 8]  # of the centre of a 3 x 3 window
 
 
 def _draw_maps(n: int) -> Iterator[torch.Tensor]:
-    """One large map, and a batch of small ones."""
+    """Draws one large map, and a batch of small ones."""
     side = math.isqrt(n)
     for shape in (1, side, side), (max(n // (8 * _SMALL_SIDE**2), 2), _SMALL_SIDE, _SMALL_SIDE):
         yield torch.randint(1, 10, shape).float()
 
 
 def _draw_markers(like: torch.Tensor) -> torch.Tensor:
-    """Distinct markers on some cells, among them the first of each map."""
+    """Draws distinct markers on some cells, among them the first of each map."""
     is_seed = torch.rand(like.shape) < 1 / _CELLS_PER_SEED
     is_seed[:, 0, 0] = True
     return is_seed * torch.arange(1, like.numel() + 1).view(like.shape)
 
 
 def _around(maps: torch.Tensor) -> torch.Tensor:
-    """`[B, 8, H, W]`: the values at each cell's neighbours, or inf."""
+    """Returns `[B, 8, H, W]`: the values at each cell's neighbours, or inf."""
     padded = torch.nn.functional.pad(maps[:, None].float(), (1, 1, 1, 1), value=torch.inf)
     return torch.nn.functional.unfold(padded, 3)[:, _NEIGHBOURS].unflatten(2, maps.shape[1:])
 
 
 def _expect_labels(labels: torch.Tensor, markers: torch.Tensor, field: torch.Tensor) -> None:
-    """Each cell but a marker has the label of a neighbour with the least value."""
+    """Checks that each cell but a marker has the label of a neighbour with the least value."""
     is_least = _around(field) == _around(field).amin(1, keepdim=True)
     is_inherited = (is_least & (_around(labels) == labels[:, None])).any(1)
     expect(labels * (is_inherited | (markers > 0)), markers.where(markers > 0, labels), "a cell has a wrong label")

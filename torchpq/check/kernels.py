@@ -9,7 +9,7 @@ _SIZE_FACTOR = 2  # these kernels have the most programs, and the longest tiles
 
 
 def _draw_sorted(n: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """Keys that repeat, and a value for each."""
+    """Draws keys that repeat, and a value for each."""
     return torch.randint(n // 4, (_SIZE_FACTOR * n,)).sort().values, torch.randn(_SIZE_FACTOR * n)
 
 

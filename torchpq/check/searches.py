@@ -17,7 +17,10 @@ def _expand(states: torch.Tensor, goals: torch.Tensor) -> tuple[torch.Tensor, to
 
 
 def _check_search(search: Callable[..., Any], size: str, device: torch.device, n: int, *, many: bool) -> None:
-    """`size` names the option that limits a step. Here a step takes all states of one depth, which are up to `n`."""
+    """Checks one kind of search.
+
+    `size` names the option that limits a step. Here a step takes all states of one depth, which are up to `n`.
+    """
 
     def solve(goals: torch.Tensor, backend: str | None = None) -> list[tuple[object, ...]]:
         context = goals if many else goals[0]

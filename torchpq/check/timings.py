@@ -22,7 +22,7 @@ _N_POPPED = 8
 
 
 class Comparison(NamedTuple):
-    """Both calls give the same tensor, and can be repeated."""
+    """A call of torchpq, and one of plain torch. Both calls give the same tensor, and can be repeated."""
 
     work: str
     ours: Callable[[], torch.Tensor]

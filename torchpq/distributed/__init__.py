@@ -4,6 +4,8 @@ Every rank makes the same calls in the same order. Ranks agree that their input 
 bad input on one raises on all. When a rank dies, the others raise under gloo; under NCCL, its watchdog ends them.
 """
 
+from __future__ import annotations
+
 import contextlib
 import threading
 from typing import Any
@@ -17,6 +19,7 @@ from .. import shortest_paths
 from .._core.bounds import as_bound
 from .._core.guard import Guard
 from .._core.inputs import (
+    ArrayLike,
     TensorLike,
     as_batch,
     as_count,
@@ -28,7 +31,7 @@ from .._core.inputs import (
 )
 from .._core.priorities import DECIMALS
 from ..graph import as_graph, device_of
-from ..graph.forms import GraphLike
+from ..graph.graph import GraphLike
 from ..heap import BucketHeap
 from ..shortest_paths.problem import check_not_labels
 from ..shortest_paths.result import Paths
@@ -39,17 +42,32 @@ _Pair = tuple[torch.Tensor, torch.Tensor]
 
 def sssp(
     graph: GraphLike,
-    source: TensorLike,
+    source: ArrayLike,
     *,
-    edge_weight: TensorLike | str = None,
+    edge_weight: ArrayLike | str | None = None,
     num_nodes: int | None = None,
     group: dist.ProcessGroup | None = None,
     **options: Any,
 ) -> Paths:
-    """`torchpq.sssp` with the sources shared among the ranks. Each passes the same arguments and gets all distances.
+    """Runs `torchpq.sssp` with the sources shared among the ranks. Each rank passes the same arguments.
 
-    `options` are `unweighted`, `targets`, `cutoff`, `dtype`, `backend` and `progress`.
-    The result carries no gradient.
+    Args:
+        graph: the whole graph, in any form that `torchpq.sssp` takes.
+        source: a vertex, a sequence of S vertices, or a bool mask `[N]` or `[S, N]`.
+        edge_weight: `[E]` weights, or the name of an attribute. A batch of weights is refused.
+        num_nodes: by default the largest vertex plus one.
+        group: the process group. By default that of all ranks.
+        **options: `unweighted`, `targets`, `cutoff`, `dtype`, `backend` and `progress`, as in `torchpq.sssp`.
+
+    Returns:
+        `Paths` with all distances, on every rank. They carry no gradient.
+
+    Raises:
+        ValueError: on every rank, if the input of one is bad, or if `nearest` or `predecessors` is asked for.
+
+    Example:
+        >>> sssp([[0, 1], [1, 2]], [0, 0], targets=[2]).distances.tolist()
+        [[2], [2]]
     """
     collectives = Collectives(group, device_of(graph, edge_weight))
     call = list[object](["sssp"])
@@ -119,8 +137,31 @@ def _argsort_best_first(priorities: torch.Tensor, largest: bool) -> torch.Tensor
 class ShardedBucketHeap(torch.nn.Module):
     """A `BucketHeap` whose keys are spread over the ranks by hash. It answers as a single heap would.
 
-    Ranks pass their own batches, which may be empty, and count as one batch in order of rank. Every rank gets the
-    whole of each answer. A rank's `state_dict` holds its own shard, and loads at the same rank and world size.
+    The ranks' batches count as one batch, in order of rank. An extraction gathers up to `k` candidates from each rank,
+    and every call waits for the device. A rank's `state_dict` holds its own shard, and loads at the same rank and world
+    size. To change the size, save `items()` and pass them to `update`. The examples need a process group, and show a
+    group of one rank.
+
+    Args:
+        batch_size: the usual number of entries in a call, which tunes the triton backend. Any other number works too.
+        dtype: of the priorities, as in `BucketHeap`.
+        device: that of this rank's shard.
+        largest: whether the largest priority is the best, and not the smallest.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        validate: False skips the checks that read the data.
+        group: the process group. By default that of all ranks.
+        persistent: False keeps the entries out of `state_dict`, as for a buffer.
+
+    Raises:
+        TypeError: for another dtype.
+        ValueError: for a size below 1, or a device that the backend cannot use.
+
+    Example:
+        >>> heap = ShardedBucketHeap()
+        >>> heap.update([7, 8], [3.0, 2.0])
+        >>> heap.extract_min()
+        (tensor([8]), tensor([2.]))
     """
 
     def __init__(
@@ -143,23 +184,132 @@ class ShardedBucketHeap(torch.nn.Module):
             batch_size, dtype, device, largest=largest, backend=backend, validate=validate, persistent=persistent
         )
 
-    def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
+    def update(self, keys: ArrayLike, priorities: ArrayLike, mask: ArrayLike | None = None) -> None:
+        """Inserts keys, or decreases their priorities. With `largest=True`, it increases them.
+
+        Args:
+            keys: this rank's `[N]` integers, which may be none.
+            priorities: `[N]`, or one number for all keys. They are detached, and converted to the heap's dtype.
+            mask: `[N]` booleans. Rows that are False are skipped, as are the masked elements of a masked array.
+
+        Raises:
+            ValueError: on every rank, if the input of one is bad or the calls differ. Nothing has changed then.
+
+        Example:
+            >>> heap = ShardedBucketHeap()
+            >>> heap.update([7, 7], [3.0, 1.0])
+            >>> heap.peek()
+            (tensor([7]), tensor([1.]))
+        """
         self._route("update", keys, priorities, mask)
 
-    def assign(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
+    def assign(self, keys: ArrayLike, priorities: ArrayLike, mask: ArrayLike | None = None) -> None:
+        """Inserts keys, or replaces their priorities. A key that is repeated gets its last priority.
+
+        Args:
+            keys: this rank's `[N]` integers, which may be none.
+            priorities: `[N]`, or one number for all keys. They are detached, and converted to the heap's dtype.
+            mask: `[N]` booleans. Rows that are False are skipped, as are the masked elements of a masked array.
+
+        Raises:
+            ValueError: on every rank, if the input of one is bad or the calls differ. Nothing has changed then.
+
+        Example:
+            >>> heap = ShardedBucketHeap()
+            >>> heap.assign([7, 7], [1.0, 3.0])
+            >>> heap.peek()
+            (tensor([7]), tensor([3.]))
+        """
         self._route("assign", keys, priorities, mask)
 
-    def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
+    def delete(self, keys: ArrayLike, mask: ArrayLike | None = None) -> None:
+        """Removes keys. An absent key is no error.
+
+        Args:
+            keys: this rank's `[N]` integers, which may be none.
+            mask: `[N]` booleans. Rows that are False are skipped, as are the masked elements of a masked array.
+
+        Raises:
+            ValueError: on every rank, if the input of one is bad or the calls differ. Nothing has changed then.
+
+        Example:
+            >>> heap = ShardedBucketHeap()
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.delete([9, 100])
+            >>> len(heap)
+            2
+        """
         self._route("delete", keys, None, mask)
 
-    def extract_min(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
+    def extract_min(self, k: int | None = 1, *, bound: ArrayLike | None = None) -> _Pair:
+        """Removes the `k` smallest entries, or all if there are fewer.
+
+        Args:
+            k: the most entries to return. None sets no limit. All ranks give the same.
+            bound: a number or a tensor of one element. Entries that are worse than it stay, and those that equal it
+                leave. All ranks give the same.
+
+        Returns:
+            The int64 keys and the priorities, each `[n]` with n <= k, in order. Every rank gets all of them.
+
+        Raises:
+            ValueError: on every rank, if the input of one is bad or the calls differ. Nothing has changed then.
+
+        Example:
+            >>> heap = ShardedBucketHeap()
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.extract_min(None, bound=2)
+            (tensor([9, 8]), tensor([1., 2.]))
+        """
         return self._best("extract_min", k, bound)
 
-    def extract_max(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
+    def extract_max(self, k: int | None = 1, *, bound: ArrayLike | None = None) -> _Pair:
+        """Removes the `k` largest entries of a heap with `largest=True`, or all if there are fewer.
+
+        Args:
+            k: the most entries to return. None sets no limit. All ranks give the same.
+            bound: a number or a tensor of one element. Entries that are worse than it stay, and those that equal it
+                leave. All ranks give the same.
+
+        Returns:
+            The int64 keys and the priorities, each `[n]` with n <= k, in order. Every rank gets all of them.
+
+        Raises:
+            ValueError: on every rank, if the input of one is bad or the calls differ. Nothing has changed then.
+
+        Example:
+            >>> heap = ShardedBucketHeap(largest=True)
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.extract_max(2)
+            (tensor([7, 8]), tensor([3., 2.]))
+        """
         return self._best("extract_max", k, bound)
 
-    def extract_padded(self, k: int, *, bound: TensorLike = None) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Unlike a single heap's, this waits for the device."""
+    def extract_padded(
+        self, k: int, *, bound: ArrayLike | None = None
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """Removes up to `k` best entries, and returns exactly `k` rows.
+
+        Unlike `BucketHeap.extract_padded`, it waits for the device.
+
+        Args:
+            k: the number of rows.
+            bound: a number or a tensor of one element. Entries that are worse than it stay, and those that equal it
+                leave. All ranks give the same.
+
+        Returns:
+            The keys, the priorities, and which rows are valid, each `[k]`. The others come last, with key 0 and the
+            worst priority of the dtype.
+
+        Raises:
+            ValueError: on every rank, if the input of one is bad or the calls differ. Nothing has changed then.
+
+        Example:
+            >>> heap = ShardedBucketHeap()
+            >>> heap.update(7, 3.0)
+            >>> heap.extract_padded(2)
+            (tensor([7, 0]), tensor([3., inf]), tensor([ True, False]))
+        """
         keys, priorities = self._best("extract_padded", k, bound)
         pad = torch.nn.functional.pad
         padding = 0, k - len(keys)
@@ -167,25 +317,80 @@ class ShardedBucketHeap(torch.nn.Module):
         padded[: len(keys)] = priorities
         return pad(keys, padding), padded, pad(torch.ones_like(keys, dtype=torch.bool), padding)
 
-    def peek(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
+    def peek(self, k: int | None = 1, *, bound: ArrayLike | None = None) -> _Pair:
+        """Returns the `k` best entries, and leaves them in the heap.
+
+        Args:
+            k: the most entries to return. None sets no limit. All ranks give the same.
+            bound: a number or a tensor of one element. Entries that are worse than it are left out.
+
+        Returns:
+            The int64 keys and the priorities, each `[n]` with n <= k, in order. Every rank gets all of them.
+
+        Raises:
+            ValueError: on every rank, if the input of one is bad or the calls differ. Nothing has changed then.
+
+        Example:
+            >>> heap = ShardedBucketHeap()
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.peek(), len(heap)
+            ((tensor([9]), tensor([1.])), 3)
+        """
         return self._best("peek", k, bound)
 
-    def get(self, keys: TensorLike) -> _Pair:
-        """Each rank gets the answer for the keys that it asks about."""
+    def get(self, keys: ArrayLike) -> _Pair:
+        """Looks keys up. Each rank asks about its own.
+
+        Args:
+            keys: this rank's `[N]` integers, which may be none.
+
+        Returns:
+            The priorities, and whether each key is present, each `[N]`. An absent key gets the worst priority of the
+            dtype.
+
+        Raises:
+            ValueError: on every rank, if the input of one is bad or the calls differ. Nothing has changed then.
+
+        Example:
+            >>> heap = ShardedBucketHeap()
+            >>> heap.update(7, 3.0)
+            >>> heap.get([7, 8])
+            (tensor([3., inf]), tensor([ True, False]))
+        """
         with self._lock, self._guard.enter():
             with self._all_or_none(["get"]):
                 route = _KeyRouter(keys := as_keys(keys, self.shard.device), self._collectives)
             priorities, present = self.shard.get(*route.send(keys))
             return route.reply(priorities), route.reply(present.to(torch.uint8)).bool()
 
-    def __contains__(self, key: TensorLike) -> bool:
+    def __contains__(self, key: ArrayLike) -> bool:
         return bool(self.get(key)[1])
 
     def items(self) -> _Pair:
+        """Lists all entries, and leaves them in the heap.
+
+        Returns:
+            The keys and the priorities, each `[len(heap)]`, in order.
+
+        Example:
+            >>> heap = ShardedBucketHeap()
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.items()
+            (tensor([9, 8, 7]), tensor([1., 2., 3.]))
+        """
         with self._lock:
             return self.peek(len(self))
 
     def clear(self) -> None:
+        """Removes all entries.
+
+        Example:
+            >>> heap = ShardedBucketHeap()
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.clear()
+            >>> len(heap)
+            0
+        """
         with self._lock:
             with self._all_or_none(["clear"]):
                 pass
@@ -199,6 +404,7 @@ class ShardedBucketHeap(torch.nn.Module):
             return int(self._collectives.gather(size).sum())
 
     def get_extra_state(self) -> torch.Tensor:
+        """Returns this rank and the world size, which a checkpoint records."""
         return torch.tensor([dist.get_rank(self.group), dist.get_world_size(self.group)])
 
     def set_extra_state(self, state: torch.Tensor) -> None:

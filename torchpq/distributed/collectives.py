@@ -34,11 +34,11 @@ class Collectives:
         return torch.stack(parts)
 
     def gather(self, tensor: torch.Tensor) -> torch.Tensor:
-        """Every rank's tensor, stacked."""
+        """Returns every rank's tensor, stacked."""
         return self._gather(tensor.to(self._data_device)).to(tensor.device)
 
     def exchange(self, rows: torch.Tensor, n_sent: list[int], n_received: list[int]) -> torch.Tensor:
-        """All-to-all: sends each rank its consecutive part of `rows`, and returns the parts that they send here."""
+        """Sends each rank its consecutive part of `rows`, and returns the parts that they send here."""
         sent = rows.to(self._data_device)
         received = sent.new_empty(sum(n_received))
         dist.all_to_all_single(received, sent, n_received, n_sent, self._group)

@@ -4,19 +4,25 @@ import math
 import re
 import sys
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 
 from .._core.functorch import outside_transforms
-from .._core.inputs import TensorLike, as_tensor, check_lengths, to_int64
+from .._core.inputs import ArrayLike, TensorLike, as_tensor, check_lengths, to_int64
 from .._core.masks import split_mask, unmask
 from .._core.placement import Placement
 from .._core.reporting import warn
 from .attributes import choose_weights
 
-GraphLike: TypeAlias = Any  # a `Graph`, or anything that makes one; most of the forms are other libraries' types
+if TYPE_CHECKING:
+    import networkx
+    from scipy.sparse import sparray, spmatrix
+    from torch_geometric.data import Data
+
+EdgesLike: TypeAlias = "ArrayLike | sparray | spmatrix | networkx.Graph | Data"  # what makes a `Graph`
+AnyGraph: TypeAlias = Any  # such a form before it has been told from the others
 # The names of PyG attributes that do not describe edges, though they may happen to have one value per edge.
 _NOT_OF_EDGES = re.compile(r"x|y|pos|batch|ptr|adj(_t)?|.*(index|node|_id|_type|_label|_mask).*")
 _USE_POSITIONS = "to measure lengths in pos, apply `T.Distance(norm=False, cat=False)` and give edge_weight='edge_attr'"
@@ -45,8 +51,8 @@ class WeightRequest(NamedTuple):
     advice: str = _ON_MISSING_WEIGHTS  # for messages: how the user can set `missing`
 
 
-def _from_matrix(matrix: GraphLike) -> GraphParts | None:
-    """Stored zeros are edges. Returns None if `matrix` is not a sparse matrix."""
+def _from_matrix(matrix: AnyGraph) -> GraphParts | None:
+    """Unpacks a sparse matrix, whose stored zeros are edges. Returns None if `matrix` is none."""
     sparse = sys.modules.get("scipy.sparse")
     from_scipy = sparse is not None and sparse.issparse(matrix)
     if type(matrix).__name__ == "SparseTensor":  # of torch_sparse
@@ -70,7 +76,7 @@ def _from_matrix(matrix: GraphLike) -> GraphParts | None:
 
 
 def _advise_on_positions(stored: dict[str, Any]) -> str:
-    """For a mesh or a point cloud that has no edges yet."""
+    """Returns advice for a mesh or a point cloud that has no edges yet."""
     if "face" not in stored and "pos" not in stored:
         return ""
     connect = "FaceToEdge()" if "face" in stored else "KNNGraph(force_undirected=True)"
@@ -78,8 +84,8 @@ def _advise_on_positions(stored: dict[str, Any]) -> str:
     return f". With torch_geometric.transforms as T, apply `T.{connect}`{measure}"
 
 
-def _from_pyg(data: GraphLike, wanted: WeightRequest) -> GraphParts:
-    """A `Data`, one edge type of a `HeteroData`, or any object with the same attributes."""
+def _from_pyg(data: AnyGraph, wanted: WeightRequest) -> GraphParts:
+    """Unpacks a `Data`, one edge type of a `HeteroData`, or any object with the same attributes."""
     stored = {key: data[key] for key in data.keys()} if hasattr(data, "keys") else {}  # noqa: SIM118
     if isinstance(kind := getattr(data, "_key", None), tuple):
         if kind[0] != kind[-1]:
@@ -105,7 +111,7 @@ def _from_pyg(data: GraphLike, wanted: WeightRequest) -> GraphParts:
 
 
 def _fill_missing(weights: list[Any], edges: list[Any], wanted: WeightRequest) -> list[Any]:
-    """pandas and igraph put NaN where a weight is missing."""
+    """Replaces the weights that are missing. pandas and igraph put NaN where a weight is missing."""
     if wanted.missing is not None:
         if not wanted.missing >= 0:
             raise ValueError(f"missing_weight must be zero or more, or inf, not {wanted.missing}")
@@ -118,8 +124,11 @@ def _fill_missing(weights: list[Any], edges: list[Any], wanted: WeightRequest) -
     return [1 if weight is None else weight for weight in weights]
 
 
-def from_networkx(graph: GraphLike, wanted: WeightRequest) -> GraphParts:
-    """Vertices that are numbered from 0 keep their numbers. Others are numbered in the order of `graph.nodes`."""
+def from_networkx(graph: AnyGraph, wanted: WeightRequest) -> GraphParts:
+    """Unpacks a NetworkX graph.
+
+    Vertices that are numbered from 0 keep their numbers. Others are numbered in the order of `graph.nodes`.
+    """
     labels: Sequence[Hashable] = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
     numbers = {label: v for v, label in enumerate(labels)}
     edges = list(graph.edges(data=True))
@@ -135,7 +144,7 @@ def from_networkx(graph: GraphLike, wanted: WeightRequest) -> GraphParts:
     return GraphParts(edge_index, weights, len(labels), graph.is_directed(), labels)
 
 
-def unpack(graph: GraphLike, wanted: WeightRequest) -> GraphParts:
+def unpack(graph: AnyGraph, wanted: WeightRequest) -> GraphParts:
     if "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph):
         return from_networkx(graph, wanted)
     if wanted.missing is not None:
@@ -177,7 +186,7 @@ def check_edge_shape(edges: torch.Tensor) -> None:
 
 
 def as_weights(edge_weight: TensorLike, n_edges: int, placement: Placement) -> torch.Tensor:
-    """`[E]` or `[B, E]`, of a float type, int32 or int64. The values are not checked.
+    """Converts weights to `[E]` or `[B, E]`, of a float type, int32 or int64. The values are not checked.
 
     A tensor stays on its device, so that a parameter is not replaced by a copy.
     """
@@ -207,7 +216,7 @@ def as_weights(edge_weight: TensorLike, n_edges: int, placement: Placement) -> t
     return weights
 
 
-def device_of(graph: GraphLike, edge_weight: TensorLike) -> torch.device:
+def device_of(graph: AnyGraph, edge_weight: TensorLike) -> torch.device:
     """A graph's device: that of its edges, or that of its weights if the edges are not a tensor."""
     edges = [getattr(graph, name, None) for name in ("edge_index", "adj_t")]
     for part in graph, *edges, edge_weight, getattr(graph, "edge_weight", None):

@@ -1,7 +1,9 @@
 """`Graph`: any accepted form of a graph, checked once and kept in CSR order."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
-from typing import Any, overload
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 import torch
@@ -12,12 +14,12 @@ from torchpq_kernels.tensors import empty
 from .._core.backend import check_size, kernels
 from .._core.compiling import eager
 from .._core.functorch import outside_transforms, under_transforms
-from .._core.inputs import TensorLike, as_count, as_flag, to_int64
+from .._core.inputs import ArrayLike, TensorLike, as_count, as_flag, to_int64
 from .._core.masks import refuse_mask
 from .._core.placement import Placement, compute_device_of
 from .._core.reporting import warn
 from .attributes import check_choice
-from .forms import GraphLike, WeightRequest, as_weights, check_edge_shape, device_of, unmask_edges, unpack
+from .forms import EdgesLike, WeightRequest, as_weights, check_edge_shape, device_of, unmask_edges, unpack
 from .labels import Labels
 from .weights import Weights
 
@@ -31,19 +33,44 @@ _RENUMBER = (
 class Graph:
     """A graph that is checked and indexed once, for many queries. Vertices count from 0.
 
+    Weights must not be negative or NaN. Zero is a free edge, inf is no edge, and of parallel edges the lightest counts.
+    Boolean weights get a warning, because False is a free edge. In a masked array, an edge with a masked weight or
+    endpoint is left out, and integer weights then become float64.
+
+    An attribute under another name than the usual one, such as `edge_attr`, is used only if you name it. If it could be
+    a length, a warning names it. Numbers that are stored as text, as OSMnx stores them, are parsed.
+
     Args:
-        edge_index: `[2, E]` integers, a PyG `Data`, a NetworkX graph, or a sparse matrix of torch or SciPy.
-        edge_weight: `[E]`, none negative; an infinite weight is no edge. By default the weights that `edge_index`
-            carries, else ones. `[B, E]` gives each of B searches its own. The graph keeps a copy of the values, unless
-            they are being learned: a parameter, or a tensor that requires gradients, is read anew at each query.
-            A string names an attribute of a `Data` or a NetworkX graph.
+        edge_index: `[2, E]` integers; a PyG `Data`, `Batch` or edge type of a `HeteroData`; a NetworkX graph; or a
+            sparse matrix of torch or SciPy, whose stored zeros are edges. PyG's `adj_t` is read as the transposed
+            adjacency matrix.
+        edge_weight: `[E]`; `[B, E]`, which gives each of B searches its own; or the name of an attribute. By default
+            PyG's `edge_weight`, NetworkX's `weight` or a matrix's values, and otherwise ones. The graph keeps a copy,
+            unless they are a parameter or require gradients: those are read anew at each query.
         num_nodes: by default the largest vertex plus one.
         directed: if False, each edge also runs backwards. By default True, except for an undirected NetworkX graph.
         unweighted: count edges, whatever weights there are.
-        missing_weight: the weight of a NetworkX edge whose own is absent, None or NaN. With inf, it is left out.
+        missing_weight: the weight of a NetworkX edge whose own is absent, None or NaN. With inf, it is left out. By
+            default a NaN is refused, and the others count as 1, with a warning.
 
-    >>> Graph([[0, 1], [1, 2]], [2.0, 5.0])
-    Graph(num_nodes=3, num_edges=2, directed=True)
+    Attributes:
+        num_nodes: the number of vertices, N.
+        num_edges: the number of columns of `edge_index`, E.
+        directed: whether edges run one way.
+        device: that of the inputs and the results.
+        names: what a file calls each vertex, beside its id in `labels`; or None.
+        offsets: `[N + 1]`, where the edges of each vertex begin in CSR order.
+        heads: the vertex that each edge enters, in CSR order.
+        edge_ids: the column of `edge_index` of each edge, in CSR order.
+
+    Raises:
+        ValueError: for a negative or NaN weight, a vertex that is out of range, or a wrong shape, such as a dense
+            matrix's.
+        TypeError: for a whole `HeteroData`, or a function as the weight.
+
+    Example:
+        >>> Graph([[0, 1], [1, 2]], [2.0, 5.0])
+        Graph(num_nodes=3, num_edges=2, directed=True)
     """
 
     names: Sequence[str | None] | None = None  # what a file calls each vertex, beside its id in `labels`
@@ -51,8 +78,8 @@ class Graph:
     @eager
     def __init__(
         self,
-        edge_index: GraphLike,
-        edge_weight: TensorLike | str = None,
+        edge_index: EdgesLike,
+        edge_weight: ArrayLike | str | None = None,
         num_nodes: int | None = None,
         directed: bool | None = None,
         *,
@@ -74,7 +101,15 @@ class Graph:
 
     @property
     def labels(self) -> Sequence[Any]:
-        """The id that the file or the NetworkX graph gives each vertex. For other graphs, it is the vertex's number."""
+        """The id that the file or the NetworkX graph gives each vertex. For other graphs, it is the vertex's number.
+
+        NetworkX's nodes are in the order of `nodes`, unless they are numbered from 0.
+
+        Example:
+            >>> import networkx
+            >>> Graph(networkx.Graph([("Bern", "Chur")])).labels
+            ['Bern', 'Chur']
+        """
         self.vertex_labels.are_known = True
         return self.vertex_labels.values
 
@@ -86,7 +121,7 @@ class Graph:
     def index(self, labels: list[Any] | range | np.ndarray | torch.Tensor) -> torch.Tensor: ...  # type: ignore[overload-overlap]
     @overload
     def index(self, labels: Hashable) -> int: ...
-    def index(self, labels: Any) -> int | torch.Tensor:
+    def index(self, labels: Hashable | ArrayLike) -> int | torch.Tensor:
         """Finds the vertices that have these labels. Every function takes and returns vertex numbers, not labels.
 
         Args:
@@ -171,7 +206,7 @@ class Graph:
 
     @property
     def placement(self) -> Placement:
-        """On a device without kernels, the graph's arrays stay on the host."""
+        """Where the results and the arrays lie. On a device without kernels, the graph's arrays stay on the host."""
         return Placement(self.device, self.heads.device)
 
     def current_weights(self) -> Weights:
@@ -179,7 +214,12 @@ class Graph:
 
     @property
     def weights(self) -> torch.Tensor:
-        """The weights in CSR order."""
+        """The `[E]` or `[B, E]` weights, in CSR order. An undirected edge is there twice.
+
+        Example:
+            >>> Graph([[1, 0], [2, 1]], [5, 2]).weights
+            tensor([2, 5])
+        """
         values = self.current_weights().values
         return values[0] if self.batch_size is None else values
 
@@ -196,30 +236,58 @@ class Graph:
     def weight_dtype(self) -> torch.dtype:
         return (self.current_weights().values if self.differentiable is None else self.differentiable).dtype
 
-    def _copy(self, **changes: object) -> "Graph":
+    def _copy(self, **changes: object) -> Graph:
         graph = Graph.__new__(Graph)
         graph.__dict__.update(self.__dict__, **changes)
         return graph
 
-    def with_weights(self, edge_weight: TensorLike) -> "Graph":
-        """The same edges under other weights, given in the order of the original `edge_index`."""
+    def with_weights(self, edge_weight: ArrayLike) -> Graph:
+        """Gives the same edges other weights, and shares their index.
+
+        Args:
+            edge_weight: `[E]` or `[B, E]`, in the order of the original `edge_index`.
+
+        Returns:
+            A new graph.
+
+        Raises:
+            ValueError: for a negative or NaN weight, or a wrong shape.
+
+        Example:
+            >>> Graph([[0, 1], [1, 2]]).with_weights([2, 5]).weights
+            tensor([2, 5])
+        """
         graph = self._copy()
         graph._set_weights(edge_weight)
         return graph
 
-    def to(self, device: torch.device | str) -> "Graph":
-        """The graph on another device. Weights that are being learned stay where they are, and are read from there."""
+    def to(self, device: torch.device | str) -> Graph:
+        """Moves the graph. Weights that are being learned stay where they are, and are read from there.
+
+        Args:
+            device: any but `meta`. On one without kernels, such as `mps`, the index stays on the host.
+
+        Returns:
+            A new graph, whose results are on that device.
+
+        Raises:
+            ValueError: for `meta`.
+
+        Example:
+            >>> Graph([[0], [1]]).to("cpu").device
+            device(type='cpu')
+        """
         device = torch.empty(0, device=device).device  # with its index
         return self.placed(Placement(device, compute_device_of(device)))
 
-    def placed(self, placement: Placement) -> "Graph":
+    def placed(self, placement: Placement) -> Graph:
         moved = {name: getattr(self, name).to(placement.compute_device) for name in _ARRAYS}
         graph = self._copy(**moved, device=placement.device)
         if self._weights is not None and placement.compute_device != self.heads.device:
             graph._weights = Weights(self._weights.values.to(placement.compute_device), graph._describe)
         return graph
 
-    def within(self, vertices: torch.Tensor) -> "Graph":
+    def within(self, vertices: torch.Tensor) -> Graph:
         """The subgraph induced by these ascending vertices. The graph must be on the host, and have fixed weights.
 
         Vertices are renumbered from 0, and edges keep their original numbers.
@@ -244,7 +312,7 @@ class Graph:
         return graph
 
     def __getstate__(self) -> dict[str, object]:
-        """Plain tensors, under the names of format version 1."""
+        """Returns plain tensors, under the names of format version 1."""
         state = {name: value for name, value in vars(self).items() if name not in ("_weights", "vertex_labels")}
         state["labels"] = self.vertex_labels.values
         return state | {"weights": self.weights, "heads": self.heads.to(self.device)}  # `heads` tells the device
@@ -264,6 +332,9 @@ class Graph:
 
     def __repr__(self) -> str:
         return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges}, directed={self.directed})"
+
+
+GraphLike: TypeAlias = "Graph | EdgesLike"
 
 
 def as_graph(graph: GraphLike, edge_weight: TensorLike | str, num_nodes: int | None, unweighted: bool = False) -> Graph:

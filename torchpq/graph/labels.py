@@ -76,7 +76,7 @@ class Labels:
             )
 
     def advise(self, given: object) -> str:
-        """Advice for an argument that is no vertex number, if it is a label or a list of labels."""
+        """Returns advice for an argument that is no vertex number, if it is a label or a list of labels."""
         labels = given if isinstance(given, list) and given else [given]
         if any(self.find(label) is None for label in labels):
             return ""

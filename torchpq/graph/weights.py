@@ -11,12 +11,10 @@ MAX_DELTA = 1e30  # replaces `least_positive` if no weight is positive
 
 
 class Weights:
-    """`values` has a row of weights for each search, or one for all.
+    """Checked weights in CSR order. `values` has a row of weights for each search, or one for all.
 
-    Attributes:
-        least: the smallest weight.
-        largest: the largest finite weight.
-        least_positive: the smallest positive weight of a sample.
+    Attributes: least: the smallest weight. largest: the largest finite weight. least_positive: the smallest positive
+    weight of a sample.
     """
 
     def __init__(
@@ -27,7 +25,7 @@ class Weights:
         absence: str = "no edge",
         if_negative: str | None = None,
     ) -> None:
-        """`describe` names the weight at a row and a column, for the error if it is negative or NaN.
+        """Checks the values. `describe` names the weight at a row and a column, for the error if it is negative or NaN.
 
         `surveyor` is the `minmax` to use. `absence` says what inf means, for the advice in that error, which
         `if_negative` replaces for a finite value.

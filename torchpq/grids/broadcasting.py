@@ -34,7 +34,7 @@ def broadcast(advice: str = "", /, **shapes: Sequence[int]) -> Shape:
 
 
 def _warn_of_crossed_batches(batched: list[Operand]) -> None:
-    """Batches of `[B, 1]` and `[B]` give B * B searches, where B are likelier meant."""
+    """Warns if batches of `[B, 1]` and `[B]` give B * B searches, where B are likelier meant."""
     for longer, shorter in itertools.permutations(batched, 2):
         n_extra = len(longer.batch) - len(shorter.batch)
         if n_extra > 0 and longer.batch == (*shorter.batch, *[1] * n_extra):
@@ -62,7 +62,7 @@ def _may_have_channels_last(image: Operand, grids: list[Operand]) -> bool:
 
 
 def _list_other_readings(image: Operand, others: list[Operand]) -> list[str]:
-    """Advice for each other fair reading of the axis that is taken for the image's channels."""
+    """Returns advice for each other fair reading of the axis that is taken for the image's channels."""
     dims = image.n_own_axes - 1
     n_channels = image.shape[-image.n_own_axes]
     grids = [other for other in others if other.n_own_axes == dims]
@@ -78,7 +78,7 @@ def _list_other_readings(image: Operand, others: list[Operand]) -> list[str]:
 
 
 def warn_of_doubtful_channels(image: Operand, others: list[Operand]) -> None:
-    """For an image whose `channel_axis` was not given."""
+    """Warns if an image whose `channel_axis` was not given could be read in another way."""
     if readings := _list_other_readings(image, others):
         axis = -image.n_own_axes
         warn(

@@ -42,7 +42,7 @@ def as_diagonal(value: Any) -> bool:
 
 
 def _advise_on_dims(shape: Shape, dims: int) -> str:
-    """Advice for an argument with one value per axis, whose length suggests the other value of `dims`."""
+    """Returns advice for an argument with one value per axis, whose length suggests the other value of `dims`."""
     if dims == 2 and shape[-1:] == (3,):
         return ": for a volume, pass dims=3"
     return ": for an image, pass dims=2" if dims == 3 and shape[-1:] == (2,) else ""
@@ -60,12 +60,12 @@ def as_spacing(spacing: TensorLike, dims: int) -> list[float] | None:
 
 
 def as_rows(tensor: torch.Tensor, shape: Shape, dims: int) -> torch.Tensor:
-    """`[S, N]` for the S grids of `shape`."""
+    """Lays a tensor out as `[S, N]`, for the S grids of `shape`."""
     return tensor.expand(shape).reshape(math.prod(shape[:-dims]), math.prod(shape[-dims:]))
 
 
 def as_shared_rows(tensor: torch.Tensor, shape: Shape, dims: int) -> torch.Tensor:
-    """Like `as_rows`, but a single map stays one row that serves all searches, and is not copied."""
+    """Works like `as_rows`, but a single map stays one row that serves all searches, and is not copied."""
     is_single = math.prod(tensor.shape[:-dims]) == 1
     return as_rows(tensor, (*tensor.shape[:-dims], *shape[-dims:]) if is_single else shape, dims)
 
@@ -80,7 +80,7 @@ def _check_inside(coordinates: np.ndarray, name: str, grid_shape: Shape) -> None
 
 
 def as_points(value: TensorLike, name: str, dims: int) -> torch.Tensor | np.ndarray:
-    """Coordinates as a host array, so that they can be checked; or as a tensor, under `vmap` or `torch.func.grad`."""
+    """Converts coordinates to a host array, so that they can be checked. Under a transform, they stay a tensor."""
     points = to_int64(as_tensor(value, name), name)
     if points.shape[-1:] != (dims,):
         advice = _advise_on_dims(points.shape, dims)
@@ -95,7 +95,7 @@ def list_strides(grid_shape: Shape) -> list[int]:
 
 
 def as_cells(points: torch.Tensor | np.ndarray, name: str, shape: Shape, device: torch.device) -> torch.Tensor:
-    """int32 `[S, 1]`: the numbers of the cells at these coordinates, in the S grids of `shape`."""
+    """Returns the numbers of the cells at these coordinates, as int32 `[S, 1]` for the S grids of `shape`."""
     dims = points.shape[-1]
     batch, grid_shape = shape[:-dims], shape[-dims:]
     if isinstance(points, np.ndarray):

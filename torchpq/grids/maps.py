@@ -73,7 +73,7 @@ def _move_channels(image: torch.Tensor, axis: int | None, dims: int) -> torch.Te
 
 
 def _with_walls(maps: Maps, is_open: torch.Tensor, name: str) -> Maps:
-    """Whatever a wall's own cost and pixel are, they raise no error."""
+    """Makes walls of the cells that are not open. Whatever a wall's own cost and pixel are, they raise no error."""
     maps.broadcast(**{name: is_open.shape})
     image = maps.image
     if image is not None:
@@ -83,7 +83,10 @@ def _with_walls(maps: Maps, is_open: torch.Tensor, name: str) -> Maps:
 
 
 def _with_image(maps: Maps, value: TensorLike, channel_axis: ChannelAxis, has_float_costs: bool) -> Maps:
-    """A masked pixel is a wall. The dtype follows torch's promotion: scalars and integers yield to a float tensor."""
+    """Adds the image.
+
+    A masked pixel is a wall. The dtype follows torch's promotion: scalars and integers yield to a float tensor.
+    """
     dims = maps.dims
     value, absent = split_mask(value)
     given = maps.placement.to_compute_device(value, "image")
@@ -141,7 +144,7 @@ def as_maps(
 
 
 def as_image_rows(maps: Maps, shape: Shape) -> torch.Tensor | None:
-    """`[S or 1, C, N]`."""
+    """Lays the image out as `[S or 1, C, N]`."""
     if maps.image is None:
         return None
     dims = maps.dims

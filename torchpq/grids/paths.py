@@ -1,5 +1,7 @@
 """`grid_path` and `grid_route`: a shortest path from a start to a goal, in batches of images and volumes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +12,7 @@ from torchpq_kernels.graph import UNREACHED, Forest
 from torchpq_kernels.tensors import sparse_zeros
 
 from .._core.compiling import eager
-from .._core.inputs import TensorLike, as_tensor
+from .._core.inputs import ArrayLike, TensorLike, as_tensor
 from .._core.masks import split_mask
 from ..shortest_paths.gradient import choose_solver
 from ..shortest_paths.problem import CostInputs, Endpoints, Options
@@ -89,7 +91,10 @@ class _Smoothed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        """A gradient that is not finite is passed on as NaN, which is how a `GradScaler` learns of an overflow."""
+        """Searches again under the moved costs.
+
+        A gradient that is not finite is passed on as NaN, which is how a `GradScaler` learns of an overflow.
+        """
         costs, image, on_path, starts, goals = ctx.saved_tensors
         with torch.no_grad():
             moved = (costs + ctx.smoothing * grads[0]).fmax(_NO_COST)
@@ -103,33 +108,59 @@ class _Smoothed(torch.autograd.Function):
 
 @eager
 def grid_path(
-    costs: TensorLike,
-    start: TensorLike,
-    goal: TensorLike,
+    costs: ArrayLike,
+    start: ArrayLike,
+    goal: ArrayLike,
     *,
     dims: int = 2,
     diagonal: bool = True,
     spacing: Sequence[float] | float | None = None,
-    image: TensorLike = None,
+    image: ArrayLike | None = None,
     channel_axis: ChannelAxis = ...,
-    mask: TensorLike = None,
+    mask: ArrayLike | None = None,
     cut_corners: bool = True,
     smoothing: float | None = None,
     dtype: torch.dtype | None = None,
     backend: str | None = None,
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """The length of a shortest path, and a mask with ones on it, both ends included. Without a path, inf and zeros.
+    """Finds a shortest path on each map, as a mask. `grid_distances` has the details of the options.
 
-    The length is differentiable in `costs` and `image`. The other arguments are those of `grid_distances`.
+    Of tied paths, the one with the fewest steps is chosen, and of those the one with the fewest diagonal moves. The
+    length is differentiable in `costs` and `image`. Masked coordinates are refused.
+
+    On a CPU and without `smoothing`, a path between near points of a large map costs one pass that checks the costs,
+    and a search of a window around them. There is no heuristic, so across an open map A* is faster.
 
     Args:
-        start: coordinates, `[dims]` or `[..., dims]`.
+        costs: `[..., H, W]`, or `[..., D, H, W]`. A step costs the cell that it enters, and inf is a wall.
+        start: coordinates `[dims]` or `[..., dims]`, in the order of the axes: (y, x), or (z, y, x). They broadcast
+            with the batch of `costs`.
         goal: the same; or a bool mask that broadcasts with `costs`, at whose nearest cell the path ends.
-        smoothing: makes the mask differentiable in `costs`, by a second search under `costs + smoothing * grad`.
+        dims: 2 for images, or 3 for volumes.
+        diagonal: whether a cell has 8 or 26 neighbours, and not 4 or 6.
+        spacing: a cell's length along each axis. A step then costs its length times the mean of its two cells.
+        image: `[..., C, H, W]`. A step also costs the absolute difference of its two pixels.
+        channel_axis: the axis of `image` that holds the channels, or None if it has none.
+        mask: booleans that broadcast with `costs`. False is a wall.
+        cut_corners: if False, no diagonal step passes a wall.
+        smoothing: makes the mask differentiable in `costs`, by a second search under `costs + smoothing * grad`. Choose
+            it so that `smoothing * grad` is about as large as the costs.
+        dtype: of the distances. By default that of `costs` and `image`, and float64 for integers.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
 
-    >>> grid_path(torch.tensor([[1.0, 9.0, 2.0], [1.0, 3.0, 1.0]]), (0, 0), (0, 2))
-    (tensor(5.), tensor([[1., 0., 1.],
-            [0., 1., 0.]]))
+    Returns:
+        The `[...]` lengths; and masks in the shape of the maps, with ones on the path and on both of its ends. Without
+        a path, inf and zeros.
+
+    Raises:
+        ValueError: for a cost that is negative or NaN, a pixel that is not finite, a point outside the grid, or shapes
+            that do not broadcast. The message gives the index.
+
+    Example:
+        >>> length, mask = grid_path(torch.tensor([[1.0, 9.0, 2.0], [1.0, 3.0, 1.0]]), (0, 0), (0, 2))
+        >>> length, mask.tolist()
+        (tensor(5.), [[1.0, 0.0, 1.0], [0.0, 1.0, 0.0]])
     """
     maps = as_maps(costs, image, channel_axis, mask, dims, backend)
     if smoothing is not None and not 0 < smoothing < math.inf:
@@ -149,7 +180,7 @@ def grid_path(
 
 
 def _list_cells(forest: Forest, backend: str) -> torch.Tensor:
-    """`[S, L]`: the flat indices of each path's cells in order, padded with -1."""
+    """Returns `[S, L]`: the flat indices of each path's cells in order, padded with -1."""
     # Counted from 1 along the path, and 0 elsewhere.
     positions = sum_paths(_cells_on_path(forest).int(), forest.parents, backend).long()
     n_longest = int(positions.max()) if positions.numel() else 0
@@ -159,26 +190,49 @@ def _list_cells(forest: Forest, backend: str) -> torch.Tensor:
 
 @eager
 def grid_route(
-    costs: TensorLike,
-    start: TensorLike,
-    goal: TensorLike,
+    costs: ArrayLike,
+    start: ArrayLike,
+    goal: ArrayLike,
     *,
     dims: int = 2,
     diagonal: bool = True,
     spacing: Sequence[float] | float | None = None,
-    image: TensorLike = None,
+    image: ArrayLike | None = None,
     channel_axis: ChannelAxis = ...,
-    mask: TensorLike = None,
+    mask: ArrayLike | None = None,
     cut_corners: bool = True,
     dtype: torch.dtype | None = None,
     backend: str | None = None,
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """The length of `grid_path`'s path, and its cells from the start to the goal.
+    """Finds the path of `grid_path`, as its cells in order. `grid_distances` has the details of the options.
 
-    The cells are int64 coordinates `[..., L, dims]`. A path that is shorter than the batch's longest is padded with -1.
+    Args:
+        costs: `[..., H, W]`, or `[..., D, H, W]`. A step costs the cell that it enters, and inf is a wall.
+        start: coordinates `[dims]` or `[..., dims]`, in the order of the axes: (y, x), or (z, y, x). They broadcast
+            with the batch of `costs`.
+        goal: the same; or a bool mask that broadcasts with `costs`, at whose nearest cell the path ends.
+        dims: 2 for images, or 3 for volumes.
+        diagonal: whether a cell has 8 or 26 neighbours, and not 4 or 6.
+        spacing: a cell's length along each axis. A step then costs its length times the mean of its two cells.
+        image: `[..., C, H, W]`. A step also costs the absolute difference of its two pixels.
+        channel_axis: the axis of `image` that holds the channels, or None if it has none.
+        mask: booleans that broadcast with `costs`. False is a wall.
+        cut_corners: if False, no diagonal step passes a wall.
+        dtype: of the distances. By default that of `costs` and `image`, and float64 for integers.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
 
-    >>> grid_route(torch.tensor([[1.0, 9.0, 2.0], [1.0, 3.0, 1.0]]), (0, 0), (0, 2))[1].tolist()
-    [[0, 0], [1, 1], [0, 2]]
+    Returns:
+        The `[...]` lengths, and the int64 coordinates `[..., L, dims]` from the start to the goal. A path that is
+        shorter than the batch's longest is padded with -1.
+
+    Raises:
+        ValueError: for a cost that is negative or NaN, a pixel that is not finite, a point outside the grid, or shapes
+            that do not broadcast. The message gives the index.
+
+    Example:
+        >>> grid_route(torch.tensor([[1.0, 9.0, 2.0], [1.0, 3.0, 1.0]]), (0, 0), (0, 2))[1].tolist()
+        [[0, 0], [1, 1], [0, 2]]
     """
     maps = as_maps(costs, image, channel_axis, mask, dims, backend)
     neighbours = as_neighbours(diagonal, cut_corners, spacing, dims)

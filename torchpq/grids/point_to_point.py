@@ -22,7 +22,10 @@ Window = tuple[slice, ...]
 
 
 class PointToPoint(GridProblem):
-    """The targets are goals as `Kernels.find_paths` takes them, and each tree holds just the path to its goal."""
+    """A search from a start to a goal on each map.
+
+    The targets are goals as `Kernels.find_paths` takes them, and each tree holds just the path to its goal.
+    """
 
     single_paths = True
 
@@ -76,7 +79,10 @@ class PointToPoint(GridProblem):
         return None if _touches_inner_border(is_near, window, self.grid_shape) else (lengths, cast(Forest, forest))
 
     def _can_use_window(self, inputs: CostInputs, endpoints: Endpoints) -> bool:
-        """This checks the costs of the whole map, so that a bad one is reported wherever it lies."""
+        """Tells whether a window around the endpoints may be searched first.
+
+        This checks the costs of the whole map, so that a bad one is reported wherever it lies.
+        """
         sources, goals = endpoints
         if self.backend != "cpu" or self.n_nodes < cpu_policy.MIN_CELLS_FOR_WINDOW or self.dtype != self.sum_dtype:
             return False

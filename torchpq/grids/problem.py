@@ -52,7 +52,7 @@ def _widened(given: torch.Tensor) -> torch.Tensor:
 
 class GridProblem(Problem):
     def __init__(self, maps: Maps, shape: Shape, neighbours: Neighbours, options: Options) -> None:
-        """`shape` has the batch dimensions, and then those of the grid."""
+        """Sets up a search on these maps. `shape` has the batch dimensions, and then those of the grid."""
         self.grid_shape = shape[-maps.dims :]
         super().__init__(math.prod(self.grid_shape), maps.placement, maps.dtype, options)
         check_size(self.n_nodes, "cells")

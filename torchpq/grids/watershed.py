@@ -1,5 +1,7 @@
 """`grid_watershed`: the marker watershed, as a search whose paths cost their greatest height."""
 
+from __future__ import annotations
+
 import math
 
 import torch
@@ -10,7 +12,7 @@ from torchpq_kernels.threads import run_chunks
 
 from .._core.backend import check_size, choose_backend, kernels, launching_on
 from .._core.compiling import eager
-from .._core.inputs import TensorLike
+from .._core.inputs import ArrayLike
 from .._core.masks import split_mask
 from .._core.priorities import PRIORITY_DTYPES
 from .broadcasting import Operand, Shape, broadcast, warn_of_stray_axes
@@ -25,7 +27,7 @@ _ON_CHANNELS = (
 
 
 def _to_kernel_dtype(heights: torch.Tensor) -> torch.Tensor:
-    """Heights of 32 or 64 bits, in the same order."""
+    """Converts heights to 32 or 64 bits, in the same order."""
     if heights.is_complex():
         raise TypeError(f"heights must be real numbers, not {heights.dtype}")
     if heights.dtype in PRIORITY_DTYPES:
@@ -38,7 +40,7 @@ def _to_kernel_dtype(heights: torch.Tensor) -> torch.Tensor:
 
 
 def _from_kernel_dtype(levels: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
-    """An unreached cell keeps the largest value."""
+    """Converts levels back to the heights' dtype. An unreached cell keeps the largest value."""
     if dtype == torch.uint64:
         return (levels ^ _SIGN_BIT).view(dtype)
     if dtype not in (levels.dtype, torch.bool) and not dtype.is_floating_point:
@@ -57,7 +59,10 @@ def _check_not_nan(heights: torch.Tensor, mask: torch.Tensor | None) -> None:
 def _flood(
     heights: torch.Tensor, markers: torch.Tensor, mask: torch.Tensor, shape: Shape, diagonal: bool, backend: str
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """The arguments have a row for each map, or except for `markers`, one for all. `shape` is that of a map."""
+    """Returns the levels and the labels.
+
+    The arguments have a row for each map, or except for `markers`, one for all. `shape` is that of a map.
+    """
     n_maps, n_cells = markers.shape
     grid = Grid(
         shape=shape,
@@ -96,27 +101,45 @@ def _broadcast(heights: torch.Tensor, markers: torch.Tensor, mask: torch.Tensor 
 
 @eager
 def grid_watershed(
-    heights: TensorLike,
-    markers: TensorLike,
+    heights: ArrayLike,
+    markers: ArrayLike,
     *,
-    mask: TensorLike = None,
+    mask: ArrayLike | None = None,
     dims: int = 2,
     diagonal: bool = False,
     backend: str | None = None,
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """Floods a landscape from its markers. Returns each cell's water level, and the marker whose water reaches it.
+    """Floods a landscape from its markers. There is no gradient.
 
-    A level is the least, over all paths from a marker, of the greatest height on the path. A cell that is not reached
-    gets the label 0, and the largest level of the dtype. There is no gradient.
+    A cell's level is the least, over all paths from a marker, of the greatest height on the path. Its label is that of
+    its neighbour with the least level. A plateau is divided by the number of steps from where the water came in, and
+    the remaining ties go to the first neighbour in row-major order.
+
+    It warns if the mask hides every marker of a map, and if only some of a stack of images have markers, because that
+    may be a volume.
 
     Args:
-        heights: `[..., H, W]`, or `[..., D, H, W]` with `dims=3`, of any real dtype.
-        markers: integers that broadcast with `heights`, where 0 is no marker.
-        mask: bool, and broadcasts with `heights`. False is a wall, whose height and marker are ignored.
+        heights: `[..., H, W]`, or `[..., D, H, W]` with `dims=3`, of any real dtype and sign.
+        markers: integer labels that broadcast with `heights`, where 0 is no marker. Any other value is one, even -1, so
+            for scribbles with -1 as unlabelled, pass `markers + 1`.
+        mask: booleans that broadcast with `heights`. False is a wall, whose marker is ignored and whose height may be
+            NaN.
+        dims: 2 for images, or 3 for volumes.
         diagonal: whether a cell has 8 or 26 neighbours, and not 4 or 6.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
 
-    >>> grid_watershed(torch.tensor([[1, 5, 2, 3, 0]]), [[7, 0, 0, 0, 2]])
-    (tensor([[1, 5, 3, 3, 0]]), tensor([[7, 7, 2, 2, 2]]))
+    Returns:
+        The levels, in the heights' dtype; and the labels, in the markers'. A cell that no water reaches gets the
+        largest level of the dtype, and the label 0.
+
+    Raises:
+        ValueError: for a NaN within the mask, or shapes that do not broadcast.
+        TypeError: for markers that are no integers, or a mask that is not boolean.
+
+    Example:
+        >>> grid_watershed(torch.tensor([[1, 5, 2, 3, 0]]), [[7, 0, 0, 0, 2]])
+        (tensor([[1, 5, 3, 3, 0]]), tensor([[7, 7, 2, 2, 2]]))
     """
     check_dims(dims)
     placement = place_like(heights, backend)

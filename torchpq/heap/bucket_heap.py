@@ -1,5 +1,7 @@
 """`BucketHeap`: checks each call in full, and then hands it to the backend's engine."""
 
+from __future__ import annotations
+
 import numpy as np
 import torch
 
@@ -9,6 +11,7 @@ from .._core.compiling import is_tracing
 from .._core.container import Container, Contents, as_entry, exclusive, resetting, traceable
 from .._core.guard import Guard
 from .._core.inputs import (
+    ArrayLike,
     TensorLike,
     as_batch,
     as_count,
@@ -40,29 +43,39 @@ def _item(value: TensorLike) -> TensorLike:
 class BucketHeap(Container[HeapStore]):
     """An exact priority queue of distinct int64 keys, which works on batches and grows as needed.
 
-    Entries leave in ascending order of (priority, key). Arguments may be tensors on the heap's device, arrays, lists
-    or scalars, and a scalar priority applies to all keys. A call with bad input raises before anything changes.
+    Entries leave in ascending order of (priority, key), and both backends give the same bits. Infinities are ordinary
+    priorities, -0.0 counts as 0.0, and NaN is refused. Calls may come from any thread and any CUDA stream, and run one
+    at a time.
 
     Args:
-        largest: makes it a max-heap: the largest priorities leave first, and `update` raises them. Ties still leave in
-            ascending order of key.
-        batch_size: the batch that the triton backend is tuned for. Any batch is allowed.
+        batch_size: the usual number of entries in a call, which tunes the triton backend. Any other number works too.
         dtype: of the priorities: float32, float64, int32 or int64. None is float32, with one warning if a priority
-            loses digits in it.
-        backend: "cpu" or "triton". By default `TORCHPQ_BACKEND`, else the device's own.
-        validate: False skips the checks that make the host wait for the device. NaN then sorts last.
-        num_keys: a promise that keys lie in `range(num_keys)`. The heap then hashes nothing, and on a GPU it allocates
-            once and never waits to grow.
+            loses digits in it. A dtype that is given warns only if it moves a value by 0.5 or more.
+        device: a CPU or a CUDA device. By default PyTorch's default device, or the CPU if that is `meta`.
+        largest: makes it a max-heap: the largest priorities leave first, and `update` increases them. Ties still leave
+            in ascending order of key.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own. On CPU tensors, "triton" needs `TRITON_INTERPRET=1`.
+        validate: False skips the checks that read the data, and so make the host wait for a GPU. A NaN then comes last,
+            int32 priorities can wrap, and rounding gives no warning.
+        num_keys: a promise that keys lie in `range(num_keys)`, as vertex ids do. The heap then hashes nothing, and on a
+            GPU it allocates once and never waits to grow. Another key is refused; with `validate=False`, the triton
+            backend skips it.
         capturable: keeps all state in fixed buffers on the device, and needs `num_keys`. `update`, `assign`, `delete`,
             `extract_padded`, `get` and `clear` then compile under `torch.compile(fullgraph=True)`, and with
             `validate=False` they can be captured in a CUDA graph.
         persistent: False keeps the entries out of `state_dict`, as for a buffer.
 
-    >>> heap = BucketHeap()
-    >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
-    >>> heap.update(7, 0.5)
-    >>> heap.extract_min(2)
-    (tensor([7, 9]), tensor([0.5000, 1.0000]))
+    Raises:
+        TypeError: for another dtype.
+        ValueError: for a size below 1, a device that the backend cannot use, or `capturable` without `num_keys`.
+
+    Example:
+        >>> heap = BucketHeap()
+        >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+        >>> heap.update(7, 0.5)
+        >>> heap.extract_min(2), 8 in heap
+        ((tensor([7, 9]), tensor([0.5000, 1.0000])), True)
     """
 
     # Defaults for pickles from releases that lacked these attributes.
@@ -94,52 +107,192 @@ class BucketHeap(Container[HeapStore]):
         self.capturable = as_flag(capturable, "capturable")
         self._renew()
 
-    def update(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
-        """Inserts each key, or improves its priority. A repeated key gets its best. False in `mask` skips a row."""
+    def update(self, keys: ArrayLike, priorities: ArrayLike, mask: ArrayLike | None = None) -> None:
+        """Inserts keys, or decreases their priorities. With `largest=True`, it increases them.
+
+        A worse priority is ignored: use `assign` to replace one. A key that is repeated gets its best priority. On a
+        GPU, a write waits for the device to validate, and now and then to grow.
+
+        Args:
+            keys: `[N]` integers, or one.
+            priorities: `[N]`, or one number for all keys. They are detached, and converted to the heap's dtype.
+            mask: `[N]` booleans. Rows that are False are skipped, as are the masked elements of a masked array.
+
+        Raises:
+            ValueError: for a NaN, lengths that differ, or a key outside `range(num_keys)`. Nothing has changed then.
+            TypeError: for keys that are no integers, or float priorities in a heap of integers.
+
+        Example:
+            >>> heap = BucketHeap()
+            >>> heap.update([7, 7], [3.0, 1.0])
+            >>> heap.peek()
+            (tensor([7]), tensor([1.]))
+        """
         self._write(keys, priorities, mask, replace=False)
 
-    def assign(self, keys: TensorLike, priorities: TensorLike, mask: TensorLike = None) -> None:
-        """Inserts each key, or replaces its priority, up or down. A repeated key gets its last one."""
+    def assign(self, keys: ArrayLike, priorities: ArrayLike, mask: ArrayLike | None = None) -> None:
+        """Inserts keys, or replaces their priorities. A key that is repeated gets its last priority.
+
+        Args:
+            keys: `[N]` integers, or one.
+            priorities: `[N]`, or one number for all keys. They are detached, and converted to the heap's dtype.
+            mask: `[N]` booleans. Rows that are False are skipped, as are the masked elements of a masked array.
+
+        Raises:
+            ValueError: for a NaN, lengths that differ, or a key outside `range(num_keys)`. Nothing has changed then.
+            TypeError: for keys that are no integers, or float priorities in a heap of integers.
+
+        Example:
+            >>> heap = BucketHeap()
+            >>> heap.assign([7, 7], [1.0, 3.0])
+            >>> heap.peek()
+            (tensor([7]), tensor([3.]))
+        """
         self._write(keys, priorities, mask, replace=True)
 
-    def delete(self, keys: TensorLike, mask: TensorLike = None) -> None:
-        """Removes the keys. An absent key is no error."""
+    def delete(self, keys: ArrayLike, mask: ArrayLike | None = None) -> None:
+        """Removes keys. An absent key is no error.
+
+        Args:
+            keys: `[N]` integers, or one.
+            mask: `[N]` booleans. Rows that are False are skipped, as are the masked elements of a masked array.
+
+        Raises:
+            ValueError: for lengths that differ, or a key outside `range(num_keys)`.
+            TypeError: for keys that are no integers.
+
+        Example:
+            >>> heap = BucketHeap()
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.delete([9, 100])
+            >>> len(heap)
+            2
+        """
         self._delete(keys, mask)
 
     @exclusive
-    def extract_min(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
-        """Removes and returns the keys and priorities of the `k` smallest entries, or of all if there are fewer.
+    def extract_min(self, k: int | None = 1, *, bound: ArrayLike | None = None) -> _Pair:
+        """Removes the `k` smallest entries, or all if there are fewer.
 
-        With a `bound`, only priorities up to that one leave. `k=None` sets no limit on their number.
+        On a GPU it waits for their number, unless there is no bound and the heap has read its size since the last
+        write.
+
+        Args:
+            k: the most entries to return. None sets no limit.
+            bound: a number or a tensor of one element. Entries that are worse than it stay, and those that equal it
+                leave. It is rounded as float priorities are; with integers it may be any number, such as 2.5 or inf.
+
+        Returns:
+            The int64 keys and the priorities, each `[n]` with n <= k, in order.
+
+        Raises:
+            ValueError: in a heap with `largest=True`, and for a negative `k`, or a bound that is NaN.
+
+        Example:
+            >>> heap = BucketHeap()
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.extract_min(None, bound=2)
+            (tensor([9, 8]), tensor([1., 2.]))
         """
         if self.largest:
             raise ValueError("this heap has largest=True: call extract_max, not extract_min")
         return self._extract(k, bound, remove=True)
 
     @exclusive
-    def extract_max(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
-        """`extract_min` for a heap with `largest=True`. With a `bound`, only priorities down to that one leave."""
+    def extract_max(self, k: int | None = 1, *, bound: ArrayLike | None = None) -> _Pair:
+        """Removes the `k` largest entries of a heap with `largest=True`, or all if there are fewer.
+
+        Args:
+            k: the most entries to return. None sets no limit.
+            bound: a number or a tensor of one element. Entries that are worse than it stay, and those that equal it
+                leave.
+
+        Returns:
+            The int64 keys and the priorities, each `[n]` with n <= k, in order.
+
+        Raises:
+            ValueError: in a heap with `largest=False`, and for a negative `k`, or a bound that is NaN.
+
+        Example:
+            >>> heap = BucketHeap(largest=True)
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.extract_max(2)
+            (tensor([7, 8]), tensor([3., 2.]))
+        """
         if not self.largest:
             raise ValueError("this heap has largest=False: call extract_min, or make it with largest=True")
         return self._extract(k, bound, remove=True)
 
-    def extract_padded(self, k: int, *, bound: TensorLike = None) -> _Triple:
-        """An extraction that does not wait for the heap's size: keys, priorities and `valid`, each `k` long.
+    def extract_padded(self, k: int, *, bound: ArrayLike | None = None) -> _Triple:
+        """Removes up to `k` best entries, and returns exactly `k` rows.
 
-        Rows that are not valid come last, with key 0 and the worst priority of the dtype.
+        Its shapes are fixed, so it compiles and captures. It waits for a GPU only to validate a bound that is on the
+        device.
+
+        Args:
+            k: the number of rows.
+            bound: a number or a tensor of one element. Entries that are worse than it stay, and those that equal it
+                leave.
+
+        Returns:
+            The keys, the priorities, and which rows are valid, each `[k]`. The others come last, with key 0 and the
+            worst priority of the dtype.
+
+        Raises:
+            ValueError: for a negative `k`, or a bound that is NaN.
+
+        Example:
+            >>> heap = BucketHeap()
+            >>> heap.update(7, 3.0)
+            >>> heap.extract_padded(2)
+            (tensor([7, 0]), tensor([3., inf]), tensor([ True, False]))
         """
         return self._extract_padded(k, bound)
 
     @exclusive
-    def peek(self, k: int | None = 1, *, bound: TensorLike = None) -> _Pair:
-        """What `extract_min` or `extract_max` would return. Nothing is removed."""
+    def peek(self, k: int | None = 1, *, bound: ArrayLike | None = None) -> _Pair:
+        """Returns the `k` best entries, and leaves them in the heap.
+
+        Args:
+            k: the most entries to return. None sets no limit.
+            bound: a number or a tensor of one element. Entries that are worse than it are left out.
+
+        Returns:
+            The int64 keys and the priorities, each `[n]` with n <= k, in order.
+
+        Raises:
+            ValueError: for a negative `k`, or a bound that is NaN.
+
+        Example:
+            >>> heap = BucketHeap()
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.peek(), len(heap)
+            ((tensor([9]), tensor([1.])), 3)
+        """
         return self._extract(k, bound, remove=False)
 
-    def get(self, keys: TensorLike) -> _Pair:
-        """The priority of each key, and whether it is present. An absent key gets the worst priority of the dtype."""
+    def get(self, keys: ArrayLike) -> _Pair:
+        """Looks keys up. It never waits for a GPU, as `key in heap` does.
+
+        Args:
+            keys: `[N]` integers, or one.
+
+        Returns:
+            The priorities, and whether each key is present, each `[N]`. An absent key gets the worst priority of the
+            dtype.
+
+        Raises:
+            TypeError: for keys that are no integers.
+
+        Example:
+            >>> heap = BucketHeap()
+            >>> heap.update(7, 3.0)
+            >>> heap.get([7, 8])
+            (tensor([3., inf]), tensor([ True, False]))
+        """
         return self._get(keys)
 
-    def __contains__(self, key: TensorLike) -> bool:
+    def __contains__(self, key: ArrayLike) -> bool:
         if isinstance(key, int) and not -(2**63) <= key < 2**63:
             return False
         refuse_to_wait(self.device, "`in` waits for its answer", "use get, or make the call outside the capture")
@@ -150,11 +303,32 @@ class BucketHeap(Container[HeapStore]):
 
     @exclusive
     def items(self) -> _Pair:
-        """The keys and priorities of all entries, in order."""
+        """Lists all entries, and leaves them in the heap.
+
+        After a write, this and `len(heap)` cost a GPU a pass over the heap, and a wait. `bool(heap)` costs only the
+        wait.
+
+        Returns:
+            The keys and the priorities, each `[len(heap)]`, in order.
+
+        Example:
+            >>> heap = BucketHeap()
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.items()
+            (tensor([9, 8, 7]), tensor([1., 2., 3.]))
+        """
         return self._extract(len(self), None, remove=False)
 
     def clear(self) -> None:
-        """Removes all entries, and frees their memory unless the heap is capturable."""
+        """Removes all entries, and frees their memory unless the heap is capturable.
+
+        Example:
+            >>> heap = BucketHeap()
+            >>> heap.update([7, 8, 9], [3.0, 2.0, 1.0])
+            >>> heap.clear()
+            >>> len(heap)
+            0
+        """
         if self._is_traced():
             operators.clear.trace(self._store)
         elif self.capturable:

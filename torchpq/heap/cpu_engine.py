@@ -171,7 +171,10 @@ class CapturableCpuHeap(CpuHeap):
         self._adopt(dtype, *(buffer.numpy() for buffer in buffers))
 
     def reserve(self, n: int) -> None:
-        """The arrays cannot grow. So a write that may not fit goes only to the table, from which they are rebuilt."""
+        """Prepares for a write.
+
+        The arrays cannot grow. So a write that may not fit goes only to the table, from which they are rebuilt.
+        """
         if self._words[N_STORED] + n > self._capacity:
             operations.drop_levels(self.state)
 

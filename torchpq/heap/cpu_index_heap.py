@@ -18,7 +18,7 @@ _FIRST_HEAP = np.zeros(1, np.int64)
 
 
 def count_attainable(k: int, bound: Bound) -> int:
-    """`k`, or 0 if no priority can be within this bound on the host."""
+    """Returns `k`, or 0 if no priority can be within this bound on the host."""
     return k if bound.is_attainable is None or bound.is_attainable else 0
 
 
@@ -99,7 +99,7 @@ class CpuIndexHeap:
         )
 
     def list_entries(self, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
-        """In order of key, which takes no sort."""
+        """Lists all entries in order of key, which takes no sort."""
         priorities = np.empty(key_limit, self._dtype)
         is_present = np.zeros(key_limit, np.bool_)
         index_heap.scatter_by_key(self._entries, self._first_state, priorities, is_present)

@@ -45,7 +45,7 @@ class HeapSettings(NamedTuple):
 
 
 class CapturableEngine(Engine, Protocol):
-    """All its state is in `buffers`, which it changes in place and never replaces."""
+    """An engine whose whole state is in `buffers`, which it changes in place and never replaces."""
 
     buffers: list[torch.Tensor]
 

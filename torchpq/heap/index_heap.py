@@ -39,7 +39,7 @@ class SingleIndexHeap(IndexHeap, Protocol):
         """The number of entries within the bound, or `k` if that is less."""
 
     def list_entries(self, key_limit: int) -> tuple[torch.Tensor, torch.Tensor]:
-        """All entries, whose keys must be in `range(key_limit)`. Equal priorities are in order of key."""
+        """Lists all entries, whose keys must be in `range(key_limit)`. Equal priorities are in order of key."""
 
 
 def new_index_heap(

@@ -31,7 +31,10 @@ class HeapStore(Store):
 
 
 def _check_keys(settings: HeapSettings, keys: torch.Tensor, mask: torch.Tensor | None, validate: bool) -> None:
-    """The cpu backend indexes a table with the keys, and has no device to wait for, so it always checks them."""
+    """Checks that the keys are in range.
+
+    The cpu backend indexes a table with the keys, and has no device to wait for, so it always checks them.
+    """
     if settings.num_keys and (validate or settings.backend == "cpu"):
         check_range(keys, "keys", mask, num_keys=settings.num_keys)
 

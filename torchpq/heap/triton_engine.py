@@ -172,7 +172,7 @@ class TritonHeap(_TritonEngine):
                 levels.levels[i].look_up(keys, priorities, present, is_last=i == levels.last)
 
     def forget_size(self) -> None:
-        """For a caller whose own kernels have changed the levels."""
+        """Forgets the cached sizes, for a caller whose own kernels have changed the levels."""
         self._max_signals = self.levels.capacity
         self._known_size = None
 

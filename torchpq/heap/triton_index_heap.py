@@ -10,10 +10,10 @@ from .triton_engine import TritonHeap
 
 
 class TritonIndexHeap(TritonHeap):
-    """A single heap is a bucket heap. It knows its size, so only bounds wait for the device."""
+    """A single index heap, as a bucket heap. It knows its size, so only bounds wait for the device."""
 
     def _count_signals(self) -> int:
-        """Its only signals are its entries."""
+        """Returns the size, because its only signals are its entries."""
         return self.size()
 
     def push(self, keys: torch.Tensor | int, priorities: torch.Tensor, segments: Segments | None = None) -> None:
@@ -30,7 +30,7 @@ class TritonIndexHeap(TritonHeap):
 
 
 class SortedRuns:
-    """Each heap of a batch is a sorted run. A push merges the listed runs with their new entries into a new buffer."""
+    """A batch of heaps, each a sorted run. A push merges the listed runs with their new entries into a new buffer."""
 
     def __init__(self, n_heaps: int, device: torch.device) -> None:
         self._runs = sorted_runs.new_runs(0, device)

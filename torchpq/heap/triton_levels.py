@@ -36,7 +36,9 @@ def list_widths(top_width: int, capacity: int, fast_growth_up_to: int = 0) -> li
 
 
 def choose_top_width(batch_size: int) -> int:
-    """A Resolve costs more than an operation does, so level 0 takes several batches between its Resolves.
+    """Returns the width of level 0.
+
+    A Resolve costs more than an operation does, so level 0 takes several batches between its Resolves.
 
     It takes one more if it is short, because the cost of an operation then hardly depends on its size.
     """
@@ -50,7 +52,9 @@ def level_for(widths: list[int], n: int) -> int:
 
 
 class Schedule:
-    """Level i may have `widths[i]` entries written and as many removed between its Resolves.
+    """Tells which Resolves are due.
+
+    Level i may have `widths[i]` entries written and as many removed between its Resolves.
 
     With full batches, that is the paper's schedule: Resolve(i) follows every fourth Resolve(i - 1). The last level is
     never resolved.
@@ -76,7 +80,10 @@ class Schedule:
         return _NONE_DUE
 
     def count_operation(self, n_written: int, n_removed: int) -> None:
-        """It counts for all levels, so those above the operation's must be resolved before their next use."""
+        """Counts an operation.
+
+        It counts for all levels, so those above the operation's must be resolved before their next use.
+        """
         self._n_written += n_written
         self._n_removed += n_removed
 
@@ -88,7 +95,10 @@ class Schedule:
 
 
 def plan_buckets(widths: list[int]) -> list[BucketLimits]:
-    """After a whole width of removals, a level must still have enough entries to fill all the levels above it."""
+    """Returns each level's size limits.
+
+    After a whole width of removals, a level must still have enough entries to fill all the levels above it.
+    """
     buckets = []
     n_above = 0
     for width in widths:

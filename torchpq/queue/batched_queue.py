@@ -1,5 +1,7 @@
 """`BatchedQueue`: a queue for each row of a batch, with all state on the device and every shape fixed."""
 
+from __future__ import annotations
+
 import torch
 
 from torchpq_kernels.queue_layout import DROPPED, Rings
@@ -11,6 +13,7 @@ from .._core.compiling import is_tracing
 from .._core.container import Container, Contents, as_entry, exclusive, resetting, traceable
 from .._core.guard import Guard
 from .._core.inputs import (
+    ArrayLike,
     TensorLike,
     as_count,
     as_flag,
@@ -29,7 +32,7 @@ from .._core.streams import refuse_to_wait
 from . import operators
 from .operators import RingStore, Settings
 from .payload_store import PayloadStore
-from .payloads import Form, Payload, check_direction, export_payload, import_payload
+from .payloads import Form, Payload, PayloadLike, check_direction, export_payload, import_payload
 from .rows import broadcast_to_batch
 
 _Popped = tuple[torch.Tensor, Payload, torch.Tensor]
@@ -37,24 +40,38 @@ _Offers = tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]
 
 
 class BatchedQueue(Container[RingStore]):
-    """`num_queues` independent priority queues with payloads. Each keeps its best `capacity` entries.
+    """Independent priority queues with payloads, one for each row of a batch. Each keeps its best entries.
 
-    Ties leave first-in first-out. After a first push has fixed the payload's form, calls compile under
-    `torch.compile(fullgraph=True)`, and with `validate=False` they can be captured in a CUDA graph.
+    Ties leave first-in first-out, and of tied entries a full queue keeps the earliest. Payloads are as in
+    `PriorityQueue`. Like other modules it is always true, so loop on `queues.sizes.any()`.
+
+    All state is on the device, and all shapes are fixed. After a first eager push has made the payload's storage, every
+    call compiles under `torch.compile(fullgraph=True)`, and with `validate=False` it can be captured in a CUDA graph.
 
     Args:
+        num_queues: the number of queues, B.
+        capacity: the most entries that each holds. A large one costs little: on a CPU, a small push to a full queue
+            grows with its square root, and on a GPU the whole device shares the merge.
         dtype: of the priorities: float32, float64, int32 or int64. None is float32, with one warning if a priority
-            loses digits in it.
-        largest: whether the largest priority is the best.
-        validate: False skips the checks that make the host wait for the device. NaN then sorts last.
+            loses digits in it. A dtype that is given warns only if it moves a value by 0.5 or more.
+        device: a CPU or a CUDA device. By default PyTorch's default device, or the CPU if that is `meta`.
+        largest: whether the largest priority is the best, and not the smallest.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        validate: False skips the checks that read the data, and so make the host wait for a GPU. A NaN then comes last,
+            int32 priorities can wrap, and rounding gives no warning.
         persistent: False keeps the entries out of `state_dict`, as for a buffer.
 
-    >>> queues = BatchedQueue(2, capacity=2)
-    >>> mask = [[True, True, True], [True, False, False]]
-    >>> queues.push([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]], [[30, 10, 20], [50, 40, 60]], mask)
-    >>> priorities, payload, valid = queues.pop(2)
-    >>> payload.tolist(), valid.tolist(), queues.dropped.tolist()
-    ([[10, 20], [50, 0]], [[True, True], [True, False]], [1, 0])
+    Raises:
+        TypeError: for another dtype.
+        ValueError: for a size below 1, or a device that the backend cannot use.
+
+    Example:
+        >>> queues = BatchedQueue(2, capacity=2)
+        >>> queues.push([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]], [[30, 10, 20], [50, 40, 60]])
+        >>> priorities, payload, valid = queues.pop(2)
+        >>> payload.tolist()
+        [[10, 20], [40, 50]]
     """
 
     def __init__(
@@ -78,7 +95,12 @@ class BatchedQueue(Container[RingStore]):
         self._renew()
 
     def push(
-        self, priorities: TensorLike, payload: Payload = None, mask: TensorLike = None, *, index: TensorLike = None
+        self,
+        priorities: ArrayLike,
+        payload: PayloadLike = None,
+        mask: ArrayLike | None = None,
+        *,
+        index: ArrayLike | None = None,
     ) -> None:
         """Adds entries. A full queue keeps its best `capacity`, and only the payloads of those are copied.
 
@@ -92,44 +114,136 @@ class BatchedQueue(Container[RingStore]):
                 `index[i]`. With `validate=False`, an entry whose index is out of range is skipped.
 
         Raises:
-            ValueError: for a NaN, an index that is out of range, or a wrong shape. Nothing has changed then.
+            ValueError: for a NaN, an index that is out of range, a wrong shape, or another form than earlier pushes
+                had. Nothing has changed then.
+
+        Example:
+            >>> queues = BatchedQueue(3, capacity=1)
+            >>> queues.push([5.0, 2.0, 4.0], [7, 8, 9], index=[2, 0, 2])
+            >>> queues.peek()[1].tolist()
+            [[8], [0], [9]]
         """
         self._push(priorities, payload, mask, index)
 
-    def pop(self, k: int | None = 1, mask: TensorLike = None, *, bound: TensorLike = None) -> _Popped:
-        """Removes and returns each queue's best `k`: priorities `[B, k]`, the payload, and which of them are `valid`.
+    def pop(self, k: int | None = 1, mask: ArrayLike | None = None, *, bound: ArrayLike | None = None) -> _Popped:
+        """Removes the `k` best entries of each queue.
 
-        `k=None` is the capacity. Rows that are not valid come last, with the worst priority of the dtype and a payload
-        of zeros. A queue that a `[B]` mask leaves out keeps its entries, and has no valid row. Entries that are worse
-        than a scalar or `[B]` `bound` stay. Both may also be `[B, 1]`.
+        Args:
+            k: the number of columns. None is the capacity.
+            mask: `[B]` or `[B, 1]` booleans. A queue that is False keeps its entries, and returns only padding.
+            bound: a number, `[B]` or `[B, 1]`. Entries that are worse than it stay.
+
+        Returns:
+            The `[B, k]` priorities with the best first; the payload, whose tensors are `[B, k, ...]`; and which entries
+            are valid. The others come last, with the worst priority of the dtype and a payload of zeros.
+
+        Raises:
+            ValueError: for a negative `k`, a bound that is NaN, or a wrong shape.
+
+        Example:
+            >>> queues = BatchedQueue(2, capacity=2)
+            >>> queues.push([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]], [7, 8, 9])
+            >>> priorities, payload, valid = queues.pop(2, bound=4)
+            >>> payload.tolist(), valid.tolist()
+            ([[8, 9], [8, 0]], [[True, True], [True, False]])
         """
         return self._pop(k, mask, bound, remove=True)
 
-    def peek(self, k: int | None = 1, mask: TensorLike = None, *, bound: TensorLike = None) -> _Popped:
-        """What `pop` would return. Nothing is removed."""
+    def peek(self, k: int | None = 1, mask: ArrayLike | None = None, *, bound: ArrayLike | None = None) -> _Popped:
+        """Returns what `pop` would, and removes nothing.
+
+        Args:
+            k: the number of columns. None is the capacity.
+            mask: `[B]` or `[B, 1]` booleans. A queue that is False returns only padding.
+            bound: a number, `[B]` or `[B, 1]`. Entries that are worse than it are left out.
+
+        Returns:
+            The `[B, k]` priorities with the best first; the payload, whose tensors are `[B, k, ...]`; and which entries
+            are valid. The others come last, with the worst priority of the dtype and a payload of zeros.
+
+        Raises:
+            ValueError: for a negative `k`, a bound that is NaN, or a wrong shape.
+
+        Example:
+            >>> queues = BatchedQueue(2, capacity=2)
+            >>> queues.push([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]], [7, 8, 9])
+            >>> queues.peek()[0].tolist(), queues.sizes.tolist()
+            ([[1.0], [4.0]], [2, 2])
+        """
         return self._pop(k, mask, bound, remove=False)
 
-    def prune(self, bound: TensorLike) -> None:
-        """Removes the entries that are worse than a scalar or `[B]` bound. They do not count as `dropped`."""
+    def prune(self, bound: ArrayLike) -> None:
+        """Removes the entries that are worse than a bound. They do not count as `dropped`.
+
+        Args:
+            bound: a number, `[B]` or `[B, 1]`. Entries that equal it stay.
+
+        Raises:
+            ValueError: for a bound that is NaN, or a wrong shape.
+
+        Example:
+            >>> queues = BatchedQueue(2, capacity=2)
+            >>> queues.push([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]], [7, 8, 9])
+            >>> queues.prune([1, 9])
+            >>> queues.sizes
+            tensor([1, 2])
+        """
         self._prune(bound)
 
     @property
     def sizes(self) -> torch.Tensor:
-        """`[B]`: the entries that each queue holds."""
+        """The `[B]` int64 numbers of entries that the queues hold.
+
+        Example:
+            >>> queues = BatchedQueue(2, capacity=2)
+            >>> queues.push([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]], [7, 8, 9])
+            >>> queues.sizes
+            tensor([2, 2])
+        """
         return self._count(dropped=False)
 
     @property
     def dropped(self) -> torch.Tensor:
-        """`[B]`: the entries that each queue has evicted or rejected because it was full, since it was last cleared."""
+        """The `[B]` int64 numbers of entries that full queues have evicted or rejected since they were cleared.
+
+        Example:
+            >>> queues = BatchedQueue(2, capacity=2)
+            >>> queues.push([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]], [7, 8, 9])
+            >>> queues.dropped
+            tensor([1, 1])
+        """
         return self._count(dropped=True)
 
     @property
     def threshold(self) -> torch.Tensor:
-        """`[B]`: the priority that a new entry must beat: a full queue's worst, or else the dtype's worst value."""
+        """The `[B]` priorities that new entries must beat. It never waits for a GPU.
+
+        That is a full queue's worst priority, and the worst value of the dtype in a queue that has room.
+
+        Example:
+            >>> queues = BatchedQueue(2, capacity=2)
+            >>> queues.push([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]], [7, 8, 9])
+            >>> queues.threshold
+            tensor([2., 5.])
+        """
         return self._threshold()
 
-    def clear(self, mask: TensorLike = None) -> None:
-        """Empties all queues, or those of a `[B]` mask. The payload keeps its form."""
+    def clear(self, mask: ArrayLike | None = None) -> None:
+        """Empties queues, and resets their `dropped`. The payload keeps its form.
+
+        Args:
+            mask: `[B]` or `[B, 1]` booleans that choose the queues. By default all.
+
+        Raises:
+            ValueError: for a wrong shape.
+
+        Example:
+            >>> queues = BatchedQueue(2, capacity=2)
+            >>> queues.push([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]], [7, 8, 9])
+            >>> queues.clear([True, False])
+            >>> queues.sizes
+            tensor([0, 2])
+        """
         if mask is None and not is_tracing():
             self._clear_all()
         else:
@@ -140,7 +254,7 @@ class BatchedQueue(Container[RingStore]):
         self._adopt(self._new_store(self.device, self.backend, None, []))
 
     def _new_store(self, device: torch.device, backend: str, form: Form | None, like: list[torch.Tensor]) -> RingStore:
-        """Empty queues, for payloads such as the `[B, K, ...]` tensors of `like`."""
+        """Allocates empty queues, for payloads such as the `[B, K, ...]` tensors of `like`."""
         guard = Guard(device, on_streams=backend == "triton", ordered=True, capturable=True)
         with torch.inference_mode(mode=False), guard.enter():
             rings = kernels(backend).new_rings(self.num_queues, self.capacity, self.dtype, device)

@@ -61,7 +61,7 @@ def _push(
     is_decimal: bool,
     validate: bool,
 ) -> None:
-    """The arguments are those of `Offers`, and the rows of each `Move`."""
+    """Checks and applies a push. The arguments are those of `Offers`, and the rows of each `Move`."""
     backend, dtype, largest = store.settings
     given = priorities.dtype
     if given is not dtype and not (given in _HALF_PRECISION and dtype.is_floating_point and index is None):

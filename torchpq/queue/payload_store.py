@@ -29,7 +29,7 @@ class PayloadStore:
     def allocate(
         cls, form: Form | None, like: list[torch.Tensor], n_leading: int, n_rows: int, backend: str, guard: Guard
     ) -> Self:
-        """Uninitialised storage for rows such as those of `like`, which follow its first `n_leading` dimensions."""
+        """Allocates storage for rows such as those of `like`, which follow its first `n_leading` dimensions."""
         with torch.inference_mode(mode=False):  # it is written to in any mode
             tensors = [empty(rows, n_rows, *rows.shape[n_leading:]) for rows in like]
         for tensor in tensors:
@@ -79,7 +79,7 @@ class PayloadStore:
         return moves
 
     def new_rows(self, *shape: int, is_traced: bool = False) -> list[Rows]:
-        """Room for the result of a pop, which must exist before any entry leaves."""
+        """Allocates room for the result of a pop, which must exist before any entry leaves."""
         rows: list[Rows] = []
         for i, (_, row_shape) in enumerate(self._row_types):
             if is_traced or not self._is_on_host:

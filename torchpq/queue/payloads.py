@@ -9,8 +9,10 @@ from typing import Any, Self, TypeAlias
 import torch
 
 from .._core.container import Contents, as_entry
+from .._core.inputs import ArrayLike
 from .._core.locks import new_lock
 
+PayloadLike: TypeAlias = "ArrayLike | Mapping[Any, PayloadLike] | tuple[PayloadLike, ...] | None"  # as it is pushed
 Payload: TypeAlias = Any  # the caller's own nesting, which comes back as it went in
 # A payload's structure as plain dicts and tuples, with each tensor replaced by its path: {"id": "payload['id']"}.
 Outline: TypeAlias = "dict[str | int, Outline] | tuple[Outline, ...] | str | None"
@@ -29,7 +31,7 @@ def _outline(payload: Payload, path: str = _ROOT) -> Outline:
 
 
 def _parts(payload: Payload, path: str = _ROOT) -> dict[str, Payload]:
-    """Every part of a payload by its path, dicts and tuples included."""
+    """Returns every part of a payload by its path, dicts and tuples included."""
     parts = {path: payload}
     if isinstance(payload, (Mapping, tuple)):
         for key, value in payload.items() if isinstance(payload, Mapping) else enumerate(payload):

@@ -4,6 +4,8 @@ Rows are assigned in order of arrival, so ties leave first-in first-out. Once mo
 buffers are compacted, which keeps memory proportional to the queue's size.
 """
 
+from __future__ import annotations
+
 import contextlib
 from dataclasses import dataclass
 
@@ -15,12 +17,22 @@ from torchpq_kernels.tensors import Bound, as_words
 from .._core.bounds import as_bound, round_bound
 from .._core.container import Container, Contents, as_entry, exclusive, resetting
 from .._core.guard import Guard
-from .._core.inputs import TensorLike, as_count, as_flag, as_limit, as_mask, as_priorities, exclude_absent, to_vector
+from .._core.inputs import (
+    ArrayLike,
+    TensorLike,
+    as_count,
+    as_flag,
+    as_limit,
+    as_mask,
+    as_priorities,
+    exclude_absent,
+    to_vector,
+)
 from .._core.priorities import DECIMALS
 from .._core.store import Store
 from ..heap.index_heap import SingleIndexHeap, new_index_heap
 from .payload_store import PayloadStore
-from .payloads import Form, Payload, check_direction, export_payload, import_payload
+from .payloads import Form, Payload, PayloadLike, check_direction, export_payload, import_payload
 
 _MIN_CAPACITY = 1024
 _GROWTH = 2
@@ -67,22 +79,39 @@ def _new_guard(device: torch.device, backend: str) -> Guard:
 
 
 class PriorityQueue(Container[_Store]):
-    """A priority queue of payloads. Repeats are allowed, and ties leave first-in first-out.
+    """A priority queue of payloads. Entries may repeat, and ties leave first-in first-out.
 
-    A payload is a tensor with a row for each priority, or a dict or tuple of such. The first push fixes its form.
+    A payload is a dense tensor of any dtype with a row for each priority, or any nesting of dicts and tuples of such.
+    It is copied and detached. The first push fixes its form: the nesting, the dtypes and the shape of a row. An empty
+    push sets a form that the next push may replace, and before any push the payload is None.
+
+    Named tuples come back with their type, and a mapping that is no dict comes back as a dict. A list is the rows of
+    one tensor, as for `torch.stack`; one that could also be read as several tensors gives a warning.
+
+    Memory stays proportional to the size. On a GPU, `len(queue)` never waits, and only validation, a mask, a bound and
+    `prune` do.
 
     Args:
         dtype: of the priorities: float32, float64, int32 or int64. None is float32, with one warning if a priority
-            loses digits in it.
-        largest: whether the largest priority is the best.
-        validate: False skips the checks of values, so that a push without a mask never waits for a GPU. A NaN then
-            comes last.
+            loses digits in it. A dtype that is given warns only if it moves a value by 0.5 or more.
+        device: a CPU or a CUDA device. By default PyTorch's default device, or the CPU if that is `meta`.
+        largest: whether the largest priority is the best, and not the smallest.
+        batch_size: the usual number of entries in a call, which tunes the triton backend. Any other number works too.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        validate: False skips the checks that read the data, and so make the host wait for a GPU. A NaN then comes last,
+            int32 priorities can wrap, and rounding gives no warning.
         persistent: False keeps the entries out of `state_dict`, as for a buffer.
 
-    >>> queue = PriorityQueue()
-    >>> queue.push([2.0, 1.0, 2.0], torch.tensor([10, 11, 12]))
-    >>> queue.pop(2)
-    (tensor([1., 2.]), tensor([11, 10]))
+    Raises:
+        TypeError: for another dtype.
+        ValueError: for a size below 1, or a device that the backend cannot use.
+
+    Example:
+        >>> queue = PriorityQueue()
+        >>> queue.push([2.0, 1.0, 2.0], torch.tensor([10, 11, 12]))
+        >>> queue.pop(2)
+        (tensor([1., 2.]), tensor([11, 10]))
     """
 
     def __init__(
@@ -103,10 +132,24 @@ class PriorityQueue(Container[_Store]):
         self.clear()
 
     @exclusive
-    def push(self, priorities: TensorLike, payload: Payload = None, mask: TensorLike = None) -> None:
-        """Adds a row of the payload under each priority, where `mask` is true.
+    def push(self, priorities: ArrayLike, payload: PayloadLike = None, mask: ArrayLike | None = None) -> None:
+        """Adds a row of the payload under each priority.
 
-        Under a scalar priority, the payload is that one row.
+        Args:
+            priorities: `[N]`, or one number. They are detached, and converted to the queue's dtype.
+            payload: a tensor `[N, ...]`, or a dict or tuple of such. Under one number, it is that one row.
+            mask: `[N]` booleans. Rows that are False are skipped, as are the masked elements of a masked array.
+
+        Raises:
+            ValueError: for a NaN, lengths that differ, or another form than earlier pushes had. Nothing has changed
+                then.
+            TypeError: for a sparse payload, or float priorities in a queue of integers.
+
+        Example:
+            >>> queue = PriorityQueue(largest=True)
+            >>> queue.push([0.25, 0.5], {"token": torch.tensor([4, 5])})
+            >>> queue.pop()
+            (tensor([0.5000]), {'token': tensor([5])})
         """
         is_decimal = isinstance(priorities, DECIMALS)
         given, absent = as_priorities(priorities, self.device)
@@ -129,21 +172,67 @@ class PriorityQueue(Container[_Store]):
             self._store.push(priorities, rows)
 
     @exclusive
-    def pop(self, k: int | None = 1, *, bound: TensorLike = None) -> tuple[torch.Tensor, Payload]:
-        """Removes and returns the priorities and the payload of the best `k`, or of all if there are fewer.
+    def pop(self, k: int | None = 1, *, bound: ArrayLike | None = None) -> tuple[torch.Tensor, Payload]:
+        """Removes the `k` best entries, or all if there are fewer.
 
-        Entries that are worse than `bound` stay. `k=None` sets no limit on the number.
+        Args:
+            k: the most entries to return. None sets no limit.
+            bound: a number or a tensor of one element. Entries that are worse than it stay, and those that equal it
+                leave.
+
+        Returns:
+            The `[n]` priorities in order, with n <= k; and the payload, whose tensors are `[n, ...]`.
+
+        Raises:
+            ValueError: for a negative `k`, or a bound that is NaN.
+
+        Example:
+            >>> queue = PriorityQueue()
+            >>> queue.push([3.0, 1.0, 2.0], [30, 10, 20])
+            >>> queue.pop(None, bound=2)
+            (tensor([1., 2.]), tensor([10, 20]))
         """
         return self._take(k, bound, remove=True)
 
     @exclusive
-    def peek(self, k: int | None = 1, *, bound: TensorLike = None) -> tuple[torch.Tensor, Payload]:
-        """What `pop` would return. Nothing is removed."""
+    def peek(self, k: int | None = 1, *, bound: ArrayLike | None = None) -> tuple[torch.Tensor, Payload]:
+        """Returns what `pop` would, and removes nothing.
+
+        Args:
+            k: the most entries to return. None sets no limit.
+            bound: a number or a tensor of one element. Entries that are worse than it are left out.
+
+        Returns:
+            The `[n]` priorities in order, with n <= k; and the payload, whose tensors are `[n, ...]`.
+
+        Raises:
+            ValueError: for a negative `k`, or a bound that is NaN.
+
+        Example:
+            >>> queue = PriorityQueue()
+            >>> queue.push([3.0, 1.0, 2.0], [30, 10, 20])
+            >>> queue.peek(), len(queue)
+            ((tensor([1.]), tensor([10])), 3)
+        """
         return self._take(k, bound, remove=False)
 
     @exclusive
-    def prune(self, bound: TensorLike) -> None:
-        """Removes the entries that are worse than `bound`, and gives back their memory."""
+    def prune(self, bound: ArrayLike) -> None:
+        """Removes the entries that are worse than a bound, and frees their memory. It takes a pass over the queue.
+
+        Args:
+            bound: a number or a tensor of one element. Entries that equal it stay.
+
+        Raises:
+            ValueError: for a bound that is NaN.
+
+        Example:
+            >>> queue = PriorityQueue()
+            >>> queue.push([3.0, 1.0, 2.0], [30, 10, 20])
+            >>> queue.prune(2)
+            >>> len(queue)
+            2
+        """
         store = self._store
         worst, is_attainable = self._round_bound(bound)
         payload_indices, priorities = store.heap.list_entries(store.n_used)
@@ -154,14 +243,36 @@ class PriorityQueue(Container[_Store]):
 
     @exclusive
     def truncate(self, k: int) -> None:
-        """Keeps the best `k`, and gives back the memory of the others."""
+        """Keeps the best entries, and frees the memory of the others.
+
+        Args:
+            k: how many to keep.
+
+        Raises:
+            ValueError: for a negative `k`.
+
+        Example:
+            >>> queue = PriorityQueue()
+            >>> queue.push([3.0, 1.0, 2.0], [30, 10, 20])
+            >>> queue.truncate(1)
+            >>> queue.pop(None)
+            (tensor([1.]), tensor([10]))
+        """
         heap = self._store.heap
         if (k := as_count(k, "k")) < heap.size():
             self._keep_only(*heap.take(k, remove=False))
 
     @resetting
     def clear(self) -> None:
-        """Removes everything, and forgets the payload's form."""
+        """Removes all entries, and forgets the payload's form.
+
+        Example:
+            >>> queue = PriorityQueue()
+            >>> queue.push([3.0, 1.0, 2.0], [30, 10, 20])
+            >>> queue.clear()
+            >>> queue.pop()
+            (tensor([]), None)
+        """
         guard = _new_guard(self.device, self.backend)
         with guard.enter():
             self._adopt(self._new_store(guard, self.backend, None, None, []))
@@ -183,7 +294,7 @@ class PriorityQueue(Container[_Store]):
         return store
 
     def _replace_contents(self, priorities: torch.Tensor, form: Form | None, rows: list[torch.Tensor]) -> None:
-        """The guard stays the same, because the current call is inside it."""
+        """Replaces the store. The guard stays the same, because the current call is inside it."""
         self._adopt(self._new_store(self._store.guard, self.backend, priorities, form, rows))
 
     def _keep_only(self, payload_indices: Indices, priorities: torch.Tensor) -> None:

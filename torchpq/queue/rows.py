@@ -69,7 +69,7 @@ def _with_leading(name: str, tensor: torch.Tensor, shape: Shape) -> torch.Tensor
 
 
 def as_rows(name: str, value: TensorLike, shape: Shape, device: torch.device, earlier: RowType | None) -> torch.Tensor:
-    """One tensor of a payload. `earlier` describes the rows that the queue holds."""
+    """Checks and converts one tensor of a payload. `earlier` describes the rows that the queue holds."""
     keep_dtype = earlier is None or earlier.dtype is not torch.int64  # which takes NumPy's unsigned integers too
     if isinstance(value, list) and not is_tracing():
         rows = _from_list(name, value, shape, device, keep_dtype)

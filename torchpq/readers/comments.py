@@ -46,7 +46,10 @@ _THREE_COUNTS = re.compile(r"^[ \t]*%+[ \t]*(\d+)[ \t]+(\d+)[ \t]+(\d+)[ \t]*$",
 
 
 def declares_symmetric_matrix(comments: str) -> bool:
-    """Such a file stores one triangle of a matrix that has both, so its edges run both ways in any case."""
+    """Tells whether the comments declare a symmetric matrix.
+
+    Such a file stores one triangle of a matrix that has both, so its edges run both ways in any case.
+    """
     banner = BANNER.match(comments)
     return bool(banner and re.search(r"(?<!-)\b(symmetric|hermitian)\b", banner["kind"], re.I))
 
@@ -77,7 +80,10 @@ def _is_doubtful(sentence: str, mention: re.Match[str]) -> bool:
 
 
 def declares_undirected(comments: str) -> bool:
-    """As KONECT, SNAP, Graphalytics and people write it. Where there is any doubt, it warns and returns False."""
+    """Tells whether the comments declare an undirected graph, as KONECT, SNAP, Graphalytics and people write it.
+
+    Where there is any doubt, it warns and returns False.
+    """
     if re.search(r"^\W*bip\b", comments, re.M):
         warn("the file is bipartite, and an id on one side is read as the same vertex as on the other")
     says_undirected = bool(_SET_UNDIRECTED.search(comments))

@@ -52,7 +52,10 @@ def _skip_single_fields(rows: list[Row], options: Options) -> tuple[list[Row], O
 
 
 def _name_the_row_names(names: list[str], rows: list[Row], are_quoted: bool, options: Options) -> list[str]:
-    """R's `write.table` begins each row with its name, and gives that column no field in the header."""
+    """Adds an empty name to a header that lacks one.
+
+    R's `write.table` begins each row with its name, and gives that column no field in the header.
+    """
     if has_number(names) or any(len(row.fields) != len(names) + 1 for row in rows):
         return names
     first, second = ([fields[i] for _, fields in rows if len(fields) > 1] for i in range(2))
@@ -71,7 +74,10 @@ def _name_the_row_names(names: list[str], rows: list[Row], are_quoted: bool, opt
 
 
 def _widen_for_weights(width: int, rows: list[Row], options: Options) -> int:
-    """Without a header, the commonest row width may be too small, because most rows may lack their weight."""
+    """Returns the number of columns.
+
+    Without a header, the commonest row width may be too small, because most rows may lack their weight.
+    """
     if options.missing_weight is not None:
         positions = [column + 1 for column in options.columns or () if isinstance(column, int)]
         return max(3, *positions, *(len(row.fields) for row in rows))

@@ -15,7 +15,10 @@ def is_dimacs(text: Text) -> bool:
 
 
 def read_dimacs(text: Text, options: Options) -> Graph:
-    """The format's arcs are directed, whatever a comment says: undirected graphs list each edge both ways."""
+    """Reads a DIMACS file.
+
+    The format's arcs are directed, whatever a comment says: undirected graphs list each edge both ways.
+    """
     options.refuse("a DIMACS file", "edge_weight")
     header = re.search(r"^[^\S\n]*p\s+sp\s+(\d+)[^\S\n]+(\d+)[^\S\n]*$", text.sample, re.MULTILINE)
     if header is None:

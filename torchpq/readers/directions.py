@@ -74,7 +74,10 @@ def list_direction_columns(names: list[str], rows: list[Row]) -> list[int]:
 
 
 def read_directions(column: np.ndarray, name: str) -> np.ndarray:
-    """FORWARD, BACKWARD or BOTH for each edge. Under an ambiguous column name, one unknown value voids them all."""
+    """Returns FORWARD, BACKWARD or BOTH for each edge.
+
+    Under an ambiguous column name, one unknown value voids them all.
+    """
     [plain] = plain_names([name])
     codes, words = pandas.factorize(column)
     ways = np.array([_read_word(word, plain) for word in words], np.uint8)

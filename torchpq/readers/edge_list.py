@@ -18,7 +18,10 @@ from .text import Options, Text, read_text
 
 
 def _read_sidecar(text: Text, suffix: str) -> str:
-    """LDBC Graphalytics keeps the vertex list and the direction in separate files, beside that of the edges."""
+    """Returns the text of the file with this suffix, or nothing.
+
+    LDBC Graphalytics keeps the vertex list and the direction in separate files, beside that of the edges.
+    """
     path = text.path.with_suffix(suffix)
     if text.path.suffix != ".e" or not path.exists():
         return ""

@@ -99,7 +99,7 @@ def find_decimal(fields: Sequence[str], separator: str) -> str | None:
 
 
 def parse_weights(fields: Sequence[str], decimal: str, missing: float | None = None) -> np.ndarray:
-    """int64 if all are whole numbers, else float64. `missing` replaces fields such as "NA"."""
+    """Parses weights, as int64 if all are whole numbers and else as float64. `missing` replaces fields such as "NA"."""
     thousands = "," if decimal == "." else "."
     weights: list[float] = []
     for field in fields:

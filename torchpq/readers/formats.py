@@ -82,7 +82,7 @@ def _are_numbers(fields: list[str]) -> bool:
 
 
 def _sif(lines: list[str], rows: Rows) -> Lookalike | None:
-    """SIF has the kind of an edge as its second field, as the triples of a knowledge graph have."""
+    """Detects SIF. SIF has the kind of an edge as its second field, as the triples of a knowledge graph have."""
     full = [row for row in rows if len(row) > 1]
     if not full or any(len(row) < 3 for row in full) or names_both_ends(full[0]):
         return None
@@ -96,7 +96,7 @@ def _sif(lines: list[str], rows: Rows) -> Lookalike | None:
 
 
 def _lgl(lines: list[str], rows: Rows) -> Lookalike | None:
-    """A line `# vertex` comes before that vertex's neighbours, each with an optional weight."""
+    """Detects LGL. A line `# vertex` comes before that vertex's neighbours, each with an optional weight."""
     marks = [line.split() for line in lines if line.startswith("#")]
     if not lines[0].startswith("#") or any(len(mark) != 2 for mark in marks):
         return None
@@ -121,7 +121,10 @@ def _adjacency_list(lines: list[str], rows: Rows) -> Lookalike | None:
 
 
 def _matrix(lines: list[str], rows: Rows) -> Lookalike | None:
-    """A 2 x 2 matrix of zeros and ones is passed over, because it is the same graph when read as an edge list."""
+    """Detects a dense matrix.
+
+    A 2 x 2 matrix of zeros and ones is passed over, because it is the same graph when read as an edge list.
+    """
     n = len(rows)
     if n < 2 or any(len(row) != n or not _are_numbers(row) or float(row[i]) for i, row in enumerate(rows)):
         return None
@@ -129,7 +132,7 @@ def _matrix(lines: list[str], rows: Rows) -> Lookalike | None:
 
 
 def _tgf(lines: list[str], rows: Rows) -> Lookalike | None:
-    """In TGF, a line `#` separates the vertices from the edges."""
+    """Detects TGF. In TGF, a line `#` separates the vertices from the edges."""
     if "#" not in lines[1:-1] or sum(line.startswith("#") for line in lines) > 1:
         return None
     n_nodes = lines.index("#")

@@ -34,7 +34,7 @@ def _is_a_size_line(text: Text, sizes: re.Match[str], banner: re.Match[str]) -> 
 
 
 def is_matrix_market(text: Text, options: Options) -> bool:
-    """A `.mtx` file may lack the banner, and still begin with its sizes.
+    """Detects Matrix Market. A `.mtx` file may lack the banner, and still begin with its sizes.
 
     Network Repository's files have a banner, but their sizes are a comment or missing. Those are read as edge lists.
     """

@@ -11,7 +11,9 @@ def _count_separators(line: str, separator: str) -> int:
 
 
 def join_quoted_lines(block: str, separator: str, comment: re.Pattern[str]) -> str:
-    """Empty lines follow each record that is joined, so that later lines keep their numbers.
+    """Joins the lines of each record that has a quoted line break.
+
+    Empty lines follow each record that is joined, so that later lines keep their numbers.
 
     If each of its lines would be a whole row without the quotes, those are likelier stray, and nothing is joined.
     """

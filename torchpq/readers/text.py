@@ -103,7 +103,7 @@ class Text:
         return size
 
     def blocks(self, size: int = _BLOCK) -> Iterator[tuple[int, str]]:
-        """Blocks of whole lines, each with the number of its first line."""
+        """Yields blocks of whole lines, each with the number of its first line."""
         try:
             with self.open() as raw, io.TextIOWrapper(raw, self.encoding, "surrogateescape") as file:
                 line = 1

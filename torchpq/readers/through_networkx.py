@@ -48,7 +48,10 @@ def _xml(read: Callable[..., networkx.Graph], repair: Callable[[Element], None])
 
 
 def _repair_gexf(root: Element) -> None:
-    """NetworkX knows three of the namespaces in use, and takes mixed edges only as directed and mutual ones."""
+    """Rewrites GEXF for NetworkX.
+
+    NetworkX knows three of the namespaces in use, and takes mixed edges only as directed and mutual ones.
+    """
     namespace = root.tag.removesuffix("gexf")
     for element in root.iter():
         if element.tag.startswith(namespace):
@@ -63,7 +66,7 @@ def _repair_gexf(root: Element) -> None:
 
 
 def _repair_graphml(root: Element) -> None:
-    """NetworkX takes no mixed edges, so each undirected one becomes two."""
+    """Rewrites GraphML for NetworkX. NetworkX takes no mixed edges, so each undirected one becomes two."""
     for graph in root.iterfind("{*}graph"):
         usual = "true" if graph.get("edgedefault") == "directed" else "false"
         graph.set("edgedefault", "directed")
@@ -75,7 +78,7 @@ def _repair_graphml(root: Element) -> None:
 
 
 def _gml(text: Text) -> networkx.Graph:
-    """Parallel edges are allowed, and vertices go by their labels if those tell them apart."""
+    """Parses GML. Parallel edges are allowed, and vertices go by their labels if those tell them apart."""
     source = re.sub(r"\bmultigraph\s+\d", "", text.without_comments())
     graph = networkx.parse_gml(re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", source, count=1), label=None)
     labels = dict(graph.nodes(data="label"))
@@ -83,7 +86,10 @@ def _gml(text: Text) -> networkx.Graph:
 
 
 def _pajek(text: Text) -> networkx.Graph:
-    """NetworkX misreads all but one list of vertices and one of edges, so the file is first brought to that form."""
+    """Parses Pajek.
+
+    NetworkX misreads all but one list of vertices and one of edges, so the file is first brought to that form.
+    """
     rows: dict[str, list[str]] = {"vertices": [], "arcs": [], "edges": []}
     n_nodes = 0
     for name, rest, body in re.findall(r"(?m)^\s*\*(\w+)(.*)((?:\n(?!\s*\*).*)*)", text.without_comments()):
@@ -128,7 +134,7 @@ def _list_names(theirs: networkx.Graph, ids: Sequence[Hashable], vertices: np.nd
 
 
 def _as_name(value: object) -> str:
-    """igraph stores a number as a float."""
+    """Returns a vertex's name as text. igraph stores a number as a float."""
     is_whole = isinstance(value, float) and value.is_integer()
     return f"{value:.0f}" if is_whole else unicodedata.normalize("NFC", str(value))
 

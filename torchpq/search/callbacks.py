@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import torch
 
-from .._core.inputs import without_subclass
+from .._core.inputs import TensorLike, without_subclass
 from .training_mode import watch_first_call
 
 # Takes a batch of states, and their rows of the context if there is one.
@@ -42,18 +42,18 @@ def _check(name: str, what: str, value: Any, states: torch.Tensor, *shapes: tupl
 
 @dataclass
 class Callbacks:
-    """Each method takes a batch of states, and the index of each one's problem."""
+    """A search's callbacks. Each method takes a batch of states, and the index of each one's problem."""
 
     expand: Callback
     is_goal: Callback
     heuristic: Callback | None
     action_values: Callback | None
-    context: torch.Tensor | None
+    context: TensorLike  # a tensor or None, once the search has begun
     n_actions: int = 0
     _called: set[str] = field(default_factory=set)
 
     def _call(self, name: str, states: torch.Tensor, problems: torch.Tensor) -> Any:
-        """The callback is free to change its arguments, so `states` must be a copy."""
+        """Calls one callback. The callback is free to change its arguments, so `states` must be a copy."""
         callback = getattr(self, name)
         arguments = (states,) if self.context is None else (states, self.context.index_select(0, problems))
         if name in self._called:
@@ -99,7 +99,7 @@ class Callbacks:
         return goals
 
     def estimates(self, states: torch.Tensor, problems: torch.Tensor) -> torch.Tensor:
-        """`[B, 1]` from the heuristic, or `[B, A]` from the action values."""
+        """Returns `[B, 1]` from the heuristic, or `[B, A]` from the action values."""
         if self.action_values is not None:
             values = self._call("action_values", states.clone(), problems)
             _check("action_values", "values", values, states)

@@ -66,7 +66,7 @@ class Settings:
 
 
 def _new_open_lists(backend: str, device: torch.device, n_problems: int, settings: Settings) -> IndexHeap:
-    """The open list of a single best-first search may be vast, so it gets a whole bucket heap."""
+    """Makes the open lists. The open list of a single best-first search may be vast, so it gets a whole bucket heap."""
     if n_problems == 1 and not settings.is_beam:
         return new_index_heap(backend, _PUSHES_PER_EXPANSION * settings.batch_size, torch.float64, device)
     return new_index_heaps(backend, n_problems, device)

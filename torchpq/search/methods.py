@@ -1,13 +1,17 @@
 """Best-first search (A*, weighted A* and Q*) and beam search over tensor states."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
+
 import torch
 
 from .._core.backend import choose_backend, launching_on
 from .._core.compiling import eager
-from .._core.inputs import TensorLike, as_flag, as_tensor
+from .._core.inputs import ArrayLike, TensorLike, as_flag, as_tensor
 from .._core.masks import refuse_mask
 from .._core.reporting import progress_bar
-from .callbacks import HOW_TO_PACK, Callback, Callbacks
+from .callbacks import HOW_TO_PACK, Callbacks
 from .loop import Search, Settings
 from .results import SearchResult
 
@@ -38,7 +42,10 @@ def _check(starts: torch.Tensor, callbacks: Callbacks) -> None:
 def _run(
     given: TensorLike, callbacks: Callbacks, settings: Settings, backend: str | None, progress: bool, *, many: bool
 ) -> list[SearchResult]:
-    """Without `many`, the start and the context are those of one problem, and the progress bar counts states."""
+    """Runs a search to its end.
+
+    Without `many`, the start and the context are those of one problem, and the progress bar counts states.
+    """
     starts = _as_states(given) if many else _as_states(given)[None]
     if callbacks.context is not None:
         context = as_tensor(callbacks.context, "context", starts.device)
@@ -62,10 +69,10 @@ def _run(
 
 @eager
 def best_first_search(
-    start: TensorLike,
-    expand: Callback,
-    is_goal: Callback,
-    heuristic: Callback | None = None,
+    start: ArrayLike,
+    expand: Callable[..., tuple[torch.Tensor, torch.Tensor]],
+    is_goal: Callable[..., torch.Tensor],
+    heuristic: Callable[..., torch.Tensor] | None = None,
     *,
     batch_size: int = 1024,
     weight: float = 1.0,
@@ -74,38 +81,63 @@ def best_first_search(
     cutoff: float | None = None,
     reopen: bool = True,
     pad: bool = False,
-    context: TensorLike = None,
-    action_values: Callback | None = None,
+    context: ArrayLike | None = None,
+    action_values: Callable[..., torch.Tensor] | None = None,
     chunk_size: int = _CHUNK_SIZE,
     backend: str | None = None,
     progress: bool = False,
 ) -> SearchResult:
-    """Searches in order of f = g + weight * h, `batch_size` states at a time.
+    """Runs A* over tensor states, in order of f = g + weight * h, a batch of states at a time.
 
-    With an admissible heuristic the cost is optimal, or within `weight` times the optimum. A search that a limit stops
-    returns the best solution that it holds, and a `lower_bound`.
+    A cheaper route to a queued state lowers its priority, and one to a closed state reopens it. States are compared
+    whole, so a hash collision never merges two. Costs add up in float64.
+
+    Callbacks run without gradients. Each gets its own copy of the states and the context, and may change it. A first
+    call that uses batch normalisation in training mode, or PyTorch's global random generator, gives a warning. Inside
+    TorchScript, batch normalisation is found only if the scripted module is the callback itself.
 
     Args:
-        start: an integer or bool tensor of any shape S.
-        expand: `states[B, *S] -> children[B, A, *S], costs[B, A]`. A cost of inf means no such move.
-        is_goal: `states[B, *S] -> bool[B]`.
-        heuristic: `states[B, *S] -> [B]` or `[B, 1]`; inf marks a dead end. It sees each state once.
+        start: an integer or bool tensor of any shape S, on the device of the search. Join the parts of a dict or a
+            tuple into one, round floats to a grid, and pad a sequence that grows.
+        expand: maps states `[B, *S]` to children `[B, A, *S]` and costs `[B, A]`, with the same A in every call. A cost
+            of inf means no such move, so pad with it where the number of moves varies.
+        is_goal: maps states to `[B]` booleans.
+        heuristic: maps states to `[B]` or `[B, 1]` estimates of any real dtype, where inf marks a dead end. It sees
+            each state once. By default all are 0.
+        batch_size: the most states that a step expands.
+        weight: with an admissible heuristic, the cost is optimal at 1, and otherwise within this many times the
+            optimum. That holds at every batch size.
         max_nodes: no further batch is expanded once more than this many distinct states are seen.
         time_limit: no further batch is expanded after this many seconds.
-        cutoff: no route that costs more than this is followed.
-        reopen: if False, a state is expanded at most once, and a cheaper route to it is then ignored. The cost keeps
-            its bound only under a consistent heuristic at a `batch_size` of 1.
-        pad: if True, `expand` also gets copies of a start in place of stale entries, which saves one of a step's two
-            waits for a GPU. The result is the same.
-        context: a tensor that is no part of the state, such as a goal. Each callback gets a row of it for each state,
-            as a second argument.
-        action_values: `states[B, *S] -> [B, A]`, in place of `heuristic`, for Q* search. It estimates each move's cost
-            plus the rest of the way. A child is then stored and evaluated only when its move is extracted.
+        cutoff: no route that costs more than this is followed. It is compared with g, so a heuristic that overestimates
+            cannot hide a solution.
+        reopen: if False, a state is expanded at most once, and a cheaper route to it is then ignored. In Q* search,
+            each of its moves is taken at most once. The cost keeps its bound only under a consistent heuristic at a
+            `batch_size` of 1. So `found` then means only that there is a solution, `lower_bound` rests on the start's
+            estimate alone, and a `cutoff` may hide a solution.
+        pad: if True, `expand` also gets copies of the start in place of stale entries. That saves one of a step's two
+            waits for a GPU, and the result is the same. It needs `reopen=True`.
+        context: a tensor that is no part of the state, such as a goal. It is stored once, and each callback gets a row
+            of it for each state, as a second argument.
+        action_values: maps states to `[B, A]`, in place of `heuristic`, for Q* search. It estimates each move's cost
+            plus the rest of the way, and the cost is optimal if it never overestimates. A child is then stored and
+            evaluated only when its move is extracted, for which `expand` is called again.
         chunk_size: the most states in one call of `heuristic`, `action_values` or `is_goal`.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        progress: show a bar that counts states.
 
-    >>> double_or_add = lambda n: (torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2))
-    >>> best_first_search(torch.tensor(2), double_or_add, lambda n: n == 10).states
-    tensor([ 2,  4,  5, 10])
+    Returns:
+        A `SearchResult`. If a limit stops the search, it has the best solution so far, and a `lower_bound`.
+
+    Raises:
+        ValueError: if a callback returns a wrong shape, a negative cost or NaN. The message names the callback.
+        TypeError: for states that are neither integers nor booleans.
+
+    Example:
+        >>> double_or_add = lambda n: (torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2))
+        >>> best_first_search(torch.tensor(2), double_or_add, lambda n: n == 10).states
+        tensor([ 2,  4,  5, 10])
     """
     reopen = as_flag(reopen, "reopen")
     pad = as_flag(pad, "pad")
@@ -116,10 +148,10 @@ def best_first_search(
 
 @eager
 def best_first_search_many(
-    starts: TensorLike,
-    expand: Callback,
-    is_goal: Callback,
-    heuristic: Callback | None = None,
+    starts: ArrayLike,
+    expand: Callable[..., tuple[torch.Tensor, torch.Tensor]],
+    is_goal: Callable[..., torch.Tensor],
+    heuristic: Callable[..., torch.Tensor] | None = None,
     *,
     batch_size: int = 1024,
     weight: float = 1.0,
@@ -128,15 +160,50 @@ def best_first_search_many(
     cutoff: float | None = None,
     reopen: bool = True,
     pad: bool = False,
-    context: TensorLike = None,
-    action_values: Callback | None = None,
+    context: ArrayLike | None = None,
+    action_values: Callable[..., torch.Tensor] | None = None,
     chunk_size: int = _CHUNK_SIZE,
     backend: str | None = None,
     progress: bool = False,
 ) -> list[SearchResult]:
-    """`best_first_search` from each of `starts[P, *S]`, in one pass. Each problem takes the steps that it would alone.
+    """Runs `best_first_search` on many problems in one pass. Each takes the steps that it would alone.
 
-    `batch_size` and `max_nodes` hold for each problem, and `time_limit` for all together. `context` is `[P, ...]`.
+    The problems share every call of the callbacks and every kernel. A finished problem stops costing time, but its
+    states stay in memory until the call returns.
+
+    Args:
+        starts: `[P, *S]` integers or booleans, a start for each of P problems.
+        expand: maps states `[B, *S]` to children `[B, A, *S]` and costs `[B, A]`.
+        is_goal: maps states to `[B]` booleans.
+        heuristic: maps states to `[B]` estimates of the remaining cost.
+        batch_size: the most states of each problem that a step expands. A small one, such as 32, wastes fewer
+            expansions, and many problems still fill the device.
+        weight: the factor on the heuristic in f.
+        max_nodes: stops a problem once it has seen more than this many states.
+        time_limit: stops all problems after this many seconds.
+        cutoff: no route that costs more than this is followed.
+        reopen: if False, a state is expanded at most once.
+        pad: saves a wait in each step, as in `best_first_search`.
+        context: `[P, ...]`, a row for each problem. Each callback gets that of each state's problem, as a second
+            argument.
+        action_values: maps states to `[B, A]` estimates for their moves, in place of `heuristic`.
+        chunk_size: the most states in one call of `heuristic`, `action_values` or `is_goal`.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        progress: show a bar that counts problems.
+
+    Returns:
+        A `SearchResult` for each problem.
+
+    Raises:
+        ValueError: if a callback returns a wrong shape, a negative cost or NaN. The message names the callback.
+        TypeError: for states that are neither integers nor booleans.
+
+    Example:
+        >>> double_or_add = lambda n: (torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2))
+        >>> results = best_first_search_many(torch.tensor([2, 5]), double_or_add, lambda n: n == 10)
+        >>> [result.cost for result in results]
+        [3.0, 1.0]
     """
     reopen = as_flag(reopen, "reopen")
     pad = as_flag(pad, "pad")
@@ -147,10 +214,10 @@ def best_first_search_many(
 
 @eager
 def beam_search(
-    start: TensorLike,
-    expand: Callback,
-    is_goal: Callback,
-    heuristic: Callback | None = None,
+    start: ArrayLike,
+    expand: Callable[..., tuple[torch.Tensor, torch.Tensor]],
+    is_goal: Callable[..., torch.Tensor],
+    heuristic: Callable[..., torch.Tensor] | None = None,
     *,
     width: int = 1024,
     max_steps: int | None = None,
@@ -159,23 +226,51 @@ def beam_search(
     time_limit: float | None = None,
     cutoff: float | None = None,
     history: int | None = None,
-    context: TensorLike = None,
-    action_values: Callback | None = None,
+    context: ArrayLike | None = None,
+    action_values: Callable[..., torch.Tensor] | None = None,
     chunk_size: int = _CHUNK_SIZE,
     backend: str | None = None,
     progress: bool = False,
 ) -> SearchResult:
-    """Keeps the `width` best children of each step, by f = g + weight * h. It promises no optimum, nor any solution.
+    """Keeps the best children of each step, by f = g + weight * h. It promises no optimum, nor any solution.
 
     A state that was seen before counts as a child only if its route is cheaper. The search ends once no state of the
-    beam has an f below the best solution's cost, or after `max_steps`. The other arguments are `best_first_search`'s.
+    beam has an f below the best solution's cost. `best_first_search` has the details of the callbacks.
 
     Args:
-        history: forgets the states of all but this many of the last steps, so that memory does not grow with each.
+        start: an integer or bool tensor of any shape S.
+        expand: maps states `[B, *S]` to children `[B, A, *S]` and costs `[B, A]`.
+        is_goal: maps states to `[B]` booleans.
+        heuristic: maps states to `[B]` estimates of the remaining cost.
+        width: the states that a step keeps.
+        max_steps: stops after this many steps.
+        weight: the factor on the heuristic in f.
+        max_nodes: stops a problem once it has seen more than this many states.
+        time_limit: stops after this many seconds.
+        cutoff: no route that costs more than this is followed.
+        history: detects duplicates only within this many of the last steps, so that memory does not grow with each. 2
+            rules out a move that undoes the last. Older states are kept only if they lie on a route to a newer one.
+            Such a beam can cycle for ever, so give it `max_steps`. On a CPU, its callbacks get at most 4,096 states at
+            a time.
+        context: a tensor that each callback gets as a second argument, with a row for each state.
+        action_values: maps states to `[B, A]` estimates for their moves, in place of `heuristic`.
+        chunk_size: the most states in one call of `heuristic`, `action_values` or `is_goal`.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        progress: show a bar that counts states.
 
-    >>> double_or_add = lambda n: (torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2))
-    >>> beam_search(torch.tensor(2), double_or_add, lambda n: n == 10, lambda n: (n - 10).abs() / 10, width=1).states
-    tensor([ 2,  4,  8,  9, 10])
+    Returns:
+        A `SearchResult`, whose `found` means only that there is a solution.
+
+    Raises:
+        ValueError: if a callback returns a wrong shape, a negative cost or NaN. The message names the callback.
+        TypeError: for states that are neither integers nor booleans.
+
+    Example:
+        >>> double_or_add = lambda n: (torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2))
+        >>> estimate = lambda n: (n - 10).abs() / 10
+        >>> beam_search(torch.tensor(2), double_or_add, lambda n: n == 10, estimate, width=1).states
+        tensor([ 2,  4,  8,  9, 10])
     """
     settings = Settings(
         width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True, cutoff=cutoff, history=history
@@ -186,10 +281,10 @@ def beam_search(
 
 @eager
 def beam_search_many(
-    starts: TensorLike,
-    expand: Callback,
-    is_goal: Callback,
-    heuristic: Callback | None = None,
+    starts: ArrayLike,
+    expand: Callable[..., tuple[torch.Tensor, torch.Tensor]],
+    is_goal: Callable[..., torch.Tensor],
+    heuristic: Callable[..., torch.Tensor] | None = None,
     *,
     width: int = 1024,
     max_steps: int | None = None,
@@ -198,15 +293,46 @@ def beam_search_many(
     time_limit: float | None = None,
     cutoff: float | None = None,
     history: int | None = None,
-    context: TensorLike = None,
-    action_values: Callback | None = None,
+    context: ArrayLike | None = None,
+    action_values: Callable[..., torch.Tensor] | None = None,
     chunk_size: int = _CHUNK_SIZE,
     backend: str | None = None,
     progress: bool = False,
 ) -> list[SearchResult]:
-    """`beam_search` from each of `starts[P, *S]`, in one pass. Each problem takes the steps that it would alone.
+    """Runs `beam_search` on many problems in one pass. Each takes the steps that it would alone.
 
-    `width`, `max_steps` and `max_nodes` hold for each problem, and `time_limit` for all. `context` is `[P, ...]`.
+    Args:
+        starts: `[P, *S]` integers or booleans, a start for each of P problems.
+        expand: maps states `[B, *S]` to children `[B, A, *S]` and costs `[B, A]`.
+        is_goal: maps states to `[B]` booleans.
+        heuristic: maps states to `[B]` estimates of the remaining cost.
+        width: the states that a step keeps of each problem.
+        max_steps: stops after this many steps.
+        weight: the factor on the heuristic in f.
+        max_nodes: stops a problem once it has seen more than this many states.
+        time_limit: stops all problems after this many seconds.
+        cutoff: no route that costs more than this is followed.
+        history: forgets the states of all but this many of the last steps.
+        context: `[P, ...]`, a row for each problem. Each callback gets that of each state's problem, as a second
+            argument.
+        action_values: maps states to `[B, A]` estimates for their moves, in place of `heuristic`.
+        chunk_size: the most states in one call of `heuristic`, `action_values` or `is_goal`.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        progress: show a bar that counts problems.
+
+    Returns:
+        A `SearchResult` for each problem.
+
+    Raises:
+        ValueError: if a callback returns a wrong shape, a negative cost or NaN. The message names the callback.
+        TypeError: for states that are neither integers nor booleans.
+
+    Example:
+        >>> double_or_add = lambda n: (torch.stack([2 * n, n + 1], 1), torch.ones(len(n), 2))
+        >>> results = beam_search_many(torch.tensor([2, 5]), double_or_add, lambda n: n == 10, width=8, max_steps=5)
+        >>> [result.cost for result in results]
+        [3.0, 1.0]
     """
     settings = Settings(
         width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True, cutoff=cutoff, history=history

@@ -27,7 +27,7 @@ _GROWTH = 1.4
 
 class NodeStore:
     def __init__(self, like: torch.Tensor, kernels: Kernels, *, reopen: bool, history: int | None) -> None:
-        """`like` is a batch of states."""
+        """Makes an empty store for states such as those of the batch `like`."""
         self._shape = like.shape[1:]
         self._dtype = like.dtype
         self.device = like.device
@@ -66,7 +66,10 @@ class NodeStore:
         return data.view(torch.int64)
 
     def new_parents(self, n: int) -> Parents:
-        """Room for `n` parents. Their words are new, so `expand` may have them. The rest is reused if it fits."""
+        """Returns room for `n` parents.
+
+        Their words are new, so `expand` may have them. The rest is reused if it fits.
+        """
         nodes = self.nodes
         if self._parent_columns[0].shape[0] != n:
             self._parent_columns = empty(nodes.links, n), empty(nodes.problems, n), empty(nodes.costs, n)
@@ -102,7 +105,7 @@ class NodeStore:
         return launchers.insert_children(nodes, table, parents, batch)
 
     def commit_costs(self, improved: torch.Tensor, n: int) -> None:
-        """Without reopening, `insert_children` lowers only the cost limits. This copies them to the nodes' costs."""
+        """Copies the cost limits to the nodes' costs. Without reopening, `insert_children` lowers only the limits."""
         if self._cost_limits is not None:
             self.nodes.costs[improved[:n]] = self._cost_limits[improved[:n]]
 
@@ -154,7 +157,7 @@ class NodeStore:
         self.size = rows.stop
 
     def cheapest_goals(self, n_problems: int) -> np.ndarray:
-        """For each problem the first of its cheapest goals, or -1."""
+        """Returns the first of each problem's cheapest goals, or -1."""
         goals = self.nodes.goals[: self.size].nonzero()[:, 0]
         problems, costs, numbers = map(to_host, (self.nodes.problems[goals], self.nodes.costs[goals], goals))
         order = np.lexsort((costs, problems))

@@ -23,16 +23,23 @@ _ROWS_PER_MOVE = 2**14
 class SearchResult:
     """The best solution that a search holds, even if a limit stopped it.
 
-    Without one, `cost` is inf, and `states` and `actions` are empty.
-
     Attributes:
-        status: "found", "no_path", or the limit that was hit. A beam that runs out of states gives "beam_empty",
-            and a search that ends only because of its cutoff gives "cutoff".
-        states: `[L + 1, *S]`, from the start to the goal.
+        status: "found", "no_path", or the limit that was hit: "max_nodes", "time_limit" or "max_steps". A search that
+            runs out of states gives "cutoff" if it has cut off a route, and a beam "beam_empty" if it has left states
+            out.
+        cost: of the solution, or inf if there is none.
+        states: `[L + 1, *S]`, from the start to the goal. Without a solution it is empty.
         actions: `[L]`, each an index into the children that `expand` returns.
         expanded: the states given to `expand`, without padding. One that reopens counts again.
         generated: the distinct states seen, the start among them.
         lower_bound: with an admissible heuristic, no solution is cheaper.
+
+    Example:
+        >>> from torchpq import best_first_search
+        >>> count_up = lambda n: (n[:, None] + 1, torch.ones(len(n), 1))
+        >>> result = best_first_search(torch.tensor(0), count_up, lambda n: n == 9, max_nodes=5)
+        >>> result.status, result.cost, result.lower_bound
+        ('max_nodes', inf, 5.0)
     """
 
     status: Status
@@ -45,7 +52,15 @@ class SearchResult:
 
     @property
     def found(self) -> bool:
-        """Whether a best-first search has proven its solution, or a beam search or one without reopening has any."""
+        """Whether a best-first search has proven its solution, or a beam search or one without reopening has any.
+
+        Example:
+            >>> from torchpq import best_first_search
+            >>> count_up = lambda n: (n[:, None] + 1, torch.ones(len(n), 1))
+            >>> result = best_first_search(torch.tensor(0), count_up, lambda n: n == 9, max_nodes=5)
+            >>> result.found
+            False
+        """
         return self.status == "found"
 
 
@@ -117,7 +132,10 @@ class RouteLog:
         return Moves(*(column[: self._size] for column in self._moves))
 
     def reserve(self, n: int, links: torch.Tensor) -> None:
-        """If the log is full, garbage-collects the rows that `links` cannot reach, and updates `links` in place."""
+        """Makes room for `n` rows.
+
+        If the log is full, garbage-collects the rows that `links` cannot reach, and updates `links` in place.
+        """
         if self._size + n <= len(self._moves.links):
             return
         if self._size:

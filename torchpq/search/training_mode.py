@@ -35,7 +35,10 @@ class _TrainingDetector(TorchFunctionMode):
 
 
 def _is_scripted_batch_norm(callback: object) -> bool:
-    """TorchScript runs no Python, so only a scripted module that is itself the callback can be inspected."""
+    """Tells whether a scripted module has batch normalisation in training mode.
+
+    TorchScript runs no Python, so only a scripted module that is itself the callback can be inspected.
+    """
     modules = callback.modules() if isinstance(callback, torch.jit.ScriptModule) else ()
     return any(module.training and getattr(module, "track_running_stats", False) for module in modules)
 
@@ -47,7 +50,10 @@ def _read_generators(device: torch.device) -> list[bytes]:
 
 @contextlib.contextmanager
 def watch_first_call(name: str, callback: object, device: torch.device) -> Iterator[None]:
-    """Dropout shows in the random generators. `expand` and `is_goal` may draw numbers for other reasons."""
+    """Warns if the callback seems to be a network in training mode.
+
+    Dropout shows in the random generators. `expand` and `is_goal` may draw numbers for other reasons.
+    """
     before = _read_generators(device)
     with _TrainingDetector() as detector:
         yield

@@ -22,7 +22,10 @@ def _summed_to(grad: torch.Tensor, given: torch.Tensor) -> torch.Tensor:
 
 
 def _image_gradient(image: torch.Tensor, totals: torch.Tensor, parents: torch.Tensor) -> torch.Tensor:
-    """Each tree edge adds the absolute difference of its two cells, so they get opposite signs in each channel."""
+    """Returns the gradient of the image.
+
+    Each tree edge adds the absolute difference of its two cells, so they get opposite signs in each channel.
+    """
     values = image.detach().to(totals.dtype).expand(len(totals), -1, -1)
     tails = parents.clamp(min=0)[:, None].expand(values.shape)
     shares = totals[:, None] * (values - values.gather(2, tails)).sign()
@@ -91,7 +94,7 @@ class _Distances(torch.autograd.Function):
 
 
 def choose_solver(problem: Problem, inputs: CostInputs) -> Callable[..., tuple[torch.Tensor, Forest | None]]:
-    """`problem.solve`; or if autograd or `vmap` must see these inputs, a differentiable function like it."""
+    """Returns `problem.solve`; or if autograd or `vmap` must see these inputs, a differentiable function like it."""
     # Under `vmap`, a tensor does not say whether it needs a gradient.
     may_learn = any(term is not None and term.requires_grad for term in inputs) or under_transforms()
     needs_gradient = may_learn and problem.dtype.is_floating_point and torch.is_grad_enabled()

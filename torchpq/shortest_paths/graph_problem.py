@@ -104,7 +104,7 @@ def _find_local_vertices(graph: Graph, endpoints: Endpoints, options: Options) -
 
 
 def solve(graph: Graph, source: TensorLike, options: Options, method: Callable[..., None] | None = None) -> Paths:
-    """`method` replaces the backend's `find_distances`, and takes the name of the backend first."""
+    """Answers a query. `method` replaces the backend's `find_distances`, and takes the name of the backend first."""
     options = options._replace(
         nearest=as_flag(options.nearest, "nearest"),
         predecessors=as_flag(options.predecessors, "predecessors"),

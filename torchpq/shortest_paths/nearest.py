@@ -1,5 +1,7 @@
 """`nearest_vertices`: the k nearest vertices by the length of their paths, with no dense row for each source."""
 
+from __future__ import annotations
+
 import torch
 
 from torchpq_kernels.graph import Csr
@@ -7,9 +9,9 @@ from torchpq_kernels.tensors import empty
 
 from .._core.backend import check_size, choose_backend, kernels, launching_on
 from .._core.compiling import eager
-from .._core.inputs import TensorLike, as_count, as_tensor
+from .._core.inputs import ArrayLike, as_count, as_tensor
 from ..graph import as_graph
-from ..graph.forms import GraphLike
+from ..graph.graph import GraphLike
 from .graph_problem import placed_for
 from .problem import as_cutoff, as_vertices, check_not_labels, choose_dtypes, overflow_of, to_result_dtype
 
@@ -29,25 +31,43 @@ def _search(
 def nearest_vertices(
     graph: GraphLike,
     k: int,
-    sources: TensorLike = None,
+    sources: ArrayLike | None = None,
     *,
     cutoff: float | None = None,
-    edge_weight: TensorLike | str = None,
+    edge_weight: ArrayLike | str | None = None,
     unweighted: bool = False,
     num_nodes: int | None = None,
     dtype: torch.dtype | None = None,
     backend: str | None = None,
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """The first `k` vertices that Dijkstra's algorithm settles from each source, and their distances: each `[S, k]`.
+    """Finds the first `k` vertices that Dijkstra's algorithm settles from each source, with no dense rows.
 
-    The source is first, and ties among open vertices go to the lowest number. The padding is -1, and the
-    unreached distance. There is no gradient. The other arguments are those of `sssp`.
+    The source is first, and ties among open vertices go to the lowest number. There is no gradient.
 
     Args:
-        sources: by default every vertex. A single one gives results of the shape `[k]`.
+        graph: a `Graph`, or anything that `Graph` takes.
+        k: how many. A GPU gives each source a warp, and compiles once for each power of two. Over 512, the search runs
+            on the CPU.
+        sources: one vertex or S. By default every vertex.
+        cutoff: vertices that are further than this count as unreached.
+        edge_weight: weights in place of the graph's own, or the name of an attribute.
+        unweighted: count edges, whatever weights there are.
+        num_nodes: by default the largest vertex plus one.
+        dtype: of the distances. By default that of float weights, or else int64.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
 
-    >>> nearest_vertices([[0, 1, 0], [1, 2, 2]], 2, edge_weight=[9, 5, 2])[0].tolist()
-    [[0, 2], [1, 2], [2, -1]]
+    Returns:
+        The int64 vertices and their distances, each `[S, k]`, or `[k]` for one source. The padding is -1, and the
+        unreached distance.
+
+    Raises:
+        ValueError: for a bad graph, or a vertex that is out of range.
+        OverflowError: if a path's own length overflows the dtype.
+
+    Example:
+        >>> nearest_vertices([[0, 1, 0], [1, 2, 2]], 2, edge_weight=[9, 5, 2])[0].tolist()
+        [[0, 2], [1, 2], [2, -1]]
     """
     k = as_count(k, "k")
     graph = placed_for(as_graph(graph, edge_weight, num_nodes, unweighted), backend)

@@ -1,5 +1,7 @@
 """Distances and paths between all vertices of each graph in a batch."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from numbers import Real
@@ -12,10 +14,10 @@ from torchpq_kernels.tensors import largest_value
 
 from .._core.backend import check_size, choose_backend
 from .._core.compiling import eager
-from .._core.inputs import TensorLike, as_count, as_vector, check_lengths, to_int64
+from .._core.inputs import ArrayLike, TensorLike, as_count, as_vector, check_lengths, to_int64
 from .._core.masks import refuse_mask
 from ..graph import Graph, as_graph
-from ..graph.forms import GraphLike
+from ..graph.graph import GraphLike
 from .gradient import choose_solver
 from .graph_problem import GraphProblem, placed_for
 from .problem import Endpoints, Options, choose_dtypes
@@ -83,7 +85,10 @@ class _Pairs:
         return distances, small_graphs.all_pairs_edges(csr, graph.edge_ids, self.starts, distances, max_edges)
 
     def _search_from_each(self, max_edges: int | None) -> tuple[torch.Tensor, torch.Tensor | None]:
-        """The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all."""
+        """Solves all graphs together.
+
+        The graphs share no vertex, so one search from the j-th vertex of every graph gives row j of them all.
+        """
         graph = self.graph
         batch = self.batch
         sizes = self.sizes
@@ -109,7 +114,7 @@ class _Pairs:
         return distances, edges
 
     def _list_chunks(self) -> list[slice]:
-        """Chunks of source rows. A differentiable result gets one, because each would copy the whole gradient."""
+        """Lists chunks of source rows. A differentiable result gets one, because each would copy the whole gradient."""
         if self.graph.differentiable is not None:
             return [slice(None)]
         n_rows = _DISTANCES_PER_CHUNK // (self.graph.num_nodes + 1) + 1
@@ -155,23 +160,39 @@ def check_fill(fill: float | None, dtype: torch.dtype) -> None:
 @eager
 def all_pairs(
     graph: GraphLike,
-    batch: TensorLike = None,
+    batch: ArrayLike | None = None,
     *,
     fill: float | None = None,
-    edge_weight: TensorLike | str = None,
+    edge_weight: ArrayLike | str | None = None,
     unweighted: bool = False,
     num_nodes: int | None = None,
     dtype: torch.dtype | None = None,
     backend: str | None = None,
 ) -> torch.Tensor:
-    """`[B, N, N]` distances, from row to column, for B graphs of at most N vertices. Padding counts as unreached.
+    """Finds the distances between all vertices of each graph in a batch. They are differentiable in the weights.
 
-    `batch` gives each vertex's graph, as in PyG. By default it is that of a `Batch`, else there is one graph. `fill`
-    replaces the unreached distance. The other arguments, the dtype and the gradients are those of `sssp`.
+    Args:
+        graph: a `Graph`, or anything that `Graph` takes.
+        batch: `[num_nodes]`, the sorted number of each vertex's graph, as in PyG. By default that of a `Batch`, or else
+            there is one graph.
+        fill: replaces the unreached distance, in the padding too.
+        edge_weight: weights in place of the graph's own, or the name of an attribute.
+        unweighted: count edges, whatever weights there are.
+        num_nodes: by default the largest vertex plus one.
+        dtype: of the distances. By default that of float weights, or else int64.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
 
-    >>> all_pairs([[0, 2], [1, 3]], [0, 0, 1, 1], edge_weight=[2, 5], fill=-1)[1]
-    tensor([[ 0,  5],
-            [-1,  0]])
+    Returns:
+        `[B, N, N]` distances from row to column, for B graphs of at most N vertices. Padding counts as unreached.
+
+    Raises:
+        ValueError: for a bad graph, an edge that joins two graphs, or a `fill` that the dtype cannot hold.
+        OverflowError: if a path's own length overflows the dtype.
+
+    Example:
+        >>> all_pairs([[0, 2], [1, 3]], [0, 0, 1, 1], edge_weight=[2, 5], fill=-1)[1].tolist()
+        [[0, 5], [-1, 0]]
     """
     pairs = _as_pairs(graph, batch, edge_weight, unweighted, num_nodes, Options(dtype=dtype, backend=backend))
     check_fill(fill, pairs.dtype)
@@ -181,22 +202,42 @@ def all_pairs(
 @eager
 def all_pairs_paths(
     graph: GraphLike,
-    batch: TensorLike = None,
+    batch: ArrayLike | None = None,
     *,
     max_edges: int,
     fill: float | None = None,
-    edge_weight: TensorLike | str = None,
+    edge_weight: ArrayLike | str | None = None,
     unweighted: bool = False,
     num_nodes: int | None = None,
     dtype: torch.dtype | None = None,
     backend: str | None = None,
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """The distances of `all_pairs`, and `[B, N, N, max_edges]`: the first edges of the path that `sssp` would choose.
+    """Finds the distances of `all_pairs` and the first edges of their paths, as graph transformers need them.
 
-    Edges are columns of `edge_index`, and are padded with -1.
+    Args:
+        graph: a `Graph`, or anything that `Graph` takes.
+        batch: `[num_nodes]`, the sorted number of each vertex's graph, as in PyG. By default that of a `Batch`, or else
+            there is one graph.
+        max_edges: the most edges that are kept of a path.
+        fill: replaces the unreached distance, in the padding too.
+        edge_weight: weights in place of the graph's own, or the name of an attribute.
+        unweighted: count edges, whatever weights there are.
+        num_nodes: by default the largest vertex plus one.
+        dtype: of the distances. By default that of float weights, or else int64.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
 
-    >>> all_pairs_paths([[0, 1, 2], [1, 2, 3]], max_edges=2)[1][0, 0].tolist()
-    [[-1, -1], [0, -1], [0, 1], [0, 1]]
+    Returns:
+        The `[B, N, N]` distances; and the `[B, N, N, max_edges]` edges of the paths that `sssp` would choose, as
+        columns of `edge_index`, padded with -1.
+
+    Raises:
+        ValueError: for a bad graph, an edge that joins two graphs, or a `fill` that the dtype cannot hold.
+        OverflowError: if a path's own length overflows the dtype.
+
+    Example:
+        >>> all_pairs_paths([[0, 1, 2], [1, 2, 3]], max_edges=2)[1][0, 0].tolist()
+        [[-1, -1], [0, -1], [0, 1], [0, 1]]
     """
     max_edges = as_count(max_edges, "max_edges")
     pairs = _as_pairs(graph, batch, edge_weight, unweighted, num_nodes, Options(dtype=dtype, backend=backend))

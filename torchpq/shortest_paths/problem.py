@@ -191,7 +191,10 @@ class Problem:
             run_chunks(search, len(out), chunk_size, threaded=self.backend == "cpu")
 
     def _check_no_overflow(self, weights: Weights, endpoints: Endpoints, distances: torch.Tensor) -> None:
-        """An overflowing sum leaves its vertex unreached, so this compares with a search over zero weights."""
+        """Raises if a path's length has overflowed.
+
+        An overflowing sum leaves its vertex unreached, so this compares with a search over zero weights.
+        """
         missing = distances == largest_value(distances.dtype)
         if missing.any():
             free = Weights(torch.where(weights.values.isinf(), torch.inf, 0.0).float(), lambda row, column: "")

@@ -62,13 +62,21 @@ class Tree:
 
 
 class Paths:
-    """Shortest paths. Tensors are `[N]` or `[S, N]`; with `targets`, the last dimension runs over those.
+    """What `sssp` and `par_dijkstra` return.
+
+    Its tensors are `[N]`, or `[S, N]` for S searches. With `targets`, the last dimension runs over those.
 
     Attributes:
-        distances: inf, or the largest integer of the dtype, where unreached.
-        reached: whether there is a path, within the cutoff.
-        predecessors: -1 for a source or an unreached vertex. None unless asked for.
-        nearest: with `nearest=True`, the source vertex that each path starts at, or -1. Otherwise None.
+        distances: inf where unreached, or the largest integer of the dtype. That wraps round to a negative number when
+            you add to it, so mask integer distances with `reached` first.
+        predecessors: the vertex before each on its path, and -1 for a source or an unreached vertex. None unless the
+            query asked for them.
+
+    Example:
+        >>> from torchpq import sssp
+        >>> paths = sssp([[0, 1, 0], [1, 2, 2]], 0, edge_weight=[2, 5, 9], num_nodes=4, predecessors=True)
+        >>> paths.distances[:3], paths.predecessors
+        (tensor([0, 2, 7]), tensor([-1,  0,  1, -1]))
     """
 
     def __init__(
@@ -97,10 +105,25 @@ class Paths:
 
     @functools.cached_property
     def reached(self) -> torch.Tensor:
+        """Whether each vertex has a path, within the cutoff.
+
+        Example:
+            >>> from torchpq import sssp
+            >>> paths = sssp([[0, 1, 0], [1, 2, 2]], 0, edge_weight=[2, 5, 9], num_nodes=4, predecessors=True)
+            >>> paths.reached
+            tensor([ True,  True,  True, False])
+        """
         return self.distances != largest_value(self.distances.dtype)
 
     @functools.cached_property
     def nearest(self) -> torch.Tensor | None:
+        """With `nearest=True`, the source at which each vertex's path starts, or -1. Otherwise None.
+
+        Example:
+            >>> from torchpq import sssp
+            >>> sssp([[0, 2], [1, 1]], [0, 2], edge_weight=[5, 3], nearest=True).nearest
+            tensor([0, 2, 2])
+        """
         return self._select(self._tree.roots()) if self._tree and self._has_nearest else None
 
     @functools.cached_property
@@ -137,15 +160,49 @@ class Paths:
             paths.append(np.array(vertices[::-1], np.int64))
         return paths
 
-    def path(self, target: int) -> Any:
-        """The vertices from the source to the vertex `target`, empty if unreached. A list of such for many sources."""
+    def path(self, target: int) -> torch.Tensor | list[torch.Tensor]:
+        """Lists the vertices from the source to a target.
+
+        Args:
+            target: a vertex, even if the query had `targets`.
+
+        Returns:
+            An int64 vector, which is empty if there is no path. For several searches, a list of those.
+
+        Raises:
+            ValueError: if the query lacked `predecessors=True`, or the vertex is out of range or was not among its
+                targets.
+
+        Example:
+            >>> from torchpq import sssp
+            >>> paths = sssp([[0, 1, 0], [1, 2, 2]], 0, edge_weight=[2, 5, 9], num_nodes=4, predecessors=True)
+            >>> paths.path(2)
+            tensor([0, 1, 2])
+        """
         traced = self._trace(target)
         assert self._tree is not None
         paths = [self._tree.to_callers(torch.from_numpy(vertices)).to(self.distances.device) for vertices in traced]
         return paths[0] if self._one_row else paths
 
-    def edges(self, target: int) -> Any:
-        """The same path as the numbers of its columns in `edge_index`, which tell parallel edges apart."""
+    def edges(self, target: int) -> torch.Tensor | list[torch.Tensor]:
+        """Lists the edges from the source to a target. Unlike its vertices, they tell parallel edges apart.
+
+        Args:
+            target: a vertex.
+
+        Returns:
+            An int64 vector of columns of `edge_index`. For several searches, a list of those.
+
+        Raises:
+            ValueError: if the query lacked `predecessors=True`, or the vertex is out of range or was not among its
+                targets.
+
+        Example:
+            >>> from torchpq import sssp
+            >>> paths = sssp([[0, 1, 0], [1, 2, 2]], 0, edge_weight=[2, 5, 9], num_nodes=4, predecessors=True)
+            >>> paths.edges(2)
+            tensor([0, 1])
+        """
         traced = self._trace(target)
         paths = []
         assert self._tree is not None

@@ -1,5 +1,7 @@
 """`sssp` and `par_dijkstra`: two methods for the same queries, with the same answers bit for bit."""
 
+from __future__ import annotations
+
 import functools
 
 import torch
@@ -7,9 +9,9 @@ import torch
 from torchpq_kernels.graph import Csr, GraphOrGrid, Query, RoundPlan
 
 from .._core.compiling import eager
-from .._core.inputs import TensorLike, as_count
+from .._core.inputs import ArrayLike, as_count
 from ..graph import as_graph
-from ..graph.forms import GraphLike
+from ..graph.graph import GraphLike
 from .graph_problem import solve
 from .problem import Options
 from .result import Paths
@@ -48,12 +50,12 @@ def run_dijkstra(
 @eager
 def sssp(
     graph: GraphLike,
-    source: TensorLike,
+    source: ArrayLike,
     *,
-    edge_weight: TensorLike | str = None,
+    edge_weight: ArrayLike | str | None = None,
     unweighted: bool = False,
     num_nodes: int | None = None,
-    targets: TensorLike = None,
+    targets: ArrayLike | None = None,
     cutoff: float | None = None,
     nearest: bool = False,
     predecessors: bool = False,
@@ -61,24 +63,46 @@ def sssp(
     backend: str | None = None,
     progress: bool = False,
 ) -> Paths:
-    """Exact shortest paths, by the fastest method. Distances are differentiable in the weights.
+    """Finds exact shortest paths, by a form of delta-stepping that has nothing to tune.
+
+    Of equally short paths, one with the fewest edges is chosen, and both backends choose the same. Distances are
+    differentiable in the weights, and the gradient follows that path. Ctrl-C stops a run between sources.
+
+    Vertices are numbers from 0, and not a file's own ids: `Graph.index` finds those. A number that is another vertex's
+    label gives one warning, unless the program has used `Graph.index` or `Graph.labels`.
 
     Args:
         graph: a `Graph`, or anything that `Graph` takes.
-        source: a vertex, for results of shape `[N]`; or a sequence of them, for `[S, N]`. A bool mask `[N]` or `[S, N]`
-            gives a search from each row's set of vertices.
-        edge_weight: `[E]`; or `[B, E]`, for one search a row from one source or from B, and results of shape `[B, N]`.
-            A string names an attribute of a `Data` or a NetworkX graph.
+        source: a vertex, for results of the shape `[N]`; or a sequence of S, for `[S, N]`. A bool mask `[N]` or
+            `[S, N]` gives a search from each row's set of vertices. Searches share PyTorch's threads on a CPU, and one
+            launch on a GPU.
+        edge_weight: `[E]` weights in place of the graph's own; or `[B, E]`, for a search under each row from one source
+            or from B; or the name of an attribute of a `Data` or a NetworkX graph.
         unweighted: count edges, whatever weights there are.
-        targets: the only vertices of interest. The search stops early, and the last dimension runs over them.
-        cutoff: vertices further than this count as unreached.
-        nearest: the distance to the nearest of the sources, `[N]`.
-        predecessors: whether to find the paths too.
-        dtype: of the distances. By default that of float weights, else int64.
+        num_nodes: by default the largest vertex plus one.
+        targets: the only vertices of interest. The search stops early, and the last dimension runs over them. On a CPU
+            and a `Graph` with fixed weights, the time for near targets does not depend on the graph's size.
+        cutoff: vertices that are further than this count as unreached.
+        nearest: give the `[N]` distances from the nearest source, and fill `Paths.nearest`. A masked source is then
+            ignored; any other masked vertex is refused.
+        predecessors: fill `Paths.predecessors`, and allow `Paths.path` and `Paths.edges`.
+        dtype: of the distances. By default that of float weights, or else int64. Sums are made in it, except that half
+            precision is summed in float32.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        progress: show a bar over the sources.
 
-    >>> paths = sssp([[0, 1, 0], [1, 2, 2]], 0, edge_weight=[2, 5, 9], predecessors=True)
-    >>> paths.distances, paths.path(2)
-    (tensor([0, 2, 7]), tensor([0, 1, 2]))
+    Returns:
+        The `Paths`, on the graph's device.
+
+    Raises:
+        ValueError: for a bad graph, or a vertex that is out of range.
+        OverflowError: if a path's own length overflows the dtype.
+
+    Example:
+        >>> paths = sssp([[0, 1, 0], [1, 2, 2]], 0, edge_weight=[2, 5, 9], predecessors=True)
+        >>> paths.distances, paths.path(2)
+        (tensor([0, 2, 7]), tensor([0, 1, 2]))
     """
     graph = as_graph(graph, edge_weight, num_nodes, unweighted)
     return solve(graph, source, Options(targets, cutoff, nearest, predecessors, dtype, backend, progress))
@@ -87,13 +111,13 @@ def sssp(
 @eager
 def par_dijkstra(
     graph: GraphLike,
-    source: TensorLike,
+    source: ArrayLike,
     *,
     batch: int | None = None,
-    edge_weight: TensorLike | str = None,
+    edge_weight: ArrayLike | str | None = None,
     unweighted: bool = False,
     num_nodes: int | None = None,
-    targets: TensorLike = None,
+    targets: ArrayLike | None = None,
     cutoff: float | None = None,
     nearest: bool = False,
     predecessors: bool = False,
@@ -101,10 +125,35 @@ def par_dijkstra(
     backend: str | None = None,
     progress: bool = False,
 ) -> Paths:
-    """`sssp` by the paper's loop on the bucket heap: extract `batch` vertices, relax their edges, bulk-update.
+    """Finds the paths of `sssp`, bit for bit, by Dijkstra's algorithm on the bucket heap. It is usually slower.
 
-    `batch=1` is the paper's algorithm. A larger batch lets a vertex re-enter the heap, and stays exact. The default
-    is smaller the denser the graph is.
+    Args:
+        graph: a `Graph`, or anything that `Graph` takes.
+        source: a vertex, a sequence of them, or a bool mask, as in `sssp`.
+        batch: the vertices that a round extracts. 1 is the paper's parDijkstra. A larger batch lets a vertex enter the
+            heap again, and stays exact. The default is smaller the denser the graph is.
+        edge_weight: weights in place of the graph's own, or the name of an attribute.
+        unweighted: count edges, whatever weights there are.
+        num_nodes: by default the largest vertex plus one.
+        targets: the only vertices of interest.
+        cutoff: vertices that are further than this count as unreached.
+        nearest: run one search from all sources together.
+        predecessors: find the paths too.
+        dtype: of the distances. By default that of float weights, or else int64.
+        backend: "cpu" runs Numba kernels, and "triton" Triton kernels. By default `TORCHPQ_BACKEND`, or else the
+            device's own.
+        progress: show a bar over the sources.
+
+    Returns:
+        The `Paths`, on the graph's device.
+
+    Raises:
+        ValueError: for a bad graph, or a vertex that is out of range.
+        OverflowError: if a path's own length overflows the dtype.
+
+    Example:
+        >>> par_dijkstra([[0, 1, 0], [1, 2, 2]], 0, batch=1, edge_weight=[2, 5, 9]).distances
+        tensor([0, 2, 7])
     """
     method = functools.partial(run_dijkstra, None if batch is None else as_count(batch, "batch", 1))
     graph = as_graph(graph, edge_weight, num_nodes, unweighted)

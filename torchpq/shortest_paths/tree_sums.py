@@ -36,10 +36,10 @@ def _apply(values: torch.Tensor, parents: torch.Tensor, backend: str, *, upwards
 
 
 def sum_subtrees(values: torch.Tensor, parents: torch.Tensor, backend: str) -> torch.Tensor:
-    """For each vertex of each row, the sum of its own value and those of its descendants."""
+    """Sums each vertex's own value and those of its descendants, in each row."""
     return _apply(values, parents, backend, upwards=True)
 
 
 def sum_paths(values: torch.Tensor, parents: torch.Tensor, backend: str) -> torch.Tensor:
-    """For each vertex of each row, the sum of its own value and those of its ancestors."""
+    """Sums each vertex's own value and those of its ancestors, in each row."""
     return _apply(values, parents, backend, upwards=False)

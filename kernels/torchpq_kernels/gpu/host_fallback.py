@@ -12,7 +12,7 @@ _ALL_ROWS = slice(None)
 
 
 def cpu_kernels() -> Kernels:
-    """Imported on demand, because loading Numba takes a second."""
+    """Imports the cpu backend. That is done on demand, because loading Numba takes a second."""
     from .. import cpu
 
     return cpu

@@ -25,7 +25,10 @@ class Cells(NamedTuple):
 
 
 def _border_flags(shape: tuple[int, ...]) -> Array:
-    """Axis i has the bits 2 i and 2 i + 1, for its first and its last cells."""
+    """Flags the borders that each cell lies on.
+
+    Axis i has the bits 2 i and 2 i + 1, for its first and its last cells.
+    """
     borders = np.full(shape, 0, np.uint8)  # `zeros` would not get huge pages
     for axis in range(len(shape)):
         cells = borders.swapaxes(axis, 0)

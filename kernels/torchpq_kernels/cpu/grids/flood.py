@@ -138,7 +138,10 @@ def _refill(flood: _Flood) -> int:
 
 @inline
 def _run(flood: _Flood) -> None:
-    """The queue is drained only when the heap has no cell left at the current level, since those have no hops."""
+    """Floods one map.
+
+    The queue is drained only when the heap has no cell left at the current level, since those have no hops.
+    """
     level = -MAX_CODE - 1
     turn = 0
     n_queued = 0
@@ -173,7 +176,7 @@ def _start(flood: _Flood, markers: Array, mask: Array) -> None:
 def _flood_rows(
     cells: Cells, markers: Array, mask: Array, levels: Array, labels: Array, scratch: tuple[Array, ...]
 ) -> None:
-    """The cells' words live in `labels` until the end."""
+    """Floods each map. The cells' words live in `labels` until the end."""
     entries, state, queue, batch = scratch
     pointers = data_ptr(queue), data_ptr(batch[0]), data_ptr(batch[1])
     for row in range(len(labels)):

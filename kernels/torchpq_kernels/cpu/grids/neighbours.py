@@ -29,7 +29,10 @@ def _compare(builder: Any, reached: Any, weights: Any, distances: Any, tight: An
 
 @intrinsic
 def _compare_plain_run(_: Any, reached: Any, costs: Any, distances: Any, first: Any, tight: Any) -> Any:
-    """For three cells from `first`, a bit each: whether `reached + cost` is below its distance, or if `tight` equal."""
+    """Compares three cells from `first`.
+
+    Returns a bit for each: whether `reached + cost` is below its distance, or if `tight` equal.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         reached, costs, distances, first, tight = args
@@ -40,7 +43,10 @@ def _compare_plain_run(_: Any, reached: Any, costs: Any, distances: Any, first: 
 
 
 def _add_differences(builder: Any, weights: Any, image: Any, u: Any, first: Any) -> Any:
-    """`image` is an array structure of the shape `[rows, channels, cells]`."""
+    """Adds the absolute differences of pixels to the costs of steps.
+
+    `image` is an array structure of the shape `[rows, channels, cells]`.
+    """
     _, n_channels, n_cells = cgutils.unpack_tuple(builder, image.shape)
     kind = weights.type.element
     name = f"llvm.fabs.v{_LANES}{kind.intrinsic_name}"
@@ -87,7 +93,10 @@ def _compare_run(cells: Cells, distance: Pointer, u: int, first: int, e: int, is
 
 @inline
 def _compare_inner(cells: Cells, u: int, distance: Pointer, is_plain: bool, tight: bool) -> int:
-    """For a cell that is on no border: each row of neighbours before it with its mirror image, and then its own row."""
+    """Compares the neighbours of a cell that is on no border.
+
+    It takes each row before the cell with its mirror image, and then the cell's own row.
+    """
     neighbour_offsets = data_ptr(cells.neighbour_offsets)
     n = len(cells.neighbour_offsets)
     n_before = n // 2 - 1

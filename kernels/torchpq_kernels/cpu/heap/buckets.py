@@ -129,7 +129,7 @@ def _distribute_buffered(
 
 @jit
 def _partition_by_vectors(entries: Array, lo: int, hi: int, pivot: tuple[int, int]) -> int:
-    """In-place SIMD partition.
+    """Partitions in place, with SIMD.
 
     A block from each end is buffered, which opens two gaps. Each further block is read beside the smaller gap.
     """

@@ -16,7 +16,10 @@ _Heaps = tuple[Array, Array, Array]  # the entries of all heaps, where each heap
 
 
 def new_entries(n: int, priority_bytes: int) -> Array:
-    """The shape tells the kernels whether a priority and its key are packed into one word."""
+    """Allocates room for `n` entries.
+
+    The shape tells the kernels whether a priority and its key are packed into one word.
+    """
     return np.empty((n, 1) if priority_bytes == 4 else 2 * n, np.int64)
 
 

@@ -10,7 +10,7 @@ _NOTICE = "torchpq: compiling CPU kernels, once for this machine (up to 20 s)...
 
 
 def _write_if_watched(text: str) -> None:
-    """A stream that is missing or broken must not fail the call that compiles."""
+    """Writes to a terminal or a notebook. A stream that is missing or broken must not fail the call that compiles."""
     with contextlib.suppress(AttributeError, OSError, ValueError):
         if sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"):
             sys.stderr.write(text)
@@ -18,7 +18,10 @@ def _write_if_watched(text: str) -> None:
 
 
 class CompileNotice(event.Listener):
-    """Numba sends these events under its compiler lock, and not for a kernel that it loads from its cache."""
+    """Shows a line while Numba compiles.
+
+    Numba sends these events under its compiler lock, and not for a kernel that it loads from its cache.
+    """
 
     _outermost: object = None  # the kernel whose compilation includes the others
 

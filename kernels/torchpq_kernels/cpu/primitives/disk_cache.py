@@ -24,7 +24,10 @@ def _version() -> str:
 
 @functools.cache
 def _remove_other_versions(folder: str) -> None:
-    """Numba has a cache folder for each folder of sources, so this touches no other package's files."""
+    """Deletes the cache files of other sources.
+
+    Numba has a cache folder for each folder of sources, so this touches no other package's files.
+    """
     for path in Path(folder).glob("*.nb[ci]"):
         if _version() not in path.name:
             with contextlib.suppress(OSError):

@@ -25,7 +25,10 @@ def _find_extremes(bits: Array, inf_bits: Number) -> tuple[Number, Number, Numbe
 
 
 def minmax(values: torch.Tensor) -> MinMax:
-    """Non-negative floats sort like their bit patterns. An input with a negative value or NaN goes to PyTorch."""
+    """Finds the extreme values.
+
+    Non-negative floats sort like their bit patterns. An input with a negative value or NaN goes to PyTorch.
+    """
     if values.numel() < cpu_policy.MIN_KERNEL_MINMAX:
         return tensors.minmax(values)
     floats = values.numpy().reshape(-1)

@@ -93,7 +93,7 @@ def data_ptr(_: Any, array: Any) -> Any:
 
 @intrinsic
 def pointer_at(_: Any, array: Any, index: Any) -> Any:
-    """`data_ptr(array)`, advanced by `index` elements. That is cheaper than a slice."""
+    """Returns `data_ptr(array)`, advanced by `index` elements. That is cheaper than a slice."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
@@ -123,7 +123,7 @@ def prefetch(_: Any, pointer: Any, index: Any) -> Any:
 
 @intrinsic
 def memmove(_: Any, pointer: Any, to: Any, start: Any, n: Any) -> Any:
-    """`pointer[to : to + n] = pointer[start : start + n]`, where the two may overlap."""
+    """Does `pointer[to : to + n] = pointer[start : start + n]`, where the two may overlap."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         target, source = (builder.gep(args[0], [index]) for index in args[1:3])
@@ -135,7 +135,7 @@ def memmove(_: Any, pointer: Any, to: Any, start: Any, n: Any) -> Any:
 
 @intrinsic
 def memcpy(_: Any, target: Any, to: Any, source: Any, start: Any, n: Any) -> Any:
-    """`target[to : to + n] = source[start : start + n]`, where the two are apart."""
+    """Does `target[to : to + n] = source[start : start + n]`, where the two are apart."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointers = builder.gep(args[0], [args[1]]), builder.gep(args[2], [args[3]])
@@ -187,7 +187,10 @@ def _opaque(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def cmov(_: Any, condition: Any, yes: Any, no: Any) -> Any:
-    """`yes if condition else no` as a conditional move. x86 has none for floats, so those are moved as integers."""
+    """Computes `yes if condition else no` as a conditional move.
+
+    x86 has none for floats, so those are moved as integers.
+    """
     kind = types.unliteral(yes)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

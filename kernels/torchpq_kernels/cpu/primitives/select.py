@@ -78,7 +78,7 @@ def _select(values: Array, k: int, kept: Array, counts: Array, result: Array) ->
 
 @intrinsic
 def _compare_run(_: Any, values: Any, start: Any, lo: Any, hi: Any) -> Any:
-    """For `_RUN` values from `start`: the number below `lo`, and a bit mask of those in `[lo, hi]`."""
+    """Compares `_RUN` values from `start`. Returns the number below `lo`, and a bit mask of those in `[lo, hi]`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         compare = builder.fcmp_ordered if isinstance(lo, types.Float) else builder.icmp_signed
@@ -113,7 +113,7 @@ def _keep_window(values: Array, lo: Number, hi: Number, kept: Array) -> tuple[in
 
 @jit
 def _sampled_index(i: int) -> int:
-    """One value of each stride, at an offset that varies so that a periodic input cannot bias the sample."""
+    """Picks one value of each stride, at an offset that varies so that a periodic input cannot bias the sample."""
     return i * _VALUES_PER_SAMPLE + fast_range(mix64(i), _VALUES_PER_SAMPLE)
 
 

@@ -28,7 +28,7 @@ def count_words(context: Any) -> int:
 
 @intrinsic
 def vector_words(_: Any) -> Any:
-    """`count_words` as a compile-time constant of a kernel, so that the code for other CPUs is dropped."""
+    """Returns `count_words` as a compile-time constant of a kernel, so that the code for other CPUs is dropped."""
     return types.int64(), lambda context, builder, signature, args: WORD(count_words(context))
 
 
@@ -82,7 +82,7 @@ def move_last(context: Any, builder: Any, vector: Any, bits: Any) -> Any:
 
 
 def _count_block(builder: Any, columns: list[Any], n: Any, own: list[Any]) -> Any:
-    """For each lane of the vectors `own`, how many of the `n` items are less."""
+    """Counts, for each lane of the vectors `own`, how many of the `n` items are less."""
     kind = own[0].type
     total = cgutils.alloca_once_value(builder, kind(None))
     with cgutils.for_range(builder, n) as loop:

@@ -118,7 +118,7 @@ def _merge(queue: Queue, codes: Pointer, n_survivors: int, slots: Pointer, scrat
 
 @inline
 def _insert_each(ring: Ring, counts: Pointer, codes: Pointer, n: int, slots: Pointer) -> None:
-    """`_merge` for a few entries and a short ring. An entry that a later one evicts passes its slot on to that."""
+    """Does `_merge` for a few entries and a short ring. An entry that a later one evicts passes its slot on to that."""
     size = counts[SIZE]
     for j in range(n):
         slots[j] = _NO_SLOT

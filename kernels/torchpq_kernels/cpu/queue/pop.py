@@ -14,7 +14,7 @@ _ALL_QUEUES = np.empty(0, np.bool_)
 
 @inline
 def _is_chosen(mask: Array, row: int) -> bool:
-    """An empty `mask` chooses every queue."""
+    """Tells whether the mask chooses a queue. An empty one chooses all."""
     return len(mask) == 0 or mask[row]
 
 

@@ -53,7 +53,7 @@ def _converts_float16() -> bool:
 
 
 def _as_array(priorities: torch.Tensor, dtype: torch.dtype) -> Array:
-    """The priorities as the filter takes them. They are copied only if neither axis is contiguous."""
+    """Returns the priorities as the filter takes them. They are copied only if neither axis is contiguous."""
     if priorities.dtype is torch.bfloat16:
         array = priorities.view(torch.int16).numpy()
     elif priorities.dtype is torch.float16:

@@ -68,7 +68,7 @@ def _count_up_to(ring: Ring, n: int, code: int) -> int:
 
 @inline
 def _bisect(ring: Ring, n: int, code: int) -> int:
-    """`_count_up_to` for sorted codes."""
+    """Does `_count_up_to` for sorted codes."""
     first = 0
     while n > cpu_policy.MAX_SCANNED:
         half = n >> 1
@@ -101,7 +101,10 @@ def _copy(source: Entries, start: int, target: Entries, to: int, n: int) -> None
 
 @inline
 def _merge_runs(old: Entries, n_old: int, new: Entries, n_new: int, out: Entries) -> None:
-    """A stable merge without a branch. Each step copies a vector of old entries, and the next new one if it is due."""
+    """Does a stable merge without a branch.
+
+    Each step copies a vector of old entries, and the next new one if it is due.
+    """
     i = 0
     j = 0
     while j < n_new:
@@ -191,7 +194,10 @@ def _sample_pivot(ring: Ring, size: int, wanted: int, scratch: RingScratch) -> i
 
 @inline
 def _end_of_ties(ring: Ring, size: int, pivot: int, wanted: int) -> int:
-    """Entries equal to the pivot join the sorted prefix up to this position. That is all, unless they are very many."""
+    """Returns the position up to which entries equal to the pivot join the sorted prefix.
+
+    That is all of them, unless they are very many.
+    """
     if _count_up_to(ring, size, pivot) <= _MAX_FRONTS * wanted:
         return size
     for i in range(size):

@@ -130,7 +130,7 @@ def _as_strided(priorities: Array) -> _Strided:
 
 @inline
 def _find_candidates(priorities: _Strided, index: int, n: int, threshold: Number, largest: bool, ahead: int) -> int:
-    """`_compare_block` for the first `n` priorities from `index`. Near the end of the array, all of them pass."""
+    """Does `_compare_block` for the first `n` priorities from `index`. Near the end of the array, all of them pass."""
     for lane in range(0, BLOCK, _PREFETCH_STEP):
         prefetch(priorities.first, index + ahead + lane)
     bits = -1
@@ -164,7 +164,7 @@ def _as_threshold(limit: int, like: Array, largest: bool) -> Number:
 
 @inline
 def _is_offered(mask: Array, queue: int, column: int) -> bool:
-    """An empty `mask` lets every entry in."""
+    """Tells whether the mask lets an entry in. An empty one lets all in."""
     n_rows, n_columns = mask.shape
     return n_rows == 0 or mask[min(queue, n_rows - 1), min(column, n_columns - 1)]
 
@@ -282,7 +282,10 @@ def filter_rows(
 
 @inline
 def _set_limit(group: Pointer, limit: int, thresholds: Array, lane: int, width: int, largest: bool) -> None:
-    """A tile that is narrower than a block repeats its thresholds along the block."""
+    """Sets a queue's threshold in the tile.
+
+    A tile that is narrower than a block repeats its thresholds along the block.
+    """
     group[LIMIT] = limit
     for at in range(lane, max(width, BLOCK), width):
         thresholds[at] = _as_threshold(limit, thresholds, largest)
@@ -337,7 +340,10 @@ def filter_columns(
     out: SurvivorArrays,
     tile_arrays: TileArrays,
 ) -> bool:
-    """`filter_rows` for priorities that come transposed, as `[K, B]`. The vector then runs across a tile of queues."""
+    """Does `filter_rows` for priorities that come transposed, as `[K, B]`.
+
+    The vector then runs across a tile of queues.
+    """
     codes, columns, groups = out
     tile_codes, tile_columns, thresholds = tile_arrays
     capacity = rings[0].shape[1]
@@ -397,7 +403,7 @@ def filter_indexed(
     out: SurvivorArrays,
     group_numbers: Array,
 ) -> tuple[int, bool]:
-    """A counting sort of the survivors by queue. Returns the number of groups, and whether it met a fault."""
+    """Sorts the survivors by queue, by counting. Returns the number of groups, and whether it met a fault."""
     codes, columns, groups = out
     numbers = data_ptr(group_numbers)
     n_groups, has_fault = _count_groups(rings, priorities, index, mask, largest, groups, numbers)

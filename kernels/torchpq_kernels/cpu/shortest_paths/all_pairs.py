@@ -70,7 +70,7 @@ def _settle(edges: Edges, first: int, n: int, block: _Block) -> None:
 
 @jit
 def _sweep(edges: Edges, starts: Array, out: Array, distances: Array, dirty: Array, bounds: Array) -> None:
-    """`bounds` holds zero and the unreached distance."""
+    """Fills in the distances of each small graph. `bounds` holds zero and the unreached distance."""
     block = _Block(distances, dirty)
     width = out.shape[1]
     for graph in range(len(out)):
@@ -87,7 +87,7 @@ def _sweep(edges: Edges, starts: Array, out: Array, distances: Array, dirty: Arr
 
 
 def all_pairs_distances(csr: Csr, starts: torch.Tensor, width: int, dtype: torch.dtype) -> torch.Tensor:
-    """`[B, width, width]` distances within the graphs whose vertices begin at `starts[B + 1]`."""
+    """Returns the `[B, width, width]` distances within the graphs whose vertices begin at `starts[B + 1]`."""
     out = empty(starts, len(starts) - 1, width, width, dtype=dtype)
     results = as_unsigned(out)
     bounds = np.array([0, largest_value(dtype)], results.dtype)
@@ -103,7 +103,7 @@ def all_pairs_distances(csr: Csr, starts: torch.Tensor, width: int, dtype: torch
 
 @inline
 def _subgraph(edges: Edges, first: int, n: int, offsets: Array, heads: Array) -> Edges:
-    """One graph, with its vertices and edges numbered from 0."""
+    """Returns one graph, with its vertices and edges numbered from 0."""
     first_edge = edges.offsets[first]
     for v in range(n + 1):
         offsets[v] = edges.offsets[first + v] - first_edge
@@ -128,7 +128,7 @@ def _list_first_edges(tree: Tree, n_reached: int, edge_ids: Pointer, out: Pointe
 def _trace(
     edges: Edges, edge_ids: Array, starts: Array, distances: Array, out: Array, bound: Number, words: Array
 ) -> None:
-    """The rows of `words` are scratch."""
+    """Lists the first edges of each path. The rows of `words` are scratch."""
     tree = Tree(data_ptr(words[0]), data_ptr(words[1]), data_ptr(words[2]), data_ptr(words[3]))
     for graph in range(len(out)):
         first = starts[graph]
@@ -152,7 +152,7 @@ def _trace(
 def all_pairs_edges(
     csr: Csr, edge_ids: torch.Tensor, starts: torch.Tensor, distances: torch.Tensor, max_edges: int
 ) -> torch.Tensor:
-    """`[B, width, width, max_edges]`: the `edge_ids` of the first edges of each path that a `Forest` would hold."""
+    """Returns the `edge_ids` of the first edges of each path of a `Forest`, as `[B, width, width, max_edges]`."""
     width = distances.shape[1]
     out = empty(starts, *distances.shape, max_edges)
     edges = as_edges(csr)

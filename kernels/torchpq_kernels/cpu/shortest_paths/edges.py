@@ -102,7 +102,7 @@ def _prefetch_row(edges: Edges, u: int, distance: Pointer) -> None:
 
 @inline
 def _prefetch_neighbours(cells: Cells, u: int, distance: Pointer) -> None:
-    """Directions come in runs of up to three that share a cache line."""
+    """Prefetches a cell's neighbours. Directions come in runs of up to three that share a cache line."""
     e = 0
     n_neighbours = len(cells.neighbour_offsets)
     while e < n_neighbours:

@@ -133,7 +133,7 @@ def _new_scratch(capacity: int, dtype: np.dtype) -> _Scratch:
 
 
 def _as_bounds(cutoff: float, dtype: torch.dtype) -> Array:
-    """Integers are unsigned, as the weights are."""
+    """Converts the bounds to an array. Integers are unsigned, as the weights are."""
     return np.array([0, cutoff, largest_value(dtype)], IN_NUMPY[dtype] if dtype.is_floating_point else np.uint64)
 
 

@@ -111,7 +111,7 @@ def _split_few(
 def _split(
     scratch: NearFarScratch, n: int, distance: Pointer, threshold: Number, unreached: Number
 ) -> tuple[int, int, Number]:
-    """`_split_few` without a branch, for when many are near."""
+    """Does `_split_few` without a branch, for when many are near."""
     frontier = data_ptr(scratch.frontier)
     near = data_ptr(scratch.near)
     n_far = 0

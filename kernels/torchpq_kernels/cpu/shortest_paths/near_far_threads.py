@@ -84,7 +84,9 @@ def _apply_candidates(
 def _run_partition(
     edges: Edges, distances: Array, marks: Array, vertices: Array, labels: Array, n_open: int, bounds: Array
 ) -> tuple[int, Number, int, int, int, int]:
-    """One round on one partition. The rows of `vertices` and `labels` are its entries, its near entries and candidates.
+    """Runs one round on one partition.
+
+    The rows of `vertices` and `labels` are its entries, its near entries and candidates.
 
     `bounds` holds the threshold and the unreached distance. Returns the partition's new size and minimum label; the
     numbers of near vertices, of their edges and of repeated edges; and the capacity that it lacked, or 0.
@@ -129,7 +131,7 @@ def _run_partition(
 
 class _Partition:
     def __init__(self, vertices: Array, labels: Array, n_more: int) -> None:
-        """Pages that are not written to cost nothing."""
+        """Allocates one thread's frontier. It is oversized, because untouched pages cost no memory."""
         capacity = _SPARE_CAPACITY * (len(vertices) + _N_CANDIDATES) + n_more
         self.size = len(vertices)
         self.vertices = np.empty((3, capacity), vertices.dtype)

@@ -203,7 +203,7 @@ def _prune(tree: Tree, n_nodes: int, goal: int) -> None:
 
 @inline
 def _choose_goal(tree: Tree, n_goals: int, distance: Pointer, length: Number) -> int:
-    """Of the nearest goals, which the queue lists, the first one with the lowest rank."""
+    """Chooses the first goal with the lowest rank among the nearest, which the queue lists."""
     best = -1
     for i in range(n_goals):
         goal = tree.queue[i]

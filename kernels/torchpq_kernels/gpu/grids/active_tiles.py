@@ -57,7 +57,7 @@ _SEEDED = tl.constexpr(2**30)  # the activations that a tile with a seed starts 
 
 
 class CostBuffers(NamedTuple):
-    """Each has a row for each search, or one for all."""
+    """What the steps cost. Each has a row for each search, or one for all."""
 
     costs: Buffer
     half_lengths: Buffer
@@ -173,7 +173,7 @@ def _facing_tiles(lane: tl.tensor, size: Point) -> tl.tensor:
 
 @triton.jit
 def _lower_bound(bound: tl.tensor, distance: tl.tensor) -> None:
-    """Distances are never negative, so their bits sort as they do."""
+    """Lowers a search's bound atomically. Distances are never negative, so their bits sort as they do."""
     bits = to_bits(distance)
     tl.atomic_min(bound.to(tl.pointer_type(bits.dtype)), bits, mask=distance < float("inf"), sem="relaxed")
 
@@ -182,7 +182,7 @@ def _lower_bound(bound: tl.tensor, distance: tl.tensor) -> None:
 def _max_useful(
     cost_map: CostMap, costs: tl.tensor, tile: Tile, is_outside: tl.tensor, weight: tl.tensor, labels: tl.tensor
 ) -> tl.tensor:
-    """For each cell, a label above which it cannot improve any of the `labels` of its neighbours in other tiles."""
+    """Finds for each cell the label above which it cannot improve its neighbours' `labels` in other tiles."""
     TOP: tl.constexpr = unreached(labels.dtype)
     if labels.dtype == tl.int32:
         useful = labels - ONE_STEP
@@ -305,7 +305,10 @@ def _finish_trees(
 def _finish_floods(
     size: Point, searches: GridBuffers, trees: Trees, tiling: _Tiling, worker: tl.tensor, N_NEIGHBOURS: tl.constexpr
 ) -> None:
-    """A cell's parent is its first neighbour with the least label, unless it is a seed or is not reached."""
+    """Writes each cell's level and parent.
+
+    A cell's parent is its first neighbour with the least label, unless it is a seed or is not reached.
+    """
     for each in range(worker, tiling.n_rows * tiling.n_tiles, tl.num_programs(0)):
         number = tl.cast(each, tl.int32)
         first = number // tiling.n_tiles * tiling.n_cells

@@ -62,7 +62,7 @@ def _choose_tile(grid: Grid) -> list[int]:
 
 
 def _count_programs_that_fit(grid: Grid, searches: GridBuffers, trees: Trees | None) -> int:
-    """On one multiprocessor, without spilling registers."""
+    """Counts the programs that fit one multiprocessor without spilling registers."""
     if len(grid.shape) == 3:
         return 1 if grid.diagonal or trees is not None else 2
     return 3 if grid.weights.dtype == torch.float32 and trees is None and searches.goals is None else 2
@@ -119,7 +119,7 @@ def _search(
 def find_fields(
     grid: Grid, sources: torch.Tensor, query: Query, distances: torch.Tensor, goals: torch.Tensor | None = None
 ) -> None:
-    """A search stops early only at the nearest cell of a mask of `goals`."""
+    """Fills in each search's distances. A search stops early only at the nearest cell of a mask of `goals`."""
     bounds = distances.new_full((len(distances),), query.cutoff)
     if rows := _search(grid, sources, bounds, goals, distances, None):
         run_on_host(cpu_kernels().find_distances, (grid, sources, query), [distances], rows)

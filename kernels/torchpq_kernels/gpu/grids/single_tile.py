@@ -34,7 +34,7 @@ def count_cells(n_neighbours: int) -> int:
 
 @triton.jit
 def _choose_goal(is_nearest: tl.tensor, rank: tl.tensor) -> tl.tensor:
-    """Of the nearest goals, the first one with the lowest rank; or -1."""
+    """Chooses the first goal with the lowest rank among the nearest; or -1."""
     best = tl.min(tl.where(is_nearest, rank.to(tl.int64) << 32 | tl.arange(0, rank.shape[0]), largest(tl.int64)))
     return best.to(tl.int32)
 
@@ -86,7 +86,7 @@ def small_path_kernel(
     out: Forest,
     N_NEIGHBOURS: tl.constexpr,
 ) -> None:
-    """`goals` has a cell for each map, or a mask."""
+    """Finds the path on each map that fits one program. `goals` has a cell for each map, or a mask."""
     row = tl.program_id(0)
     size = Point(depth, height, width)
     n_cells = depth * height * width

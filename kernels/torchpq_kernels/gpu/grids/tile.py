@@ -71,7 +71,7 @@ def _directions(N_NEIGHBOURS: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _moves(N_NEIGHBOURS: tl.constexpr) -> Point:
-    """In the order of `graph.list_moves`."""
+    """Returns the offsets of a cell's neighbours, in the order of `graph.list_moves`."""
     direction = _directions(N_NEIGHBOURS)
     is_late = direction >= N_NEIGHBOURS // 2
     if N_NEIGHBOURS >= 8:
@@ -85,7 +85,7 @@ def _moves(N_NEIGHBOURS: tl.constexpr) -> Point:
 
 @triton.jit
 def in_cube(number: tl.tensor) -> Point:
-    """One of the 27 offsets from -1 to 1."""
+    """Returns one of the 27 offsets from -1 to 1."""
     return Point(number // 9 - 1, number // 3 % 3 - 1, number % 3 - 1)
 
 

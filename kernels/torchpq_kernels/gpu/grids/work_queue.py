@@ -40,7 +40,10 @@ class WorkQueue(NamedTuple):
 
 
 def new_work_queue(activations: torch.Tensor, n_maps: int, max_visits: int) -> WorkQueue:
-    """For one launch. After its `max_visits`, each tile may be enqueued once more, and each worker told to stop."""
+    """Allocates a queue for one launch.
+
+    After its `max_visits`, each tile may be enqueued once more, and each worker told to stop.
+    """
     n_counters = -(-(UNFINISHED.value + n_maps) // 16) * 16  # Triton specialises on the alignment of what follows
     words = activations.new_zeros(n_counters + max_visits + len(activations) + MAX_WORKERS.value, dtype=torch.int64)
     return WorkQueue(words, words[n_counters:], activations)
@@ -56,14 +59,17 @@ def enqueue_first(queue: WorkQueue, tile: tl.tensor, is_active: tl.tensor) -> No
 
 @triton.jit
 def take_first_ticket(queue: WorkQueue) -> tl.tensor:
-    """Negative if no tile was active at the start, because then nothing will tell the workers to stop."""
+    """Takes a worker's first ticket.
+
+    It is negative if no tile was active at the start, because then nothing will tell the workers to stop.
+    """
     totals = tl.atomic_add(queue.counters + _TOTALS, _ONE_WORKER + _ONE_TICKET, sem="relaxed")
     return tl.where(totals & _COUNT == 0, -1, totals >> _COUNT_BITS & _COUNT).to(tl.int32)
 
 
 @triton.jit
 def wait_for_entry(queue: WorkQueue, ticket: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Its tile, which is negative at the end, and its depth."""
+    """Waits for an entry. Returns its tile, which is negative at the end, and its depth."""
     entry = tl.where(ticket < 0, _STOP, _EMPTY).to(tl.int64)
     while entry == _EMPTY:
         entry = tl.atomic_add(queue.entries + ticket, 0, sem="relaxed")

@@ -53,7 +53,7 @@ def load_codes(batch: Batch, i: tl.tensor, mask: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def address_directly(batch: Batch, out: Signals, index: tl.tensor, worker: tl.tensor) -> None:
-    """Pass `index` of making a signal for every allowed key, which is a gap if the batch lacks that key.
+    """Runs pass `index` of making a signal for every allowed key, which is a gap if the batch lacks that key.
 
     Until the last pass, `out` holds each key's latest row in place of the key, and its least code.
     """

@@ -92,7 +92,10 @@ def _level_at(buffers: Buffers, i: tl.tensor) -> Signals:
 
 @triton.jit
 def _plan(buffers: Buffers, last: tl.tensor, operation: _Operation) -> _Resolves:
-    """Levels above the operation's are emptied, and those from there down to the deepest that is due are resolved."""
+    """Plans an operation's Resolves.
+
+    Levels above the operation's are emptied, and those from there down to the deepest that is due are resolved.
+    """
     i = tl.arange(0, _MAX_LEVELS)
     width = tl.load(buffers.layout + _WIDTH + i).to(tl.int32)
     written = load_volatile(buffers.schedule + _WRITTEN + i)
@@ -203,12 +206,12 @@ def _list_capacities(buckets: Sequence[BucketLimits], capacity: int) -> list[int
 
 
 def _list_starts(capacities: list[int]) -> list[int]:
-    """And where the last level ends."""
+    """Returns each level's offset, followed by the total size."""
     return [0, *itertools.accumulate(-(-capacity // _ALIGNED) * _ALIGNED for capacity in capacities)]
 
 
 def new_buffers(buckets: Sequence[BucketLimits], capacity: int, dtype: torch.dtype, device: torch.device) -> Buffers:
-    """For a level under each bucket, and a last one of `capacity` signals."""
+    """Allocates buffers for a level under each bucket, and a last one of `capacity` signals."""
     *starts, n_signals = _list_starts(_list_capacities(buckets, capacity))
     rows = [starts, [b.width for b in buckets], [b.min_size for b in buckets], [b.max_size for b in buckets]]
     layout = [word for row in rows for word in row + [0] * (_MAX_LEVELS.value - len(row))]

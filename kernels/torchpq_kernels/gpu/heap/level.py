@@ -43,7 +43,10 @@ class _UpdateScratch(NamedTuple):
 
 
 def _sort_keys_with_torch(keys: torch.Tensor, mask: torch.Tensor | None, num_keys: int) -> SortBuffers:
-    """Keys in `range(num_keys)` fit 32 bits, which halves the passes of a radix sort. Others stay outside it."""
+    """Sorts an update's keys.
+
+    Keys in `range(num_keys)` fit 32 bits, which halves the passes of a radix sort. Others stay outside it.
+    """
     if not num_keys:
         return sort_with_torch(keys, mask)
     sort_buffers = sort_with_torch(keys.clamp(-1, num_keys).int(), mask)

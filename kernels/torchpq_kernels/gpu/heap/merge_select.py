@@ -152,7 +152,7 @@ def count_wanted(code_range: CodeRange, min_size: tl.tensor, max_size: tl.tensor
 
 @triton.jit
 def count_entries(scratch: MergeScratch, code_range: CodeRange, index: tl.tensor, worker: tl.tensor) -> None:
-    """Pass `index` of a selection among the merged entries. An earlier phase must have cleared its histogram."""
+    """Runs pass `index` of a selection among the merged entries. An earlier phase must have cleared its histogram."""
     merged = scratch.merged
     count_bins(merged.codes, merged.kinds, tl.load(merged.header + SIZE), code_range, scratch.histograms, index, worker)
 

@@ -94,7 +94,10 @@ def update_kernel(
 
 
 class _NewEntries(NamedTuple):
-    """If `prepends`, their `keys` descend and are below all of the level's. Else they count up from `first_key`."""
+    """The entries of a concatenation.
+
+    If `prepends`, their `keys` descend and are below all of the level's. Else they count up from `first_key`.
+    """
 
     keys: Buffer
     first_key: tl.tensor

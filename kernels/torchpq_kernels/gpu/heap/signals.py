@@ -35,7 +35,7 @@ class Signals(NamedTuple):
 
 
 def new_signals(capacity: int, dtype: torch.dtype, device: torch.device) -> Signals:
-    """Uninitialised, the header too."""
+    """Allocates signals. They are uninitialised, and so is the header."""
     return Signals(
         torch.empty(capacity, dtype=torch.int64, device=device),
         torch.empty(capacity, dtype=dtype, device=device),

@@ -57,7 +57,10 @@ def new_runs(n: int, device: torch.device) -> Runs:
 def _merge(
     runs: Runs, plan: tl.tensor, new_keys: tl.tensor, sort_buffers: SortBuffers, out: Runs, worker: tl.tensor
 ) -> None:
-    """The new entries were sorted latest first, and go before the old ones that they tie with."""
+    """Merges a run with its new entries.
+
+    The new entries were sorted latest first, and go before the old ones that they tie with.
+    """
     first = tl.load(plan + _START)
     size = tl.load(plan + _SIZE).to(tl.int32)
     n_new = tl.load(plan + _N_NEW).to(tl.int32)

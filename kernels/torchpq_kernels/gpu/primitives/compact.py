@@ -55,7 +55,7 @@ class Compacted(NamedTuple):
 
 
 def new_tile_states(n: int, device: torch.device, tile: int = TILE.value) -> torch.Tensor:
-    """For up to `n` keys. Uninitialised."""
+    """Allocates uninitialised tile states for up to `n` keys."""
     return torch.empty(_DESCRIPTORS.value + 2 * (n // tile + 1), dtype=torch.int64, device=device)
 
 
@@ -156,7 +156,10 @@ def _look_back(
 def _compact_tile(
     runs: Runs, out: Compacted, tile_states: tl.tensor, tile: tl.tensor, SIZE: tl.constexpr, N_THREADS: tl.constexpr
 ) -> None:
-    """The head of a run writes its key, and the priority of the run before it. Past the end, the last key repeats."""
+    """Compacts one tile.
+
+    The head of a run writes its key, and the priority of the run before it. Past the end, the last key repeats.
+    """
     PRIORITY: tl.constexpr = out.priorities.dtype.element_ty
     descriptors = (tile_states + _DESCRIPTORS).to(tl.pointer_type(tl.uint64))
     last = runs.n - 1
@@ -189,7 +192,7 @@ def _take_ticket(tile_states: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def compact_runs(runs: Runs, out: Compacted, tile_states: tl.tensor, worker: tl.tensor) -> None:
-    """The worker's part of a phase. If there is a worker for each tile, its number serves as its ticket."""
+    """Does the worker's part of a phase. If there is a worker for each tile, its number serves as its ticket."""
     n_tiles = tl.cdiv(runs.n, TILE)
     tl.store(out.size, 0, mask=(n_tiles == 0) & (worker == 0))
     has_several = n_tiles > tl.num_programs(0)

@@ -39,7 +39,10 @@ def _multiprocessors_of(device: int) -> int:
 
 
 def count_multiprocessors() -> int:
-    """Of the current device, which is where kernels are launched. On AMD, these are compute units."""
+    """Counts the multiprocessors of the current device, which is where kernels are launched.
+
+    On AMD, these are compute units.
+    """
     if triton.knobs.runtime.interpret:
         return _INTERPRETED_MULTIPROCESSORS
     return _multiprocessors_of(triton.runtime.driver.active.get_current_device())
@@ -60,7 +63,9 @@ class Kernel:
 
     @functools.cached_property
     def _options(self) -> dict[str, int]:
-        """A program has the same number of threads whatever the width of a warp, which is 64 on most of AMD's GPUs.
+        """Returns the compiler's options.
+
+        A program has the same number of threads whatever the width of a warp, which is 64 on most of AMD's GPUs.
 
         That matters because a tile with fewer lanes than threads is loaded more than once, and the copies of a value
         that others are changing may disagree.
@@ -91,7 +96,7 @@ def kernel(
 
 
 def _list_large(values: Iterable[object]) -> tuple[object, ...]:
-    """For each tensor, those in tuples too, whether its storage is beyond 32-bit offsets."""
+    """Tells for each tensor, those in tuples too, whether its storage is beyond 32-bit offsets."""
     return tuple(
         _list_large(value) if isinstance(value, tuple) else value.untyped_storage().size() > _MAX_SMALL_BYTES
         for value in values

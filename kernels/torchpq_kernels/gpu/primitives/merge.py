@@ -75,7 +75,7 @@ def _first_stride(n: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def count_before(ring: Ring, n: tl.tensor, code: tl.tensor, WITH_TIES: tl.constexpr) -> tl.tensor:
-    """Binary search of each lane's `code` in the ring's first `n` items: the lower bound, or `WITH_TIES` the upper."""
+    """Bisects the ring's first `n` items for each lane's `code`. Returns the lower bound, or `WITH_TIES` the upper."""
     rank = tl.zeros(code.shape, tl.int32)
     stride = _first_stride(tl.cast(n, tl.int32))
     while stride > 0:
@@ -90,7 +90,7 @@ def count_before(ring: Ring, n: tl.tensor, code: tl.tensor, WITH_TIES: tl.conste
 def _lane_paths(
     a: tl.tensor, n_a: tl.tensor, b: tl.tensor, n_b: tl.tensor, diagonal: tl.tensor, SIZE: tl.constexpr
 ) -> tl.tensor:
-    """`merge_path` for each lane's own diagonal, which is less than `SIZE`."""
+    """Does `merge_path` for each lane's own diagonal, which is less than `SIZE`."""
     i = tl.minimum(tl.maximum(diagonal - n_b, 0), n_a)
     limit = tl.minimum(diagonal, n_a)
     stride = _first_stride(tl.minimum(tl.minimum(n_a, n_b), SIZE - 1))

@@ -14,7 +14,7 @@ _N_FIGURES = tl.constexpr(4)  # per program: the minimum, the maximum, the finit
 
 @kernel()
 def minmax_kernel(values: tl.tensor, n: tl.int64, figures: tl.tensor) -> None:
-    """NaN is treated as -inf, so that it shows in the minimum."""
+    """Finds each program's extreme values. NaN is treated as -inf, so that it shows in the minimum."""
     INF: tl.constexpr = float("inf")
     minimum = tl.full((_TILE,), INF, values.dtype.element_ty)
     min_positive = minimum

@@ -39,7 +39,10 @@ GRID_BARRIER_SIZE = tl.constexpr(queue_layout.GRID_BARRIER_SIZE)
 
 
 def new_grid_barrier(device: torch.device, n_barriers: int = 1) -> torch.Tensor:
-    """Each launch resets its barrier as it ends, so launches that do not overlap can share one."""
+    """Allocates grid barriers.
+
+    Each launch resets its barrier as it ends, so launches that do not overlap can share one.
+    """
     return torch.zeros(n_barriers * GRID_BARRIER_SIZE.value, dtype=torch.int64, device=device)
 
 
@@ -49,7 +52,7 @@ def count_resident() -> int:
 
 
 def count_workers(n: int, tile: int = TILE.value, max_workers: int | None = None) -> int:
-    """One for each tile, and by default no more than are resident."""
+    """Returns a worker for each tile, and by default no more than are resident."""
     if max_workers is None:
         max_workers = count_resident()
     return (max_workers if n > tile * max_workers else -(-n // tile)) or 1
@@ -79,7 +82,7 @@ def load_volatile(pointer: tl.tensor, mask: tl.tensor = None, other: tl.tensor =
 
 @triton.jit
 def barrier_before_release() -> None:
-    """A block barrier after which one thread's release publishes the stores of all.
+    """Waits at a block barrier after which one thread's release publishes the stores of all.
 
     On AMD's gfx9 family, `s_barrier` does not wait for stores, and a release waits only for those of its own wave. On
     gfx942, the compiler may also drop a release's write-back of the L2 cache, or the wait for it.
@@ -138,7 +141,10 @@ def advance(
 
 @triton.jit
 def is_last_to_leave(grid_barrier: tl.tensor) -> tl.tensor:
-    """Each program calls this once, after its last access to the barrier has returned."""
+    """Counts this program as having left.
+
+    Each program calls this once, after its last access to the barrier has returned.
+    """
     return tl.atomic_add(grid_barrier + _N_LEFT, 1, sem="relaxed") == tl.num_programs(0) - 1
 
 
@@ -201,5 +207,5 @@ def append(size: tl.tensor, flags: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def append_few(size: tl.tensor, flags: tl.tensor) -> tl.tensor:
-    """`append` without a scan, for when few lanes are flagged: each warp that has one issues its own atomic."""
+    """Does `append` without a scan, for when few lanes are flagged: each warp that has one issues its own atomic."""
     return tl.atomic_add(size + tl.zeros(flags.shape, tl.int32), 1, mask=flags, sem="relaxed")

@@ -103,7 +103,7 @@ def count_bins(
     index: tl.tensor,
     worker: tl.tensor,
 ) -> None:
-    """The worker's part of the histogram of pass `index`, over codes or over priorities.
+    """Counts the worker's part of the histogram of pass `index`, over codes or over priorities.
 
     If there are `flags`, only those with an odd flag count.
     """

@@ -64,7 +64,7 @@ class SortBuffers(NamedTuple):
 
 
 def new_sort_buffers(capacity: int, dtype: torch.dtype, device: torch.device, n_rows: int = 1) -> SortBuffers:
-    """For sorting up to `capacity` items in all, as `n_rows` separate rows."""
+    """Allocates buffers for sorting up to `capacity` items in all, as `n_rows` separate rows."""
     n_counts = 2 * (capacity >> _MIN_STRIDE_BITS.value) + n_rows * _SPARE_COUNTS.value
     return SortBuffers(
         codes=torch.empty(2 * capacity, dtype=dtype, device=device),
@@ -165,7 +165,7 @@ def _rank_rows(items: SortInput, start: tl.tensor, out: SortBuffers) -> None:
 
 @triton.jit
 def sort_by_ranking(items: SortInput, out: SortBuffers, worker: tl.tensor) -> None:
-    """The worker's share of a sort in one pass."""
+    """Does the worker's share of a sort in one pass."""
     for start in range(worker * _ROWS, tl.maximum(items.n, 1), tl.num_programs(0) * _ROWS):
         _rank_rows(items, tl.cast(start, tl.int32), out)
 
@@ -252,15 +252,15 @@ def count_ahead(
     slice_index = tl.arange(0, LANES) % SLICES
     for done in range(0, max_size, _AT_ONCE * SLICES):
         first = done + slice_index
-        others: tl.tuple = ()
-        origins: tl.tuple = ()
-        for i in tl.static_range(_AT_ONCE):
-            inside = i * SLICES < size - first
-            others += (tl.load(codes + first + i * SLICES, mask=inside, other=largest(code.dtype)),)
-            if order is not None:
-                origins += (tl.load(order + first + i * SLICES, mask=inside, other=largest(tl.int32)),)
-        for i in tl.static_range(_AT_ONCE):
-            n_ahead += others[i] < code if order is None else precedes(others[i], origins[i], code, origin)
+        offsets = tl.arange(0, _AT_ONCE)[:, None] * SLICES
+        inside = offsets < (size - first)[None, :]
+        others = tl.load((codes + first)[None, :] + offsets, mask=inside, other=largest(code.dtype))
+        if order is None:
+            is_ahead = others < code[None, :]
+        else:
+            origins = tl.load((order + first)[None, :] + offsets, mask=inside, other=largest(tl.int32))
+            is_ahead = precedes(others, origins, code[None, :], origin[None, :])
+        n_ahead += tl.sum(is_ahead.to(tl.int32), 0)
     n_ahead = tl.sum(tl.reshape(n_ahead, (ITEMS, SLICES)), 1)
     return tl.reshape(tl.broadcast_to(n_ahead[:, None], (ITEMS, SLICES)), (LANES,))
 

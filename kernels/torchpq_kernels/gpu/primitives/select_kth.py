@@ -150,7 +150,7 @@ def select_kernel(
     workspace: tl.tensor,
     result: tl.tensor,
 ) -> None:
-    """A negative rank leaves that end of the window open."""
+    """Finds the k-th smallest value. A negative rank leaves that end of the window open."""
     DTYPE: tl.constexpr = values.dtype.element_ty
     CODE: tl.constexpr = sample.codes.dtype.element_ty
     ranks = first_rank, last_rank

@@ -235,7 +235,10 @@ def insert_kernel(
     old_codes: tl.tensor,
     old_slots: tl.tensor,
 ) -> None:
-    """With several workers, `old_codes` and `old_slots` are room for a copy of each group's ring. Else, the rings."""
+    """Sorts each group's survivors, and merges them into its queue.
+
+    With several workers, `old_codes` and `old_slots` are room for a copy of each group's ring. Else, the rings.
+    """
     number = row_number()
     tl.store(rings.words + INSERTED, launch_number, mask=(number == 0) & (tl.program_id(0) == 0))
     is_waiting = number < n_groups

@@ -17,7 +17,7 @@ from .queues import DROPPED, N_KEPT, SIZE, Group, Queue
 
 
 class Kept(NamedTuple):
-    """For each survivor that enters its queue, from the best on."""
+    """The survivors that enter their queue, from the best on."""
 
     positions: Buffer  # in the ring
     slots: Buffer
@@ -60,7 +60,10 @@ def _count_kept(old: Old, new: Sorted, WIDTH: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _find_places(old: Old, new: Sorted, kept: Kept, worker: tl.tensor, WIDTH: tl.constexpr) -> None:
-    """A new entry goes after the old ones that it ties with. It gets a slot that is free, or about to be."""
+    """Finds each new entry's position and slot.
+
+    A new entry goes after the old ones that it ties with. It gets a slot that is free, or about to be.
+    """
     lo, hi = even_share(new.n, worker)
     for start in range(lo, hi, WIDTH):
         j = start + tl.arange(0, WIDTH)
@@ -111,7 +114,7 @@ def merge_survivors(
     N_THREADS: tl.constexpr,
     N_SHIFTED: tl.constexpr,
 ) -> None:
-    """The worker's part of the merge. `N_SHIFTED` old entries move at a time."""
+    """Does the worker's part of the merge. `N_SHIFTED` old entries move at a time."""
     n_kept = _count_kept(old, survivors, N_THREADS)
     size = tl.minimum(old.n + n_kept, queue.ring.capacity)
     if n_kept > 0:

@@ -60,7 +60,10 @@ def prune_kernel(
     bound_stride: tl.tensor,
     largest_first: tl.tensor,
 ) -> None:
-    """A lane for each queue. The slots past a ring's new end are free without being moved."""
+    """Shortens each ring to the entries within its bound, with a lane for each.
+
+    The slots past a ring's new end are free without being moved.
+    """
     number = tl.program_id(0).to(tl.int64) * _N_THREADS + tl.arange(0, _N_THREADS)
     exists = number < n_queues
     counts = rings.counts + number * N_COUNTS

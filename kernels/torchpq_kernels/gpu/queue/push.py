@@ -43,7 +43,10 @@ def copy_rows_kernel(
     indexed: tl.tensor,
     kept: Kept,
 ) -> None:
-    """A row has `width` elements. A tile holds as many whole rows as fit, or a part of one."""
+    """Copies the kept entries' payloads to their slots.
+
+    A row has `width` elements. A tile holds as many whole rows as fit, or a part of one.
+    """
     if row_number() < n_groups:
         group = group_at(groups, row_number(), n_columns, indexed)
         n_kept = tl.load(group.columns + N_KEPT)
@@ -63,7 +66,7 @@ def copy_rows_kernel(
 
 
 def _strides(tensor: torch.Tensor) -> list[int]:
-    """Of the first two axes, where one of length 1 is broadcast."""
+    """Returns the strides of the first two axes, with 0 for one of length 1, which is broadcast."""
     return [stride if size > 1 else 0 for size, stride in zip(tensor.shape[:2], tensor.stride(), strict=False)]
 
 
@@ -205,7 +208,7 @@ class _DevicePush:
             launch()
 
     def finish(self) -> None:
-        """The device says which insertions have run. A copy may be repeated."""
+        """Completes an interrupted push. The device says which insertions have run. A copy may be repeated."""
         latest = int(self._rings.words[0, INSERTED.value])
         if latest in self._insertion_numbers:
             for launch in self._launches[self._insertion_numbers.index(latest) + 1 :]:

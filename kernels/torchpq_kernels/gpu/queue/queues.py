@@ -52,13 +52,13 @@ def queue_at(rings: Rings, capacity: tl.tensor, row: tl.tensor) -> Queue:
 
 @triton.jit
 def load_priorities(pointer: tl.tensor, mask: tl.tensor, like: tl.tensor) -> tl.tensor:
-    """Priorities in the dtype that `like` points to. They may be stored in half precision."""
+    """Loads priorities in the dtype that `like` points to. They may be stored in half precision."""
     return tl.load(pointer, mask=mask, other=0).to(like.dtype.element_ty)
 
 
 @triton.jit
 def group_at(groups: tl.tensor, number: tl.tensor, n_columns: tl.tensor, indexed: tl.tensor) -> Group:
-    """Without an index, each queue is a group, with a row of `n_columns` entries."""
+    """Loads a group. Without an index, each queue is a group, with a row of `n_columns` entries."""
     columns = groups + number * N_COLUMNS
     queue = number
     first = number * n_columns

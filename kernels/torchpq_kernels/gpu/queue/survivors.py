@@ -50,7 +50,10 @@ def filter_kernel(
     bitmap: tl.tensor,
     IS_TRANSPOSED: tl.constexpr,
 ) -> None:
-    """`stride` is that of the axis that is not contiguous. A NaN survives, and is reported."""
+    """Sets a bit for each priority that beats its queue's threshold.
+
+    `stride` is that of the axis that is not contiguous. A NaN survives, and is reported.
+    """
     N_ROWS: tl.constexpr = tile_shape(IS_TRANSPOSED)[0]
     N_WORDS: tl.constexpr = tile_shape(IS_TRANSPOSED)[1]
     n_words = tl.cdiv(n_columns, WORD_BITS)

@@ -101,7 +101,7 @@ def _number(slot: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _claim(table: tl.tensor, at: tl.tensor, slot: tl.tensor, wanted: tl.tensor) -> tl.tensor:
-    """Compare-and-swap of the wanted lanes' slots, if they are empty. Returns what the slots held."""
+    """Claims the wanted lanes' slots by compare-and-swap, if they are empty. Returns what the slots held."""
     return tl.atomic_cas(table + at, tl.where(wanted, 0, -1).to(tl.int64), slot, sem="relaxed")
 
 
@@ -211,7 +211,10 @@ def _flag_cheaper(batch: _Batch, lo: tl.tensor, hi: tl.tensor) -> None:
 
 @triton.jit
 def _resolve_conflicts(batch: _Batch, lo: tl.tensor, hi: tl.tensor, stage: tl.tensor) -> None:
-    """In one stage each node gets its lowest cost. In the next, its link gets the first child that has that cost."""
+    """Chooses among the children that improve one node.
+
+    In one stage each node gets its lowest cost. In the next, its link gets the first child that has that cost.
+    """
     costs = batch.nodes.costs
     for start in range(lo, hi, TILE):
         moves = _load_moves(batch, start, hi)

@@ -31,7 +31,7 @@ def max_rows_per_call(graph: GraphOrGrid, n_nodes: int) -> int:
 
 
 def rounds_worth_running(csr: Csr, n_searches: int = 1) -> int:
-    """After this many rounds, a GPU has spent about as long as the host would on these searches from their start."""
+    """Returns the rounds that take a GPU about as long as these whole searches would take the host."""
     return csr.n_items * min(n_searches, count_resident()) // gpu_policy.HOST_ITEMS_PER_ROUND + gpu_policy.SPARE_ROUNDS
 
 

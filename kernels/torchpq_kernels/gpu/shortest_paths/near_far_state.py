@@ -145,7 +145,7 @@ def is_unfinished(state: RoundState) -> tl.tensor:
 
 @triton.jit
 def adapt_delta(state: RoundState, min_delta: tl.tensor) -> tl.tensor:
-    """`min_delta` is the bits of a float64."""
+    """Returns the next round's delta. `min_delta` is the bits of a float64."""
     wanted = tl.maximum(state.n_scanned, ROUND_WORK)
     factor = tl.where(state.n_edges // 2 > wanted, _SHRINK, tl.where(state.n_edges < wanted, _GROW, 1.0))
     return tl.minimum(tl.maximum(factor * state.delta, min_delta.to(tl.float64, bitcast=True)), _MAX_DELTA)

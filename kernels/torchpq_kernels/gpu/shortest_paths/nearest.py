@@ -95,7 +95,10 @@ def nearest_kernel(
 def find_nearest(
     csr: Csr, sources: torch.Tensor, cutoff: float, vertices: torch.Tensor, distances: torch.Tensor
 ) -> None:
-    """If k vertices do not fit a warp's registers, the search runs on the host."""
+    """Finds each source's nearest vertices, with a warp for each.
+
+    If k vertices do not fit a warp's registers, the search runs on the host.
+    """
     k = vertices.shape[1]
     n_slots = max(triton.next_power_of_2(k), _WARP.value)
     if n_slots > gpu_policy.MAX_NEAREST_SLOTS:

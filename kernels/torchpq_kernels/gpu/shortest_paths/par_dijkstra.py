@@ -100,7 +100,10 @@ def _extract(
 def _select(
     level: Signals, scratch: MergeScratch, search: Search, sizes: tl.tuple, n_passes: tl.tensor, worker: tl.tensor
 ) -> tl.tensor:
-    """One pass of selecting the `k` smallest merged entries. The last pass writes the level back, and extracts them."""
+    """Runs one pass of selecting the `k` smallest merged entries.
+
+    The last pass writes the level back, and extracts them.
+    """
     k, max_improved, rows_ascend = sizes
     fits = tl.load(scratch.merged.header + SIZE) <= tl.load(search.counts + _MAX_SIGNALS) - max_improved
     allowed = fits & (tl.load(search.counts + _ROUND) < tl.load(search.counts + _LAST_ROUND))
@@ -142,7 +145,10 @@ def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) 
 
 @triton.jit
 def _relax_all(edges: Edges, search: Search, worker: tl.tensor) -> None:
-    """If there are more workers than tiles, several share a tile of vertices, and each takes a slice of their edges."""
+    """Relaxes the edges of the extracted vertices.
+
+    If there are more workers than tiles, several share a tile of vertices, and each takes a slice of their edges.
+    """
     n = tl.load(search.counts + _N_EXTRACTED)
     bound = tl.load(search.bound)
     n_workers = tl.num_programs(0)
@@ -277,7 +283,7 @@ class Rounds:
         )
 
     def run(self, width: int, capacity: int, n_rounds: int) -> None:
-        """At most `n_rounds`, which the level's schedule counts as one operation on `width` entries."""
+        """Runs at most `n_rounds`, which the level's schedule counts as one operation on `width` entries."""
         self._launch(self._n_workers, width=width, capacity=capacity, n_rounds=n_rounds)
 
     def status(self) -> tuple[int, bool]:

@@ -115,7 +115,7 @@ def relax_edges(
 def load_edge_ranges(
     edges: Edges, u: tl.tensor, label: tl.tensor, active: tl.tensor, part: tl.tensor, n_parts: tl.tensor
 ) -> EdgeRanges:
-    """One of `n_parts` slices of each active vertex's edges."""
+    """Loads one of `n_parts` slices of each active vertex's edges."""
     first, degree = edge_range(edges, u, active)
     if n_parts > 1:
         width = tl.cdiv(degree, n_parts)
@@ -134,7 +134,7 @@ def edge_columns() -> tl.tensor:
 def _relax_by_vertex(
     edges: Edges, search: Labels, rows: EdgeRanges, max_degree: tl.tensor, frontier: Frontier
 ) -> tl.tensor:
-    """Each lane takes its own vertex's edges, several at once to overlap their latencies."""
+    """Relaxes edges with a lane for each vertex, which takes several at once to overlap their latencies."""
     min_label = tl.full((BLOCK_VERTICES,), largest(rows.label.dtype), rows.label.dtype)
     for start in range(0, max_degree, EDGES_PER_LANE):
         column = start + edge_columns()
@@ -148,7 +148,10 @@ def _relax_by_vertex(
 
 @triton.jit
 def _relax_by_edge(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Frontier) -> tl.tensor:
-    """Each lane takes one edge, and finds its tail by binary search, unless one vertex owns the whole tile of edges."""
+    """Relaxes edges with a lane for each.
+
+    It finds its tail by binary search, unless one vertex owns the whole tile of edges.
+    """
     min_label = tl.full((BLOCK_VERTICES,), largest(rows.label.dtype), rows.label.dtype)
     ends = tl.cumsum(rows.degree, 0)
     n_edges = tl.sum(rows.degree)

@@ -110,7 +110,10 @@ def _sum_rows(parents: torch.Tensor, values: torch.Tensor, *, upwards: bool) -> 
 
 
 def sum_subtrees(parents: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-    """Float atomics add in no fixed order, so under PyTorch's deterministic mode, the host does the sums."""
+    """Sums the values in each vertex's subtree.
+
+    Float atomics add in no fixed order, so under PyTorch's deterministic mode, the host does the sums.
+    """
     if values.is_floating_point() and torch.are_deterministic_algorithms_enabled():
         return cpu_kernels().sum_subtrees(parents.cpu(), values.cpu()).to(values.device)
     return _sum_rows(parents, values, upwards=True)
