@@ -179,8 +179,9 @@ def _emit_bucket(level: Signals, bucket: _Bucket, scratch: SortBuffers, out: _Ou
         i = tl.load(order + member, mask=inside, other=0)
         word = tl.load(words + member, mask=inside, other=0)
         key, code, kind = load_signals(level, i, inside)
-        tie_breakers = order if code.dtype.primitive_bitwidth == 64 else None
-        rank = bucket.start + count_ahead(words, tie_breakers, bucket.size, bucket.size, word, i)
+        zeros = tl.zeros((LANES,), tl.int32)
+        tie_breakers = order + zeros if code.dtype.primitive_bitwidth == 64 else None
+        rank = bucket.start + count_ahead(words + zeros, tie_breakers, bucket.size + zeros, bucket.size, word, i)
         writes = inside & (lane % SLICES == 0)
         store_extracted(out.rows, rank, key, code, writes, out.largest_first, writes & (rank < out.k))
         tl.store(out.kinds + i, tl.where(rank < out.k, extracted(kind), kind), mask=writes & (out.remove != 0))

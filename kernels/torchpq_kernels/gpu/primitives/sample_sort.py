@@ -126,7 +126,7 @@ def draw_sample(items: SortInput, stride: tl.tensor, sample: tl.tensor, worker: 
     n_samples = tl.cdiv(items.n, stride)
     for start in range(worker * LANES, n_samples, tl.num_programs(0) * LANES):
         i = start + tl.arange(0, LANES)
-        code, _ = _load_items(items, sample_position(tl.minimum(i, n_samples), stride))
+        code, _ = _load_items(items, tl.where(i < n_samples, sample_position(i, stride), items.n))
         tl.store(sample + i, code, mask=i < n_samples)
 
 
@@ -251,16 +251,14 @@ def count_ahead(
     n_ahead = tl.zeros((LANES,), tl.int32)
     slice_index = tl.arange(0, LANES) % SLICES
     for done in range(0, max_size, _AT_ONCE * SLICES):
-        first = done + slice_index
-        offsets = tl.arange(0, _AT_ONCE)[:, None] * SLICES
-        inside = offsets < (size - first)[None, :]
-        others = tl.load((codes + first)[None, :] + offsets, mask=inside, other=largest(code.dtype))
+        member = done + tl.arange(0, _AT_ONCE)[:, None] * SLICES + slice_index[None, :]
+        inside = member < size[None, :]
+        others = tl.load(codes[None, :] + member, mask=inside)
         if order is None:
             is_ahead = others < code[None, :]
         else:
-            origins = tl.load((order + first)[None, :] + offsets, mask=inside, other=largest(tl.int32))
-            is_ahead = precedes(others, origins, code[None, :], origin[None, :])
-        n_ahead += tl.sum(is_ahead.to(tl.int32), 0)
+            is_ahead = precedes(others, tl.load(order[None, :] + member, mask=inside), code[None, :], origin[None, :])
+        n_ahead += tl.sum((inside & is_ahead).to(tl.int32), 0)
     n_ahead = tl.sum(tl.reshape(n_ahead, (ITEMS, SLICES)), 1)
     return tl.reshape(tl.broadcast_to(n_ahead[:, None], (ITEMS, SLICES)), (LANES,))
 
