@@ -72,6 +72,13 @@ def count_amd_releases(assembly):
     return len(re.findall("wcw+b", "".join(events)))
 
 
+def _drop_argument_loads(assembly):
+    """On AMD, s[0:1] points at the kernel's arguments until it is first written. Their loads may stand at any line."""
+    written = re.search(r"^\s*\w+ (s[01]|s\[[01]:\d+\]),", assembly, flags=re.MULTILINE)
+    end = written.start() if written else len(assembly)
+    return re.sub(r"s_load_\w+ \S+, s\[0:1\],.*", "", assembly[:end]) + assembly[end:]
+
+
 def _list_loads_at(place, assembly):
     """The loads from global memory that come from this line of the sources."""
     blocks = [block for block in assembly.split("\t.loc\t") if f" {place}" in block.partition("\n")[0]]
@@ -88,6 +95,7 @@ def list_lost(asm):
         n_kept = count_amd_releases(assembly) if form is None else len(re.findall(form, assembly))
         if n_kept < len(re.findall(in_ir, asm["ttgir"])):
             lost.append(kind)
+    assembly = _drop_argument_loads(assembly)
     for _, kind, place in _list_sites_in(asm["ttgir"]):
         loads = _list_loads_at(place, assembly)
         if kind == "volatile" and not (loads and all(re.search(r"ld\.volatile|sc0 sc1", load) for load in loads)):

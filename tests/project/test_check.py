@@ -78,7 +78,7 @@ def spoiled(result):
 def test_a_method_that_does_nothing_or_errs_is_noticed(name, monkeypatch):
     kind, method = name.split(".")
     function = getattr(getattr(torchpq, kind), method)
-    is_write = inspect.signature(function).return_annotation is None
+    is_write = inspect.signature(function).return_annotation in (None, "None")
 
     def wrong(container, *args, **options):
         if is_write and hasattr(container, "_store"):
