@@ -78,6 +78,7 @@ def _heap(n: int) -> None:
     heap = BucketHeap(BATCH, backend="triton", validate=False)
     with modelled():
         heap.update(keys[:n], priorities[:n])
+        heap.extract_padded(0)  # it refills its upper levels only now
     with modelled(cold=False) as counts:
         popped = run_steadily(heap, keys[n:], priorities[n:])
     twin = BucketHeap(BATCH, backend="cpu")
