@@ -34,7 +34,7 @@ PUZZLE = Puzzle()
 def _start_search(backend: str, batch: int, wrap: Callable[[Callback], Callback], *, pad: bool) -> loop.Search:
     """A search that has taken its first steps."""
     callbacks = Callbacks(wrap(PUZZLE.expand), wrap(PUZZLE.is_goal), wrap(PUZZLE.manhattan), None, None)
-    settings = loop.Settings(batch, weight=1, chunk_size=2**15, max_nodes=None, time_limit=None, pad=pad)
+    settings = loop.SearchSettings(batch, weight=1, chunk_size=2**15, max_nodes=None, time_limit=None, pad=pad)
     search = loop.Search(torch.tensor([START], dtype=torch.uint8), callbacks, settings, backend)
     _run(search, WARM_STEPS)
     return search
@@ -151,7 +151,7 @@ def _replay(heap: IndexHeap, pushed: Entries, taken: Entries) -> torch.Tensor:
 
 def measure_heap_share() -> None:
     steps = _record_search()
-    settings = loop.Settings(SEARCH_BATCH, weight=1, chunk_size=1, max_nodes=None, time_limit=None)
+    settings = loop.SearchSettings(SEARCH_BATCH, weight=1, chunk_size=1, max_nodes=None, time_limit=None)
     heap = loop._new_open_lists("triton", torch.device("cpu"), 1, settings)
     with modelled():
         for step in steps[:WARM_STEPS]:

@@ -41,7 +41,7 @@ class Nodes(NamedTuple):
     goals: torch.Tensor  # bool
 
 
-class Table(NamedTuple):
+class HashTable(NamedTuple):
     """The hash table from state to node. A slot holds the hash's upper 32 bits and `node + 1`, or 0 if it is empty."""
 
     slots: torch.Tensor  # int64
@@ -87,7 +87,7 @@ class SearchKernels(Protocol):
         Its other rows get the node and the move of `padding_link`.
         """
 
-    def insert_children(self, nodes: Nodes, table: Table, parents: Parents, children: Children) -> torch.Tensor:
+    def insert_children(self, nodes: Nodes, table: HashTable, parents: Parents, children: Children) -> torch.Tensor:
         """Adds unseen children as nodes, and records cheaper routes.
 
         New nodes are numbered in order of first appearance, and of equally cheap moves the first wins. Returns a buffer

@@ -24,7 +24,7 @@ from torchpq_kernels.gpu.heap.short_level import ShortLevel
 from torchpq_kernels.gpu.shortest_paths import dense_dijkstra, par_dijkstra
 from torchpq_kernels.graph import Csr, Forest, Grid, Query, RoundPlan
 from torchpq_kernels.queue_layout import Offers, new_rings
-from torchpq_kernels.search_layout import Children, Entries, Nodes, Parents, Table
+from torchpq_kernels.search_layout import Children, Entries, HashTable, Nodes, Parents
 from torchpq_kernels.tensors import Bound
 
 STENCILS = {4: (2, False), 8: (2, True), 6: (3, False), 26: (3, True)}
@@ -96,8 +96,8 @@ def launch(n, dtype):
     nodes = Nodes(longs[:, None].clone(), ints, doubles, doubles, longs.clone(), doubles[:, None], values.bool())
     parents, entries = Parents(nodes.words, nodes.links, ints, doubles), Entries(nodes.links, doubles)
     search = gpu.prepare_search(longs, n - 1.0)
-    search.insert_children(nodes, Table(longs, n, -1), parents, Children(longs, doubles[:, None]))
-    search.insert_children(nodes, Table(longs, n, -1), parents, Children(longs, doubles.float()[:, None]))
+    search.insert_children(nodes, HashTable(longs, n, -1), parents, Children(longs, doubles[:, None]))
+    search.insert_children(nodes, HashTable(longs, n, -1), parents, Children(longs, doubles.float()[:, None]))
     search.make_entries(nodes, longs, n, n)
     search.filter_stale(nodes, entries, 2**40 * (n - 1), parents)
     runs, counts = sorted_runs.new_runs(n, values.device), np.array([n])

@@ -17,7 +17,7 @@ from torchpq_kernels.gpu.heap import resolve  # noqa: E402
 from torchpq_kernels.gpu.primitives import compact, merge, phases  # noqa: E402
 from torchpq_kernels.gpu.search import entries, states  # noqa: E402
 from torchpq_kernels.gpu.shortest_paths import near_far_single_block as single_block  # noqa: E402
-from torchpq_kernels.gpu.shortest_paths.relax import Edges, Labels  # noqa: E402
+from torchpq_kernels.gpu.shortest_paths.relax import Edges, SearchLabels  # noqa: E402
 
 pytestmark = pytest.mark.usefixtures("on_streams")
 MAX_INT32 = 2**31 - 1
@@ -130,7 +130,7 @@ def test_the_three_counts_of_a_resolves_full_tile(target):
 def relax_kernel(offsets, heads, weights, labels, first_vertex, frontier, out, counts):
     """The arrays begin at `first_vertex`, so that they can end at the last vertex that there may be."""
     first = tl.load(first_vertex)
-    search = Labels(labels - first, None, tl.full((), 2**40, tl.int64))
+    search = SearchLabels(labels - first, None, tl.full((), 2**40, tl.int64))
     lane = tl.arange(0, single_block.BLOCK_VERTICES)
     edges = Edges(offsets - first, heads, weights)
     totals, _ = single_block._relax_tile(edges, search, tl.load(frontier + lane), lane >= 0, search.bound, out)

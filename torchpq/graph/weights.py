@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import torch
 
-from torchpq_kernels.tensors import MinMax, minmax
+from torchpq_kernels import tensors
+from torchpq_kernels.tensors import MinMax
 
 MAX_DELTA = 1e30  # replaces `least_positive` if no weight is positive
 
@@ -13,26 +14,27 @@ MAX_DELTA = 1e30  # replaces `least_positive` if no weight is positive
 class Weights:
     """Checked weights in CSR order. `values` has a row of weights for each search, or one for all.
 
-    Attributes: least: the smallest weight. largest: the largest finite weight. least_positive: the smallest positive
-    weight of a sample.
+    Attributes:
+        least: the smallest weight.
+        largest: the largest finite weight.
+        least_positive: the smallest positive weight of a sample.
     """
 
     def __init__(
         self,
         values: torch.Tensor,
         describe: Callable[[int, int], str],
-        surveyor: Callable[[torch.Tensor], MinMax] = minmax,
+        minmax: Callable[[torch.Tensor], MinMax] = tensors.minmax,
         absence: str = "no edge",
         if_negative: str | None = None,
     ) -> None:
         """Checks the values. `describe` names the weight at a row and a column, for the error if it is negative or NaN.
 
-        `surveyor` is the `minmax` to use. `absence` says what inf means, for the advice in that error, which
-        `if_negative` replaces for a finite value.
+        `absence` says what inf means, for the advice in that error, which `if_negative` replaces for a finite value.
         """
         self.values = values
         self._converted = dict[torch.dtype, torch.Tensor]()
-        found = surveyor(values) if values.numel() else MinMax(0.0, 0.0, 1.0, has_inf=False)
+        found = minmax(values) if values.numel() else MinMax(0.0, 0.0, 1.0, has_inf=False)
         if not found.minimum >= 0:
             row, column = (~(values >= 0)).nonzero()[0].tolist()
             value = values[row, column].item()

@@ -77,7 +77,7 @@ def _list_other_readings(image: Operand, others: list[Operand]) -> list[str]:
     return readings
 
 
-def warn_of_doubtful_channels(image: Operand, others: list[Operand]) -> None:
+def warn_of_ambiguous_channels(image: Operand, others: list[Operand]) -> None:
     """Warns if an image whose `channel_axis` was not given could be read in another way."""
     if readings := _list_other_readings(image, others):
         axis = -image.n_own_axes

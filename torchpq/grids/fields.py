@@ -34,7 +34,7 @@ def _search_from_seeds(
         initial = as_real(maps.placement.to_compute_device(initial, "initial", absent=math.inf), "initial")
         shapes["initial"] = initial.shape
     shape = maps.broadcast(**shapes)
-    maps.warn_of_doubts([Operand(name, each, maps.dims) for name, each in shapes.items()])
+    maps.warn_of_ambiguous_shapes([Operand(name, each, maps.dims) for name, each in shapes.items()])
     if maps.image is None:  # else the warning about its channels covers this
         warn_of_unmarked_slices(seeds, name, maps.dims)
     problem = GridProblem(maps, shape, neighbours, options)

@@ -10,7 +10,7 @@ import torch
 from .._core.inputs import TensorLike
 from .._core.masks import split_mask
 from .._core.placement import Placement
-from .broadcasting import Operand, Shape, broadcast, warn_of_doubtful_channels, warn_of_stray_axes
+from .broadcasting import Operand, Shape, broadcast, warn_of_ambiguous_channels, warn_of_stray_axes
 from .inputs import as_grid_mask, as_real, as_shared_rows, check_dims, place_like
 
 ChannelAxis: TypeAlias = int | EllipsisType | None  # `...` if it is not given
@@ -43,11 +43,11 @@ class Maps(NamedTuple):
         """The broadcast shape of all arguments: the batch dimensions, and then those of the grid."""
         return broadcast(_OTHER_LAYOUTS if self.are_channels_assumed else "", **self.shapes(), **others)
 
-    def warn_of_doubts(self, others: list[Operand]) -> None:
+    def warn_of_ambiguous_shapes(self, others: list[Operand]) -> None:
         warn_of_stray_axes([*self.operands, *others])
         if self.are_channels_assumed:
             *before, image = self.operands
-            warn_of_doubtful_channels(image, [*before, *others])
+            warn_of_ambiguous_channels(image, [*before, *others])
 
 
 def _as_channel_axis(given: ChannelAxis, shape: Shape, dims: int) -> int | None:

@@ -40,14 +40,14 @@ def _plan(
             raise ValueError(f"a mask of goals must have at least {dims} dimensions, not the shape {list(mask.shape)}")
         grids = maps.broadcast(goal=mask.shape)
         shape = *broadcast(the_batch_of_costs_and_goal=grids[:-dims], start=starts.shape[:-1]), *grids[-dims:]
-        maps.warn_of_doubts([start_operand, Operand("goal", mask.shape, dims)])
+        maps.warn_of_ambiguous_shapes([start_operand, Operand("goal", mask.shape, dims)])
         goals = as_rows(mask, shape, dims).contiguous()
     else:
         points = as_points(goal, "goal", dims)
         grids = maps.broadcast()
         batch = broadcast(the_batch_of_costs=grids[:-dims], start=starts.shape[:-1], goal=points.shape[:-1])
         shape = *batch, *grids[-dims:]
-        maps.warn_of_doubts([start_operand, Operand("goal", points.shape, 1)])
+        maps.warn_of_ambiguous_shapes([start_operand, Operand("goal", points.shape, 1)])
         goals = as_cells(points, "goal", shape, device)
     problem = PointToPoint(maps, shape, neighbours, options)
     inputs = CostInputs(as_shared_rows(maps.costs, shape, dims), as_image_rows(maps, shape))

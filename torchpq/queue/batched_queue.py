@@ -30,7 +30,7 @@ from .._core.priorities import DECIMALS
 from .._core.recomputation import saved_for_backward
 from .._core.streams import refuse_to_wait
 from . import operators
-from .operators import RingStore, Settings
+from .operators import QueueSettings, RingStore
 from .payload_store import PayloadStore
 from .payloads import Form, Payload, PayloadLike, check_direction, export_payload, import_payload
 from .rows import broadcast_to_batch
@@ -273,7 +273,7 @@ class BatchedQueue(Container[RingStore]):
         payloads = PayloadStore.allocate(form, like, 2, rings.count_payload_rows(), backend, guard)
         for storage in payloads.tensors:
             as_words(storage)[-1].zero_()
-        store = RingStore(rings, payloads, guard, Settings(backend, self.dtype, self.largest))
+        store = RingStore(rings, payloads, guard, QueueSettings(backend, self.dtype, self.largest))
         store.converter = self._converter
         store.expose([*rings, *payloads.tensors])
         return store

@@ -21,7 +21,7 @@ _N_RINGS = len(Rings._fields)  # a store's buffers are these, and then the paylo
 _HALF_PRECISION = (torch.float16, torch.bfloat16)
 
 
-class Settings(NamedTuple):
+class QueueSettings(NamedTuple):
     backend: str
     dtype: torch.dtype
     largest: bool
@@ -29,14 +29,14 @@ class Settings(NamedTuple):
 
 @dataclass(eq=False)
 class RingStore(Store):
-    settings_type = Settings
+    settings_type = QueueSettings
     rings: Rings
     payloads: PayloadStore
     guard: Guard
-    settings: Settings
+    settings: QueueSettings
 
     @classmethod
-    def from_buffers(cls, buffers: list[torch.Tensor], settings: Settings) -> Self:
+    def from_buffers(cls, buffers: list[torch.Tensor], settings: QueueSettings) -> Self:
         payloads = PayloadStore(None, buffers[_N_RINGS:], settings.backend)
         store = cls(Rings(*buffers[:_N_RINGS]), payloads, Guard(buffers[0].device), settings)
         store.converter = Converter(settings.dtype)
@@ -128,16 +128,16 @@ def _clear(store: RingStore, mask: torch.Tensor | None) -> None:
         store.rings.counts.masked_fill_(mask[:, None], 0)
 
 
-def _fake_pop(buffers: list[torch.Tensor], settings: Settings, k: int, *_: object) -> _Pair:
+def _fake_pop(buffers: list[torch.Tensor], settings: QueueSettings, k: int, *_: object) -> _Pair:
     worst = Rings(*buffers[:_N_RINGS]).worst
     return worst.new_empty(worst.shape[0], k), worst.new_empty(worst.shape[0], k, dtype=torch.bool)
 
 
-def _fake_count(buffers: list[torch.Tensor], settings: Settings, dropped: bool) -> torch.Tensor:
+def _fake_count(buffers: list[torch.Tensor], settings: QueueSettings, dropped: bool) -> torch.Tensor:
     return torch.empty_like(_fake_threshold(buffers, settings), dtype=torch.int64)
 
 
-def _fake_threshold(buffers: list[torch.Tensor], settings: Settings) -> torch.Tensor:
+def _fake_threshold(buffers: list[torch.Tensor], settings: QueueSettings) -> torch.Tensor:
     return torch.empty_like(Rings(*buffers[:_N_RINGS]).worst)
 
 

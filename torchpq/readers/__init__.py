@@ -7,7 +7,7 @@ from pathlib import Path
 from .._core.inputs import as_flag, as_optional_flag
 from .._core.reporting import progress_bar
 from ..graph import Graph
-from .text import Options, Text
+from .text import ReadOptions, Text
 
 __all__ = ["read_graph"]
 
@@ -15,7 +15,7 @@ MAX_BYTES = 2**31  # the roads of the USA are 1.3 GB in DIMACS form
 _QUIET_SECONDS = 1
 
 
-def _read(text: Text, options: Options) -> Graph:
+def _read(text: Text, options: ReadOptions) -> Graph:
     """Hands the text to its format's reader.
 
     The readers are imported here, because pandas and NetworkX take a second to load.
@@ -101,7 +101,7 @@ def read_graph(
     directed = as_optional_flag(directed, "directed")
     header = as_optional_flag(header, "header")
     unweighted = as_flag(unweighted, "unweighted")
-    options = Options(directed, columns, header, separator, decimal, edge_weight, unweighted, missing_weight)
+    options = ReadOptions(directed, columns, header, separator, decimal, edge_weight, unweighted, missing_weight)
     try:
         options.check()
         text = Text(Path(path), encoding, max_bytes)

@@ -8,7 +8,7 @@ from .directions import is_understood, list_direction_columns
 from .header import Row, choose_columns, has_number, list_asked_names, names_both_ends, take_header
 from .quotes import join_quoted_lines
 from .table import Dialect, split
-from .text import ON_MISSING_WEIGHTS, Options
+from .text import ON_MISSING_WEIGHTS, ReadOptions
 
 _LINES_TO_SCORE = 200
 _MAX_TITLES = 4  # lines above a header
@@ -41,7 +41,7 @@ def _skip_titles(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _skip_single_fields(rows: list[Row], options: Options) -> tuple[list[Row], Options]:
+def _skip_single_fields(rows: list[Row], options: ReadOptions) -> tuple[list[Row], ReadOptions]:
     """Takes lines of one word or one count for the header that the caller has declared. Names may still follow."""
     start = next((i for i, row in enumerate(rows[: _MAX_TITLES + 1]) if len(row.fields) > 1), 0)
     if not (options.header and start):
@@ -51,7 +51,7 @@ def _skip_single_fields(rows: list[Row], options: Options) -> tuple[list[Row], O
     return rows, options._replace(header=has_names or bool(list_asked_names(options)))
 
 
-def _name_the_row_names(names: list[str], rows: list[Row], are_quoted: bool, options: Options) -> list[str]:
+def _name_the_row_names(names: list[str], rows: list[Row], are_quoted: bool, options: ReadOptions) -> list[str]:
     """Adds an empty name to a header that lacks one.
 
     R's `write.table` begins each row with its name, and gives that column no field in the header.
@@ -73,7 +73,7 @@ def _name_the_row_names(names: list[str], rows: list[Row], are_quoted: bool, opt
     return ["", *names] if has_row_names else [*names, ""]
 
 
-def _widen_for_weights(width: int, rows: list[Row], options: Options) -> int:
+def _widen_for_weights(width: int, rows: list[Row], options: ReadOptions) -> int:
     """Returns the number of columns.
 
     Without a header, the commonest row width may be too small, because most rows may lack their weight.
@@ -85,7 +85,7 @@ def _widen_for_weights(width: int, rows: list[Row], options: Options) -> int:
     return 3 if has_weights else width
 
 
-def _find_width(rows: list[Row], names: list[str], top: int, options: Options) -> int:
+def _find_width(rows: list[Row], names: list[str], top: int, options: ReadOptions) -> int:
     if names and not (has_number(names) and rows):  # a header of numbers is a line of counts, and has its own width
         width = len(names)
     else:
@@ -117,7 +117,7 @@ def _sample_rows(sample: str, comment: re.Pattern[str], separator: str | None) -
     return separator, rows, [Row(number, split(line.lstrip("#%/ \t"), separator)) for number, line in comments.items()]
 
 
-def _take_names(sample: str, rows: list[Row], comments: list[Row], options: Options) -> list[str]:
+def _take_names(sample: str, rows: list[Row], comments: list[Row], options: ReadOptions) -> list[str]:
     """The names of the columns, if there is a header, which it removes from the rows."""
     top = rows[0].line
     names = take_header(rows, [fields for line, fields in comments if line < top], options)
@@ -128,7 +128,7 @@ def _take_names(sample: str, rows: list[Row], comments: list[Row], options: Opti
     return _name_the_row_names(names, rows, are_quoted, options)
 
 
-def find_dialect(sample: str, comment: re.Pattern[str], options: Options) -> Dialect:
+def find_dialect(sample: str, comment: re.Pattern[str], options: ReadOptions) -> Dialect:
     separator, rows, comments = _sample_rows(sample, comment, options.separator)
     widest = max(len(row.fields) for row in rows)
     for _, fields in rows:

@@ -5,7 +5,7 @@ import re
 from ..graph import Graph
 from ..graph.labels import Labels
 from .table import Dialect, Table, read_counted_edges
-from .text import Options, Text
+from .text import ReadOptions, Text
 
 NO_ARC = re.compile(r"\n[^\S\n]*(?:[c#]|p\s+sp\b).*")
 
@@ -14,7 +14,7 @@ def is_dimacs(text: Text) -> bool:
     return ".gr" in text.path.suffixes or bool(re.search(r"^[ \t]*p\s+sp\s+\S+[ \t]+\S", text.sample, re.MULTILINE))
 
 
-def read_dimacs(text: Text, options: Options) -> Graph:
+def read_dimacs(text: Text, options: ReadOptions) -> Graph:
     """Reads a DIMACS file.
 
     The format's arcs are directed, whatever a comment says: undirected graphs list each edge both ways.

@@ -14,7 +14,7 @@ from .directions import BACKWARD, BOTH, are_listed_twice, read_directions, warn_
 from .fields import FieldError, parse_vertices
 from .stray_rows import check_rows, warn_of_counts_line
 from .table import COMMENT, Dialect, Table
-from .text import Options, Text, read_text
+from .text import ReadOptions, Text, read_text
 
 
 def _read_sidecar(text: Text, suffix: str) -> str:
@@ -63,7 +63,7 @@ def _follow_directions(
     return *add_reversed(edges, weights, both_ways), True
 
 
-def read_edge_list(text: Text, options: Options, comment: re.Pattern[str] = COMMENT) -> Graph:
+def read_edge_list(text: Text, options: ReadOptions, comment: re.Pattern[str] = COMMENT) -> Graph:
     dialect = find_dialect(text.sample, comment, options)
     table = Table(text, dialect)
     (tails, heads, *directions), weights = table.read()

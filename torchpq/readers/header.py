@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._core.reporting import warn
 from .fields import NUMBER
-from .text import Options
+from .text import ReadOptions
 
 _ROLES = (
     r"(source|src|from|tail|origin|start)(node|vertex)?(id|name)?|u|(node|vertex|id)[1a]",
@@ -66,11 +66,11 @@ def _is_header(rows: list[Row]) -> bool:
     raise doubt
 
 
-def list_asked_names(options: Options) -> set[str]:
+def list_asked_names(options: ReadOptions) -> set[str]:
     return {name for name in (*(options.columns or ()), options.edge_weight) if isinstance(name, str)}
 
 
-def take_header(rows: list[Row], comments: list[list[str]], options: Options) -> list[str] | None:
+def take_header(rows: list[Row], comments: list[list[str]], options: ReadOptions) -> list[str] | None:
     """Removes the header from `rows`, unless it is one of the `comments` above them, where SNAP and NumPy put it."""
     if options.header is False:
         return None
@@ -96,7 +96,7 @@ def _column_index(column: str | int, names: list[str], width: int) -> int:
     return at
 
 
-def _find_weight(names: list[str], rest: list[int], options: Options) -> list[int]:
+def _find_weight(names: list[str], rest: list[int], options: ReadOptions) -> list[int]:
     """The column of the weights, if any, among the `rest` of a header that names both ends."""
     named = roles(names).weight
     if not rest or options.edge_weight or options.unweighted:
@@ -110,7 +110,7 @@ def _find_weight(names: list[str], rest: list[int], options: Options) -> list[in
     return rest
 
 
-def _find_columns(names: list[str], width: int, directions: list[int], options: Options) -> list[int]:
+def _find_columns(names: list[str], width: int, directions: list[int], options: ReadOptions) -> list[int]:
     found = roles(names)
     ends = found.source + found.target
     free = [i for i in range(width) if i not in directions + found.other]
@@ -123,7 +123,7 @@ def _find_columns(names: list[str], width: int, directions: list[int], options: 
 
 
 def choose_columns(
-    names: list[str], width: int, directions: list[int], options: Options
+    names: list[str], width: int, directions: list[int], options: ReadOptions
 ) -> tuple[list[int], int | None]:
     """The columns of source and target, and that of the weight if there is one."""
     if options.columns is None:

@@ -11,7 +11,7 @@ from ..graph.labels import Labels
 from .comments import BANNER, commented_sizes, declares_symmetric_matrix, declares_undirected
 from .edge_list import add_reversed
 from .table import Dialect, Table, read_counted_edges
-from .text import Options, Text
+from .text import ReadOptions, Text
 
 _NO_COMMENT = re.compile(r"^[^\S\n]*[^\s%]", re.M)
 _SIZES = re.compile(
@@ -33,7 +33,7 @@ def _is_a_size_line(text: Text, sizes: re.Match[str], banner: re.Match[str]) -> 
     return is_square or int(sizes["entries"]) == n_lines - 1
 
 
-def is_matrix_market(text: Text, options: Options) -> bool:
+def is_matrix_market(text: Text, options: ReadOptions) -> bool:
     """Detects Matrix Market. A `.mtx` file may lack the banner, and still begin with its sizes.
 
     Network Repository's files have a banner, but their sizes are a comment or missing. Those are read as edge lists.
@@ -50,7 +50,7 @@ def is_matrix_market(text: Text, options: Options) -> bool:
     return len(banner["marks"]) > 1 and commented_sizes(text.sample) is None
 
 
-def _read_dense(text: Text, kind: str, n_nodes: int, directed: bool, options: Options) -> Graph:
+def _read_dense(text: Text, kind: str, n_nodes: int, directed: bool, options: ReadOptions) -> Graph:
     import scipy.io
     import scipy.sparse
 
@@ -63,7 +63,7 @@ def _read_dense(text: Text, kind: str, n_nodes: int, directed: bool, options: Op
     return Graph(matrix, directed=directed, unweighted=options.unweighted)
 
 
-def _read_sparse(text: Text, sizes: re.Match[str], words: set[str], directed: bool, options: Options) -> Graph:
+def _read_sparse(text: Text, sizes: re.Match[str], words: set[str], directed: bool, options: ReadOptions) -> Graph:
     n_nodes = int(sizes["rows"])
     first_line = sizes["comments"].count("\n") + 2
     width = 2 if "pattern" in words or (not words and len(sizes["first_entry"].split()) == 2) else 3
@@ -78,7 +78,7 @@ def _read_sparse(text: Text, sizes: re.Match[str], words: set[str], directed: bo
     return Graph(edges, weights, n_nodes, directed)
 
 
-def read_matrix_market(text: Text, options: Options) -> Graph:
+def read_matrix_market(text: Text, options: ReadOptions) -> Graph:
     options.refuse("a Matrix Market file", "edge_weight")
     banner = BANNER.match(text.sample)
     sizes = _SIZES.match(text.sample)

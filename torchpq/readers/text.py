@@ -35,7 +35,7 @@ _BLOCK = 2**22
 _LONGEST_LINE = 2**23
 
 
-class Options(NamedTuple):
+class ReadOptions(NamedTuple):
     """The options of `read_graph`, which documents them."""
 
     directed: bool | None

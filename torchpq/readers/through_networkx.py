@@ -19,7 +19,7 @@ from ..graph.forms import WeightRequest, from_networkx
 from ..graph.labels import Labels
 from .comments import declares_undirected
 from .fields import parse_vertices
-from .text import ON_MISSING_WEIGHTS, Options, Text
+from .text import ON_MISSING_WEIGHTS, ReadOptions, Text
 
 _PARSE_ERRORS = networkx.NetworkXException, SyntaxError, LookupError, TypeError, ValueError, RecursionError
 _GEXF = "{http://www.gexf.net/1.2draft}"
@@ -139,7 +139,7 @@ def _as_name(value: object) -> str:
     return f"{value:.0f}" if is_whole else unicodedata.normalize("NFC", str(value))
 
 
-def read_through_networkx(kind: str, text: Text, options: Options) -> Graph:
+def read_through_networkx(kind: str, text: Text, options: ReadOptions) -> Graph:
     options.refuse(kind, "header", "separator", "decimal")
     try:
         theirs = _PARSERS[kind](text)

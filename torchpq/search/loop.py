@@ -34,7 +34,7 @@ _PUSHES_PER_EXPANSION = 4  # a typical number, which tunes the heap
 
 
 @dataclass
-class Settings:
+class SearchSettings:
     batch_size: int
     weight: float
     chunk_size: int
@@ -65,7 +65,7 @@ class Settings:
             raise ValueError(f"cutoff must be zero or more, not {self.cutoff}")
 
 
-def _new_open_lists(backend: str, device: torch.device, n_problems: int, settings: Settings) -> IndexHeap:
+def _new_open_lists(backend: str, device: torch.device, n_problems: int, settings: SearchSettings) -> IndexHeap:
     """Makes the open lists. The open list of a single best-first search may be vast, so it gets a whole bucket heap."""
     if n_problems == 1 and not settings.is_beam:
         return new_index_heap(backend, _PUSHES_PER_EXPANSION * settings.batch_size, torch.float64, device)
@@ -75,11 +75,11 @@ def _new_open_lists(backend: str, device: torch.device, n_problems: int, setting
 class Search:
     """A step waits for the device twice: for the number of parents, and for that of their new children.
 
-    With `Settings.pad` it skips the first wait, and `expand` gets a row for every entry that was extracted. The rows of
+    With `pad` it skips the first wait, and `expand` gets a row for every entry that was extracted. The rows of
     stale entries then repeat a parent of the first step, which changes nothing.
     """
 
-    def __init__(self, starts: torch.Tensor, callbacks: Callbacks, settings: Settings, backend: str) -> None:
+    def __init__(self, starts: torch.Tensor, callbacks: Callbacks, settings: SearchSettings, backend: str) -> None:
         self._deadline = time.monotonic() + (math.inf if settings.time_limit is None else settings.time_limit)
         self._callbacks = callbacks
         self._settings = settings

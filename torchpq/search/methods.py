@@ -12,7 +12,7 @@ from .._core.inputs import ArrayLike, TensorLike, as_flag, as_tensor
 from .._core.masks import refuse_mask
 from .._core.reporting import progress_bar
 from .callbacks import HOW_TO_PACK, Callbacks
-from .loop import Search, Settings
+from .loop import Search, SearchSettings
 from .results import SearchResult
 
 _CHUNK_SIZE = 2**15
@@ -40,7 +40,13 @@ def _check(starts: torch.Tensor, callbacks: Callbacks) -> None:
 
 
 def _run(
-    given: TensorLike, callbacks: Callbacks, settings: Settings, backend: str | None, progress: bool, *, many: bool
+    given: TensorLike,
+    callbacks: Callbacks,
+    settings: SearchSettings,
+    backend: str | None,
+    progress: bool,
+    *,
+    many: bool,
 ) -> list[SearchResult]:
     """Runs a search to its end.
 
@@ -141,7 +147,9 @@ def best_first_search(
     """
     reopen = as_flag(reopen, "reopen")
     pad = as_flag(pad, "pad")
-    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=reopen, pad=pad)
+    settings = SearchSettings(
+        batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=reopen, pad=pad
+    )
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
     return _run(start, callbacks, settings, backend, progress, many=False)[0]
 
@@ -207,7 +215,9 @@ def best_first_search_many(
     """
     reopen = as_flag(reopen, "reopen")
     pad = as_flag(pad, "pad")
-    settings = Settings(batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=reopen, pad=pad)
+    settings = SearchSettings(
+        batch_size, weight, chunk_size, max_nodes, time_limit, cutoff=cutoff, reopen=reopen, pad=pad
+    )
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
     return _run(starts, callbacks, settings, backend, progress, many=True)
 
@@ -272,7 +282,7 @@ def beam_search(
         >>> beam_search(torch.tensor(2), double_or_add, lambda n: n == 10, estimate, width=1).states
         tensor([ 2,  4,  8,  9, 10])
     """
-    settings = Settings(
+    settings = SearchSettings(
         width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True, cutoff=cutoff, history=history
     )
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)
@@ -334,7 +344,7 @@ def beam_search_many(
         >>> [result.cost for result in results]
         [3.0, 1.0]
     """
-    settings = Settings(
+    settings = SearchSettings(
         width, weight, chunk_size, max_nodes, time_limit, max_steps, is_beam=True, cutoff=cutoff, history=history
     )
     callbacks = Callbacks(expand, is_goal, heuristic, action_values, context)

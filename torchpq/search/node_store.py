@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchpq_kernels.interface import Kernels
-from torchpq_kernels.search_layout import ACTION_BITS, Children, Nodes, Parents, SearchKernels, Table
+from torchpq_kernels.search_layout import ACTION_BITS, Children, HashTable, Nodes, Parents, SearchKernels
 from torchpq_kernels.tensors import empty
 
 from .._core.backend import check_size
@@ -99,7 +99,7 @@ class NodeStore:
     ) -> torch.Tensor:
         """Returns a buffer that begins with the improved nodes. New nodes then need `set_estimates`."""
         self._reserve(self.size + move_costs.numel())
-        table = Table(self._slots, self.size, HASH_MASK)
+        table = HashTable(self._slots, self.size, HASH_MASK)
         nodes = self.nodes if self._cost_limits is None else self.nodes._replace(costs=self._cost_limits)
         batch = Children(self._as_words(children), move_costs)
         return launchers.insert_children(nodes, table, parents, batch)

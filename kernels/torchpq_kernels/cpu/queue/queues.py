@@ -19,7 +19,7 @@ from ... import queue_layout as layout
 from ...queue_layout import HEAD, SIDE_HEAD, SIDE_SIZE, SIZE, Rings
 from ..primitives.native import Array, Pointer, data_ptr, inline, row_ptr
 from ..primitives.sort import SPARE, Items
-from .ring_buffer import N_SAMPLES, Entries, Ring, RingScratch, wrap
+from .ring_buffer import N_SAMPLES, Ring, RingScratch, SortedEntries, wrap
 
 # The front is this long, plus this fraction of the queue, up to this many times the square root of the queue. A longer
 # one is refilled less often, but more pushes land in it and must shift it.
@@ -69,9 +69,9 @@ def as_scratch(arrays: ScratchArrays) -> RingScratch:
     return RingScratch(
         items=Items(codes[0], origins[0]),
         spare=Items(codes[1], origins[1]),
-        new=Entries(data_ptr(codes[2]), data_ptr(slots[0])),
-        old=Entries(data_ptr(codes[3]), data_ptr(slots[1])),
-        merged=Entries(data_ptr(codes[4]), data_ptr(slots[2])),
+        new=SortedEntries(data_ptr(codes[2]), data_ptr(slots[0])),
+        old=SortedEntries(data_ptr(codes[3]), data_ptr(slots[1])),
+        merged=SortedEntries(data_ptr(codes[4]), data_ptr(slots[2])),
     )
 
 

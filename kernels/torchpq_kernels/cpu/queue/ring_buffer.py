@@ -24,7 +24,7 @@ class Ring(NamedTuple):
     capacity: int
 
 
-class Entries(NamedTuple):
+class SortedEntries(NamedTuple):
     codes: Pointer
     slots: Pointer
 
@@ -32,9 +32,9 @@ class Entries(NamedTuple):
 class RingScratch(NamedTuple):
     items: Items
     spare: Items
-    new: Entries  # the sorted entries that a merge adds
-    old: Entries  # a merge's copy of the ring
-    merged: Entries
+    new: SortedEntries  # the sorted entries that a merge adds
+    old: SortedEntries  # a merge's copy of the ring
+    merged: SortedEntries
 
 
 @inline
@@ -94,13 +94,13 @@ def _copy_run(_: Any, source: Any, i: Any, target: Any, to: Any, code: Any) -> A
 
 
 @inline
-def _copy(source: Entries, start: int, target: Entries, to: int, n: int) -> None:
+def _copy(source: SortedEntries, start: int, target: SortedEntries, to: int, n: int) -> None:
     memcpy(target.codes, to, source.codes, start, n)
     memcpy(target.slots, to, source.slots, start, n)
 
 
 @inline
-def _merge_runs(old: Entries, n_old: int, new: Entries, n_new: int, out: Entries) -> None:
+def _merge_runs(old: SortedEntries, n_old: int, new: SortedEntries, n_new: int, out: SortedEntries) -> None:
     """Does a stable merge without a branch.
 
     Each step copies a vector of old entries, and the next new one if it is due.
@@ -125,7 +125,7 @@ def merge_in(ring: Ring, n_old: int, n_new: int, scratch: RingScratch) -> None:
         first = _bisect(ring, n_old, scratch.new.codes[0])
         end = _bisect(ring, n_old, scratch.new.codes[n_new - 1])
         _move_back(ring, end, n_old, n_new)
-    entries = Entries(ring.codes, ring.slots)
+    entries = SortedEntries(ring.codes, ring.slots)
     at = wrap(ring, first)
     n = end - first
     n_straight = min(n + n_new, ring.capacity - at)

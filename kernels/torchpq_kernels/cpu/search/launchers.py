@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ...search_layout import Children, Entries, Nodes, Parents, SearchKernels, Table
+from ...search_layout import Children, Entries, HashTable, Nodes, Parents, SearchKernels
 from .entries import filter_stale, make_entries
 from .states import insert_children
 
@@ -19,7 +19,7 @@ class _HostSearch:
         parents = tuple(column.numpy() for column in out)
         filter_stale(known, (taken.keys.numpy(), taken.f.numpy()), self._weight, padding_link, self._views, parents)
 
-    def insert_children(self, nodes: Nodes, table: Table, parents: Parents, children: Children) -> torch.Tensor:
+    def insert_children(self, nodes: Nodes, table: HashTable, parents: Parents, children: Children) -> torch.Tensor:
         move_costs = children.move_costs.numpy().astype(np.float64, copy=False)
         scratch = np.empty((3, move_costs.size + 1), np.int64)
         columns = nodes.words, nodes.problems, nodes.costs, nodes.move_costs, nodes.links

@@ -13,7 +13,7 @@ from ...tensors import empty, largest_value
 from ...threads import run_chunks
 from ..primitives.native import Array, Number, Pointer, as_unsigned, cmov, data_ptr, inline, jit
 from .edges import Edges, as_edges
-from .trees import MAX_TIGHT, Tree, bfs_tight_edges
+from .trees import MAX_TIGHT, TreeBuffers, bfs_tight_edges
 
 _LANES = 32  # the sources that are searched at a time
 _DISTANCES_PER_CHUNK = 2**20
@@ -113,7 +113,7 @@ def _subgraph(edges: Edges, first: int, n: int, offsets: Array, heads: Array) ->
 
 
 @inline
-def _list_first_edges(tree: Tree, n_reached: int, edge_ids: Pointer, out: Pointer, max_edges: int) -> None:
+def _list_first_edges(tree: TreeBuffers, n_reached: int, edge_ids: Pointer, out: Pointer, max_edges: int) -> None:
     """Copies each path's first edges from its parent's path. The queue is in BFS order, so parents come first."""
     for i in range(1, n_reached):
         v = tree.queue[i]
@@ -129,7 +129,7 @@ def _trace(
     edges: Edges, edge_ids: Array, starts: Array, distances: Array, out: Array, bound: Number, words: Array
 ) -> None:
     """Lists the first edges of each path. The rows of `words` are scratch."""
-    tree = Tree(data_ptr(words[0]), data_ptr(words[1]), data_ptr(words[2]), data_ptr(words[3]))
+    tree = TreeBuffers(data_ptr(words[0]), data_ptr(words[1]), data_ptr(words[2]), data_ptr(words[3]))
     for graph in range(len(out)):
         first = starts[graph]
         n = starts[graph + 1] - first

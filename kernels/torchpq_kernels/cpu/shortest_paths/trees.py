@@ -47,7 +47,7 @@ class TreeScratch(NamedTuple):
     tight: Array  # three words for each edge that is collected
 
 
-class Tree(NamedTuple):
+class TreeBuffers(NamedTuple):
     parents: Pointer
     parent_edges: Pointer
     ranks: Pointer  # the tie-breaker of each vertex's path: see `rank_of`
@@ -55,7 +55,7 @@ class Tree(NamedTuple):
 
 
 @inline
-def _attach(graph: Graph, tree: Tree, n_queued: int, tight: Pointer, n_tight: int) -> int:
+def _attach(graph: Graph, tree: TreeBuffers, n_queued: int, tight: Pointer, n_tight: int) -> int:
     """Follows the tight edges, each a triple of tail, edge index and head. Returns the new length of the queue."""
     for i in range(n_tight):
         u = tight[3 * i]
@@ -107,7 +107,9 @@ _collect: Callable[..., int] = dispatch_on_type({Edges: _collect_edges, Cells: _
 
 
 @inline
-def bfs_tight_edges(graph: Graph, distance: Pointer, bound: Number, tree: Tree, n_queued: int, tight: Pointer) -> int:
+def bfs_tight_edges(
+    graph: Graph, distance: Pointer, bound: Number, tree: TreeBuffers, n_queued: int, tight: Pointer
+) -> int:
     """Searches from the `n_queued` roots in the queue. Returns the queue's final length; it is in order of depth."""
     i = n_tight = 0
     while i < n_queued:
@@ -124,13 +126,15 @@ def bfs_tight_edges(graph: Graph, distance: Pointer, bound: Number, tree: Tree, 
 
 
 @inline
-def _tree_of(forest: tuple[Array, Array], row: int, scratch: TreeScratch) -> Tree:
+def _tree_of(forest: tuple[Array, Array], row: int, scratch: TreeScratch) -> TreeBuffers:
     parents, parent_edges = forest
-    return Tree(data_ptr(parents[row]), data_ptr(parent_edges[row]), data_ptr(scratch.ranks), data_ptr(scratch.queue))
+    return TreeBuffers(
+        data_ptr(parents[row]), data_ptr(parent_edges[row]), data_ptr(scratch.ranks), data_ptr(scratch.queue)
+    )
 
 
 @inline
-def _clear(tree: Tree, n_nodes: int) -> None:
+def _clear(tree: TreeBuffers, n_nodes: int) -> None:
     for v in range(n_nodes):
         tree.parents[v] = -1
     for v in range(n_nodes):
@@ -138,7 +142,7 @@ def _clear(tree: Tree, n_nodes: int) -> None:
 
 
 @inline
-def _set_roots(graph: Graph, distances: Array, bound: Number, tree: Tree, n_sources: int) -> int:
+def _set_roots(graph: Graph, distances: Array, bound: Number, tree: TreeBuffers, n_sources: int) -> int:
     """Makes roots of the queued sources, except those that another source reaches more cheaply. Returns how many."""
     n_roots = 0
     for i in range(n_sources):
@@ -164,7 +168,7 @@ def find_parents_by_row(
 
 
 @inline
-def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: Tree) -> bool:
+def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: TreeBuffers) -> bool:
     """Follows tight edges back from the goal while there is exactly one. Returns whether that reached the start."""
     v = goal
     n_neighbours = len(cells.neighbour_offsets)
@@ -185,7 +189,7 @@ def _walk_back(cells: Cells, distance: Pointer, start: int, goal: int, tree: Tre
 
 
 @inline
-def _prune(tree: Tree, n_nodes: int, goal: int) -> None:
+def _prune(tree: TreeBuffers, n_nodes: int, goal: int) -> None:
     """Removes everything from the tree but the path to the goal."""
     path = tree.queue
     parent_edges = tree.ranks
@@ -202,7 +206,7 @@ def _prune(tree: Tree, n_nodes: int, goal: int) -> None:
 
 
 @inline
-def _choose_goal(tree: Tree, n_goals: int, distance: Pointer, length: Number) -> int:
+def _choose_goal(tree: TreeBuffers, n_goals: int, distance: Pointer, length: Number) -> int:
     """Chooses the first goal with the lowest rank among the nearest, which the queue lists."""
     best = -1
     for i in range(n_goals):

@@ -6,9 +6,9 @@ import triton
 import triton.language as tl
 
 from ..primitives.codes import as_priority, bound_code, to_code
-from ..primitives.compact import Compacted, Runs, clear_tile_states, compact_runs
+from ..primitives.compact import Compacted, KeyRuns, clear_tile_states, compact_runs
 from ..primitives.launch import Buffer, kernel
-from ..primitives.merge import Ring, count_before
+from ..primitives.merge import count_before
 from ..primitives.phases import DONE, TILE, advance, enter, even_share, leave
 from ..primitives.sample_sort import SortBuffers, SortInput, count_sorted, sort_pass
 from .batch import N_DIRECT_PASSES, Batch, address_directly
@@ -82,7 +82,7 @@ def update_kernel(
             next_stage = tl.where(next_stage == SORT, _MERGE, next_stage)
         elif stage == _COMPACT:
             sorted_keys, order, _, _ = sort_buffers
-            runs = Runs(sorted_keys, priorities, order, count_sorted(sort_buffers), kind == ASSIGN, largest_first)
+            runs = KeyRuns(sorted_keys, priorities, order, count_sorted(sort_buffers), kind == ASSIGN, largest_first)
             compact_runs(runs, out, tile_states, worker)
         elif stage == _MERGE:
             merge_signals(batch, level, num_keys, scratch, worker)
@@ -164,7 +164,7 @@ def concatenate_kernel(
 def apply_level(level: Signals, key: tl.tensor, present: tl.tensor, code: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Applies this level's signals to what the deeper levels hold: whether each key is present, and its code."""
     size = tl.load(level.header + SIZE)
-    at = count_before(Ring(level.keys, None, None), size, key, WITH_TIES=False)
+    at = count_before(level.keys, size, key, WITH_TIES=False)
     signal_key, signal_code, kind = load_signals(level, at, at < size)
     deeper_kind = tl.where(present, SOLE, GAP).to(tl.uint8)
     kind, code = compose(deeper_kind, code, tl.where(signal_key == key, kind, GAP), signal_code)

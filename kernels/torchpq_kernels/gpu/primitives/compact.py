@@ -37,7 +37,7 @@ _TICKETS = tl.constexpr(0)
 _DESCRIPTORS = tl.constexpr(16)  # on another cache line
 
 
-class Runs(NamedTuple):
+class KeyRuns(NamedTuple):
     """`n` sorted keys. With an `order`, the priority of `keys[i]` is `priorities[order[i]]`."""
 
     keys: Buffer
@@ -154,7 +154,7 @@ def _look_back(
 
 @triton.jit
 def _compact_tile(
-    runs: Runs, out: Compacted, tile_states: tl.tensor, tile: tl.tensor, SIZE: tl.constexpr, N_THREADS: tl.constexpr
+    runs: KeyRuns, out: Compacted, tile_states: tl.tensor, tile: tl.tensor, SIZE: tl.constexpr, N_THREADS: tl.constexpr
 ) -> None:
     """Compacts one tile.
 
@@ -191,7 +191,7 @@ def _take_ticket(tile_states: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def compact_runs(runs: Runs, out: Compacted, tile_states: tl.tensor, worker: tl.tensor) -> None:
+def compact_runs(runs: KeyRuns, out: Compacted, tile_states: tl.tensor, worker: tl.tensor) -> None:
     """Does the worker's part of a phase. If there is a worker for each tile, its number serves as its ticket."""
     n_tiles = tl.cdiv(runs.n, TILE)
     tl.store(out.size, 0, mask=(n_tiles == 0) & (worker == 0))
@@ -206,7 +206,7 @@ def compact_runs(runs: Runs, out: Compacted, tile_states: tl.tensor, worker: tl.
 def compact_kernel(
     keys: tl.tensor, priorities: tl.tensor, n: tl.tensor, out: Compacted, tile_states: tl.tensor
 ) -> None:
-    runs = Runs(keys, priorities, None, n, keep_last=False, largest_first=0)
+    runs = KeyRuns(keys, priorities, None, n, keep_last=False, largest_first=0)
     _compact_tile(runs, out, tile_states, _take_ticket(tile_states), _LONG_TILE, _N_THREADS)
 
 

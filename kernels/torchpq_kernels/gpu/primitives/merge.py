@@ -74,7 +74,7 @@ def _first_stride(n: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def count_before(ring: Ring, n: tl.tensor, code: tl.tensor, WITH_TIES: tl.constexpr) -> tl.tensor:
+def count_before_in_ring(ring: Ring, n: tl.tensor, code: tl.tensor, WITH_TIES: tl.constexpr) -> tl.tensor:
     """Bisects the ring's first `n` items for each lane's `code`. Returns the lower bound, or `WITH_TIES` the upper."""
     rank = tl.zeros(code.shape, tl.int32)
     stride = _first_stride(tl.cast(n, tl.int32))
@@ -84,6 +84,12 @@ def count_before(ring: Ring, n: tl.tensor, code: tl.tensor, WITH_TIES: tl.conste
         rank = tl.where((more <= n) & (item <= code if WITH_TIES else item < code), more, rank)
         stride >>= 1
     return rank
+
+
+@triton.jit
+def count_before(items: tl.tensor, n: tl.tensor, code: tl.tensor, WITH_TIES: tl.constexpr) -> tl.tensor:
+    """Does `count_before_in_ring` on a plain array."""
+    return count_before_in_ring(Ring(items, None, None), n, code, WITH_TIES)
 
 
 @triton.jit

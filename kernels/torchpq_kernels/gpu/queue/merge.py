@@ -11,7 +11,7 @@ import triton.language as tl
 
 from ..primitives.codes import as_priority
 from ..primitives.launch import Buffer
-from ..primitives.merge import Ring, count_before, wrap
+from ..primitives.merge import Ring, count_before, count_before_in_ring, wrap
 from ..primitives.phases import even_share
 from .queues import DROPPED, N_KEPT, SIZE, Group, Queue
 
@@ -70,7 +70,7 @@ def _find_places(old: Old, new: Sorted, kept: Kept, worker: tl.tensor, WIDTH: tl
         code = tl.load(new.codes + j, mask=j < hi, other=0)
         slot = tl.load(old.slots + wrap(old.ring, old.n + j), mask=j < hi, other=0)
         column = tl.load(new.columns + tl.load(new.order + j, mask=j < hi, other=0), mask=j < hi, other=0)
-        tl.store(kept.positions + j, j + count_before(old.ring, old.n, code, WITH_TIES=True), mask=j < hi)
+        tl.store(kept.positions + j, j + count_before_in_ring(old.ring, old.n, code, WITH_TIES=True), mask=j < hi)
         tl.store(kept.slots + j, slot, mask=j < hi)
         tl.store(kept.columns + j, column, mask=j < hi)
 
@@ -85,7 +85,7 @@ def _shift_old_entries(queue: Queue, old: Old, new: Sorted, worker: tl.tensor, W
         i = end + tl.arange(0, WIDTH)
         code = tl.load(old.ring.items + wrap(old.ring, i), mask=i >= first, other=0)
         slot = tl.load(old.slots + wrap(old.ring, i), mask=i >= first, other=0)
-        to = wrap(queue.ring, i + count_before(Ring(new.codes, None, None), new.n, code, WITH_TIES=False))
+        to = wrap(queue.ring, i + count_before(new.codes, new.n, code, WITH_TIES=False))
         tl.debug_barrier()
         tl.store(queue.ring.items + to, code, mask=i >= first)
         tl.store(queue.slots + to, slot, mask=i >= first)

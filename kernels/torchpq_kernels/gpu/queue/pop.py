@@ -6,7 +6,7 @@ import triton.language as tl
 from ...queue_layout import Popped, Rings
 from ..primitives.codes import as_priority, bound_code, to_code
 from ..primitives.launch import cached_launcher, kernel
-from ..primitives.merge import Ring, count_before, wrap
+from ..primitives.merge import Ring, count_before_in_ring, wrap
 from .queues import HEAD, N_COUNTS, SIZE, queue_at
 
 _N_THREADS = tl.constexpr(128)
@@ -34,7 +34,7 @@ def pop_kernel(
     n = tl.where(is_chosen, tl.minimum(size, k), 0)
     if n_bounds > 0:
         max_code = bound_code(bounds + tl.minimum(number, n_bounds - 1), n_bounds, largest_first)
-        n = count_before(queue.ring, n, max_code, WITH_TIES=True)
+        n = count_before_in_ring(queue.ring, n, max_code, WITH_TIES=True)
     for start in range(0, k, _N_THREADS):
         i = start + tl.arange(0, _N_THREADS)
         code = tl.load(queue.ring.items + wrap(queue.ring, i), mask=i < n, other=0)

@@ -9,7 +9,7 @@ import triton.language as tl
 from ...queue_layout import Rings
 from ..primitives.codes import reverse_order
 from ..primitives.launch import ALL_REGISTERS, kernel
-from ..primitives.merge import Ring, count_before
+from ..primitives.merge import count_before
 from ..primitives.phases import TILE
 from .queues import FIRST, N_COLUMNS, N_COUNTS, N_ENTRIES, QUEUE, SAW_NAN, SIZE, load_priorities
 
@@ -89,8 +89,8 @@ def groups_kernel(queues: tl.tensor, n: tl.tensor, n_queues: tl.tensor, groups: 
     number = tl.program_id(0) * TILE + tl.arange(0, TILE)
     exists = number < tl.minimum(n, n_queues)
     queue = tl.where(n < n_queues, tl.load(queues + number, mask=exists, other=0), number)
-    first = count_before(Ring(queues, None, None), n, queue, WITH_TIES=False)
-    end = count_before(Ring(queues, None, None), n, queue, WITH_TIES=True)
+    first = count_before(queues, n, queue, WITH_TIES=False)
+    end = count_before(queues, n, queue, WITH_TIES=True)
     has_run = (queue >= 0) & (queue < n_queues) & ((n >= n_queues) | (first == number))
     columns = groups + number.to(tl.int64) * N_COLUMNS
     tl.store(columns + QUEUE, tl.where(has_run, queue, 0), mask=exists)

@@ -2,7 +2,7 @@
 
 import torch
 
-from ...search_layout import Children, Entries, Nodes, Parents, SearchKernels, Table
+from ...search_layout import Children, Entries, HashTable, Nodes, Parents, SearchKernels
 from ..primitives.codes import float_bits
 from ..primitives.launch import cached_launcher
 from ..primitives.phases import N_PARTIALS, TILE, count_resident, count_workers, new_grid_barrier
@@ -48,7 +48,7 @@ class _DeviceSearch:
             grid_barrier=self._grid_barrier,
         )
 
-    def insert_children(self, nodes: Nodes, table: Table, parents: Parents, children: Children) -> torch.Tensor:
+    def insert_children(self, nodes: Nodes, table: HashTable, parents: Parents, children: Children) -> torch.Tensor:
         n_parents, n_actions = children.move_costs.shape
         n = n_parents * n_actions
         if n > self._scratch.improved.shape[0]:

@@ -27,7 +27,7 @@ from ..primitives.phases import (
     load_volatile,
     new_grid_barrier,
 )
-from .relax import Edges, Labels, as_edges, edges_of_search, relax_edges
+from .relax import Edges, SearchLabels, as_edges, edges_of_search, relax_edges
 
 _LANES = tl.constexpr(512)
 _MAX_WORKERS = tl.constexpr(32)  # per search, so that one warp can reduce their minima
@@ -78,7 +78,7 @@ def _settle(
         best_vertex = tl.where(better, v, best_vertex)
     for start in range(first + worker * _LANES, end, stride):
         e = start + tl.arange(0, _LANES)
-        v, candidate = relax_edges(edges, Labels(labels, None, bound), u, label, e, e < end)
+        v, candidate = relax_edges(edges, SearchLabels(labels, None, bound), u, label, e, e < end)
         best_vertex = tl.where(candidate < best, v, best_vertex)
         best = tl.minimum(candidate, best)
     tl.store(settled + u, 1, mask=(u >= 0) & (worker == 0))

@@ -37,7 +37,7 @@ from .near_far_state import (
     store_round_state,
     vertices_of,
 )
-from .relax import BLOCK_VERTICES, EdgeRanges, Edges, Labels, edges_of_search, enqueue, load_edge_ranges, relax
+from .relax import BLOCK_VERTICES, EdgeRanges, Edges, SearchLabels, edges_of_search, enqueue, load_edge_ranges, relax
 
 _RUN = tl.constexpr(1)
 _COUNT = tl.constexpr(2)
@@ -60,7 +60,7 @@ def _find_deferred(degree: tl.tensor, n_relaxed: tl.tensor, this: _Round) -> tl.
 
 
 @triton.jit
-def _relax_near(edges: Edges, search: Labels, row: SearchRow, this: _Round, worker: tl.tensor) -> None:
+def _relax_near(edges: Edges, search: SearchLabels, row: SearchRow, this: _Round, worker: tl.tensor) -> None:
     """Relaxes the near vertices, and queues the far ones again. Spare workers share a tile by slicing its edges."""
     top = largest(search.labels.dtype.element_ty)
     vertices = vertices_of(row, this.number)
@@ -125,9 +125,9 @@ def near_far_kernel(
     row_edges = edges_of_search(edges, weight_stride)
     # This is made here, because a function of Triton 3.5 cannot return a tuple that holds None.
     if searches.distances is None:
-        search = Labels(searches.labels + number * n_nodes, None, bound)
+        search = SearchLabels(searches.labels + number * n_nodes, None, bound)
     else:
-        search = Labels(searches.labels + number * n_nodes, searches.distances + number * n_nodes, bound)
+        search = SearchLabels(searches.labels + number * n_nodes, searches.distances + number * n_nodes, bound)
     max_edges = tl.minimum(max_work, ANY_WORK // _OVERSHOOT) * _OVERSHOOT
 
     phase, worker, stage = enter(row.record + GRID_BARRIER, _RUN)

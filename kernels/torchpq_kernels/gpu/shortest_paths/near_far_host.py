@@ -14,7 +14,7 @@ from ...graph import Csr, Forest, as_mask
 from ...tensors import code_dtype
 from ..primitives.codes import float_bits, largest
 from ..primitives.launch import count_multiprocessors, kernel, work_budget
-from ..primitives.merge import Ring, count_before
+from ..primitives.merge import count_before
 from ..primitives.phases import TILE
 from . import near_far_state
 from .near_far import ANY_WORK, near_far_kernel
@@ -163,7 +163,7 @@ def parents_kernel(edges: Edges, n_nodes: tl.tensor, labels: tl.tensor, parent_e
     at = tl.program_id(1).to(tl.int64) * n_nodes + v
     label = tl.load(labels + at, mask=v < n_nodes, other=0)
     parent_edge = tl.where(label == 0, _ROOT, tl.where(label == largest(tl.int64), _UNREACHED, label.to(tl.int32)))
-    parent = count_before(Ring(edges.offsets, None, None), n_nodes, parent_edge, WITH_TIES=True) - 1
+    parent = count_before(edges.offsets, n_nodes, parent_edge, WITH_TIES=True) - 1
     tl.debug_barrier()
     tl.store(labels + at, tl.where(parent_edge >= 0, parent, -1), mask=v < n_nodes)
     tl.store(parent_edges + at, parent_edge, mask=v < n_nodes)

@@ -38,7 +38,7 @@ from .relax import (
     BLOCK_VERTICES,
     EDGES_PER_LANE,
     Edges,
-    Labels,
+    SearchLabels,
     edge_columns,
     edge_range,
     edges_of_search,
@@ -61,7 +61,7 @@ _EDGES_PER_ENTRY = tl.constexpr(3)  # an estimate, for adapting delta
 
 @triton.jit
 def _relax_tile(
-    edges: Edges, search: Labels, entry: tl.tensor, is_live: tl.tensor, threshold: tl.tensor, out: tl.tensor
+    edges: Edges, search: SearchLabels, entry: tl.tensor, is_live: tl.tensor, threshold: tl.tensor, out: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """Writes the next round's entries to `out`. Returns the three packed counts, and each lane's minimum label."""
     u = entry & _VERTEX
@@ -89,7 +89,7 @@ def _relax_tile(
 
 @triton.jit
 def _run_round(
-    edges: Edges, search: Labels, row: SearchRow, state: RoundState, number: tl.tensor, min_delta: tl.tensor
+    edges: Edges, search: SearchLabels, row: SearchRow, state: RoundState, number: tl.tensor, min_delta: tl.tensor
 ) -> tuple[RoundState, tl.tensor]:
     """Returns the next round's state, and whether this one met a hub."""
     top = largest(search.labels.dtype.element_ty)
@@ -155,9 +155,9 @@ def single_block_kernel(
     bound = tl.load(searches.bounds + which)
     row_edges = edges_of_search(edges, weight_stride)
     if searches.distances is None:
-        search = Labels(searches.labels + which * n_nodes, None, bound)
+        search = SearchLabels(searches.labels + which * n_nodes, None, bound)
     else:
-        search = Labels(searches.labels + which * n_nodes, searches.distances + which * n_nodes, bound)
+        search = SearchLabels(searches.labels + which * n_nodes, searches.distances + which * n_nodes, bound)
 
     number = tl.load(row.record + ROUND).to(tl.int32)
     state = load_slot(slot_of(row, number))

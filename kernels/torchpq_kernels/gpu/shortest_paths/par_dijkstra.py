@@ -32,7 +32,17 @@ from ..primitives.launch import CachedLauncher, count_multiprocessors, kernel, w
 from ..primitives.phases import DONE, TILE, advance, append_few, count_workers, enter, even_share, leave
 from ..primitives.radix_select import MAX_PASSES, CodeRange, clear_histogram
 from ..primitives.sample_sort import SortBuffers, SortInput, count_sorters, new_sort_buffers, sort_pass
-from .relax import BLOCK_VERTICES, Edges, Frontier, Labels, as_edges, edge_range, load_edge_ranges, relax, relax_edges
+from .relax import (
+    BLOCK_VERTICES,
+    Edges,
+    Frontier,
+    SearchLabels,
+    as_edges,
+    edge_range,
+    load_edge_ranges,
+    relax,
+    relax_edges,
+)
 
 # The stages.
 _BEGIN = tl.constexpr(1)  # sets the limits of this launch
@@ -57,7 +67,7 @@ _BATCHES_PER_MERGE = 6  # a round merges one batch with the top level, which hol
 _PASSES_PER_ROUND = 4  # passes over the level, each costing about one edge relaxation per signal
 
 
-class Search(NamedTuple):
+class DijkstraBuffers(NamedTuple):
     labels: torch.Tensor  # [N]: the codes of the distances
     bound: torch.Tensor  # [1]: the code of the cutoff
     stamps: torch.Tensor  # [N]: the round in which each vertex last improved
@@ -80,7 +90,7 @@ def _begin(counts: tl.tensor, level: Signals, batch: Signals, k: tl.tensor, allo
 
 @triton.jit
 def _extract(
-    level: Signals, lo: tl.tensor, hi: tl.tensor, code_range: CodeRange, n_tied: tl.tensor, search: Search
+    level: Signals, lo: tl.tensor, hi: tl.tensor, code_range: CodeRange, n_tied: tl.tensor, search: DijkstraBuffers
 ) -> None:
     """Extracts the entries of `level[lo:hi]` below the range; and of those within it, `n_tied` over all workers."""
     for start in range(lo, hi, TILE):
@@ -98,7 +108,12 @@ def _extract(
 
 @triton.jit
 def _select(
-    level: Signals, scratch: MergeScratch, search: Search, sizes: tl.tuple, n_passes: tl.tensor, worker: tl.tensor
+    level: Signals,
+    scratch: MergeScratch,
+    search: DijkstraBuffers,
+    sizes: tl.tuple,
+    n_passes: tl.tensor,
+    worker: tl.tensor,
 ) -> tl.tensor:
     """Runs one pass of selecting the `k` smallest merged entries.
 
@@ -127,7 +142,7 @@ def _select(
 
 
 @triton.jit
-def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) -> None:
+def _relax_row(edges: Edges, search: DijkstraBuffers, batch: Signals, worker: tl.tensor) -> None:
     """Makes the extracted vertex's edges the batch, with a gap for each that improves nothing."""
     u = tl.load(search.vertices)
     label = tl.load(search.codes)
@@ -136,7 +151,7 @@ def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) 
     lo, hi = even_share(degree, worker)
     for start in range(lo, hi, TILE):
         i = start + tl.arange(0, TILE)
-        v, candidate = relax_edges(edges, Labels(search.labels, None, bound), u, label, first + i, i < hi)
+        v, candidate = relax_edges(edges, SearchLabels(search.labels, None, bound), u, label, first + i, i < hi)
         store_signals(batch, i, v, candidate, tl.where(candidate < largest(candidate.dtype), LOWER, GAP), i < hi)
     if worker == 0:
         tl.store(batch.header + SIZE, degree)
@@ -144,7 +159,7 @@ def _relax_row(edges: Edges, search: Search, batch: Signals, worker: tl.tensor) 
 
 
 @triton.jit
-def _relax_all(edges: Edges, search: Search, worker: tl.tensor) -> None:
+def _relax_all(edges: Edges, search: DijkstraBuffers, worker: tl.tensor) -> None:
     """Relaxes the edges of the extracted vertices.
 
     If there are more workers than tiles, several share a tile of vertices, and each takes a slice of their edges.
@@ -161,11 +176,11 @@ def _relax_all(edges: Edges, search: Search, worker: tl.tensor) -> None:
         u = tl.load(search.vertices + i, mask=i < n, other=0)
         label = tl.load(search.codes + i, mask=i < n, other=0)
         rows = load_edge_ranges(edges, u, label, i < n, task % n_parts, n_parts)
-        relax(edges, Labels(search.labels, None, bound), rows, improved)
+        relax(edges, SearchLabels(search.labels, None, bound), rows, improved)
 
 
 @triton.jit
-def _label(search: Search, sort_buffers: SortBuffers, batch: Signals, worker: tl.tensor) -> None:
+def _label(search: DijkstraBuffers, sort_buffers: SortBuffers, batch: Signals, worker: tl.tensor) -> None:
     """Makes the improved vertices, now sorted, the batch."""
     n = tl.load(search.counts + _N_IMPROVED)
     lo, hi = even_share(n, worker)
@@ -181,7 +196,7 @@ def _label(search: Search, sort_buffers: SortBuffers, batch: Signals, worker: tl
 @kernel()
 def rounds_kernel(
     edges: Edges,
-    search: Search,
+    search: DijkstraBuffers,
     k: tl.tensor,
     max_improved: tl.tensor,
     rows_ascend: tl.tensor,
@@ -259,7 +274,7 @@ class Rounds:
         items_per_round = _PASSES_PER_ROUND * items_per_pass + plan.max_edges // self._n_workers
         self.max_rounds = max(1, work_budget(self._n_workers) // items_per_round)  # of a launch
         self._counts = heads.new_zeros(_N_COUNTS.value)
-        search = Search(
+        search = DijkstraBuffers(
             labels=distances.view(codes),
             bound=cutoff.view(codes),
             stamps=heads.new_zeros(len(distances)),

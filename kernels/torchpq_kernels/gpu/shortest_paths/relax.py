@@ -44,7 +44,7 @@ def edge_range(edges: Edges, u: tl.tensor, active: tl.tensor) -> tuple[tl.tensor
     return first, tl.load(edges.offsets + u + 1, mask=active, other=0) - first
 
 
-class Labels(NamedTuple):
+class SearchLabels(NamedTuple):
     """The labels that a search lowers: the codes of distances up to `bound`.
 
     If final `distances` are given too, the search builds a tree. Its labels are then `hops << 32 | edge`, and only
@@ -95,7 +95,7 @@ def enqueue(frontier: Frontier, v: tl.tensor, wanted: tl.tensor, MANY: tl.conste
 
 @triton.jit
 def relax_edges(
-    edges: Edges, search: Labels, u: tl.tensor, label: tl.tensor, e: tl.tensor, active: tl.tensor
+    edges: Edges, search: SearchLabels, u: tl.tensor, label: tl.tensor, e: tl.tensor, active: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """Relaxes the edges `e` from `u`. Returns their heads, and each one's new label, or the largest code if none."""
     v = tl.load(edges.heads + e, mask=active, other=0)
@@ -132,7 +132,7 @@ def edge_columns() -> tl.tensor:
 
 @triton.jit
 def _relax_by_vertex(
-    edges: Edges, search: Labels, rows: EdgeRanges, max_degree: tl.tensor, frontier: Frontier
+    edges: Edges, search: SearchLabels, rows: EdgeRanges, max_degree: tl.tensor, frontier: Frontier
 ) -> tl.tensor:
     """Relaxes edges with a lane for each vertex, which takes several at once to overlap their latencies."""
     min_label = tl.full((BLOCK_VERTICES,), largest(rows.label.dtype), rows.label.dtype)
@@ -147,7 +147,7 @@ def _relax_by_vertex(
 
 
 @triton.jit
-def _relax_by_edge(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Frontier) -> tl.tensor:
+def _relax_by_edge(edges: Edges, search: SearchLabels, rows: EdgeRanges, frontier: Frontier) -> tl.tensor:
     """Relaxes edges with a lane for each.
 
     It finds its tail by binary search, unless one vertex owns the whole tile of edges.
@@ -173,7 +173,7 @@ def _relax_by_edge(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Fro
 
 
 @triton.jit
-def relax(edges: Edges, search: Labels, rows: EdgeRanges, frontier: Frontier) -> tl.tensor:
+def relax(edges: Edges, search: SearchLabels, rows: EdgeRanges, frontier: Frontier) -> tl.tensor:
     """Relaxes the rows, and adds the vertices that improve to `frontier`. Returns each lane's minimum new label."""
     max_degree = tl.max(rows.degree)
     if max_degree <= _MAX_LANE_DEGREE:
