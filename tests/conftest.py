@@ -1,5 +1,6 @@
 """One suite for the cpu backend, for Triton on CPU tensors, and for CUDA."""
 
+import gc
 import importlib
 import os
 import re
@@ -15,6 +16,8 @@ if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+ALLOCATIONS_PER_COLLECTION = 50_000
 
 
 @dataclass
@@ -43,6 +46,12 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--device") == "cuda" and not torch.cuda.is_available():
         raise pytest.UsageError("--device cuda: PyTorch finds no GPU")
+
+
+def pytest_collection_finish():
+    """The compilers allocate so much that the garbage collector would keep scanning the imported modules."""
+    gc.freeze()
+    gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
 
 
 def pytest_terminal_summary(terminalreporter, config):
