@@ -21,7 +21,7 @@ BLIND_GROWTH_BATCHES = 256
 BLIND_GROWTH_SIGNALS = 2**22
 # A Resolve of levels up to this width costs only its grid barriers, whatever their size. The capturable heap cannot
 # hide that behind other work, so its levels grow faster up to this width, and it has fewer of them.
-FAST_GROWTH_UP_TO = 2**14
+FAST_GROWTH_UP_TO = 2**15
 
 MIN_FILTERED = 129  # a shorter row of a push is sorted whole, which is cheaper than a launch that filters it
 # From this many queues for each multiprocessor, and up to this capacity, a warp inserts the few entries of each queue.

@@ -14,7 +14,7 @@ import triton.language as tl
 
 from ...tensors import code_dtype
 from ..primitives.codes import as_priority
-from ..primitives.launch import Buffer, cached_launcher, count_multiprocessors, kernel
+from ..primitives.launch import Buffer, cached_launcher, kernel
 from ..primitives.phases import (
     DONE,
     TILE,
@@ -81,7 +81,7 @@ class _TopCopy(NamedTuple):
     """What the next operation reads, if it is on a `ShortLevel`."""
 
     signals: Signals
-    is_wanted: tl.tensor
+    capacity: tl.tensor  # or 0 if it is on another level
 
 
 @triton.jit
@@ -108,17 +108,18 @@ def _plan(buffers: Buffers, last: tl.tensor, operation: _Operation) -> _Resolves
 
 @triton.jit
 def _copy_top(buffers: Buffers, copy: _TopCopy, worker: tl.tensor) -> None:
-    if copy.is_wanted:
-        top = Signals(buffers.keys, buffers.codes, buffers.kinds, buffers.headers)
+    """Copies the top level's whole buffer, so that no load waits for its size."""
+    top = Signals(buffers.keys, buffers.codes, buffers.kinds, buffers.headers)
+    lo, hi = even_share(copy.capacity, worker)
+    for start in range(lo, hi, TILE):
+        i = start + tl.arange(0, TILE)
+        key, code, kind = load_signals(top, i, i < hi)
+        store_signals(copy.signals, i, key, code, kind, i < hi)
+    if (worker == tl.num_programs(0) - 1) & (copy.capacity > 0):
         size = tl.load(top.header + SIZE)
-        lo, hi = even_share(size, worker)
-        for start in range(lo, hi, TILE):
-            i = start + tl.arange(0, TILE)
-            key, code, kind = load_signals(top, i, i < hi)
-            store_signals(copy.signals, i, key, code, kind, i < hi)
-        if worker == 0:
-            tl.store(copy.signals.header + SIZE, size)
-            tl.store(copy.signals.header + HAS_DEEPER, tl.load(top.header + HAS_DEEPER))
+        has_deeper = tl.load(top.header + HAS_DEEPER)
+        tl.store(copy.signals.header + SIZE, size)
+        tl.store(copy.signals.header + HAS_DEEPER, has_deeper)
 
 
 @triton.jit
@@ -142,7 +143,7 @@ def _run(buffers: Buffers, resolves: _Resolves, level: tl.tensor, scratch: Merge
             next_stage = resolve_stage(upper, lower, min_size, max_size, scratch, stage % N_STAGES, worker)
         else:
             _copy_top(buffers, copy, worker)
-        after = tl.where(index + 1 < n_resolves + copy.is_wanted, (index + 1) * N_STAGES + MERGE, DONE)
+        after = tl.where(index + 1 < n_resolves + (copy.capacity > 0), (index + 1) * N_STAGES + MERGE, DONE)
         next_stage = tl.where(next_stage == DONE, after, index * N_STAGES + next_stage)
         phase, worker, stage = advance(buffers.grid_barrier, phase, worker, stage, next_stage)
 
@@ -164,11 +165,11 @@ def open_kernel(
     n_removed: tl.tensor,
     scratch: MergeScratch,
     top_copy: Signals,
-    copies_top: tl.tensor,
+    n_copied: tl.tensor,
 ) -> None:
     """Makes `level` the top for one operation. All programs have read the schedule before the last one changes it."""
     resolves = _plan(buffers, last, _Operation(level, n_written, n_removed))
-    copy = _TopCopy(top_copy, copies_top != 0)
+    copy = _TopCopy(top_copy, n_copied)
     if (resolves.top > level) | (resolves.end > resolves.first):
         _run(buffers, resolves, level, scratch, copy)
     else:
@@ -251,8 +252,6 @@ class PackedLevels:
         self._scratch = new_scratch(sum(capacities[-2:]), buffers.codes.dtype, self._device) if buckets else None
         for_the_last = count_workers(capacity, _SIGNALS_PER_WORKER)
         self._n_workers = [max(count_workers(sum(capacities[i : i + 2])), for_the_last) for i in range(self.last + 1)]
-        if self._is_short:  # most launches then run no Resolve, or only short ones, which more programs would slow down
-            self._n_workers[0] = max(min(self._n_workers[0], count_multiprocessors()), for_the_last)
 
     def _view_level(self, i: int, start: int, capacity: int) -> Signals:
         keys, codes, kinds, headers, *_ = self._buffers
@@ -271,7 +270,7 @@ class PackedLevels:
                 n_removed=n_removed,
                 scratch=self._scratch,
                 top_copy=self._top_copy,
-                copies_top=int(self._is_short and level == 0),
+                n_copied=self.levels[0].capacity if self._is_short and level == 0 else 0,
             )
         return self.levels[level]
 

@@ -31,7 +31,7 @@ _MIN = tl.constexpr(2 * N_PARTIALS.value)  # the smallest code of an entry
 # The largest code, inverted so that a single minimum reduces both rows.
 _INVERTED_MAX = tl.constexpr(3 * N_PARTIALS.value)
 N_UNDER = tl.constexpr(4 * N_PARTIALS.value)  # the entries below the final range of a selection
-N_TIED = tl.constexpr(5 * N_PARTIALS.value)  # the entries within that range
+N_TIED = tl.constexpr(N_UNDER.value + N_PARTIALS.value)  # the entries within that range
 _HISTOGRAMS = tl.constexpr(6 * N_PARTIALS.value)  # the selection's histograms follow the rows
 
 

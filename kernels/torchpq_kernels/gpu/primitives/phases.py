@@ -185,6 +185,19 @@ def sum_before(counts: tl.tensor, worker: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _add_triples(
+    a: tl.tensor, b: tl.tensor, c: tl.tensor, other_a: tl.tensor, other_b: tl.tensor, other_c: tl.tensor
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    return a + other_a, b + other_b, c + other_c
+
+
+@triton.jit
+def sum_each(a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """The sums of three tiles of counts, with the block barriers of a single reduction."""
+    return tl.reduce((a.to(tl.int32), b.to(tl.int32), c.to(tl.int32)), 0, _add_triples)
+
+
+@triton.jit
 def last_lane(tile: tl.tensor) -> tl.tensor:
     """The last lane's value. This is cheaper than a reduction: it takes one trip through shared memory, not two."""
     return tl.gather(tile, tl.full((1,), tile.shape[0] - 1, tl.int32), 0).item()

@@ -11,7 +11,7 @@ import triton.language as tl
 
 from ... import gpu_policy
 from .codes import encode, to_unsigned
-from .phases import TILE, even_share
+from .phases import TILE, even_share, sum_each
 
 _BIN_BITS = tl.constexpr(8)
 _BINS = tl.constexpr(1 << _BIN_BITS.value)
@@ -55,9 +55,10 @@ def _bin_shift(lo: tl.tensor, hi: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def raise_to(word: tl.tensor, distances: tl.tensor) -> None:
-    furthest = tl.max(distances).to(tl.uint64)
-    tl.atomic_max(word.to(tl.pointer_type(tl.uint64)), furthest, mask=furthest > 0, sem="relaxed")
+def raise_pair(words: tl.tensor, first: tl.tensor, second: tl.tensor) -> None:
+    """Raises two adjacent words to the maxima of two unsigned tiles, which share a reduction."""
+    maxima = tl.max(tl.join(first, second), 0).to(tl.uint64)
+    tl.atomic_max(words.to(tl.pointer_type(tl.uint64)) + tl.arange(0, 2), maxima, mask=maxima > 0, sem="relaxed")
 
 
 @triton.jit
@@ -89,8 +90,7 @@ def _count_range(
         max_over_lo = tl.where(counted, tl.maximum(max_over_lo, over_lo), max_over_lo)
         max_under_hi = tl.where(counted, tl.maximum(max_under_hi, width - over_lo), max_under_hi)
     tl.atomic_add(row + tl.arange(0, _BINS), counts.to(tl.int64), mask=counts > 0, sem="relaxed")
-    raise_to(row + _MAX_OVER_LO, max_over_lo)
-    raise_to(row + _MAX_UNDER_HI, max_under_hi)
+    raise_pair(row + _MAX_OVER_LO, max_over_lo, max_under_hi)
 
 
 @triton.jit
@@ -129,9 +129,10 @@ def narrow(histograms: tl.tensor, index: tl.tensor, k: tl.tensor, DTYPE: tl.cons
     min_code = hi - tl.load(row + _MAX_UNDER_HI).to(DTYPE)
     max_code = lo + tl.load(row + _MAX_OVER_LO).to(DTYPE)
     shift = _bin_shift(lo, hi)
-    chosen = tl.sum((n_below + tl.cumsum(counts, 0) < k).to(tl.int32))
-    n_below += tl.sum(tl.where(bins < chosen, counts, 0))
-    n_within = tl.sum(tl.where(bins == chosen, counts, 0))
+    ends = n_below + tl.cumsum(counts, 0)
+    is_below = ends < k
+    is_chosen = ~is_below & ((ends - counts < k) | (bins == 0))
+    chosen, n_passed, n_within = sum_each(is_below, tl.where(is_below, counts, 0), tl.where(is_chosen, counts, 0))
     lo += chosen.to(DTYPE) << shift.to(DTYPE)
     hi = lo + tl.minimum(to_unsigned(max_code - lo), (tl.full((), 1, shift.dtype) << shift) - 1).to(DTYPE)
-    return CodeRange(tl.maximum(lo, min_code), hi, n_below, n_within)
+    return CodeRange(tl.maximum(lo, min_code), hi, n_below + n_passed, n_within)

@@ -16,7 +16,7 @@ from ...tensors import code_dtype
 from .codes import decode, encode, largest, padding, smallest, to_unsigned
 from .launch import LANES, Buffer, kernel
 from .phases import DONE, GRID_BARRIER_SIZE, TILE, advance, append, count_workers, enter, even_share, leave
-from .radix_select import HISTOGRAMS_SIZE, CodeRange, count_bins, narrow, raise_to
+from .radix_select import HISTOGRAMS_SIZE, CodeRange, count_bins, narrow, raise_pair
 from .sample_sort import (
     SortBuffers,
     SortInput,
@@ -45,7 +45,7 @@ _NARROW = tl.constexpr(5)  # plus the number of the selection's pass
 _N_BELOW = tl.constexpr(0)  # a summary's first word: the values below the window
 _N_KEPT = tl.constexpr(1)  # the values within it
 _MAX_OVER_SMALLEST = tl.constexpr(2)  # how far the codes of all values reach above the smallest code of their type
-_MAX_UNDER_LARGEST = tl.constexpr(3)  # and below the largest
+_MAX_UNDER_LARGEST = tl.constexpr(_MAX_OVER_SMALLEST.value + 1)  # and below the largest
 _SUMMARY_SIZE = 4
 _WINDOW_SUMMARY = tl.constexpr(GRID_BARRIER_SIZE.value)
 _ALL_SUMMARY = tl.constexpr(GRID_BARRIER_SIZE.value + _SUMMARY_SIZE)
@@ -96,8 +96,8 @@ def _filter(values: tl.tensor, n: tl.tensor, window: _Window, kept: tl.tensor, w
         position = append(window.summary + _N_KEPT, tl.sum(ones, 0))[None, :] + tl.cumsum(ones, 0) - ones
         tl.store(kept + position, value, mask=within)
     tl.atomic_add(window.summary + _N_BELOW, tl.sum(n_below), sem="relaxed")
-    raise_to(window.summary + _MAX_OVER_SMALLEST, to_unsigned(greatest - smallest(CODE)))
-    raise_to(window.summary + _MAX_UNDER_LARGEST, to_unsigned(largest(CODE) - least))
+    over_smallest = to_unsigned(greatest - smallest(CODE))
+    raise_pair(window.summary + _MAX_OVER_SMALLEST, over_smallest, to_unsigned(largest(CODE) - least))
 
 
 @triton.jit
