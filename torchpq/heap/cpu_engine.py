@@ -48,7 +48,6 @@ class CpuHeap:
         self.state = state
         self._words = state.data  # a memoryview yields Python integers, which are faster than NumPy's
         self._hashed = table.ndim == 1
-        self._torch_dtype = dtype
         self._dtype = IN_NUMPY[dtype]
         self._no_bound = NO_BOUND[dtype]
         self._padding = worst_value(dtype, largest=bool(state[LARGEST]))

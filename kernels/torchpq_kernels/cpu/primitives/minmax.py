@@ -1,4 +1,7 @@
-"""The minimum and maximum of many floats, in one vectorised pass over their bit patterns."""
+"""The minimum and maximum of many floats, in one vectorised pass over their bit patterns.
+
+PyTorch needs a copy to leave out inf, which on a large map with walls takes longer than the search for a short path.
+"""
 
 import numpy as np
 import torch
