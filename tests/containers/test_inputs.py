@@ -227,6 +227,11 @@ def test_dates_lists_of_scores_and_iteration(kind):
     assert container.pop(2)[1].tolist() == [2, 1]
 
 
+def test_rows_of_scores_that_differ_in_length_get_advice():
+    with pytest.raises(ValueError, match="pad its rows"):
+        BatchedQueue(2, 4).push([torch.zeros(2), torch.zeros(3)])
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.int64], ids=str)
 @pytest.mark.parametrize("kind", CONTAINERS)
 def test_bounds_beyond_int64(kind, dtype):

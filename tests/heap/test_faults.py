@@ -11,6 +11,7 @@ import torch
 
 import torchpq
 from torchpq import BucketHeap, Graph, sssp
+from torchpq._core.streams import SideStream
 
 
 def test_a_failure_to_grow_leaves_the_heap_whole(target, monkeypatch):
@@ -23,6 +24,28 @@ def test_a_failure_to_grow_leaves_the_heap_whole(target, monkeypatch):
         patch.setattr(np if target.backend == "cpu" else torch, "empty", fail)
         heap.update(keys, keys)
     assert heap.items()[0].tolist() == [7]
+
+
+def test_entries_survive_each_growth(target):
+    heap = BucketHeap(2, device=target.device)
+    keys = torch.arange(100, device=target.device)
+    for batch in keys.split([1, 19, 80]):
+        heap.update(batch, -batch)
+    assert torch.equal(heap.extract_min(None)[0], keys.flip(0))
+
+
+def test_an_interrupt_on_a_side_stream_leaves_the_callers_stream_current(target, gpusim, monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    heap = BucketHeap(2, device=target.device, num_keys=1000)
+    keys = torch.arange(1000, device=target.device)
+    module = torch.get_device_module(target.device)
+    before = module.current_stream()
+    monkeypatch.setattr(SideStream, "__exit__", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        heap.update(keys, keys)
+    assert module.current_stream() == before
 
 
 @pytest.fixture

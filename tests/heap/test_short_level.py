@@ -119,6 +119,14 @@ def test_a_queue_without_validation_puts_nan_last(target):
     assert queue.pop(3)[1].tolist() == [1, 2, 0]
 
 
+def test_a_bound_holds_while_the_host_knows_the_size(target):
+    twins = Twins(target, 4)
+    twins.write("update", torch.arange(6), torch.arange(6.0))
+    twins.call("__len__")
+    twins.call("extract_min", 4, bound=1)
+    twins.call("__len__")
+
+
 def test_a_queue_without_validation_never_waits_as_it_grows_and_is_compacted(target, gpusim, monkeypatch):
     monkeypatch.setattr(gpu_policy, "BLIND_GROWTH_BATCHES", 1)
     priorities = torch.randint(50, (40, 100)).float()

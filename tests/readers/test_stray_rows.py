@@ -42,6 +42,8 @@ def test_a_row_that_could_be_an_edge_gets_a_warning(file, content, line):
 def test_vertices_may_have_the_names_of_columns(file):
     assert distances(read_graph(file("s,u,1\nu,v,2\n")), "s") == {"s": 0, "u": 1, "v": 3}
     assert distances(read_graph(file("s,u\nu,v\n")), "s") == {"s": 0, "u": 1, "v": 2}
+    flow = file("1,source,9\nsource,target,7\n")
+    assert distances(read_graph(flow, unweighted=True), "1") == {"1": 0, "source": 1, "target": 2}
 
 
 @pytest.mark.parametrize("row, line", [("Total,,6", 4), ("Total,6", 4), (",,6", 4), (",,km", 2), ("id,id,[km]", 2)])
@@ -74,6 +76,11 @@ def test_quoted_line_breaks(file, separator, block, monkeypatch):
     content = rows.replace("|", separator)
     assert distances(read_graph(file(content.replace("\n", "\r\n"))), "A") == {"A": 0, "New\nYork": 5, "C": 6}
     assert "line 9" in refusal(read_graph, file(content + "C|D|-1|x\n".replace("|", separator)))
+
+
+def test_a_quote_in_a_comment_joins_no_lines(file):
+    content = HEADER + '# roads,"old\n"A",B,5\nB,"C",1\n'
+    assert distances(read_graph(file(content)), "A") == FROM_A
 
 
 def test_the_command_writes_a_name_with_a_line_break(file, capsys):

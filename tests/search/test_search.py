@@ -34,6 +34,14 @@ def test_small_cases(target, batch_size, arcs, h, cost, route):
     assert (result.states.tolist(), result.actions.tolist()) == (route, route[1:])
 
 
+def test_a_stale_entry_is_not_expanded(target):
+    """State 2 is queued at a cost of 4, and then at 2. Both entries leave before the goal is reached."""
+    arcs = {(0, 1): 1, (0, 2): 4, (1, 2): 1, (2, 3): 5}
+    callbacks = on_arcs(arcs, 3, [0] * 4, target.device)
+    result = best_first_search(torch.tensor(0, device=target.device), *callbacks, batch_size=1)
+    assert (result.cost, result.expanded) == (7, 3)
+
+
 @pytest.mark.parametrize("hash_mask", [-1, 0], ids=["hashed", "all collide"])
 def test_many_problems_with_an_inconsistent_heuristic(target, hash_mask, monkeypatch):
     monkeypatch.setattr(node_store, "HASH_MASK", hash_mask)
