@@ -234,6 +234,19 @@ def test_threads_that_share_a_push_complete_it_after_an_interrupt(monkeypatch):
     assert all(held in expected for held in outcomes) and all(each in outcomes for each in expected)
 
 
+def test_a_push_that_is_interrupted_between_its_launches_is_completed(target, on_streams, monkeypatch):
+    def interrupt(push):
+        push._launches[0]()
+        raise KeyboardInterrupt
+
+    queues = BatchedQueue(1, 2, device=target.device)
+    queues.push([[5.0, 6.0]], [[50, 60]])
+    monkeypatch.setattr("torchpq_kernels.gpu.queue.push._DevicePush.apply", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        queues.push([[3.0]], [[30]])
+    assert [part.tolist() for part in queues.pop(2)[:2]] == [[[3, 5]], [[30, 50]]]
+
+
 def test_a_push_that_cannot_be_completed_makes_the_queues_refuse_until_they_are_cleared(monkeypatch):
     def interrupt(*args):
         raise KeyboardInterrupt

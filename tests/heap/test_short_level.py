@@ -6,25 +6,11 @@ import torch
 from torchpq import BucketHeap, PriorityQueue
 from torchpq.check.compare import expect, moved
 from torchpq_kernels import gpu_policy
+from twins import Twins
 
 pytestmark = pytest.mark.usefixtures("on_streams")
 WRITES = ["update", "assign", "delete"]
 LARGEST_BATCH = 1092  # whose top level is short, and then holds all the signals that such a level can
-
-
-class Twins:
-    """Makes each call on the target and on the cpu backend, and compares the results."""
-
-    def __init__(self, target, *args, **options):
-        self.heap = BucketHeap(*args, device=target.device, **options)
-        self.twin = BucketHeap(*args, backend="cpu", **options)
-
-    def call(self, name, *args, **options):
-        found = getattr(self.heap, name)(*moved(args, self.heap.device), **options)
-        expect(found, getattr(self.twin, name)(*args, **options), name)
-
-    def write(self, name, keys, priorities, mask=None):
-        self.call(name, keys, *([] if name == "delete" else [priorities]), mask)
 
 
 def draw(values, n, dtype):
@@ -119,12 +105,13 @@ def test_a_queue_without_validation_puts_nan_last(target):
     assert queue.pop(3)[1].tolist() == [1, 2, 0]
 
 
-def test_a_bound_holds_while_the_host_knows_the_size(target):
-    twins = Twins(target, 4)
-    twins.write("update", torch.arange(6), torch.arange(6.0))
-    twins.call("__len__")
-    twins.call("extract_min", 4, bound=1)
-    twins.call("__len__")
+@pytest.mark.parametrize("batch_size", [2, 4000], ids=["short", "last"])
+def test_a_queue_appends_to_its_top_level(target, batch_size):
+    priorities = torch.randint(9, (target.size(2000, 300),)).float()
+    queue = PriorityQueue(device=target.device, batch_size=batch_size)
+    for rows in torch.arange(len(priorities)).split([len(priorities) - 4, 2, 2]):
+        queue.push(*moved((priorities[rows], rows), target.device))
+    assert queue.pop(None)[1].tolist() == priorities.argsort(stable=True).tolist()
 
 
 def test_a_queue_without_validation_never_waits_as_it_grows_and_is_compacted(target, gpusim, monkeypatch):

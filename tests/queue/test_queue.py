@@ -148,3 +148,13 @@ def test_pruning_by_every_bound_near_the_limits_of_integers(dtype, largest):
         queue.push(priorities)
         queue.prune(bound)
         assert queue.pop(3)[0].tolist() == [p for p in priorities if (p >= bound if largest else p <= bound)]
+
+
+def test_rows_are_compacted_before_their_indices_overflow(monkeypatch):
+    monkeypatch.setattr("torchpq.queue.priority_queue._MAX_INDEX", 4)
+    queue = PriorityQueue()
+    queue.push([1.0, 9.0, 1.0, 9.0, 1.0], [0, 1, 2, 3, 4])
+    queue.pop(3)
+    queue.push(9.0, 5)
+    assert queue._store.n_used == 3
+    assert queue.pop(None)[1].tolist() == [1, 3, 5]

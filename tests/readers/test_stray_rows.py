@@ -58,6 +58,16 @@ def test_a_row_of_totals_or_units(file, row, line):
     assert distances(read_graph(write("# " + row)), "A") == FROM_A
 
 
+def test_two_files_that_were_joined_with_their_headers(file):
+    table = "person,friend\nA,B\n"
+    assert "line 3 repeats the header" in refusal(read_graph, file(table + table), header=True)
+
+
+def test_a_quote_that_hides_a_separator_is_named(file):
+    message = refusal(read_graph, file(HEADER + EDGES + '"D,E,1"\n'))
+    assert "line 4 has too few fields: it may open a quote" in message
+
+
 @pytest.mark.parametrize("header", [None, True])
 def test_a_markdown_fence(file, header):
     assert "line 2 is a Markdown fence" in refusal(read_graph, file(f"\n```csv\n{HEADER}{EDGES}```\n"), header=header)

@@ -6,7 +6,7 @@ import torch
 from pancake import Pancakes
 from puzzle import Puzzle
 from torchpq import beam_search, best_first_search, best_first_search_many, sssp
-from torchpq.search import node_store
+from torchpq.search import loop, node_store
 
 
 def on_arcs(arcs, goal, h, device):
@@ -89,6 +89,7 @@ def test_a_network_under_autocast(capsys):
         ("expand", lambda s: (s[:, None] + 1, -torch.ones(len(s), 1))),
         ("expand", lambda s: (s[:, None] + 1, torch.full((len(s), 1), nan))),
         ("is_goal", lambda s: s),
+        ("is_goal", lambda s: (s == 3).any()),
         ("heuristic", lambda s: torch.ones(len(s), 2)),
         ("heuristic", lambda s: torch.where(s == 1, nan, 0.0)),
     ],
@@ -125,6 +126,12 @@ def test_a_limit_keeps_the_best_solution_so_far(target):
     assert (result.status, result.cost, result.lower_bound, result.expanded) == ("time_limit", inf, 3, 0)
     result = best_first_search(start, chain, lambda n: n == 1, max_nodes=1)
     assert (result.status, result.cost, result.lower_bound) == ("found", 1, 1)  # proven at the limit
+
+
+def test_more_entries_than_their_keys_can_number_are_refused(monkeypatch):
+    monkeypatch.setattr(loop, "_MAX_ARRIVALS", 5)
+    with pytest.raises(OverflowError, match="at most 5 entries"):
+        best_first_search(torch.tensor(0), lambda s: (s[:, None] + 1, torch.ones(len(s), 1)), lambda s: s == 9)
 
 
 def test_a_time_limit_stops_an_endless_search():
