@@ -87,18 +87,21 @@ def test_the_caller_changes_stream_between_calls(target, on_streams):
 
 
 def test_a_queue_changes_stream_between_calls(target, on_streams):
-    """Its logs grow and are compacted, so some are freed on another stream than they came from."""
+    """Its buffers grow and are compacted, so some are freed on another stream than they came from.
+
+    The simulator knows that stream only if PyTorch allocates the buffer, as it does for bfloat16.
+    """
     target.skip_if_interpreted()
     module, n = torch.get_device_module(target.device), 700
     queue, streams = PriorityQueue(device=target.device), [module.Stream() for _ in range(3)]
     for i in range(6):
         with module.stream(streams[i % 3]):
             ids = torch.arange(i * n, i * n + n, device=target.device)
-            queue.push(ids, ids)
+            queue.push(ids, (ids, ids.bfloat16()))
     popped = []
     for i in range(6):
         with module.stream(streams[i % 2]):
-            popped += queue.pop(n)[1].tolist()
+            popped += queue.pop(n)[1][0].tolist()
     assert popped == list(range(6 * n))
 
 
