@@ -246,6 +246,7 @@ def walk(links, out, gate, n_workers, CHAINED: tl.constexpr):
 def test_phases_of_one_launch_take_turns_in_the_time_model(n_workers):
     def modelled(chained):
         links, out, gate = ints(1), ints(6 * n_workers), ints(64)
+        gpusim.empty_l2()  # the allocator may reuse the addresses of the run before
         with gpusim.watch(timed=True) as counts:
             walk[(6 * n_workers,)](links, out, gate, n_workers, chained)
         return counts.model_us - LAUNCH_US
