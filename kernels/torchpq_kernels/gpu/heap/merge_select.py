@@ -8,7 +8,7 @@ import triton.language as tl
 
 from ..primitives.codes import largest, smallest
 from ..primitives.merge import merge_path, merge_tile
-from ..primitives.phases import N_PARTIALS, TILE, even_share, load_partials, scan, sum_before
+from ..primitives.phases import N_PARTIALS, TILE, even_share, load_partials, scan, store_pair, sum_before
 from ..primitives.radix_select import HISTOGRAMS_SIZE, CodeRange, count_bins, narrow
 from .signals import (
     GAP,
@@ -93,10 +93,9 @@ def merge_signals(
         n_entries += is_entry(kind)
         min_code = tl.where(is_entry(kind), tl.minimum(min_code, code), min_code)
         max_code = tl.where(is_entry(kind), tl.maximum(max_code, code), max_code)
-    pair = scratch.partials + tl.arange(0, 2) * N_PARTIALS + worker  # two rows share a reduction
-    tl.store(pair + N_KEPT, tl.sum(tl.join(n_kept, n_entries), 0))
+    store_pair(scratch.partials + N_KEPT, worker, tl.sum(tl.join(n_kept, n_entries), 0))
     if num_keys is None:
-        tl.store(pair + _MIN, tl.min(tl.join(min_code, ~max_code), 0))
+        store_pair(scratch.partials + _MIN, worker, tl.min(tl.join(min_code, ~max_code), 0))
 
 
 @triton.jit

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 
 from ..primitives.launch import kernel
-from ..primitives.phases import DONE, N_PARTIALS, TILE, advance, enter, even_share, leave, load_partials, scan, sum_each
+from ..primitives.phases import DONE, TILE, advance, enter, even_share, leave, load_partials, scan, store_pair, sum_each
 from ..primitives.radix_select import MAX_PASSES, CodeRange, clear_histogram
 from .merge_select import (
     N_KEPT,
@@ -35,9 +35,9 @@ _FIELD = tl.constexpr(2**_FIELD_BITS.value - 1)
 
 
 @triton.jit
-def _count_sides(scratch: MergeScratch, n_merged: tl.tensor, code_range: CodeRange, worker: tl.tensor) -> None:
+def _count_sides(scratch: MergeScratch, code_range: CodeRange, worker: tl.tensor) -> None:
     merged = scratch.merged
-    lo, hi = even_share(n_merged, worker)
+    lo, hi = even_share(tl.load(merged.header + SIZE), worker)
     n_under = tl.zeros((TILE,), tl.int32)
     n_tied = tl.zeros((TILE,), tl.int32)
     for start in range(lo, hi, TILE):
@@ -47,8 +47,7 @@ def _count_sides(scratch: MergeScratch, n_merged: tl.tensor, code_range: CodeRan
         under, tied = classify(code, kind, code_range)
         n_under = n_under + under.to(tl.int32)
         n_tied = n_tied + tied.to(tl.int32)
-    pair = scratch.partials + tl.arange(0, 2) * N_PARTIALS + worker  # two rows share a reduction
-    tl.store(pair + N_UNDER, tl.sum(tl.join(n_under, n_tied), 0))
+    store_pair(scratch.partials + N_UNDER, worker, tl.sum(tl.join(n_under, n_tied), 0))
 
 
 @triton.jit
@@ -59,14 +58,13 @@ def _field(counts: tl.tensor, INDEX: tl.constexpr) -> tl.tensor:
 @triton.jit
 def _split(
     scratch: MergeScratch,
-    n_merged: tl.tensor,
     upper: Signals,
     lower: Signals,
     code_range: CodeRange,
     n_ties_up: tl.tensor,
     worker: tl.tensor,
 ) -> None:
-    lo, hi = even_share(n_merged, worker)
+    lo, hi = even_share(tl.load(scratch.merged.header + SIZE), worker)
     n_under, n_tied, n_kept = sum_each(
         load_partials(scratch.partials + N_UNDER, worker, 0),
         load_partials(scratch.partials + N_TIED, worker, 0),
@@ -127,17 +125,16 @@ def resolve_stage(
         next_stage = _begin(upper, lower, max_size, scratch, worker)
     else:
         n_passes = stage - tl.where(stage < _SPLIT, _SELECT, _SPLIT)
-        n_merged = tl.load(scratch.merged.header + SIZE)  # early, so that it overlaps the loads of the range
         code_range = find_range(scratch, min_size, n_passes)
         n_ties_up = count_wanted(code_range, min_size, max_size)
         if n_ties_up < 0:
             count_entries(scratch, code_range, n_passes, worker)
             next_stage = stage + 1
         elif stage < _SPLIT:
-            _count_sides(scratch, n_merged, code_range, worker)
+            _count_sides(scratch, code_range, worker)
             next_stage = _SPLIT + n_passes
         else:
-            _split(scratch, n_merged, upper, lower, code_range, n_ties_up, worker)
+            _split(scratch, upper, lower, code_range, n_ties_up, worker)
             if (max_size == 0) & (worker == tl.num_programs(0) - 1):  # the caller is about to write to `lower`
                 tl.store(upper.header + HAS_DEEPER, 1)
     return next_stage

@@ -169,6 +169,12 @@ def even_share(n: tl.tensor, worker: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 
 
 @triton.jit
+def store_pair(partials: tl.tensor, worker: tl.tensor, results: tl.tensor) -> None:
+    """Stores the worker's two results of one shared reduction, in the row at `partials` and in the next."""
+    tl.store(partials + tl.arange(0, 2) * N_PARTIALS + worker, results)
+
+
+@triton.jit
 def load_partials(partials: tl.tensor, n_workers: tl.tensor, other: tl.tensor) -> tl.tensor:
     """What the first `n_workers` workers stored in an earlier phase, one word each, padded with `other`."""
     workers = tl.arange(0, N_PARTIALS)
