@@ -244,10 +244,11 @@ class PackedLevels:
         views = [self._view_level(i, starts[i], size) for i, size in enumerate(capacities)]
         self.levels = [Level(view, buffers.grid_barrier, dtype, largest=largest) for view in views]
         self._top_copy = views[0]  # unused, unless the top level is short
-        self._is_short = is_short(buckets)
-        if self._is_short:
+        self._n_copied = 0
+        if is_short(buckets):
             self.levels[0] = top = ShortLevel(views[0], buffers.grid_barrier, dtype, largest=largest, is_copied=True)
             self._top_copy = top.spare
+            self._n_copied = top.capacity
         self.levels[0].keep_scratch(buckets[0].width if buckets else capacity)
         self._scratch = new_scratch(sum(capacities[-2:]), buffers.codes.dtype, self._device) if buckets else None
         for_the_last = count_workers(capacity, _SIGNALS_PER_WORKER)
@@ -270,7 +271,7 @@ class PackedLevels:
                 n_removed=n_removed,
                 scratch=self._scratch,
                 top_copy=self._top_copy,
-                n_copied=self.levels[0].capacity if self._is_short and level == 0 else 0,
+                n_copied=self._n_copied if level == 0 else 0,
             )
         return self.levels[level]
 
