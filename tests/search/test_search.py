@@ -131,7 +131,7 @@ def test_a_limit_keeps_the_best_solution_so_far(target):
 def test_more_entries_than_their_keys_can_number_are_refused(monkeypatch):
     monkeypatch.setattr(loop, "_MAX_ARRIVALS", 5)
     with pytest.raises(OverflowError, match="at most 5 entries"):
-        best_first_search(torch.tensor(0), lambda s: (s[:, None] + 1, torch.ones(len(s), 1)), lambda s: s == 9)
+        best_first_search(torch.tensor(0), chain, lambda s: s == 9)
 
 
 def test_a_time_limit_stops_an_endless_search():
